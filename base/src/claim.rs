@@ -1,0 +1,70 @@
+//! What a client says of itself when it opens a unit, and what a server says of itself.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Access {
+    ReadOnly,
+    /// Granted while the unit has no other writer.
+    ReadWrite,
+    /// Granted while the unit has fewer than two writers.
+    Migration,
+}
+
+impl Access {
+    pub const fn writes(self) -> bool {
+        !matches!(self, Self::ReadOnly)
+    }
+}
+
+/// The table's version, with a count of its changes so that going back to an old number revives nobody.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub version: u32,
+    pub era: u32,
+}
+
+impl Stamp {
+    /// Whether a client that started under `self` may go on under `current`.
+    pub const fn holds_under(self, current: Self) -> bool {
+        self.version == current.version && self.era >= current.era
+    }
+}
+
+/// Who is asking. The client lets one program of a holder write a unit at a time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Holder {
+    /// Changes at each boot of the machine.
+    pub boot: u64,
+    /// Tells apart network namespaces of one boot that reach the server from one address.
+    pub scope: u64,
+}
+
+/// What nd-client sends with each open, so that the server can tell a reconnect from a reboot and from a rival.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Claim {
+    pub holder: Holder,
+    /// Rises with every open by this holder. A higher one fences the lower; a lower one is refused.
+    pub attempt: u64,
+    /// The unit was open before and the client remembers its contents, so nobody else may have written it since.
+    pub resume: bool,
+    /// The stamp that the client started under, once it knows one.
+    pub stamp: Option<Stamp>,
+}
+
+/// What a server tells each client when they meet, and again whenever it changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ServerState {
+    /// The same on all of a server's addresses, and across its restarts.
+    pub server_id: u64,
+    pub stamp: Stamp,
+    /// Changes at each public flush.
+    pub public_flushes: u64,
+    /// False after `soff`.
+    pub serving: bool,
+    /// 0 where UDP is not offered.
+    pub udp_port: u16,
+    /// 0 where RDMA is not offered.
+    pub rdma_port: u16,
+}

@@ -1,0 +1,19 @@
+//! The words that all of nd shares. Nothing here does I/O.
+#![forbid(unsafe_code)]
+
+mod claim;
+mod device;
+mod link;
+mod refusal;
+mod request;
+mod size;
+mod unit;
+
+pub use claim::{Access, Claim, Holder, ServerState, Stamp};
+pub use device::{BlockDevice, Geometry, Progress};
+pub use link::{Link, LinkEvent, Reason, RequestId, Transport};
+pub use nix::errno::Errno;
+pub use refusal::Refusal;
+pub use request::{Op, Request};
+pub use size::{SECTOR, Sectors, SizeError, human_size, parse_size};
+pub use unit::{UnitName, UnitNameError};

@@ -1,0 +1,59 @@
+//! One block request, the same whichever protocol brought it.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Op {
+    Read,
+    Write,
+    /// Makes durable every change that was acknowledged before it. It has no range.
+    Flush,
+    /// Says that a range is no longer needed. It may afterwards read as it was, or as zeros.
+    Discard,
+    Zero,
+}
+
+impl Op {
+    /// Whether it alters what the unit holds.
+    pub const fn changes_data(self) -> bool {
+        matches!(self, Self::Write | Self::Discard | Self::Zero)
+    }
+
+    /// Whether its `length` bytes travel with the request or its answer.
+    pub const fn carries_data(self) -> bool {
+        matches!(self, Self::Read | Self::Write)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Request {
+    pub op: Op,
+    /// Bytes from the start of the unit.
+    pub offset: u64,
+    /// Bytes.
+    pub length: u32,
+    /// The change is durable before it is acknowledged.
+    pub fua: bool,
+    /// Flush before starting.
+    pub preflush: bool,
+    /// `Zero` must leave the range allocated.
+    pub keep_allocated: bool,
+}
+
+impl Request {
+    pub const FLUSH: Self = Self::new(Op::Flush, 0, 0);
+
+    pub const fn new(op: Op, offset: u64, length: u32) -> Self {
+        Self { op, offset, length, fua: false, preflush: false, keep_allocated: false }
+    }
+
+    /// Saturates, so a range that would wrap fails every bounds check.
+    pub const fn end(&self) -> u64 {
+        self.offset.saturating_add(self.length as u64)
+    }
+
+    pub const fn overlaps(&self, other: &Self) -> bool {
+        self.offset < other.end() && other.offset < self.end()
+    }
+}

@@ -1,0 +1,9 @@
+//! Small safe wrappers round the Linux calls that nd needs.
+
+mod memory;
+mod random;
+mod wait;
+
+pub use memory::{Buffer, Region};
+pub use random::random_u64;
+pub use wait::{Mailbox, Poller, Postbox, Waker, mailbox, wait_readable};

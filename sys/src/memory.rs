@@ -1,0 +1,91 @@
+//! Page-aligned memory, cut into buffers that can be lent to the kernel or to an adapter.
+
+use memmap2::{MmapOptions, MmapRaw};
+use std::{io, sync::Arc};
+
+/// One zeroed mapping. It costs nothing until touched, and lives as long as any buffer cut from it.
+#[derive(Clone, Debug)]
+pub struct Region(Arc<MmapRaw>);
+
+impl Region {
+    /// Maps `count` buffers of `size` bytes, end to end, and returns them in address order.
+    pub fn with_buffers(count: usize, size: usize) -> io::Result<(Self, Vec<Buffer>)> {
+        let length = count.checked_mul(size).ok_or(io::ErrorKind::OutOfMemory)?;
+        let region =
+            Self(Arc::new(MmapOptions::new().len(length).no_reserve_swap().map_anon()?.into()));
+        let buffers = (0..count)
+            .map(|index| Buffer { region: region.clone(), start: index * size, size })
+            .collect();
+        Ok((region, buffers))
+    }
+
+    pub fn as_mut_ptr(&self) -> *mut u8 {
+        self.0.as_mut_ptr()
+    }
+
+    pub fn size(&self) -> usize {
+        self.0.len()
+    }
+}
+
+/// The only handle on one piece of a [`Region`]. Moving it does not move the bytes, so whoever starts I/O on it
+/// takes it by value and gives it back when the I/O has ended.
+///
+/// Where an RDMA peer can write the region, its bytes may change at any time: use `copy_out`, and check the copy.
+#[derive(Debug)]
+pub struct Buffer {
+    region: Region,
+    start: usize,
+    size: usize,
+}
+
+impl Buffer {
+    pub fn size(&self) -> usize {
+        self.size
+    }
+
+    pub fn as_mut_ptr(&self) -> *mut u8 {
+        self.region.as_mut_ptr().wrapping_add(self.start)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        // SAFETY: the range is inside the mapping that `region` keeps alive, and no other buffer covers it.
+        unsafe { std::slice::from_raw_parts(self.as_mut_ptr(), self.size) }
+    }
+
+    pub fn bytes_mut(&mut self) -> &mut [u8] {
+        // SAFETY: as in `bytes`, and `&mut self` rules out any other reference to the range.
+        unsafe { std::slice::from_raw_parts_mut(self.as_mut_ptr(), self.size) }
+    }
+
+    /// Fills `copy` from byte `at`, reading each byte once. False if that would pass the buffer's end.
+    #[must_use]
+    pub fn copy_out(&self, at: usize, copy: &mut [u8]) -> bool {
+        let fits = at.checked_add(copy.len()).is_some_and(|end| end <= self.size);
+        if fits {
+            for (index, byte) in copy.iter_mut().enumerate() {
+                // SAFETY: `at + index` is below `size`, so inside the live mapping.
+                *byte = unsafe { self.as_mut_ptr().add(at + index).read_volatile() };
+            }
+        }
+        fits
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn buffers_are_disjoint_and_outlive_their_region() {
+        let (region, mut buffers) = Region::with_buffers(2, 4096).unwrap();
+        drop(region);
+        buffers[0].bytes_mut().fill(7);
+        assert_eq!(buffers[1].bytes(), [0; 4096]);
+        let mut copy = [0; 2];
+        assert!(buffers[0].copy_out(4094, &mut copy));
+        assert_eq!(copy, [7, 7]);
+        assert!(!buffers[0].copy_out(4095, &mut copy));
+        assert!(!buffers[0].copy_out(usize::MAX, &mut copy));
+    }
+}
