@@ -1,0 +1,3 @@
+//! The protocol of nd-server's control socket.
+
+pub mod status;

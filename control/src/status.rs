@@ -1,0 +1,77 @@
+//! What the data path reports of itself: the part of `ndctl status --json` that is not the table.
+
+use nd_base::{Access, Transport};
+use serde::{Deserialize, Serialize};
+use std::{collections::BTreeMap, net::IpAddr, ops::AddAssign};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Activity {
+    pub threads: usize,
+    /// False where disks are reached through worker threads instead.
+    pub io_uring: bool,
+    /// Each transport that is offered, with all that it has carried since the server started.
+    pub transports: BTreeMap<Transport, TransportStatus>,
+    pub open_units: Vec<OpenUnit>,
+    pub sessions: Vec<SessionStatus>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct TransportStatus {
+    /// Where it listens.
+    pub address: String,
+    #[serde(flatten)]
+    pub counters: Counters,
+}
+
+/// Requests that succeeded, and `errors` for those that did not.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    pub reads: u64,
+    pub read_bytes: u64,
+    pub writes: u64,
+    pub written_bytes: u64,
+    pub fua_writes: u64,
+    pub flushes: u64,
+    pub discards: u64,
+    pub zeroes: u64,
+    pub errors: u64,
+}
+
+impl AddAssign for Counters {
+    fn add_assign(&mut self, other: Self) {
+        self.reads += other.reads;
+        self.read_bytes += other.read_bytes;
+        self.writes += other.writes;
+        self.written_bytes += other.written_bytes;
+        self.fua_writes += other.fua_writes;
+        self.flushes += other.flushes;
+        self.discards += other.discards;
+        self.zeroes += other.zeroes;
+        self.errors += other.errors;
+    }
+}
+
+/// One open of one unit, with what it has carried.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OpenUnit {
+    /// The table's name for the machine, or its address where the table has none.
+    pub client: String,
+    pub unit: String,
+    pub access: Access,
+    pub transport: Transport,
+    #[serde(flatten)]
+    pub counters: Counters,
+}
+
+/// One client connection, whether or not it has a unit open.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct SessionStatus {
+    pub transport: Transport,
+    pub address: IpAddr,
+    /// The name that an RTRS client gave its session.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Packets that the server has sent again.
+    #[serde(default)]
+    pub resent_packets: u64,
+}

@@ -1,0 +1,37 @@
+//! What a unit's bytes are kept on. A [`Store`] is a backing, or a layer over another store.
+#![forbid(unsafe_code)]
+
+mod file;
+mod slice;
+
+pub use file::FileStore;
+pub use slice::Slice;
+
+use nd_base::{Errno, Request};
+use std::{fmt::Debug, io, os::fd::BorrowedFd, sync::Arc};
+
+pub trait Store: Debug + Send + Sync {
+    /// Bytes.
+    fn size(&self) -> u64;
+
+    /// Carries out `request`, blocking until it is done. `data` is the `length` bytes of a read or write.
+    /// `fua` and `preflush` are the caller's to turn into flushes.
+    fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno>;
+
+    /// Where one `pread`, `pwrite` or `fdatasync` does the same as `perform`, so that a ring can do it instead.
+    fn direct(&self, _request: &Request) -> Option<Direct<'_>> {
+        None
+    }
+
+    /// The same bytes, for one writer. Linux reports a failed write-back once to each open file, so writers that
+    /// shared one could use up each other's errors.
+    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>>;
+}
+
+/// A place in an open file.
+#[derive(Clone, Copy, Debug)]
+pub struct Direct<'a> {
+    pub fd: BorrowedFd<'a>,
+    /// Bytes.
+    pub offset: u64,
+}

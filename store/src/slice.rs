@@ -1,0 +1,76 @@
+//! A run of sectors in another store.
+
+use crate::{Direct, Store};
+use nd_base::{Errno, Op, Request, Sectors};
+use std::{io, sync::Arc};
+
+#[derive(Debug)]
+pub struct Slice {
+    whole: Arc<dyn Store>,
+    start: Sectors,
+    size: Sectors,
+}
+
+impl Slice {
+    pub fn new(whole: Arc<dyn Store>, start: Sectors, size: Sectors) -> io::Result<Self> {
+        if start.bytes().saturating_add(size.bytes()) > whole.size() {
+            return Err(io::Error::new(
+                io::ErrorKind::InvalidInput,
+                "the slice runs past the end of its device",
+            ));
+        }
+        Ok(Self { whole, start, size })
+    }
+
+    /// The server checks bounds first. They are checked again because the next byte is another client's.
+    fn shift(&self, request: &Request) -> Option<Request> {
+        match request.op {
+            Op::Flush => Some(Request::FLUSH),
+            _ => (request.end() <= self.size())
+                .then(|| Request { offset: self.start.bytes() + request.offset, ..*request }),
+        }
+    }
+}
+
+impl Store for Slice {
+    fn size(&self) -> u64 {
+        self.size.bytes()
+    }
+
+    fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
+        self.whole.perform(&self.shift(request).ok_or(Errno::EINVAL)?, data)
+    }
+
+    fn direct(&self, request: &Request) -> Option<Direct<'_>> {
+        self.whole.direct(&self.shift(request)?)
+    }
+
+    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
+        Ok(Arc::new(Self { whole: self.whole.clone().for_writer()?, ..*self }))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::FileStore;
+
+    #[test]
+    fn a_slice_never_reaches_its_neighbours() {
+        let disk = tempfile::NamedTempFile::new().unwrap();
+        disk.as_file().set_len(1536).unwrap();
+        let whole: Arc<dyn Store> = Arc::new(FileStore::open(disk.path(), true).unwrap());
+        assert!(Slice::new(whole.clone(), Sectors(1), Sectors(3)).is_err());
+        assert!(Slice::new(whole.clone(), Sectors(u64::MAX), Sectors(1)).is_err());
+
+        let slice = Slice::new(whole, Sectors(1), Sectors(1)).unwrap();
+        assert_eq!(slice.perform(&Request::new(Op::Write, 0, 512), &mut [1; 512]), Ok(()));
+        assert_eq!(slice.direct(&Request::new(Op::Read, 0, 512)).unwrap().offset, 512);
+        for offset in [1, 512, u64::MAX] {
+            let request = Request::new(Op::Write, offset, 512);
+            assert_eq!(slice.perform(&request, &mut [2; 512]), Err(Errno::EINVAL));
+            assert!(slice.direct(&request).is_none());
+        }
+        assert_eq!(std::fs::read(&disk).unwrap(), [[0; 512], [1; 512], [0; 512]].concat());
+    }
+}
