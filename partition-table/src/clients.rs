@@ -1,0 +1,185 @@
+//! Joins the addresses, host names and MACs that mean one machine.
+
+use crate::{ClientName, Command, Findings, Mac, Machine, Standing, table::Line};
+use std::{
+    collections::{HashMap, HashSet},
+    net::IpAddr,
+};
+
+/// One machine.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Client {
+    /// What the table calls it first.
+    pub name: ClientName,
+    pub addresses: Vec<IpAddr>,
+    pub macs: Vec<Mac>,
+    /// Its host names that do not resolve.
+    pub unresolved: Vec<String>,
+    /// Sun's MAXPACKS, unless it is left to the default.
+    pub max_packets: Option<u8>,
+}
+
+impl Client {
+    /// Whether a request could be told to come from it.
+    pub(crate) fn is_recognisable(&self) -> bool {
+        !self.addresses.is_empty() || !self.macs.is_empty()
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Clients {
+    pub list: Vec<Client>,
+    index: HashMap<ClientName, usize>,
+}
+
+impl Clients {
+    pub fn find(&self, name: &ClientName) -> Option<usize> {
+        self.index.get(name).copied()
+    }
+
+    pub fn gather(lines: &[Line], machine: &mut dyn Machine, findings: &mut Findings) -> Self {
+        let mut sets = Sets::default();
+        for command in lines.iter().filter_map(|line| line.command.as_ref()) {
+            for name in names(command) {
+                sets.add(&name, machine);
+            }
+        }
+        // An `ether` line overrides what the file says of its MAC.
+        let overridden: HashSet<Mac> = lines
+            .iter()
+            .filter_map(|line| match line.command {
+                Some(Command::Ether { mac, .. }) => Some(mac),
+                _ => None,
+            })
+            .collect();
+        for (mac, host) in machine.ethers().into_iter().filter(|(mac, _)| !overridden.contains(mac))
+        {
+            let mac = ClientName::Mac(mac);
+            if sets.index.contains_key(&mac) || sets.index.contains_key(&host) {
+                let pair = (sets.add(&mac, machine), sets.add(&host, machine));
+                sets.join(pair.0, pair.1);
+            }
+        }
+        sets.join_as_told(lines, machine, findings);
+        sets.into_clients()
+    }
+}
+
+/// The client that a command is about, then the other names that it gives it.
+fn names(command: &Command) -> Vec<ClientName> {
+    match command {
+        Command::User(user) => user.client.iter().cloned().collect(),
+        Command::Ether { client, mac, .. } => vec![client.clone(), ClientName::Mac(*mac)],
+        Command::Alias { client, others } => [client].into_iter().chain(others).cloned().collect(),
+        _ => Vec::new(),
+    }
+}
+
+struct Member {
+    name: ClientName,
+    /// Never a later member, so a set's root is its first name.
+    parent: usize,
+    resolves: bool,
+}
+
+/// Disjoint sets of names.
+#[derive(Default)]
+struct Sets {
+    members: Vec<Member>,
+    index: HashMap<ClientName, usize>,
+}
+
+impl Sets {
+    fn add(&mut self, name: &ClientName, machine: &mut dyn Machine) -> usize {
+        if let Some(known) = self.index.get(name) {
+            return *known;
+        }
+        let new = self.members.len();
+        self.index.insert(name.clone(), new);
+        self.members.push(Member { name: name.clone(), parent: new, resolves: false });
+        if let ClientName::Host(host) = name {
+            for address in machine.addresses(host) {
+                let address = self.add(&ClientName::Address(address), machine);
+                self.join(new, address);
+                self.members[new].resolves = true;
+            }
+        }
+        new
+    }
+
+    fn root(&mut self, mut member: usize) -> usize {
+        while self.members[member].parent != member {
+            self.members[member].parent = self.members[self.members[member].parent].parent;
+            member = self.members[member].parent;
+        }
+        member
+    }
+
+    fn join(&mut self, one: usize, other: usize) {
+        let (one, other) = (self.root(one), self.root(other));
+        self.members[one.max(other)].parent = one.min(other);
+    }
+
+    /// Applies `ether` and `alias` lines. One name given to two clients is a slip that would swap their disks.
+    fn join_as_told(&mut self, lines: &[Line], machine: &mut dyn Machine, findings: &mut Findings) {
+        let mut given: HashMap<usize, (usize, &Line)> = HashMap::new();
+        let mut given_twice = Vec::new();
+        for line in lines.iter().filter(|line| line.user().is_none()) {
+            let names = line.command.as_ref().map(names).unwrap_or_default();
+            let members: Vec<usize> = names.iter().map(|name| self.add(name, machine)).collect();
+            let Some((&client, others)) = members.split_first() else { continue };
+            for &other in others {
+                match given.get(&other) {
+                    Some(&first) => given_twice.push((other, client, line, first)),
+                    None => {
+                        given.insert(other, (client, line));
+                        self.join(client, other);
+                    }
+                }
+            }
+        }
+        for (name, client, line, (owner, first)) in given_twice {
+            if self.root(client) != self.root(owner) {
+                let message = format!(
+                    "{} already belongs to {} ({}): give each client its own",
+                    self.members[name].name, self.members[owner].name, first.origin
+                );
+                match line.standing {
+                    Standing::Accepted => findings.warn(&line.origin, message),
+                    _ => findings.error(&line.origin, message),
+                }
+            }
+        }
+    }
+
+    fn into_clients(mut self) -> Clients {
+        let mut list: Vec<Client> = Vec::new();
+        let mut client_of = Vec::with_capacity(self.members.len());
+        for member in 0..self.members.len() {
+            let root = self.root(member);
+            let Member { name, resolves, .. } = &self.members[member];
+            if root == member {
+                client_of.push(list.len());
+                list.push(Client {
+                    name: name.clone(),
+                    addresses: Vec::new(),
+                    macs: Vec::new(),
+                    unresolved: Vec::new(),
+                    max_packets: None,
+                });
+            } else {
+                client_of.push(client_of[root]);
+            }
+            let client = &mut list[client_of[member]];
+            match name {
+                ClientName::Address(address) => client.addresses.push(*address),
+                ClientName::Mac(mac) => client.macs.push(*mac),
+                ClientName::Host(host) => {
+                    client.unresolved.extend((!resolves).then(|| host.clone()))
+                }
+            }
+        }
+        self.index.values_mut().for_each(|member| *member = client_of[*member]);
+        Clients { list, index: self.index }
+    }
+}

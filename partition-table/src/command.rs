@@ -1,0 +1,295 @@
+//! The grammar of one line.
+
+use crate::{ClientName, Mac, quote, words::plain};
+use nd_base::{SECTOR, Sectors, UnitName, parse_size};
+use std::{
+    fmt,
+    path::{Path, PathBuf},
+};
+
+const MAX_PACKETS: u8 = 12;
+/// A loop device's number has 20 bits.
+const MAX_LOCAL: u32 = (1 << 20) - 1;
+/// File offsets are signed 64-bit counts of bytes.
+const MAX_SECTORS: u64 = i64::MAX as u64 / SECTOR;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Offset {
+    At(Sectors),
+    /// `-1`: where the previous `user` line ends.
+    Follow,
+    /// `auto`: where the unit was before, or else in free space.
+    Auto,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Size {
+    Exactly(Sectors),
+    /// `-1`: all of the device, whatever the offset says.
+    Whole,
+}
+
+/// A `user` line.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct User {
+    /// `None` for a public unit.
+    pub client: Option<ClientName>,
+    pub unit: UnitName,
+    /// As written.
+    pub device: String,
+    /// `device`, taken from the folder that it is relative to.
+    pub path: PathBuf,
+    pub offset: Offset,
+    pub size: Size,
+    /// The N of `ndlN`.
+    pub local: Option<u32>,
+    /// Sun's MAXPACKS, where 0 asks for the default.
+    pub max_packets: Option<u8>,
+    /// Every write is durable before it is acknowledged.
+    pub sync: bool,
+}
+
+impl User {
+    /// As in `nd0 of 192.0.2.2`, or `ndp0`.
+    pub fn title(&self) -> String {
+        match &self.client {
+            Some(client) => format!("{} of {client}", self.unit),
+            None => self.unit.to_string(),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    User(User),
+    Ether {
+        client: ClientName,
+        mac: Mac,
+        max_packets: Option<u8>,
+    },
+    Alias {
+        client: ClientName,
+        others: Vec<ClientName>,
+    },
+    Version(u32),
+    Son,
+    Soff,
+    Clear,
+    /// `serverat` or `flush`, which a Sun's table may hold for its client side.
+    ForClient(String),
+}
+
+/// Gathers the errors of a line's fields, so that all are reported together.
+#[derive(Default)]
+struct Fields(Vec<String>);
+
+impl Fields {
+    fn take<T>(&mut self, field: Result<T, String>) -> Option<T> {
+        field.map_err(|error| self.0.push(error)).ok()
+    }
+}
+
+impl Command {
+    /// Reads a command's name and arguments. A relative device is taken from `folder`.
+    pub fn parse(words: &[String], folder: &Path) -> Result<Self, Vec<String>> {
+        let mut fields = Fields::default();
+        let command = Self::from_words(words, folder, &mut fields);
+        command.filter(|_| fields.0.is_empty()).ok_or(fields.0)
+    }
+
+    fn from_words(words: &[String], folder: &Path, fields: &mut Fields) -> Option<Self> {
+        let (name, arguments) = fields.take(words.split_first().ok_or("no command".into()))?;
+        let name = plain(name).to_ascii_lowercase();
+        let form = match (name.as_str(), arguments) {
+            ("user", [client, unit, device, offset, size, local, options @ ..]) => {
+                let words = [client, unit, device, offset, size, local];
+                return parse_user(words, options, folder, fields).map(Self::User);
+            }
+            ("ether", [client, mac, rest @ ..]) if rest.len() <= 1 => {
+                let client = fields.take(plain(client).parse());
+                let mac = fields.take(plain(mac).parse());
+                let max_packets =
+                    rest.first().and_then(|word| fields.take(parse_max_packets(word)));
+                return Some(Self::Ether { client: client?, mac: mac?, max_packets });
+            }
+            ("alias", [client, others @ ..]) if !others.is_empty() => {
+                let client = fields.take(plain(client).parse());
+                let others =
+                    others.iter().filter_map(|word| fields.take(plain(word).parse())).collect();
+                return Some(Self::Alias { client: client?, others });
+            }
+            ("version", [number]) => {
+                return fields.take(parse_number(number, "version", u32::MAX)).map(Self::Version);
+            }
+            ("son", []) => return Some(Self::Son),
+            ("soff", []) => return Some(Self::Soff),
+            ("clear", []) => return Some(Self::Clear),
+            ("serverat" | "flush", _) => return Some(Self::ForClient(name)),
+            ("user", _) => "user CLIENT UNIT DEVICE OFFSET SIZE LOCAL [OPTION...]",
+            ("ether", _) => "ether CLIENT MAC [MAXPACKS]",
+            ("alias", _) => "alias CLIENT ADDRESS...",
+            ("version", _) => "version NUMBER",
+            ("son" | "soff" | "clear", _) => &name,
+            _ => {
+                return fields.take(Err(format!(
+                    "{name:?} is not a command: write user, ether, alias, version, son, soff or clear, or start a comment with #"
+                )));
+            }
+        };
+        fields.take(Err(format!("wrong number of words after `{name}`: write `{form}`")))
+    }
+}
+
+fn parse_user(
+    [client, unit, device, offset, size, local]: [&String; 6],
+    options: &[String],
+    folder: &Path,
+    fields: &mut Fields,
+) -> Option<User> {
+    let public = plain(client) == "0";
+    let client = fields.take((!public).then(|| plain(client).parse()).transpose());
+    let unit = fields.take(parse_unit(unit, public));
+    let path = fields.take(parse_device(device, folder));
+    let offset = fields.take(match plain(offset).to_ascii_lowercase().as_str() {
+        "-1" => Ok(Offset::Follow),
+        "auto" => Ok(Offset::Auto),
+        _ => parse_sectors(offset, "an offset", "auto, or -1 to follow the previous line")
+            .map(Offset::At),
+    });
+    let size = fields.take(match plain(size).as_str() {
+        "-1" => Ok(Size::Whole),
+        _ => match parse_sectors(size, "a size", "or -1 for the whole device") {
+            Ok(Sectors(0)) => {
+                Err("the size is 0: give the unit some sectors, or remove its line".into())
+            }
+            sectors => sectors.map(Size::Exactly),
+        },
+    });
+    let local = (plain(local) != "-1").then(|| parse_number(local, "local unit", MAX_LOCAL));
+    let local = fields.take(local.transpose().map_err(|error| error + ", or -1 for none"));
+    let (mut max_packets, mut sync) = (None, false);
+    for option in options {
+        match plain(option).to_ascii_lowercase().as_str() {
+            "sync" => sync = true,
+            word if word.parse::<i64>().is_ok() && max_packets.is_none() => {
+                max_packets = fields.take(parse_max_packets(word));
+            }
+            _ => fields.0.push(format!(
+                "{option:?} is not an option: write sync or one MAXPACKS number, or start a comment with #"
+            )),
+        }
+    }
+    Some(User {
+        client: client?,
+        unit: unit?,
+        device: device.clone(),
+        path: path?,
+        offset: offset?,
+        size: size?,
+        local: local?,
+        max_packets,
+        sync,
+    })
+}
+
+fn parse_number(word: &str, what: &str, most: u32) -> Result<u32, String> {
+    let number = plain(word).parse().ok().filter(|number| *number <= most);
+    number.ok_or_else(|| format!("{word:?} is not a {what}: write a number from 0 to {most}"))
+}
+
+fn parse_max_packets(word: &str) -> Result<u8, String> {
+    parse_number(word, "MAXPACKS", MAX_PACKETS.into()).map(|number| number as u8)
+}
+
+fn parse_unit(word: &str, public: bool) -> Result<UnitName, String> {
+    let name = plain(word).to_ascii_lowercase();
+    let numbered = if public { UnitName::public } else { UnitName::private };
+    match name.parse().ok().and_then(numbered).or_else(|| name.parse().ok()) {
+        Some(unit) if unit.is_public() == public => Ok(unit),
+        Some(unit) if public => {
+            Err(format!("client 0 has public units only: write {}", unit.number()))
+        }
+        Some(unit) => Err(format!("{unit} is public: write 0 as its client")),
+        None => Err(format!(
+            "{word:?} is not a unit: write a number from 0 to {}",
+            UnitName::MAX_NUMBER
+        )),
+    }
+}
+
+fn parse_device(word: &str, folder: &Path) -> Result<PathBuf, String> {
+    if word.starts_with("rbd:") {
+        return Err(format!(
+            "{word:?} names a Ceph image, which this release cannot serve: name a file or block device"
+        ));
+    }
+    let path: PathBuf = folder.join(word).components().collect();
+    let text = path.to_string_lossy();
+    if text.contains(char::REPLACEMENT_CHARACTER) {
+        Err(format!("the path {text:?} is not UTF-8: save the table as UTF-8, or rename the file"))
+    } else if word.is_empty()
+        || text.contains(|letter: char| letter.is_control() || letter == '\u{feff}')
+    {
+        Err(format!(
+            "the path {word:?} is empty or has a control character: name a file or block device"
+        ))
+    } else {
+        Ok(path)
+    }
+}
+
+/// A bare number counts sectors; one with a suffix counts bytes.
+fn parse_sectors(word: &str, what: &str, other_forms: &str) -> Result<Sectors, String> {
+    let text = plain(word);
+    let sectors = match text.parse::<u64>() {
+        Ok(count) => Some(Sectors(count)),
+        Err(_) => parse_size(&text).ok().map(Sectors::within),
+    };
+    sectors.filter(|sectors| sectors.0 <= MAX_SECTORS).ok_or_else(|| {
+        format!(
+            "{word:?} is not {what}: write a count of 512-byte sectors, a whole number with K, M, G or T (under 8 EiB), {other_forms}"
+        )
+    })
+}
+
+impl fmt::Display for Command {
+    /// A line that parses back to the same meaning from any folder.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let option = |number: &Option<u8>| number.map(|n| format!(" {n}")).unwrap_or_default();
+        match self {
+            Self::User(user) => {
+                let client = user.client.as_ref().map_or("0".into(), ToString::to_string);
+                let offset = match user.offset {
+                    Offset::At(sectors) => sectors.to_string(),
+                    Offset::Follow => "-1".into(),
+                    Offset::Auto => "auto".into(),
+                };
+                let size = match user.size {
+                    Size::Exactly(sectors) => sectors.to_string(),
+                    Size::Whole => "-1".into(),
+                };
+                write!(
+                    f,
+                    "user {client} {} {} {offset} {size} {}{}{}",
+                    user.unit.number(),
+                    quote(&user.path.to_string_lossy()),
+                    user.local.map_or(-1, i64::from),
+                    option(&user.max_packets),
+                    if user.sync { " sync" } else { "" }
+                )
+            }
+            Self::Ether { client, mac, max_packets } => {
+                write!(f, "ether {client} {mac}{}", option(max_packets))
+            }
+            Self::Alias { client, others } => {
+                write!(f, "alias {client}")?;
+                others.iter().try_for_each(|other| write!(f, " {other}"))
+            }
+            Self::Version(version) => write!(f, "version {version}"),
+            Self::Son => f.write_str("son"),
+            Self::Soff => f.write_str("soff"),
+            Self::Clear => f.write_str("clear"),
+            Self::ForClient(name) => f.write_str(name),
+        }
+    }
+}

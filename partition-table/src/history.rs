@@ -1,0 +1,181 @@
+//! Where units have been, so that none moves under a running client.
+
+use crate::{
+    ClientName, Device, Extent, Findings, Machine, Offset, Resolved, Standing, Unit,
+    clients::Clients,
+};
+use nd_base::{Sectors, UnitName};
+use serde::{Deserialize, Serialize};
+use std::{
+    collections::{HashMap, HashSet},
+    path::{Path, PathBuf},
+};
+
+/// The last place of each unit that was served under one version, whether or not it is still in the table.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History {
+    version: u32,
+    units: Vec<Placement>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Placement {
+    /// The client as the line named it, then its addresses and MACs. Empty for a public unit.
+    client: Vec<ClientName>,
+    unit: UnitName,
+    device: PathBuf,
+    offset: Sectors,
+    size: Sectors,
+    /// Device numbers do not outlast a boot, so this is not stored.
+    #[serde(skip)]
+    seen: Option<Device>,
+}
+
+type Key = (Option<usize>, UnitName);
+
+fn key(unit: &Unit) -> Key {
+    (unit.client, unit.user.unit)
+}
+
+impl Placement {
+    fn of(unit: &Unit, clients: &Clients) -> Option<Self> {
+        let Extent { offset, size } = unit.extent?;
+        let mut names: Vec<_> = unit.user.client.iter().cloned().collect();
+        if let Some(client) = unit.client.map(|index| &clients.list[index]) {
+            let addresses = client.addresses.iter().copied().map(ClientName::Address);
+            let all = addresses.chain(client.macs.iter().copied().map(ClientName::Mac));
+            names.extend(all.filter(|name| Some(name) != unit.user.client.as_ref()));
+        }
+        let (device, seen) = (unit.user.path.clone(), unit.device.clone());
+        Some(Self { client: names, unit: unit.user.unit, device, offset, size, seen })
+    }
+
+    /// Which unit it is among `clients`, who may be named otherwise than they were.
+    fn key(&self, clients: &Clients) -> Option<Key> {
+        if self.client.is_empty() {
+            return Some((None, self.unit));
+        }
+        self.client
+            .iter()
+            .find_map(|name| clients.find(name))
+            .map(|client| (Some(client), self.unit))
+    }
+
+    /// Where it starts on the device that `unit` names, if it is there at all.
+    fn offset_on(&self, unit: &Unit, devices: &mut Devices<'_>) -> Option<Sectors> {
+        let same_path = self.device == unit.user.path;
+        let Some(now) = &unit.device else { return same_path.then_some(self.offset) };
+        // A public image may be swapped for a new file. A client's own disk may not.
+        if same_path && (self.seen.is_none() || self.unit.is_public()) {
+            return Some(self.offset);
+        }
+        let then = self.seen.clone().or_else(|| devices.find(&self.device))?;
+        let start = then.start.0.checked_add(self.offset.0).filter(|_| then.disk == now.disk)?;
+        start.checked_sub(now.start.0).map(Sectors)
+    }
+}
+
+struct Devices<'a>(&'a mut dyn Machine, HashMap<PathBuf, Option<Device>>);
+
+impl Devices<'_> {
+    fn find(&mut self, path: &Path) -> Option<Device> {
+        self.1.entry(path.into()).or_insert_with(|| self.0.device(path).ok()).clone()
+    }
+}
+
+impl History {
+    /// The history once `resolved` has been served. A new version forgets the old one's.
+    pub fn after_serving(&self, resolved: &Resolved) -> Self {
+        let version = resolved.settled.version;
+        let fresh = Self { version, units: Vec::new() };
+        let kept = if version == self.version { self } else { &fresh };
+        kept.updated(resolved, |unit| unit.offline.is_none())
+    }
+
+    /// The history with all that `resolved` has placed, served or not: what `auto` must remember.
+    pub fn with_places_of(&self, resolved: &Resolved) -> Self {
+        self.updated(resolved, |_| true)
+    }
+
+    fn updated(&self, resolved: &Resolved, counts: impl Fn(&Unit) -> bool) -> Self {
+        let placed = || resolved.units.iter().filter(|unit| unit.extent.is_some() && counts(unit));
+        let keys: HashSet<Key> = placed().map(key).collect();
+        let is_outdated =
+            |old: &Placement| old.key(&resolved.clients).is_some_and(|key| keys.contains(&key));
+        let kept = self.units.iter().filter(|old| !is_outdated(old)).cloned();
+        let new = placed().filter_map(|unit| Placement::of(unit, &resolved.clients));
+        Self { version: self.version, units: kept.chain(new).collect() }
+    }
+
+    /// Several placements have one key where clients have been joined.
+    fn by_key(&self, clients: &Clients) -> HashMap<Key, Vec<&Placement>> {
+        let mut placements: HashMap<_, Vec<_>> = HashMap::new();
+        for placement in &self.units {
+            if let Some(key) = placement.key(clients) {
+                placements.entry(key).or_default().push(placement);
+            }
+        }
+        placements
+    }
+
+    /// For each of `units` that is `auto`, its earlier offset on its device.
+    pub(crate) fn offsets(
+        &self,
+        units: &[Unit],
+        clients: &Clients,
+        machine: &mut dyn Machine,
+    ) -> Vec<Option<Sectors>> {
+        let (placements, mut devices) = (self.by_key(clients), Devices(machine, HashMap::new()));
+        let mut offset = |unit: &Unit| {
+            let old =
+                placements.get(&key(unit)).filter(|_| unit.user.offset == Offset::Auto)?.last()?;
+            let same_path = old.device == unit.user.path;
+            if same_path { Some(old.offset) } else { old.offset_on(unit, &mut devices) }
+        };
+        units.iter().map(&mut offset).collect()
+    }
+
+    /// Fails each unit that has moved or shrunk, unless the version has changed. A unit whose line stands at least as
+    /// high as `excused` goes offline instead.
+    pub fn check_moves(
+        &self,
+        resolved: &mut Resolved,
+        excused: Option<Standing>,
+        machine: &mut dyn Machine,
+        findings: &mut Findings,
+    ) {
+        if resolved.settled.version != self.version {
+            return;
+        }
+        let placements = self.by_key(&resolved.clients);
+        let mut devices = Devices(machine, HashMap::new());
+        for unit in &mut resolved.units {
+            let Some(extent) = unit.extent else { continue };
+            let mut change = |old: &Placement| {
+                let was = Extent { offset: old.offset, size: old.size };
+                let (from, to) = (old.device.display(), unit.user.path.display());
+                match old.offset_on(unit, &mut devices) {
+                    None if old.device == unit.user.path => Some(format!(
+                        "it would move, since {to} is no longer the file or disk that was served"
+                    )),
+                    offset if offset != Some(extent.offset) => {
+                        Some(format!("it would move from {was} of {from} to {extent} of {to}"))
+                    }
+                    _ => (extent.size < old.size).then(|| {
+                        format!("it would shrink from {} sectors to {}", old.size, extent.size)
+                    }),
+                }
+            };
+            let earlier = placements.get(&key(unit)).into_iter().flatten();
+            let Some(change) = earlier.copied().find_map(&mut change) else { continue };
+            let problem = format!(
+                "{change}: put it back, or raise the version with it (`version {}`), which makes running clients reboot",
+                self.version.wrapping_add(1)
+            );
+            match excused {
+                Some(excused) => unit.fail(excused, problem, findings),
+                None => findings.error(&unit.origin, format!("{}: {problem}", unit.user.title())),
+            }
+        }
+    }
+}

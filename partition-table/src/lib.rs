@@ -1,0 +1,31 @@
+//! The table, `nd.local`: who may open which bytes.
+//!
+//! Text is [`decode`]d, parsed into a [`Script`], applied to a [`Table`] and [`resolve`]d to extents. Each step gathers
+//! [`Findings`] and goes on, so that one run reports every error. Devices and names come in through [`Machine`].
+#![forbid(unsafe_code)]
+
+mod checks;
+mod clients;
+mod command;
+mod finding;
+mod history;
+mod machine;
+mod name;
+mod placing;
+mod probe;
+mod resolve;
+mod table;
+mod text;
+mod words;
+
+pub use clients::Client;
+pub use command::{Command, Offset, Size, User};
+pub use finding::{Findings, Origin};
+pub use history::History;
+pub use machine::{Device, Disk, Machine, Mount};
+pub use name::{ClientName, Mac};
+pub use probe::ThisMachine;
+pub use resolve::{Extent, Resolved, Unit, resolve};
+pub use table::{Script, Standing, Table};
+pub use text::{MAX_TEXT_BYTES, TextError, decode, printable, read_text};
+pub use words::quote;

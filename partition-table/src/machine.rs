@@ -1,0 +1,52 @@
+//! What resolving a table needs to know of the machine that will serve it.
+
+use crate::{ClientName, Mac};
+use nd_base::Sectors;
+use std::{
+    net::IpAddr,
+    path::{Path, PathBuf},
+};
+
+/// What holds a device's bytes. It is the same for two names of a file, and for a disk and its partitions.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Disk {
+    File {
+        filesystem: u64,
+        inode: u64,
+    },
+    Block {
+        number: u64,
+    },
+    /// It is missing, so only its name tells it from others.
+    Missing(PathBuf),
+}
+
+/// A file or block device, as a range of its disk.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub struct Device {
+    pub disk: Disk,
+    pub start: Sectors,
+    pub size: Sectors,
+}
+
+/// A device that the machine itself is using.
+#[derive(Clone, Debug)]
+pub struct Mount {
+    pub device: Device,
+    /// As in `mounted on /home`.
+    pub usage: String,
+}
+
+/// Each device and host is asked for once in a resolution.
+pub trait Machine {
+    /// An error gives the cause and a remedy.
+    fn device(&mut self, path: &Path) -> Result<Device, String>;
+
+    /// Empty if the name does not resolve.
+    fn addresses(&mut self, host: &str) -> Vec<IpAddr>;
+
+    /// The pairs of `/etc/ethers`.
+    fn ethers(&mut self) -> Vec<(Mac, ClientName)>;
+
+    fn mounts(&mut self) -> Vec<Mount>;
+}

@@ -1,0 +1,205 @@
+//! From a table to its clients and extents.
+
+use crate::{
+    Client, Command, Device, Disk, Findings, History, Machine, Offset, Origin, Size, Standing,
+    Table, User, checks, clients::Clients, placing, table::Line,
+};
+use nd_base::Sectors;
+use std::{collections::HashMap, fmt, ops::Range, path::Path};
+
+/// A range of a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub offset: Sectors,
+    pub size: Sectors,
+}
+
+impl Extent {
+    pub fn end(self) -> Sectors {
+        Sectors(self.offset.0.saturating_add(self.size.0))
+    }
+}
+
+impl fmt::Display for Extent {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "sectors {} to {}", self.offset, self.end().0.saturating_sub(1))
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Unit {
+    pub user: User,
+    pub origin: Origin,
+    /// An index of [`Resolved::clients`], or `None` for a public unit.
+    pub client: Option<usize>,
+    /// `None` while it is missing.
+    pub device: Option<Device>,
+    /// `None` while it depends on something that is missing.
+    pub extent: Option<Extent>,
+    /// Why it cannot be served, and what to do.
+    pub offline: Option<String>,
+    pub(crate) standing: Standing,
+    /// An index of the table's lines.
+    pub(crate) line: usize,
+    /// A later line gives the same unit.
+    pub(crate) replaced: bool,
+    /// Replaced only because two names have come to resolve alike. They may part again, so the line is kept.
+    shadowed: bool,
+}
+
+impl Unit {
+    /// Its disk, and its sectors there.
+    pub fn place(&self) -> Option<(Disk, Range<u64>)> {
+        let (disk, start) = match &self.device {
+            Some(device) => (device.disk.clone(), device.start.0),
+            None => (Disk::Missing(self.user.path.clone()), 0),
+        };
+        let extent = self.extent?;
+        Some((disk, start.saturating_add(extent.offset.0)..start.saturating_add(extent.end().0)))
+    }
+
+    /// Reports that the unit cannot be served: an error, unless its line stands at least as high as `excused`.
+    pub fn fail(&mut self, excused: Standing, problem: String, findings: &mut Findings) {
+        let title = self.user.title();
+        if self.standing < excused {
+            findings.error(&self.origin, format!("{title}: {problem}"));
+        } else if self.offline.is_none() {
+            findings.warn(&self.origin, format!("{title} is offline: {problem}"));
+        }
+        self.offline.get_or_insert(problem);
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Resolved {
+    /// In the table's order, without those that a later line replaced.
+    pub units: Vec<Unit>,
+    pub(crate) clients: Clients,
+    /// The same table with every known offset written out, so that no later change can slide a unit.
+    pub settled: Table,
+}
+
+impl Resolved {
+    pub fn clients(&self) -> &[Client] {
+        &self.clients.list
+    }
+}
+
+/// Works out and checks every unit. An `auto` unit stays where `earlier` has it.
+///
+/// If `findings` has no error afterwards, each unit that is not offline has a device and an extent inside it.
+pub fn resolve(
+    table: &Table,
+    earlier: &History,
+    machine: &mut dyn Machine,
+    findings: &mut Findings,
+) -> Resolved {
+    let mut clients = Clients::gather(&table.lines, machine, findings);
+    let mut units = list_units(table, &clients, findings);
+    find_devices(&mut units, machine, findings);
+    let remembered = earlier.offsets(&units, &clients, machine);
+    placing::place(&mut units, &table.lines, &remembered, findings);
+    let settled = settle(table, &units);
+    units.retain(|unit| !unit.replaced);
+    checks::check(&mut units, &machine.mounts(), findings);
+    check_names(&mut units, &clients, findings);
+    set_max_packets(&settled, &mut clients);
+    Resolved { units, clients, settled }
+}
+
+fn list_units(table: &Table, clients: &Clients, findings: &mut Findings) -> Vec<Unit> {
+    let mut units: Vec<Unit> = Vec::new();
+    let mut latest = HashMap::new();
+    for (index, line) in table.lines.iter().enumerate() {
+        let Some(user) = line.user() else { continue };
+        let client = user.client.as_ref().and_then(|name| clients.find(name));
+        if let Some(earlier) = latest.insert((client, user.unit), units.len()) {
+            let earlier = &mut units[earlier];
+            earlier.replaced = true;
+            earlier.shadowed =
+                line.standing == Standing::Accepted && earlier.user.client != user.client;
+            if earlier.standing != Standing::Accepted || earlier.user.client != user.client {
+                let (title, origin) = (earlier.user.title(), &earlier.origin);
+                let message =
+                    format!("this line replaces {title} ({origin}): remove one of the two");
+                findings.warn(&line.origin, message);
+            }
+        }
+        units.push(Unit {
+            user: user.clone(),
+            origin: line.origin.clone(),
+            client,
+            device: None,
+            extent: None,
+            offline: None,
+            standing: line.standing,
+            line: index,
+            replaced: false,
+            shadowed: false,
+        });
+    }
+    units
+}
+
+fn find_devices(units: &mut [Unit], machine: &mut dyn Machine, findings: &mut Findings) {
+    let mut devices: HashMap<Box<Path>, Result<Device, String>> = HashMap::new();
+    for unit in units {
+        let path = unit.user.path.as_path();
+        match devices.entry(path.into()).or_insert_with(|| machine.device(path)) {
+            Ok(device) => unit.device = Some(device.clone()),
+            Err(_) if unit.replaced => {}
+            Err(problem) => unit.fail(Standing::Starting, problem.clone(), findings),
+        }
+    }
+}
+
+/// As on a Sun, a host that is unknown keeps its units.
+fn check_names(units: &mut [Unit], clients: &Clients, findings: &mut Findings) {
+    for unit in units {
+        let Some(client) = unit.client.map(|index| &clients.list[index]) else { continue };
+        let Some(host) = client.unresolved.first() else { continue };
+        let problem = format!(
+            "the host name {host} does not resolve: add it to /etc/hosts or DNS, or write its address"
+        );
+        if !client.is_recognisable() {
+            unit.fail(Standing::New, problem, findings);
+        } else if unit.standing != Standing::Accepted {
+            findings.warn(&unit.origin, problem);
+        }
+    }
+}
+
+fn set_max_packets(table: &Table, clients: &mut Clients) {
+    for line in &table.lines {
+        let (name, count) = match &line.command {
+            Some(
+                Command::User(User { client: Some(client), max_packets: Some(count), .. })
+                | Command::Ether { client, max_packets: Some(count), .. },
+            ) => (client, *count),
+            _ => continue,
+        };
+        if let Some(index) = clients.find(name) {
+            clients.list[index].max_packets = (count != 0).then_some(count);
+        }
+    }
+}
+
+fn settle(table: &Table, units: &[Unit]) -> Table {
+    let origin = Origin { source: "the effective table".into(), line: None };
+    let mut commands: Vec<_> = table.lines.iter().map(|line| line.command.clone()).collect();
+    // A replaced line stays while the next one's offset still hangs on it.
+    let mut followed = false;
+    for unit in units.iter().rev() {
+        let offset = match (unit.extent, unit.user.size) {
+            (Some(extent), _) => Offset::At(extent.offset),
+            (None, Size::Whole) => Offset::At(Sectors(0)),
+            (None, Size::Exactly(_)) => unit.user.offset,
+        };
+        let kept = !unit.replaced || unit.shadowed || followed;
+        commands[unit.line] = kept.then(|| Command::User(User { offset, ..unit.user.clone() }));
+        followed = kept && offset == Offset::Follow;
+    }
+    let line = |command| Line { origin: origin.clone(), standing: Standing::Accepted, command };
+    let lines = commands.into_iter().filter(Option::is_some).map(line).collect();
+    Table { version: table.version, serving: table.serving, lines }
+}
