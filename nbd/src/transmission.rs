@@ -1,0 +1,209 @@
+//! The transmission phase: requests in, reply headers out. The caller moves the data.
+
+use crate::Violation;
+use crate::wire::{Fields, Header};
+use nd_base::{Errno, Geometry, Op, Request};
+use std::ops::Range;
+
+/// Bytes in a request, not counting a write's data.
+pub const REQUEST_SIZE: usize = 28;
+/// Most bytes in one read or write. Every client may assume this much.
+pub const MAX_PAYLOAD: u32 = 32 << 20;
+
+const REQUEST_MAGIC: u32 = 0x2560_9513;
+const SIMPLE_REPLY_MAGIC: u32 = 0x6744_6698;
+const STRUCTURED_REPLY_MAGIC: u32 = 0x668e_33ef;
+
+mod export_flag {
+    pub const HAS_FLAGS: u16 = 1;
+    pub const READ_ONLY: u16 = 1 << 1;
+    pub const FLUSH: u16 = 1 << 2;
+    pub const FUA: u16 = 1 << 3;
+    pub const TRIM: u16 = 1 << 5;
+    pub const WRITE_ZEROES: u16 = 1 << 6;
+    pub const MULTI_CONN: u16 = 1 << 8;
+}
+
+mod command {
+    pub const READ: u16 = 0;
+    pub const WRITE: u16 = 1;
+    pub const DISCONNECT: u16 = 2;
+    pub const FLUSH: u16 = 3;
+    pub const TRIM: u16 = 4;
+    pub const WRITE_ZEROES: u16 = 6;
+    pub const FLAG_FUA: u16 = 1;
+    pub const FLAG_NO_HOLE: u16 = 1 << 1;
+}
+
+mod chunk {
+    pub const FLAG_DONE: u16 = 1;
+    pub const OFFSET_DATA: u16 = 1;
+    pub const ERROR: u16 = 1 << 15 | 1;
+}
+
+/// A request that is aligned, within the export and allowed by its flags.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Command {
+    pub cookie: u64,
+    pub request: Request,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Message {
+    /// Carry it out. A write's data comes next in the stream.
+    Command(Command),
+    /// Throw away the next `skip` bytes of the stream, then send `reply`.
+    Refused { skip: u32, reply: Header },
+    /// Finish the commands in flight, then close.
+    Disconnect,
+}
+
+/// What the two sides have agreed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Transmission {
+    geometry: Geometry,
+    structured: bool,
+}
+
+impl Transmission {
+    /// Skips the handshake. Replies are simple, and the client must be given [`Self::flags`] some other way.
+    pub fn new(geometry: Geometry) -> Self {
+        Self::negotiated(geometry, false)
+    }
+
+    pub(crate) fn negotiated(geometry: Geometry, structured: bool) -> Self {
+        Self { geometry, structured }
+    }
+
+    /// The transmission flags. They promise that a flush on one connection covers the writes of all.
+    pub fn flags(&self) -> u16 {
+        use export_flag::*;
+        let Geometry { read_only, max_discard, max_zero, .. } = self.geometry;
+        let when = |condition: bool, flag: u16| if condition { flag } else { 0 };
+        HAS_FLAGS
+            | MULTI_CONN
+            | when(read_only, READ_ONLY)
+            | when(!read_only, FLUSH | FUA)
+            | when(!read_only && max_discard > 0, TRIM)
+            | when(!read_only && max_zero > 0, WRITE_ZEROES)
+    }
+
+    /// Takes one message from the front of `input`, or nothing if it has less than [`REQUEST_SIZE`] bytes.
+    pub fn parse(&self, input: &mut &[u8]) -> Result<Option<Message>, Violation> {
+        let mut fields = Fields(input);
+        let (Some(magic), Some(flags), Some(kind), Some(cookie), Some(offset), Some(length)) =
+            (fields.u32(), fields.u16(), fields.u16(), fields.u64(), fields.u64(), fields.u32())
+        else {
+            return Ok(None);
+        };
+        *input = fields.0;
+        if magic != REQUEST_MAGIC {
+            return Err(Violation::RequestMagic);
+        }
+        if kind == command::DISCONNECT {
+            return Ok(Some(Message::Disconnect));
+        }
+        Ok(Some(match self.check(kind, flags, offset, length) {
+            Ok(request) => Message::Command(Command { cookie, request }),
+            Err(errno) => Message::Refused {
+                skip: if kind == command::WRITE { length } else { 0 },
+                reply: self.failure(cookie, errno),
+            },
+        }))
+    }
+
+    fn check(&self, kind: u16, flags: u16, offset: u64, length: u32) -> Result<Request, Errno> {
+        let (op, offered) = match kind {
+            command::READ => (Op::Read, true),
+            command::WRITE => (Op::Write, true),
+            command::FLUSH => (Op::Flush, true),
+            command::TRIM => (Op::Discard, self.geometry.max_discard > 0),
+            command::WRITE_ZEROES => (Op::Zero, self.geometry.max_zero > 0),
+            _ => return Err(Errno::EINVAL),
+        };
+        let known_flags =
+            command::FLAG_FUA | if op == Op::Zero { command::FLAG_NO_HOLE } else { 0 };
+        let request = Request {
+            fua: op.changes_data() && flags & command::FLAG_FUA != 0,
+            keep_allocated: flags & command::FLAG_NO_HOLE != 0,
+            ..Request::new(op, offset, length)
+        };
+        let aligned = |bytes: u64| bytes.is_multiple_of(self.geometry.block_size.into());
+        if op.changes_data() && self.geometry.read_only {
+            Err(Errno::EPERM)
+        } else if !offered || flags & !known_flags != 0 {
+            Err(Errno::EINVAL)
+        } else if op == Op::Flush {
+            Ok(Request::FLUSH)
+        } else if request.end() > self.geometry.size {
+            Err(if matches!(op, Op::Write | Op::Zero) { Errno::ENOSPC } else { Errno::EINVAL })
+        } else if length == 0
+            || !(aligned(offset) && aligned(length.into()))
+            || op.carries_data() && length > MAX_PAYLOAD
+        {
+            Err(Errno::EINVAL)
+        } else {
+            Ok(request)
+        }
+    }
+
+    /// The whole reply to a command that is not a read.
+    pub fn success(&self, command: &Command) -> Header {
+        simple_reply(command.cookie, 0)
+    }
+
+    /// What to send before `part` of a read's data. Send the parts in order, and no other reply between them.
+    pub fn before_data(&self, read: &Command, part: Range<u32>) -> Header {
+        if self.structured {
+            let flags = if part.end == read.request.length { chunk::FLAG_DONE } else { 0 };
+            let offset = read.request.offset.saturating_add(part.start.into());
+            let length = (part.len() as u32).saturating_add(8);
+            chunk_header(read.cookie, flags, chunk::OFFSET_DATA, length).with(offset.to_be_bytes())
+        } else if part.start == 0 {
+            simple_reply(read.cookie, 0)
+        } else {
+            Header::default()
+        }
+    }
+
+    /// Whether a [`Self::failure`] may follow part of a read's data. If not, the only way to fail is to close.
+    pub fn can_fail_after_data(&self) -> bool {
+        self.structured
+    }
+
+    /// The reply that ends a command with an error.
+    pub fn failure(&self, cookie: u64, errno: Errno) -> Header {
+        let code: u32 = match errno {
+            Errno::EPERM | Errno::EROFS => 1,
+            Errno::ENOMEM => 12,
+            Errno::EINVAL => 22,
+            Errno::ENOSPC | Errno::EDQUOT | Errno::EFBIG => 28,
+            Errno::ESHUTDOWN => 108,
+            _ => 5,
+        };
+        if self.structured {
+            let empty_message = [0; 2];
+            chunk_header(cookie, chunk::FLAG_DONE, chunk::ERROR, 6)
+                .with(code.to_be_bytes())
+                .with(empty_message)
+        } else {
+            simple_reply(cookie, code)
+        }
+    }
+}
+
+fn simple_reply(cookie: u64, error: u32) -> Header {
+    Header::default()
+        .with(SIMPLE_REPLY_MAGIC.to_be_bytes())
+        .with(error.to_be_bytes())
+        .with(cookie.to_be_bytes())
+}
+
+fn chunk_header(cookie: u64, flags: u16, kind: u16, length: u32) -> Header {
+    Header::default()
+        .with(STRUCTURED_REPLY_MAGIC.to_be_bytes())
+        .with(flags.to_be_bytes())
+        .with(kind.to_be_bytes())
+        .with(cookie.to_be_bytes())
+        .with(length.to_be_bytes())
+}
