@@ -1,0 +1,62 @@
+//! The harness of nd's tests, demo and benchmarks: private networks, emulated machines and our programs.
+//!
+//! Whatever goes wrong here panics with the reason, as a test wants. Everything is undone on drop, and
+//! also when the process is killed. Networks need root.
+//!
+//! ```no_run
+//! use nd_lab::{Guest, Network, Run, Server, program};
+//!
+//! let network = Network::new();
+//! let mut server = Server::new(&network.host(1)); // 192.0.2.1
+//! server.disk("disk.img", 8 << 20);
+//! server.start("user 192.0.2.2 0 disk.img 0 8192 -1\nuser 192.0.2.3 0 disk.img 8192 8192 -1\nson\n");
+//!
+//! // A host is a network namespace: it costs milliseconds.
+//! let client = network.host(2);
+//! client.command(program("nd-client")).args(["write", "nd0"]).feed(b"hello").success();
+//! assert!(client.command(program("nd-client")).arg("list").check().contains("nd0"));
+//!
+//! // A guest has a kernel of its own and this machine's files: it costs seconds.
+//! let guest = Guest::builder().nic(&network, 3).rdma().boot();
+//! guest.check(&format!("{} attach nd0; mkfs.ext4 /dev/nd0", program("nd-client").display()));
+//! guest.assert_kernel_quiet();
+//! ```
+//!
+//! | For | See |
+//! |---|---|
+//! | Bridges, namespaces, packet filters | [`Network`], [`Host`] |
+//! | Running and starting commands | [`Run`], [`Process`] |
+//! | Our programs | [`program`], [`Server`] |
+//! | Machines | [`Guest`], [`GuestBuilder`], [`Job`], [`Kernel`] |
+//! | Waiting, and temporary files | [`wait_until`], [`wait_for`], [`Scratch`] |
+//! | Debian packages | `packages.txt`, [`packages`] |
+
+mod cache;
+mod guest;
+mod job;
+mod kernel;
+mod machine;
+mod namespace;
+mod network;
+pub mod packages;
+mod process;
+mod programs;
+mod scratch;
+mod server;
+mod shell;
+mod tool_guest;
+mod wait;
+
+pub use cache::cached;
+pub use guest::Guest;
+pub use job::Job;
+pub use kernel::Kernel;
+pub use machine::GuestBuilder;
+pub use network::{Host, Network, address, mac};
+pub use nix::sys::signal::Signal;
+pub use process::{Outcome, Process, Run};
+pub use programs::{program, workspace};
+pub use scratch::Scratch;
+pub use server::Server;
+pub use shell::{AGENT, quote};
+pub use wait::{PATIENCE, wait_for, wait_until};

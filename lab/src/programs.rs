@@ -1,0 +1,41 @@
+//! Finding nd's own programs.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Mutex;
+use std::time::Duration;
+
+use crate::Run;
+
+/// The top of the source tree.
+pub fn workspace() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the lab is in the workspace")
+}
+
+/// The path of one of our programs, such as `nd-server`, in the running build's target folder.
+///
+/// The first call for each brings it up to date, unless `ND_LAB_BUILT` is set.
+pub fn program(name: &str) -> PathBuf {
+    static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    let folder = profile_folder();
+    let mut built = BUILT.lock().expect("an earlier build failed");
+    if std::env::var_os("ND_LAB_BUILT").is_none() && built.insert(name.to_owned()) {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.current_dir(workspace()).args(["build", "--quiet", "--workspace", "--bin", name]);
+        cargo
+            .arg("--target-dir")
+            .arg(folder.parent().expect("a profile's folder is in the target folder"));
+        cargo.args(folder.ends_with("release").then_some("--release"));
+        cargo.start().wait_within(Duration::from_secs(3600)).success();
+    }
+    folder.join(name)
+}
+
+/// `target/debug` or `target/release`.
+pub(crate) fn profile_folder() -> PathBuf {
+    let this = std::env::current_exe().expect("the path of this program");
+    let folder =
+        this.ancestors().find(|folder| folder.ends_with("debug") || folder.ends_with("release"));
+    folder.expect("this program is in cargo's target folder").to_owned()
+}

@@ -1,0 +1,169 @@
+//! An `nd-server` with a folder of its own.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use crate::network::serial_number;
+use crate::{Guest, Host, Job, Outcome, Process, Run, Scratch, Signal, program, quote, wait_until};
+
+/// An `nd-server` in a host or a tool guest. Its folder holds the table `nd.local`, `state/` and the disks.
+pub struct Server {
+    place: Place,
+    folder: Scratch,
+    control: PathBuf,
+    arguments: Vec<String>,
+}
+
+enum Place {
+    Host(Host, Option<Process>),
+    Guest(Guest, Option<Job>),
+}
+
+impl Server {
+    /// A server that is not yet started.
+    pub fn new(host: &Host) -> Self {
+        let folder = Scratch::new();
+        Self {
+            place: Place::Host(host.clone(), None),
+            control: folder.join("control"),
+            folder,
+            arguments: Vec::new(),
+        }
+    }
+
+    /// A server that will run in a tool guest, as it must for RDMA. Its folder is within [`Guest::shared`].
+    pub fn in_guest(guest: &Guest) -> Self {
+        let control = format!("/run/nd-control-{}", serial_number()).into();
+        let folder = Scratch::new_in(guest.shared());
+        Self { place: Place::Guest(guest.clone(), None), control, folder, arguments: Vec::new() }
+    }
+
+    /// Adds to its command line, from the next start on.
+    pub fn args(&mut self, arguments: &[&str]) -> &mut Self {
+        self.arguments.extend(arguments.iter().map(|&argument| argument.to_owned()));
+        self
+    }
+
+    pub fn folder(&self) -> &Scratch {
+        &self.folder
+    }
+
+    pub fn control_socket(&self) -> &Path {
+        &self.control
+    }
+
+    /// Makes a disk of zeros, which the table can call `name`.
+    pub fn disk(&self, name: &str, bytes: u64) -> PathBuf {
+        self.folder.disk(name, bytes)
+    }
+
+    /// Writes the table, starts the server and waits until it is ready.
+    #[track_caller]
+    pub fn start(&mut self, table: &str) {
+        self.folder.write("nd.local", table);
+        self.restart();
+    }
+
+    /// Kills the server if it runs, starts it on the files that it has, and waits until it is ready.
+    #[track_caller]
+    pub fn restart(&mut self) {
+        self.kill();
+        let mut command = self.command("nd-server");
+        command
+            .arg("--table")
+            .arg(self.folder.join("nd.local"))
+            .arg("--state-dir")
+            .arg(self.folder.join("state"));
+        command.args(&self.arguments);
+        match &mut self.place {
+            Place::Host(_, process) => *process = Some(command.start()),
+            Place::Guest(guest, job) => *job = Some(guest.spawn(&shell_text(&command))),
+        }
+        wait_until("nd-server to be ready", || {
+            assert!(self.is_running(), "nd-server ended as it started");
+            self.try_ndctl(&["status"], "").status == 0
+        });
+    }
+
+    /// Sends SIGKILL and waits for the end.
+    pub fn kill(&mut self) {
+        self.signal(Signal::SIGKILL);
+        wait_until("nd-server to die", || !self.is_running());
+    }
+
+    pub fn signal(&mut self, signal: Signal) {
+        match &mut self.place {
+            Place::Host(_, process) => {
+                process.iter_mut().for_each(|process| process.signal(signal))
+            }
+            Place::Guest(_, job) => job.iter().for_each(|job| job.signal(signal)),
+        }
+    }
+
+    pub fn is_running(&mut self) -> bool {
+        match &mut self.place {
+            Place::Host(_, process) => process.as_mut().is_some_and(Process::is_running),
+            Place::Guest(_, job) => job.as_ref().is_some_and(Job::is_running),
+        }
+    }
+
+    /// Its process, on this machine or in the guest.
+    pub fn id(&self) -> u32 {
+        match &self.place {
+            Place::Host(_, process) => process.as_ref().map(Process::id),
+            Place::Guest(_, job) => job.as_ref().map(|job| job.id().cast_unsigned()),
+        }
+        .expect("the server was started")
+    }
+
+    /// What it has printed since it last started.
+    pub fn log(&self) -> String {
+        match &self.place {
+            Place::Host(_, process) => process.as_ref().map(Process::output),
+            Place::Guest(_, job) => job.as_ref().map(Job::output),
+        }
+        .unwrap_or_default()
+    }
+
+    /// Runs `ndctl` in the server's folder, insists that it succeeds, and returns its output.
+    #[track_caller]
+    pub fn ndctl(&self, arguments: &[&str]) -> String {
+        self.try_ndctl(arguments, "").success().text()
+    }
+
+    /// Runs `ndctl` with `input` on standard input. From a guest, `stdout` and `stderr` each hold both streams.
+    #[track_caller]
+    pub fn try_ndctl(&self, arguments: &[&str], input: &str) -> Outcome {
+        let mut ndctl = self.command("ndctl");
+        ndctl.args(arguments);
+        let Place::Guest(guest, _) = &self.place else { return ndctl.feed(input.as_bytes()) };
+        let command = shell_text(&ndctl);
+        let (status, output) = guest.run(&format!("printf %s {} | ({command})", quote(input)));
+        Outcome { command, status, stdout: output.clone().into(), stderr: output }
+    }
+
+    /// `ndctl status --json`.
+    #[track_caller]
+    pub fn status(&self) -> serde_json::Value {
+        serde_json::from_str(&self.ndctl(&["status", "--json"])).expect("the status is JSON")
+    }
+
+    fn command(&self, name: &str) -> Command {
+        let mut command = match &self.place {
+            Place::Host(host, _) => host.command(program(name)),
+            Place::Guest(..) => Command::new(program(name)),
+        };
+        command.current_dir(self.folder.path()).arg("--control").arg(&self.control);
+        command
+    }
+}
+
+fn shell_text(command: &Command) -> String {
+    let words: Vec<_> =
+        std::iter::once(command.get_program()).chain(command.get_args()).map(quote).collect();
+    format!(
+        "cd {} && exec {}",
+        quote(command.get_current_dir().unwrap_or(Path::new("."))),
+        words.join(" ")
+    )
+}

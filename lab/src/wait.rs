@@ -1,0 +1,26 @@
+use std::time::{Duration, Instant};
+
+/// How long the lab waits for anything. It is long because a loaded machine is not a failure.
+pub const PATIENCE: Duration = Duration::from_secs(300);
+
+/// Waits up to [`PATIENCE`] until `condition` holds. `what` completes "waiting for ...".
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, PATIENCE, || condition().then_some(()));
+}
+
+/// Waits up to `timeout` until `probe` yields a value.
+#[track_caller]
+pub fn wait_for<T>(what: &str, timeout: Duration, mut probe: impl FnMut() -> Option<T>) -> T {
+    let start = Instant::now();
+    loop {
+        if let Some(value) = probe() {
+            return value;
+        }
+        let waited = start.elapsed();
+        assert!(waited < timeout, "gave up waiting for {what} after {timeout:?}");
+        std::thread::sleep(
+            (waited / 8).clamp(Duration::from_millis(1), Duration::from_millis(100)),
+        );
+    }
+}
