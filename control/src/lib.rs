@@ -1,3 +1,15 @@
 //! The protocol of nd-server's control socket.
+//!
+//! A connection carries one [`Request`] and one [`Reply`], each a line of JSON: `{"protocol": 1, "body": ...}`.
+#![forbid(unsafe_code)]
 
+mod defaults;
+mod message;
+mod socket;
 pub mod status;
+mod wire;
+
+pub use defaults::Defaults;
+pub use message::{Reply, Request, Status, UnitReport};
+pub use socket::{Listener, SocketError, ask};
+pub use wire::WireError;

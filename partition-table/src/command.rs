@@ -1,10 +1,13 @@
 //! The grammar of one line.
 
-use crate::{ClientName, Mac, quote, words::plain};
+use crate::{
+    ClientName, Mac,
+    words::{plain, quote},
+};
 use nd_base::{SECTOR, Sectors, UnitName, parse_size};
 use std::{
     fmt,
-    path::{Path, PathBuf},
+    path::{Component, Path, PathBuf},
 };
 
 const MAX_PACKETS: u8 = 12;
@@ -90,7 +93,7 @@ impl Fields {
 }
 
 impl Command {
-    /// Reads a command's name and arguments. A relative device is taken from `folder`.
+    /// Reads a command's name and arguments. A relative device is taken from `folder`, which is canonical.
     pub fn parse(words: &[String], folder: &Path) -> Result<Self, Vec<String>> {
         let mut fields = Fields::default();
         let command = Self::from_words(words, folder, &mut fields);
@@ -223,7 +226,16 @@ fn parse_device(word: &str, folder: &Path) -> Result<PathBuf, String> {
             "{word:?} names a Ceph image, which this release cannot serve: name a file or block device"
         ));
     }
-    let path: PathBuf = folder.join(word).components().collect();
+    // A stored path must not lead through a working folder, which may be gone by the next start.
+    let (mut path, mut parts) = (folder.to_owned(), Path::new(word).components().peekable());
+    while let Some(part) =
+        parts.next_if(|part| matches!(part, Component::CurDir | Component::ParentDir))
+    {
+        if part == Component::ParentDir {
+            path.pop();
+        }
+    }
+    path.extend(parts);
     let text = path.to_string_lossy();
     if text.contains(char::REPLACEMENT_CHARACTER) {
         Err(format!("the path {text:?} is not UTF-8: save the table as UTF-8, or rename the file"))

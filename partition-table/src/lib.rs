@@ -7,6 +7,7 @@
 mod checks;
 mod clients;
 mod command;
+mod file;
 mod finding;
 mod history;
 mod machine;
@@ -20,6 +21,7 @@ mod words;
 
 pub use clients::Client;
 pub use command::{Command, Offset, Size, User};
+pub use file::{TableFile, TableFileError};
 pub use finding::{Findings, Origin};
 pub use history::History;
 pub use machine::{Device, Disk, Machine, Mount};
@@ -27,5 +29,4 @@ pub use name::{ClientName, Mac};
 pub use probe::ThisMachine;
 pub use resolve::{Extent, Resolved, Unit, resolve};
 pub use table::{Script, Standing, Table};
-pub use text::{MAX_TEXT_BYTES, TextError, decode, printable, read_text};
-pub use words::quote;
+pub use text::{TextError, decode, printable, read_text};

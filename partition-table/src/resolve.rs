@@ -1,11 +1,16 @@
 //! From a table to its clients and extents.
 
 use crate::{
-    Client, Command, Device, Disk, Findings, History, Machine, Offset, Origin, Size, Standing,
-    Table, User, checks, clients::Clients, placing, table::Line,
+    Client, ClientName, Command, Device, Disk, Findings, History, Machine, Offset, Origin, Size,
+    Standing, Table, User, checks, clients::Clients, placing, table::Line,
 };
 use nd_base::Sectors;
-use std::{collections::HashMap, fmt, ops::Range, path::Path};
+use std::{
+    collections::{HashMap, HashSet},
+    fmt,
+    ops::Range,
+    path::Path,
+};
 
 /// A range of a device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -82,6 +87,24 @@ pub struct Resolved {
 impl Resolved {
     pub fn clients(&self) -> &[Client] {
         &self.clients.list
+    }
+
+    /// The index of the client that goes by `name`.
+    pub fn find_client(&self, name: &ClientName) -> Option<usize> {
+        self.clients.find(name)
+    }
+
+    /// Makes it an error that a change takes offline a unit that it does not mention.
+    pub fn refuse_outages_since(&self, before: &Self, findings: &mut Findings) {
+        let offline = before.units.iter().filter(|unit| unit.offline.is_some());
+        let known: HashSet<_> = offline.map(|unit| (&unit.user.client, unit.user.unit)).collect();
+        for Unit { user, origin, offline, standing, .. } in &self.units {
+            if let (Some(problem), Standing::Accepted) = (offline, standing)
+                && !known.contains(&(&user.client, user.unit))
+            {
+                findings.error(origin, format!("{} would go offline: {problem}", user.title()));
+            }
+        }
     }
 }
 

@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 /// Room for a million lines.
-pub const MAX_TEXT_BYTES: u64 = 128 << 20;
+const MAX_TEXT_BYTES: u64 = 128 << 20;
 
 #[derive(Debug, thiserror::Error)]
 pub enum TextError {
@@ -15,7 +15,7 @@ pub enum TextError {
     Binary,
 }
 
-/// Reads at most [`MAX_TEXT_BYTES`] and decodes them.
+/// Reads at most 128 MiB and decodes them.
 pub fn read_text(source: impl Read) -> Result<String, TextError> {
     let mut bytes = Vec::new();
     if source.take(MAX_TEXT_BYTES + 1).read_to_end(&mut bytes)? as u64 > MAX_TEXT_BYTES {

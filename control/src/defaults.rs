@@ -1,0 +1,40 @@
+//! Where the server keeps things when it is not told, which is also where ndctl looks for it.
+
+use nix::unistd::{User, geteuid};
+use std::{env, path::PathBuf};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Defaults {
+    pub config: PathBuf,
+    pub table: PathBuf,
+    pub state_dir: PathBuf,
+    pub control: PathBuf,
+}
+
+impl Defaults {
+    /// The system's folders for root, and the XDG folders for anyone else.
+    pub fn for_this_user() -> Self {
+        if geteuid().is_root() {
+            return Self::for_root();
+        }
+        let folder = |name| env::var_os(name).map(PathBuf::from).filter(|path| path.is_absolute());
+        let home = folder("HOME")
+            .or_else(|| Some(User::from_uid(geteuid()).ok()??.dir))
+            .unwrap_or_else(|| "/".into());
+        let config = folder("XDG_CONFIG_HOME").unwrap_or_else(|| home.join(".config")).join("nd");
+        let state_dir =
+            folder("XDG_STATE_HOME").unwrap_or_else(|| home.join(".local/state")).join("nd");
+        // Not in XDG_RUNTIME_DIR, which is emptied at logout and unset under cron.
+        let control = state_dir.join("control.sock");
+        Self { config: config.join("nd.toml"), table: config.join("nd.local"), state_dir, control }
+    }
+
+    pub(crate) fn for_root() -> Self {
+        Self {
+            config: "/etc/nd/nd.toml".into(),
+            table: "/etc/nd/nd.local".into(),
+            state_dir: "/var/lib/nd".into(),
+            control: "/run/nd/control.sock".into(),
+        }
+    }
+}

@@ -1,0 +1,79 @@
+//! What ndctl may ask, and what the server answers.
+
+use crate::status::Activity;
+use nd_base::{Sectors, UnitName};
+use serde::{Deserialize, Serialize};
+use std::path::PathBuf;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Request {
+    /// One command of the table, as its words. A relative device is taken from `folder`.
+    Command {
+        words: Vec<String>,
+        folder: PathBuf,
+    },
+    /// Lines of a table, applied as one change.
+    Script {
+        text: String,
+        folder: PathBuf,
+    },
+    Reload,
+    Dump,
+    Status,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Reply {
+    /// The change is stored and in effect.
+    Done {
+        warnings: Vec<String>,
+    },
+    /// Nothing has changed.
+    Refused {
+        errors: Vec<String>,
+        warnings: Vec<String>,
+    },
+    /// The effective table, as an `nd.local`.
+    Table(String),
+    Status(Box<Status>),
+}
+
+impl Reply {
+    pub fn refused(error: impl ToString) -> Self {
+        Self::Refused { errors: vec![error.to_string()], warnings: Vec::new() }
+    }
+}
+
+/// What `ndctl status --json` prints.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Status {
+    pub version: u32,
+    pub serving: bool,
+    pub units: Vec<UnitReport>,
+    /// How many times the version has changed.
+    pub era: u32,
+    pub pid: u32,
+    pub table_file: String,
+    /// The file, as it is now, does not give the effective table.
+    pub differs_from_file: bool,
+    #[serde(flatten)]
+    pub activity: Activity,
+}
+
+/// A unit in `ndctl check --json` and `ndctl status --json`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct UnitReport {
+    /// `None` for a public unit.
+    pub client: Option<String>,
+    pub unit: UnitName,
+    pub device: String,
+    /// `None`, like `size`, while it depends on a device that is missing.
+    pub offset: Option<Sectors>,
+    pub size: Option<Sectors>,
+    pub local: Option<u32>,
+    /// Why the server cannot serve it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub offline: Option<String>,
+}

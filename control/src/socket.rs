@@ -1,0 +1,185 @@
+//! Both ends of the socket.
+
+use crate::{Defaults, Reply, Request, WireError, wire};
+use nix::sys::{
+    socket::{AddressFamily, Backlog, SockFlag, SockType, UnixAddr, bind, listen, socket},
+    stat::{Mode, fchmod},
+};
+use std::{
+    fs,
+    io::{self, ErrorKind},
+    os::{
+        fd::AsRawFd,
+        unix::{
+            fs::FileTypeExt,
+            net::{UnixListener, UnixStream},
+        },
+    },
+    path::{Path, PathBuf},
+    thread,
+    time::Duration,
+};
+
+/// Connections that are answered at once. Others wait their turn.
+const WORKERS: usize = 4;
+/// How long a caller may stay silent, or leave its answer unread.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Debug, thiserror::Error)]
+pub enum SocketError {
+    #[error(
+        "no nd-server is listening on {0:?}: start one, or name its socket with --control or ND_CONTROL"
+    )]
+    NoServer(PathBuf),
+    #[error(
+        "permission to use the control socket {0:?} is denied: run ndctl as root, or as the server's user"
+    )]
+    Forbidden(PathBuf),
+    #[error(
+        "another server is listening on {0:?}: stop it, or choose another socket with --control"
+    )]
+    InUse(PathBuf),
+    #[error("{0:?} is there already, and is not a socket: choose another path with --control")]
+    NotASocket(PathBuf),
+    #[error("the socket's path {0:?} is over 107 bytes long: choose a shorter one with --control")]
+    PathTooLong(PathBuf),
+    #[error(
+        "cannot make the control socket {0:?} ({1}): choose a folder that this user may write, with --control"
+    )]
+    CannotListen(PathBuf, io::Error),
+    #[error("no answer came from {0:?}: {1}; `ndctl dump` shows whether a change was made")]
+    NoAnswer(PathBuf, WireError),
+}
+
+/// Waits for as long as the server takes, since a change may have to drain a slow disk.
+pub fn ask(path: &Path, request: &Request) -> Result<Reply, SocketError> {
+    UnixAddr::new(path).map_err(|_| SocketError::PathTooLong(path.into()))?;
+    let stream = UnixStream::connect(path).map_err(|error| {
+        let of_root = Defaults::for_root().control;
+        match error.kind() {
+            ErrorKind::PermissionDenied => SocketError::Forbidden(path.into()),
+            _ if path != of_root
+                && path == Defaults::for_this_user().control
+                && of_root.exists() =>
+            {
+                SocketError::Forbidden(of_root)
+            }
+            _ => SocketError::NoServer(path.into()),
+        }
+    })?;
+    wire::send(&stream, request)
+        .and_then(|()| wire::receive(&stream, wire::MAX_BYTES))
+        .map_err(|error| SocketError::NoAnswer(path.into(), error))
+}
+
+/// The server's end. Dropping it removes the socket's name.
+#[derive(Debug)]
+pub struct Listener {
+    socket: UnixListener,
+    path: PathBuf,
+}
+
+impl Listener {
+    /// Makes the socket's folder, and removes a socket that a dead server left. [`Listener::bind`] does this too, but
+    /// a server that calls it first fails before it has opened any door.
+    pub fn make_way(path: &Path) -> Result<(), SocketError> {
+        let failed = |error| SocketError::CannotListen(path.into(), error);
+        UnixAddr::new(path).map_err(|_| SocketError::PathTooLong(path.into()))?;
+        path.parent().map_or(Ok(()), fs::create_dir_all).map_err(failed)?;
+        match fs::symlink_metadata(path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
+            Err(error) => Err(failed(error)),
+            Ok(found) if !found.file_type().is_socket() => {
+                Err(SocketError::NotASocket(path.into()))
+            }
+            Ok(_) => match UnixStream::connect(path) {
+                Ok(_) => Err(SocketError::InUse(path.into())),
+                Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
+                    fs::remove_file(path).map_err(failed)
+                }
+                Err(error) => Err(failed(error)),
+            },
+        }
+    }
+
+    /// Only the socket's owner, and root, may connect.
+    pub fn bind(path: &Path) -> Result<Self, SocketError> {
+        Self::make_way(path)?;
+        let open = || {
+            let socket =
+                socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
+            // Linux gives the name the socket's own mode, so it is never open to others.
+            fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
+            bind(socket.as_raw_fd(), &UnixAddr::new(path)?)?;
+            listen(&socket, Backlog::MAXCONN).map(|()| socket)
+        };
+        let socket =
+            open().map_err(|errno| SocketError::CannotListen(path.into(), errno.into()))?;
+        Ok(Self { socket: socket.into(), path: path.into() })
+    }
+
+    /// Answers on threads of its own until the process ends.
+    pub fn serve(
+        &self,
+        answer: impl Fn(Request) -> Reply + Clone + Send + 'static,
+    ) -> io::Result<()> {
+        for _ in 0..WORKERS {
+            let (socket, answer) = (self.socket.try_clone()?, answer.clone());
+            thread::Builder::new().name("control".into()).spawn(move || {
+                for stream in socket.incoming() {
+                    match stream {
+                        // A caller that has gone needs no answer.
+                        Ok(stream) => drop(converse(&stream, &answer)),
+                        // Out of descriptors, most likely, which passes.
+                        Err(_) => thread::sleep(Duration::from_millis(100)),
+                    }
+                }
+            })?;
+        }
+        Ok(())
+    }
+}
+
+fn converse(stream: &UnixStream, answer: impl Fn(Request) -> Reply) -> Result<(), WireError> {
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.set_write_timeout(Some(PATIENCE))?;
+    let reply = wire::receive(stream, wire::MAX_BYTES).map_or_else(Reply::refused, answer);
+    wire::send(stream, &reply)
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        // The next server replaces one that is left.
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::fs::PermissionsExt;
+
+    #[test]
+    fn a_stale_socket_is_replaced_and_a_live_one_is_not() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("control.sock");
+        drop(UnixListener::bind(&path).unwrap());
+        assert!(matches!(ask(&path, &Request::Dump), Err(SocketError::NoServer(_))));
+
+        let listener = Listener::bind(&path).unwrap();
+        listener.serve(|request| Reply::Table(format!("{request:?}"))).unwrap();
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
+        assert!(matches!(Listener::bind(&path), Err(SocketError::InUse(_))));
+        let _silent = UnixStream::connect(&path).unwrap();
+        assert_eq!(ask(&path, &Request::Dump).unwrap(), Reply::Table("Dump".into()));
+        drop(listener);
+        assert!(!path.exists());
+    }
+
+    #[test]
+    fn a_file_is_never_replaced() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        assert!(matches!(Listener::bind(file.path()), Err(SocketError::NotASocket(_))));
+        assert!(file.path().is_file());
+    }
+}

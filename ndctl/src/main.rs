@@ -1,0 +1,173 @@
+//! The operator's command: checks tables, and changes and shows a running nd-server.
+#![forbid(unsafe_code)]
+
+mod bars;
+mod check;
+mod output;
+mod status;
+
+use anyhow::{Context, Result, bail};
+use clap::{Args, CommandFactory, Parser, Subcommand, error::ErrorKind};
+use nd_control::{Defaults, Reply, Request};
+use partition_table::{Command, read_text};
+use std::{
+    env, io,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+/// Checks nd's table, and changes and shows a running nd-server.
+///
+/// A change applies whole or not at all, and outlasts a restart of the server.
+#[derive(Parser)]
+#[command(version)]
+struct Arguments {
+    /// The server's control socket [default: /run/nd/control.sock for root, else ~/.local/state/nd/control.sock]
+    #[arg(long, value_name = "SOCKET", env = "ND_CONTROL", global = true)]
+    control: Option<PathBuf>,
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// Give a client a unit, or replace the one that it has
+    User(UserWords),
+    /// Give a client its Ethernet address
+    Ether {
+        client: String,
+        /// As in 8:0:20:1:1:a3
+        mac: String,
+        /// Most packets in a window of Sun's protocol
+        maxpacks: Option<String>,
+    },
+    /// Give a client further addresses
+    Alias {
+        client: String,
+        #[arg(value_name = "ADDRESS", required = true)]
+        addresses: Vec<String>,
+    },
+    /// Start serving
+    Son,
+    /// Stop serving: clients wait
+    Soff,
+    /// Stop serving and empty the table, keeping its version
+    Clear,
+    /// Print the table's version, or set it, which makes running clients reboot
+    Version {
+        #[arg(value_name = "N", allow_negative_numbers = true)]
+        number: Option<String>,
+    },
+    /// Apply the commands on standard input as one change
+    #[command(name = "-")]
+    Script,
+    /// Replace the effective table with the server's table file
+    Reload,
+    /// Print the effective table as an nd.local
+    Dump,
+    /// Show the server's units, clients and counters
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Check a table and draw its disks; needs no server
+    Check {
+        file: PathBuf,
+        /// Print the resolved table as JSON, in 512-byte sectors
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Args)]
+#[command(allow_negative_numbers = true)]
+struct UserWords {
+    /// An address, host name or MAC, or 0 for a public unit
+    client: String,
+    /// 0 to 63
+    unit: String,
+    /// A file or block device
+    device: String,
+    /// Sectors, or bytes with K, M, G or T; auto takes free space, and -1 follows the last unit given
+    offset: String,
+    /// Sectors, or bytes with K, M, G or T; -1 is the whole device
+    size: String,
+    /// The N of the server's name ndlN, or -1 for none
+    local: String,
+    /// sync, or a number of packets in a window of Sun's protocol
+    #[arg(value_name = "OPTION")]
+    options: Vec<String>,
+}
+
+fn main() -> ExitCode {
+    run(Arguments::parse()).unwrap_or_else(|error| {
+        output::complain("", &[format!("{error:#}")]);
+        ExitCode::FAILURE
+    })
+}
+
+fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
+    let request = match &action {
+        Action::Check { file, json } => return check::run(file, *json),
+        Action::User(UserWords { client, unit, device, offset, size, local, options }) => {
+            command("user", [client, unit, device, offset, size, local].into_iter().chain(options))?
+        }
+        Action::Ether { client, mac, maxpacks } => {
+            command("ether", [client, mac].into_iter().chain(maxpacks))?
+        }
+        Action::Alias { client, addresses } => {
+            command("alias", [client].into_iter().chain(addresses))?
+        }
+        Action::Son => command("son", [])?,
+        Action::Soff => command("soff", [])?,
+        Action::Clear => command("clear", [])?,
+        Action::Version { number: Some(number) } => command("version", [number])?,
+        Action::Script => {
+            let text = read_text(io::stdin().lock()).map_err(|error| {
+                anyhow::anyhow!("cannot read standard input ({error}): give it lines of a table")
+            })?;
+            Request::Script { text, folder: working_folder()? }
+        }
+        Action::Reload => Request::Reload,
+        Action::Dump => Request::Dump,
+        Action::Status { .. } | Action::Version { number: None } => Request::Status,
+    };
+    let control = control.unwrap_or_else(|| Defaults::for_this_user().control);
+    match (nd_control::ask(&control, &request)?, action) {
+        (Reply::Done { warnings }, _) => output::complain("warning: ", &warnings),
+        (Reply::Refused { errors, warnings }, _) => {
+            output::complain("warning: ", &warnings);
+            output::complain("", &errors);
+            bail!("nothing was changed");
+        }
+        (Reply::Table(text), _) => output::print(&text)?,
+        (Reply::Status(status), Action::Version { .. }) => {
+            output::print(&format!("{}\n", status.version))?
+        }
+        (Reply::Status(status), Action::Status { json: true }) => output::print_json(&status)?,
+        (Reply::Status(status), _) => output::print(&status::describe(&status))?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Words that are no command of the table are wrong usage, whether or not there is a server.
+fn command<'a>(name: &str, arguments: impl IntoIterator<Item = &'a String>) -> Result<Request> {
+    let words: Vec<String> =
+        [name.to_owned()].into_iter().chain(arguments.into_iter().cloned()).collect();
+    let needs_folder =
+        name == "user" && words.get(3).is_some_and(|device| Path::new(device).is_relative());
+    let folder = if needs_folder { working_folder()? } else { "/".into() };
+    if let Err(errors) = Command::parse(&words, &folder) {
+        let mut program = Arguments::command();
+        program.build();
+        let mut usage = program.find_subcommand(name).unwrap_or(&program).clone();
+        usage.error(ErrorKind::InvalidValue, errors.join("\nerror: ")).exit();
+    }
+    Ok(Request::Command { words, folder })
+}
+
+fn working_folder() -> Result<PathBuf> {
+    let folder = env::current_dir().ok().filter(|folder| folder.to_str().is_some());
+    folder.context("the working folder is gone, or its name is not UTF-8: change to another")
+}

@@ -1,0 +1,108 @@
+//! `ndctl status`, for people.
+
+use crate::output::{columns, count};
+use nd_base::human_size;
+use nd_control::{Status, UnitReport, status::OpenUnit};
+use partition_table::printable;
+use std::collections::HashMap;
+
+pub fn describe(status: &Status) -> String {
+    let activity = &status.activity;
+    let mut text = format!(
+        "{}, version {}: {}, {} open\nProcess {}, {}, {}\nTable {}\n",
+        if status.serving { "Serving" } else { "Off (clients wait until `ndctl son`)" },
+        status.version,
+        count(status.units.len(), "unit"),
+        activity.open_units.len(),
+        status.pid,
+        count(activity.threads, "thread"),
+        if activity.io_uring { "on io_uring" } else { "without io_uring" },
+        printable(&status.table_file),
+    );
+    if status.differs_from_file {
+        text += "  The effective table differs from the file: `ndctl dump` prints it, `ndctl reload` replaces it.\n";
+    }
+    for section in [transports(status), units(status), open_units(status), outages(status)] {
+        if !section.is_empty() {
+            text = text + "\n" + &section;
+        }
+    }
+    text
+}
+
+/// Empty if there are no rows.
+fn section<const N: usize>(
+    heading: [&str; N],
+    numeric: &[usize],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<_> = [heading.map(String::from)].into_iter().chain(rows).collect();
+    if rows.len() == 1 { String::new() } else { columns(&rows, numeric) }
+}
+
+fn transports(Status { activity, .. }: &Status) -> String {
+    let rows = activity.transports.iter().map(|(transport, status)| {
+        let sessions = activity.sessions.iter().filter(|session| session.transport == *transport);
+        [
+            transport.to_string(),
+            status.address.clone(),
+            sessions.count().to_string(),
+            human_size(status.counters.read_bytes),
+            human_size(status.counters.written_bytes),
+            status.counters.errors.to_string(),
+        ]
+    });
+    section(["TRANSPORT", "ADDRESS", "SESSIONS", "READ", "WRITTEN", "ERRORS"], &[2, 3, 4, 5], rows)
+}
+
+fn units(status: &Status) -> String {
+    let mut opens: HashMap<(Option<&str>, &str), usize> = HashMap::new();
+    for OpenUnit { client, unit, .. } in &status.activity.open_units {
+        *opens.entry(((!unit.starts_with("ndp")).then_some(client), unit)).or_default() += 1;
+    }
+    let rows = status.units.iter().map(|unit| {
+        let name = unit.unit.to_string();
+        let state = match (&unit.offline, opens.get(&(unit.client.as_deref(), name.as_str()))) {
+            (Some(_), _) => "OFFLINE".into(),
+            (None, None) => "idle".into(),
+            (None, Some(1)) => "open".into(),
+            (None, Some(times)) => format!("open {times} times"),
+        };
+        [
+            unit.client.clone().unwrap_or("(public)".into()),
+            name,
+            unit.size.map_or("?".into(), |size| human_size(size.bytes())),
+            state,
+            unit.offset.map_or("?".into(), |offset| offset.to_string()),
+            unit.device.clone(),
+        ]
+    });
+    section(["CLIENT", "UNIT", "SIZE", "STATE", "OFFSET", "DEVICE"], &[2, 4], rows)
+}
+
+fn open_units(status: &Status) -> String {
+    let rows = status.activity.open_units.iter().map(|open| {
+        [
+            open.client.clone(),
+            open.unit.clone(),
+            if open.access.writes() { "read-write" } else { "read-only" }.into(),
+            open.transport.to_string(),
+            human_size(open.counters.read_bytes),
+            human_size(open.counters.written_bytes),
+            open.counters.errors.to_string(),
+        ]
+    });
+    section(
+        ["OPENED BY", "UNIT", "ACCESS", "TRANSPORT", "READ", "WRITTEN", "ERRORS"],
+        &[4, 5, 6],
+        rows,
+    )
+}
+
+fn outages(status: &Status) -> String {
+    let outage = |UnitReport { client, unit, offline, .. }: &UnitReport| {
+        let owner = client.as_ref().map(|client| format!(" of {client}")).unwrap_or_default();
+        Some(printable(&format!("{unit}{owner} is offline: {}", offline.as_ref()?)) + "\n")
+    };
+    status.units.iter().filter_map(outage).collect()
+}
