@@ -1,6 +1,6 @@
 //! Page-aligned memory, cut into buffers that can be lent to the kernel or to an adapter.
 
-use memmap2::{MmapOptions, MmapRaw};
+use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
 use std::{io, sync::Arc};
 
 /// One zeroed mapping. It costs nothing until touched, and lives as long as any buffer cut from it.
@@ -56,6 +56,24 @@ impl Buffer {
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         // SAFETY: as in `bytes`, and `&mut self` rules out any other reference to the range.
         unsafe { std::slice::from_raw_parts_mut(self.as_mut_ptr(), self.size) }
+    }
+
+    /// Gives the pages back, after which they read as zeros. Locked pages stay as they are.
+    pub fn release(&mut self) {
+        let page = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)
+            .ok()
+            .flatten()
+            .map_or(1 << 16, |size| size as usize);
+        if self.start.is_multiple_of(page) && self.size.is_multiple_of(page) {
+            // SAFETY: the range is whole pages of this buffer alone, and `&mut self` rules out references to it.
+            let _ = unsafe {
+                self.region.0.unchecked_advise_range(
+                    UncheckedAdvice::DontNeed,
+                    self.start,
+                    self.size,
+                )
+            };
+        }
     }
 
     /// Fills `copy` from byte `at`, reading each byte once. False if that would pass the buffer's end.

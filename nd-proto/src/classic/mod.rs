@@ -1,0 +1,6 @@
+//! Sun's own form of the protocol.
+
+pub mod discovery;
+mod packet;
+
+pub use packet::{Header, Kind};

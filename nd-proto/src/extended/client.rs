@@ -1,0 +1,257 @@
+//! The client's end: the handshake, then requests out and answers in.
+
+use super::message::{Control, HEADER_SIZE, Header, ListedUnit};
+use super::packet::{Body, Envelope, Packet};
+use super::stream::{Stream, backoff};
+use nd_base::{Access, Claim, LinkEvent, Reason, Request, RequestId, UnitName};
+use std::io;
+use std::time::{Duration, Instant};
+
+/// An idle session is kept alive this often.
+const KEEP_ALIVE: Duration = Duration::from_secs(2);
+/// While answers are awaited, a quiet server is asked this often whether it is there.
+const CHECK_WHILE_WAITING: Duration = Duration::from_millis(250);
+const FIRST_RETRY: Duration = Duration::from_millis(25);
+/// A cookie may have expired, or its server restarted, so after this many connects the handshake starts again.
+const CONNECT_TRIES: u32 = 4;
+
+#[derive(Clone, Copy, Debug)]
+enum Phase {
+    Idle,
+    /// Sending hellos, or connects once there is a cookie.
+    Greeting {
+        cookie: Option<u64>,
+        since: Instant,
+        tries: u32,
+        retry_at: Instant,
+    },
+    Connected,
+}
+
+/// A read's answer, part of whose data has been passed on.
+#[derive(Clone, Copy, Debug)]
+struct Arriving {
+    header: Header,
+    passed: usize,
+}
+
+/// One session after another with one server. It allocates only in `new`, and for a listing.
+#[derive(Debug)]
+pub struct Client {
+    /// Its `session` counts attempts.
+    greeting: Envelope,
+    max_packet: u16,
+    phase: Phase,
+    stream: Stream,
+    random: fastrand::Rng,
+    arriving: Option<Arriving>,
+    awaited: usize,
+    reset_owed: Option<Envelope>,
+    listing: Option<Vec<ListedUnit>>,
+}
+
+impl Client {
+    /// `seed` must be unguessable. `buffer_size` bounds the bytes under way in each direction.
+    pub fn new(now: Instant, seed: u64, buffer_size: usize) -> io::Result<Self> {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Ok(Self {
+            greeting: Envelope {
+                from_server: false,
+                channel: random.u32(..),
+                session: random.u64(..) >> 1,
+            },
+            max_packet: 0,
+            phase: Phase::Idle,
+            stream: Stream::new(now, buffer_size, random.u64(..))?,
+            random,
+            arriving: None,
+            awaited: 0,
+            reset_owed: None,
+            listing: None,
+        })
+    }
+
+    pub fn channel(&self) -> u32 {
+        self.greeting.channel
+    }
+
+    /// What this machine's interface allows. It holds from the next `Connected` on.
+    pub fn set_max_packet(&mut self, max_packet: u16) {
+        self.max_packet = max_packet;
+    }
+
+    pub fn connect(&mut self, now: Instant) {
+        self.abort();
+        self.greeting.session += 1;
+        (self.arriving, self.awaited) = (None, 0);
+        self.phase = Phase::Greeting { cookie: None, since: now, tries: 0, retry_at: now };
+    }
+
+    pub fn abort(&mut self) {
+        if self.is_connected() {
+            self.reset_owed = Some(self.stream.envelope());
+        }
+        self.phase = Phase::Idle;
+    }
+
+    pub fn is_connected(&self) -> bool {
+        matches!(self.phase, Phase::Connected)
+    }
+
+    fn ask(&mut self, question: &Control) {
+        self.awaited += usize::from(self.is_connected() && self.stream.send_control(question));
+    }
+
+    pub fn open(&mut self, unit: UnitName, access: Access, claim: &Claim) {
+        self.ask(&Control::Open { unit, access, claim: *claim });
+    }
+
+    /// The answer comes from `take_listing`.
+    pub fn list(&mut self) {
+        self.ask(&Control::List);
+    }
+
+    pub fn take_listing(&mut self) -> Option<Vec<ListedUnit>> {
+        self.listing.take()
+    }
+
+    /// False if there is no room for it yet.
+    pub fn submit(&mut self, id: RequestId, request: &Request, data: &[u8]) -> bool {
+        let taken = self.is_connected() && self.stream.send(&Header::of_request(id, request), data);
+        self.awaited += usize::from(taken);
+        taken
+    }
+
+    /// Takes in a packet. Follow a batch of them with `deliver`.
+    pub fn receive(&mut self, now: Instant, packet: &[u8], report: &mut dyn FnMut(LinkEvent<'_>)) {
+        let Ok(Packet { envelope, body }) = Packet::parse(packet) else { return };
+        match (self.phase, body) {
+            (Phase::Connected, _) if envelope != self.stream.envelope().answer() => {}
+            (Phase::Connected, Body::Reset) => {
+                self.deliver(report);
+                self.phase = Phase::Idle;
+                report(LinkEvent::Down { reason: &"the server ended the session" });
+            }
+            (Phase::Connected, body) => self.stream.receive(now, &body),
+            _ if envelope != self.greeting.answer() => {}
+            (Phase::Greeting { cookie: None, since, .. }, Body::Welcome { cookie, state, .. }) => {
+                self.phase =
+                    Phase::Greeting { cookie: Some(cookie), since, tries: 0, retry_at: now };
+                report(LinkEvent::State(state));
+            }
+            (Phase::Greeting { .. }, Body::Accept { session, max_packet }) => {
+                self.stream.start(
+                    now,
+                    Envelope { session, ..self.greeting },
+                    max_packet.min(self.max_packet),
+                );
+                self.phase = Phase::Connected;
+                report(LinkEvent::Connected);
+            }
+            (Phase::Greeting { .. }, Body::Reset) => {
+                self.phase = Phase::Idle;
+                report(LinkEvent::Down { reason: &"the server has reached its limit of sessions" });
+            }
+            _ => {}
+        }
+    }
+
+    /// Reports what has arrived in order.
+    pub fn deliver(&mut self, report: &mut dyn FnMut(LinkEvent<'_>)) {
+        while self.is_connected() && self.deliver_one(report).is_some() {}
+    }
+
+    fn deliver_one(&mut self, report: &mut dyn FnMut(LinkEvent<'_>)) -> Option<()> {
+        if let Some(Arriving { header, passed }) = self.arriving {
+            let id = RequestId(header.id);
+            if passed == header.payload as usize {
+                (self.arriving, self.awaited) = (None, self.awaited.saturating_sub(1));
+                report(LinkEvent::Done { id, result: header.result() });
+                return Some(());
+            }
+            let bytes = Some(self.stream.peek(header.payload as usize - passed))
+                .filter(|bytes| !bytes.is_empty())?;
+            report(LinkEvent::Data { id, at: passed, bytes });
+            self.arriving = Some(Arriving { header, passed: passed + bytes.len() });
+            self.stream.consume(bytes.len());
+            return Some(());
+        }
+        let header = self.stream.next_header()?;
+        if header.payload > super::MAX_TRANSFER {
+            self.fail(&"the server sent an oversized message", report);
+        } else if header.is_done() {
+            self.stream.consume(HEADER_SIZE);
+            self.arriving = Some(Arriving { header, passed: 0 });
+        } else {
+            self.stream.has_whole(&header).then_some(())?;
+            let message = self.stream.control(&header);
+            self.stream.consume(HEADER_SIZE + header.payload as usize);
+            if matches!(message, Ok(Some(Control::Opened(_) | Control::Listing(_)))) {
+                self.awaited = self.awaited.saturating_sub(1);
+            }
+            match message {
+                Ok(Some(Control::Opened(result))) => report(LinkEvent::Opened(result)),
+                Ok(Some(Control::Listing(units))) => self.listing = Some(units),
+                Ok(Some(Control::State(state))) => report(LinkEvent::State(state)),
+                Ok(Some(Control::Revoked)) => report(LinkEvent::Revoked),
+                Ok(_) => {}
+                Err(_) => self.fail(&"the server sent a malformed message", report),
+            }
+        }
+        Some(())
+    }
+
+    fn fail(&mut self, reason: &dyn Reason, report: &mut dyn FnMut(LinkEvent<'_>)) {
+        self.abort();
+        report(LinkEvent::Down { reason });
+    }
+
+    fn check_at(&self) -> Option<Instant> {
+        let interval = if self.awaited > 0 { CHECK_WHILE_WAITING } else { KEEP_ALIVE };
+        self.stream.silent_since().is_none().then(|| self.stream.heard_at() + interval)
+    }
+
+    /// Writes the next packet to `buffer`, which has room for `max_packet` bytes. Call it until it gives None.
+    pub fn emit(&mut self, now: Instant, buffer: &mut [u8]) -> Option<usize> {
+        if let Some(envelope) = self.reset_owed.take() {
+            return Some(Packet { envelope, body: Body::Reset }.emit(buffer));
+        }
+        match self.phase {
+            Phase::Greeting { cookie, since, tries, retry_at } if retry_at <= now => {
+                let cookie = cookie.filter(|_| tries < CONNECT_TRIES);
+                let retry_at = now + backoff(FIRST_RETRY, tries, &mut self.random);
+                self.phase =
+                    Phase::Greeting { cookie, since, tries: tries.saturating_add(1), retry_at };
+                let body = cookie.map_or(Body::Hello, |cookie| Body::Connect {
+                    cookie,
+                    max_packet: self.max_packet,
+                });
+                Some(Packet { envelope: self.greeting, body }.emit(buffer))
+            }
+            Phase::Connected => {
+                if self.check_at().is_some_and(|at| at <= now) {
+                    self.stream.ping(now);
+                }
+                self.stream.emit(now, buffer)
+            }
+            _ => None,
+        }
+    }
+
+    /// When `emit` will next have something, once it has given None.
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.phase {
+            Phase::Idle => None,
+            Phase::Greeting { retry_at, .. } => Some(retry_at),
+            Phase::Connected => self.stream.deadline().into_iter().chain(self.check_at()).min(),
+        }
+    }
+
+    pub fn silent_since(&self) -> Option<Instant> {
+        match self.phase {
+            Phase::Idle => None,
+            Phase::Greeting { since, .. } => Some(since),
+            Phase::Connected => self.stream.silent_since(),
+        }
+    }
+}

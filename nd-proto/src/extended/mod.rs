@@ -1,0 +1,13 @@
+//! Extended nd: a handshake, then a reliable stream each way, which carries block requests and their answers.
+//!
+//! A session delivers each byte once and in order, and its number is never used again. That is why a duplicate or
+//! late packet cannot repeat a write.
+
+pub mod client;
+pub mod message;
+pub mod packet;
+pub mod server;
+mod stream;
+
+/// Most bytes in one read or write.
+pub const MAX_TRANSFER: u32 = 128 << 10;

@@ -1,0 +1,334 @@
+//! Extended nd's packets: a 16-byte header, a body, and a CRC32C of both.
+
+use crate::WireError;
+use crate::fields::{Reader, Writer};
+use nd_base::{ServerState, Stamp};
+use std::ops::Range;
+
+/// As a classic op this is a reply of no known kind, which a Sun drops without a word.
+pub const MARK: u8 = 0xf7;
+const VERSION: u8 = 1;
+/// Where the channel lies in every packet, for socket filters.
+pub const CHANNEL_AT: u32 = 4;
+
+/// Every IP path carries a packet of this size whole.
+pub const MIN_PACKET: usize = 512;
+pub const MAX_PACKET: usize = 32 << 10;
+/// A hello or connect is at least this long, and no answer to one is longer.
+pub const HANDSHAKE_SIZE: usize = 96;
+const CHECKSUM_SIZE: usize = 4;
+/// Bytes of a data packet that are not payload.
+pub const DATA_OVERHEAD: usize = 16 + 20 + 16 + CHECKSUM_SIZE;
+
+const FROM_SERVER: u8 = 1;
+const ACK_NOW: u8 = 2;
+
+const HELLO: u8 = 1;
+const WELCOME: u8 = 2;
+const CONNECT: u8 = 3;
+const ACCEPT: u8 = 4;
+const DATA: u8 = 5;
+const ACK: u8 = 6;
+const PROBE: u8 = 7;
+const PROBE_ACK: u8 = 8;
+const RESET: u8 = 9;
+const PUBLIC_FLUSH: u8 = 10;
+
+/// Whose packet it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Envelope {
+    pub from_server: bool,
+    /// Chosen by the client for its socket. It does the work of a port on raw IP.
+    pub channel: u32,
+    /// Chosen by the server. During the handshake it is the client's count of attempts instead.
+    pub session: u64,
+}
+
+impl Envelope {
+    pub fn answer(self) -> Self {
+        Self { from_server: !self.from_server, ..self }
+    }
+}
+
+/// What a receiver has of its peer's stream.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ack {
+    /// It has every byte before this one.
+    pub received: u64,
+    /// The highest packet number that has reached it. 0 where this packet does not list all that it has.
+    pub seen: u64,
+    /// It has room for this many bytes after `received`.
+    pub window: u32,
+}
+
+/// The runs of bytes that a receiver holds beyond a gap, as pairs of offsets from [`Ack::received`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Islands<'a>(pub &'a [u8]);
+
+impl<'a> Islands<'a> {
+    pub const MAX: usize = 48;
+
+    pub fn after(self, received: u64) -> impl Iterator<Item = Range<u64>> + 'a {
+        self.0.as_chunks::<8>().0.iter().take(Self::MAX).map(move |pair| {
+            let pair = u64::from_be_bytes(*pair);
+            received.saturating_add(pair >> 32)..received.saturating_add(pair & 0xffff_ffff)
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Body<'a> {
+    Hello,
+    /// `listed` says that the table names the asker.
+    Welcome {
+        cookie: u64,
+        listed: bool,
+        state: ServerState,
+    },
+    Connect {
+        cookie: u64,
+        max_packet: u16,
+    },
+    Accept {
+        session: u64,
+        max_packet: u16,
+    },
+    /// The payload is in two parts when sent from a ring. With none, the packet only asks for an acknowledgement.
+    Data {
+        ack: Ack,
+        ack_now: bool,
+        number: u64,
+        offset: u64,
+        payload: [&'a [u8]; 2],
+    },
+    Ack {
+        ack: Ack,
+        islands: Islands<'a>,
+    },
+    /// Padded to `size` bytes, to learn whether the path carries that many.
+    Probe {
+        size: u16,
+    },
+    ProbeAck {
+        size: u16,
+    },
+    /// The session is over, or unknown.
+    Reset,
+    PublicFlush {
+        state: ServerState,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Packet<'a> {
+    pub envelope: Envelope,
+    pub body: Body<'a>,
+}
+
+fn checksum(bytes: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(bytes)
+}
+
+impl<'a> Packet<'a> {
+    /// Bytes after a body's last known field are ignored, so that later releases can add fields.
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, WireError> {
+        let (covered, sum) = bytes.split_last_chunk::<CHECKSUM_SIZE>().ok_or(WireError::Short)?;
+        let mut fields = Reader(covered);
+        if fields.u8()? != MARK {
+            return Err(WireError::NotExtended);
+        }
+        if checksum(covered) != u32::from_be_bytes(*sum) {
+            return Err(WireError::Checksum);
+        }
+        let (version, kind, flags) = (fields.u8()?, fields.u8()?, fields.u8()?);
+        let envelope = Envelope {
+            from_server: flags & FROM_SERVER != 0,
+            channel: fields.u32()?,
+            session: fields.u64()?,
+        };
+        let body = match kind {
+            HELLO | CONNECT if bytes.len() < HANDSHAKE_SIZE => return Err(WireError::Short),
+            // A hello is the same in every version, and its welcome says which the server speaks.
+            HELLO => Body::Hello,
+            _ if version != VERSION => return Err(WireError::Version(version)),
+            WELCOME => Body::Welcome {
+                cookie: fields.u64()?,
+                listed: fields.u8()? != 0,
+                state: read_state(&mut fields)?,
+            },
+            CONNECT => Body::Connect { cookie: fields.u64()?, max_packet: fields.u16()? },
+            ACCEPT => Body::Accept { session: fields.u64()?, max_packet: fields.u16()? },
+            DATA => Body::Data {
+                ack: read_ack(&mut fields)?,
+                ack_now: flags & ACK_NOW != 0,
+                number: fields.u64()?,
+                offset: fields.u64()?,
+                payload: [fields.0, &[]],
+            },
+            ACK => Body::Ack { ack: read_ack(&mut fields)?, islands: Islands(fields.0) },
+            PROBE => Body::Probe { size: u16::try_from(bytes.len()).unwrap_or(u16::MAX) },
+            PROBE_ACK => Body::ProbeAck { size: fields.u16()? },
+            RESET => Body::Reset,
+            PUBLIC_FLUSH => Body::PublicFlush { state: read_state(&mut fields)? },
+            _ => return Err(WireError::Kind(kind)),
+        };
+        Ok(Self { envelope, body })
+    }
+
+    /// Writes the packet and returns its length. Only data and probes need more room than [`MIN_PACKET`].
+    pub fn emit(&self, buffer: &mut [u8]) -> usize {
+        let mut writer = Writer::new(buffer);
+        let fields = &mut writer;
+        let start = |fields: &mut Writer<'_>, kind: u8, flags: u8| {
+            let flags = flags | if self.envelope.from_server { FROM_SERVER } else { 0 };
+            fields
+                .bytes(&[MARK, VERSION, kind, flags])
+                .u32(self.envelope.channel)
+                .u64(self.envelope.session);
+        };
+        match self.body {
+            Body::Hello => {
+                start(fields, HELLO, 0);
+                fields.pad_to(HANDSHAKE_SIZE - CHECKSUM_SIZE);
+            }
+            Body::Welcome { cookie, listed, state } => {
+                start(fields, WELCOME, 0);
+                write_state(fields.u64(cookie).u8(listed.into()), &state);
+            }
+            Body::Connect { cookie, max_packet } => {
+                start(fields, CONNECT, 0);
+                fields.u64(cookie).u16(max_packet).pad_to(HANDSHAKE_SIZE - CHECKSUM_SIZE);
+            }
+            Body::Accept { session, max_packet } => {
+                start(fields, ACCEPT, 0);
+                fields.u64(session).u16(max_packet);
+            }
+            Body::Data { ack, ack_now, number, offset, payload } => {
+                start(fields, DATA, if ack_now { ACK_NOW } else { 0 });
+                fields.u64(ack.received).u64(ack.seen).u32(ack.window);
+                fields.u64(number).u64(offset).bytes(payload[0]).bytes(payload[1]);
+            }
+            Body::Ack { ack, islands } => {
+                start(fields, ACK, 0);
+                fields.u64(ack.received).u64(ack.seen).u32(ack.window).bytes(islands.0);
+            }
+            Body::Probe { size } => {
+                start(fields, PROBE, 0);
+                fields.pad_to(usize::from(size).saturating_sub(CHECKSUM_SIZE));
+            }
+            Body::ProbeAck { size } => {
+                start(fields, PROBE_ACK, 0);
+                fields.u16(size);
+            }
+            Body::Reset => start(fields, RESET, 0),
+            Body::PublicFlush { state } => {
+                start(fields, PUBLIC_FLUSH, 0);
+                write_state(fields, &state);
+            }
+        }
+        let sum = checksum(writer.written());
+        writer.u32(sum).written().len()
+    }
+}
+
+fn read_ack(fields: &mut Reader<'_>) -> Result<Ack, WireError> {
+    Ok(Ack { received: fields.u64()?, seen: fields.u64()?, window: fields.u32()? })
+}
+
+pub(super) fn read_state(fields: &mut Reader<'_>) -> Result<ServerState, WireError> {
+    Ok(ServerState {
+        server_id: fields.u64()?,
+        stamp: Stamp { version: fields.u32()?, era: fields.u32()? },
+        public_flushes: fields.u64()?,
+        udp_port: fields.u16()?,
+        rdma_port: fields.u16()?,
+        serving: fields.u8()? != 0,
+    })
+}
+
+pub(super) fn write_state(fields: &mut Writer<'_>, state: &ServerState) {
+    fields
+        .u64(state.server_id)
+        .u32(state.stamp.version)
+        .u32(state.stamp.era)
+        .u64(state.public_flushes);
+    fields.u16(state.udp_port).u16(state.rdma_port).u8(state.serving.into());
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const ENVELOPE: Envelope = Envelope { from_server: true, channel: 0x0a0b_0c0d, session: 7 };
+    const ACKED: Ack = Ack { received: 1, seen: 2, window: 3 };
+
+    fn emit(body: Body<'_>) -> Vec<u8> {
+        let mut buffer = vec![0xee; MIN_PACKET];
+        let length = Packet { envelope: ENVELOPE, body }.emit(&mut buffer);
+        buffer.truncate(length);
+        buffer
+    }
+
+    #[test]
+    fn the_checksum_is_crc32c() {
+        assert_eq!(checksum(b"123456789"), 0xe306_9283);
+    }
+
+    #[test]
+    fn a_data_packet_has_its_documented_layout() {
+        let packet = emit(Body::Data {
+            ack: ACKED,
+            ack_now: true,
+            number: 4,
+            offset: 5,
+            payload: [b"n", b"d"],
+        });
+        let hex: String =
+            packet[..packet.len() - 4].iter().map(|byte| format!("{byte:02x}")).collect();
+        let expected = "f7010503 0a0b0c0d 0000000000000007 0000000000000001 0000000000000002 00000003 \
+                        0000000000000004 0000000000000005 6e64";
+        assert_eq!(hex, expected.replace(' ', ""));
+        assert_eq!(packet.len(), DATA_OVERHEAD + 2);
+    }
+
+    #[test]
+    fn every_kind_reads_back_and_no_damage_passes() {
+        let stamp = Stamp { version: 2, era: 3 };
+        let state = ServerState {
+            server_id: 1,
+            stamp,
+            public_flushes: 4,
+            serving: true,
+            udp_port: 5,
+            rdma_port: 6,
+        };
+        for body in [
+            Body::Hello,
+            Body::Welcome { cookie: 9, listed: true, state },
+            Body::Connect { cookie: 9, max_packet: 1472 },
+            Body::Accept { session: 8, max_packet: 1472 },
+            Body::Data { ack: ACKED, ack_now: false, number: 4, offset: 5, payload: [b"nd", b""] },
+            Body::Ack { ack: ACKED, islands: Islands(&[1; 8 * Islands::MAX]) },
+            Body::Probe { size: 500 },
+            Body::ProbeAck { size: 500 },
+            Body::Reset,
+            Body::PublicFlush { state },
+        ] {
+            let mut packet = emit(body);
+            assert_eq!(Packet::parse(&packet), Ok(Packet { envelope: ENVELOPE, body }));
+            for at in 0..packet.len() {
+                assert!(Packet::parse(&packet[..at]).is_err());
+                packet[at] ^= 0x10;
+                assert!(Packet::parse(&packet).is_err());
+                packet[at] ^= 0x10;
+            }
+        }
+    }
+
+    #[test]
+    fn no_answer_to_an_unproven_address_is_longer_than_its_question() {
+        let welcome = Body::Welcome { cookie: 0, listed: false, state: ServerState::default() };
+        assert!(emit(welcome).len() <= emit(Body::Hello).len());
+        assert!(emit(Body::Reset).len() <= emit(Body::Probe { size: 0 }).len());
+    }
+}

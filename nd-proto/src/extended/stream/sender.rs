@@ -1,0 +1,224 @@
+//! The sending half of a stream: cuts bytes into numbered packets, and sends again just those that were lost.
+//!
+//! No number is used twice, so every acknowledgement times one packet exactly. Nothing is resent on a timer: silence
+//! sends a ping, whose acknowledgement shows what is missing.
+
+use super::congestion::{RoundTrip, Window};
+use super::{path_size::PathSize, ring::Ring};
+use crate::extended::packet::{Ack, DATA_OVERHEAD, Islands, MIN_PACKET};
+use std::{collections::VecDeque, ops::Range, time::Instant};
+
+/// A packet is lost once one this much later has arrived.
+const REORDERING: u64 = 3;
+
+#[derive(Clone, Debug)]
+struct Sent {
+    number: u64,
+    bytes: Range<u64>,
+    at: Instant,
+    filled_window: bool,
+}
+
+/// What goes into the next data packet.
+pub struct Segment {
+    pub number: u64,
+    pub offset: u64,
+    pub length: usize,
+    pub ack_now: bool,
+}
+
+#[derive(Debug)]
+pub struct Sender {
+    ring: Ring,
+    acked: u64,
+    sent: u64,
+    written: u64,
+    /// The end of the peer's window.
+    limit: u64,
+    last_number: u64,
+    seen: u64,
+    last_ping: Option<(u64, Instant)>,
+    /// By number. Neither queue grows beyond its first capacity.
+    flight: VecDeque<Sent>,
+    lost: VecDeque<Range<u64>>,
+    bytes_in_flight: u64,
+    window: Window,
+    pub round_trip: RoundTrip,
+    pub path: PathSize,
+    pub resent_packets: u64,
+}
+
+impl Sender {
+    pub fn new(now: Instant, ring: Ring) -> Self {
+        let packets = ring.capacity() as usize / 1024;
+        Self {
+            ring,
+            acked: 0,
+            sent: 0,
+            written: 0,
+            limit: 0,
+            last_number: 0,
+            seen: 0,
+            last_ping: None,
+            flight: VecDeque::with_capacity(packets),
+            lost: VecDeque::with_capacity(packets),
+            bytes_in_flight: 0,
+            window: Window::default(),
+            round_trip: RoundTrip::default(),
+            path: PathSize::new(now, MIN_PACKET),
+            resent_packets: 0,
+        }
+    }
+
+    pub fn reset(&mut self, now: Instant, max_packet: usize) {
+        self.flight.clear();
+        self.lost.clear();
+        self.ring.restart_at(0);
+        (self.acked, self.sent, self.written, self.limit) = (0, 0, 0, super::MIN_STREAM as u64);
+        (self.last_number, self.seen, self.last_ping, self.bytes_in_flight) = (0, 0, None, 0);
+        (self.window, self.round_trip, self.path) =
+            (Window::default(), RoundTrip::default(), PathSize::new(now, max_packet));
+    }
+
+    pub fn room(&self) -> usize {
+        (self.ring.capacity() - (self.written - self.acked)) as usize
+    }
+
+    /// The caller has checked `room`.
+    pub fn write(&mut self, bytes: &[u8]) {
+        if self.is_empty() {
+            self.ring.restart_at(self.written);
+        }
+        self.ring.put(self.written, bytes);
+        self.written += bytes.len() as u64;
+    }
+
+    /// Whether the peer has everything.
+    pub fn is_empty(&self) -> bool {
+        self.acked == self.written
+    }
+
+    pub fn release_if_empty(&mut self) {
+        if self.is_empty() {
+            self.ring.release();
+        }
+    }
+
+    pub fn payload(&self, segment: &Segment) -> [&[u8]; 2] {
+        self.ring.get(segment.offset, segment.length)
+    }
+
+    fn max_payload(&self) -> u64 {
+        (self.path.proven() - DATA_OVERHEAD) as u64
+    }
+
+    pub fn take_segment(&mut self, now: Instant) -> Option<Segment> {
+        let (most, window) = (self.max_payload(), self.window.size(self.max_payload()));
+        if self.bytes_in_flight + most > window || self.flight.len() == self.flight.capacity() {
+            return None;
+        }
+        let bytes = self.take_lost(most).or_else(|| self.take_new(most))?;
+        let (offset, length) = (bytes.start, bytes.end - bytes.start);
+        self.last_number += 1;
+        self.bytes_in_flight += length;
+        let filled_window = self.bytes_in_flight >= window / 2;
+        self.flight.push_back(Sent { number: self.last_number, bytes, at: now, filled_window });
+        Some(Segment {
+            number: self.last_number,
+            offset,
+            length: length as usize,
+            ack_now: filled_window,
+        })
+    }
+
+    fn take_lost(&mut self, most: u64) -> Option<Range<u64>> {
+        while self.lost.pop_front_if(|run| run.end <= self.acked.max(run.start)).is_some() {}
+        let run = self.lost.front_mut()?;
+        let start = run.start.max(self.acked);
+        run.start = run.end.min(start + most);
+        self.resent_packets += 1;
+        Some(start..run.start)
+    }
+
+    fn take_new(&mut self, most: u64) -> Option<Range<u64>> {
+        let bytes = self.sent..self.written.min(self.limit).min(self.sent + most);
+        (!bytes.is_empty()).then(|| {
+            self.sent = bytes.end;
+            bytes
+        })
+    }
+
+    pub fn take_ping(&mut self, now: Instant) -> Segment {
+        self.last_number += 1;
+        self.last_ping = Some((self.last_number, now));
+        Segment { number: self.last_number, offset: self.sent, length: 0, ack_now: true }
+    }
+
+    /// Returns whether the acknowledgement was news. One that claims what was never sent is ignored.
+    pub fn on_ack(&mut self, now: Instant, ack: Ack, islands: Islands<'_>) -> bool {
+        if ack.received > self.sent || ack.seen > self.last_number {
+            return false;
+        }
+        let news = ack.received > self.acked || ack.seen > self.seen;
+        self.limit = self.limit.max(ack.received + u64::from(ack.window));
+        self.acked = self.acked.max(ack.received);
+        if ack.seen > self.seen {
+            self.seen = ack.seen;
+            if let Some(sent_at) = self.sent_at(ack.seen) {
+                self.round_trip.measure(now.saturating_duration_since(sent_at));
+            }
+        }
+        self.settle_flight(now, ack, islands);
+        news
+    }
+
+    fn sent_at(&self, number: u64) -> Option<Instant> {
+        match self.flight.binary_search_by_key(&number, |sent| sent.number) {
+            Ok(index) => self.flight.get(index).map(|sent| sent.at),
+            Err(_) => self.last_ping.filter(|(ping, _)| *ping == number).map(|(_, at)| at),
+        }
+    }
+
+    /// Takes packets off the front of the flight for as long as `ack` shows their fate.
+    fn settle_flight(&mut self, now: Instant, ack: Ack, islands: Islands<'_>) {
+        let most = self.max_payload();
+        let mut largest_lost = 0;
+        while let Some(sent) = self.flight.front().cloned() {
+            let length = sent.bytes.end - sent.bytes.start;
+            let holds_it = |island: Range<u64>| {
+                island.start <= sent.bytes.start && sent.bytes.end <= island.end
+            };
+            let is_old =
+                || now.saturating_duration_since(sent.at) >= self.round_trip.reordering_limit();
+            if sent.bytes.end <= self.acked || islands.after(ack.received).any(holds_it) {
+                self.path.on_delivered(length as usize + DATA_OVERHEAD);
+                if sent.filled_window {
+                    self.window.on_delivered(length, sent.at, most);
+                }
+            } else if sent.number + REORDERING <= ack.seen || sent.number <= ack.seen && is_old() {
+                largest_lost = largest_lost.max(length as usize + DATA_OVERHEAD);
+                self.window.on_lost(now, sent.at, most);
+                self.queue_lost(sent.bytes);
+            } else {
+                break;
+            }
+            self.bytes_in_flight -= length;
+            self.flight.pop_front();
+        }
+        self.path.on_lost(now, largest_lost);
+        if self.flight.is_empty() {
+            // Rewinds the queue, so that a light load touches little of it.
+            self.flight.clear();
+        }
+    }
+
+    fn queue_lost(&mut self, bytes: Range<u64>) {
+        let is_full = self.lost.len() == self.lost.capacity();
+        match self.lost.back_mut() {
+            Some(last) if last.end == bytes.start || is_full => {
+                *last = last.start.min(bytes.start)..last.end.max(bytes.end)
+            }
+            _ => self.lost.push_back(bytes),
+        }
+    }
+}
