@@ -1,5 +1,7 @@
 //! Small safe wrappers round the Linux calls that nd needs.
 
+pub mod datagram;
+pub mod interfaces;
 mod memory;
 mod random;
 mod wait;

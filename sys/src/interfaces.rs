@@ -1,0 +1,52 @@
+//! The networks that this machine is on.
+
+use crate::datagram::Route;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+/// The way to broadcast to `port` from each IPv4 address of each interface that is up, or of those named in `only`.
+/// Loopback has no broadcast, so there it is the address itself.
+pub fn broadcast_routes(only: &[String], port: u16) -> Vec<Route> {
+    let mut routes: Vec<Route> = Vec::new();
+    for interface in pnet_datalink::interfaces() {
+        if interface.is_up() && (only.is_empty() || only.contains(&interface.name)) {
+            for local in interface.ips.iter().map(|network| network.ip()).filter(IpAddr::is_ipv4) {
+                let peer = SocketAddr::new(
+                    if interface.is_loopback() { local } else { Ipv4Addr::BROADCAST.into() },
+                    port,
+                );
+                routes.push(Route { peer, local: Some(local), interface: interface.index });
+            }
+        }
+    }
+    routes
+}
+
+/// Whether `address` is reached with no router between.
+pub fn is_directly_attached(address: IpAddr) -> bool {
+    pnet_datalink::interfaces()
+        .iter()
+        .flat_map(|interface| &interface.ips)
+        .any(|network| network.contains(address))
+}
+
+#[derive(Debug)]
+pub struct NoSuchInterface(String);
+
+impl std::fmt::Display for NoSuchInterface {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let names: Vec<String> =
+            pnet_datalink::interfaces().into_iter().map(|interface| interface.name).collect();
+        write!(
+            f,
+            "there is no interface {:?}: give --interface one of {}",
+            self.0,
+            names.join(", ")
+        )
+    }
+}
+
+impl std::error::Error for NoSuchInterface {}
+
+pub fn interface_index(name: &str) -> Result<u32, NoSuchInterface> {
+    nix::net::if_::if_nametoindex(name).map_err(|_| NoSuchInterface(name.into()))
+}
