@@ -1,0 +1,149 @@
+//! A unit's control socket: one line of JSON each way.
+
+use super::node;
+use anyhow::{Context, Result};
+use nd_base::{Transport, UnitName};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::fmt;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+const MAX_LINE: u64 = 4096;
+/// How long a caller that says nothing may hold the daemon's first thread.
+const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "command", rename_all = "lowercase")]
+pub enum Order {
+    Status,
+    /// The caller has claimed the device and flushed it.
+    Detach,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Answer {
+    Status(UnitStatus),
+    /// The device takes no more I/O, so the caller can close it. The last word follows.
+    Stopped,
+    Done,
+    Failed(String),
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum State {
+    Attaching,
+    Connected,
+    Waiting,
+    Failed,
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Attaching => "attaching",
+            Self::Connected => "connected",
+            Self::Waiting => "waiting for the server",
+            Self::Failed => "failed",
+        })
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct UnitStatus {
+    pub unit: UnitName,
+    pub device: PathBuf,
+    pub kernel_device: Option<PathBuf>,
+    /// Bytes.
+    pub size: Option<u64>,
+    pub read_only: bool,
+    pub server: Option<String>,
+    pub transport: Option<Transport>,
+    pub state: State,
+    pub fault: Option<String>,
+    pub pid: u32,
+}
+
+impl UnitStatus {
+    pub fn attaching(unit: UnitName) -> Self {
+        Self {
+            unit,
+            device: node::device_path(unit),
+            kernel_device: None,
+            size: None,
+            read_only: unit.is_public(),
+            server: None,
+            transport: None,
+            state: State::Attaching,
+            fault: None,
+            pid: std::process::id(),
+        }
+    }
+}
+
+/// One call, from either end.
+pub struct Call(BufReader<UnixStream>);
+
+impl Call {
+    /// Reads the order of a caller that has just been accepted. One that has none is turned away.
+    pub fn take(stream: UnixStream) -> Option<(Self, Order)> {
+        stream.set_read_timeout(Some(ORDER_TIMEOUT)).ok()?;
+        let mut call = Self(BufReader::with_capacity(MAX_LINE as usize, stream));
+        match call.read() {
+            Ok(order) => Some((call, order?)),
+            Err(error) => {
+                call.answer(&Answer::Failed(format!("the daemon cannot take that order: {error}")));
+                None
+            }
+        }
+    }
+
+    /// A caller that has gone is no concern of the daemon's.
+    pub fn answer(&mut self, answer: &Answer) {
+        let _ = self.write(answer);
+    }
+
+    /// `None` if no daemon has the unit.
+    fn place(unit: UnitName, order: Order) -> io::Result<Option<Self>> {
+        let stream = match UnixStream::connect(node::socket_path(unit)) {
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
+            {
+                return Ok(None);
+            }
+            stream => stream?,
+        };
+        stream.set_read_timeout((order == Order::Status).then_some(STATUS_TIMEOUT))?;
+        let mut call = Self(BufReader::new(stream));
+        call.write(&order)?;
+        Ok(Some(call))
+    }
+
+    fn write(&mut self, message: &impl Serialize) -> io::Result<()> {
+        self.0.get_mut().write_all((serde_json::to_string(message)? + "\n").as_bytes())
+    }
+
+    fn read<T: DeserializeOwned>(&mut self) -> io::Result<Option<T>> {
+        let mut line = String::new();
+        match self.0.by_ref().take(MAX_LINE).read_line(&mut line)? {
+            0 => Ok(None),
+            _ => Ok(Some(serde_json::from_str(&line)?)),
+        }
+    }
+}
+
+/// Gives `order` to the unit's daemon, if it has one. `held` is closed once the device has stopped.
+pub fn ask(unit: UnitName, order: Order, held: Option<File>) -> Result<Option<Answer>> {
+    let exchange = || -> io::Result<Option<Answer>> {
+        let Some(mut call) = Call::place(unit, order)? else { return Ok(None) };
+        let answer = call.read()?;
+        drop(held);
+        if matches!(answer, Some(Answer::Stopped)) { call.read() } else { Ok(answer) }
+    };
+    exchange().with_context(|| format!("the daemon of {unit} does not answer"))
+}

@@ -1,0 +1,182 @@
+//! The daemon's first thread, which makes and removes devices and answers the control sockets.
+
+use super::control::{Answer, Call, Order, UnitStatus};
+use super::driver::Driver;
+use super::node::{self, Dev, Node};
+use super::process::{self, Caller};
+use super::unit::{self, Attached};
+use super::{AttachArgs, OnVersionChange};
+use crate::console::say;
+use crate::disk::{Disk, DiskOptions};
+use crate::front::stop;
+use crate::target::Target;
+use anyhow::{Context, Result, bail};
+use nd_base::UnitName;
+use nd_sys::{Poller, Waker, mailbox, wait_readable};
+use std::collections::BTreeMap;
+use std::os::fd::AsFd;
+
+struct Entry<'a> {
+    node: Node<'a>,
+    attached: Option<Attached>,
+}
+
+struct Daemon<'a> {
+    dev: &'a Dev,
+    driver: Driver,
+    units: BTreeMap<UnitName, Entry<'a>>,
+    calls: Poller,
+    signalled: Waker,
+    unit_ended: Waker,
+    policy: OnVersionChange,
+}
+
+/// Attaches all of the units or none, and returns when the last has been detached.
+pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()> {
+    let dev = Dev::open()?;
+    let mut daemon = Daemon {
+        dev: &dev,
+        driver: Driver::open(args.driver)?,
+        units: BTreeMap::new(),
+        calls: Poller::new()?,
+        signalled: stop::catch()?,
+        unit_ended: Waker::new()?,
+        policy: args.on_version_change,
+    };
+    dev.sweep()?;
+    for &unit in &args.units {
+        let node = Node::reserve(&dev, unit)?;
+        daemon.calls.add(&node, unit.minor().into())?;
+        daemon.units.insert(unit, Entry { node, attached: None });
+    }
+    process::protect_from_memory_pressure();
+    let disks = daemon.open_disks(target, caller)?;
+    let attached = disks.into_iter().try_for_each(|(unit, disk)| daemon.attach(unit, disk));
+    if let Err(error) = attached.and_then(|()| caller.release()) {
+        args.units.iter().for_each(|unit| drop(daemon.detach(*unit, || {})));
+        return Err(error);
+    }
+    daemon.serve();
+    Ok(())
+}
+
+impl Daemon<'_> {
+    /// That may take for ever, so another thread does it while this one answers calls and watches the caller.
+    fn open_disks(&mut self, target: Target, caller: &Caller) -> Result<Vec<(UnitName, Disk)>> {
+        let units: Vec<UnitName> = self.units.keys().copied().collect();
+        let open_all = move || -> Result<Vec<(UnitName, Disk)>> {
+            let server = target.locate()?;
+            let open = |unit| Ok((unit, Disk::open(&server, unit, DiskOptions::default())?));
+            units.into_iter().map(open).collect()
+        };
+        let (postbox, opened) = mailbox()?;
+        let opener = unit::spawn("open".into(), move || postbox.post(open_all()))?;
+        loop {
+            let (calls, signalled) = (self.calls.as_fd(), self.signalled.as_fd());
+            let ready = wait_readable(
+                [caller.fd(), Some(signalled), Some(calls), Some(opened.as_fd())],
+                None,
+            );
+            let caller_or_signal = 0b11;
+            if ready & caller_or_signal != 0 {
+                bail!("attach was interrupted");
+            } else if let Some(disks) = opened.drain().next() {
+                let _ = opener.join();
+                return disks;
+            }
+            self.answer_calls();
+        }
+    }
+
+    fn attach(&mut self, unit: UnitName, disk: Disk) -> Result<()> {
+        let failure = || format!("the kernel would not make a device for {unit}");
+        let entry = self.units.get_mut(&unit).with_context(failure)?;
+        let attached =
+            Attached::new(&mut self.driver, unit, disk, self.policy, self.unit_ended.clone());
+        let device = entry.attached.insert(attached.with_context(failure)?).device;
+        self.driver.start(device).with_context(failure)?;
+        entry.node.publish(&device.path())?;
+        say(format_args!(
+            "{} is attached, as {}",
+            node::device_path(unit).display(),
+            device.path().display()
+        ));
+        Ok(())
+    }
+
+    fn serve(&mut self) {
+        while !self.units.is_empty() {
+            let sources = [self.signalled.as_fd(), self.unit_ended.as_fd(), self.calls.as_fd()];
+            if wait_readable(sources.map(Some), None) & 1 != 0 {
+                self.signalled.clear();
+                if self.policy != OnVersionChange::Reboot {
+                    self.detach_idle_units();
+                }
+            }
+            self.answer_calls();
+            self.unit_ended.clear();
+            for unit in self.units_where(Attached::has_ended) {
+                say(format_args!("{unit}: its device was stopped by another program"));
+                report(self.detach(unit, || {}));
+            }
+        }
+    }
+
+    fn units_where(&self, test: impl Fn(&Attached) -> bool) -> Vec<UnitName> {
+        let passes = |entry: &&Entry<'_>| entry.attached.as_ref().is_some_and(&test);
+        self.units.values().filter(passes).map(|entry| entry.node.unit).collect()
+    }
+
+    fn detach_idle_units(&mut self) {
+        for unit in self.units_where(|_| true) {
+            report(self.dev.hold(unit).and_then(|held| {
+                let synced = held.sync_all().with_context(|| format!("cannot flush {unit}"));
+                self.detach(unit, || drop(held)).and(synced)
+            }));
+        }
+    }
+
+    fn answer_calls(&mut self) {
+        for unit in self.calls.ready().filter_map(|token| UnitName::from_minor(token as u8)) {
+            let Some(entry) = self.units.get(&unit) else { continue };
+            let Some((mut call, order)) = entry.node.accept().and_then(Call::take) else {
+                continue;
+            };
+            let answer = match (order, &entry.attached) {
+                (Order::Status, Some(attached)) => Answer::Status(attached.status()),
+                (Order::Status, None) => Answer::Status(UnitStatus::attaching(unit)),
+                (Order::Detach, None) => Answer::Failed(format!("{unit} is still being attached")),
+                (Order::Detach, Some(_)) => {
+                    match self.detach(unit, || call.answer(&Answer::Stopped)) {
+                        Ok(()) => Answer::Done,
+                        Err(error) => Answer::Failed(format!("{error:#}")),
+                    }
+                }
+            };
+            call.answer(&answer);
+        }
+    }
+
+    /// `let_go` must make whoever holds the device close it.
+    fn detach(&mut self, unit: UnitName, let_go: impl FnOnce()) -> Result<()> {
+        if let Some(attached) = self.units.get(&unit).and_then(|entry| entry.attached.as_ref())
+            && !attached.has_ended()
+        {
+            self.driver
+                .stop(attached.device)
+                .with_context(|| format!("cannot stop the device of {unit}"))?;
+        }
+        let Some(Entry { node, attached: Some(attached) }) = self.units.remove(&unit) else {
+            return Ok(());
+        };
+        node.withdraw();
+        let_go();
+        attached.finish(&mut self.driver)
+    }
+}
+
+fn report(outcome: Result<()>) {
+    if let Err(error) = outcome {
+        say(format_args!("{error:#}"));
+    }
+}

@@ -1,0 +1,133 @@
+//! `attach`, `detach` and `status`: units as block devices of this machine.
+//!
+//! `attach` forks a daemon. Its first thread makes and removes the devices and answers their control sockets, and
+//! each unit has a thread of its own for I/O.
+
+mod control;
+mod daemon;
+mod driver;
+mod kernel_nbd;
+mod node;
+mod process;
+mod unit;
+
+use crate::target::Target;
+use anyhow::{Context, Result, bail, ensure};
+use control::{Answer, Order, UnitStatus};
+use nd_base::{UnitName, human_size};
+use std::io::{self, Write};
+
+#[derive(clap::Args, Debug)]
+pub struct AttachArgs {
+    /// The units, as in nd0 or ndp0
+    #[arg(required = true, value_name = "UNIT")]
+    units: Vec<UnitName>,
+    /// The kernel driver that shows the devices
+    #[arg(long, value_enum, default_value_t)]
+    driver: driver::Choice,
+    /// What to do when the server's version changes
+    #[arg(long, value_enum, default_value_t, value_name = "ACTION")]
+    on_version_change: OnVersionChange,
+}
+
+#[derive(clap::ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum OnVersionChange {
+    /// Fail the units' I/O, and say why
+    #[default]
+    Fail,
+    /// Reboot at once, without syncing. For a machine that boots from the units: SIGTERM is ignored too
+    Reboot,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct DetachArgs {
+    /// The units, as in nd0 or ndp0
+    #[arg(required = true, value_name = "UNIT")]
+    units: Vec<UnitName>,
+}
+
+#[derive(clap::Args, Debug)]
+pub struct StatusArgs {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// Returns once every device is usable. The process must have only one thread.
+pub fn attach(target: Target, mut args: AttachArgs) -> Result<()> {
+    need_root(
+        "attach makes block devices, so it needs root: run it with sudo, or use `nd-client export`, which needs none",
+    )?;
+    args.units.sort();
+    args.units.dedup();
+    process::fork_daemon(|caller| daemon::run(target, &args, caller))
+}
+
+/// Goes on past a unit that cannot be detached.
+pub fn detach(args: DetachArgs) -> Result<()> {
+    need_root("detach removes block devices, so it needs root: run it with sudo")?;
+    let failures = args.units.into_iter().filter_map(|unit| detach_one(unit).err());
+    let failures: Vec<String> = failures.map(|error| format!("{error:#}")).collect();
+    ensure!(failures.is_empty(), failures.join("\n"));
+    Ok(())
+}
+
+fn detach_one(unit: UnitName) -> Result<()> {
+    let dev = node::Dev::open()?;
+    let Some(Answer::Status(status)) = control::ask(unit, Order::Status, None)? else {
+        dev.sweep()?;
+        bail!("{unit} is not attached: `nd-client status` lists the units that are");
+    };
+    ensure!(
+        status.kernel_device.is_some(),
+        "{unit} is still being attached: interrupt that command"
+    );
+    // The wait for the server happens here, so that the daemon goes on answering others.
+    let held = dev.hold(unit)?;
+    let synced = held.sync_all();
+    if let Some(Answer::Failed(reason)) = control::ask(unit, Order::Detach, Some(held))? {
+        bail!(reason);
+    }
+    synced.with_context(|| format!("{unit} is detached, but its last writes may be lost"))
+}
+
+pub fn status(args: StatusArgs) -> Result<()> {
+    need_root("status asks the daemons of attached units, so it needs root: run it with sudo")?;
+    let mut units: Vec<UnitStatus> = Vec::new();
+    for unit in node::all_units() {
+        if let Some(Answer::Status(status)) = control::ask(unit, Order::Status, None)? {
+            units.push(status);
+        }
+    }
+    let mut out = io::stdout().lock();
+    if args.json {
+        return Ok(writeln!(out, "{}", serde_json::json!({ "units": units }))?);
+    } else if units.is_empty() {
+        return Ok(writeln!(out, "no unit is attached")?);
+    }
+    let mut row = |[unit, device, size, server, transport, state]: [&str; 6]| {
+        writeln!(out, "{unit:<6} {device:<13} {size:<10} {server:<21} {transport:<9} {state}")
+    };
+    row(["UNIT", "DEVICE", "SIZE", "SERVER", "TRANSPORT", "STATE"])?;
+    for status in units {
+        let state = match &status.fault {
+            Some(fault) => format!("{}: {fault}", status.state),
+            None => status.state.to_string(),
+        };
+        let cells = [
+            Some(status.unit.to_string()),
+            status.kernel_device.map(|path| path.display().to_string()),
+            status.size.map(human_size),
+            status.server,
+            status.transport.map(|transport| transport.to_string()),
+            Some(state),
+        ];
+        row(cells.each_ref().map(|cell| cell.as_deref().unwrap_or("-")))?;
+    }
+    Ok(())
+}
+
+fn need_root(otherwise: &'static str) -> Result<()> {
+    ensure!(nix::unistd::geteuid().is_root(), otherwise);
+    Ok(())
+}

@@ -1,0 +1,155 @@
+//! What an attached unit has in the file system: its device node and its control socket.
+//!
+//! Both are under `/dev`, the one file system that stays the same from an initramfs to the real root. A node is
+//! known to be ours by a second link to it, beside the socket.
+
+use crate::front::socket::{Listener, is_live};
+use anyhow::{Context, Result, bail, ensure};
+use nd_base::{Errno, UnitName};
+use nix::fcntl::{AtFlags, OFlag, openat};
+use nix::sys::stat::{Mode, SFlag, fstatat, mknod};
+use nix::unistd::{UnlinkatFlags, unlinkat};
+use std::fs::{self, DirBuilder, File};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+const DEV: &str = "/dev";
+const OUR_FOLDER: &str = "nd-client";
+
+pub fn all_units() -> impl Iterator<Item = UnitName> {
+    (0..=u8::MAX).filter_map(UnitName::from_minor)
+}
+
+pub fn device_path(unit: UnitName) -> PathBuf {
+    Path::new(DEV).join(unit.to_string())
+}
+
+pub fn socket_path(unit: UnitName) -> PathBuf {
+    Path::new(DEV).join(socket_name(unit))
+}
+
+fn socket_name(unit: UnitName) -> String {
+    format!("{OUR_FOLDER}/{unit}.socket")
+}
+
+fn proof_name(unit: UnitName) -> String {
+    format!("{OUR_FOLDER}/{unit}.node")
+}
+
+/// `/dev`, open, because after `switch_root` the daemon has no path that leads to it.
+pub struct Dev(File);
+
+impl Dev {
+    pub fn open() -> Result<Self> {
+        Ok(Self(File::open(DEV).context("cannot open /dev")?))
+    }
+
+    /// Opens the unit's device so that nothing can mount it or swap on it. Fails if something does already.
+    pub fn hold(&self, unit: UnitName) -> Result<File> {
+        let flags = OFlag::O_RDONLY | OFlag::O_EXCL | OFlag::O_CLOEXEC;
+        match openat(&self.0, proof_name(unit).as_str(), flags, Mode::empty()) {
+            Err(Errno::EBUSY) => bail!("{unit} is in use: unmount it, or turn off its swap, first"),
+            opened => {
+                Ok(opened.with_context(|| format!("cannot open the device of {unit}"))?.into())
+            }
+        }
+    }
+
+    /// Removes what daemons that were killed left behind: the kernel gives a dead node's number to other disks.
+    pub fn sweep(&self) -> Result<()> {
+        let _turn = take_turn()?;
+        all_units().filter(|unit| !is_live(&socket_path(*unit))).for_each(|unit| self.clear(unit));
+        Ok(())
+    }
+
+    fn remove_node(&self, unit: UnitName) {
+        let inode = |name: &str| {
+            fstatat(&self.0, name, AtFlags::AT_SYMLINK_NOFOLLOW).map(|file| file.st_ino)
+        };
+        let name = unit.to_string();
+        if inode(&proof_name(unit)).is_ok_and(|ours| inode(&name) == Ok(ours)) {
+            self.remove(&name);
+        }
+        self.remove(&proof_name(unit));
+    }
+
+    fn clear(&self, unit: UnitName) {
+        self.remove_node(unit);
+        self.remove(&socket_name(unit));
+    }
+
+    fn remove(&self, name: &str) {
+        let _ = unlinkat(&self.0, name, UnlinkatFlags::NoRemoveDir);
+    }
+}
+
+/// Makes our folder, which only root may enter, and keeps other commands out of it until the result is dropped.
+fn take_turn() -> Result<File> {
+    let folder = Path::new(DEV).join(OUR_FOLDER);
+    DirBuilder::new()
+        .mode(0o700)
+        .recursive(true)
+        .create(&folder)
+        .and_then(|()| File::create(folder.join("lock")))
+        .and_then(|lock| lock.lock().map(|()| lock))
+        .with_context(|| format!("cannot write in {folder:?}"))
+}
+
+/// A daemon's right to a unit's names. They are removed with it.
+pub struct Node<'a> {
+    dev: &'a Dev,
+    pub unit: UnitName,
+    control: Listener,
+}
+
+impl<'a> Node<'a> {
+    pub fn reserve(dev: &'a Dev, unit: UnitName) -> Result<Self> {
+        let _turn = take_turn()?;
+        let (socket, device) = (socket_path(unit), device_path(unit));
+        ensure!(
+            !is_live(&socket),
+            "{unit} is busy: it is attached already, so use {device:?}, or detach it first"
+        );
+        ensure!(
+            fs::symlink_metadata(&device).is_err(),
+            "{device:?} exists, and nd-client did not make it: remove it first"
+        );
+        Ok(Self { dev, unit, control: Listener::bind(&socket)? })
+    }
+
+    /// Makes the unit's node a twin of the driver's.
+    pub fn publish(&self, kernel_device: &Path) -> Result<()> {
+        let number = fs::metadata(kernel_device)
+            .ok()
+            .filter(|file| file.file_type().is_block_device())
+            .with_context(|| format!("{kernel_device:?} did not appear: mount devtmpfs on /dev"))?
+            .rdev();
+        let (proof, device) = (Path::new(DEV).join(proof_name(self.unit)), device_path(self.unit));
+        mknod(&proof, SFlag::S_IFBLK, Mode::S_IRUSR | Mode::S_IWUSR, number)
+            .map_err(std::io::Error::from)
+            .and_then(|()| fs::hard_link(&proof, &device))
+            .with_context(|| format!("cannot make {device:?}"))
+    }
+
+    pub fn withdraw(&self) {
+        self.dev.remove_node(self.unit);
+    }
+
+    pub fn accept(&self) -> Option<UnixStream> {
+        self.control.accept()
+    }
+}
+
+impl AsFd for Node<'_> {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.control.as_fd()
+    }
+}
+
+impl Drop for Node<'_> {
+    fn drop(&mut self) {
+        self.dev.clear(self.unit);
+    }
+}

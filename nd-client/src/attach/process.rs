@@ -1,0 +1,107 @@
+//! Becoming a daemon that can carry root and swap.
+
+use crate::console::{self, say};
+use anyhow::{Context, Result, bail};
+use nix::errno::Errno;
+use nix::sys::mman::{MlockAllFlags, mlockall};
+use nix::sys::signal::{SigHandler, Signal, signal};
+use nix::unistd::{ForkResult, chdir, dup2_stderr, dup2_stdin, dup2_stdout, fork, setsid};
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+
+const READY: &str = "\0";
+const PR_SET_IO_FLUSHER: libc::c_int = 57;
+
+unsafe extern "C" {
+    /// The C library's pointer to `argv[0]`.
+    static program_invocation_name: *mut libc::c_char;
+}
+
+/// The `attach` command, as its daemon sees it.
+pub struct Caller(Option<UnixStream>);
+
+impl Caller {
+    /// Readable if the command has been interrupted. `None` once it has been released.
+    pub fn fd(&self) -> Option<BorrowedFd<'_>> {
+        self.0.as_ref().map(AsFd::as_fd)
+    }
+
+    /// Lets go of its terminal and pipes, and lets it exit with success.
+    pub fn release(&mut self) -> Result<()> {
+        console::log_to_kernel();
+        let null = File::options()
+            .read(true)
+            .write(true)
+            .open("/dev/null")
+            .context("cannot open /dev/null")?;
+        dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(&null))?;
+        self.tell(READY).context("attach was interrupted")
+    }
+
+    fn tell(&mut self, outcome: &str) -> io::Result<()> {
+        self.0.take().map_or(Ok(()), |mut stream| stream.write_all(outcome.as_bytes()))
+    }
+}
+
+/// Runs `daemon` in a new process, and returns when that releases its caller or fails. There must be one thread.
+pub fn fork_daemon(daemon: impl FnOnce(&mut Caller) -> Result<()>) -> Result<()> {
+    // SAFETY: we have opened nothing yet, so these are only descriptors that our own caller left open.
+    unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
+    let (mut ours, theirs) = UnixStream::pair()?;
+    // SAFETY: there is no other thread, so the child inherits no lock that is held.
+    if let ForkResult::Child = unsafe { fork() }.context("cannot start the daemon")? {
+        drop(ours);
+        let mut caller = Caller(Some(theirs));
+        let outcome = leave_session().and_then(|()| daemon(&mut caller));
+        if let Err(error) = &outcome {
+            let _ = caller.tell(&format!("{error:#}"));
+        }
+        std::process::exit(outcome.is_err().into());
+    }
+    drop(theirs);
+    let mut outcome = String::new();
+    ours.read_to_string(&mut outcome)?;
+    match outcome.as_str() {
+        READY => Ok(()),
+        "" => bail!("the daemon died before the units were attached: see `dmesg`"),
+        _ => bail!(outcome),
+    }
+}
+
+fn leave_session() -> Result<()> {
+    setsid()?;
+    chdir("/")?;
+    for ignored in [Signal::SIGHUP, Signal::SIGPIPE] {
+        // SAFETY: no handler is installed.
+        unsafe { signal(ignored, SigHandler::SigIgn) }?;
+    }
+    // SAFETY: it points to the process's own writable `argv[0]`, which no other thread is reading.
+    if let Some(first) = unsafe { program_invocation_name.as_mut() }.filter(|first| **first != 0) {
+        // systemd and busybox spare such a process when they switch root or shut down.
+        *first = b'@' as libc::c_char;
+    }
+    Ok(())
+}
+
+/// Makes the process, and the threads that it starts later, independent of paging. Says what it could not get.
+pub fn protect_from_memory_pressure() {
+    let warn = |what: &str, outcome: io::Result<()>| {
+        if let Err(error) = outcome {
+            say(format_args!("cannot {what}, so do not keep root or swap on these units: {error}"));
+        }
+    };
+    // Each further arena would count as 64 MiB of locked memory.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: it only sets a limit in the allocator.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 1)
+    };
+    let locked = mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE);
+    warn("lock the daemon's memory", locked.map_err(Into::into));
+    // SAFETY: this option takes no pointer.
+    let flusher = unsafe { libc::prctl(PR_SET_IO_FLUSHER, 1usize, 0usize, 0usize, 0usize) };
+    warn("mark the daemon as an I/O flusher", Errno::result(flusher).map(drop).map_err(Into::into));
+    warn("exempt the daemon from the OOM killer", fs::write("/proc/self/oom_score_adj", "-1000"));
+}

@@ -1,0 +1,116 @@
+//! One attached unit: its device, and the thread that carries its I/O.
+
+use super::OnVersionChange;
+use super::control::{State, UnitStatus};
+use super::driver::{Device, Driver};
+use crate::console::say;
+use crate::disk::{Disk, DiskStatus};
+use crate::front;
+use anyhow::{Context, Result, anyhow};
+use nd_base::{BlockDevice, Errno, Geometry, Refusal, UnitName};
+use nd_sys::Waker;
+use nix::sys::reboot::{RebootMode, reboot};
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+
+/// All of a stack is locked in memory.
+const STACK_SIZE: usize = 256 << 10;
+
+pub fn spawn<T: Send + 'static>(
+    name: String,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    thread::Builder::new().name(name).stack_size(STACK_SIZE).spawn(work)
+}
+
+/// What the unit's thread shows to the daemon's first.
+struct Shared {
+    seen: Mutex<(DiskStatus, Option<Refusal>)>,
+    ended: AtomicBool,
+}
+
+pub struct Attached {
+    unit: UnitName,
+    pub device: Device,
+    geometry: Geometry,
+    shared: Arc<Shared>,
+    thread: JoinHandle<Result<(), Errno>>,
+}
+
+impl Attached {
+    /// The device has still to be started. `on_end` is woken when its I/O is over, whoever stopped it.
+    pub fn new(
+        driver: &mut Driver,
+        unit: UnitName,
+        mut disk: Disk,
+        policy: OnVersionChange,
+        on_end: Waker,
+    ) -> io::Result<Self> {
+        let geometry = disk.geometry();
+        let (device, mut front) = driver.create(unit, geometry)?;
+        let mut last = (disk.status(), None);
+        let shared = Arc::new(Shared { seen: Mutex::new(last), ended: false.into() });
+        let shown = shared.clone();
+        let carry = move || {
+            front::serve(&mut *front, &mut disk, |disk| {
+                let now = (disk.status(), disk.fault());
+                if now != last {
+                    if now.1 == Some(Refusal::VersionChanged) && policy == OnVersionChange::Reboot {
+                        reboot_now(unit);
+                    }
+                    // The other thread holds the lock only to copy the value.
+                    *shown.seen.lock().unwrap_or_else(PoisonError::into_inner) = now;
+                    last = now;
+                }
+            });
+            drop(front);
+            let flushed = front::flush(&mut disk);
+            shown.ended.store(true, Ordering::Release);
+            on_end.wake();
+            flushed
+        };
+        let thread = spawn(unit.to_string(), carry)
+            .inspect_err(|_| drop(driver.stop(device).and(driver.delete(device))))?;
+        Ok(Self { unit, device, geometry, shared, thread })
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.shared.ended.load(Ordering::Acquire)
+    }
+
+    pub fn status(&self) -> UnitStatus {
+        let (disk, fault) = *self.shared.seen.lock().unwrap_or_else(PoisonError::into_inner);
+        UnitStatus {
+            kernel_device: Some(self.device.path()),
+            size: Some(self.geometry.size),
+            read_only: self.geometry.read_only,
+            server: Some(disk.server.to_string()),
+            transport: disk.transport,
+            state: match (fault, disk.transport) {
+                (Some(_), _) => State::Failed,
+                (None, Some(_)) => State::Connected,
+                (None, None) => State::Waiting,
+            },
+            fault: fault.map(|fault| fault.to_string()),
+            ..UnitStatus::attaching(self.unit)
+        }
+    }
+
+    /// Waits for the last flush of a device that has been stopped, closes the unit and frees the device.
+    pub fn finish(self, driver: &mut Driver) -> Result<()> {
+        let Self { unit, device, thread, .. } = self;
+        let flushed = thread.join().map_err(|_| anyhow!("the thread of {unit} crashed"));
+        let deleted = driver.delete(device);
+        flushed?.with_context(|| format!("{unit} is detached, but its last writes may be lost"))?;
+        deleted.with_context(|| format!("cannot delete {:?}", device.path()))
+    }
+}
+
+/// What is cached belongs to the old layout, so none of it may be written.
+fn reboot_now(unit: UnitName) {
+    say(format_args!("{unit}: the server's version changed: rebooting"));
+    let Err(errno) = reboot(RebootMode::RB_AUTOBOOT);
+    say(format_args!("{unit}: cannot reboot, so its I/O fails instead: {errno}"));
+}

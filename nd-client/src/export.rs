@@ -1,0 +1,32 @@
+//! `nd-client export`: a unit as NBD on a Unix socket.
+
+use crate::console::say;
+use crate::disk::{Disk, DiskOptions};
+use crate::front::{self, nbd::NbdFront, socket::Listener, stop};
+use crate::target::Target;
+use anyhow::{Context, Result};
+use nd_base::UnitName;
+use std::path::PathBuf;
+
+#[derive(clap::Args, Debug)]
+pub struct ExportArgs {
+    /// The unit, as in nd0 or ndp0
+    unit: UnitName,
+    /// Where to listen. The socket appears once it can be served
+    #[arg(long, value_name = "PATH")]
+    socket: PathBuf,
+}
+
+/// Serves until SIGINT or SIGTERM.
+pub fn export(target: &Target, ExportArgs { unit, socket }: ExportArgs) -> Result<()> {
+    Listener::check(&socket)?;
+    let mut disk = Disk::open(&target.locate()?, unit, DiskOptions::default())?;
+    let stop = stop::catch()?;
+    let mut front = NbdFront::listening(unit, Listener::bind(&socket)?, &stop)?;
+    say(format_args!("{unit} is served as NBD on {socket:?}"));
+    front::serve(&mut front, &mut disk, |_| {});
+    front::flush(&mut disk).with_context(|| match disk.fault() {
+        Some(fault) => format!("{unit} could not be flushed: {fault}"),
+        None => format!("{unit} could not be flushed, so its last writes may be lost"),
+    })
+}

@@ -1,0 +1,66 @@
+//! The ways in which a disk is shown to its user: ublk, and NBD on a socket.
+
+pub mod nbd;
+pub mod socket;
+pub mod stop;
+pub mod ublk;
+
+#[cfg(test)]
+mod memory_disk;
+
+use nd_base::{BlockDevice, Errno, Progress, Request};
+use std::os::fd::BorrowedFd;
+
+/// A source of requests for one disk. Once it has a user, none of these calls blocks or allocates.
+pub trait Front {
+    /// Notes the disk's news. The user hears nothing of it before the next `advance`.
+    fn hear(&mut self, news: Progress<'_>);
+
+    /// Gives the user what is ready, and offers the disk what has come. False if that changed nothing.
+    fn advance(&mut self, disk: &mut dyn BlockDevice) -> bool;
+
+    /// No request is in flight, and no more will come.
+    fn is_finished(&self) -> bool;
+
+    /// Readable when `advance` has work.
+    fn fd(&self) -> BorrowedFd<'_>;
+}
+
+/// Runs `front` until it has finished. `watch` sees the disk after each poll, before the user learns the results.
+pub fn serve<D: BlockDevice>(front: &mut dyn Front, disk: &mut D, mut watch: impl FnMut(&D)) {
+    loop {
+        disk.poll(&mut |news| front.hear(news));
+        watch(disk);
+        let busy = front.advance(disk);
+        if front.is_finished() {
+            return;
+        } else if !busy {
+            disk.wait(Some(front.fd()));
+        }
+    }
+}
+
+/// Flushes a disk that has nothing in flight.
+pub fn flush(disk: &mut dyn BlockDevice) -> Result<(), Errno> {
+    let mut outcome = disk.geometry().read_only.then_some(Ok(()));
+    let mut taken = outcome.is_some();
+    loop {
+        disk.poll(&mut |news| {
+            if let Progress::Done { result, .. } = news {
+                outcome = Some(result);
+            }
+        });
+        match outcome {
+            Some(result) => return result,
+            None if !taken && disk.submit(0, Request::FLUSH, &[]) => taken = true,
+            None => disk.wait(None),
+        }
+    }
+}
+
+/// Puts a piece of a read's data in its place.
+fn place(buffer: &mut [u8], at: usize, bytes: &[u8]) {
+    if let Some(place) = buffer.get_mut(at..).and_then(|rest| rest.get_mut(..bytes.len())) {
+        place.copy_from_slice(bytes);
+    }
+}

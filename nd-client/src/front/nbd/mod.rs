@@ -1,0 +1,223 @@
+//! Serves a disk as NBD on Unix sockets, to programs or to the kernel's driver.
+
+mod outbox;
+mod session;
+mod wire;
+
+#[cfg(test)]
+mod tests;
+
+use super::Front;
+use super::socket::Listener;
+use crate::console::say;
+use nbd::{Handshake, Step, Transmission, Violation};
+use nd_base::{BlockDevice, Progress, Refusal, UnitName};
+use nd_sys::{Buffer, Region, Waker};
+use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
+use nix::sys::socket::{setsockopt, sockopt};
+use session::{Session, Tag};
+use slab::Slab;
+use std::io::{self, IoSlice};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use wire::Wire;
+
+const MAX_CONNECTIONS: usize = 128;
+/// Room for a batch of replies. The kernel may grant less.
+const SEND_BUFFER: usize = 1 << 20;
+const LISTENER: u64 = u64::MAX;
+const STOP: u64 = u64::MAX - 1;
+
+/// A connection's memory: `count` buffers for reads, and as much as two of them for input.
+#[derive(Clone, Copy)]
+struct Budget {
+    count: usize,
+    size: usize,
+}
+
+const FOR_PROGRAMS: Budget = Budget { count: 64, size: 128 << 10 };
+const FOR_KERNEL: Budget = Budget { count: 32, size: 64 << 10 };
+
+enum Phase {
+    Greeting(Handshake, Vec<Buffer>),
+    Serving(Session),
+    Closed,
+}
+
+struct Connection {
+    wire: Wire,
+    phase: Phase,
+}
+
+pub struct NbdFront {
+    unit: UnitName,
+    epoll: Epoll,
+    listener: Option<Listener>,
+    connections: Slab<Connection>,
+    /// The connection that was last the first to get work done. The next one goes first now.
+    favoured: usize,
+}
+
+impl NbdFront {
+    fn new(unit: UnitName) -> io::Result<Self> {
+        let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
+        Ok(Self { unit, epoll, listener: None, connections: Slab::new(), favoured: 0 })
+    }
+
+    /// Serves every caller until `stop` is woken.
+    pub fn listening(unit: UnitName, listener: Listener, stop: &Waker) -> io::Result<Self> {
+        let front = Self::new(unit)?;
+        let on_arrival = EpollFlags::EPOLLIN | EpollFlags::EPOLLET;
+        front.epoll.add(&listener, EpollEvent::new(on_arrival, LISTENER))?;
+        front.epoll.add(stop, EpollEvent::new(on_arrival, STOP))?;
+        Ok(Self { listener: Some(listener), ..front })
+    }
+
+    /// Serves the kernel's driver, which has no handshake, until it disconnects.
+    pub fn for_kernel(
+        unit: UnitName,
+        socket: UnixStream,
+        agreed: Transmission,
+    ) -> io::Result<Self> {
+        let mut front = Self::new(unit)?;
+        front.connect(socket, FOR_KERNEL, |buffers| {
+            Phase::Serving(Session::new(0, agreed, buffers))
+        })?;
+        Ok(front)
+    }
+
+    fn connect(
+        &mut self,
+        socket: UnixStream,
+        budget: Budget,
+        first_phase: impl FnOnce(Vec<Buffer>) -> Phase,
+    ) -> io::Result<()> {
+        setsockopt(&socket, sockopt::SndBuf, &SEND_BUFFER)?;
+        let (_, buffers) = Region::with_buffers(budget.count, budget.size)?;
+        let input = Region::with_buffers(1, 2 * budget.size)?.1.remove(0);
+        let wire = Wire::new(socket, input, &self.epoll, self.connections.vacant_key() as u64)?;
+        self.connections.insert(Connection { wire, phase: first_phase(buffers) });
+        Ok(())
+    }
+
+    fn accept(&mut self) {
+        let unit = self.unit;
+        while let Some(socket) = self.listener.as_ref().and_then(Listener::accept) {
+            let greet = |buffers| Phase::Greeting(Handshake::new(unit), buffers);
+            if self.connections.len() == MAX_CONNECTIONS {
+                say(format_args!("refused an NBD client: {MAX_CONNECTIONS} are connected already"));
+            } else if let Err(error) = self.connect(socket, FOR_PROGRAMS, greet) {
+                say(format_args!("refused an NBD client: {error}"));
+            }
+        }
+    }
+
+    fn stop(&mut self) {
+        self.listener = None;
+        // The flush waits for the server, so a second signal must be able to end it.
+        let _ = super::stop::release();
+        for (_, Connection { wire, phase }) in &mut self.connections {
+            // A client that has stopped reading must not hold us up.
+            wire.stop_sending();
+            match phase {
+                Phase::Serving(session) => session.drain(wire),
+                _ => *phase = Phase::Closed,
+            }
+        }
+    }
+
+    fn take_events(&mut self) {
+        let mut events = [EpollEvent::empty(); 32];
+        let count = self.epoll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
+        for event in events.iter().take(count) {
+            match event.data() {
+                LISTENER => self.accept(),
+                STOP => self.stop(),
+                key => {
+                    if let Some(connection) = self.connections.get_mut(key as usize) {
+                        connection.wire.notice(event.events());
+                    }
+                }
+            }
+        }
+    }
+}
+
+impl Front for NbdFront {
+    fn hear(&mut self, news: Progress<'_>) {
+        let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = news;
+        let tag = Tag::from(tag);
+        if let Some(Connection { wire, phase: Phase::Serving(session) }) =
+            self.connections.get_mut(tag.connection as usize)
+        {
+            session.hear(tag, news, wire);
+        }
+    }
+
+    fn advance(&mut self, disk: &mut dyn BlockDevice) -> bool {
+        self.take_events();
+        let mut busy = false;
+        let (start, slots) = (self.favoured + 1, self.connections.capacity());
+        for key in (start..slots).chain(0..start) {
+            let Some(connection) = self.connections.get_mut(key) else { continue };
+            if connection.advance(key as u32, self.unit, disk) && !busy {
+                (busy, self.favoured) = (true, key);
+            }
+            connection.wire.renew_interest(&self.epoll);
+            if connection.is_finished() {
+                self.connections.remove(key);
+            }
+        }
+        busy
+    }
+
+    fn is_finished(&self) -> bool {
+        self.listener.is_none() && self.connections.is_empty()
+    }
+
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.epoll.0.as_fd()
+    }
+}
+
+impl Connection {
+    fn advance(&mut self, key: u32, unit: UnitName, disk: &mut dyn BlockDevice) -> bool {
+        let (handshake, buffers) = match &mut self.phase {
+            Phase::Serving(session) => return session.advance(&mut self.wire, disk),
+            Phase::Closed => return false,
+            Phase::Greeting(handshake, buffers) => (handshake, buffers),
+        };
+        let mut input = self.wire.unread();
+        let step = handshake.step(&mut input).inspect_err(|violation| report(*violation));
+        self.wire.consume(self.wire.unread().len() - input.len());
+        match step {
+            Ok(Step::Send) => match self.wire.send(&[IoSlice::new(handshake.output())]) {
+                0 => return false,
+                count => handshake.sent(count),
+            },
+            Ok(Step::Receive) if !self.wire.input_ended() => return self.wire.receive(),
+            Ok(Step::List) => handshake.list([unit]),
+            Ok(Step::Describe(wanted) | Step::Open(wanted)) => {
+                handshake
+                    .export((wanted == unit).then(|| disk.geometry()).ok_or(Refusal::NoSuchUnit));
+            }
+            Ok(Step::Transmit(agreed)) => {
+                self.phase = Phase::Serving(Session::new(key, agreed, std::mem::take(buffers)));
+            }
+            Ok(Step::Receive | Step::Close) | Err(_) => self.phase = Phase::Closed,
+        }
+        true
+    }
+
+    fn is_finished(&self) -> bool {
+        match &self.phase {
+            Phase::Greeting(..) => false,
+            Phase::Serving(session) => session.is_finished(),
+            Phase::Closed => true,
+        }
+    }
+}
+
+fn report(violation: Violation) {
+    say(format_args!("closing an NBD connection: {violation}"));
+}
