@@ -28,10 +28,12 @@
 //! | Running and starting commands | [`Run`], [`Process`] |
 //! | Our programs | [`program`], [`Server`] |
 //! | Machines | [`Guest`], [`GuestBuilder`], [`Job`], [`Kernel`] |
+//! | Booting from nd | [`BootDisk`], [`initramfs`], [`Dhcp`] |
 //! | Waiting, and temporary files | [`wait_until`], [`wait_for`], [`Scratch`] |
 //! | Debian packages | `packages.txt`, [`packages`] |
 
 mod cache;
+mod diskless;
 mod guest;
 mod job;
 mod kernel;
@@ -48,6 +50,7 @@ mod tool_guest;
 mod wait;
 
 pub use cache::cached;
+pub use diskless::{BootDisk, Dhcp, Slice, initramfs};
 pub use guest::Guest;
 pub use job::Job;
 pub use kernel::Kernel;

@@ -120,13 +120,22 @@ impl GuestBuilder {
         let mut qemu = self.qemu(&scratch, &shared);
         let (line, far_end) = UnixStream::pair().expect("a socket pair");
         let socket = format!("socket,id=agent,fd={}", pass(&mut qemu, far_end.into()));
-        qemu.args(["-serial", "stdio", "-chardev", &socket, "-serial", "chardev:agent"]);
+        qemu.args([
+            "-no-reboot",
+            "-serial",
+            "stdio",
+            "-chardev",
+            &socket,
+            "-serial",
+            "chardev:agent",
+        ]);
         let turn = guest_turn();
         let qemu = Process::start(&mut qemu, Stdio::piped());
         Guest::new(qemu, line, shared, (scratch, turn, self.clone()))
     }
 
-    /// Runs the machine with this process's terminal as its console, until it goes off. Says whether QEMU ended well.
+    /// Runs the machine with this process's terminal as its console, through reboots, until it goes
+    /// off. Says whether QEMU ended well.
     pub fn run_on_terminal(&self) -> bool {
         let scratch = Scratch::new();
         let mut qemu = self.qemu(&scratch, &scratch.join("shared"));
@@ -137,7 +146,7 @@ impl GuestBuilder {
     fn qemu(&self, scratch: &Scratch, shared: &Path) -> Command {
         let mut qemu = Command::new("qemu-system-x86_64");
         qemu.args(["-accel", "tcg", "-cpu", "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand"]);
-        qemu.args(["-nodefaults", "-display", "none", "-no-reboot", "-machine", "pc,smm=off"]);
+        qemu.args(["-nodefaults", "-display", "none", "-machine", "pc,smm=off"]);
         qemu.args(["-m", &self.memory_mib.to_string(), "-smp", &self.cpus.to_string()]);
         qemu.arg("-kernel").arg(self.kernel.elf()).args(["-append", &self.kernel_arguments]);
         if let Some(initramfs) = &self.initramfs {

@@ -1,0 +1,81 @@
+//! Configuring one network interface.
+
+use std::ffi::c_char;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::os::fd::AsRawFd;
+
+use anyhow::{Context, Result};
+use nix::errno::Errno;
+use smoltcp::wire::Ipv4Cidr;
+
+/// What `ip=` or a DHCP lease gives an interface.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Settings {
+    pub address: Ipv4Cidr,
+    pub gateway: Option<Ipv4Addr>,
+    pub mtu: Option<u16>,
+    pub host_name: Option<String>,
+}
+
+pub fn bring_up(name: &str) -> Result<()> {
+    let flags = libc::IFF_UP | libc::IFF_BROADCAST | libc::IFF_MULTICAST;
+    set(name, libc::SIOCSIFFLAGS, |request| request.ifr_ifru.ifru_flags = flags as _)
+        .with_context(|| format!("cannot bring {name} up"))
+}
+
+pub fn has_carrier(name: &str) -> bool {
+    std::fs::read(format!("/sys/class/net/{name}/carrier")).is_ok_and(|carrier| carrier == b"1\n")
+}
+
+/// Only the address is essential: a boot goes on without the MTU or the gateway.
+pub fn configure(name: &str, settings: &Settings) -> Result<()> {
+    if let Some(mtu) = settings.mtu {
+        set(name, libc::SIOCSIFMTU, |request| request.ifr_ifru.ifru_mtu = mtu.into())
+            .unwrap_or_else(|error| say!("{name} cannot take an MTU of {mtu}: {error}"));
+    }
+    let subnet = settings.address;
+    for (operation, address) in
+        [(libc::SIOCSIFADDR, subnet.address()), (libc::SIOCSIFNETMASK, subnet.netmask())]
+    {
+        set(name, operation, |request| request.ifr_ifru.ifru_addr = socket_address(address))
+            .with_context(|| format!("cannot give {name} the address {subnet}"))?;
+    }
+    if let Some(gateway) = settings.gateway.filter(|gateway| !gateway.is_unspecified()) {
+        add_default_route(gateway)
+            .unwrap_or_else(|error| say!("cannot use {gateway} as the gateway: {error}"));
+    }
+    Ok(())
+}
+
+fn set(name: &str, operation: libc::c_ulong, fill: impl FnOnce(&mut libc::ifreq)) -> Result<()> {
+    // SAFETY: an ifreq is plain data, for which zeros are valid.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte as c_char);
+    fill(&mut request);
+    // SAFETY: each of the callers' operations reads one ifreq, and follows no pointer in it.
+    Errno::result(unsafe { libc::ioctl(any_socket()?.as_raw_fd(), operation as _, &request) })?;
+    Ok(())
+}
+
+fn add_default_route(gateway: Ipv4Addr) -> Result<()> {
+    // SAFETY: an rtentry is plain data, for which zeros are valid.
+    let mut route: libc::rtentry = unsafe { std::mem::zeroed() };
+    route.rt_dst = socket_address(Ipv4Addr::UNSPECIFIED);
+    route.rt_genmask = route.rt_dst;
+    route.rt_gateway = socket_address(gateway);
+    route.rt_flags = libc::RTF_UP | libc::RTF_GATEWAY;
+    // SAFETY: SIOCADDRT reads one rtentry, whose only pointer is null.
+    Errno::result(unsafe { libc::ioctl(any_socket()?.as_raw_fd(), libc::SIOCADDRT as _, &route) })?;
+    Ok(())
+}
+
+fn any_socket() -> std::io::Result<UdpSocket> {
+    UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))
+}
+
+/// A `sockaddr_in`: two bytes of port, then the address.
+fn socket_address(address: Ipv4Addr) -> libc::sockaddr {
+    let mut sa_data = [0; 14];
+    sa_data[2..6].copy_from_slice(&address.octets().map(|byte| byte as c_char));
+    libc::sockaddr { sa_family: libc::AF_INET as _, sa_data }
+}

@@ -1,0 +1,96 @@
+//! The `/init` of nd's initramfs: gets an address, attaches the machine's units and hands over to the root's init.
+//!
+//! Called as `modprobe`, it loads the modules that the kernel asks for.
+
+/// Prints a line on the console. A console that has gone is no reason to stop.
+macro_rules! say {
+    ($($text:tt)*) => {{
+        let line = format!("nd-init: {}\n", format_args!($($text)*));
+        let _ = std::io::Write::write_all(&mut std::io::stderr(), line.as_bytes());
+    }};
+}
+
+mod dhcp;
+mod drivers;
+mod interface;
+mod mounts;
+mod network;
+mod options;
+mod soft_roce;
+mod swap;
+mod units;
+
+use std::convert::Infallible;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, ExitCode};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use nix::sys::reboot::{RebootMode, reboot};
+
+use drivers::Drivers;
+use options::Options;
+
+/// Long enough to read the message. Rebooting lets a room of machines recover once the cause is mended.
+const REBOOT_DELAY: Duration = Duration::from_secs(60);
+
+fn main() -> ExitCode {
+    if std::env::args_os().next().is_some_and(|name| Path::new(&name).ends_with("modprobe")) {
+        return modprobe();
+    }
+    if std::process::id() != 1 {
+        say!(
+            "this is the first program of a diskless machine, not a command; nd-mkinitramfs packs it into an initramfs"
+        );
+        return ExitCode::from(2);
+    }
+    let Err(error) = boot();
+    say!("cannot boot: {error:#}");
+    say!("rebooting in {} seconds", REBOOT_DELAY.as_secs());
+    std::thread::sleep(REBOOT_DELAY);
+    nix::unistd::sync();
+    let _ = reboot(RebootMode::RB_AUTOBOOT);
+    ExitCode::FAILURE
+}
+
+fn boot() -> Result<Infallible> {
+    mounts::mount_kernel_file_systems()?;
+    let options = Options::parse(&String::from_utf8_lossy(&std::fs::read("/proc/cmdline")?))?;
+    let drivers = Drivers::open()?;
+    // With neither, nd-client says what is missing.
+    let _ = drivers.load("ublk_drv").or_else(|_| drivers.load("nbd"));
+    // No device asks for these. Debian builds the first two in; only an initramfs for RDMA has the last.
+    for module in ["unix", "af_packet", "rdma_ucm"] {
+        let _ = drivers.load(module);
+    }
+    network::start(drivers, &options)?;
+
+    let units = units::attach(&options)?;
+    mounts::mount_root(&options)?;
+    if units.swap {
+        swap::enable("/dev/nd1".as_ref())
+            .unwrap_or_else(|error| say!("going on without swap: {error:#}"));
+    }
+    mounts::enter_root(units.public)?;
+
+    say!("starting {}", options.init);
+    let error = Command::new(&options.init).args(std::env::args_os().skip(1)).exec();
+    Err(error).with_context(|| {
+        format!("cannot run {} from nd0; install a system there, or set init=", options.init)
+    })
+}
+
+/// The kernel runs `modprobe -q -- NAME`.
+fn modprobe() -> ExitCode {
+    let name = std::env::args_os()
+        .skip(1)
+        .find(|word| !word.as_encoded_bytes().starts_with(b"-"))
+        .unwrap_or_default();
+    let Err(error) = Drivers::open().and_then(|drivers| drivers.load(&name.to_string_lossy()))
+    else {
+        return ExitCode::SUCCESS;
+    };
+    say!("{error:#}");
+    ExitCode::FAILURE
+}
