@@ -1,0 +1,72 @@
+//! `cargo xtask`: the demo and the test run.
+
+mod demo;
+mod test;
+
+use std::process::{Command, ExitCode};
+
+use clap::Parser;
+
+/// nd's project tasks. Each installs the Debian packages that it lacks, and so needs root or sudo.
+#[derive(Parser)]
+#[command(name = "cargo xtask", bin_name = "cargo xtask")]
+enum Task {
+    /// Boot an emulated machine that has no disk, in a private network: to a shell, or without a terminal to a check
+    Demo {
+        /// Put the server in a second machine, and use RDMA (soft-RoCE)
+        #[arg(long)]
+        rdma: bool,
+    },
+    /// Check formatting and lints, and run every test
+    Test {
+        /// Run only the tests whose name, or whose file's name, contains one of these
+        filters: Vec<String>,
+    },
+}
+
+/// What went wrong, as a sentence for the user.
+type Result<T = ()> = std::result::Result<T, String>;
+
+fn main() -> ExitCode {
+    // The lab reports failures by panicking. Users need its message, not its whereabouts.
+    std::panic::set_hook(Box::new(|panic| {
+        eprintln!("xtask: {}", panic.payload_as_str().unwrap_or("failed"))
+    }));
+    let result = match Task::parse() {
+        Task::Demo { rdma } => demo::run(rdma),
+        Task::Test { filters } => test::run(&filters),
+    };
+    let Err(problem) = result else { return ExitCode::SUCCESS };
+    eprintln!("xtask: {problem}");
+    ExitCode::FAILURE
+}
+
+fn step(title: &str) {
+    eprintln!("==> {title}");
+}
+
+fn cargo(arguments: &str) -> Command {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(nd_lab::workspace()).args(arguments.split(' '));
+    cargo
+}
+
+/// Runs a command on this terminal.
+fn run_visibly(command: &mut Command) -> Result {
+    match command.status() {
+        Ok(status) if status.success() => Ok(()),
+        Ok(_) => Err(format!("this failed, for the reason above: {command:?}")),
+        Err(error) => Err(format!("cannot run {}: {error}", command.get_program().display())),
+    }
+}
+
+fn is_root() -> bool {
+    nix::unistd::geteuid().is_root()
+}
+
+/// A command that runs as root, which namespaces need, and uses our programs as they are already built.
+fn as_root(program: impl AsRef<std::ffi::OsStr>) -> Command {
+    let mut command = Command::new(if is_root() { "env" } else { "sudo" });
+    command.arg("ND_LAB_BUILT=1").arg(program);
+    command
+}
