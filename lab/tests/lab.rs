@@ -2,9 +2,10 @@
 
 use std::net::UdpSocket;
 use std::path::Path;
+use std::process::Command;
 use std::time::Duration;
 
-use nd_lab::{Guest, Network, Run, Signal, address, wait_until};
+use nd_lab::{Guest, Kernel, Network, PATIENCE, Run, Scratch, Signal, address, wait_until};
 
 #[test]
 fn hosts_reach_their_own_network_until_a_filter_drops_the_packets() {
@@ -62,4 +63,44 @@ fn a_tool_guest_has_our_files_a_network_and_rdma() {
     assert!(std::panic::catch_unwind(|| guest.assert_kernel_quiet()).is_err());
     guest.pull_power();
     assert!(!guest.is_running());
+}
+
+#[test]
+fn both_kernels_have_the_rnbd_modules_and_power_off() {
+    for (kernel, series) in [(Kernel::V6_12, "6.12."), (Kernel::V6_1, "6.1.")] {
+        let guest = Guest::builder().kernel(kernel).cpus(2).rnbd().boot();
+        assert!(guest.check("uname -r").starts_with(series));
+        guest.check(
+            "modprobe rnbd-server; ls /sys/class/rnbd-client/ctl /sys/class/rnbd-server/ctl",
+        );
+        guest.shut_down("busybox poweroff -f");
+        guest.assert_kernel_quiet();
+    }
+}
+
+/// Runs itself again, as the process that is killed.
+#[test]
+fn nothing_is_left_after_kill_9() {
+    if std::env::var_os("VICTIM").is_some() {
+        let (scratch, host) = (Scratch::new(), Network::new().host(1));
+        let child = Command::new("sleep").arg("600").start();
+        let daemon = host.sh("setsid sleep 600 > /dev/null & echo $!");
+        println!(
+            "<{} /proc/{}/ns/net /proc/{}/ns/net>",
+            scratch.path().display(),
+            child.id(),
+            daemon.trim()
+        );
+        std::thread::sleep(PATIENCE);
+        return;
+    }
+    let mut this_test = Command::new(std::env::current_exe().unwrap());
+    let mut victim = this_test.args(["--nocapture", "nothing_is_left"]).env("VICTIM", "1").start();
+    victim.wait_for_output(">");
+    let output = victim.output();
+    let traces: Vec<_> =
+        output.split(['<', '>']).nth(1).unwrap().split(' ').map(Path::new).collect();
+    assert!(traces.iter().all(|trace| trace.exists()), "{traces:?}");
+    victim.kill();
+    wait_until("every trace to go", || !traces.iter().any(|trace| trace.exists()));
 }

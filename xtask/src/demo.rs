@@ -77,7 +77,7 @@ pub fn run(rdma: bool) -> Result {
         ""
     });
     if std::io::stdin().is_terminal() && std::io::stdout().is_terminal() {
-        if !machine.append("panic=0").run_on_terminal() {
+        if !machine.append("panic=0 loglevel=4").run_on_terminal() {
             return Err("QEMU failed, for the reason above".into());
         }
         report_traffic(&server);

@@ -3,6 +3,7 @@
 mod demo;
 mod test;
 
+use std::ffi::OsStr;
 use std::process::{Command, ExitCode};
 
 use clap::Parser;
@@ -65,8 +66,12 @@ fn is_root() -> bool {
 }
 
 /// A command that runs as root, which namespaces need, and uses our programs as they are already built.
-fn as_root(program: impl AsRef<std::ffi::OsStr>) -> Command {
+fn as_root(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(if is_root() { "env" } else { "sudo" });
-    command.arg("ND_LAB_BUILT=1").arg(program);
+    // sudo would drop these.
+    let settings =
+        std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ND_LAB_"));
+    let settings = settings.map(|(name, value)| [name, value].join(OsStr::new("=")));
+    command.arg("env").args(settings).arg("ND_LAB_BUILT=1").arg(program);
     command
 }
