@@ -1,0 +1,147 @@
+//! The checks that an open must pass, in order.
+
+use super::rivalry::{Relation, relation, rivals_allowed};
+use super::{Core, Key, Lease, grant, record_name};
+use crate::layout::Place;
+use crate::message::{Grant, Identity, OpenRequest};
+use nd_base::{Access, Claim, Refusal};
+use std::sync::Arc;
+
+/// Eight opens of every unit that a machine can have.
+const OPENS_PER_CLIENT: usize = 1024;
+
+impl Core {
+    /// None means not yet: ask again after the next change.
+    pub(super) fn admit(
+        &mut self,
+        key: Key,
+        request: &OpenRequest,
+    ) -> Result<Option<Grant>, Refusal> {
+        let layout = self.layout.clone();
+        let client = layout.client_at(request.peer);
+        let name: Arc<str> =
+            client.map_or_else(|| request.peer.to_string().into(), |client| client.name.clone());
+        self.check_version(&name, request)?;
+        if !layout.serving {
+            return Ok(None);
+        }
+        let unit = layout
+            .unit(client, request.unit)
+            .filter(|_| self.may_read_public(client, request.peer));
+        let unit = unit.ok_or(Refusal::NoSuchUnit)?;
+        if request.unit.is_public() && request.access.writes() {
+            return Err(Refusal::ReadOnly);
+        }
+        if self.leases.values().filter(|lease| lease.client == name).count() >= OPENS_PER_CLIENT {
+            return Err(Refusal::TooMany);
+        }
+        // Only nd-client tries again after a refusal, so the others wait for a unit that is offline.
+        let must_wait = unit.store.is_none() && !matches!(request.identity, Identity::Claim(_));
+        if must_wait
+            || request.access.writes() && !self.make_way(&name, request)?
+            || self.is_draining(&unit.place)
+        {
+            return Ok(None);
+        }
+
+        let grant = grant(&name, unit, request)?;
+        if let Some(session) = unstamped_session(request).filter(|_| client.is_some()) {
+            self.records_changed |= self.records.note_stamp(&name, &session, layout.stamp);
+        }
+        if request.access.writes() {
+            let (record, holder) =
+                (record_name(&name, request), claim_of(request).map(|claim| claim.holder));
+            self.records_changed |= self.records.note_writer(&record, holder, unit.place);
+            self.reserved.remove(&record);
+        }
+        self.leases.insert(
+            key,
+            Lease {
+                request: *request,
+                client: name,
+                place: unit.place,
+                sync: unit.sync,
+                is_draining: false,
+            },
+        );
+        Ok(Some(grant))
+    }
+
+    fn check_version(&self, client: &str, request: &OpenRequest) -> Result<(), Refusal> {
+        let began_under = match claim_of(request) {
+            Some(claim) if claim.stamp.is_some() || !claim.resume => claim.stamp,
+            _ => unstamped_session(request)
+                .and_then(|session| self.records.stamp_of(client, &session)),
+        };
+        match began_under {
+            Some(stamp) if !stamp.holds_under(self.layout.stamp) => Err(Refusal::VersionChanged),
+            _ => Ok(()),
+        }
+    }
+
+    /// Fences the writers that `request` succeeds. False while it must wait for another to come back.
+    fn make_way(&mut self, client: &str, request: &OpenRequest) -> Result<bool, Refusal> {
+        let record = record_name(client, request);
+        let last = self.records.last_writers.get(&record).map(|last| last.holder);
+        let claim = claim_of(request);
+        if let (Some(claim), Some(last)) = (claim, last)
+            && claim.resume
+            && request.access != Access::Migration
+            && last != Some(claim.holder)
+        {
+            return Err(Refusal::Superseded);
+        }
+
+        let (mut rivals, mut predecessors): (Vec<Identity>, Vec<Key>) = (Vec::new(), Vec::new());
+        for (key, lease) in &self.leases {
+            if *lease.client == *client
+                && lease.request.unit == request.unit
+                && lease.request.access.writes()
+                && !lease.is_draining
+            {
+                match relation(request, &lease.request) {
+                    Relation::Successor => predecessors.push(*key),
+                    Relation::Latecomer => return Err(Refusal::Busy),
+                    Relation::Rival if !rivals.contains(&lease.request.identity) => {
+                        rivals.push(lease.request.identity)
+                    }
+                    Relation::Rival | Relation::Fellow => {}
+                }
+            }
+        }
+        if rivals.len() > rivals_allowed(request.access) {
+            return Err(Refusal::Busy);
+        }
+        predecessors.into_iter().for_each(|key| self.revoke(key, Refusal::Superseded, None));
+
+        let is_same_machine_again = claim
+            .zip(last.flatten())
+            .is_some_and(|(claim, last)| claim.holder == last || claim.holder.boot != last.boot);
+        Ok(is_same_machine_again || !self.reserved.contains_key(&record))
+    }
+
+    /// Whether a write that was accepted earlier may still land on these bytes.
+    fn is_draining(&self, place: &Place) -> bool {
+        self.leases.values().any(|lease| {
+            lease.is_draining && lease.request.access.writes() && lease.place.overlaps(place)
+        })
+    }
+}
+
+fn claim_of(request: &OpenRequest) -> Option<Claim> {
+    match request.identity {
+        Identity::Claim(claim) => Some(claim),
+        Identity::Session(_) => None,
+    }
+}
+
+/// The name under which the server remembers a client's stamp, where the client does not.
+fn unstamped_session(request: &OpenRequest) -> Option<String> {
+    match request.identity {
+        Identity::Claim(Claim { stamp: Some(_), .. }) => None,
+        Identity::Claim(Claim { holder, .. }) => {
+            Some(format!("{:016x}{:016x}/{}", holder.boot, holder.scope, request.unit))
+        }
+        Identity::Session(session) => Some(format!("{session:032x}")),
+    }
+}

@@ -1,0 +1,258 @@
+//! The core decides who may open what: the table, the single writer and the version fence.
+//!
+//! It takes messages and the time, and gives messages. It sees no block request: a group checks those against the
+//! [`Grant`] that it was given.
+
+mod admission;
+mod records;
+mod rivalry;
+#[cfg(test)]
+mod tests;
+pub(crate) mod thread;
+
+pub use records::Records;
+
+use crate::layout::{Client, Layout, Place, Unit};
+use crate::log::Throttle;
+use crate::message::{Grant, HandleId, Identity, OpenRequest, ToCore, ToGroup, Unsettled};
+use nd_base::{Refusal, ServerState};
+use nd_proto::extended::message::ListedUnit;
+use std::collections::{BTreeMap, HashMap};
+use std::time::{Duration, Instant};
+use std::{net::IpAddr, sync::Arc};
+
+/// When nd-client's connection ends unasked, its unit is kept for it this long, and other programs wait.
+const RESERVATION: Duration = Duration::from_secs(4);
+
+/// A handle, and the number of its group.
+type Key = (usize, HandleId);
+
+#[derive(Debug)]
+struct Lease {
+    request: OpenRequest,
+    /// The table's name for the machine, or its address.
+    client: Arc<str>,
+    place: Place,
+    sync: bool,
+    /// Revoked or closed, but its last requests may not have reached the disk.
+    is_draining: bool,
+}
+
+/// What does not change while the server runs.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub groups: usize,
+    pub udp_port: u16,
+    pub rdma_port: u16,
+    /// Whether a machine that is in no table may read public units.
+    pub welcomes_stranger: fn(IpAddr) -> bool,
+}
+
+#[derive(Debug)]
+pub struct Core {
+    setup: Setup,
+    layout: Arc<Layout>,
+    records: Records,
+    records_changed: bool,
+    leases: BTreeMap<Key, Lease>,
+    waiting: Vec<(Key, OpenRequest)>,
+    /// Until when, by the unit's name in the records.
+    reserved: HashMap<String, Instant>,
+    outgoing: Vec<(usize, ToGroup)>,
+    refusals: Throttle,
+}
+
+impl Core {
+    pub fn new(now: Instant, setup: Setup, records: Records, layout: Layout) -> Self {
+        let held = records.last_writers.iter().filter(|(_, last)| last.holder.is_some());
+        let mut core = Self {
+            setup,
+            layout: Arc::default(),
+            reserved: held.map(|(unit, _)| (unit.clone(), now + RESERVATION)).collect(),
+            records,
+            records_changed: true,
+            leases: BTreeMap::new(),
+            waiting: Vec::new(),
+            outgoing: Vec::new(),
+            refusals: Throttle::new(now),
+        };
+        core.apply(layout, None);
+        core
+    }
+
+    pub fn state(&self) -> ServerState {
+        ServerState {
+            server_id: self.records.server_id,
+            stamp: self.layout.stamp,
+            public_flushes: self.records.public_flushes,
+            serving: self.layout.serving,
+            udp_port: self.setup.udp_port,
+            rdma_port: self.setup.rdma_port,
+        }
+    }
+
+    /// Follow a batch of these with `settle`.
+    pub fn on_message(&mut self, now: Instant, group: usize, message: ToCore) {
+        match message {
+            ToCore::Open { handle, request } => self.waiting.push(((group, handle), request)),
+            ToCore::Closing { handle, on_purpose } => {
+                self.waiting.retain(|(key, _)| *key != (group, handle));
+                let Some(lease) =
+                    self.leases.get_mut(&(group, handle)).filter(|lease| !lease.is_draining)
+                else {
+                    return;
+                };
+                lease.is_draining = true;
+                if !on_purpose
+                    && lease.request.access.writes()
+                    && matches!(lease.request.identity, Identity::Claim(_))
+                {
+                    self.reserved
+                        .insert(record_name(&lease.client, &lease.request), now + RESERVATION);
+                }
+            }
+            ToCore::Drained { handle } => drop(self.leases.remove(&(group, handle))),
+            ToCore::List { owner, peer } => {
+                self.outgoing.push((group, ToGroup::Listed { owner, units: self.list(peer) }))
+            }
+        }
+    }
+
+    fn list(&self, peer: IpAddr) -> Vec<ListedUnit> {
+        let client = self.layout.client_at(peer);
+        let public = self.may_read_public(client, peer).then_some(&self.layout.public);
+        let units = client.map(|client| &client.units).into_iter().chain(public).flatten();
+        units
+            .map(|(name, unit)| ListedUnit { unit: *name, size: unit.place.size.bytes() })
+            .collect()
+    }
+
+    fn may_read_public(&self, client: Option<&Client>, peer: IpAddr) -> bool {
+        client.is_some() || (self.setup.welcomes_stranger)(peer)
+    }
+
+    /// Serves `layout` from now on. Only handles whose units it takes away or moves are disturbed.
+    pub fn apply(&mut self, layout: Layout, unsettled: Option<Unsettled>) {
+        let is_new_version = layout.stamp != self.layout.stamp;
+        self.layout = Arc::new(layout);
+        let open: Vec<Key> = self
+            .leases
+            .iter()
+            .filter(|(_, lease)| !lease.is_draining)
+            .map(|(key, _)| *key)
+            .collect();
+        for key in open {
+            // While the server is off the table may be half rewritten, so handles are judged when it comes on.
+            let verdict = match (is_new_version, self.layout.serving) {
+                (true, _) => Err(Refusal::VersionChanged),
+                (false, true) => self.renew(key),
+                (false, false) => Ok(()),
+            };
+            if let Err(reason) = verdict {
+                self.revoke(key, reason, unsettled.clone());
+            }
+        }
+        // After the revocations, so that no request that waited for `son` runs on a unit that has gone.
+        self.announce(unsettled);
+    }
+
+    fn renew(&mut self, key: Key) -> Result<(), Refusal> {
+        let Some(lease) = self.leases.get_mut(&key) else { return Ok(()) };
+        let client = self.layout.client_at(lease.request.peer);
+        if client.is_none()
+            && self
+                .layout
+                .client_named(&lease.client)
+                .is_some_and(|client| client.addresses.is_empty())
+        {
+            // Its name no longer resolves, which is no reason to take its disk away.
+            return Ok(());
+        }
+        let is_admitted = client.is_some() || (self.setup.welcomes_stranger)(lease.request.peer);
+        let unit = self
+            .layout
+            .unit(client, lease.request.unit)
+            .filter(|_| is_admitted)
+            .ok_or(Refusal::NoSuchUnit)?;
+        if unit.store.is_some() && !unit.place.keeps(&lease.place) {
+            return Err(Refusal::NoSuchUnit);
+        }
+        if let Some(client) = client.filter(|client| client.name != lease.client) {
+            lease.client = client.name.clone();
+        }
+        if (unit.place, unit.sync) != (lease.place, lease.sync)
+            && let Ok(grant) = grant(&lease.client, unit, &lease.request)
+        {
+            (lease.place, lease.sync) = (unit.place, unit.sync);
+            self.outgoing.push((key.0, ToGroup::Regrant { handle: key.1, grant }));
+        }
+        Ok(())
+    }
+
+    fn revoke(&mut self, (group, handle): Key, reason: Refusal, unsettled: Option<Unsettled>) {
+        if let Some(lease) = self.leases.get_mut(&(group, handle)) {
+            lease.is_draining = true;
+            self.outgoing.push((group, ToGroup::Revoke { handle, reason, unsettled }));
+        }
+    }
+
+    /// Makes every client drop what it has cached of public units.
+    pub fn flush_public(&mut self) {
+        self.records.public_flushes = self.records.public_flushes.wrapping_add(1);
+        self.records_changed = true;
+        self.announce(None);
+    }
+
+    fn announce(&mut self, unsettled: Option<Unsettled>) {
+        for group in 0..self.setup.groups {
+            let (layout, state, unsettled) = (self.layout.clone(), self.state(), unsettled.clone());
+            self.outgoing.push((group, ToGroup::Changed { layout, state, unsettled }));
+        }
+    }
+
+    /// Answers every open that no longer has to wait. The records, if given, must be made durable before the
+    /// messages are sent, each to the group whose number it has.
+    pub fn settle(&mut self, now: Instant) -> (Option<&Records>, Vec<(usize, ToGroup)>) {
+        self.reserved.retain(|_, until| *until > now);
+        for (key, request) in std::mem::take(&mut self.waiting) {
+            let Some(result) = self.admit(key, &request).transpose() else {
+                self.waiting.push((key, request));
+                continue;
+            };
+            if let Err(refusal) = &result {
+                self.refusals.warn(
+                    now,
+                    format_args!(
+                        "refused {} to {} on {}: {refusal}",
+                        request.unit, request.peer, request.transport
+                    ),
+                );
+            }
+            self.outgoing.push((key.0, ToGroup::Opened { handle: key.1, result }));
+        }
+        (
+            std::mem::take(&mut self.records_changed).then_some(&self.records),
+            std::mem::take(&mut self.outgoing),
+        )
+    }
+
+    /// When `settle` is due even if no message comes.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.reserved.values().min().copied().filter(|_| !self.waiting.is_empty())
+    }
+}
+
+fn record_name(client: &str, request: &OpenRequest) -> String {
+    format!("{client}/{}", request.unit)
+}
+
+fn grant(client: &Arc<str>, unit: &Unit, request: &OpenRequest) -> Result<Grant, Refusal> {
+    let mut store = unit.store.clone().ok_or(Refusal::Offline)?;
+    if request.access.writes() {
+        store = store.for_writer().map_err(|error| {
+            tracing::error!("cannot open {client}'s {} for writing: {error}", request.unit);
+            Refusal::Offline
+        })?;
+    }
+    Ok(Grant { client: client.clone(), store, sync: unit.sync })
+}

@@ -1,0 +1,36 @@
+//! One writer to a unit: what becomes of a newcomer, given each writer that is there.
+
+use crate::message::{Identity, OpenRequest};
+use nd_base::Access;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Relation {
+    /// Another connection of the same client. They count as one writer.
+    Fellow,
+    /// The newcomer is the same client, reconnected or rebooted.
+    Successor,
+    /// The newcomer's open is older than the writer's, and was delayed.
+    Latecomer,
+    Rival,
+}
+
+pub fn relation(newcomer: &OpenRequest, writer: &OpenRequest) -> Relation {
+    let by_age = |is_newer: bool| if is_newer { Relation::Successor } else { Relation::Latecomer };
+    match (newcomer.identity, writer.identity) {
+        (Identity::Claim(new), Identity::Claim(old)) if new.holder == old.holder => {
+            by_age(new.attempt >= old.attempt)
+        }
+        (Identity::Claim(new), Identity::Claim(old))
+            if new.holder.boot != old.holder.boot && newcomer.access != Access::Migration =>
+        {
+            by_age(newcomer.connected_at >= writer.connected_at)
+        }
+        (Identity::Session(new), Identity::Session(old)) if new == old => Relation::Fellow,
+        _ => Relation::Rival,
+    }
+}
+
+/// How many rivals a newcomer can bear.
+pub fn rivals_allowed(access: Access) -> usize {
+    usize::from(access == Access::Migration)
+}

@@ -1,0 +1,59 @@
+//! The thread that runs the core, and stores its records.
+
+use super::{Core, Records};
+use crate::group::thread::GroupMail;
+use crate::layout::Layout;
+use crate::message::{ToCore, Unsettled};
+use nd_base::ServerState;
+use nd_sys::{Mailbox, Postbox, replace_file, wait_readable};
+use std::{os::fd::AsFd, path::Path, sync::mpsc, time::Instant};
+
+#[derive(Debug)]
+pub enum CoreMail {
+    FromGroup(usize, ToCore),
+    Apply(Layout, Unsettled),
+    FlushPublic(mpsc::Sender<ServerState>),
+}
+
+pub fn run(
+    mut core: Core,
+    mailbox: Mailbox<CoreMail>,
+    groups: Vec<Postbox<GroupMail>>,
+    records_file: &Path,
+) -> ! {
+    loop {
+        let (records, messages) = core.settle(Instant::now());
+        if let Some(records) = records {
+            store(records, records_file);
+        }
+        for (group, message) in messages {
+            if let Some(group) = groups.get(group) {
+                group.post(GroupMail::FromCore(message));
+            }
+        }
+        wait_readable([Some(mailbox.as_fd())], core.deadline());
+        for mail in mailbox.drain() {
+            match mail {
+                CoreMail::FromGroup(group, message) => {
+                    core.on_message(Instant::now(), group, message)
+                }
+                CoreMail::Apply(layout, unsettled) => core.apply(layout, Some(unsettled)),
+                CoreMail::FlushPublic(reply) => {
+                    core.flush_public();
+                    let _ = reply.send(core.state());
+                }
+            }
+        }
+    }
+}
+
+/// Machines still boot when the state folder is full. Stale records would lock out today's writers after a restart,
+/// so they are removed.
+fn store(records: &Records, file: &Path) {
+    if let Err(error) = records.to_text().and_then(|text| replace_file(file, &text)) {
+        tracing::error!(
+            "cannot write {file:?} ({error}): make room there, or a restart will forget who writes each unit"
+        );
+        let _ = std::fs::remove_file(file);
+    }
+}

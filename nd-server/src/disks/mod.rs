@@ -1,0 +1,44 @@
+//! How a poll group has its stores do work without waiting for them.
+
+mod ring;
+mod workers;
+
+pub use ring::Ring;
+pub use workers::Workers;
+
+use nd_base::{Errno, Request};
+use nd_sys::Buffer;
+use std::{os::fd::BorrowedFd, sync::Arc};
+use store::Store;
+
+/// One checked operation. It owns its store and buffer, so both outlive the I/O.
+#[derive(Debug)]
+pub struct Task {
+    /// The group's own number for it.
+    pub key: usize,
+    pub store: Arc<dyn Store>,
+    pub request: Request,
+    /// A read's or write's data is at its start.
+    pub buffer: Option<Buffer>,
+}
+
+impl Task {
+    /// Blocks until it is done.
+    pub fn perform(&mut self) -> Result<(), Errno> {
+        let length = if self.request.op.carries_data() { self.request.length as usize } else { 0 };
+        let data = self.buffer.as_mut().map_or(&mut [][..], Buffer::bytes_mut);
+        self.store.perform(&self.request, data.get_mut(..length).ok_or(Errno::EINVAL)?)
+    }
+}
+
+pub type Finished = (Task, Result<(), Errno>);
+
+pub trait Disks: Send {
+    fn start(&mut self, task: Task);
+
+    /// Sets going what has been started, and adds to `finished` what has ended.
+    fn poll(&mut self, finished: &mut Vec<Finished>);
+
+    /// Readable when `poll` has work.
+    fn fds(&self) -> [Option<BorrowedFd<'_>>; 2];
+}

@@ -1,0 +1,113 @@
+//! Reads, writes and flushes on io_uring. Whatever is not one system call goes to worker threads.
+
+use super::{Disks, Finished, Task, Workers};
+use io_uring::{IoUring, opcode, squeue, types};
+use nd_base::{Errno, Op};
+use slab::Slab;
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+const SUBMISSIONS: u32 = 256;
+/// Also the most tasks on the ring, so that no completion can overflow.
+const COMPLETIONS: u32 = 8192;
+/// The kernel's default of four threads to a processor would let one stuck disk take them all.
+const KERNEL_WORKERS: u32 = 1024;
+
+pub struct Ring {
+    ring: IoUring,
+    /// A task stays here for as long as the kernel may use its buffer or descriptor.
+    running: Slab<Task>,
+    workers: Workers,
+}
+
+impl Ring {
+    /// Fails where io_uring is missing or forbidden.
+    pub fn new() -> io::Result<Self> {
+        let ring = IoUring::builder().setup_cqsize(COMPLETIONS).build(SUBMISSIONS)?;
+        // Kernels before 5.15 keep their default.
+        let _ = ring.submitter().register_iowq_max_workers(&mut [KERNEL_WORKERS, 0]);
+        Ok(Self {
+            ring,
+            running: Slab::with_capacity(SUBMISSIONS as usize),
+            workers: Workers::new()?,
+        })
+    }
+
+    fn entry(task: &Task) -> Option<squeue::Entry> {
+        let direct = task.store.direct(&task.request)?;
+        let (fd, length) = (types::Fd(direct.fd.as_raw_fd()), task.request.length);
+        let data = || {
+            task.buffer
+                .as_ref()
+                .filter(|buffer| buffer.size() >= length as usize)
+                .map(|buffer| buffer.as_mut_ptr())
+        };
+        match task.request.op {
+            Op::Read => Some(opcode::Read::new(fd, data()?, length).offset(direct.offset).build()),
+            Op::Write => {
+                Some(opcode::Write::new(fd, data()?, length).offset(direct.offset).build())
+            }
+            Op::Flush => Some(opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build()),
+            Op::Discard | Op::Zero => None,
+        }
+    }
+
+    fn submit(&mut self) {
+        if !self.ring.submission().is_empty() {
+            // What the kernel does not take stays queued for the next round.
+            let _ = self.ring.submit();
+        }
+    }
+}
+
+impl Disks for Ring {
+    fn start(&mut self, task: Task) {
+        if self.ring.submission().is_full() {
+            self.submit();
+        }
+        if let Some(entry) =
+            Self::entry(&task).filter(|_| self.running.len() < COMPLETIONS as usize)
+        {
+            let slot = self.running.vacant_entry();
+            // SAFETY: the buffer is long enough, and it and the descriptor belong to `task`, which stays in `running`
+            // until its completion is taken. Moving a task moves neither.
+            if unsafe { self.ring.submission().push(&entry.user_data(slot.key() as u64)) }.is_ok() {
+                slot.insert(task);
+                return;
+            }
+        }
+        self.workers.start(task);
+    }
+
+    fn poll(&mut self, finished: &mut Vec<Finished>) {
+        self.submit();
+        for completion in self.ring.completion() {
+            let Some(task) = self.running.try_remove(completion.user_data() as usize) else {
+                continue;
+            };
+            match u32::try_from(completion.result())
+                .map_err(|_| Errno::from_raw(completion.result().saturating_neg()))
+            {
+                Ok(moved) if moved == task.request.length => finished.push((task, Ok(()))),
+                // Doing it again in full either succeeds or shows the real error.
+                Ok(_) | Err(Errno::EAGAIN | Errno::EINTR | Errno::ECANCELED) => {
+                    self.workers.start(task)
+                }
+                Err(errno) => finished.push((task, Err(errno))),
+            }
+        }
+        self.workers.poll(finished);
+    }
+
+    fn fds(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        // SAFETY: the ring keeps its descriptor open for as long as `self` is borrowed.
+        [self.workers.fds()[0], Some(unsafe { BorrowedFd::borrow_raw(self.ring.as_raw_fd()) })]
+    }
+}
+
+impl Drop for Ring {
+    fn drop(&mut self) {
+        // The kernel may still write to these buffers.
+        std::mem::forget(std::mem::take(&mut self.running));
+    }
+}

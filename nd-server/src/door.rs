@@ -1,0 +1,57 @@
+//! A door is one protocol that leads to the units. It parses and frames, and leaves every check to [`Units`].
+
+use crate::group::Units;
+use nd_base::{Errno, Geometry, Refusal, Request};
+use nd_control::status::SessionStatus;
+use nd_proto::extended::message::ListedUnit;
+use nd_sys::Buffer;
+use std::{os::fd::BorrowedFd, time::Instant};
+
+/// News for a door. `token` is what it gave to `open` or `list`.
+#[derive(Debug)]
+pub enum Event {
+    /// After a refusal the handle is gone. None comes for a handle that was closed first.
+    Opened {
+        token: u64,
+        result: Result<Geometry, Refusal>,
+    },
+    Listed {
+        token: u64,
+        units: Vec<ListedUnit>,
+    },
+    /// Comes exactly once for each `submit`, even after `close`, and gives the buffer back.
+    Done {
+        token: u64,
+        tag: u64,
+        request: Request,
+        buffer: Option<Buffer>,
+        result: Result<(), Errno>,
+    },
+    /// The handle's requests now fail with [`Refusal::REVOKED`]. The door still has to close it.
+    Revoked {
+        token: u64,
+        reason: Refusal,
+    },
+    /// [`Units::state`] is new.
+    StateChanged,
+}
+
+/// Each poll group has its own doors, and calls them in rounds: `receive`, any events, `transmit`. None may block.
+pub trait Door: Send {
+    /// Readable when `receive` has work, once `prepare_to_sleep` has been called.
+    fn fd(&self) -> BorrowedFd<'_>;
+
+    /// Takes in what has arrived. It is called in every round; `is_readable` says what `fd` showed.
+    /// Returns whether there was anything, which keeps the group spinning a little longer.
+    fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool;
+
+    fn on_event(&mut self, now: Instant, event: Event, units: &mut Units);
+
+    /// Runs timers, and sends what the round has produced.
+    fn transmit(&mut self, now: Instant, units: &mut Units);
+
+    /// Returns when the next round is due even if nothing arrives.
+    fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant>;
+
+    fn sessions(&self) -> Vec<SessionStatus>;
+}

@@ -1,0 +1,95 @@
+//! One session's requests, passed to the units, and their answers.
+
+use crate::door::Event;
+use crate::group::Units;
+use crate::message::{HandleId, Identity, OpenRequest};
+use nd_base::{Refusal, RequestId, Transport};
+use nd_proto::WireError;
+use nd_proto::extended::server::{Ask, Session};
+use nd_sys::datagram::Route;
+use std::time::Instant;
+
+#[derive(Debug)]
+pub(super) struct Connection {
+    pub session: Session,
+    pub route: Route,
+    /// Comes back in each event for this connection, and is never used for another.
+    pub token: u64,
+    /// The client's count in the handshake that made it.
+    pub attempt: u64,
+    pub connected_at: Instant,
+    pub handle: Option<HandleId>,
+    pub in_flight: usize,
+    pub needs_attention: bool,
+}
+
+impl Connection {
+    /// Starts the requests that have come. Returns whether one is left that waits for a buffer.
+    pub fn take_requests(
+        &mut self,
+        now: Instant,
+        transport: Transport,
+        units: &mut Units,
+    ) -> Result<bool, WireError> {
+        while self.in_flight < RequestId::COUNT
+            && let Some(ask) = self.session.peek()?
+        {
+            let peer = self.route.peer.ip();
+            match (ask, self.handle) {
+                (Ask::List, _) => {
+                    self.session.take(&mut []);
+                    units.list(self.token, peer);
+                }
+                (Ask::Open { unit, access, claim }, None) => {
+                    self.session.take(&mut []);
+                    let (identity, connected_at) = (Identity::Claim(claim), self.connected_at);
+                    self.handle = Some(units.open(
+                        self.token,
+                        OpenRequest { peer, unit, access, identity, transport, connected_at },
+                    ));
+                }
+                (Ask::Open { .. }, Some(_)) => {
+                    self.session.take(&mut []);
+                    self.session.opened(Err(Refusal::Invalid));
+                }
+                (Ask::Io { id, request }, None) => {
+                    self.session.take(&mut []);
+                    self.session.done(now, id, &request, Err(Refusal::REVOKED));
+                }
+                (Ask::Io { id, request }, Some(handle)) => {
+                    let mut buffer = match request
+                        .op
+                        .carries_data()
+                        .then(|| units.take_buffer(self.in_flight))
+                    {
+                        Some(None) => return Ok(true),
+                        buffer => buffer.flatten(),
+                    };
+                    self.session.take(buffer.as_mut().map_or(&mut [], |buffer| buffer.bytes_mut()));
+                    self.in_flight += 1;
+                    units.submit(handle, id.0.into(), request, buffer);
+                }
+            }
+        }
+        Ok(false)
+    }
+
+    /// A buffer stays in `event`, for the caller to give back.
+    pub fn on_event(&mut self, now: Instant, event: &mut Event) {
+        match event {
+            Event::Opened { result, .. } => {
+                self.handle = self.handle.filter(|_| result.is_ok());
+                self.session.opened(*result);
+            }
+            Event::Listed { units, .. } => self.session.listing(std::mem::take(units)),
+            Event::Done { tag, request, buffer, result, .. } => {
+                self.in_flight -= 1;
+                let data =
+                    result.map(|()| buffer.as_ref().map_or(&[][..], |buffer| buffer.bytes()));
+                self.session.done(now, RequestId(*tag as u16), request, data);
+            }
+            Event::Revoked { .. } => self.session.revoke(),
+            Event::StateChanged => {}
+        }
+    }
+}

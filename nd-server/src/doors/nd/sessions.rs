@@ -1,0 +1,322 @@
+//! The sessions of one socket: handshakes, finding a packet's session, timers and limits. No socket and no clock.
+
+use super::connection::Connection;
+use crate::door::Event;
+use crate::group::Units;
+use crate::log::Throttle;
+use nd_base::{Sectors, Transport, UnitName};
+use nd_control::status::SessionStatus;
+use nd_proto::classic::{self, discovery};
+use nd_proto::extended::packet::{Body, Envelope, MAX_PACKET, Packet};
+use nd_proto::extended::server::{Cookies, Session};
+use nd_sys::datagram::{Datagram, Outlet, Route};
+use slab::Slab;
+use std::time::{Duration, Instant};
+use std::{collections::HashMap, net::SocketAddr};
+
+/// Bytes each way that one session may have under way. Pages are taken only as they are used.
+const STREAM_SIZE: usize = 2 << 20;
+const MAX_SESSIONS: usize = 16_384;
+/// A session for every unit that a machine can have, twice over.
+const SESSIONS_PER_ADDRESS: usize = 256;
+/// Machines that are in no table are refused beyond this many sessions, so that they cannot crowd out the others.
+const MAX_FOR_STRANGERS: usize = MAX_SESSIONS / 4;
+/// Timers are looked through at most this often.
+const TICK: Duration = Duration::from_micros(500);
+
+pub struct Sessions {
+    transport: Transport,
+    random: Box<dyn FnMut() -> u64 + Send>,
+    cookies: Cookies,
+    connections: Slab<Connection>,
+    /// By slot, apart from the connections so that a search touches little memory.
+    deadlines: Vec<Option<Instant>>,
+    earliest: Option<Instant>,
+    by_channel: HashMap<(SocketAddr, u32), usize>,
+    /// The slots with `needs_attention`.
+    active: Vec<usize>,
+    /// Whether a connection in `active` waits for a buffer.
+    starved_at: Option<Instant>,
+    made: u32,
+    warnings: Throttle,
+}
+
+fn send(outlet: &mut dyn Outlet, route: Route, envelope: Envelope, body: Body<'_>) {
+    outlet.send(route, &mut |buffer| Some(Packet { envelope, body }.emit(buffer)));
+}
+
+impl Sessions {
+    /// `random` gives unguessable numbers.
+    pub fn new(
+        now: Instant,
+        transport: Transport,
+        mut random: Box<dyn FnMut() -> u64 + Send>,
+    ) -> Self {
+        Self {
+            transport,
+            cookies: Cookies::new(now, [random(), random()]),
+            random,
+            connections: Slab::new(),
+            deadlines: Vec::new(),
+            earliest: None,
+            by_channel: HashMap::new(),
+            active: Vec::new(),
+            starved_at: None,
+            made: 0,
+            warnings: Throttle::new(now),
+        }
+    }
+
+    /// `max_packet` says what the datagram's interface can carry. Follow a batch with `take_requests`.
+    pub fn receive(
+        &mut self,
+        now: Instant,
+        datagram: Datagram<'_>,
+        max_packet: &dyn Fn() -> usize,
+        units: &mut Units,
+        outlet: &mut dyn Outlet,
+    ) {
+        let route = datagram.route;
+        let Ok(Packet { envelope, body }) = Packet::parse(datagram.bytes) else {
+            return answer_classic(datagram, units, outlet);
+        };
+        match body {
+            _ if envelope.from_server => {}
+            Body::Hello => {
+                let (listed, state) =
+                    (units.layout().client_at(route.peer.ip()).is_some(), units.state());
+                // Another server on the network may be the one that this machine is looking for.
+                if !datagram.is_broadcast || listed && state.serving {
+                    let cookie = self.cookies.issue(now, route.peer, envelope);
+                    send(outlet, route, envelope.answer(), Body::Welcome { cookie, listed, state });
+                }
+            }
+            _ if datagram.is_broadcast => {}
+            Body::Connect { cookie, max_packet: theirs }
+                if self.cookies.is_valid(now, route.peer, envelope, cookie) =>
+            {
+                let max_packet = max_packet().min(theirs.into()).min(MAX_PACKET) as u16;
+                if let Some(answer) = self.accept(now, route, envelope, max_packet, units) {
+                    send(outlet, route, envelope.answer(), answer);
+                }
+            }
+            Body::Connect { .. } => {}
+            _ => {
+                let slot = self.by_channel.get(&(route.peer, envelope.channel)).copied();
+                match (
+                    slot.filter(|slot| {
+                        self.connections[*slot].session.envelope() == envelope.answer()
+                    }),
+                    body,
+                ) {
+                    (Some(slot), Body::Reset) => self.remove(slot, true, units),
+                    (Some(slot), _) => self.attend_to(slot).session.receive(now, &body),
+                    (None, Body::Reset) => {}
+                    (None, _) => send(outlet, route, envelope.answer(), Body::Reset),
+                }
+            }
+        }
+    }
+
+    fn accept(
+        &mut self,
+        now: Instant,
+        route: Route,
+        envelope: Envelope,
+        max_packet: u16,
+        units: &mut Units,
+    ) -> Option<Body<'static>> {
+        let (key, address) = ((route.peer, envelope.channel), route.peer.ip());
+        if let Some(&slot) = self.by_channel.get(&key) {
+            let known = &self.connections[slot];
+            if envelope.session <= known.attempt {
+                return (envelope.session == known.attempt).then(|| Body::Accept {
+                    session: known.session.envelope().session,
+                    max_packet,
+                });
+            }
+            self.remove(slot, false, units);
+        }
+        let limit = if units.layout().client_at(address).is_some() {
+            MAX_SESSIONS
+        } else {
+            MAX_FOR_STRANGERS
+        };
+        let has_room = self.connections.len() < limit
+            && self.by_channel.keys().filter(|(peer, _)| peer.ip() == address).count()
+                < SESSIONS_PER_ADDRESS;
+        let number = (self.random)();
+        let made = has_room.then(|| {
+            Session::new(
+                now,
+                Envelope { session: number, ..envelope.answer() },
+                max_packet,
+                STREAM_SIZE,
+            )
+        });
+        let Some(Ok(mut session)) = made else {
+            self.warnings.warn(
+                now,
+                format_args!(
+                    "refused {address} a session on {}: there are too many",
+                    self.transport
+                ),
+            );
+            return Some(Body::Reset);
+        };
+        session.announce(units.state());
+        self.made = self.made.wrapping_add(1);
+        let token = u64::from(self.made) << 32 | self.connections.vacant_key() as u64;
+        let attempt = envelope.session;
+        let connection = Connection {
+            session,
+            route,
+            token,
+            attempt,
+            connected_at: now,
+            handle: None,
+            in_flight: 0,
+            needs_attention: false,
+        };
+        let slot = self.connections.insert(connection);
+        self.by_channel.insert(key, slot);
+        self.deadlines.resize(self.deadlines.len().max(slot + 1), None);
+        self.attend_to(slot);
+        Some(Body::Accept { session: number, max_packet })
+    }
+
+    fn remove(&mut self, slot: usize, on_purpose: bool, units: &mut Units) {
+        let connection = self.connections.remove(slot);
+        self.by_channel.remove(&(connection.route.peer, connection.session.envelope().channel));
+        self.active.retain(|active| *active != slot);
+        self.deadlines[slot] = None;
+        if let Some(handle) = connection.handle {
+            units.close(handle, on_purpose);
+        }
+    }
+
+    fn attend_to(&mut self, slot: usize) -> &mut Connection {
+        let connection = &mut self.connections[slot];
+        if !std::mem::replace(&mut connection.needs_attention, true) {
+            self.active.push(slot);
+        }
+        connection
+    }
+
+    /// Starts the requests that have come whole.
+    pub fn take_requests(&mut self, now: Instant, units: &mut Units) {
+        let mut index = 0;
+        self.starved_at = None;
+        while let Some(&slot) = self.active.get(index) {
+            let connection = &mut self.connections[slot];
+            match connection.take_requests(now, self.transport, units) {
+                Ok(is_starved) => {
+                    self.starved_at = self.starved_at.or(is_starved.then_some(now));
+                    index += 1;
+                }
+                Err(error) => {
+                    self.warnings.warn(
+                        now,
+                        format_args!(
+                            "dropped {} for a bad message: {error}",
+                            connection.route.peer.ip()
+                        ),
+                    );
+                    self.remove(slot, false, units);
+                }
+            }
+        }
+    }
+
+    pub fn on_event(&mut self, now: Instant, mut event: Event, units: &mut Units) {
+        match event {
+            Event::Opened { token, .. }
+            | Event::Listed { token, .. }
+            | Event::Done { token, .. }
+            | Event::Revoked { token, .. } => {
+                let slot = token as u32 as usize;
+                if self.connections.get(slot).is_some_and(|connection| connection.token == token) {
+                    self.attend_to(slot).on_event(now, &mut event);
+                }
+            }
+            Event::StateChanged => {
+                for slot in 0..self.deadlines.len() {
+                    if self.connections.contains(slot) {
+                        self.attend_to(slot).session.announce(units.state());
+                    }
+                }
+            }
+        }
+        if let Event::Done { buffer: Some(buffer), .. } = event {
+            units.return_buffer(buffer);
+        }
+    }
+
+    pub fn transmit(&mut self, now: Instant, units: &mut Units, outlet: &mut dyn Outlet) {
+        if self.earliest.take_if(|at| *at <= now).is_some() {
+            self.run_timers(now, units);
+        }
+        self.take_requests(now, units);
+        let stay_active = self.starved_at.is_some();
+        for &slot in &self.active {
+            let connection = &mut self.connections[slot];
+            while outlet.send(connection.route, &mut |buffer| connection.session.emit(now, buffer))
+            {
+            }
+            connection.needs_attention = stay_active;
+            let deadline = connection.session.deadline();
+            self.deadlines[slot] = Some(deadline);
+            self.earliest = Some(self.earliest.map_or(deadline, |at| at.min(deadline)));
+        }
+        if !stay_active {
+            self.active.clear();
+        }
+    }
+
+    fn run_timers(&mut self, now: Instant, units: &mut Units) {
+        for slot in 0..self.deadlines.len() {
+            match self.deadlines[slot] {
+                Some(at) if at > now => {
+                    self.earliest =
+                        Some(self.earliest.map_or(at, |earliest| earliest.min(at)).max(now + TICK))
+                }
+                Some(_) if self.connections[slot].session.has_expired(now) => {
+                    self.remove(slot, false, units)
+                }
+                Some(_) => _ = self.attend_to(slot),
+                None => {}
+            }
+        }
+    }
+
+    /// When `transmit` is due even if nothing arrives. Another door may free a buffer after this one has looked.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.earliest.into_iter().chain(self.starved_at.map(|at| at + TICK * 20)).min()
+    }
+
+    pub fn status(&self) -> Vec<SessionStatus> {
+        let describe = |connection: &Connection| SessionStatus {
+            transport: self.transport,
+            address: connection.route.peer.ip(),
+            name: None,
+            resent_packets: connection.session.resent_packets(),
+        };
+        self.connections.iter().map(|(_, connection)| describe(connection)).collect()
+    }
+}
+
+/// Answers nd-client's search on raw IP, if this is its server.
+fn answer_classic(datagram: Datagram<'_>, units: &Units, outlet: &mut dyn Outlet) {
+    let (layout, route) = (units.layout(), datagram.route);
+    if let Ok((question, [_, _, _, _, ..])) = classic::Header::parse(datagram.bytes)
+        && discovery::is_question(&question)
+        && let Some(client) = layout.client_at(route.peer.ip()).filter(|_| layout.serving)
+    {
+        let unit =
+            UnitName::from_minor(question.minor).and_then(|name| layout.unit(Some(client), name));
+        let size = unit.map_or(Sectors(0), |unit| unit.place.size);
+        outlet.send(route, &mut |buffer| {
+            Some(discovery::answer(&question, layout.stamp.version, size, buffer))
+        });
+    }
+}

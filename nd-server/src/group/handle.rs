@@ -1,0 +1,121 @@
+//! One open of one unit, and the one place where a request is checked against it.
+
+use crate::message::{Grant, OpenRequest, Owner, Unsettled};
+use nd_base::{Errno, Geometry, Op, Refusal, Request, SECTOR};
+use nd_control::status::{Counters, OpenUnit};
+use nd_proto::extended::MAX_TRANSFER;
+use nd_sys::Buffer;
+use std::sync::Arc;
+use store::Store;
+
+/// Advertised for discard and zeroing, so that one request ends in reasonable time where zeros must be written.
+const MAX_ERASURE: u32 = 256 << 20;
+
+#[derive(Debug)]
+pub(super) struct Handle {
+    pub serial: u64,
+    pub owner: Owner,
+    pub request: OpenRequest,
+    /// From the core's answer until the handle has drained.
+    pub grant: Option<Grant>,
+    /// The first grant's store. A later one was opened later, and may have missed a failed write-back.
+    pub flush_through: Option<Arc<dyn Store>>,
+    /// Revoked or closed.
+    pub has_ended: bool,
+    pub is_closed: bool,
+    pub is_drained: bool,
+    pub unsettled: Option<Unsettled>,
+    pub jobs: usize,
+    /// The jobs that the running flush will answer.
+    pub flushing: Vec<usize>,
+    /// Jobs that came too late for the running flush. One more serves them all.
+    pub awaiting_flush: Vec<usize>,
+    /// Linux reports a lost write once, and then calls the file clean. Here every later flush fails too.
+    pub flush_error: Option<Errno>,
+    pub counters: Counters,
+}
+
+impl Handle {
+    pub fn new(serial: u64, owner: Owner, request: OpenRequest) -> Self {
+        Self {
+            serial,
+            owner,
+            request,
+            grant: None,
+            flush_through: None,
+            has_ended: false,
+            is_closed: false,
+            is_drained: false,
+            unsettled: None,
+            jobs: 0,
+            flushing: Vec::new(),
+            awaiting_flush: Vec::new(),
+            flush_error: None,
+            counters: Counters::default(),
+        }
+    }
+
+    fn live_grant(&self) -> Option<&Grant> {
+        self.grant.as_ref().filter(|_| !self.has_ended)
+    }
+
+    pub fn geometry(&self) -> Option<Geometry> {
+        Some(Geometry {
+            size: self.live_grant()?.store.size(),
+            block_size: SECTOR as u32,
+            read_only: !self.request.access.writes(),
+            max_transfer: MAX_TRANSFER,
+            max_discard: MAX_ERASURE,
+            max_zero: MAX_ERASURE,
+        })
+    }
+
+    /// The request as it is to be carried out, with only the flushes that it needs.
+    pub fn check(&self, request: &Request, buffer: Option<&Buffer>) -> Result<Request, Errno> {
+        let grant = self.live_grant().ok_or(Refusal::REVOKED)?;
+        let (writes, changes) = (self.request.access.writes(), request.op.changes_data());
+        match request.op {
+            Op::Flush => Ok(Request { fua: writes, ..Request::FLUSH }),
+            _ if changes && !writes => Err(Errno::EROFS),
+            _ if request.end() > grant.store.size() => Err(Errno::EINVAL),
+            op if op.carries_data() && request.length as usize > buffer.map_or(0, Buffer::size) => {
+                Err(Errno::EINVAL)
+            }
+            _ => Ok(Request {
+                fua: changes && (request.fua || grant.sync),
+                preflush: request.preflush && writes,
+                ..*request
+            }),
+        }
+    }
+
+    pub fn count(&mut self, request: &Request, result: Result<(), Errno>) {
+        let counters = &mut self.counters;
+        match request.op {
+            _ if result.is_err() => counters.errors += 1,
+            Op::Read => {
+                counters.reads += 1;
+                counters.read_bytes += u64::from(request.length);
+            }
+            Op::Write => {
+                counters.writes += 1;
+                counters.written_bytes += u64::from(request.length);
+                counters.fua_writes += u64::from(request.fua);
+            }
+            Op::Flush => counters.flushes += 1,
+            Op::Discard => counters.discards += 1,
+            Op::Zero => counters.zeroes += 1,
+        }
+    }
+
+    pub fn status(&self) -> Option<OpenUnit> {
+        let OpenRequest { unit, access, transport, .. } = self.request;
+        Some(OpenUnit {
+            client: self.live_grant()?.client.to_string(),
+            unit: unit.to_string(),
+            access,
+            transport,
+            counters: self.counters,
+        })
+    }
+}

@@ -1,0 +1,184 @@
+//! A request's way through a group: an optional flush, its own work, and another optional flush.
+
+use super::Units;
+use crate::disks::Task;
+use crate::door::Event;
+use crate::message::{HandleId, Owner};
+use nd_base::{Errno, Op, Refusal, Request};
+use nd_sys::Buffer;
+use std::time::Instant;
+
+#[derive(Debug)]
+pub(super) struct Job {
+    slot: usize,
+    tag: u64,
+    /// As the door gave it.
+    request: Request,
+    /// What is still to do. Each step takes itself off.
+    rest: Request,
+    buffer: Option<Buffer>,
+}
+
+impl Units {
+    /// Checks and starts a request. A read's or write's data is at the start of `buffer`. [`Event::Done`] follows.
+    pub fn submit(&mut self, id: HandleId, tag: u64, request: Request, buffer: Option<Buffer>) {
+        let Some(handle) = self.handle(id) else {
+            let done = Event::Done {
+                token: u64::MAX,
+                tag,
+                request,
+                buffer,
+                result: Err(Refusal::REVOKED),
+            };
+            return self.tell(Owner { door: self.door, token: u64::MAX }, done);
+        };
+        handle.jobs += 1;
+        let checked = handle.check(&request, buffer.as_ref());
+        let key = self.jobs.insert(Job {
+            slot: id.slot,
+            tag,
+            request,
+            rest: checked.unwrap_or(request),
+            buffer,
+        });
+        match checked {
+            Err(errno) => self.finish(key, Err(errno)),
+            Ok(_) if self.state.serving => self.advance(key),
+            Ok(_) => self.parked.push_back(key),
+        }
+    }
+
+    /// Fails the parked jobs whose handles have ended, and starts the others if the server is on.
+    pub(super) fn review_parked(&mut self) {
+        for _ in 0..self.parked.len() {
+            let Some(key) = self.parked.pop_front() else { break };
+            match self.jobs.get(key).and_then(|job| self.handles.get(job.slot)) {
+                Some(handle) if handle.has_ended => self.finish(key, Err(Refusal::REVOKED)),
+                _ if self.state.serving => self.advance(key),
+                _ => self.parked.push_back(key),
+            }
+        }
+        self.release_stopping();
+    }
+
+    fn release_stopping(&mut self) {
+        if self.state.serving || self.jobs.len() == self.parked.len() {
+            self.stopping.clear();
+        }
+    }
+
+    fn advance(&mut self, key: usize) {
+        let Some(job) = self.jobs.get_mut(key) else { return };
+        let (slot, rest) = (job.slot, &mut job.rest);
+        let Some(handle) = self.handles.get_mut(slot) else { return };
+        if std::mem::take(&mut rest.preflush) || rest.length == 0 && std::mem::take(&mut rest.fua) {
+            handle.awaiting_flush.push(key);
+            self.start_flush(slot);
+        } else if let Some(grant) = handle.grant.as_ref().filter(|_| rest.length > 0) {
+            let request = Request { fua: false, length: std::mem::take(&mut rest.length), ..*rest };
+            self.disks.start(Task {
+                key,
+                store: grant.store.clone(),
+                request,
+                buffer: job.buffer.take(),
+            });
+            self.has_new_tasks = true;
+        } else {
+            self.finish(key, Ok(()));
+        }
+    }
+
+    /// A handle has one flush running at a time: of two at once, Linux would tell only one of a failure.
+    fn start_flush(&mut self, slot: usize) {
+        let Some(handle) = self.handles.get_mut(slot).filter(|handle| handle.flushing.is_empty())
+        else {
+            return;
+        };
+        if let Some(store) =
+            handle.flush_through.as_ref().filter(|_| !handle.awaiting_flush.is_empty())
+        {
+            std::mem::swap(&mut handle.flushing, &mut handle.awaiting_flush);
+            self.disks.start(Task {
+                key: slot,
+                store: store.clone(),
+                request: Request::FLUSH,
+                buffer: None,
+            });
+            self.has_new_tasks = true;
+        }
+    }
+
+    /// Sets going what has been submitted, and moves on the jobs whose steps have ended. Returns whether any had.
+    pub fn poll_disks(&mut self, now: Instant) -> bool {
+        let mut finished = std::mem::take(&mut self.finished);
+        self.has_new_tasks = false;
+        self.disks.poll(&mut finished);
+        let any = !finished.is_empty();
+        for (task, result) in finished.drain(..) {
+            let slot = match self.jobs.get(task.key) {
+                Some(job) if task.request.op != Op::Flush => job.slot,
+                _ => task.key,
+            };
+            if let Err(errno) = result {
+                self.report_failure(now, slot, &task.request, errno);
+            }
+            // A disk's own ENOTCONN must not pass for a revocation, which clients retry.
+            let result =
+                result.map_err(|errno| if errno == Refusal::REVOKED { Errno::EIO } else { errno });
+            if task.request.op == Op::Flush {
+                self.on_flushed(slot, result);
+            } else if let Some(job) = self.jobs.get_mut(task.key) {
+                job.buffer = task.buffer;
+                self.step_ended(task.key, result);
+            }
+        }
+        self.finished = finished;
+        self.release_stopping();
+        any
+    }
+
+    fn report_failure(&mut self, now: Instant, slot: usize, request: &Request, errno: Errno) {
+        if let Some((unit, Some(grant))) =
+            self.handles.get(slot).map(|handle| (handle.request.unit, &handle.grant))
+        {
+            let (client, Request { op, offset, .. }) = (&grant.client, request);
+            self.failures.warn(
+                now,
+                format_args!(
+                    "the disk under {client}'s {unit} failed: {op:?} at byte {offset}: {}",
+                    errno.desc()
+                ),
+            );
+        }
+    }
+
+    fn on_flushed(&mut self, slot: usize, result: Result<(), Errno>) {
+        let Some(handle) = self.handles.get_mut(slot) else { return };
+        handle.flush_error = handle.flush_error.or(result.err());
+        let result = handle.flush_error.map_or(Ok(()), Err);
+        while let Some(key) =
+            self.handles.get(slot).and_then(|handle| handle.flushing.last().copied())
+        {
+            // It leaves the list only afterwards, so that its next step cannot start a flush that mixes with this one.
+            self.step_ended(key, result);
+            self.handles.get_mut(slot).map(|handle| handle.flushing.pop());
+        }
+        self.start_flush(slot);
+    }
+
+    fn step_ended(&mut self, key: usize, result: Result<(), Errno>) {
+        if result.is_ok() { self.advance(key) } else { self.finish(key, result) }
+    }
+
+    fn finish(&mut self, key: usize, result: Result<(), Errno>) {
+        let Some(Job { slot, tag, request, buffer, .. }) = self.jobs.try_remove(key) else {
+            return;
+        };
+        let Some(handle) = self.handles.get_mut(slot) else { return };
+        handle.jobs -= 1;
+        handle.count(&request, result);
+        let owner = handle.owner;
+        self.tell(owner, Event::Done { token: owner.token, tag, request, buffer, result });
+        self.retire_if_drained(slot);
+    }
+}

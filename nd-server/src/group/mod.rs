@@ -1,0 +1,243 @@
+//! A poll group: one thread that takes each request from its arrival to its answer, with no lock and no allocation.
+
+mod handle;
+mod jobs;
+pub(crate) mod thread;
+
+use crate::disks::{Disks, Finished};
+use crate::door::Event;
+use crate::layout::Layout;
+use crate::log::Throttle;
+use crate::message::{HandleId, OpenRequest, Owner, ToCore, ToGroup, Unsettled};
+use handle::Handle;
+use jobs::Job;
+use nd_base::{Geometry, Refusal, ServerState, Transport};
+use nd_control::status::{Counters, OpenUnit};
+use nd_proto::extended::MAX_TRANSFER;
+use nd_sys::{Buffer, Region};
+use slab::Slab;
+use std::collections::{BTreeMap, VecDeque};
+use std::{io, net::IpAddr, os::fd::BorrowedFd, sync::Arc, time::Instant};
+
+/// Each of [`MAX_TRANSFER`] bytes. Only those in use at once are ever touched.
+const POOL_BUFFERS: usize = 1024;
+
+/// A group's way to the units, for its doors. It owns no socket and no clock.
+pub struct Units {
+    layout: Arc<Layout>,
+    state: ServerState,
+    handles: Slab<Handle>,
+    last_serial: u64,
+    jobs: Slab<Job>,
+    /// Jobs that wait for `son`, in order.
+    parked: VecDeque<usize>,
+    /// Held until the jobs that were running at `soff` have ended.
+    stopping: Vec<Unsettled>,
+    disks: Box<dyn Disks>,
+    finished: Vec<Finished>,
+    has_new_tasks: bool,
+    pool: Vec<Buffer>,
+    /// The door that is being called.
+    door: usize,
+    /// For one door, or for all.
+    events: VecDeque<(Option<usize>, Event)>,
+    to_core: Vec<ToCore>,
+    /// What closed handles carried.
+    carried: BTreeMap<Transport, Counters>,
+    failures: Throttle,
+}
+
+impl Units {
+    /// It serves nothing until the core's first message.
+    pub fn new(now: Instant, disks: Box<dyn Disks>) -> io::Result<Self> {
+        Ok(Self {
+            layout: Arc::default(),
+            state: ServerState::default(),
+            handles: Slab::new(),
+            last_serial: 0,
+            jobs: Slab::new(),
+            parked: VecDeque::new(),
+            stopping: Vec::new(),
+            disks,
+            finished: Vec::new(),
+            has_new_tasks: false,
+            pool: Region::with_buffers(POOL_BUFFERS, MAX_TRANSFER as usize)?.1,
+            door: 0,
+            events: VecDeque::new(),
+            to_core: Vec::new(),
+            carried: BTreeMap::new(),
+            failures: Throttle::new(now),
+        })
+    }
+
+    /// For knowing whom to talk to. Whether they may open anything is the core's to say.
+    pub fn layout(&self) -> &Layout {
+        &self.layout
+    }
+
+    pub fn state(&self) -> ServerState {
+        self.state
+    }
+
+    /// [`Event::Opened`] follows, perhaps much later. `token` comes back in every event about this handle.
+    pub fn open(&mut self, token: u64, request: OpenRequest) -> HandleId {
+        self.last_serial += 1;
+        let request = OpenRequest { peer: request.peer.to_canonical(), ..request };
+        let slot = self.handles.insert(Handle::new(
+            self.last_serial,
+            Owner { door: self.door, token },
+            request,
+        ));
+        let handle = HandleId { serial: self.last_serial, slot };
+        self.to_core.push(ToCore::Open { handle, request });
+        handle
+    }
+
+    /// [`Event::Listed`] follows.
+    pub fn list(&mut self, token: u64, peer: IpAddr) {
+        self.to_core.push(ToCore::List {
+            owner: Owner { door: self.door, token },
+            peer: peer.to_canonical(),
+        });
+    }
+
+    /// `on_purpose` is false where the connection was lost, so that the unit is briefly kept for its client.
+    pub fn close(&mut self, id: HandleId, on_purpose: bool) {
+        if let Some(handle) = self.handle(id).filter(|handle| !handle.is_closed) {
+            handle.is_closed = true;
+            self.to_core.push(ToCore::Closing { handle: id, on_purpose });
+            self.end(id.slot);
+        }
+    }
+
+    /// The unit's present size and limits. None unless it is open.
+    pub fn geometry(&self, id: HandleId) -> Option<Geometry> {
+        self.handles.get(id.slot).filter(|handle| handle.serial == id.serial)?.geometry()
+    }
+
+    /// A buffer of [`MAX_TRANSFER`] bytes, for a connection that holds `held` already. When few are left they are kept
+    /// for connections that hold few. Ask again in a later round.
+    pub fn take_buffer(&mut self, held: usize) -> Option<Buffer> {
+        if held >= 2 && self.pool.len() < POOL_BUFFERS / 4 { None } else { self.pool.pop() }
+    }
+
+    pub fn return_buffer(&mut self, buffer: Buffer) {
+        self.pool.push(buffer);
+    }
+
+    fn handle(&mut self, id: HandleId) -> Option<&mut Handle> {
+        self.handles.get_mut(id.slot).filter(|handle| handle.serial == id.serial)
+    }
+
+    fn tell(&mut self, owner: Owner, event: Event) {
+        self.events.push_back((Some(owner.door), event));
+    }
+
+    pub fn on_message(&mut self, message: ToGroup) {
+        match message {
+            ToGroup::Opened { handle: id, result } => {
+                let Some(handle) = self.handle(id).filter(|handle| !handle.is_closed) else {
+                    return;
+                };
+                let owner = handle.owner;
+                let result = result.and_then(|grant| {
+                    handle.flush_through = Some(grant.store.clone());
+                    handle.grant = Some(grant);
+                    handle.geometry().ok_or(Refusal::Offline)
+                });
+                if result.is_err() {
+                    self.handles.remove(id.slot);
+                }
+                self.tell(owner, Event::Opened { token: owner.token, result });
+            }
+            ToGroup::Regrant { handle: id, grant } => {
+                if let Some(handle) = self.handle(id).filter(|handle| !handle.is_drained) {
+                    handle.grant = Some(grant);
+                }
+            }
+            ToGroup::Revoke { handle: id, reason, unsettled } => {
+                let Some(handle) = self.handle(id).filter(|handle| !handle.is_drained) else {
+                    return;
+                };
+                handle.unsettled = unsettled;
+                if !handle.is_closed {
+                    let owner = handle.owner;
+                    self.tell(owner, Event::Revoked { token: owner.token, reason });
+                    self.end(id.slot);
+                }
+            }
+            ToGroup::Listed { owner, units } => {
+                self.tell(owner, Event::Listed { token: owner.token, units })
+            }
+            ToGroup::Changed { layout, state, unsettled } => {
+                self.layout = layout;
+                if std::mem::replace(&mut self.state, state) != state {
+                    self.events.push_back((None, Event::StateChanged));
+                }
+                self.stopping.extend(unsettled);
+                self.review_parked();
+            }
+        }
+    }
+
+    /// Takes no more requests on a handle.
+    fn end(&mut self, slot: usize) {
+        if let Some(handle) = self.handles.get_mut(slot) {
+            handle.has_ended = true;
+        }
+        self.review_parked();
+        self.retire_if_drained(slot);
+    }
+
+    fn retire_if_drained(&mut self, slot: usize) {
+        let Some(handle) =
+            self.handles.get_mut(slot).filter(|handle| handle.has_ended && handle.jobs == 0)
+        else {
+            return;
+        };
+        if !std::mem::replace(&mut handle.is_drained, true) {
+            (handle.grant, handle.flush_through, handle.unsettled) = (None, None, None);
+            self.to_core.push(ToCore::Drained { handle: HandleId { serial: handle.serial, slot } });
+        }
+        if handle.is_closed {
+            *self.carried.entry(handle.request.transport).or_default() += handle.counters;
+            self.handles.remove(slot);
+        }
+    }
+
+    /// Says which door's calls come next.
+    pub fn attend_to(&mut self, door: usize) {
+        self.door = door;
+    }
+
+    /// The next event, and the door that it is for. None there means every door.
+    pub fn next_event(&mut self) -> Option<(Option<usize>, Event)> {
+        self.events.pop_front()
+    }
+
+    pub fn messages_for_core(&mut self) -> impl Iterator<Item = ToCore> + '_ {
+        self.to_core.drain(..)
+    }
+
+    /// Whether another round has work without anything arriving.
+    pub fn has_work(&self) -> bool {
+        self.has_new_tasks || !self.events.is_empty()
+    }
+
+    pub fn disk_fds(&self) -> [Option<BorrowedFd<'_>>; 2] {
+        self.disks.fds()
+    }
+
+    /// All that each transport has carried.
+    pub fn carried(&self) -> BTreeMap<Transport, Counters> {
+        let mut carried = self.carried.clone();
+        for (_, handle) in &self.handles {
+            *carried.entry(handle.request.transport).or_default() += handle.counters;
+        }
+        carried
+    }
+
+    pub fn open_units(&self) -> Vec<OpenUnit> {
+        self.handles.iter().filter_map(|(_, handle)| handle.status()).collect()
+    }
+}

@@ -1,0 +1,127 @@
+//! A poll group's loop. It spins briefly while there is work, and otherwise sleeps.
+
+use super::Units;
+use crate::core::thread::CoreMail;
+use crate::door::{Door, Event};
+use crate::message::ToGroup;
+use nd_base::Transport;
+use nd_control::status::{Counters, OpenUnit, SessionStatus};
+use nd_sys::{Mailbox, Postbox, wait_readable};
+use std::time::{Duration, Instant};
+use std::{collections::BTreeMap, os::fd::AsFd, sync::mpsc, thread};
+
+/// Long enough for a nearby client's next request, which then costs no wake-up.
+const SPIN: Duration = Duration::from_micros(60);
+/// The mailbox and the disks come before the doors in a wait.
+const OWN_FDS: usize = 3;
+
+#[derive(Debug)]
+pub enum GroupMail {
+    FromCore(ToGroup),
+    Report(mpsc::Sender<Report>),
+}
+
+#[derive(Debug)]
+pub struct Report {
+    pub carried: BTreeMap<Transport, Counters>,
+    pub open_units: Vec<OpenUnit>,
+    pub sessions: Vec<SessionStatus>,
+}
+
+pub struct Group {
+    pub number: usize,
+    pub units: Units,
+    /// At most 13.
+    pub doors: Vec<Box<dyn Door>>,
+    pub mailbox: Mailbox<GroupMail>,
+    pub core: Postbox<CoreMail>,
+}
+
+impl Group {
+    pub fn run(mut self) -> ! {
+        // No client is answered before the table is known.
+        while wait_readable([Some(self.mailbox.as_fd())], None) == 0 {}
+        // With one processor, spinning only keeps the client or the kernel from running.
+        let spin = if thread::available_parallelism().is_ok_and(|count| count.get() > 1) {
+            SPIN
+        } else {
+            Duration::ZERO
+        };
+        let mut spin_until = Instant::now();
+        loop {
+            let ready = self.wait(spin_until);
+            let now = Instant::now();
+            if self.round(now, ready) {
+                spin_until = Instant::now() + spin;
+            } else if now < spin_until {
+                thread::yield_now();
+            }
+        }
+    }
+
+    fn wait(&mut self, spin_until: Instant) -> u16 {
+        let now = Instant::now();
+        let deadline = match now < spin_until || self.units.has_work() {
+            true => Some(now),
+            false => self.doors.iter_mut().filter_map(|door| door.prepare_to_sleep(now)).min(),
+        };
+        let own = [Some(self.mailbox.as_fd())].into_iter().chain(self.units.disk_fds());
+        wait_readable(own.chain(self.doors.iter().map(|door| Some(door.fd()))), deadline)
+    }
+
+    /// Returns whether anything happened.
+    fn round(&mut self, now: Instant, ready: u16) -> bool {
+        if ready & 1 != 0 {
+            self.read_mail();
+            self.deliver_events(now);
+        }
+        let mut was_busy = false;
+        self.each_door(|door, number, units| {
+            was_busy |= door.receive(now, ready >> (OWN_FDS + number) & 1 != 0, units)
+        });
+        was_busy |= self.units.poll_disks(now);
+        self.deliver_events(now);
+        self.each_door(|door, _, units| door.transmit(now, units));
+        for message in self.units.messages_for_core() {
+            self.core.post(CoreMail::FromGroup(self.number, message));
+        }
+        was_busy
+    }
+
+    fn each_door(&mut self, mut call: impl FnMut(&mut dyn Door, usize, &mut Units)) {
+        for (number, door) in self.doors.iter_mut().enumerate() {
+            self.units.attend_to(number);
+            call(door.as_mut(), number, &mut self.units);
+        }
+    }
+
+    fn deliver_events(&mut self, now: Instant) {
+        while let Some((number, event)) = self.units.next_event() {
+            match number.and_then(|number| Some((number, self.doors.get_mut(number)?))) {
+                Some((number, door)) => {
+                    self.units.attend_to(number);
+                    door.on_event(now, event, &mut self.units);
+                }
+                None => {
+                    self.each_door(|door, _, units| door.on_event(now, Event::StateChanged, units))
+                }
+            }
+        }
+    }
+
+    fn read_mail(&mut self) {
+        for mail in self.mailbox.drain() {
+            match mail {
+                GroupMail::FromCore(message) => self.units.on_message(message),
+                GroupMail::Report(reply) => {
+                    let sessions = self.doors.iter().flat_map(|door| door.sessions()).collect();
+                    let _ = reply.send(Report {
+                        carried: self.units.carried(),
+                        open_units: self.units.open_units(),
+                        sessions,
+                    });
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,115 @@
+//! What the core and the poll groups say to each other. They share nothing else.
+
+use crate::layout::Layout;
+use nd_base::{Access, Claim, Refusal, ServerState, Transport, UnitName};
+use nd_proto::extended::message::ListedUnit;
+use std::net::IpAddr;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+use store::Store;
+
+/// One open of one unit, within a group. Its number is never used again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct HandleId {
+    pub(crate) serial: u64,
+    pub(crate) slot: usize,
+}
+
+/// Whose request it is: a door of the group, and that door's own word for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Owner {
+    pub(crate) door: usize,
+    pub(crate) token: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Identity {
+    /// nd-client.
+    Claim(Claim),
+    /// Any other client, by a number that lasts across its reconnects but not its reboots, such as an RTRS session's UUID.
+    Session(u128),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct OpenRequest {
+    /// Says which client it is.
+    pub peer: IpAddr,
+    pub unit: UnitName,
+    pub access: Access,
+    pub identity: Identity,
+    pub transport: Transport,
+    /// When its connection was made, which shows up a late open from a boot that is over.
+    pub connected_at: Instant,
+}
+
+/// Leave to do I/O on a unit.
+#[derive(Clone, Debug)]
+pub struct Grant {
+    pub client: Arc<str>,
+    pub store: Arc<dyn Store>,
+    pub sync: bool,
+}
+
+/// Held by whoever has yet to finish with a change. Its maker learns when the last copy is dropped.
+#[derive(Clone, Debug)]
+pub struct Unsettled {
+    _sender: mpsc::Sender<()>,
+}
+
+impl Unsettled {
+    /// The second value waits up to the given time, and says whether all have finished.
+    pub fn new() -> (Self, impl FnOnce(Duration) -> bool) {
+        let (sender, receiver) = mpsc::channel();
+        (Self { _sender: sender }, move |limit| {
+            receiver.recv_timeout(limit) == Err(mpsc::RecvTimeoutError::Disconnected)
+        })
+    }
+}
+
+#[derive(Debug)]
+pub enum ToCore {
+    Open {
+        handle: HandleId,
+        request: OpenRequest,
+    },
+    /// It takes no more requests. `on_purpose` is false where the client may be about to come back.
+    Closing {
+        handle: HandleId,
+        on_purpose: bool,
+    },
+    /// None of its requests can still reach the disk.
+    Drained {
+        handle: HandleId,
+    },
+    List {
+        owner: Owner,
+        peer: IpAddr,
+    },
+}
+
+#[derive(Debug)]
+pub enum ToGroup {
+    Opened {
+        handle: HandleId,
+        result: Result<Grant, Refusal>,
+    },
+    /// The unit has grown, or its options have changed.
+    Regrant {
+        handle: HandleId,
+        grant: Grant,
+    },
+    Revoke {
+        handle: HandleId,
+        reason: Refusal,
+        unsettled: Option<Unsettled>,
+    },
+    Listed {
+        owner: Owner,
+        units: Vec<ListedUnit>,
+    },
+    Changed {
+        layout: Arc<Layout>,
+        state: ServerState,
+        unsettled: Option<Unsettled>,
+    },
+}

@@ -1,0 +1,264 @@
+//! Starting the core, the groups and the doors, and steering them afterwards.
+
+use crate::core::thread::CoreMail;
+use crate::core::{self, Core, Records, Setup};
+use crate::disks::{Disks, Ring, Workers};
+use crate::doors::{Listening, nd};
+use crate::group::Units;
+use crate::group::thread::{Group, GroupMail};
+use crate::layout::Layout;
+use crate::message::Unsettled;
+use nd_base::Transport;
+use nd_control::status::{Activity, TransportStatus};
+use nd_proto::extended::packet::{Body, Envelope, MIN_PACKET, Packet};
+use nd_sys::datagram::{Outbox, Outlet, Sharing, Socket};
+use nd_sys::interfaces::{
+    NoSuchInterface, broadcast_routes, interface_index, is_directly_attached,
+};
+use nd_sys::{Postbox, mailbox, random_u64};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::time::{Duration, Instant};
+use std::{io, path::PathBuf, sync::mpsc, thread};
+use tracing::{info, warn};
+
+/// How long a change waits for the last writes to a unit that it takes away.
+const DRAIN_LIMIT: Duration = Duration::from_secs(20);
+/// More than this many threads are used only when asked for.
+const DEFAULT_THREADS: usize = 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Listen {
+    Off,
+    /// At the default address.
+    On,
+    At(SocketAddr),
+}
+
+/// A transport that is left at None is offered if the machine can. One that is asked for must work.
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub state_dir: PathBuf,
+    pub threads: Option<usize>,
+    /// Empty means all.
+    pub interfaces: Vec<String>,
+    pub raw_ip: Option<bool>,
+    pub udp: Option<Listen>,
+    pub rdma: Option<Listen>,
+    /// Whether machines that are in no table may read public units from a directly attached network.
+    pub strangers: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(transparent)]
+    Interface(#[from] NoSuchInterface),
+    #[error("cannot serve on {transport}: {advice}")]
+    Transport { transport: Transport, advice: String },
+    #[error("there is no transport to serve on: turn on --udp, --ip or --rdma")]
+    NoTransport,
+    #[error("cannot read {0:?} ({1}): restore it, or shut the clients down and remove it")]
+    Records(PathBuf, io::Error),
+    #[error(
+        "cannot start the poll groups ({0}): ask for fewer with --threads, or raise this user's limits"
+    )]
+    Resources(#[from] io::Error),
+}
+
+/// Its threads run until the process ends.
+pub struct Server {
+    core: Postbox<CoreMail>,
+    groups: Vec<Postbox<GroupMail>>,
+    interfaces: Vec<String>,
+    /// What does not change.
+    activity: Activity,
+}
+
+impl Server {
+    /// Returns once every transport is listening.
+    pub fn start(options: Options, layout: Layout) -> Result<Self, StartError> {
+        let records_file = options.state_dir.join("writers.json");
+        let records = Records::load(&records_file)
+            .map_err(|error| StartError::Records(records_file.clone(), error))?;
+        let threads = options.threads.unwrap_or_else(default_threads).max(1);
+        let transports = listen(&options, threads)?;
+
+        let (to_core, core_mailbox) = mailbox()?;
+        let (mut groups, mut postboxes): (Vec<Group>, Vec<Postbox<GroupMail>>) =
+            (Vec::new(), Vec::new());
+        let mut activity = Activity { threads, io_uring: true, ..Activity::default() };
+        for number in 0..threads {
+            let (postbox, mailbox) = mailbox()?;
+            let units = Units::new(Instant::now(), disks(&mut activity.io_uring)?)?;
+            groups.push(Group { number, units, doors: Vec::new(), mailbox, core: to_core.clone() });
+            postboxes.push(postbox);
+        }
+        let port_of = |transport: Transport| {
+            transports.iter().find(|open| open.transport == transport).map_or(0, |open| open.port)
+        };
+        let setup = Setup {
+            groups: threads,
+            udp_port: port_of(Transport::Udp),
+            rdma_port: port_of(Transport::Rdma),
+            welcomes_stranger: if options.strangers { is_directly_attached } else { |_| false },
+        };
+        for Listening { transport, address, doors, .. } in transports {
+            info!("serving on {transport}, at {address}");
+            activity
+                .transports
+                .insert(transport, TransportStatus { address, ..TransportStatus::default() });
+            doors.into_iter().for_each(|(number, door)| groups[number].doors.push(door));
+        }
+
+        for group in groups {
+            thread::Builder::new()
+                .name(format!("group-{}", group.number))
+                .spawn(move || group.run())?;
+        }
+        let core = Core::new(
+            Instant::now(),
+            setup,
+            records.unwrap_or_else(|| Records::new(random_u64())),
+            layout,
+        );
+        let to_groups = postboxes.clone();
+        thread::Builder::new()
+            .name("core".into())
+            .spawn(move || core::thread::run(core, core_mailbox, to_groups, &records_file))?;
+        Ok(Self { core: to_core, groups: postboxes, interfaces: options.interfaces, activity })
+    }
+
+    /// Serves `layout`. It returns once no write can land that `layout` forbids, or gives up waiting on a stuck disk.
+    /// Even then nobody is given those bytes until the write has landed.
+    pub fn apply(&self, layout: Layout) {
+        let (unsettled, wait) = Unsettled::new();
+        self.core.post(CoreMail::Apply(layout, unsettled));
+        if !wait(DRAIN_LIMIT) {
+            warn!(
+                "the table has changed, but a disk has yet to finish writes from before the change"
+            );
+        }
+    }
+
+    /// Makes every client drop what it has cached of public units. One that misses the broadcast hears in its session.
+    pub fn flush_public(&self) -> io::Result<()> {
+        let (reply, answer) = mpsc::channel();
+        self.core.post(CoreMail::FlushPublic(reply));
+        let state = answer.recv().map_err(io::Error::other)?;
+        let notice = Packet {
+            envelope: Envelope { from_server: true, channel: 0, session: 0 },
+            body: Body::PublicFlush { state },
+        };
+        let mut outbox =
+            Outbox::new(&Socket::udp((Ipv4Addr::UNSPECIFIED, 0).into(), Sharing::Alone)?)?;
+        for route in broadcast_routes(&self.interfaces, nd_proto::NOTICE_PORT) {
+            outbox.send(route, &mut |buffer| Some(notice.emit(&mut buffer[..MIN_PACKET])));
+        }
+        outbox.flush();
+        Ok(())
+    }
+
+    pub fn status(&self) -> Activity {
+        let (reply, reports) = mpsc::channel();
+        self.groups.iter().for_each(|group| group.post(GroupMail::Report(reply.clone())));
+        drop(reply);
+        let mut activity = self.activity.clone();
+        for report in reports {
+            for (transport, counters) in report.carried {
+                activity.transports.entry(transport).or_default().counters += counters;
+            }
+            activity.open_units.extend(report.open_units);
+            activity.sessions.extend(report.sessions);
+        }
+        activity.open_units.sort_by(|a, b| (&a.client, &a.unit).cmp(&(&b.client, &b.unit)));
+        activity.sessions.sort_by_key(|session| (session.address, session.transport));
+        activity
+    }
+}
+
+/// Half of the processors: the kernel needs the rest for the network and the disks.
+fn default_threads() -> usize {
+    thread::available_parallelism().map_or(1, |count| (count.get() / 2).min(DEFAULT_THREADS))
+}
+
+fn disks(has_io_uring: &mut bool) -> io::Result<Box<dyn Disks>> {
+    match has_io_uring.then(Ring::new) {
+        Some(Ok(ring)) => return Ok(Box::new(ring)),
+        Some(Err(error)) => warn!(
+            "io_uring is not available ({error}), so disks are reached through threads, which is slower"
+        ),
+        None => {}
+    }
+    *has_io_uring = false;
+    Ok(Box::new(Workers::new()?))
+}
+
+fn listen(options: &Options, groups: usize) -> Result<Vec<Listening>, StartError> {
+    let interfaces = options
+        .interfaces
+        .iter()
+        .map(|name| interface_index(name))
+        .collect::<Result<Vec<u32>, _>>()?;
+    let mut transports: Vec<Listening> = Vec::new();
+    let mut offer = |transport: Transport,
+                     was_asked_for: bool,
+                     opened: io::Result<Listening>,
+                     address: Option<SocketAddr>| {
+        match opened {
+            Ok(listening) => transports.push(listening),
+            Err(error) if was_asked_for || error.kind() == io::ErrorKind::AddrInUse => {
+                return Err(StartError::Transport {
+                    transport,
+                    advice: advice(transport, address, &error),
+                });
+            }
+            Err(error) => {
+                info!("not serving on {transport}: {}", advice(transport, address, &error))
+            }
+        }
+        Ok(())
+    };
+    if let Some(address) = address_of(options.udp, nd_proto::UDP_PORT) {
+        offer(
+            Transport::Udp,
+            options.udp.is_some(),
+            nd::sockets::listen_on_udp(address, groups, &interfaces),
+            Some(address),
+        )?;
+    }
+    if options.raw_ip != Some(false) {
+        offer(
+            Transport::Ip,
+            options.raw_ip.is_some(),
+            nd::sockets::listen_on_raw_ip(groups, &interfaces),
+            None,
+        )?;
+    }
+    if transports.is_empty() { Err(StartError::NoTransport) } else { Ok(transports) }
+}
+
+fn address_of(listen: Option<Listen>, default_port: u16) -> Option<SocketAddr> {
+    match listen {
+        Some(Listen::Off) => None,
+        Some(Listen::At(address)) => Some(address),
+        Some(Listen::On) | None => Some((Ipv6Addr::UNSPECIFIED, default_port).into()),
+    }
+}
+
+fn advice(transport: Transport, address: Option<SocketAddr>, error: &io::Error) -> String {
+    let flag = if transport == Transport::Rdma { "--rdma" } else { "--udp" };
+    match (error.kind(), address.map(|address| (address.ip(), address.port()))) {
+        (io::ErrorKind::AddrInUse, Some((_, port))) => format!(
+            "port {port} is in use: stop the program that has it, or choose another with {flag}"
+        ),
+        (io::ErrorKind::AddrNotAvailable, Some((ip, _))) => {
+            format!("{ip} is not an address of this machine: give {flag} one that is")
+        }
+        (io::ErrorKind::PermissionDenied, Some((_, port))) if port < 1024 => {
+            format!("port {port} needs privilege: run as root, or give {flag} a port above 1023")
+        }
+        (io::ErrorKind::PermissionDenied, None) => {
+            "it needs privilege: run as root or with CAP_NET_RAW, or use --ip off".into()
+        }
+        _ => error.to_string(),
+    }
+}
