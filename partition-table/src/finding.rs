@@ -28,7 +28,7 @@ pub struct Findings {
 const MAX_SHOWN: usize = 1000;
 
 impl Findings {
-    pub(crate) fn error(&mut self, origin: &Origin, message: String) {
+    pub fn error(&mut self, origin: &Origin, message: String) {
         self.errors.push((origin.clone(), message));
     }
 

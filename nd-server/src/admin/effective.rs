@@ -1,0 +1,224 @@
+//! One effective table, and how the next is worked out from it. Nothing here stores or serves.
+
+use super::{
+    locks::Locks,
+    opening::{Opened, name_clients},
+    state::Stored,
+    survey::Survey,
+};
+use nd_base::Stamp;
+use nd_server::layout::Layout;
+use partition_table::{
+    ClientName, Findings, History, Origin, Resolved, Script, Standing, Table, TableFile, resolve,
+};
+use siphasher::sip128::SipHasher;
+use std::{collections::HashSet, net::IpAddr, path::Path, sync::Arc};
+
+pub enum Change {
+    /// One command, typed on purpose, so it alone may lower the version.
+    Command(Script),
+    /// Applied on top of the table.
+    Script(Script),
+    /// Replaces the table.
+    File(TableFile, Standing),
+    /// Another try at what is offline, with the host names that have come to resolve.
+    Retry(Vec<(String, Vec<IpAddr>)>),
+}
+
+#[derive(Debug, Default)]
+pub struct Effective {
+    pub resolved: Resolved,
+    /// What the data path calls each client.
+    pub names: Vec<Arc<str>>,
+    pub opened: Opened,
+    pub era: u32,
+    pub file_digest: String,
+    served: History,
+    survey: Survey,
+}
+
+/// Covers the folder too, since relative devices depend on it.
+pub fn digest(file: &TableFile) -> String {
+    let content =
+        [file.folder.as_os_str().as_encoded_bytes(), b"\0", file.text.as_bytes()].concat();
+    format!("{:032x}", SipHasher::new().hash(&content).as_u128())
+}
+
+impl Effective {
+    /// The stored table, with nothing open: a base for the first change. `None` if its text cannot be read.
+    pub fn restore(stored: &Stored) -> Option<Self> {
+        let (mut table, mut findings, mut survey) =
+            (Table::default(), Findings::default(), Survey::default());
+        let script =
+            Script::parse(&stored.table, "the effective table", Path::new("/"), &mut findings);
+        table.apply(script, Standing::Accepted, &mut findings);
+        let resolved = resolve(&table, &stored.served, &mut survey, &mut findings);
+        let (era, file_digest, served) =
+            (stored.era, stored.file_digest.clone(), stored.served.clone());
+        (!findings.has_errors()).then(|| Self {
+            resolved,
+            era,
+            file_digest,
+            served,
+            survey,
+            ..Self::default()
+        })
+    }
+
+    pub fn table(&self) -> &Table {
+        &self.resolved.settled
+    }
+
+    pub fn stored(&self) -> Stored {
+        Stored {
+            era: self.era,
+            file_digest: self.file_digest.clone(),
+            table: self.table().to_string(),
+            served: self.served.clone(),
+        }
+    }
+
+    pub fn layout(&self) -> Layout {
+        let stamp = Stamp { version: self.table().version, era: self.era };
+        self.opened.lay_out(&self.resolved, &self.names, stamp)
+    }
+
+    /// The table after `change`, which is fit to serve if `findings` has no error. `notes` gets warnings that belong
+    /// to no line. The caller gives up the locks that it does not go on to need.
+    pub fn after(
+        &self,
+        change: Change,
+        locks: &mut Locks,
+        findings: &mut Findings,
+        notes: &mut Vec<String>,
+    ) -> Self {
+        let (mut survey, mut file_digest) = (self.survey.clone(), self.file_digest.clone());
+        let (is_retry, may_lower) =
+            (matches!(change, Change::Retry(_)), matches!(change, Change::Command(_)));
+        let replaces = matches!(change, Change::File(..));
+        let mut table =
+            if replaces { Table::empty(self.table().version) } else { self.table().clone() };
+        let script = match change {
+            Change::Command(script) | Change::Script(script) => Some((script, Standing::New)),
+            Change::File(file, standing) => {
+                file_digest = digest(&file);
+                let script = Script::parse(&file.text, &file.name, &file.folder, findings);
+                // As a failed copy leaves it, or an editor halfway through saving.
+                if script.commands().next().is_none() && !self.resolved.units.is_empty() {
+                    let problem = "it has no commands: restore it, or write `clear` in it to remove every unit";
+                    findings
+                        .error(&Origin { source: file.name.into(), line: None }, problem.into());
+                }
+                Some((script, standing))
+            }
+            Change::Retry(hosts) => {
+                survey.learn(hosts);
+                None
+            }
+        };
+        if let Some((script, standing)) = script {
+            survey.refresh(&script);
+            table.apply(script, standing, findings);
+        }
+        table.version =
+            next_version(self.table().version, table.version, may_lower, self.is_new(), notes);
+
+        let mut resolved =
+            resolve(&table, &self.served.with_places_of(&self.resolved), &mut survey, findings);
+        if table.serving {
+            // What was edited while the server was off has yet to be accepted in this respect.
+            let excused = (self.table().serving || is_retry).then_some(Standing::Accepted);
+            self.served.check_moves(&mut resolved, excused, &mut survey, findings);
+        }
+        let opened = Opened::open(&mut resolved, &self.opened, locks, findings);
+        if !is_retry {
+            resolved.refuse_outages_since(&self.resolved, findings);
+        }
+        if replaces && !findings.has_errors() {
+            notes.extend(self.describe_losses(&resolved));
+        }
+        let online = resolved.units.iter().filter(|unit| unit.offline.is_none());
+        let open: HashSet<&Path> = online.map(|unit| unit.user.path.as_path()).collect();
+        survey.retain(
+            |path| open.contains(path),
+            |host| resolved.find_client(&ClientName::Host(host.into())).is_some(),
+        );
+        Self {
+            names: name_clients(&resolved, &self.names),
+            era: self
+                .era
+                .saturating_add((table.version != self.table().version && !self.is_new()).into()),
+            served: if table.serving {
+                self.served.after_serving(&resolved)
+            } else {
+                self.served.clone()
+            },
+            resolved,
+            opened,
+            file_digest,
+            survey,
+        }
+    }
+
+    /// No table has been loaded into this state folder yet.
+    fn is_new(&self) -> bool {
+        self.file_digest.is_empty()
+    }
+
+    fn describe_losses(&self, next: &Resolved) -> Option<String> {
+        const NAMED: usize = 10;
+        let kept: HashSet<_> =
+            next.units.iter().map(|unit| (unit.client, unit.user.unit)).collect();
+        let mut lost = self.resolved.units.iter().filter(|unit| match &unit.user.client {
+            Some(name) => next
+                .find_client(name)
+                .is_none_or(|client| !kept.contains(&(Some(client), unit.user.unit))),
+            None => !kept.contains(&(None, unit.user.unit)),
+        });
+        let named: Vec<String> = lost.by_ref().take(NAMED).map(|unit| unit.user.title()).collect();
+        let more =
+            Some(lost.count()).filter(|more| *more > 0).map(|more| format!(" and {more} more"));
+        (!named.is_empty()).then(|| {
+            format!(
+                "loading the table file removes {}{}",
+                named.join(", "),
+                more.unwrap_or_default()
+            )
+        })
+    }
+
+    /// Whether loading `file` would give this table, whatever the order of its lines.
+    pub fn agrees_with(&self, file: &TableFile) -> bool {
+        let (mut table, mut findings) = (Table::empty(self.table().version), Findings::default());
+        let script = Script::parse(&file.text, &file.name, &file.folder, &mut findings);
+        table.apply(script, Standing::Accepted, &mut findings);
+        let earlier = self.served.with_places_of(&self.resolved);
+        let loaded = resolve(&table, &earlier, &mut self.survey.without_look_ups(), &mut findings);
+        let (theirs, ours) = (loaded.settled.to_string(), self.table().to_string());
+        !findings.has_errors() && theirs.lines().collect::<HashSet<_>>() == ours.lines().collect()
+    }
+}
+
+fn next_version(
+    current: u32,
+    asked: u32,
+    may_lower: bool,
+    is_new: bool,
+    notes: &mut Vec<String>,
+) -> u32 {
+    if asked < current && !may_lower {
+        notes.push(format!(
+            "the version stays {current}, since {asked} is older: write `version {current}` there, or go back on purpose with `ndctl version {asked}`"
+        ));
+        return current;
+    }
+    if asked < current {
+        notes.push(format!("the version went back from {current} to {asked}"));
+    }
+    if asked != current && asked % 16 == current % 16 && !is_new {
+        notes.push(format!(
+            "versions {current} and {asked} have the same low 4 bits, which is all that a Sun sees: raise the version by one more"
+        ));
+    }
+    asked
+}

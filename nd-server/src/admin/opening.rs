@@ -1,0 +1,156 @@
+//! Opens the devices of a resolved table, and lays it out for the data path.
+
+use super::locks::{FileId, Locks, Written, file_id};
+use nd_base::Stamp;
+use nd_server::layout::{self, DiskId, Layout, Place};
+use partition_table::{
+    ClientName, Device, Disk, Findings, Machine, Resolved, Standing, ThisMachine, Unit,
+};
+use std::{
+    collections::{BTreeMap, HashMap},
+    io::{self, ErrorKind},
+    sync::Arc,
+};
+use store::{FileStore, Slice, Store};
+
+/// Public units have a read-only file of their own, so that no fault can write through one.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+struct Key {
+    device: Device,
+    writable: bool,
+}
+
+/// The open side of one table.
+#[derive(Debug, Default)]
+pub struct Opened {
+    files: HashMap<Key, (Arc<FileStore>, FileId)>,
+    /// For each unit of the table.
+    stores: Vec<Option<Arc<dyn Store>>>,
+    pub written: Written,
+}
+
+impl Opened {
+    /// Shares what `before` has open. A unit that cannot be opened or locked fails.
+    pub fn open(
+        resolved: &mut Resolved,
+        before: &Self,
+        locks: &mut Locks,
+        findings: &mut Findings,
+    ) -> Self {
+        let mut opened = Self::default();
+        for unit in &mut resolved.units {
+            let store =
+                opened.open_unit(unit, before, locks).unwrap_or_else(|(excused, problem)| {
+                    unit.fail(excused, problem, findings);
+                    None
+                });
+            opened.stores.push(store);
+        }
+        opened
+    }
+
+    fn open_unit(
+        &mut self,
+        unit: &Unit,
+        before: &Self,
+        locks: &mut Locks,
+    ) -> Result<Option<Arc<dyn Store>>, (Standing, String)> {
+        let (None, Some(device), Some(extent)) = (&unit.offline, &unit.device, unit.extent) else {
+            return Ok(None);
+        };
+        let key = Key { device: device.clone(), writable: !unit.user.unit.is_public() };
+        let failed = |error| (Standing::Starting, explain(unit, &error));
+        let (file, id) = match self.files.get(&key).or(before.files.get(&key)) {
+            Some(open) => open.clone(),
+            None => open_file(unit, &key).map_err(failed)?,
+        };
+        let slice = Slice::new(file.clone(), extent.offset, extent.size).map_err(failed)?;
+        if key.writable {
+            let sectors = extent.offset.0..extent.end().0;
+            if !locks.take(id, file.file(), &sectors).map_err(failed)? {
+                let problem = format!(
+                    "another nd-server is serving some of {extent} of {}: stop it, or give the unit other sectors",
+                    unit.user.device
+                );
+                return Err((Standing::Accepted, problem));
+            }
+            self.written.entry(id).or_default().push(sectors);
+        }
+        self.files.insert(key, (file, id));
+        Ok(Some(Arc::new(slice)))
+    }
+
+    pub fn lay_out(&self, resolved: &Resolved, names: &[Arc<str>], stamp: Stamp) -> Layout {
+        let mut public = BTreeMap::new();
+        let mut clients: Vec<_> = (resolved.clients().iter().zip(names))
+            .map(|(client, name)| layout::Client {
+                name: name.clone(),
+                addresses: client.addresses.clone(),
+                units: BTreeMap::new(),
+            })
+            .collect();
+        for (unit, store) in resolved.units.iter().zip(&self.stores) {
+            let units = unit.client.map_or(&mut public, |client| &mut clients[client].units);
+            let laid =
+                layout::Unit { place: place(unit), store: store.clone(), sync: unit.user.sync };
+            units.insert(unit.user.unit, laid);
+        }
+        Layout::new(stamp, resolved.settled.serving, clients, public)
+    }
+}
+
+/// A client that is renamed loses its open units, so each keeps its name for as long as that name still means it.
+pub fn name_clients(resolved: &Resolved, before: &[Arc<str>]) -> Vec<Arc<str>> {
+    let mut names: Vec<Arc<str>> =
+        resolved.clients().iter().map(|client| client.name.to_string().into()).collect();
+    for name in before.iter().rev() {
+        if let Some(client) =
+            name.parse::<ClientName>().ok().and_then(|name| resolved.find_client(&name))
+        {
+            names[client] = name.clone();
+        }
+    }
+    names
+}
+
+fn place(unit: &Unit) -> Place {
+    let (disk, sectors) = match unit.place() {
+        Some((Disk::File { filesystem, inode }, sectors)) => {
+            (DiskId { device: filesystem, inode }, sectors)
+        }
+        Some((Disk::Block { number }, sectors)) => (DiskId { device: number, inode: 0 }, sectors),
+        Some((Disk::Missing(_), _)) | None => return Place::default(),
+    };
+    Place {
+        disk,
+        start: nd_base::Sectors(sectors.start),
+        size: nd_base::Sectors(sectors.end - sectors.start),
+    }
+}
+
+fn open_file(unit: &Unit, key: &Key) -> io::Result<(Arc<FileStore>, FileId)> {
+    let file = FileStore::open(&unit.user.path, key.writable)?;
+    // The checks were made on the device that was probed, perhaps long ago.
+    let same = |now: Device| now.disk == key.device.disk && now.start == key.device.start;
+    if !ThisMachine.device(&unit.user.path).is_ok_and(same) {
+        return Err(io::Error::other("it has been replaced"));
+    }
+    let id = file_id(file.file())?;
+    Ok((Arc::new(file), id))
+}
+
+fn explain(unit: &Unit, error: &io::Error) -> String {
+    let (access, remedy) = match error.kind() {
+        ErrorKind::PermissionDenied => {
+            ("", "run nd-server as root, or give its user access to the device")
+        }
+        ErrorKind::ReadOnlyFilesystem => {
+            (" for writing", "make it writable, or serve it as a public unit")
+        }
+        _ if error.raw_os_error() == Some(nix::libc::EMFILE) => {
+            ("", "raise the limit on open files")
+        }
+        _ => ("", "check the device, and give its line again"),
+    };
+    format!("cannot open {}{access} ({error}): {remedy}", unit.user.device)
+}

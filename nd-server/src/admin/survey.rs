@@ -1,0 +1,88 @@
+//! What the server has learnt of devices and host names.
+
+use partition_table::{ClientName, Command, Device, Mac, Machine, Mount, Script, ThisMachine};
+use std::{
+    collections::HashMap,
+    net::IpAddr,
+    path::{Path, PathBuf},
+};
+
+/// Asks the machine only what it does not know, so that a change to one unit neither waits for the name server nor
+/// disturbs a unit whose file has been renamed.
+#[derive(Clone, Debug, Default)]
+pub struct Survey {
+    devices: HashMap<PathBuf, Device>,
+    /// Empty for a name that did not resolve.
+    hosts: HashMap<String, Vec<IpAddr>>,
+    /// Unknown names stay unknown.
+    without_look_ups: bool,
+}
+
+impl Survey {
+    pub fn without_look_ups(&self) -> Self {
+        Self { without_look_ups: true, ..self.clone() }
+    }
+
+    /// Looks again at whatever `script` names. A name that has stopped resolving keeps its addresses.
+    pub fn refresh(&mut self, script: &Script) {
+        let mut known = HashMap::new();
+        for command in script.commands() {
+            let (client, others) = match command {
+                Command::User(user) => {
+                    self.devices.remove(&user.path);
+                    (user.client.as_ref(), &[][..])
+                }
+                Command::Ether { client, .. } => (Some(client), &[][..]),
+                Command::Alias { client, others } => (Some(client), &others[..]),
+                _ => continue,
+            };
+            for name in client.into_iter().chain(others) {
+                if let ClientName::Host(host) = name {
+                    known.extend(self.hosts.remove_entry(host));
+                }
+            }
+        }
+        for (host, before) in known {
+            if self.addresses(&host).is_empty() && !before.is_empty() {
+                tracing::warn!(
+                    "the host name {host} no longer resolves, so it keeps the addresses that it had"
+                );
+                self.hosts.insert(host, before);
+            }
+        }
+    }
+
+    pub fn learn(&mut self, hosts: impl IntoIterator<Item = (String, Vec<IpAddr>)>) {
+        self.hosts.extend(hosts);
+    }
+
+    pub fn retain(&mut self, device: impl Fn(&Path) -> bool, host: impl Fn(&str) -> bool) {
+        self.devices.retain(|path, _| device(path));
+        self.hosts.retain(|name, _| host(name));
+    }
+}
+
+impl Machine for Survey {
+    fn device(&mut self, path: &Path) -> Result<Device, String> {
+        if let Some(device) = self.devices.get(path) {
+            return Ok(device.clone());
+        }
+        let device = ThisMachine.device(path)?;
+        self.devices.insert(path.into(), device.clone());
+        Ok(device)
+    }
+
+    fn addresses(&mut self, host: &str) -> Vec<IpAddr> {
+        let look_up =
+            || if self.without_look_ups { Vec::new() } else { ThisMachine.addresses(host) };
+        self.hosts.entry(host.into()).or_insert_with(look_up).clone()
+    }
+
+    fn ethers(&mut self) -> Vec<(Mac, ClientName)> {
+        ThisMachine.ethers()
+    }
+
+    fn mounts(&mut self) -> Vec<Mount> {
+        ThisMachine.mounts()
+    }
+}

@@ -1,0 +1,64 @@
+//! `--daemon` and the pid file.
+
+use anyhow::{Result, anyhow};
+use daemonize::{Daemonize, Outcome, Stdio};
+use std::{
+    fs::{self, File},
+    io::{self, PipeWriter, Read, Write},
+    path::{Path, PathBuf},
+    process,
+};
+
+/// The background process, while the one that the user started waits for it.
+pub struct Starting {
+    waiter: PipeWriter,
+    log: File,
+}
+
+impl Starting {
+    /// Returns in the background process only. Call it before there is any thread.
+    pub fn detach(log: &Path) -> Result<Self> {
+        let log = File::options().create(true).append(true).open(log).map_err(|error| {
+            anyhow!("cannot write the log {log:?} ({error}): choose a --state-dir that this user may write")
+        })?;
+        let (mut news, waiter) = io::pipe()?;
+        // Standard error stays, so that a failure to start is told to whoever asked for the start.
+        match Daemonize::new().umask(0o022).stderr(Stdio::keep()).execute() {
+            Outcome::Child(Ok(_)) => Ok(Self { waiter, log }),
+            Outcome::Parent(Ok(_)) => {
+                drop(waiter);
+                process::exit(news.read_exact(&mut [0]).is_err().into())
+            }
+            Outcome::Child(Err(error)) | Outcome::Parent(Err(error)) => {
+                Err(anyhow!("cannot go to the background ({error}): start without --daemon"))
+            }
+        }
+    }
+
+    /// Moves the log to its file, and lets the waiting process end well.
+    pub fn ready(mut self) -> Result<()> {
+        nix::unistd::dup2_stderr(&self.log)?;
+        // The server goes on even if the waiter was interrupted.
+        let _ = self.waiter.write_all(&[1]);
+        Ok(())
+    }
+}
+
+/// Removed when dropped.
+pub struct PidFile(PathBuf);
+
+impl PidFile {
+    pub fn write(path: PathBuf) -> Result<Self> {
+        fs::write(&path, format!("{}\n", process::id())).map_err(|error| {
+            anyhow!("cannot write the pid file {path:?} ({error}): choose another with --pid-file")
+        })?;
+        Ok(Self(path))
+    }
+}
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        // The next server overwrites one that is left.
+        let _ = fs::remove_file(&self.0);
+    }
+}

@@ -1,0 +1,112 @@
+//! The nd-server program: its settings, signals and control socket.
+
+mod admin;
+mod config;
+mod daemon;
+
+use admin::{Admin, StateDir};
+use anyhow::{Context, Result};
+use config::{ConfigError, Flags};
+use daemon::{PidFile, Starting};
+use nd_control::{Defaults, Listener};
+use nd_server::Options;
+use nix::sys::{
+    resource::{Resource, getrlimit, setrlimit},
+    signal::{SigSet, Signal},
+};
+use std::{
+    env, io,
+    process::ExitCode,
+    sync::{
+        Arc,
+        mpsc::{self, RecvTimeoutError, SyncSender},
+    },
+    thread,
+    time::Duration,
+};
+use tracing::{error, info};
+
+/// Between tries at the units that are offline.
+const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+
+fn main() -> ExitCode {
+    // A log that cannot be written must not end the server, and reporting that would panic.
+    tracing_subscriber::fmt()
+        .with_writer(io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    let defaults = Defaults::for_this_user();
+    let errors = match Flags::load(env::args_os().collect(), &defaults) {
+        Ok(flags) => match run(flags, defaults) {
+            Ok(()) => return ExitCode::SUCCESS,
+            Err(error) => vec![format!("{error:#}")],
+        },
+        Err(ConfigError::Usage(usage)) => usage.exit(),
+        Err(ConfigError::File(errors)) => errors,
+    };
+    errors.iter().for_each(|error| error!("{error}"));
+    ExitCode::FAILURE
+}
+
+fn run(flags: Flags, defaults: Defaults) -> Result<()> {
+    let state_dir = flags.state_dir.unwrap_or(defaults.state_dir);
+    let control = flags.control.unwrap_or(defaults.control);
+    let table = flags.table.unwrap_or(defaults.table);
+    let state = StateDir::lock(&state_dir)?;
+    Listener::make_way(&control)?;
+    let starting =
+        flags.daemon.then(|| Starting::detach(&state_dir.join("nd-server.log"))).transpose()?;
+    let pid_file = flags.pid_file.or_else(|| flags.daemon.then(|| state_dir.join("nd-server.pid")));
+    let _pid_file = pid_file.map(PidFile::write).transpose()?;
+
+    // Before any thread, so that all inherit it and only `wait` below takes them.
+    let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
+    signals.thread_block()?;
+    // Each device and each writer takes a descriptor. If the limit stays low, the open that meets it says so.
+    let _ = getrlimit(Resource::RLIMIT_NOFILE)
+        .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
+
+    let options = Options {
+        state_dir,
+        threads: flags.threads,
+        interfaces: flags.interface,
+        raw_ip: flags.ip,
+        udp: flags.udp,
+        rdma: flags.rdma,
+        strangers: flags.strangers.unwrap_or(true),
+    };
+    let admin = Arc::new(Admin::start(state, &table, options)?);
+    let reloads = keep_house(admin.clone()).context("cannot start a thread")?;
+    let listener = Listener::bind(&control)?;
+    let answering = admin.clone();
+    listener.serve(move |request| answering.answer(request)).context("cannot start a thread")?;
+    info!("ready, with the control socket {control:?}");
+    starting.map(Starting::ready).transpose()?;
+
+    loop {
+        match signals.wait()? {
+            // A full queue holds a reload that has yet to read the file.
+            Signal::SIGHUP => drop(reloads.try_send(())),
+            signal => {
+                info!("ending on {signal}");
+                return Ok(());
+            }
+        }
+    }
+}
+
+/// Reloads when told to, and retries meanwhile. Either may wait long, which must not hold up SIGTERM.
+fn keep_house(admin: Arc<Admin>) -> io::Result<SyncSender<()>> {
+    let (reloads, asked) = mpsc::sync_channel(1);
+    thread::Builder::new().name("admin".into()).spawn(move || {
+        loop {
+            match asked.recv_timeout(RETRY_INTERVAL) {
+                Ok(()) => admin.reload(),
+                Err(RecvTimeoutError::Timeout) => admin.retry(),
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    })?;
+    Ok(reloads)
+}
