@@ -9,5 +9,7 @@ pub mod packet;
 pub mod server;
 mod stream;
 
+pub use stream::backoff;
+
 /// Most bytes in one read or write.
 pub const MAX_TRANSFER: u32 = 128 << 10;

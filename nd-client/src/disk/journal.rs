@@ -1,0 +1,234 @@
+//! Every change that no flush has yet covered, in order, with its data.
+//!
+//! The server may have lost these in a power cut, so after any reconnect the acknowledged ones are sent again.
+
+use nd_base::{Op, Request};
+use nd_sys::Buffer;
+use std::collections::VecDeque;
+
+/// One entry is allowed for each of this many bytes of room.
+const BYTES_PER_ENTRY: usize = 4096;
+/// Planning a replay compares every entry with every later one.
+const MAX_ENTRIES: usize = 16_384;
+
+/// An entry's place in the order of all changes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Serial(u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Outcome {
+    Unknown,
+    Acknowledged,
+    Failed,
+}
+
+#[derive(Debug)]
+struct Entry {
+    request: Request,
+    /// Where its data starts, counting on through each lap of the buffer.
+    position: u64,
+    outcome: Outcome,
+}
+
+/// How far a replay has got.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Replay {
+    serial: Serial,
+    /// The unit's bytes before this one are done with, in that entry.
+    offset: u64,
+}
+
+#[derive(Debug)]
+pub struct Journal {
+    buffer: Buffer,
+    entries: VecDeque<Entry>,
+    first: Serial,
+    /// Every entry before this one has its outcome.
+    settled: Serial,
+    end: u64,
+}
+
+impl Journal {
+    /// `buffer` must hold two of the longest writes.
+    pub fn new(buffer: Buffer) -> Self {
+        let entries = VecDeque::with_capacity((buffer.size() / BYTES_PER_ENTRY).min(MAX_ENTRIES));
+        Self { buffer, entries, first: Serial(0), settled: Serial(0), end: 0 }
+    }
+
+    fn entry(&self, serial: Serial) -> Option<&Entry> {
+        self.entries.get(serial.0.checked_sub(self.first.0)? as usize)
+    }
+
+    fn position_of(&self, serial: Serial) -> u64 {
+        self.entry(serial).map_or(self.end, |entry| entry.position)
+    }
+
+    /// None if there is no room until a flush.
+    pub fn push(&mut self, request: Request, data: &[u8]) -> Option<Serial> {
+        let (size, length) = (self.buffer.size() as u64, data.len() as u64);
+        let position = match self.end {
+            _ if self.entries.is_empty() => 0,
+            end if end % size + length > size => end.next_multiple_of(size),
+            end => end,
+        };
+        let start = self.entries.front().map_or(0, |entry| entry.position);
+        if position + length - start > size || self.entries.len() == self.entries.capacity() {
+            return None;
+        }
+        self.buffer.bytes_mut()[(position % size) as usize..][..data.len()].copy_from_slice(data);
+        self.end = position + length;
+        self.entries.push_back(Entry { request, position, outcome: Outcome::Unknown });
+        Some(Serial(self.first.0 + self.entries.len() as u64 - 1))
+    }
+
+    /// The data of `piece`, which lies within entry `serial`.
+    pub fn data(&self, serial: Serial, piece: &Request) -> &[u8] {
+        let Some(entry) = self.entry(serial).filter(|_| piece.op == Op::Write) else { return &[] };
+        let start =
+            entry.position % self.buffer.size() as u64 + (piece.offset - entry.request.offset);
+        &self.buffer.bytes()[start as usize..][..piece.length as usize]
+    }
+
+    pub fn settle(&mut self, serial: Serial, was_acknowledged: bool) {
+        if let Some(entry) = serial
+            .0
+            .checked_sub(self.first.0)
+            .and_then(|index| self.entries.get_mut(index as usize))
+        {
+            entry.outcome = if was_acknowledged { Outcome::Acknowledged } else { Outcome::Failed };
+        }
+        while self.entry(self.settled).is_some_and(|entry| entry.outcome != Outcome::Unknown) {
+            self.settled.0 += 1;
+        }
+    }
+
+    /// A flush that is sent now covers every entry before this one.
+    pub fn settled(&self) -> Serial {
+        self.settled
+    }
+
+    pub fn forget_before(&mut self, covered: Serial) {
+        while self.first < covered && self.entries.pop_front().is_some() {
+            self.first.0 += 1;
+        }
+    }
+
+    /// Whether a flush would free any room.
+    pub fn has_settled_entries(&self) -> bool {
+        self.settled > self.first
+    }
+
+    /// Whether a flush would free half of the room, so that one sent now overlaps the writes that fill the rest.
+    pub fn is_worth_flushing(&self) -> bool {
+        let bytes = self.position_of(self.settled) - self.position_of(self.first);
+        self.has_settled_entries()
+            && (bytes >= self.buffer.size() as u64 / 2
+                || self.settled.0 - self.first.0 >= self.entries.capacity() as u64 / 2)
+    }
+
+    /// The next run of acknowledged bytes to send again, or None at the end. Pass what is sent of it to [`Replay::pass`].
+    ///
+    /// Bytes that a later acknowledged change has replaced are left out, or the disk would for a while hold old data.
+    pub fn next_to_replay(&self, replay: &mut Replay) -> Option<(Serial, Request)> {
+        if replay.serial < self.first {
+            *replay = Replay { serial: self.first, offset: 0 };
+        }
+        loop {
+            let entry = self.entry(replay.serial)?;
+            let (start, mut end) = (replay.offset.max(entry.request.offset), entry.request.end());
+            if entry.outcome != Outcome::Acknowledged || start >= end {
+                *replay = Replay { serial: Serial(replay.serial.0 + 1), offset: 0 };
+                continue;
+            }
+            replay.offset = start;
+            let later = self.entries.range((replay.serial.0 - self.first.0) as usize + 1..);
+            // A discard may leave the bytes as they were, so it replaces nothing.
+            for newer in later.filter(|newer| {
+                newer.outcome == Outcome::Acknowledged && newer.request.op != Op::Discard
+            }) {
+                if newer.request.offset > start {
+                    end = end.min(newer.request.offset);
+                } else {
+                    replay.offset = replay.offset.max(newer.request.end());
+                }
+            }
+            if replay.offset == start {
+                return Some((
+                    replay.serial,
+                    Request {
+                        offset: start,
+                        length: (end - start) as u32,
+                        fua: false,
+                        ..entry.request
+                    },
+                ));
+            }
+        }
+    }
+}
+
+impl Replay {
+    pub fn pass(&mut self, sent: &Request) {
+        self.offset = sent.end();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use nd_sys::Region;
+
+    fn journal() -> Journal {
+        Journal::new(Region::with_buffers(1, 32_768).unwrap().1.remove(0))
+    }
+
+    fn write(journal: &mut Journal, offset: u64, data: &[u8]) -> Option<Serial> {
+        journal.push(Request::new(Op::Write, offset, data.len() as u32), data)
+    }
+
+    fn replayed(journal: &Journal) -> Vec<(u64, Vec<u8>)> {
+        let mut replay = Replay::default();
+        std::iter::from_fn(|| {
+            let (serial, piece) = journal.next_to_replay(&mut replay)?;
+            replay.pass(&piece);
+            Some((piece.offset, journal.data(serial, &piece).to_vec()))
+        })
+        .collect()
+    }
+
+    #[test]
+    fn a_replay_sends_only_the_newest_acknowledged_bytes() {
+        let mut journal = journal();
+        for (offset, data, outcome) in [
+            (0, "abcdefgh", Some(true)),
+            (2, "XY", Some(true)),
+            (3, "ZZ", Some(true)),
+            (0, "!", Some(false)),
+            (7, "?", None),
+        ] {
+            let serial = write(&mut journal, offset, data.as_bytes()).unwrap();
+            outcome.inspect(|outcome| journal.settle(serial, *outcome));
+        }
+        assert_eq!(
+            replayed(&journal),
+            [(0, "ab"), (5, "fgh"), (2, "X"), (3, "ZZ")]
+                .map(|(offset, data)| (offset, data.into()))
+        );
+        journal.forget_before(journal.settled());
+        assert_eq!(replayed(&journal), []);
+    }
+
+    #[test]
+    fn room_comes_back_only_with_a_flush_and_data_survives_each_lap() {
+        let mut journal = journal();
+        let mut previous = write(&mut journal, 0, &[0; 12_000]).unwrap();
+        for lap in 1..20 {
+            let serial = write(&mut journal, 0, &[lap; 12_000]).unwrap();
+            journal.settle(previous, true);
+            assert_eq!(write(&mut journal, 0, &[0xff; 12_000]), None);
+            assert_eq!(replayed(&journal), [(0, vec![lap - 1; 12_000])]);
+            journal.forget_before(journal.settled());
+            previous = serial;
+        }
+    }
+}

@@ -1,0 +1,11 @@
+//! The nd client: finds a server, holds requests through its outages, and shows its units as disks.
+//!
+//! This library serves the program and its tests, and is not a stable interface.
+
+pub mod commands;
+pub mod console;
+mod discovery;
+pub mod disk;
+mod identity;
+mod nd_link;
+pub mod target;

@@ -1,0 +1,53 @@
+//! The nd-client program: its command line.
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use nd_client::commands::{bench, list, read, write};
+use nd_client::target::Target;
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+/// Uses the disks of an nd server, over RDMA, UDP or raw IP.
+///
+/// With no --server it finds one by broadcast. With no --timeout it tries for ever. Sizes take K, M, G and T.
+#[derive(Debug, Parser)]
+#[command(name = "nd-client", version)]
+struct Arguments {
+    #[command(flatten)]
+    target: Target,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Show the units that this machine may open
+    List(list::ListArgs),
+    /// Copy a unit to standard output
+    Read(read::ReadArgs),
+    /// Copy standard input onto a unit, and flush it
+    Write(write::WriteArgs),
+    /// Measure a unit's speed
+    Bench(bench::BenchArgs),
+}
+
+fn run(Arguments { target, command }: Arguments) -> Result<()> {
+    match command {
+        Command::List(args) => list::list(&target, &args),
+        Command::Read(args) => read::read(&target, &args),
+        Command::Write(args) => write::write(&target, &args),
+        Command::Bench(args) => bench::bench(&target, &args),
+    }
+}
+
+fn main() -> ExitCode {
+    let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
+    // Whoever closed the pipe has had all that it wanted.
+    if error
+        .downcast_ref::<io::Error>()
+        .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
+    {
+        let _ = writeln!(io::stderr(), "nd-client: {error:#}");
+    }
+    ExitCode::FAILURE
+}

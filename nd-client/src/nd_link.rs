@@ -1,0 +1,160 @@
+//! Extended nd on a socket, as a [`Link`].
+
+use crate::target::Server;
+use anyhow::{Result, ensure};
+use nd_base::{
+    Access, Claim, Link, LinkEvent, Request, RequestId, ServerState, Transport, UnitName,
+};
+use nd_proto::extended::client::Client;
+use nd_proto::extended::packet::{Body, CHANNEL_AT, MAX_PACKET, Packet};
+use nd_sys::datagram::{Inbox, Outbox, Outlet, Route, Socket};
+use nd_sys::random_u64;
+use std::net::SocketAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
+
+/// Where the server has other addresses, a session that is silent this long is given up for one of them.
+const TRY_ANOTHER_ADDRESS: Duration = Duration::from_secs(2);
+
+pub struct NdLink {
+    transport: Transport,
+    unit: UnitName,
+    access: Access,
+    addresses: Vec<SocketAddr>,
+    /// Which of them is in use.
+    current: usize,
+    is_welcomed: bool,
+    /// As it was when the client locked onto it.
+    server: ServerState,
+    socket: Socket,
+    inbox: Inbox,
+    outbox: Outbox,
+    pub client: Client,
+}
+
+impl NdLink {
+    /// Opens all that it will ever need. `buffer_size` bounds the bytes under way in each direction.
+    pub fn new(
+        server: &Server,
+        transport: Transport,
+        unit: UnitName,
+        access: Access,
+        buffer_size: usize,
+    ) -> Result<Self> {
+        let state = server.state.unwrap_or_default();
+        ensure!(
+            server.state.is_some() && (transport == Transport::Ip || state.udp_port != 0),
+            "the server does not offer it"
+        );
+        let socket = server.target.socket(transport, server.address())?;
+        let client = Client::new(Instant::now(), random_u64(), buffer_size)?;
+        let mut addresses = server.addresses.clone();
+        addresses.retain(|address| address.is_ipv4() == server.address().is_ipv4());
+        if transport == Transport::Ip {
+            socket.keep_marked(CHANNEL_AT, client.channel())?;
+            addresses.iter_mut().for_each(|address| address.set_port(0));
+        }
+        let (inbox, outbox) = (Inbox::new(&socket, buffer_size / 2)?, Outbox::new(&socket)?);
+        Ok(Self {
+            transport,
+            unit,
+            access,
+            addresses,
+            current: 0,
+            is_welcomed: false,
+            server: state,
+            socket,
+            inbox,
+            outbox,
+            client,
+        })
+    }
+}
+
+/// Another server on the same machine also hears raw IP. Ours keeps its port even if its state folder is lost.
+fn is_from_another_server(packet: &[u8], ours: &ServerState) -> bool {
+    matches!(Packet::parse(packet), Ok(Packet { body: Body::Welcome { state, .. }, .. })
+        if state.server_id != ours.server_id && state.udp_port != ours.udp_port)
+}
+
+impl Link for NdLink {
+    fn transport(&self) -> Transport {
+        self.transport
+    }
+
+    fn connect(&mut self, now: Instant) {
+        self.is_welcomed = false;
+        self.client.connect(now);
+    }
+
+    fn abort(&mut self) {
+        self.client.abort();
+        self.transmit(Instant::now());
+    }
+
+    fn open(&mut self, claim: &Claim) {
+        self.client.open(self.unit, self.access, claim);
+    }
+
+    fn submit(&mut self, id: RequestId, request: Request, data: &[u8]) -> bool {
+        self.client.submit(id, &request, data)
+    }
+
+    fn poll(&mut self, now: Instant, report: &mut dyn FnMut(LinkEvent<'_>)) {
+        let Self { addresses, current, is_welcomed, server, socket, inbox, client, .. } = self;
+        inbox.receive(socket, &mut |datagram| {
+            if !client.is_connected() {
+                let from = addresses.iter().position(|address| *address == datagram.route.peer);
+                let Some(from) = from.filter(|_| !is_from_another_server(datagram.bytes, server))
+                else {
+                    return;
+                };
+                if !std::mem::replace(is_welcomed, true) {
+                    *current = from;
+                }
+                client.set_max_packet(
+                    socket
+                        .max_payload(datagram.arrived_on, datagram.route.peer.ip())
+                        .min(MAX_PACKET) as u16,
+                );
+            }
+            client.receive(now, datagram.bytes, report);
+        });
+        client.deliver(report);
+        if addresses.len() > 1
+            && client.silent_since().is_some_and(|since| now >= since + TRY_ANOTHER_ADDRESS)
+        {
+            client.abort();
+            report(LinkEvent::Down { reason: &"the server did not answer" });
+        }
+    }
+
+    fn transmit(&mut self, now: Instant) {
+        while let Some(&address) = self.addresses.get(self.current)
+            && self.outbox.send(Route::to(address), &mut |buffer| self.client.emit(now, buffer))
+        {
+            if !self.is_welcomed {
+                self.current = (self.current + 1) % self.addresses.len();
+            }
+        }
+        self.outbox.flush();
+    }
+
+    fn silent_since(&self) -> Option<Instant> {
+        self.client.silent_since()
+    }
+
+    fn prepare_to_sleep(&mut self, _: Instant) -> Option<Instant> {
+        self.client.deadline()
+    }
+
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.socket.as_fd())
+    }
+}
+
+impl Drop for NdLink {
+    fn drop(&mut self) {
+        self.abort();
+    }
+}

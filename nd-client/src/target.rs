@@ -1,0 +1,166 @@
+//! The flags that say which server to use and how, and the server that they lead to.
+
+use crate::discovery;
+use anyhow::{Result, anyhow};
+use nd_base::{ServerState, Transport};
+use nd_sys::datagram::{Sharing, Socket};
+use nd_sys::interfaces::interface_index;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::sync::{Arc, atomic::AtomicUsize};
+use std::{fmt, io, time::Duration};
+
+#[derive(clap::Args, Clone, Debug)]
+#[command(next_help_heading = "Reaching the server")]
+pub struct Target {
+    /// The server. Repeat it for other servers to try, or for other paths to one [default: found by broadcast]
+    #[arg(long = "server", global = true, value_name = "ADDR[:PORT]", value_parser = parse_server)]
+    pub servers: Vec<Named>,
+    /// Use only this network interface
+    #[arg(long, global = true, value_name = "NAME")]
+    pub interface: Option<String>,
+    /// What carries the data. auto takes RDMA, else UDP, else raw IP
+    #[arg(long, global = true, value_enum, default_value_t)]
+    pub transport: Choice,
+    /// Give up when the server has been away this long [default: never]
+    #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_seconds)]
+    pub timeout: Option<Duration>,
+}
+
+#[derive(clap::ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Choice {
+    #[default]
+    Auto,
+    Rdma,
+    Udp,
+    Ip,
+}
+
+impl Choice {
+    pub fn carries_data_on(self, transport: Transport) -> bool {
+        matches!(
+            (self, transport),
+            (Self::Auto, _)
+                | (Self::Rdma, Transport::Rdma)
+                | (Self::Udp, Transport::Udp)
+                | (Self::Ip, Transport::Ip)
+        )
+    }
+
+    /// RDMA carries only data, so the server is found and heard on the others.
+    pub fn uses(self, transport: Transport) -> bool {
+        self == Self::Rdma || self.carries_data_on(transport)
+    }
+}
+
+/// A server as the user named it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Named {
+    pub address: IpAddr,
+    pub port: Option<u16>,
+}
+
+fn parse_server(text: &str) -> Result<Named, String> {
+    let resolve = |text: &str| text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
+    let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
+    let found = bare
+        .parse()
+        .ok()
+        .map(|address| SocketAddr::new(address, 0))
+        .or_else(|| resolve(text))
+        .or_else(|| resolve(&format!("{text}:0")));
+    let found = found.ok_or("write an address or a host name that resolves, as in 192.0.2.1, 192.0.2.1:7077 or [2001:db8::1]:7077")?;
+    Ok(Named {
+        address: found.ip().to_canonical(),
+        port: Some(found.port()).filter(|port| *port != 0),
+    })
+}
+
+pub(crate) fn parse_seconds(text: &str) -> Result<Duration, String> {
+    const YEAR: f64 = 365.0 * 86_400.0;
+    let seconds = text.parse().ok().filter(|seconds| *seconds > 0.0 && *seconds <= YEAR);
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or_else(|| "write a number of seconds above 0, up to a year".into())
+}
+
+impl Target {
+    /// Finds a server and locks onto it. With no timeout it tries for ever.
+    pub fn locate(&self) -> Result<Server> {
+        self.interface.as_deref().map(interface_index).transpose()?;
+        discovery::locate(self)
+    }
+
+    /// A socket for talking nd to addresses of `peer`'s kind.
+    pub(crate) fn socket(&self, transport: Transport, peer: IpAddr) -> Result<Socket> {
+        let socket = match (transport, peer) {
+            (Transport::Ip, IpAddr::V6(_)) => return Err(anyhow!("it needs IPv4")),
+            (Transport::Ip, _) => Socket::raw(nd_proto::IP_PROTOCOL),
+            (_, IpAddr::V4(_)) => Socket::udp((Ipv4Addr::UNSPECIFIED, 0).into(), Sharing::Alone),
+            (_, IpAddr::V6(_)) => Socket::udp((Ipv6Addr::UNSPECIFIED, 0).into(), Sharing::Alone),
+        };
+        let socket = socket.map_err(|error| match error.kind() {
+            io::ErrorKind::PermissionDenied if transport == Transport::Ip => {
+                anyhow!(
+                    "it needs privilege, so run as root or with CAP_NET_RAW, or use --transport udp"
+                )
+            }
+            _ => error.into(),
+        })?;
+        self.interface.as_deref().map(|name| socket.bind_to_interface(name)).transpose()?;
+        Ok(socket)
+    }
+}
+
+/// The one server that a client has locked onto.
+#[derive(Clone, Debug)]
+pub struct Server {
+    pub(crate) target: Target,
+    /// Never empty. The first answered first. Each has the port that UDP is to use there.
+    pub(crate) addresses: Vec<SocketAddr>,
+    /// None for one that speaks RNBD alone, as the kernel's does.
+    pub(crate) state: Option<ServerState>,
+    /// How many of its disks are waiting for it, so that they say so only once between them.
+    pub(crate) waiting_disks: Arc<AtomicUsize>,
+}
+
+impl Server {
+    pub fn address(&self) -> IpAddr {
+        self.addresses.first().map_or(Ipv4Addr::UNSPECIFIED.into(), SocketAddr::ip)
+    }
+}
+
+impl fmt::Display for Server {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.address().fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn servers_are_named_with_or_without_a_port() {
+        for (text, address, port) in [
+            ("192.0.2.1", "192.0.2.1", None),
+            ("192.0.2.1:9", "192.0.2.1", Some(9)),
+            ("2001:db8::1", "2001:db8::1", None),
+            ("[2001:db8::1]", "2001:db8::1", None),
+            ("[2001:db8::1]:9", "2001:db8::1", Some(9)),
+            ("localhost", "127.0.0.1", None),
+            ("localhost:9", "127.0.0.1", Some(9)),
+        ] {
+            assert_eq!(parse_server(text), Ok(Named { address: address.parse().unwrap(), port }));
+        }
+    }
+
+    #[test]
+    fn absurd_timeouts_are_refused() {
+        assert_eq!(parse_seconds("0.5"), Ok(Duration::from_millis(500)));
+        assert!(
+            ["0", "-1", "nan", "inf", "1e30", "soon"]
+                .iter()
+                .all(|text| parse_seconds(text).is_err())
+        );
+    }
+}
