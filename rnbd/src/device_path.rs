@@ -1,0 +1,121 @@
+//! The name in an open, and the claim that nd-client sends after it.
+//!
+//! `UNIT@1,BOOT,SCOPE,ATTEMPT,RESUME[,VERSION,ERA]`: the 1 is this form's version, and the numbers are hexadecimal.
+
+use nd_base::{Claim, Errno, Holder, Refusal, Stamp, UnitName};
+use std::fmt;
+
+const FORM: u64 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct DevicePath {
+    pub unit: UnitName,
+    /// The kernel's client sends none.
+    pub claim: Option<Claim>,
+}
+
+impl DevicePath {
+    /// What a claim on no unit is answered with. ENOENT would say that the server knows nothing of claims, and the
+    /// client would try again without one, and so without its fence and version check.
+    pub(crate) const NO_SUCH_UNIT: Errno = Errno::ENODEV;
+
+    /// The errors are those that the kernel's server gives for such names.
+    pub fn parse(name: &[u8]) -> Result<Self, Errno> {
+        if name.windows(2).any(|pair| pair == b"..") {
+            return Err(Errno::EINVAL);
+        }
+        let name = str::from_utf8(name).map_err(|_| Errno::ENOENT)?;
+        let (unit, claim) =
+            name.split_once('@').map_or((name, None), |(unit, claim)| (unit, Some(claim)));
+        let unit = unit.trim_start_matches('/');
+        let unit = unit.strip_prefix("dev/").unwrap_or(unit).parse().map_err(|_| Errno::ENOENT)?;
+        Ok(Self {
+            unit,
+            claim: claim.map(|claim| parse_claim(claim).ok_or(Errno::EINVAL)).transpose()?,
+        })
+    }
+
+    /// How a refusal of this open travels.
+    pub fn errno_for(&self, refusal: Refusal) -> Errno {
+        if refusal == Refusal::NoSuchUnit && self.claim.is_some() {
+            Self::NO_SUCH_UNIT
+        } else {
+            refusal.errno()
+        }
+    }
+}
+
+fn parse_claim(text: &str) -> Option<Claim> {
+    let numbers: Vec<u64> = text
+        .split(',')
+        .map(|number| u64::from_str_radix(number, 16).ok())
+        .collect::<Option<_>>()?;
+    let [FORM, boot, scope, attempt, resume @ (0 | 1), ref stamp @ ..] = numbers[..] else {
+        return None;
+    };
+    let stamp = match *stamp {
+        [] => None,
+        [version, era] => {
+            Some(Stamp { version: version.try_into().ok()?, era: era.try_into().ok()? })
+        }
+        _ => return None,
+    };
+    Some(Claim { holder: Holder { boot, scope }, attempt, resume: resume == 1, stamp })
+}
+
+impl fmt::Display for DevicePath {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.unit)?;
+        let Some(Claim { holder: Holder { boot, scope }, attempt, resume, stamp }) = self.claim
+        else {
+            return Ok(());
+        };
+        write!(f, "@{FORM:x},{boot:x},{scope:x},{attempt:x},{}", u8::from(resume))?;
+        stamp.map_or(Ok(()), |Stamp { version, era }| write!(f, ",{version:x},{era:x}"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn claims_travel_after_the_name() {
+        let first = Claim {
+            holder: Holder { boot: u64::MAX, scope: 10 },
+            attempt: 3,
+            resume: false,
+            stamp: None,
+        };
+        let later = Claim { resume: true, stamp: Some(Stamp { version: 17, era: 2 }), ..first };
+        for (text, claim) in [
+            ("nd0", None),
+            ("nd0@1,ffffffffffffffff,a,3,0", Some(first)),
+            ("nd0@1,ffffffffffffffff,a,3,1,11,2", Some(later)),
+        ] {
+            let path = DevicePath { unit: UnitName::ROOT, claim };
+            assert_eq!(path.to_string(), text);
+            for prefix in ["", "/", "/dev/"] {
+                assert_eq!(DevicePath::parse(format!("{prefix}{text}").as_bytes()), Ok(path));
+            }
+            assert_eq!(path.errno_for(Refusal::NoSuchUnit) == Errno::ENOENT, claim.is_none());
+        }
+    }
+
+    #[test]
+    fn bad_names_get_the_kernels_errors() {
+        for name in [
+            "../nd0",
+            "nd0@",
+            "nd0@2,1,1,1,0",
+            "nd0@1,1,1,1,2",
+            "nd0@1,1,1,1,0,5",
+            "nd0@1,1,1,1,0,100000000,0",
+        ] {
+            assert_eq!(DevicePath::parse(name.as_bytes()), Err(Errno::EINVAL), "{name}");
+        }
+        for name in [&b"sda"[..], b"", b"\xff"] {
+            assert_eq!(DevicePath::parse(name), Err(Errno::ENOENT));
+        }
+    }
+}

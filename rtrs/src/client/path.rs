@@ -1,0 +1,349 @@
+//! One path of a client: connecting, heartbeats, failing and trying again.
+
+use super::connections::{Arrival, CONNECTIONS, Connections};
+use super::{Session, Slot, new_uuid, policy::Load};
+use crate::verbs::{CmEvent, CmId};
+use crate::wire::{Hello, Immediate, Terms, Uuid};
+use crate::{Error, PathCounters};
+use nix::errno::Errno;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+const RETRY_MILLIS: std::ops::Range<u64> = 100..400;
+/// For each step of connecting.
+const STEP_TIMEOUT: Duration = Duration::from_secs(20);
+const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
+/// While requests wait, a server that has been quiet for this long is asked for a sign of life.
+const PROBE_AFTER: Duration = Duration::from_millis(500);
+/// How long a heartbeat may go unanswered: when another path could take over, and when none could.
+const FAILOVER_TIMEOUT: Duration = Duration::from_secs(5);
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct PathId(pub(super) u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    /// Left out, the routing table chooses.
+    pub source: Option<IpAddr>,
+    pub server: SocketAddr,
+}
+
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct ClientPathStatus {
+    pub id: PathId,
+    pub route: Route,
+    pub connected: bool,
+    /// How often it has connected.
+    pub connects: u64,
+    pub in_flight: usize,
+    /// The round trip of its last heartbeat.
+    pub latency: Option<Duration>,
+    pub last_error: Option<Error>,
+    pub counters: PathCounters,
+}
+
+pub(super) enum News {
+    Ready(Terms),
+    Answer { chunk: u32, result: Result<(), Errno> },
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    Waiting { until: Option<Instant> },
+    Connecting { deadline: Instant },
+    Ready(Pulse),
+}
+
+#[derive(Clone, Copy)]
+struct Pulse {
+    heard_at: Instant,
+    heartbeat_at: Instant,
+    /// The last heartbeat is unanswered.
+    awaiting: bool,
+}
+
+pub(super) struct Path {
+    pub id: PathId,
+    pub route: Route,
+    /// Marks the connection events of the present attempt.
+    pub token: usize,
+    pub in_flight: usize,
+    pub leaving: bool,
+    /// An attempt has failed since the client last said `Down`.
+    pub has_failed: bool,
+    uuid: Uuid,
+    attempt: u16,
+    state: State,
+    /// The next connection, until it has a route.
+    resolving: Option<CmId>,
+    connections: Option<Connections>,
+    /// The first fault of this attempt, which the next `poll` acts on.
+    fault: Option<Error>,
+    last_error: Option<Error>,
+    latency: Option<Duration>,
+    connects: u64,
+    counters: PathCounters,
+}
+
+impl Path {
+    pub fn new(id: PathId, route: Route) -> Self {
+        Self {
+            id,
+            route,
+            token: 0,
+            in_flight: 0,
+            leaving: false,
+            has_failed: false,
+            uuid: new_uuid(),
+            attempt: 0,
+            state: State::Waiting { until: None },
+            resolving: None,
+            connections: None,
+            fault: None,
+            last_error: None,
+            latency: None,
+            connects: 0,
+            counters: PathCounters::default(),
+        }
+    }
+
+    pub const fn status(&self) -> ClientPathStatus {
+        let Self { id, route, connects, in_flight, latency, last_error, counters, .. } = *self;
+        ClientPathStatus {
+            id,
+            route,
+            connected: self.is_ready(),
+            connects,
+            in_flight,
+            latency,
+            last_error,
+            counters,
+        }
+    }
+
+    pub const fn is_ready(&self) -> bool {
+        matches!(self.state, State::Ready(_))
+    }
+
+    pub const fn is_gone(&self) -> bool {
+        self.leaving && matches!(self.state, State::Waiting { .. })
+    }
+
+    /// Whether it could take over from another.
+    pub fn is_healthy(&self, now: Instant) -> bool {
+        self.load().is_some() && self.silent_since().is_none_or(|since| now < since + PROBE_AFTER)
+    }
+
+    /// None unless it takes requests.
+    pub fn load(&self) -> Option<Load> {
+        let usable = self.is_ready() && !self.leaving && self.fault.is_none();
+        usable.then_some(Load { in_flight: self.in_flight, latency: self.latency })
+    }
+
+    pub fn silent_since(&self) -> Option<Instant> {
+        match self.state {
+            State::Ready(pulse) if pulse.awaiting => Some(pulse.heartbeat_at.max(pulse.heard_at)),
+            _ => None,
+        }
+    }
+
+    pub fn fail(&mut self, error: Error) {
+        self.fault.get_or_insert(error);
+    }
+
+    fn with_connections(&mut self, action: impl FnOnce(&mut Connections) -> Result<(), Error>) {
+        if let Some(Err(error)) = self.connections.as_mut().map(action) {
+            self.fail(error);
+        }
+    }
+
+    pub fn send(&mut self, chunk: u16, Slot { buffer, pending }: &mut Slot) {
+        let Some(request) = pending else { return };
+        request.path = Some(self.id);
+        self.in_flight += 1;
+        self.counters.count(request.direction, request.length);
+        self.with_connections(|connections| connections.send(chunk, request, buffer));
+    }
+
+    pub fn transmit(&mut self) {
+        self.with_connections(Connections::transmit);
+    }
+
+    pub fn clear_wake(&mut self) {
+        if let Some(connections) = &mut self.connections {
+            connections.completions.clear_wake();
+        }
+    }
+
+    fn resolve(&mut self, session: &Session) -> Result<(), Error> {
+        self.resolving = Some(CmId::resolve(
+            &session.channel,
+            self.token,
+            self.route.source,
+            self.route.server,
+        )?);
+        Ok(())
+    }
+
+    pub fn connection_event(&mut self, session: &mut Session, event: CmEvent, now: Instant) {
+        if let State::Connecting { deadline } = &mut self.state {
+            *deadline = now + STEP_TIMEOUT;
+        }
+        if let Err(error) = self.advance(session, event) {
+            self.fail(error);
+        }
+    }
+
+    /// Connections are made one at a time, so an event of progress is about the latest.
+    fn advance(&mut self, session: &mut Session, event: CmEvent) -> Result<(), Error> {
+        match event {
+            CmEvent::AddressResolved => self.resolving.as_ref().map_or(Ok(()), CmId::resolve_route),
+            CmEvent::RouteResolved => {
+                let Some(id) = self.resolving.take() else { return Ok(()) };
+                let connections = match &mut self.connections {
+                    Some(connections) => connections,
+                    none => none.insert(Connections::new(session, &id, self.id.0)?),
+                };
+                let hello = Hello {
+                    cid: connections.count() as u16,
+                    connections: CONNECTIONS as u16,
+                    attempt: self.attempt,
+                    path: self.uuid,
+                    session: session.uuid,
+                    // A restarted server must not pass off an empty session as the one that we are using.
+                    may_create: session.terms.is_none(),
+                };
+                connections.connect(id, &hello.emit())
+            }
+            CmEvent::Established(data) => {
+                let terms = Terms::parse(data.bytes())?;
+                match &mut self.connections {
+                    Some(all) if all.count() == CONNECTIONS => {
+                        all.request_info(&session.config.name, terms)
+                    }
+                    _ => self.resolve(session),
+                }
+            }
+            CmEvent::Rejected(data) => match Terms::parse(data.bytes()) {
+                Err(refused @ Error::Refused(_)) => Err(refused),
+                _ => Err(Error::NoListener),
+            },
+            CmEvent::Ended(error) => Err(error),
+            CmEvent::Request(..) => Ok(()),
+        }
+    }
+
+    pub fn next_news(&mut self, now: Instant) -> Option<News> {
+        while self.fault.is_none() {
+            let connections = self.connections.as_mut()?;
+            connections.completions.fetch();
+            let (cid, completion) = connections.completions.pop()?;
+            match connections.complete(cid as usize, completion) {
+                Err(error) => self.fail(error),
+                Ok(Arrival::Nothing) => {}
+                Ok(Arrival::Ready(terms)) => {
+                    self.connects += 1;
+                    self.send_heartbeat(now, now);
+                    return Some(News::Ready(terms));
+                }
+                Ok(Arrival::Immediate(immediate)) => {
+                    if let Some(news) = self.hear(immediate, now) {
+                        return Some(news);
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    fn hear(&mut self, immediate: Immediate, now: Instant) -> Option<News> {
+        let State::Ready(pulse) = &mut self.state else {
+            self.fail(Error::Protocol("it spoke before its info response"));
+            return None;
+        };
+        pulse.heard_at = now;
+        match immediate {
+            Immediate::Answer { chunk, result, .. } => return Some(News::Answer { chunk, result }),
+            Immediate::Heartbeat => {
+                self.with_connections(|all| all.signal(Immediate::HeartbeatAck))
+            }
+            Immediate::HeartbeatAck => {
+                pulse.awaiting = false;
+                self.latency = Some(now.saturating_duration_since(pulse.heartbeat_at));
+            }
+            Immediate::Request { .. } => self.fail(Error::Protocol("a request from the server")),
+        }
+        None
+    }
+
+    fn send_heartbeat(&mut self, now: Instant, heard_at: Instant) {
+        self.state = State::Ready(Pulse { heard_at, heartbeat_at: now, awaiting: true });
+        self.with_connections(|all| all.signal(Immediate::Heartbeat));
+    }
+
+    /// When `run_timers` next has something to decide.
+    fn due(&self, now: Instant) -> Instant {
+        match self.state {
+            State::Waiting { until } => until.unwrap_or(now),
+            State::Connecting { deadline } => deadline,
+            State::Ready(pulse) if pulse.awaiting => now + PROBE_AFTER,
+            State::Ready(pulse) if self.in_flight == 0 => pulse.heartbeat_at + HEARTBEAT_INTERVAL,
+            State::Ready(pulse) => {
+                (pulse.heartbeat_at + HEARTBEAT_INTERVAL).min(pulse.heard_at + PROBE_AFTER)
+            }
+        }
+    }
+
+    pub fn run_timers(&mut self, session: &mut Session, now: Instant, has_standby: bool) {
+        if let Some(since) = self.silent_since() {
+            if now >= since + if has_standby { FAILOVER_TIMEOUT } else { SILENCE_TIMEOUT } {
+                self.fail(Error::Silent);
+            }
+        } else if now >= self.due(now) && !self.is_gone() {
+            match self.state {
+                State::Waiting { .. } => {
+                    session.last_token += 1;
+                    (self.token, self.attempt) = (session.last_token, self.attempt.wrapping_add(1));
+                    self.state = State::Connecting { deadline: now + STEP_TIMEOUT };
+                    self.fault = self.resolve(session).err();
+                }
+                State::Connecting { .. } => self.fail(Error::Unreachable),
+                State::Ready(pulse) => self.send_heartbeat(now, pulse.heard_at),
+            }
+        }
+    }
+
+    const fn has_drained(&self) -> bool {
+        self.leaving && self.in_flight == 0
+    }
+
+    /// Closes it if it has failed, or has been removed and drained, and says why.
+    pub fn close_if_finished(&mut self, now: Instant) -> Option<Error> {
+        let error = self
+            .fault
+            .or(self.has_drained().then_some(Error::Invalid("the last path was removed")))?;
+        self.counters.failovers += self.in_flight as u64;
+        (self.last_error, self.has_failed) = (Some(error), true);
+        self.close(Some(now));
+        Some(error)
+    }
+
+    /// It connects again a short random time after `retry_from` or, with none, at once.
+    pub fn close(&mut self, retry_from: Option<Instant>) {
+        let pause = || {
+            Duration::from_millis(fastrand::Rng::with_seed(nd_sys::random_u64()).u64(RETRY_MILLIS))
+        };
+        self.state = State::Waiting { until: retry_from.map(|now| now + pause()) };
+        (self.resolving, self.connections, self.fault) = (None, None, None);
+        (self.token, self.in_flight, self.latency) = (0, 0, None);
+    }
+
+    pub fn prepare_to_sleep(&mut self, now: Instant) -> Instant {
+        self.transmit();
+        let quiet =
+            self.connections.as_mut().is_none_or(|connections| connections.completions.arm());
+        if quiet && self.fault.is_none() && !self.has_drained() { self.due(now) } else { now }
+    }
+}

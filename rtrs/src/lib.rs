@@ -1,0 +1,26 @@
+//! RTRS 2.0, the Linux kernel's request and answer transport over RDMA. It knows nothing of blocks.
+//!
+//! A *session* joins one client to one server, and owns a fixed number of *chunks* of the server's memory: one for
+//! each request in flight. It runs over one or more *paths*, each a pair of addresses with a few *connections*.
+//! A request is a short message, with data that goes to the server (a write) or comes back from it (a read).
+//!
+//! Neither [`ServerGroup`] nor [`Client`] waits for the network. Drive each from a loop of `poll`, `transmit`,
+//! `prepare_to_sleep` and a sleep on its descriptor, or leave out the last two to spin.
+
+mod client;
+mod counters;
+mod error;
+mod server;
+mod verbs;
+mod wire;
+
+pub use client::{
+    Client, ClientConfig, ClientEvent, ClientPathStatus, Lane, PathId, Payload, Policy, Route,
+};
+pub use counters::PathCounters;
+pub use error::Error;
+pub use server::{
+    Incoming, Listener, RequestKey, ServerConfig, ServerEvent, ServerGroup, ServerPathStatus,
+    SessionId,
+};
+pub use wire::{DEFAULT_PORT, Direction, MAX_MESSAGE, Message};

@@ -1,0 +1,72 @@
+//! A slab whose keys go stale, so that a late completion or answer cannot reach a newcomer in the same place.
+
+use slab::Slab;
+
+const INDEX_BITS: u32 = 22;
+const SERIAL_BITS: u32 = 26;
+
+/// Fits a queue pair's token.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Key(pub u64);
+
+impl Key {
+    const fn index(self) -> usize {
+        (self.0 % (1 << INDEX_BITS)) as usize
+    }
+}
+
+pub struct Table<T> {
+    entries: Slab<(Key, T)>,
+    serial: u64,
+}
+
+impl<T> Table<T> {
+    pub const fn new() -> Self {
+        Self { entries: Slab::new(), serial: 0 }
+    }
+
+    /// What the next `insert` will return.
+    pub fn next_key(&self) -> Key {
+        Key(self.serial << INDEX_BITS | self.entries.vacant_key() as u64)
+    }
+
+    pub fn insert(&mut self, value: T) -> Key {
+        let key = self.next_key();
+        self.serial = (self.serial + 1) % (1 << SERIAL_BITS);
+        self.entries.insert((key, value));
+        key
+    }
+
+    pub fn get(&self, key: Key) -> Option<&T> {
+        self.entries.get(key.index()).filter(|entry| entry.0 == key).map(|entry| &entry.1)
+    }
+
+    pub fn get_mut(&mut self, key: Key) -> Option<&mut T> {
+        self.entries.get_mut(key.index()).filter(|entry| entry.0 == key).map(|entry| &mut entry.1)
+    }
+
+    pub fn remove(&mut self, key: Key) -> Option<T> {
+        self.get(key)?;
+        self.entries.try_remove(key.index()).map(|entry| entry.1)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (Key, &T)> {
+        self.entries.iter().map(|(_, (key, value))| (*key, value))
+    }
+
+    pub fn find(&self, wanted: impl Fn(&T) -> bool) -> Option<Key> {
+        self.iter().find(|(_, value)| wanted(value)).map(|(key, _)| key)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_key_does_not_reach_its_successor() {
+        let mut table = super::Table::new();
+        let old = table.insert("old");
+        assert_eq!(table.remove(old), Some("old"));
+        let new = table.insert("new");
+        assert_eq!((table.remove(old), table.get(new)), (None, Some(&"new")));
+    }
+}

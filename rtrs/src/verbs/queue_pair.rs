@@ -1,0 +1,208 @@
+//! A reliable connection. Work waits here in software while the adapter's send queue is full.
+
+use super::completion::Queue;
+use super::{CmId, CompletionQueue, Domain, Remote, Span, abi::*, check};
+use crate::Error;
+use nix::errno::Errno;
+use std::collections::VecDeque;
+use std::ptr::null_mut;
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+/// A work request's id is its queue pair's token, above the number of a receive or `SEND_SLOT`.
+pub(super) const SLOT_BITS: u32 = 16;
+pub(super) const SEND_SLOT: u16 = u16::MAX;
+/// One send in this many reports its completion, which frees the slots of all of them.
+const SIGNAL_EVERY: u32 = 16;
+const SEND_DEPTH: u32 = 8 * SIGNAL_EVERY;
+/// Most sends handed to the adapter in one call.
+const CHAIN: usize = 16;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Depths {
+    /// Below 65535.
+    pub receives: u16,
+    /// Most work that may wait for the send queue.
+    pub backlog: usize,
+}
+
+impl Depths {
+    /// When a connection fails, every posted request completes, signalled or not.
+    pub const fn completions(self) -> u32 {
+        self.receives as u32 + SEND_DEPTH
+    }
+}
+
+#[derive(Clone, Copy)]
+pub enum Work {
+    Send(Span),
+    /// An empty send that invalidates this key of the peer's.
+    Invalidate(u32),
+    Write(Span, Remote),
+    WriteWithImmediate(Span, Remote, u32),
+    /// A write of no bytes.
+    Immediate(u32),
+}
+
+impl Work {
+    fn describe(self) -> (ibv_send_wr, ibv_sge) {
+        let (nothing, nowhere) = (Span::default(), Remote::default());
+        let (opcode, from, to, imm_or_key) = match self {
+            Self::Send(from) => (IBV_WR_SEND, from, nowhere, 0),
+            // Unlike the immediate whose place it shares, the key is in host order.
+            Self::Invalidate(key) => (IBV_WR_SEND_WITH_INV, nothing, nowhere, key),
+            Self::Write(from, to) => (IBV_WR_RDMA_WRITE, from, to, 0),
+            Self::WriteWithImmediate(from, to, value) => {
+                (IBV_WR_RDMA_WRITE_WITH_IMM, from, to, value.to_be())
+            }
+            Self::Immediate(value) => (IBV_WR_RDMA_WRITE_WITH_IMM, nothing, nowhere, value.to_be()),
+        };
+        let request = ibv_send_wr {
+            opcode,
+            imm_or_key,
+            remote_addr: to.address,
+            rkey: to.key,
+            // Some adapters take an entry of length 0 to mean 2 GiB.
+            num_sge: (from.0.length != 0).into(),
+            ..Default::default()
+        };
+        (request, from.0)
+    }
+}
+
+/// Dropping it disconnects. After that the peer can no longer write our memory through it.
+pub struct QueuePair {
+    pub id: CmId,
+    token: u64,
+    depths: Depths,
+    backlog: VecDeque<Work>,
+    free_slots: u32,
+    unsignalled: u32,
+    queue: Arc<Queue>,
+    _domain: Arc<Domain>,
+}
+
+impl QueuePair {
+    /// Its completions carry `token`, which has 48 bits. On failure the id comes back, so that it can reject.
+    pub fn new(
+        id: CmId,
+        domain: &Arc<Domain>,
+        completions: &mut CompletionQueue,
+        depths: Depths,
+        token: u64,
+    ) -> Result<Self, (CmId, Error)> {
+        if !completions.has_room_for(depths)
+            || u32::from(depths.receives) > domain.adapter.max_work_requests
+        {
+            return Err((
+                id,
+                Error::Invalid("the queue depth is more than the RDMA adapter allows: lower it"),
+            ));
+        }
+        let queue = completions.queue.clone();
+        let mut attributes = ibv_qp_init_attr {
+            send_cq: queue.raw.get(),
+            recv_cq: queue.raw.get(),
+            max_send_wr: SEND_DEPTH,
+            max_recv_wr: depths.receives.into(),
+            max_send_sge: 1,
+            max_recv_sge: 1,
+            qp_type: IBV_QPT_RC,
+            ..Default::default()
+        };
+        // SAFETY: the id, the domain and the queue are live, and we hold them until the pair is destroyed.
+        let status =
+            unsafe { (id.api().rdma_create_qp)(id.raw.get(), domain.raw.get(), &mut attributes) };
+        if let Err(error) = check("rdma_create_qp", status) {
+            return Err((id, error));
+        }
+        completions.room -= depths.completions();
+        Ok(Self {
+            id,
+            token: token << SLOT_BITS,
+            depths,
+            backlog: VecDeque::with_capacity(depths.backlog),
+            free_slots: SEND_DEPTH,
+            unsignalled: 0,
+            queue,
+            _domain: domain.clone(),
+        })
+    }
+
+    /// Posts a receive. One with an empty span can take only an immediate.
+    pub fn receive(&mut self, slot: u16, Span(mut into): Span) -> Result<(), Error> {
+        let mut request = ibv_recv_wr {
+            wr_id: self.token | u64::from(slot),
+            next: null_mut(),
+            num_sge: (into.length != 0).into(),
+            sg_list: &mut into,
+        };
+        // SAFETY: the pair and its adapter are live, and the request is copied during the call.
+        check("ibv_post_recv", unsafe {
+            let pair = (*self.id.raw.get()).qp;
+            let post = (*(*pair).context).post_recv;
+            post.map_or(Errno::ENOSYS as i32, |post| post(pair, &mut request, &mut null_mut()))
+        })
+    }
+
+    /// Queues `work` for `transmit`.
+    pub fn push(&mut self, work: Work) -> Result<(), Error> {
+        if self.backlog.len() >= self.depths.backlog {
+            return Err(Error::Protocol("it asks for more than it takes in"));
+        }
+        self.backlog.push_back(work);
+        Ok(())
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        !self.backlog.is_empty()
+    }
+
+    /// Call for each [`super::Completion::Sent`], and then `transmit`.
+    pub const fn sent(&mut self) {
+        self.free_slots += SIGNAL_EVERY;
+    }
+
+    /// Hands the adapter as much queued work as it has room for.
+    pub fn transmit(&mut self) -> Result<(), Error> {
+        loop {
+            let count = self.backlog.len().min(self.free_slots as usize).min(CHAIN);
+            if count == 0 {
+                return Ok(());
+            }
+            let mut chain = [(ibv_send_wr::default(), ibv_sge::default()); CHAIN];
+            for (link, work) in chain.iter_mut().zip(self.backlog.drain(..count)) {
+                *link = work.describe();
+                link.0.wr_id = self.token | u64::from(SEND_SLOT);
+                self.unsignalled = (self.unsignalled + 1) % SIGNAL_EVERY;
+                if self.unsignalled == 0 {
+                    link.0.send_flags = IBV_SEND_SIGNALED;
+                }
+            }
+            self.free_slots -= count as u32;
+            // SAFETY: the links stay inside `chain`, which is copied during the call. The pair is live.
+            check("ibv_post_send", unsafe {
+                let mut head = null_mut();
+                let links = chain.as_mut_ptr();
+                for link in (0..count).rev().map(|index| links.add(index)) {
+                    (*link).0.sg_list = &raw mut (*link).1;
+                    (*link).0.next = head;
+                    head = &raw mut (*link).0;
+                }
+                let pair = (*self.id.raw.get()).qp;
+                let post = (*(*pair).context).post_send;
+                post.map_or(Errno::ENOSYS as i32, |post| post(pair, head, &mut null_mut()))
+            })?;
+        }
+    }
+}
+
+impl Drop for QueuePair {
+    fn drop(&mut self) {
+        // SAFETY: the id is live and has a pair. Disconnecting one that never connected just fails.
+        unsafe {
+            (self.id.api().rdma_disconnect)(self.id.raw.get());
+            (self.id.api().rdma_destroy_qp)(self.id.raw.get());
+        }
+        self.queue.retired.fetch_add(self.depths.completions(), Relaxed);
+    }
+}
