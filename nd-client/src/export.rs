@@ -5,7 +5,7 @@ use crate::disk::{Disk, DiskOptions};
 use crate::front::{self, nbd::NbdFront, socket::Listener, stop};
 use crate::target::Target;
 use anyhow::{Context, Result};
-use nd_base::UnitName;
+use nd_base::{Access, UnitName};
 use std::path::PathBuf;
 
 #[derive(clap::Args, Debug)]
@@ -20,7 +20,7 @@ pub struct ExportArgs {
 /// Serves until SIGINT or SIGTERM.
 pub fn export(target: &Target, ExportArgs { unit, socket }: ExportArgs) -> Result<()> {
     Listener::check(&socket)?;
-    let mut disk = Disk::open(&target.locate()?, unit, DiskOptions::default())?;
+    let mut disk = Disk::open(&target.locate()?, unit, DiskOptions::roomy(Access::ReadWrite))?;
     let stop = stop::catch()?;
     let mut front = NbdFront::listening(unit, Listener::bind(&socket)?, &stop)?;
     say(format_args!("{unit} is served as NBD on {socket:?}"));

@@ -2,10 +2,13 @@
 //!
 //! This library serves the program and its tests, and is not a stable interface.
 
+pub mod attach;
 pub mod commands;
 pub mod console;
 mod discovery;
 pub mod disk;
+pub mod export;
+mod front;
 mod identity;
 mod nd_link;
 pub mod target;

@@ -4,6 +4,7 @@ use anyhow::Result;
 use clap::{Parser, Subcommand};
 use nd_client::commands::{bench, list, read, write};
 use nd_client::target::Target;
+use nd_client::{attach, export};
 use std::io::{self, Write};
 use std::process::ExitCode;
 
@@ -27,6 +28,14 @@ enum Command {
     Read(read::ReadArgs),
     /// Copy standard input onto a unit, and flush it
     Write(write::WriteArgs),
+    /// Make units into block devices, such as /dev/nd0
+    Attach(attach::AttachArgs),
+    /// Flush attached units, and remove their devices
+    Detach(attach::DetachArgs),
+    /// Show the attached units
+    Status(attach::StatusArgs),
+    /// Serve a unit as NBD on a Unix socket, for qemu or fio
+    Export(export::ExportArgs),
     /// Measure a unit's speed
     Bench(bench::BenchArgs),
 }
@@ -36,6 +45,10 @@ fn run(Arguments { target, command }: Arguments) -> Result<()> {
         Command::List(args) => list::list(&target, &args),
         Command::Read(args) => read::read(&target, &args),
         Command::Write(args) => write::write(&target, &args),
+        Command::Attach(args) => attach::attach(target, args),
+        Command::Detach(args) => attach::detach(args),
+        Command::Status(args) => attach::status(args),
+        Command::Export(args) => export::export(&target, args),
         Command::Bench(args) => bench::bench(&target, &args),
     }
 }

@@ -68,7 +68,7 @@ pub fn detach(args: DetachArgs) -> Result<()> {
     need_root("detach removes block devices, so it needs root: run it with sudo")?;
     let failures = args.units.into_iter().filter_map(|unit| detach_one(unit).err());
     let failures: Vec<String> = failures.map(|error| format!("{error:#}")).collect();
-    ensure!(failures.is_empty(), failures.join("\n"));
+    ensure!(failures.is_empty(), failures.join("; "));
     Ok(())
 }
 

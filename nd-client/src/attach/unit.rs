@@ -4,7 +4,7 @@ use super::OnVersionChange;
 use super::control::{State, UnitStatus};
 use super::driver::{Device, Driver};
 use crate::console::say;
-use crate::disk::{Disk, DiskStatus};
+use crate::disk::{Disk, DiskStatus, Fault};
 use crate::front;
 use anyhow::{Context, Result, anyhow};
 use nd_base::{BlockDevice, Errno, Geometry, Refusal, UnitName};
@@ -27,7 +27,7 @@ pub fn spawn<T: Send + 'static>(
 
 /// What the unit's thread shows to the daemon's first.
 struct Shared {
-    seen: Mutex<(DiskStatus, Option<Refusal>)>,
+    seen: Mutex<(DiskStatus, Option<Fault>)>,
     ended: AtomicBool,
 }
 
@@ -57,7 +57,9 @@ impl Attached {
             front::serve(&mut *front, &mut disk, |disk| {
                 let now = (disk.status(), disk.fault());
                 if now != last {
-                    if now.1 == Some(Refusal::VersionChanged) && policy == OnVersionChange::Reboot {
+                    if now.1 == Some(Fault::Refused(Refusal::VersionChanged))
+                        && policy == OnVersionChange::Reboot
+                    {
                         reboot_now(unit);
                     }
                     // The other thread holds the lock only to copy the value.
