@@ -1,1 +1,17 @@
-//! The tests are in `tests/`, one file to a subject. They are built on [`nd_lab`].
+//! The tests are in `tests/`, one file to a subject. They are built on [`nd_lab`], and share what is here.
+
+use nd_lab::{Host, program};
+use std::process::Command;
+
+/// nd-client in `host`, with `arguments` split at blanks.
+pub fn client(host: &Host, arguments: &str) -> Command {
+    let mut command = host.command(program("nd-client"));
+    command.args(arguments.split_whitespace());
+    command
+}
+
+pub fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
