@@ -47,8 +47,9 @@ fn main() -> ExitCode {
     }
     let Err(error) = boot();
     say!("cannot boot: {error:#}");
-    say!("rebooting in {} seconds", REBOOT_DELAY.as_secs());
-    std::thread::sleep(REBOOT_DELAY);
+    let delay = reboot_delay();
+    say!("rebooting in {} seconds", delay.as_secs());
+    std::thread::sleep(delay);
     nix::unistd::sync();
     let _ = reboot(RebootMode::RB_AUTOBOOT);
     ExitCode::FAILURE
@@ -79,6 +80,15 @@ fn boot() -> Result<Infallible> {
     Err(error).with_context(|| {
         format!("cannot run {} from nd0; install a system there, or set init=", options.init)
     })
+}
+
+/// What `panic=` says, where it is set.
+fn reboot_delay() -> Duration {
+    let setting = std::fs::read_to_string("/proc/sys/kernel/panic").unwrap_or_default();
+    match setting.trim().parse::<i32>() {
+        Ok(0) | Err(_) => REBOOT_DELAY,
+        Ok(seconds) => Duration::from_secs(seconds.try_into().unwrap_or(0)),
+    }
 }
 
 /// The kernel runs `modprobe -q -- NAME`.
