@@ -74,4 +74,20 @@ pub struct SessionStatus {
     /// Packets that the server has sent again.
     #[serde(default)]
     pub resent_packets: u64,
+    /// An RTRS session's paths.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub paths: Vec<PathStatus>,
+}
+
+/// Requests that came on one path, whatever their answers. RTRS counts every request as a read or a write.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct PathStatus {
+    pub local: IpAddr,
+    pub peer: IpAddr,
+    pub reads: u64,
+    pub read_bytes: u64,
+    pub writes: u64,
+    pub written_bytes: u64,
+    /// Requests that came again on this path while their first copy was running.
+    pub failovers: u64,
 }

@@ -50,6 +50,15 @@ pub struct Flags {
     /// Where to serve on RDMA, or off [default: every address, port 1234, given an adapter]
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen)]
     pub rdma: Option<Listen>,
+    /// Requests in flight in one RDMA session, each with its pinned memory [default: 128]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=8192))]
+    pub rdma_queue_depth: Option<u16>,
+    /// The largest RDMA request [default: 128K]
+    #[arg(long, value_name = "BYTES", value_parser = parse_io_size)]
+    pub rdma_io_size: Option<u32>,
+    /// RDMA sessions that one address may have [default: 64]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
+    pub rdma_sessions: Option<u16>,
     /// Whether machines in no table may read public units, from a directly attached network [default: on]
     #[arg(long, value_name = "on|off", value_parser = parse_switch)]
     pub strangers: Option<bool>,
@@ -73,6 +82,13 @@ fn parse_listen(text: &str) -> Result<Listen, String> {
             "write an address and a port, as in 192.0.2.1:1234 or [::]:1234, or off".into()
         }),
     }
+}
+
+fn parse_io_size(text: &str) -> Result<u32, String> {
+    let size = nd_base::parse_size(text)
+        .ok()
+        .filter(|size| (1..=16 << 20).contains(size) && size % 4096 == 0);
+    size.map(|size| size as u32).ok_or_else(|| "write a multiple of 4K, up to 16M".into())
 }
 
 fn parse_threads(text: &str) -> Result<usize, String> {

@@ -67,6 +67,15 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
 
+    let usual = rtrs::ServerConfig::default();
+    let rdma_limits = rtrs::ServerConfig {
+        queue_depth: flags.rdma_queue_depth.unwrap_or(usual.queue_depth),
+        max_io_size: flags.rdma_io_size.unwrap_or(usual.max_io_size),
+        max_sessions_per_address: flags
+            .rdma_sessions
+            .map_or(usual.max_sessions_per_address, usize::from),
+        ..usual
+    };
     let options = Options {
         state_dir,
         threads: flags.threads,
@@ -74,6 +83,7 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
         raw_ip: flags.ip,
         udp: flags.udp,
         rdma: flags.rdma,
+        rdma_limits,
         strangers: flags.strangers.unwrap_or(true),
     };
     let admin = Arc::new(Admin::start(state, &table, options)?);

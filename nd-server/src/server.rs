@@ -3,7 +3,7 @@
 use crate::core::thread::CoreMail;
 use crate::core::{self, Core, Records, Setup};
 use crate::disks::{Disks, Ring, Workers};
-use crate::doors::{Listening, nd};
+use crate::doors::{Listening, nd, rnbd};
 use crate::group::Units;
 use crate::group::thread::{Group, GroupMail};
 use crate::layout::Layout;
@@ -44,6 +44,7 @@ pub struct Options {
     pub raw_ip: Option<bool>,
     pub udp: Option<Listen>,
     pub rdma: Option<Listen>,
+    pub rdma_limits: rtrs::ServerConfig,
     /// Whether machines that are in no table may read public units from a directly attached network.
     pub strangers: bool,
 }
@@ -232,6 +233,11 @@ fn listen(options: &Options, groups: usize) -> Result<Vec<Listening>, StartError
             nd::sockets::listen_on_raw_ip(groups, &interfaces),
             None,
         )?;
+    }
+    if let Some(address) = address_of(options.rdma, rtrs::DEFAULT_PORT) {
+        let opened = rnbd::listen(address, options.rdma_limits, groups, &interfaces);
+        let is_tuned = options.rdma_limits != rtrs::ServerConfig::default();
+        offer(Transport::Rdma, options.rdma.is_some() || is_tuned, opened, Some(address))?;
     }
     if transports.is_empty() { Err(StartError::NoTransport) } else { Ok(transports) }
 }

@@ -1,6 +1,7 @@
 //! The protocols that lead to the units.
 
 pub mod nd;
+pub(crate) mod rnbd;
 
 use crate::door::Door;
 use nd_base::Transport;

@@ -37,7 +37,7 @@ const CONNECTION_EVENTS: u64 = u64::MAX - 1;
 pub(super) struct Session {
     pub uuid: Uuid,
     pub paths: Vec<Key>,
-    /// One for each adapter that its paths use.
+    /// One for each adapter that its paths use. Empty once it has ended.
     pub domains: Vec<Arc<Domain>>,
     pub registrations: Vec<Arc<Registration>>,
     /// Made when the first path is ready, and the application is told.
@@ -132,6 +132,9 @@ impl ServerGroup {
 
     /// Takes in what has arrived, and runs timers. Returns whether anything had.
     pub fn poll(&mut self, now: Instant) -> bool {
+        if self.events.is_empty() {
+            self.departing.clear();
+        }
         let mut busy = false;
         for index in 0..self.queues.capacity() {
             busy |= self.queues.get_mut(index).is_some_and(CompletionQueue::fetch);
@@ -155,9 +158,6 @@ impl ServerGroup {
     }
 
     pub fn next_event(&mut self) -> Option<ServerEvent> {
-        if self.events.is_empty() {
-            self.departing.clear();
-        }
         self.events.pop_front()
     }
 
@@ -168,7 +168,9 @@ impl ServerGroup {
                     for mail in self.mail.drain().collect::<Vec<Mail>>() {
                         match mail {
                             Mail::Connect(id, knock) => self.connect(id, &knock, now),
-                            Mail::Retire(SessionId(session)) => self.end_session(session),
+                            Mail::Retire(SessionId(session)) => {
+                                self.end_session(session, Error::Replaced)
+                            }
                         }
                     }
                 }
@@ -336,11 +338,8 @@ impl ServerGroup {
 
     pub(super) fn close_path(&mut self, key: Key, error: Error) {
         let Some(path) = self.remove_path(key) else { return };
-        match error {
-            Error::Disconnected | Error::Replaced => {
-                tracing::debug!("RDMA path from {} ended: {error}", path.peer)
-            }
-            _ => tracing::warn!("RDMA path from {} ended: {error}", path.peer),
+        if !matches!(error, Error::Disconnected | Error::Replaced) {
+            self.events.push_back(ServerEvent::PathFailed { peer: path.peer, error });
         }
         let Some(session) = self.sessions.get_mut(path.session) else { return };
         session.paths.retain(|other| *other != key);
@@ -350,7 +349,7 @@ impl ServerGroup {
         if session.paths.is_empty()
             || (session.chunks.is_some() && !session.paths.iter().any(is_ready))
         {
-            self.end_session(path.session);
+            self.end_session(path.session, error);
         }
     }
 
@@ -363,8 +362,11 @@ impl ServerGroup {
     }
 
     /// Cuts the client off at once. The session stays, with no path, until its requests have been answered.
-    pub(super) fn end_session(&mut self, key: Key) {
+    pub(super) fn end_session(&mut self, key: Key, reason: Error) {
         let Some(session) = self.sessions.get_mut(key) else { return };
+        if session.chunks.is_some() && !session.domains.is_empty() {
+            self.events.push_back(ServerEvent::Closed { session: SessionId(key), reason });
+        }
         session.chunks.iter_mut().for_each(Chunks::forget_waiting);
         session.registrations.clear();
         session.domains.clear();
@@ -380,10 +382,9 @@ impl ServerGroup {
                 && session.chunks.as_ref().is_none_or(|chunks| chunks.have_finished(u64::MAX))
         };
         if self.sessions.get(key).is_some_and(drained)
-            && let Some(Session { chunks: Some(_), tenure, .. }) = self.sessions.remove(key)
+            && let Some(Session { tenure, .. }) = self.sessions.remove(key)
         {
             self.departing.extend(tenure);
-            self.events.push_back(ServerEvent::Closed(SessionId(key)));
         }
     }
 
@@ -404,7 +405,9 @@ impl ServerGroup {
     pub fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
         self.transmit();
         self.descriptors_due = None;
-        let quiet = self.events.is_empty() && self.queues.iter_mut().all(|(_, queue)| queue.arm());
+        let quiet = self.events.is_empty()
+            && self.departing.is_empty()
+            && self.queues.iter_mut().all(|(_, queue)| queue.arm());
         if quiet { self.tick_due } else { Some(now) }
     }
 }

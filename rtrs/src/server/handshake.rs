@@ -47,7 +47,7 @@ impl ServerGroup {
         let path = match known.map_or_else(|| self.new_path(&id, knock, now), Ok) {
             Ok(path) => path,
             Err(error) => {
-                tracing::warn!("cannot accept an RDMA path from {}: {error}", knock.peer);
+                self.events.push_back(ServerEvent::PathFailed { peer: knock.peer, error });
                 return id.reject(&Terms::rejection(Errno::ENOMEM));
             }
         };
@@ -248,7 +248,12 @@ impl ServerGroup {
         if let Some((chunks, tenure)) = new.zip(session.tenure.as_ref()) {
             session.chunks = Some(chunks);
             let name = String::from_utf8_lossy(&tenure.name).into_owned();
-            self.events.push_back(ServerEvent::Opened { session: id, name, peer: path.peer });
+            self.events.push_back(ServerEvent::Opened {
+                session: id,
+                uuid: u128::from_be_bytes(session.uuid),
+                name,
+                peer: path.peer,
+            });
         }
         (path.phase, path.heard_at) = (Phase::Ready(memory), now);
         path.info.1.bytes_mut()[..response.len()].copy_from_slice(&response);

@@ -37,20 +37,24 @@ pub(super) enum Mail {
 
 /// Dropping it stops new connections. Sessions live on in their groups.
 pub struct Listener {
+    port: u16,
     stop: Waker,
     thread: Option<JoinHandle<()>>,
 }
 
 impl Listener {
     /// Listens on `address`, where the IPv6 wildcard takes IPv4 too. Returns `groups` groups, each for one thread.
+    /// Connections to a local address for which `serves_at` is false are refused.
     pub fn bind(
         address: SocketAddr,
         config: ServerConfig,
         groups: usize,
+        serves_at: impl Fn(IpAddr) -> bool + Send + 'static,
     ) -> Result<(Self, Vec<ServerGroup>), Error> {
         let terms = config.terms()?;
         let channel = EventChannel::new()?;
         let id = CmId::listen(&channel, address)?;
+        let port = id.port();
         let names = Arc::new(Names::default());
         let mut usher = Usher { config, groups: Vec::new(), seats: HashMap::new(), last_token: 0 };
         let mut made = Vec::new();
@@ -70,7 +74,9 @@ impl Listener {
         let run = move || {
             while wait_readable([Some(stopped.as_fd()), Some(channel.as_fd())], None) & 1 == 0 {
                 match channel.next_event() {
-                    Some((_, CmEvent::Request(id, data))) => usher.admit(id, data.bytes()),
+                    Some((_, CmEvent::Request(id, data))) => {
+                        usher.admit(id, data.bytes(), &serves_at)
+                    }
                     Some((_, CmEvent::Ended(error))) => {
                         tracing::warn!("listening for RDMA on {address}: {error}")
                     }
@@ -83,7 +89,11 @@ impl Listener {
             .name("rtrs-listener".into())
             .spawn(run)
             .map_err(Error::io("clone"))?;
-        Ok((Self { stop, thread: Some(thread) }, made))
+        Ok((Self { port, stop, thread: Some(thread) }, made))
+    }
+
+    pub const fn port(&self) -> u16 {
+        self.port
     }
 }
 
@@ -102,10 +112,13 @@ struct Usher {
 }
 
 impl Usher {
-    fn admit(&mut self, mut id: CmId, data: &[u8]) {
+    fn admit(&mut self, mut id: CmId, data: &[u8], serves_at: &dyn Fn(IpAddr) -> bool) {
         let Some((hello, (local, peer))) = Hello::parse(data).zip(id.addresses()) else {
             return id.reject(&Terms::rejection(Errno::ECONNRESET));
         };
+        if !serves_at(local) {
+            return id.reject(&Terms::rejection(Errno::ECONNREFUSED));
+        }
         let seat = match self.seat(&hello, peer) {
             Ok(seat) => seat,
             Err(errno) => return id.reject(&Terms::rejection(errno)),

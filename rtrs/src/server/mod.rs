@@ -70,7 +70,7 @@ pub struct RequestKey {
     chunk: u16,
 }
 
-/// Each must be given back to [`ServerGroup::answer`]: clients have no timeout, and its session cannot close before.
+/// Each must be given back to [`ServerGroup::answer`]: clients have no timeout, and until then its session keeps out its successor.
 #[derive(Debug)]
 pub struct Incoming {
     pub key: RequestKey,
@@ -86,14 +86,24 @@ pub struct Incoming {
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each request")]
 pub enum ServerEvent {
     /// The name is the client's own choice, and may hold any character but `/` and `.`.
+    /// The kernel's client keeps its UUID across reconnects.
     Opened {
         session: SessionId,
+        uuid: u128,
         name: String,
         peer: IpAddr,
     },
     Request(Incoming),
-    /// The session has lost its last path, and all its requests have been answered.
-    Closed(SessionId),
+    /// The session has lost its last path. Its requests must still be answered, though nobody will hear.
+    Closed {
+        session: SessionId,
+        reason: Error,
+    },
+    /// For the log. A client can cause any number of these.
+    PathFailed {
+        peer: IpAddr,
+        error: Error,
+    },
 }
 
 #[derive(Clone, Debug)]

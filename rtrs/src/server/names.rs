@@ -8,7 +8,7 @@ use nd_sys::Postbox;
 use std::net::IpAddr;
 use std::sync::{Arc, Mutex, PoisonError, Weak};
 
-/// Held by a session from its first info request until the application has seen it close.
+/// Held by a session from its first info request until the application has seen it close, and answered all.
 pub struct Tenure {
     pub name: Vec<u8>,
     pub uuid: Uuid,

@@ -241,6 +241,11 @@ impl CmId {
         Ok(())
     }
 
+    pub fn port(&self) -> u16 {
+        // SAFETY: the id is live.
+        u16::from_be(unsafe { (self.api().rdma_get_src_port)(self.raw.get()) })
+    }
+
     pub fn token(&self) -> usize {
         // SAFETY: the id is live.
         unsafe { (*self.raw.get()).context }

@@ -50,6 +50,7 @@ functions! {
         rdma_migrate_id(*mut rdma_cm_id, *mut rdma_event_channel) -> c_int;
         rdma_set_option(*mut rdma_cm_id, c_int, c_int, *const c_int, usize) -> c_int;
         rdma_bind_addr(*mut rdma_cm_id, *const sockaddr) -> c_int;
+        rdma_get_src_port(*mut rdma_cm_id) -> u16;
         rdma_listen(*mut rdma_cm_id, c_int) -> c_int;
         rdma_resolve_addr(*mut rdma_cm_id, *const sockaddr, *const sockaddr, c_int) -> c_int;
         rdma_resolve_route(*mut rdma_cm_id, c_int) -> c_int;

@@ -300,6 +300,7 @@ impl Sessions {
             address: connection.route.peer.ip(),
             name: None,
             resent_packets: connection.session.resent_packets(),
+            paths: Vec::new(),
         };
         self.connections.iter().map(|(_, connection)| describe(connection)).collect()
     }

@@ -1,0 +1,215 @@
+//! RNBD over RTRS, for nd-client and for the kernel's client. The disk reads and writes each request's own chunk.
+
+mod session;
+
+use crate::door::{Door, Event};
+use crate::doors::Listening;
+use crate::group::Units;
+use crate::log::Throttle;
+use nd_base::{Errno, Refusal, Transport};
+use nd_control::status::{PathStatus, SessionStatus};
+use nd_sys::interfaces::interface_index;
+use rnbd::Message;
+use rtrs::{
+    Direction, Incoming, Listener, RequestKey, ServerConfig, ServerEvent, SessionId,
+};
+use session::{Answers, Session};
+use slab::Slab;
+use std::collections::HashMap;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::{io, time::Instant};
+
+/// The IPv6 wildcard means every address of both kinds, or of IPv4 alone on a machine with no IPv6.
+pub fn listen(
+    mut address: SocketAddr,
+    config: ServerConfig,
+    groups: usize,
+    interfaces: &[u32],
+) -> io::Result<Listening> {
+    let bind = |address| {
+        let interfaces = interfaces.to_vec();
+        Listener::bind(address, config, groups, move |local| {
+            interfaces.is_empty() || is_on(&interfaces, local)
+        })
+    };
+    let mut bound = bind(address);
+    if address.ip() == Ipv6Addr::UNSPECIFIED
+        && matches!(bound, Err(rtrs::Error::Call { errno: Errno::EAFNOSUPPORT, .. }))
+    {
+        address.set_ip(Ipv4Addr::UNSPECIFIED.into());
+        bound = bind(address);
+    }
+    let (listener, groups) = bound.map_err(|error| match error {
+        rtrs::Error::AddressInUse(_) | rtrs::Error::NotLocal(_) => {
+            io::Error::other(format!("{error}, with --rdma"))
+        }
+        _ => io::Error::other(error),
+    })?;
+    address.set_port(listener.port());
+    let mut listener = Some(listener);
+    let doors = groups.into_iter().map(|transport| -> Box<dyn Door> {
+        Box::new(RnbdDoor {
+            answers: Answers { transport, max_io_size: config.max_io_size },
+            sessions: HashMap::new(),
+            running: Slab::with_capacity(config.queue_depth.into()),
+            last_token: 0,
+            warnings: Throttle::new(Instant::now()),
+            _listener: listener.take(),
+        })
+    });
+    let doors = doors.enumerate().collect();
+    Ok(Listening {
+        transport: Transport::Rdma,
+        address: address.to_string(),
+        port: address.port(),
+        doors,
+    })
+}
+
+fn is_on(interfaces: &[u32], local: IpAddr) -> bool {
+    nix::ifaddrs::getifaddrs().into_iter().flatten().any(|entry| {
+        let v4 = entry.address.and_then(|address| Some(IpAddr::V4(address.as_sockaddr_in()?.ip())));
+        let v6 =
+            entry.address.and_then(|address| Some(IpAddr::V6(address.as_sockaddr_in6()?.ip())));
+        v4.or(v6) == Some(local)
+            && interface_index(&entry.interface_name).is_ok_and(|index| interfaces.contains(&index))
+    })
+}
+
+struct RnbdDoor {
+    answers: Answers,
+    sessions: HashMap<SessionId, Session>,
+    /// Requests that the units have, by tag. They outlast their session.
+    running: Slab<RequestKey>,
+    last_token: u64,
+    warnings: Throttle,
+    /// The first group's door keeps it.
+    _listener: Option<Listener>,
+}
+
+impl RnbdDoor {
+    fn take_events(&mut self, now: Instant, units: &mut Units) {
+        while let Some(event) = self.answers.transport.next_event() {
+            match event {
+                ServerEvent::Request(request) => self.take_request(request, units),
+                ServerEvent::Opened { session, uuid, name, peer } => {
+                    self.sessions.insert(session, Session::new(now, uuid, name, peer));
+                }
+                ServerEvent::Closed { session, reason } => {
+                    if let Some(session) = self.sessions.remove(&session) {
+                        session.end(reason == rtrs::Error::Disconnected, units, &mut self.answers);
+                    }
+                }
+                ServerEvent::PathFailed { peer, error } => {
+                    self.warnings
+                        .warn(now, format_args!("dropped an RDMA path from {peer}: {error}"));
+                }
+            }
+        }
+    }
+
+    fn take_request(&mut self, incoming: Incoming, units: &mut Units) {
+        let answers = &mut self.answers;
+        let Some(session) = self.sessions.get_mut(&incoming.key.session) else {
+            return answers.give(incoming, Err(Refusal::REVOKED));
+        };
+        match Message::parse(&incoming.message) {
+            Ok(Message::Io(device, request)) => {
+                let is_framed = match request.op {
+                    nd_base::Op::Read => {
+                        (incoming.direction, incoming.length) == (Direction::Read, request.length)
+                    }
+                    nd_base::Op::Write => {
+                        (incoming.direction, incoming.length) == (Direction::Write, request.length)
+                    }
+                    // Op 5 with data is WRITE_SAME, from old kernels, and must not be taken for zeroing.
+                    _ => incoming.length == 0,
+                };
+                match session.handle(device) {
+                    None => answers.give(incoming, Err(Refusal::REVOKED)),
+                    Some(_) if !is_framed => answers.give(incoming, Err(Errno::EINVAL)),
+                    Some(handle) => {
+                        let tag = self.running.insert(incoming.key) as u64;
+                        units.submit(handle, tag, request, Some(incoming.buffer));
+                    }
+                }
+            }
+            Ok(Message::SessionInfo { version }) => {
+                answers.reply(incoming, &rnbd::session_info_reply(version))
+            }
+            Ok(Message::Open { access, name }) => match rnbd::DevicePath::parse(name) {
+                Ok(path) => {
+                    self.last_token += 1;
+                    session.open(self.last_token, path, access, incoming, units, answers);
+                }
+                Err(errno) => answers.give(incoming, Err(errno)),
+            },
+            Ok(Message::Close(device)) => {
+                session.close(device, true, units, answers);
+                answers.give(incoming, Ok(()));
+            }
+            Err(errno) => answers.give(incoming, Err(errno)),
+        }
+    }
+}
+
+impl Door for RnbdDoor {
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.answers.transport.as_fd()
+    }
+
+    fn receive(&mut self, now: Instant, _: bool, units: &mut Units) -> bool {
+        let any = self.answers.transport.poll(now);
+        self.take_events(now, units);
+        any
+    }
+
+    fn on_event(&mut self, _: Instant, event: Event, _: &mut Units) {
+        match event {
+            Event::Done { tag, buffer, result, .. } => {
+                if let Some((key, buffer)) = self.running.try_remove(tag as usize).zip(buffer) {
+                    self.answers.transport.answer(key, buffer, result);
+                }
+            }
+            Event::Opened { token, result } => {
+                if let Some(session) = self.sessions.values_mut().find(|session| session.has(token))
+                {
+                    session.on_opened(token, result, &mut self.answers);
+                }
+            }
+            // RNBD has no way to tell a client anything. It learns from the answer to its next request.
+            Event::Revoked { .. } | Event::StateChanged | Event::Listed { .. } => {}
+        }
+    }
+
+    fn transmit(&mut self, now: Instant, units: &mut Units) {
+        self.take_events(now, units);
+        self.answers.transport.transmit();
+    }
+
+    fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
+        self.answers.transport.prepare_to_sleep(now)
+    }
+
+    fn sessions(&self) -> Vec<SessionStatus> {
+        let mut paths: HashMap<SessionId, Vec<PathStatus>> = HashMap::new();
+        for rtrs::ServerPathStatus { session, local, peer, counters, .. } in
+            self.answers.transport.paths()
+        {
+            let rtrs::PathCounters { reads, read_bytes, writes, written_bytes, failovers, .. } =
+                counters;
+            let path =
+                PathStatus { local, peer, reads, read_bytes, writes, written_bytes, failovers };
+            paths.entry(session).or_default().push(path);
+        }
+        let describe = |(id, session): (&SessionId, &Session)| SessionStatus {
+            transport: Transport::Rdma,
+            address: session.peer,
+            name: Some(session.name.clone()),
+            resent_packets: 0,
+            paths: paths.remove(id).unwrap_or_default(),
+        };
+        self.sessions.iter().map(describe).collect()
+    }
+}
