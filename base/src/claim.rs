@@ -1,6 +1,7 @@
 //! What a client says of itself when it opens a unit, and what a server says of itself.
 
 use serde::{Deserialize, Serialize};
+use std::net::IpAddr;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
@@ -67,4 +68,6 @@ pub struct ServerState {
     pub udp_port: u16,
     /// 0 where RDMA is not offered.
     pub rdma_port: u16,
+    /// None where RDMA is offered on every address.
+    pub rdma_address: Option<IpAddr>,
 }

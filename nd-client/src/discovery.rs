@@ -15,8 +15,8 @@ use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
 const FIRST_RETRY: Duration = Duration::from_millis(50);
-/// How long the other named addresses get to answer, once one has.
-const GRACE: Duration = Duration::from_millis(400);
+/// How long the other addresses or networks get to answer, once one has. Each may be another path for RDMA.
+const GRACE: Duration = Duration::from_millis(200);
 /// With `--transport rdma`, a named server that is silent this long is taken for one that speaks RNBD alone.
 const RNBD_ONLY_AFTER: Duration = Duration::from_secs(1);
 
@@ -59,7 +59,7 @@ pub fn locate(target: &Target) -> Result<Server> {
     loop {
         let now = Instant::now();
         if !search.answers.is_empty() {
-            let is_complete = search.answers.len() >= target.servers.len();
+            let is_complete = search.answers.len() >= search.ways();
             if let Some(best) = search
                 .best()
                 .filter(|_| is_complete || *decide_at.get_or_insert(now + GRACE) <= now)
@@ -79,7 +79,13 @@ pub fn locate(target: &Target) -> Result<Server> {
             && now >= started + RNBD_ONLY_AFTER
         {
             return Ok(server(
-                target.servers.iter().map(|named| SocketAddr::new(named.address, 0)).collect(),
+                target
+                    .servers
+                    .iter()
+                    .map(|named| {
+                        SocketAddr::new(named.address, named.port.unwrap_or(rtrs::DEFAULT_PORT))
+                    })
+                    .collect(),
                 None,
             ));
         } else if let Some(timeout) = target.timeout.filter(|timeout| now >= started + *timeout) {
@@ -202,6 +208,16 @@ impl Search<'_> {
         if state.serving && is_new && (listed || !self.target.servers.is_empty()) {
             self.answers.push(Answer { address, listed, state });
         }
+    }
+
+    /// How many answers there could be.
+    fn ways(&self) -> usize {
+        let networks = || {
+            broadcast_routes(self.target.interface.as_slice(), 0)
+                .into_iter()
+                .filter(|route| !route.peer.ip().is_loopback())
+        };
+        if self.target.servers.is_empty() { networks().count() } else { self.target.servers.len() }
     }
 
     /// The first server whose table lists this machine, or else the first.

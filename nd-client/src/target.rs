@@ -115,7 +115,7 @@ impl Target {
 #[derive(Clone, Debug)]
 pub struct Server {
     pub(crate) target: Target,
-    /// Never empty. The first answered first. Each has the port that UDP is to use there.
+    /// Never empty. The first answered first. Each has its port for UDP, or for RDMA if that is all it speaks.
     pub(crate) addresses: Vec<SocketAddr>,
     /// None for one that speaks RNBD alone, as the kernel's does.
     pub(crate) state: Option<ServerState>,
@@ -124,6 +124,17 @@ pub struct Server {
 }
 
 impl Server {
+    /// Empty if it offers no RDMA.
+    pub(crate) fn rdma_addresses(&self) -> Vec<SocketAddr> {
+        let Some(state) = self.state else { return self.addresses.clone() };
+        let addresses: Vec<IpAddr> = match state.rdma_address {
+            _ if state.rdma_port == 0 => Vec::new(),
+            Some(only) => vec![only],
+            None => self.addresses.iter().map(SocketAddr::ip).collect(),
+        };
+        addresses.into_iter().map(|address| SocketAddr::new(address, state.rdma_port)).collect()
+    }
+
     pub fn address(&self) -> IpAddr {
         self.addresses.first().map_or(Ipv4Addr::UNSPECIFIED.into(), SocketAddr::ip)
     }

@@ -100,6 +100,9 @@ impl Server {
             groups: threads,
             udp_port: port_of(Transport::Udp),
             rdma_port: port_of(Transport::Rdma),
+            rdma_address: address_of(options.rdma, 0)
+                .map(|address| address.ip())
+                .filter(|address| !address.is_unspecified()),
             welcomes_stranger: if options.strangers { is_directly_attached } else { |_| false },
         };
         for Listening { transport, address, doors, .. } in transports {

@@ -12,10 +12,12 @@ pub use queue::MAX_REQUESTS;
 
 use crate::identity::{WriterLock, this_holder, uptime};
 use crate::{console::say, nd_link::NdLink, target::Server};
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use engine::{Engine, Setup};
 use nd_base::{Access, BlockDevice, Geometry, Link, Progress, Request, Transport, UnitName};
 use nd_sys::{Region, random_u64, wait_readable};
+use rnbd::{ClientLink, LinkConfig};
+use rtrs::{Policy, Route};
 use std::{net::IpAddr, os::fd::BorrowedFd, time::Instant};
 
 #[derive(Clone, Copy, Debug)]
@@ -143,7 +145,22 @@ fn make_link(
     options: DiskOptions,
 ) -> Result<Box<dyn Link>> {
     match transport {
-        Transport::Rdma => bail!("the server does not offer it"),
+        Transport::Rdma => {
+            let routes = server
+                .rdma_addresses()
+                .into_iter()
+                .map(|server| Route { source: None, server })
+                .collect::<Vec<Route>>();
+            ensure!(!routes.is_empty(), "the server does not offer it");
+            let config = LinkConfig {
+                routes,
+                policy: Policy::default(),
+                unit,
+                access: options.access,
+                plain_name: None,
+            };
+            Ok(Box::new(ClientLink::new(config)?))
+        }
         Transport::Udp | Transport::Ip => {
             Ok(Box::new(NdLink::new(server, transport, unit, options.access, options.window)?))
         }

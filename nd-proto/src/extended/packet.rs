@@ -3,6 +3,7 @@
 use crate::WireError;
 use crate::fields::{Reader, Writer};
 use nd_base::{ServerState, Stamp};
+use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
 
 /// As a classic op this is a reply of no known kind, which a Sun drops without a word.
@@ -243,6 +244,8 @@ pub(super) fn read_state(fields: &mut Reader<'_>) -> Result<ServerState, WireErr
         udp_port: fields.u16()?,
         rdma_port: fields.u16()?,
         serving: fields.u8()? != 0,
+        rdma_address: Some(Ipv6Addr::from(fields.take::<16>()?).to_canonical())
+            .filter(|address| !address.is_unspecified()),
     })
 }
 
@@ -253,6 +256,11 @@ pub(super) fn write_state(fields: &mut Writer<'_>, state: &ServerState) {
         .u32(state.stamp.era)
         .u64(state.public_flushes);
     fields.u16(state.udp_port).u16(state.rdma_port).u8(state.serving.into());
+    fields.bytes(&match state.rdma_address {
+        Some(IpAddr::V4(address)) => address.to_ipv6_mapped().octets(),
+        Some(IpAddr::V6(address)) => address.octets(),
+        None => [0; 16],
+    });
 }
 
 #[cfg(test)]
@@ -301,6 +309,7 @@ mod tests {
             serving: true,
             udp_port: 5,
             rdma_port: 6,
+            rdma_address: Some([192, 0, 2, 1].into()),
         };
         for body in [
             Body::Hello,

@@ -44,6 +44,7 @@ pub struct Setup {
     pub groups: usize,
     pub udp_port: u16,
     pub rdma_port: u16,
+    pub rdma_address: Option<IpAddr>,
     /// Whether a machine that is in no table may read public units.
     pub welcomes_stranger: fn(IpAddr) -> bool,
 }
@@ -88,6 +89,7 @@ impl Core {
             serving: self.layout.serving,
             udp_port: self.setup.udp_port,
             rdma_port: self.setup.rdma_port,
+            rdma_address: self.setup.rdma_address,
         }
     }
 

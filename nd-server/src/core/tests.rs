@@ -49,6 +49,7 @@ impl Rig {
             groups: 1,
             udp_port: 0,
             rdma_port: 0,
+            rdma_address: None,
             welcomes_stranger: |peer| peer == IpAddr::from([192, 0, 2, 9]),
         };
         let core = Core::new(now, setup, records, layout(version, true, Some((0, 8))));
