@@ -165,7 +165,7 @@ fn only_a_stale_socket_is_replaced() {
     }
     assert_eq!(fs::read(rig.home.join("precious")).unwrap(), b"data");
     assert!(
-        rig.shell("nbdinfo --is read-only $URI; nbdcopy $URI -").run().success().stdout
+        rig.shell("nbdinfo --is read-only $URI; nbdcopy $URI - | cat").run().success().stdout
             == noise(MIB)
     );
 }
