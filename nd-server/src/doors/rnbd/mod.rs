@@ -10,9 +10,7 @@ use nd_base::{Errno, Refusal, Transport};
 use nd_control::status::{PathStatus, SessionStatus};
 use nd_sys::interfaces::interface_index;
 use rnbd::Message;
-use rtrs::{
-    Direction, Incoming, Listener, RequestKey, ServerConfig, ServerEvent, SessionId,
-};
+use rtrs::{Direction, Incoming, Listener, RequestKey, ServerConfig, ServerEvent, SessionId};
 use session::{Answers, Session};
 use slab::Slab;
 use std::collections::HashMap;
