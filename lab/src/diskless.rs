@@ -12,7 +12,13 @@ use crate::{AGENT, Host, Kernel, Network, Process, Run, Scratch, Server, address
 const INITTAB: &str = "\
 ::once:/bin/sh -c 'exec /bin/sh /etc/agent 2> /dev/null'
 ::respawn:-/bin/cttyhack /bin/sh -l
-::shutdown:/bin/sh -c 'swapoff /dev/nd1; umount /pub; mount -o remount,ro /'
+::shutdown:/bin/sh /etc/stop
+";
+const STOP: &str = "swapoff /dev/nd1; umount /pub; mount -o remount,ro /\n";
+/// Through init, these would kill nd-client, and the kernel would complain of the disk that it had finished with.
+const PROFILE: &str = r"cat /etc/motd
+PS1='diskless:\w# '
+alias reboot='sh /etc/stop; reboot -f' poweroff='sh /etc/stop; poweroff -f'
 ";
 
 /// A server's disk for one diskless client: nd0, nd1 and ndp0, each with a margin of other bytes on both sides.
@@ -51,7 +57,8 @@ impl BootDisk {
         files.write("root/etc/inittab", INITTAB);
         files.write("root/etc/motd", motd);
         files.write("root/etc/passwd", "root:x:0:0::/root:/bin/sh\n");
-        files.write("root/etc/profile", "cat /etc/motd\nPS1='diskless:\\w# '\n");
+        files.write("root/etc/profile", PROFILE);
+        files.write("root/etc/stop", STOP);
         let root = files.join("root");
         ["root", "sbin", "tmp"]
             .iter()
