@@ -184,12 +184,14 @@ impl CmId {
             check("rdma_bind_addr", (api.rdma_bind_addr)(raw, local.as_ptr()))
                 .and_then(|()| check("rdma_listen", (api.rdma_listen)(raw, BACKLOG)))
         };
+        let mut any_port = address;
+        any_port.set_port(0);
         match result {
             Ok(()) => Ok(id),
             Err(Error::Call { errno: Errno::EADDRINUSE, .. }) => Err(Error::AddressInUse(address)),
-            // A wildcard is "not available" when another id holds the port.
+            // A busy port is often "not available" too, so see whether the address works with another.
             Err(Error::Call { errno: Errno::EADDRNOTAVAIL, .. })
-                if address.ip().is_unspecified() =>
+                if address.port() != 0 && Self::listen(channel, any_port).is_ok() =>
             {
                 Err(Error::AddressInUse(address))
             }
