@@ -225,6 +225,19 @@ impl Engine {
             self.on_state(now, state);
         }
         if let Some(trouble) = trouble {
+            // With RDMA alone to choose from, no "using ..." line will ever give the reason.
+            let mut carriers = self.candidates.iter().filter(|link| link.carries_data);
+            if self.geometry.is_none()
+                && carriers.all(|link| link.transport() == Transport::Rdma)
+                && self.candidates[index].carries_data
+                && self.candidates[index].to_string() != trouble.as_str()
+            {
+                (self.setup.say)(format_args!(
+                    "{}: still trying, but {}",
+                    self.setup.unit,
+                    trouble.as_str()
+                ));
+            }
             self.drop_link(now, index, trouble);
         }
     }
