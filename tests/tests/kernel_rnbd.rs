@@ -77,6 +77,9 @@ fn kernel_client_uses_nd_server(kernel: Kernel) {
     assert_refused(&guest, &format!("{client} write nd0 < data"), "busy");
     assert_refused(&guest, &format!("{client} read nd7"), "no such unit");
     assert_eq!(server.status()["transports"]["udp"]["writes"], 0);
+    let limited =
+        format!("(ulimit -l 64; setpriv --bounding-set -ipc_lock {client} --timeout 10 read nd1)");
+    assert_refused(&guest, &limited, "RLIMIT_MEMLOCK");
     let second =
         "nd-server --table /dev/null --state-dir /tmp/2 --control /tmp/2.sock --udp off --ip off";
     assert_refused(&guest, &format!("{second} --rdma 192.0.2.1:1234"), "is in use");
@@ -136,12 +139,14 @@ fn nd_client_uses_the_kernels_server_in_both_completion_styles() {
              {client} read nd0 --length 3M | cmp - {always_invalidate}"
         ));
         assert_refused(&guest, &format!("{client} read nd7"), "no such unit");
+        // Under the attached disk, one of two paths is cut, and later both.
         guest.check(&format!(
             "{client} --server 192.0.2.9 attach nd0
              until [ $(ls /sys/class/rtrs-server/*/paths | wc -l) = 2 ]; do sleep 0.2; done
              echo 1 > $(ls -d /sys/class/rtrs-server/*/paths/* | head -1)/disconnect
              dd if={always_invalidate} of=/dev/nd0 bs=512 seek=1 count=3 oflag=direct,dsync
              blkdiscard -f -z -o 8192 -l 512K /dev/nd0
+             echo 1 | tee /sys/class/rtrs-server/*/paths/*/disconnect || true
              blkdiscard -f -o 2M -l 1M /dev/nd0
              {client} detach nd0
              head -c 3M /tmp/disk > stored"
