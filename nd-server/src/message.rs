@@ -58,7 +58,7 @@ pub struct Unsettled {
 
 impl Unsettled {
     /// The second value waits up to the given time, and says whether all have finished.
-    pub fn new() -> (Self, impl FnOnce(Duration) -> bool) {
+    pub fn new() -> (Self, impl Fn(Duration) -> bool) {
         let (sender, receiver) = mpsc::channel();
         (Self { _sender: sender }, move |limit| {
             receiver.recv_timeout(limit) == Err(mpsc::RecvTimeoutError::Disconnected)

@@ -137,13 +137,8 @@ impl Core {
     pub fn apply(&mut self, layout: Layout, unsettled: Option<Unsettled>) {
         let is_new_version = layout.stamp != self.layout.stamp;
         self.layout = Arc::new(layout);
-        let open: Vec<Key> = self
-            .leases
-            .iter()
-            .filter(|(_, lease)| !lease.is_draining)
-            .map(|(key, _)| *key)
-            .collect();
-        for key in open {
+        // Those that are draining too, since the change is not over until their last writes have landed.
+        for key in self.leases.keys().copied().collect::<Vec<Key>>() {
             // While the server is off the table may be half rewritten, so handles are judged when it comes on.
             let verdict = match (is_new_version, self.layout.serving) {
                 (true, _) => Err(Refusal::VersionChanged),

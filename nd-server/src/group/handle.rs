@@ -24,7 +24,7 @@ pub(super) struct Handle {
     pub has_ended: bool,
     pub is_closed: bool,
     pub is_drained: bool,
-    pub unsettled: Option<Unsettled>,
+    pub unsettled: Vec<Unsettled>,
     pub jobs: usize,
     /// The jobs that the running flush will answer.
     pub flushing: Vec<usize>,
@@ -46,7 +46,7 @@ impl Handle {
             has_ended: false,
             is_closed: false,
             is_drained: false,
-            unsettled: None,
+            unsettled: Vec::new(),
             jobs: 0,
             flushing: Vec::new(),
             awaiting_flush: Vec::new(),

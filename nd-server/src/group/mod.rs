@@ -159,8 +159,8 @@ impl Units {
                 let Some(handle) = self.handle(id).filter(|handle| !handle.is_drained) else {
                     return;
                 };
-                handle.unsettled = unsettled;
-                if !handle.is_closed {
+                handle.unsettled.extend(unsettled);
+                if !handle.has_ended {
                     let owner = handle.owner;
                     self.tell(owner, Event::Revoked { token: owner.token, reason });
                     self.end(id.slot);
@@ -196,7 +196,7 @@ impl Units {
             return;
         };
         if !std::mem::replace(&mut handle.is_drained, true) {
-            (handle.grant, handle.flush_through, handle.unsettled) = (None, None, None);
+            (handle.grant, handle.flush_through, handle.unsettled) = (None, None, Vec::new());
             self.to_core.push(ToCore::Drained { handle: HandleId { serial: handle.serial, slot } });
         }
         if handle.is_closed {
