@@ -1,0 +1,72 @@
+//! The real client and server state machines, in a made-up world with a made-up clock.
+//!
+//! Packets are lost, repeated, reordered, held for minutes and damaged. Either side restarts, and the server's disk
+//! forgets at a power cut. [`model`] knows what each sector may hold. A seed decides everything, so
+//! `ND_SEEDS=17..18` runs one failure again.
+
+mod client;
+mod disk;
+mod model;
+mod network;
+mod server;
+mod world;
+
+use std::ops::Range;
+use std::sync::{Arc, Mutex, MutexGuard};
+use world::{Tally, World};
+
+/// State that the world shares with the parts that it lends to the client and server.
+struct Shared<T>(Arc<Mutex<T>>);
+
+impl<T> Shared<T> {
+    fn new(value: T) -> Self {
+        Self(Arc::new(Mutex::new(value)))
+    }
+
+    fn get(&self) -> MutexGuard<'_, T> {
+        self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+    }
+}
+
+impl<T> Clone for Shared<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+fn seeds() -> Range<u64> {
+    let text = std::env::var("ND_SEEDS").unwrap_or_else(|_| "0..1000".into());
+    let bounds =
+        text.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
+    bounds.expect("ND_SEEDS is a range, as in 0..1000")
+}
+
+#[test]
+fn no_seed_loses_a_write_or_reads_a_stale_one() {
+    let mut tally = Tally::default();
+    for seed in seeds() {
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            World::new(seed).run(&mut tally)
+        }));
+        assert!(
+            outcome.is_ok(),
+            "seed {seed} failed: run it again with ND_SEEDS={seed}..{}",
+            seed + 1
+        );
+    }
+    println!("seeds {:?}: {tally:#?}", seeds());
+    // A world in which nothing went wrong would prove nothing.
+    let rarest =
+        [tally.sectors_forgotten, tally.transport_moves, tally.forced_reboots].into_iter().min();
+    assert!(rarest >= Some((seeds().end - seeds().start) / 10), "{tally:#?}");
+}
+
+#[test]
+fn a_seed_decides_everything() {
+    let [first, second] = [(); 2].map(|()| {
+        let mut tally = Tally::default();
+        World::new(7).run(&mut tally);
+        tally
+    });
+    assert_eq!(first, second);
+}
