@@ -22,7 +22,9 @@ pub fn describe(status: &Status) -> String {
     if status.differs_from_file {
         text += "  The effective table differs from the file: `ndctl dump` prints it, `ndctl reload` replaces it.\n";
     }
-    for section in [transports(status), units(status), open_units(status), outages(status)] {
+    for section in
+        [transports(status), units(status), open_units(status), paths(status), outages(status)]
+    {
         if !section.is_empty() {
             text = text + "\n" + &section;
         }
@@ -97,6 +99,22 @@ fn open_units(status: &Status) -> String {
         &[4, 5, 6],
         rows,
     )
+}
+
+fn paths(status: &Status) -> String {
+    let rows = status.activity.sessions.iter().flat_map(|session| {
+        session.paths.iter().map(|path| {
+            [
+                printable(session.name.as_deref().unwrap_or("-")),
+                path.peer.to_string(),
+                path.local.to_string(),
+                human_size(path.read_bytes),
+                human_size(path.written_bytes),
+                path.failovers.to_string(),
+            ]
+        })
+    });
+    section(["RDMA SESSION", "PATH FROM", "TO", "READ", "WRITTEN", "FAILOVERS"], &[3, 4, 5], rows)
 }
 
 fn outages(status: &Status) -> String {
