@@ -83,7 +83,10 @@ pub fn locate(target: &Target) -> Result<Server> {
                     .servers
                     .iter()
                     .map(|named| {
-                        SocketAddr::new(named.address, named.port.unwrap_or(rtrs::DEFAULT_PORT))
+                        SocketAddr::new(
+                            named.address,
+                            named.port.or(named.rdma_port).unwrap_or(rtrs::DEFAULT_PORT),
+                        )
                     })
                     .collect(),
                 None,
@@ -195,7 +198,11 @@ impl Search<'_> {
                 .iter()
                 .any(|named| named.address == address.ip() && named.port.is_none_or(has_port))
         };
-        if envelope != self.hello.answer() || !is_meant {
+        // A path's port may be that of another RDMA server on the same machine.
+        let mut ports = self.target.servers.iter().map(|named| named.rdma_port);
+        let has_paths_port = self.target.servers.is_empty()
+            || ports.any(|port| port.is_none_or(|port| port == state.rdma_port));
+        if envelope != self.hello.answer() || !is_meant || !has_paths_port {
             return;
         }
         self.has_heard_any = true;

@@ -4,23 +4,29 @@ use crate::console::say;
 use crate::disk::{Disk, DiskOptions};
 use crate::front::{self, nbd::NbdFront, socket::Listener, stop};
 use crate::target::Target;
+use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result};
-use nd_base::{Access, UnitName};
 use std::path::PathBuf;
 
 #[derive(clap::Args, Debug)]
 pub struct ExportArgs {
-    /// The unit, as in nd0 or ndp0
-    unit: UnitName,
+    /// The unit, as in nd0 or ndp0. nd0=NAME is the device NAME of an RNBD server
+    unit: UnitSpec,
+    #[command(flatten)]
+    access: AccessArgs,
     /// Where to listen. The socket appears once it can be served
     #[arg(long, value_name = "PATH")]
     socket: PathBuf,
 }
 
 /// Serves until SIGINT or SIGTERM.
-pub fn export(target: &Target, ExportArgs { unit, socket }: ExportArgs) -> Result<()> {
+pub fn export(
+    target: &Target,
+    ExportArgs { unit: spec, access, socket }: ExportArgs,
+) -> Result<()> {
     Listener::check(&socket)?;
-    let mut disk = Disk::open(&target.locate()?, unit, DiskOptions::roomy(Access::ReadWrite))?;
+    let mut disk = Disk::open(&spec.locate(target)?, &spec, DiskOptions::roomy(access.into()))?;
+    let unit = spec.unit;
     let stop = stop::catch()?;
     let mut front = NbdFront::listening(unit, Listener::bind(&socket)?, &stop)?;
     say(format_args!("{unit} is served as NBD on {socket:?}"));

@@ -11,4 +11,7 @@ pub mod export;
 mod front;
 mod identity;
 mod nd_link;
+mod paths;
+mod rdma_link;
 pub mod target;
+pub mod unit_spec;

@@ -34,6 +34,9 @@ enum Command {
     Detach(attach::DetachArgs),
     /// Show the attached units
     Status(attach::StatusArgs),
+    /// Change the RDMA paths of an attached unit while it runs
+    #[command(subcommand)]
+    Path(attach::PathCommand),
     /// Serve a unit as NBD on a Unix socket, for qemu or fio
     Export(export::ExportArgs),
     /// Measure a unit's speed
@@ -48,6 +51,7 @@ fn run(Arguments { target, command }: Arguments) -> Result<()> {
         Command::Attach(args) => attach::attach(target, args),
         Command::Detach(args) => attach::detach(args),
         Command::Status(args) => attach::status(args),
+        Command::Path(command) => attach::path(&target, command),
         Command::Export(args) => export::export(&target, args),
         Command::Bench(args) => bench::bench(&target, &args),
     }

@@ -1,7 +1,8 @@
 //! The flags that say which server to use and how, and the server that they lead to.
 
 use crate::discovery;
-use anyhow::{Result, anyhow};
+use crate::paths::{PathPolicy, PathSpec};
+use anyhow::{Result, anyhow, ensure};
 use nd_base::{ServerState, Transport};
 use nd_sys::datagram::{Sharing, Socket};
 use nd_sys::interfaces::interface_index;
@@ -15,6 +16,12 @@ pub struct Target {
     /// The server. Repeat it for other servers to try, or for other paths to one [default: found by broadcast]
     #[arg(long = "server", global = true, value_name = "ADDR[:PORT]", value_parser = parse_server)]
     pub servers: Vec<Named>,
+    /// An RDMA path to the server, from the address SRC. Repeat it for more. With no --server it also names the server
+    #[arg(long = "path", global = true, value_name = "[SRC,]DST[:PORT]")]
+    pub paths: Vec<PathSpec>,
+    /// Which RDMA path takes each request
+    #[arg(long, global = true, value_enum, default_value_t, value_name = "POLICY")]
+    pub path_policy: PathPolicy,
     /// Use only this network interface
     #[arg(long, global = true, value_name = "NAME")]
     pub interface: Option<String>,
@@ -57,9 +64,11 @@ impl Choice {
 pub struct Named {
     pub address: IpAddr,
     pub port: Option<u16>,
+    /// Given where a path names it.
+    pub rdma_port: Option<u16>,
 }
 
-fn parse_server(text: &str) -> Result<Named, String> {
+pub(crate) fn parse_server(text: &str) -> Result<Named, String> {
     let resolve = |text: &str| text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
     let found = bare
@@ -72,6 +81,7 @@ fn parse_server(text: &str) -> Result<Named, String> {
     Ok(Named {
         address: found.ip().to_canonical(),
         port: Some(found.port()).filter(|port| *port != 0),
+        rdma_port: None,
     })
 }
 
@@ -87,7 +97,19 @@ impl Target {
     /// Finds a server and locks onto it. With no timeout it tries for ever.
     pub fn locate(&self) -> Result<Server> {
         self.interface.as_deref().map(interface_index).transpose()?;
-        discovery::locate(self)
+        ensure!(
+            self.paths.is_empty() || self.transport.carries_data_on(Transport::Rdma),
+            "--path is for RDMA: leave it out, or use --transport auto or rdma"
+        );
+        let mut target = self.clone();
+        for path in self.paths.iter().filter(|_| self.servers.is_empty()) {
+            let rdma_port = path.port.or(self.paths.first().and_then(|first| first.port));
+            let named = Named { address: path.destination, port: None, rdma_port };
+            if !target.servers.contains(&named) {
+                target.servers.push(named);
+            }
+        }
+        discovery::locate(&target)
     }
 
     /// A socket for talking nd to addresses of `peer`'s kind.
@@ -161,7 +183,10 @@ mod tests {
             ("localhost", "127.0.0.1", None),
             ("localhost:9", "127.0.0.1", Some(9)),
         ] {
-            assert_eq!(parse_server(text), Ok(Named { address: address.parse().unwrap(), port }));
+            assert_eq!(
+                parse_server(text),
+                Ok(Named { address: address.parse().unwrap(), port, rdma_port: None })
+            );
         }
     }
 

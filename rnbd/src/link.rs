@@ -9,7 +9,7 @@ use nd_base::{
     Access, Claim, Errno, Link, LinkEvent, Op, Refusal, Request, RequestId, SECTOR, Transport,
     UnitName,
 };
-use rtrs::{Client, ClientConfig, ClientEvent, Lane, Payload, Policy, Route};
+use rtrs::{Client, ClientConfig, ClientEvent, Lane, Payload, Policy, Route, Standing};
 use std::collections::VecDeque;
 use std::io::Write;
 use std::net::SocketAddr;
@@ -28,23 +28,28 @@ const PREFLUSH: u64 = CONTROL + 1;
 #[derive(Clone, Debug)]
 pub struct LinkConfig {
     /// The paths, all to one server.
-    pub routes: Vec<Route>,
+    pub routes: Vec<(Route, Standing)>,
     pub policy: Policy,
     pub unit: UnitName,
     pub access: Access,
-    /// What to open on a server that does not know claims, in place of the unit's name.
+    /// A device to open in place of the unit, with no claim.
     pub plain_name: Option<String>,
+    /// The link pins a little more than the product of these two.
+    pub queue_depth: u16,
+    pub max_io_size: u32,
 }
 
 impl LinkConfig {
     /// One path, from whichever address the routing table gives.
     pub fn new(server: SocketAddr, unit: UnitName, access: Access) -> Self {
         Self {
-            routes: vec![Route { source: None, server }],
+            routes: vec![(Route { source: None, server }, Standing::Proven)],
             policy: Policy::default(),
             unit,
             access,
             plain_name: None,
+            queue_depth: QUEUE_DEPTH,
+            max_io_size: MAX_IO_SIZE,
         }
     }
 }
@@ -83,6 +88,8 @@ pub struct ClientLink {
     unit: UnitName,
     access: Access,
     plain_name: String,
+    /// False for a device that was named outright.
+    sends_claim: bool,
     state: State,
     /// A fault met outside `poll`.
     fault: Option<Fault>,
@@ -97,7 +104,9 @@ pub struct ClientLink {
 impl ClientLink {
     /// Fails, saying what is missing, where this machine has no RDMA. Nothing is sent until `connect`.
     pub fn new(config: LinkConfig) -> Result<Self, rtrs::Error> {
-        let LinkConfig { routes, policy, unit, access, plain_name } = config;
+        let LinkConfig { routes, policy, unit, access, plain_name, queue_depth, max_io_size } =
+            config;
+        let sends_claim = plain_name.is_none();
         let plain_name = plain_name.unwrap_or_else(|| unit.to_string());
         if !(1..=MAX_NAME).contains(&plain_name.len()) || plain_name.contains('\0') {
             return Err(rtrs::Error::Invalid("a device's name must have 1 to 254 bytes"));
@@ -107,18 +116,16 @@ impl ClientLink {
         }
         // Random, so that a second program on this machine cannot end the first one's session.
         let name = format!("{unit}-{:016x}", nd_sys::random_u64());
-        let mut client = Client::new(ClientConfig {
-            name,
-            queue_depth: QUEUE_DEPTH,
-            max_io_size: MAX_IO_SIZE,
-            policy,
-        })?;
-        routes.into_iter().try_for_each(|route| client.add_path(route).map(drop))?;
+        let mut client = Client::new(ClientConfig { name, queue_depth, max_io_size, policy })?;
+        routes
+            .into_iter()
+            .try_for_each(|(route, standing)| client.add_path_as(route, standing).map(drop))?;
         Ok(Self {
             client,
             unit,
             access,
             plain_name,
+            sends_claim,
             state: State::Connecting,
             fault: None,
             rejected: VecDeque::with_capacity(RequestId::COUNT),
@@ -137,6 +144,12 @@ impl ClientLink {
             client.submit(CONTROL, Lane::Control, bytes, Payload::Read(reply_size as u32))
         });
         sent.err().map(Fault::Greeting)
+    }
+
+    fn open_plain(&mut self, resume: bool) -> Option<Fault> {
+        self.state = State::Opening { plain: true, resume };
+        let open = Message::Open { access: self.access, name: self.plain_name.as_bytes() };
+        Self::send_control(&mut self.client, open, OpenReply::SIZE)
     }
 
     fn send_io(
@@ -198,9 +211,7 @@ impl ClientLink {
                 None
             }
             (Step::Refused(Errno::ENOENT), State::Opening { plain: false, resume }) => {
-                self.state = State::Opening { plain: true, resume };
-                let open = Message::Open { access: self.access, name: self.plain_name.as_bytes() };
-                Self::send_control(&mut self.client, open, OpenReply::SIZE)
+                self.open_plain(resume)
             }
             (Step::Refused(Errno::EPERM), State::Opening { plain: true, resume: true })
                 if now < *self.busy_since.get_or_insert(now) + DEAD_SESSION_PATIENCE =>
@@ -239,6 +250,10 @@ impl Link for ClientLink {
     }
 
     fn open(&mut self, claim: &Claim) {
+        if !self.sends_claim {
+            self.fault = self.open_plain(claim.resume);
+            return;
+        }
         let mut name = [0; MAX_NAME];
         // The longest is under a hundred bytes, and the zeros after it end the name.
         let _ = write!(&mut name[..], "{}", DevicePath { unit: self.unit, claim: Some(*claim) });

@@ -16,6 +16,7 @@ mod wire;
 
 pub use client::{
     Client, ClientConfig, ClientEvent, ClientPathStatus, Lane, PathId, Payload, Policy, Route,
+    Standing,
 };
 pub use counters::PathCounters;
 pub use error::Error;

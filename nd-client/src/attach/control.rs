@@ -1,6 +1,7 @@
 //! A unit's control socket: one line of JSON each way.
 
 use super::node;
+use crate::paths::{PathChange, PathPolicy, PathStatus};
 use anyhow::{Context, Result};
 use nd_base::{Transport, UnitName};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
@@ -11,7 +12,8 @@ use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::time::Duration;
 
-const MAX_LINE: u64 = 4096;
+/// Room for the status of a unit with the most paths.
+const MAX_LINE: u64 = 128 << 10;
 /// How long a caller that says nothing may hold the daemon's first thread.
 const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
@@ -22,16 +24,23 @@ pub enum Order {
     Status,
     /// The caller has claimed the device and flushed it.
     Detach,
+    Path(PathChange),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Answer {
-    Status(UnitStatus),
+    Status(Box<UnitStatus>),
     /// The device takes no more I/O, so the caller can close it. The last word follows.
     Stopped,
     Done,
     Failed(String),
+}
+
+impl From<Result<()>> for Answer {
+    fn from(outcome: Result<()>) -> Self {
+        outcome.map_or_else(|error| Self::Failed(format!("{error:#}")), |()| Self::Done)
+    }
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -67,6 +76,11 @@ pub struct UnitStatus {
     pub state: State,
     pub fault: Option<String>,
     pub pid: u32,
+    /// None, with no paths, for a unit that cannot use RDMA.
+    #[serde(default)]
+    pub path_policy: Option<PathPolicy>,
+    #[serde(default)]
+    pub paths: Vec<PathStatus>,
 }
 
 impl UnitStatus {
@@ -82,6 +96,8 @@ impl UnitStatus {
             state: State::Attaching,
             fault: None,
             pid: std::process::id(),
+            path_policy: None,
+            paths: Vec::new(),
         }
     }
 }
@@ -93,7 +109,7 @@ impl Call {
     /// Reads the order of a caller that has just been accepted. One that has none is turned away.
     pub fn take(stream: UnixStream) -> Option<(Self, Order)> {
         stream.set_read_timeout(Some(ORDER_TIMEOUT)).ok()?;
-        let mut call = Self(BufReader::with_capacity(MAX_LINE as usize, stream));
+        let mut call = Self(BufReader::new(stream));
         match call.read() {
             Ok(order) => Some((call, order?)),
             Err(error) => {

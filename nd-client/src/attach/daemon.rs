@@ -10,6 +10,7 @@ use crate::console::say;
 use crate::disk::{Disk, DiskOptions};
 use crate::front::stop;
 use crate::target::Target;
+use crate::unit_spec::UnitSpec;
 use anyhow::{Context, Result, bail};
 use nd_base::UnitName;
 use nd_sys::{Poller, Waker, mailbox, wait_readable};
@@ -44,16 +45,16 @@ pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()>
         policy: args.on_version_change,
     };
     dev.sweep()?;
-    for &unit in &args.units {
+    for unit in args.units.iter().map(|spec| spec.unit) {
         let node = Node::reserve(&dev, unit)?;
         daemon.calls.add(&node, unit.minor().into())?;
         daemon.units.insert(unit, Entry { node, attached: None });
     }
     process::protect_from_memory_pressure();
-    let disks = daemon.open_disks(target, caller)?;
+    let disks = daemon.open_disks(target, args, caller)?;
     let attached = disks.into_iter().try_for_each(|(unit, disk)| daemon.attach(unit, disk));
     if let Err(error) = attached.and_then(|()| caller.release()) {
-        args.units.iter().for_each(|unit| drop(daemon.detach(*unit, || {})));
+        args.units.iter().for_each(|spec| drop(daemon.detach(spec.unit, || {})));
         return Err(error);
     }
     daemon.serve();
@@ -62,12 +63,18 @@ pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()>
 
 impl Daemon<'_> {
     /// That may take for ever, so another thread does it while this one answers calls and watches the caller.
-    fn open_disks(&mut self, target: Target, caller: &Caller) -> Result<Vec<(UnitName, Disk)>> {
-        let units: Vec<UnitName> = self.units.keys().copied().collect();
+    fn open_disks(
+        &mut self,
+        target: Target,
+        args: &AttachArgs,
+        caller: &Caller,
+    ) -> Result<Vec<(UnitName, Disk)>> {
+        let units = args.units.clone();
+        let options = DiskOptions { access: args.access.into(), ..DiskOptions::default() };
         let open_all = move || -> Result<Vec<(UnitName, Disk)>> {
             let server = target.locate()?;
-            let open = |unit| Ok((unit, Disk::open(&server, unit, DiskOptions::default())?));
-            units.into_iter().map(open).collect()
+            let open = |spec: &UnitSpec| Ok((spec.unit, Disk::open(&server, spec, options)?));
+            units.iter().map(open).collect()
         };
         let (postbox, opened) = mailbox()?;
         let opener = unit::spawn("open".into(), move || postbox.post(open_all()))?;
@@ -143,15 +150,13 @@ impl Daemon<'_> {
                 continue;
             };
             let answer = match (order, &entry.attached) {
-                (Order::Status, Some(attached)) => Answer::Status(attached.status()),
-                (Order::Status, None) => Answer::Status(UnitStatus::attaching(unit)),
-                (Order::Detach, None) => Answer::Failed(format!("{unit} is still being attached")),
+                (Order::Status, Some(attached)) => Answer::Status(attached.status().into()),
+                (Order::Status, None) => Answer::Status(UnitStatus::attaching(unit).into()),
+                (_, None) => Answer::Failed(format!("{unit} is still being attached")),
                 (Order::Detach, Some(_)) => {
-                    match self.detach(unit, || call.answer(&Answer::Stopped)) {
-                        Ok(()) => Answer::Done,
-                        Err(error) => Answer::Failed(format!("{error:#}")),
-                    }
+                    self.detach(unit, || call.answer(&Answer::Stopped)).into()
                 }
+                (Order::Path(change), Some(attached)) => attached.change_paths(change).into(),
             };
             call.answer(&answer);
         }

@@ -8,10 +8,14 @@ mod daemon;
 mod driver;
 mod kernel_nbd;
 mod node;
+mod path;
 mod process;
 mod unit;
 
+pub use path::{PathCommand, path};
+
 use crate::target::Target;
+use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result, bail, ensure};
 use control::{Answer, Order, UnitStatus};
 use nd_base::{UnitName, human_size};
@@ -19,9 +23,11 @@ use std::io::{self, Write};
 
 #[derive(clap::Args, Debug)]
 pub struct AttachArgs {
-    /// The units, as in nd0 or ndp0
+    /// The units, as in nd0 or ndp0. nd0=NAME is the device NAME of an RNBD server
     #[arg(required = true, value_name = "UNIT")]
-    units: Vec<UnitName>,
+    units: Vec<UnitSpec>,
+    #[command(flatten)]
+    access: AccessArgs,
     /// The kernel driver that shows the devices
     #[arg(long, value_enum, default_value_t)]
     driver: driver::Choice,
@@ -60,6 +66,10 @@ pub fn attach(target: Target, mut args: AttachArgs) -> Result<()> {
     )?;
     args.units.sort();
     args.units.dedup();
+    if let Some([one, other]) = args.units.windows(2).find(|pair| pair[0].unit == pair[1].unit) {
+        bail!("{one} and {other} would be the same device: give each a unit of its own");
+    }
+    args.units.iter().try_for_each(|spec| spec.check(&target))?;
     process::fork_daemon(|caller| daemon::run(target, &args, caller))
 }
 
@@ -96,7 +106,7 @@ pub fn status(args: StatusArgs) -> Result<()> {
     let mut units: Vec<UnitStatus> = Vec::new();
     for unit in node::all_units() {
         if let Some(Answer::Status(status)) = control::ask(unit, Order::Status, None)? {
-            units.push(status);
+            units.push(*status);
         }
     }
     let mut out = io::stdout().lock();
@@ -109,22 +119,22 @@ pub fn status(args: StatusArgs) -> Result<()> {
         writeln!(out, "{unit:<6} {device:<13} {size:<10} {server:<21} {transport:<9} {state}")
     };
     row(["UNIT", "DEVICE", "SIZE", "SERVER", "TRANSPORT", "STATE"])?;
-    for status in units {
+    for status in &units {
         let state = match &status.fault {
             Some(fault) => format!("{}: {fault}", status.state),
             None => status.state.to_string(),
         };
         let cells = [
             Some(status.unit.to_string()),
-            status.kernel_device.map(|path| path.display().to_string()),
+            status.kernel_device.as_ref().map(|path| path.display().to_string()),
             status.size.map(human_size),
-            status.server,
+            status.server.clone(),
             status.transport.map(|transport| transport.to_string()),
             Some(state),
         ];
         row(cells.each_ref().map(|cell| cell.as_deref().unwrap_or("-")))?;
     }
-    Ok(())
+    Ok(path::print_table(&mut out, &units)?)
 }
 
 fn need_root(otherwise: &'static str) -> Result<()> {

@@ -6,6 +6,8 @@ use super::driver::{Device, Driver};
 use crate::console::say;
 use crate::disk::{Disk, DiskStatus, Fault};
 use crate::front;
+use crate::paths::PathChange;
+use crate::rdma_link::Paths;
 use anyhow::{Context, Result, anyhow};
 use nd_base::{BlockDevice, Errno, Geometry, Refusal, UnitName};
 use nd_sys::Waker;
@@ -35,6 +37,7 @@ pub struct Attached {
     unit: UnitName,
     pub device: Device,
     geometry: Geometry,
+    paths: Option<Paths>,
     shared: Arc<Shared>,
     thread: JoinHandle<Result<(), Errno>>,
 }
@@ -48,7 +51,7 @@ impl Attached {
         policy: OnVersionChange,
         on_end: Waker,
     ) -> io::Result<Self> {
-        let geometry = disk.geometry();
+        let (geometry, paths) = (disk.geometry(), disk.paths());
         let (device, mut front) = driver.create(unit, geometry)?;
         let mut last = (disk.status(), None);
         let shared = Arc::new(Shared { seen: Mutex::new(last), ended: false.into() });
@@ -75,7 +78,7 @@ impl Attached {
         };
         let thread = spawn(unit.to_string(), carry)
             .inspect_err(|_| drop(driver.stop(device).and(driver.delete(device))))?;
-        Ok(Self { unit, device, geometry, shared, thread })
+        Ok(Self { unit, device, geometry, paths, shared, thread })
     }
 
     pub fn has_ended(&self) -> bool {
@@ -96,8 +99,16 @@ impl Attached {
                 (None, None) => State::Waiting,
             },
             fault: fault.map(|fault| fault.to_string()),
+            path_policy: self.paths.as_ref().map(Paths::policy),
+            paths: self.paths.as_ref().map(Paths::status).unwrap_or_default(),
             ..UnitStatus::attaching(self.unit)
         }
+    }
+
+    pub fn change_paths(&self, change: PathChange) -> Result<()> {
+        let paths =
+            self.paths.as_ref().context("it has no paths, as it was attached without RDMA")?;
+        paths.change(change)
     }
 
     /// Waits for the last flush of a device that has been stopped, closes the unit and frees the device.

@@ -3,17 +3,16 @@
 use super::explain;
 use crate::disk::{Disk, DiskOptions, MAX_REQUEST, MAX_REQUESTS};
 use crate::target::{Target, parse_seconds};
+use crate::unit_spec::UnitSpec;
 use anyhow::{Result, ensure};
-use nd_base::{
-    Access, BlockDevice, Op, Progress, Refusal, Request, UnitName, human_size, parse_size,
-};
+use nd_base::{Access, BlockDevice, Op, Progress, Refusal, Request, human_size, parse_size};
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
 #[derive(clap::Args, Debug)]
 pub struct BenchArgs {
     /// The unit, as in nd0 or ndp0
-    unit: UnitName,
+    unit: UnitSpec,
     /// The kind of load
     #[arg(long, value_enum, default_value = "randread")]
     rw: Pattern,
@@ -75,9 +74,14 @@ impl Latencies {
 
 pub fn bench(target: &Target, args: &BenchArgs) -> Result<()> {
     let writes = matches!(args.rw, Pattern::Randwrite | Pattern::Write);
-    ensure!(!writes || !args.unit.is_public(), "cannot write {}: {}", args.unit, Refusal::ReadOnly);
+    ensure!(
+        !writes || !args.unit.unit.is_public(),
+        "cannot write {}: {}",
+        args.unit,
+        Refusal::ReadOnly
+    );
     let access = if writes { Access::ReadWrite } else { Access::ReadOnly };
-    let mut disk = Disk::open(&target.locate()?, args.unit, DiskOptions::roomy(access))?;
+    let mut disk = Disk::open(&args.unit.locate(target)?, &args.unit, DiskOptions::roomy(access))?;
     let started = Instant::now();
     let latencies = run(&mut disk, args, if writes { Op::Write } else { Op::Read })?;
     let seconds = started.elapsed().as_secs_f64();

@@ -3,8 +3,9 @@
 use super::explain;
 use crate::disk::{Disk, DiskOptions, MAX_REQUEST};
 use crate::target::Target;
+use crate::unit_spec::UnitSpec;
 use anyhow::{Context, Result, ensure};
-use nd_base::{Access, BlockDevice, Errno, Op, Progress, Request, UnitName, parse_size};
+use nd_base::{Access, BlockDevice, Errno, Op, Progress, Request, parse_size};
 use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Write};
@@ -15,7 +16,7 @@ const READ_AHEAD: usize = 4;
 #[derive(clap::Args, Debug)]
 pub struct ReadArgs {
     /// The unit, as in nd0 or ndp0
-    unit: UnitName,
+    unit: UnitSpec,
     /// Where to start
     #[arg(long, value_name = "BYTES", value_parser = parse_size, default_value_t = 0)]
     offset: u64,
@@ -24,8 +25,8 @@ pub struct ReadArgs {
     length: Option<u64>,
 }
 
-pub fn read(target: &Target, &ReadArgs { unit, offset, length }: &ReadArgs) -> Result<()> {
-    let mut disk = Disk::open(&target.locate()?, unit, DiskOptions::roomy(Access::ReadOnly))?;
+pub fn read(target: &Target, &ReadArgs { ref unit, offset, length }: &ReadArgs) -> Result<()> {
+    let mut disk = Disk::open(&unit.locate(target)?, unit, DiskOptions::roomy(Access::ReadOnly))?;
     let size = disk.geometry().size;
     let end = length.map_or(size.max(offset), |length| offset.saturating_add(length));
     ensure!(

@@ -3,8 +3,9 @@
 use super::{explain, read::copy_out};
 use crate::disk::{Disk, DiskOptions, MAX_REQUEST};
 use crate::target::Target;
+use crate::unit_spec::UnitSpec;
 use anyhow::{Context, Result, bail, ensure};
-use nd_base::{Access, BlockDevice, Op, Progress, Refusal, Request, UnitName, parse_size};
+use nd_base::{Access, BlockDevice, Op, Progress, Refusal, Request, parse_size};
 use nd_sys::wait_readable;
 use std::fs::File;
 use std::io::{self, Read, Seek};
@@ -14,16 +15,16 @@ use std::time::Instant;
 #[derive(clap::Args, Debug)]
 pub struct WriteArgs {
     /// The unit, as in nd0
-    unit: UnitName,
+    unit: UnitSpec,
     /// Where to start
     #[arg(long, value_name = "BYTES", value_parser = parse_size, default_value_t = 0)]
     offset: u64,
 }
 
-pub fn write(target: &Target, &WriteArgs { unit, offset }: &WriteArgs) -> Result<()> {
-    ensure!(!unit.is_public(), "cannot write {unit}: {}", Refusal::ReadOnly);
+pub fn write(target: &Target, &WriteArgs { ref unit, offset }: &WriteArgs) -> Result<()> {
+    ensure!(!unit.unit.is_public(), "cannot write {unit}: {}", Refusal::ReadOnly);
     let mut input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
-    let disk = Disk::open(&target.locate()?, unit, DiskOptions::roomy(Access::ReadWrite))?;
+    let disk = Disk::open(&unit.locate(target)?, unit, DiskOptions::roomy(Access::ReadWrite))?;
     let size = disk.geometry().size;
     let known_length = match input.metadata()? {
         file if file.is_file() => file.len().saturating_sub(input.stream_position()?),

@@ -11,13 +11,17 @@ pub(crate) use outage::{NOT_RESPONDING, PATIENCE, SERVER_IS_BACK};
 pub use queue::MAX_REQUESTS;
 
 use crate::identity::{WriterLock, this_holder, uptime};
-use crate::{console::say, nd_link::NdLink, target::Server};
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use crate::rdma_link::{Paths, RdmaLink};
+use crate::unit_spec::UnitSpec;
+use crate::{
+    console::say,
+    nd_link::NdLink,
+    target::{Choice, Server},
+};
+use anyhow::{Context, Result, anyhow, bail};
 use engine::{Engine, Setup};
-use nd_base::{Access, BlockDevice, Geometry, Link, Progress, Request, Transport, UnitName};
+use nd_base::{Access, BlockDevice, Geometry, Link, Progress, Request, Transport};
 use nd_sys::{Region, random_u64, wait_readable};
-use rnbd::{ClientLink, LinkConfig};
-use rtrs::{Policy, Route};
 use std::{net::IpAddr, os::fd::BorrowedFd, time::Instant};
 
 #[derive(Clone, Copy, Debug)]
@@ -28,19 +32,43 @@ pub struct DiskOptions {
     pub write_buffer: usize,
     /// Bytes that may be under way in each direction on UDP or raw IP.
     pub window: usize,
+    /// The same, where a better transport is expected to carry the data.
+    pub spare_window: usize,
+    /// Requests that may be under way on RDMA. Each pins a buffer of `rdma_io_size` bytes.
+    pub rdma_queue_depth: u16,
+    pub rdma_io_size: u32,
+    /// Takes the place of `write_buffer` in a disk that also has RDMA's buffers.
+    pub rdma_write_buffer: usize,
 }
 
 /// Small enough to be locked in the memory of a diskless machine.
 impl Default for DiskOptions {
     fn default() -> Self {
-        Self { access: Access::ReadWrite, write_buffer: 4 << 20, window: 384 << 10 }
+        Self {
+            access: Access::ReadWrite,
+            write_buffer: 4 << 20,
+            window: 384 << 10,
+            spare_window: 128 << 10,
+            rdma_queue_depth: 16,
+            rdma_io_size: 64 << 10,
+            rdma_write_buffer: 2560 << 10,
+        }
     }
 }
 
 impl DiskOptions {
     /// For a program whose memory is not locked, and costs only as it is used.
     pub fn roomy(access: Access) -> Self {
-        Self { access, write_buffer: 64 << 20, window: 2 << 20 }
+        // RDMA's buffers are pinned all the same, and just fit the usual RLIMIT_MEMLOCK of 8 MiB.
+        Self {
+            access,
+            write_buffer: 64 << 20,
+            window: 2 << 20,
+            spare_window: 2 << 20,
+            rdma_queue_depth: 56,
+            rdma_io_size: 128 << 10,
+            rdma_write_buffer: 64 << 20,
+        }
     }
 }
 
@@ -56,27 +84,44 @@ pub struct Disk {
     engine: Engine,
     geometry: Geometry,
     server: IpAddr,
+    paths: Option<Paths>,
     _lock: Option<WriterLock>,
 }
 
 impl Disk {
     /// Blocks until the unit is open, is refused, or the server's timeout has passed.
-    pub fn open(server: &Server, unit: UnitName, mut options: DiskOptions) -> Result<Self> {
+    pub fn open(server: &Server, spec: &UnitSpec, mut options: DiskOptions) -> Result<Self> {
+        let unit = spec.unit;
         if unit.is_public() {
             options.access = Access::ReadOnly;
         }
         let name = server
             .state
             .map_or_else(|| server.to_string(), |state| format!("{:016x}", state.server_id));
-        let lock = options.access.writes().then(|| WriterLock::take(&name, unit)).transpose()?;
+        // A device is opened with no claim, so its server alone keeps a second writer out.
+        let is_unit = spec.device.is_none();
+        let lock = (is_unit && options.access.writes())
+            .then(|| WriterLock::take(&name, unit))
+            .transpose()?;
 
-        let choice = server.target.transport;
-        let (mut links, mut missing) = (Vec::new(), Vec::new());
-        for transport in [Transport::Rdma, Transport::Udp, Transport::Ip]
-            .into_iter()
-            .filter(|transport| choice.uses(*transport))
+        let choice = if is_unit { server.target.transport } else { Choice::Rdma };
+        let (mut links, mut missing, mut paths) = (Vec::new(), Vec::new(), None);
+        for transport in
+            [Transport::Rdma, Transport::Udp, Transport::Ip].into_iter().filter(|transport| {
+                choice.uses(*transport) && (is_unit || *transport == Transport::Rdma)
+            })
         {
-            match make_link(server, transport, unit, options) {
+            let link = if transport == Transport::Rdma {
+                RdmaLink::new(server, spec, options).map(|link| {
+                    paths = Some(link.paths());
+                    Box::new(link) as Box<dyn Link>
+                })
+            } else {
+                let window = if links.is_empty() { options.window } else { options.spare_window };
+                NdLink::new(server, transport, unit, options.access, window)
+                    .map(|link| Box::new(link) as _)
+            };
+            match link {
                 Ok(link) => links.push((link, choice.carries_data_on(transport))),
                 Err(error) if choice.carries_data_on(transport) => {
                     missing.push((transport, format!("{error:#}")))
@@ -95,7 +140,7 @@ impl Disk {
         let setup = Setup {
             unit,
             server: server.address(),
-            state: server.state,
+            state: server.state.filter(|_| is_unit),
             holder: this_holder()?,
             uptime: uptime()?,
             timeout: server.target.timeout,
@@ -105,7 +150,9 @@ impl Disk {
             seed: random_u64(),
         };
         let journal_size = if options.access.writes() {
-            options.write_buffer.max(2 * MAX_REQUEST as usize)
+            let wanted =
+                if paths.is_some() { options.rdma_write_buffer } else { options.write_buffer };
+            wanted.max(2 * MAX_REQUEST as usize)
         } else {
             4096
         };
@@ -118,10 +165,16 @@ impl Disk {
             engine.poll(Instant::now(), &mut |_| {});
             match (engine.fault(), engine.geometry()) {
                 (Some(fault), _) => {
-                    return Err(anyhow!(fault).context(format!("cannot open {unit} on {server}")));
+                    return Err(anyhow!(fault).context(format!("cannot open {spec} on {server}")));
                 }
                 (None, Some(geometry)) => {
-                    return Ok(Self { engine, geometry, server: server.address(), _lock: lock });
+                    return Ok(Self {
+                        engine,
+                        geometry,
+                        server: server.address(),
+                        paths,
+                        _lock: lock,
+                    });
                 }
                 (None, None) => sleep(&mut engine, None),
             }
@@ -133,37 +186,13 @@ impl Disk {
         self.engine.fault()
     }
 
+    /// None unless it can use RDMA.
+    pub(crate) fn paths(&self) -> Option<Paths> {
+        self.paths.clone()
+    }
+
     pub fn status(&self) -> DiskStatus {
         DiskStatus { server: self.server, transport: self.engine.transport() }
-    }
-}
-
-fn make_link(
-    server: &Server,
-    transport: Transport,
-    unit: UnitName,
-    options: DiskOptions,
-) -> Result<Box<dyn Link>> {
-    match transport {
-        Transport::Rdma => {
-            let routes = server
-                .rdma_addresses()
-                .into_iter()
-                .map(|server| Route { source: None, server })
-                .collect::<Vec<Route>>();
-            ensure!(!routes.is_empty(), "the server does not offer it");
-            let config = LinkConfig {
-                routes,
-                policy: Policy::default(),
-                unit,
-                access: options.access,
-                plain_name: None,
-            };
-            Ok(Box::new(ClientLink::new(config)?))
-        }
-        Transport::Udp | Transport::Ip => {
-            Ok(Box::new(NdLink::new(server, transport, unit, options.access, options.window)?))
-        }
     }
 }
 

@@ -3,14 +3,15 @@
 mod connections;
 mod path;
 mod policy;
+mod route;
 
-pub use path::{ClientPathStatus, PathId, Route};
 pub use policy::Policy;
+pub use route::{ClientPathStatus, PathId, Route, Standing};
 
 use crate::Error;
 use crate::verbs::{Adapter, Domain, EventChannel, Registration};
 use crate::wire::{self, Direction, HEADER_ROOM, MAX_MESSAGE, Terms, Uuid};
-use nd_sys::{Buffer, Poller, Region};
+use nd_sys::{Buffer, Poller, Region, Waker};
 use nix::errno::Errno;
 use path::{News, Path};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -20,6 +21,7 @@ use std::time::{Duration, Instant};
 /// While spun, the client looks at its descriptors only this often.
 const DESCRIPTOR_INTERVAL: Duration = Duration::from_millis(2);
 const CONNECTION_EVENTS: u64 = u64::MAX;
+const PATHS_CHANGED: u64 = u64::MAX - 1;
 
 #[derive(Clone, Debug)]
 pub struct ClientConfig {
@@ -87,6 +89,8 @@ struct Session {
     /// Kept across reconnects, when memory may be too short to pin it again.
     registrations: Vec<Arc<Registration>>,
     last_token: usize,
+    /// Until then, one path has the making of the session to itself.
+    founding_until: Option<Instant>,
 }
 
 impl Session {
@@ -111,6 +115,9 @@ pub struct Client {
     /// Some request has no path.
     unrouted: bool,
     started: bool,
+    /// Some session has been up, so the server is chosen.
+    has_server: bool,
+    paths_changed: Waker,
     last_path: u64,
     turn: usize,
     /// None after a sleep.
@@ -135,6 +142,8 @@ impl Client {
         let channel = EventChannel::new()?;
         let poller = Poller::new().map_err(Error::io("epoll_create"))?;
         poller.add(&channel, CONNECTION_EVENTS).map_err(Error::io("epoll_ctl"))?;
+        let paths_changed = Waker::new().map_err(Error::io("eventfd"))?;
+        poller.add(&paths_changed, PATHS_CHANGED).map_err(Error::io("epoll_ctl"))?;
         let depth = usize::from(config.queue_depth);
         let (region, buffers) =
             Region::with_buffers(depth, (config.max_io_size + HEADER_ROOM) as usize)
@@ -151,19 +160,27 @@ impl Client {
                 region,
                 registrations,
                 last_token: 0,
+                founding_until: None,
             },
             slots: buffers.into_iter().map(|buffer| Slot { buffer, pending: None }).collect(),
             free: Vec::with_capacity(depth),
             unrouted: false,
             started: false,
+            has_server: false,
+            paths_changed,
             last_path: 0,
             turn: 0,
             descriptors_due: None,
         })
     }
 
-    /// At any time. The path connects, and reconnects, by itself.
+    /// At any time. The path connects, and reconnects, by itself. It is a [`Standing::Candidate`].
     pub fn add_path(&mut self, route: Route) -> Result<PathId, Error> {
+        self.add_path_as(route, Standing::Candidate)
+    }
+
+    /// For a caller that has its own way to tell whether `route` leads to the right server.
+    pub fn add_path_as(&mut self, route: Route, standing: Standing) -> Result<PathId, Error> {
         if self.paths.len() >= wire::MAX_PATHS {
             return Err(Error::Invalid("a session may have at most 128 paths"));
         }
@@ -174,13 +191,21 @@ impl Client {
             return Err(Error::Invalid("the session has that path already"));
         }
         self.last_path += 1;
-        self.paths.push(Path::new(PathId(self.last_path), route));
+        let standing = if self.has_server { standing.once_chosen() } else { standing };
+        self.paths.push(Path::new(PathId(self.last_path), route, standing));
+        self.paths_changed.wake();
         Ok(PathId(self.last_path))
     }
 
     /// The path takes no new requests, and closes once those on it are answered.
     pub fn remove_path(&mut self, id: PathId) {
         self.paths.iter_mut().filter(|path| path.id == id).for_each(|path| path.leaving = true);
+        self.paths.retain(|path| !path.is_gone());
+        self.paths_changed.wake();
+    }
+
+    pub const fn policy(&self) -> Policy {
+        self.session.config.policy
     }
 
     pub const fn set_policy(&mut self, policy: Policy) {
@@ -250,15 +275,20 @@ impl Client {
 
     /// Takes in what has arrived, and runs timers. A server drops a client that has not done so for 30 seconds.
     pub fn poll(&mut self, now: Instant, report: &mut dyn FnMut(ClientEvent<'_>)) {
-        if !self.started {
-            return;
-        }
         if self.descriptors_due.is_none_or(|due| now >= due) {
             self.descriptors_due = Some(now + DESCRIPTOR_INTERVAL);
             self.read_descriptors(now);
         }
+        if !self.started {
+            return;
+        }
         for index in 0..self.paths.len() {
+            let was_up = self.session.terms.is_some();
             self.take_completions(index, now, report);
+            if !was_up && self.session.terms.is_some() {
+                self.has_server = true;
+                self.paths.iter_mut().for_each(Path::yield_to_founder);
+            }
         }
         let healthy = self.paths.iter().filter(|path| path.is_healthy(now)).count();
         let mut failure = None;
@@ -266,6 +296,7 @@ impl Client {
             path.run_timers(&mut self.session, now, healthy > 0);
             if let Some(error) = path.close_if_finished(now) {
                 failure = Some(error);
+                self.session.founding_until = None;
                 // Its queue pairs are gone, so no late write can reach a buffer that we use again.
                 for pending in self.slots.iter_mut().filter_map(|slot| slot.pending.as_mut()) {
                     self.unrouted |= pending.path.take_if(|id| *id == path.id).is_some();
@@ -273,9 +304,13 @@ impl Client {
             }
         }
         self.paths.retain(|path| !path.is_gone());
+        if failure.is_some() {
+            self.session.registrations.retain(|memory| !memory.domain.adapter.is_removed());
+            Adapter::release_removed();
+        }
         let down = match self.session.terms {
             Some(_) => !self.paths.iter().any(Path::is_ready),
-            None => self.paths.iter().all(|path| path.has_failed),
+            None => self.paths.iter().all(|path| path.has_failed || !path.may_found()),
         };
         if let Some(error) = failure.filter(|_| down) {
             self.end_session(Some(now));
@@ -295,6 +330,8 @@ impl Client {
         for token in self.session.poller.ready() {
             if let Some(path) = self.paths.iter_mut().find(|path| path.id.0 == token) {
                 path.clear_wake();
+            } else if token == PATHS_CHANGED {
+                self.paths_changed.clear();
             } else if token == CONNECTION_EVENTS {
                 while let Some((token, event)) = self.session.channel.next_event() {
                     if let Some(path) = self.paths.iter_mut().find(|path| path.token == token) {
@@ -358,7 +395,7 @@ impl Client {
         self.paths.retain(|path| !path.is_gone());
         self.slots.iter_mut().for_each(|slot| slot.pending = None);
         self.free.clear();
-        self.session.terms = None;
+        (self.session.terms, self.session.founding_until) = (None, None);
         self.session.uuid = new_uuid();
     }
 
@@ -371,8 +408,8 @@ impl Client {
     /// Call before sleeping on the descriptor. Returns when `poll` is due even if nothing arrives.
     pub fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
         self.descriptors_due = None;
-        let started = self.started;
-        self.paths.iter_mut().filter(|_| started).map(|path| path.prepare_to_sleep(now)).min()
+        let paths = self.paths.iter_mut().filter(|_| self.started);
+        paths.filter_map(|path| path.prepare_to_sleep(&self.session, now)).min()
     }
 }
 

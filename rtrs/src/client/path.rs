@@ -1,48 +1,24 @@
 //! One path of a client: connecting, heartbeats, failing and trying again.
 
 use super::connections::{Arrival, CONNECTIONS, Connections};
-use super::{Session, Slot, new_uuid, policy::Load};
+use super::{ClientPathStatus, PathId, Route, Session, Slot, Standing, new_uuid, policy::Load};
 use crate::verbs::{CmEvent, CmId};
 use crate::wire::{Hello, Immediate, Terms, Uuid};
 use crate::{Error, PathCounters};
 use nix::errno::Errno;
-use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 const RETRY_MILLIS: std::ops::Range<u64> = 100..400;
 /// For each step of connecting.
 const STEP_TIMEOUT: Duration = Duration::from_secs(20);
+/// How long a path may try to start the session before the next one tries too.
+const HEAD_START: Duration = Duration::from_secs(1);
 const HEARTBEAT_INTERVAL: Duration = Duration::from_secs(5);
 /// While requests wait, a server that has been quiet for this long is asked for a sign of life.
 const PROBE_AFTER: Duration = Duration::from_millis(500);
 /// How long a heartbeat may go unanswered: when another path could take over, and when none could.
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(5);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct PathId(pub(super) u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Route {
-    /// Left out, the routing table chooses.
-    pub source: Option<IpAddr>,
-    pub server: SocketAddr,
-}
-
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct ClientPathStatus {
-    pub id: PathId,
-    pub route: Route,
-    pub connected: bool,
-    /// How often it has connected.
-    pub connects: u64,
-    pub in_flight: usize,
-    /// The round trip of its last heartbeat.
-    pub latency: Option<Duration>,
-    pub last_error: Option<Error>,
-    pub counters: PathCounters,
-}
 
 pub(super) enum News {
     Ready(Terms),
@@ -73,6 +49,9 @@ pub(super) struct Path {
     pub leaving: bool,
     /// An attempt has failed since the client last said `Down`.
     pub has_failed: bool,
+    standing: Standing,
+    /// This attempt sets the "first" bit.
+    founding: bool,
     uuid: Uuid,
     attempt: u16,
     state: State,
@@ -88,7 +67,7 @@ pub(super) struct Path {
 }
 
 impl Path {
-    pub fn new(id: PathId, route: Route) -> Self {
+    pub fn new(id: PathId, route: Route, standing: Standing) -> Self {
         Self {
             id,
             route,
@@ -96,6 +75,8 @@ impl Path {
             in_flight: 0,
             leaving: false,
             has_failed: false,
+            standing,
+            founding: false,
             uuid: new_uuid(),
             attempt: 0,
             state: State::Waiting { until: None },
@@ -114,7 +95,9 @@ impl Path {
         ClientPathStatus {
             id,
             route,
+            standing: self.standing,
             connected: self.is_ready(),
+            leaving: self.leaving,
             connects,
             in_flight,
             latency,
@@ -129,6 +112,19 @@ impl Path {
 
     pub const fn is_gone(&self) -> bool {
         self.leaving && matches!(self.state, State::Waiting { .. })
+    }
+
+    pub fn may_found(&self) -> bool {
+        self.standing != Standing::Unproven
+    }
+
+    /// Call when the session has come up. A rival attempt to start it may have reached another server, so it begins
+    /// again without the "first" bit.
+    pub fn yield_to_founder(&mut self) {
+        self.standing = self.standing.once_chosen();
+        if self.founding {
+            self.close(None);
+        }
     }
 
     /// Whether it could take over from another.
@@ -213,7 +209,7 @@ impl Path {
                     path: self.uuid,
                     session: session.uuid,
                     // A restarted server must not pass off an empty session as the one that we are using.
-                    may_create: session.terms.is_none(),
+                    may_create: self.founding,
                 };
                 connections.connect(id, &hello.emit())
             }
@@ -245,6 +241,8 @@ impl Path {
                 Ok(Arrival::Nothing) => {}
                 Ok(Arrival::Ready(terms)) => {
                     self.connects += 1;
+                    (self.standing, self.founding, self.last_error) =
+                        (Standing::Proven, false, None);
                     self.send_heartbeat(now, now);
                     return Some(News::Ready(terms));
                 }
@@ -284,16 +282,18 @@ impl Path {
     }
 
     /// When `run_timers` next has something to decide.
-    fn due(&self, now: Instant) -> Instant {
-        match self.state {
-            State::Waiting { until } => until.unwrap_or(now),
+    fn due(&self, session: &Session, now: Instant) -> Option<Instant> {
+        Some(match self.state {
+            State::Waiting { until } if session.terms.is_some() => until.unwrap_or(now),
+            State::Waiting { .. } if !self.may_found() => return None,
+            State::Waiting { until } => until.max(session.founding_until).unwrap_or(now),
             State::Connecting { deadline } => deadline,
             State::Ready(pulse) if pulse.awaiting => now + PROBE_AFTER,
             State::Ready(pulse) if self.in_flight == 0 => pulse.heartbeat_at + HEARTBEAT_INTERVAL,
             State::Ready(pulse) => {
                 (pulse.heartbeat_at + HEARTBEAT_INTERVAL).min(pulse.heard_at + PROBE_AFTER)
             }
-        }
+        })
     }
 
     pub fn run_timers(&mut self, session: &mut Session, now: Instant, has_standby: bool) {
@@ -301,9 +301,11 @@ impl Path {
             if now >= since + if has_standby { FAILOVER_TIMEOUT } else { SILENCE_TIMEOUT } {
                 self.fail(Error::Silent);
             }
-        } else if now >= self.due(now) && !self.is_gone() {
+        } else if self.due(session, now).is_some_and(|due| now >= due) && !self.is_gone() {
             match self.state {
                 State::Waiting { .. } => {
+                    self.founding = session.terms.is_none();
+                    session.founding_until = self.founding.then(|| now + HEAD_START);
                     session.last_token += 1;
                     (self.token, self.attempt) = (session.last_token, self.attempt.wrapping_add(1));
                     self.state = State::Connecting { deadline: now + STEP_TIMEOUT };
@@ -337,13 +339,17 @@ impl Path {
         };
         self.state = State::Waiting { until: retry_from.map(|now| now + pause()) };
         (self.resolving, self.connections, self.fault) = (None, None, None);
-        (self.token, self.in_flight, self.latency) = (0, 0, None);
+        (self.token, self.in_flight, self.latency, self.founding) = (0, 0, None, false);
     }
 
-    pub fn prepare_to_sleep(&mut self, now: Instant) -> Instant {
+    pub fn prepare_to_sleep(&mut self, session: &Session, now: Instant) -> Option<Instant> {
         self.transmit();
         let quiet =
             self.connections.as_mut().is_none_or(|connections| connections.completions.arm());
-        if quiet && self.fault.is_none() && !self.has_drained() { self.due(now) } else { now }
+        if quiet && self.fault.is_none() && !self.has_drained() {
+            self.due(session, now)
+        } else {
+            Some(now)
+        }
     }
 }

@@ -302,6 +302,7 @@ impl ServerGroup {
 
     fn tick(&mut self, now: Instant) {
         self.queues.retain(|_, queue| !queue.is_unused());
+        crate::verbs::Adapter::release_removed();
         let paths: Vec<Key> = self.paths.iter().map(|(key, _)| key).collect();
         self.tick_due = (!paths.is_empty()).then(|| now + TICK);
         for key in paths {

@@ -56,6 +56,9 @@ structs! {
         before_post = "": [usize; 12],
         post_send = "ops.post_send": Option<Post<ibv_send_wr>>,
         post_recv = "ops.post_recv": Option<Post<ibv_recv_wr>>,
+        after_post = "": [usize; 5],
+        cmd_fd: c_int,
+        async_fd: c_int,
     }
     whole ibv_device_attr {
         identity = "": [u64; 12],

@@ -14,7 +14,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 const RESOLVE_TIMEOUT_MS: c_int = 2000;
 const BACKLOG: c_int = 1024;
 
-/// An open adapter. It stays open for the life of the process.
+/// An open adapter. Its context is valid for the life of the process, even after its removal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Adapter {
     context: usize,
@@ -29,9 +29,7 @@ impl Adapter {
         if let Some(adapter) = known.iter().find(|adapter| adapter.context() == context) {
             return Ok(*adapter);
         }
-        // librdmacm closes an unplugged adapter once no id or list names it, under whatever we made from it.
-        // SAFETY: the count may be null. The list is never freed, on purpose.
-        Handle::new("rdma_get_devices", unsafe { (api.rdma_get_devices)(null_mut()) })?;
+        super::removal::pin_adapters(api)?;
         let mut limits = ibv_device_attr::default();
         // SAFETY: the caller's id keeps `context` open, and `limits` is a whole struct.
         check("ibv_query_device", unsafe { (api.ibv_query_device)(context, &mut limits) })?;

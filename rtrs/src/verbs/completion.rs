@@ -2,7 +2,7 @@
 
 use super::library::{Api, api};
 use super::queue_pair::{SEND_SLOT, SLOT_BITS};
-use super::{Adapter, Depths, Handle, abi::*, set_nonblocking};
+use super::{Adapter, Depths, Handle, abi::*, removal::Hold, set_nonblocking};
 use crate::Error;
 use std::ffi::{c_int, c_void};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -25,6 +25,7 @@ pub enum Completion {
 struct Notifier {
     api: &'static Api,
     raw: Handle<ibv_comp_channel>,
+    _hold: Hold,
 }
 
 impl Drop for Notifier {
@@ -63,9 +64,10 @@ impl CompletionQueue {
     /// Has `entries`, or as many as the adapter allows.
     pub fn new(adapter: Adapter, entries: u32) -> Result<Self, Error> {
         let (api, room) = (api()?, entries.min(adapter.max_completions));
+        let _hold = adapter.hold()?;
         // SAFETY: adapters stay open.
         let raw = unsafe { (api.ibv_create_comp_channel)(adapter.context()) };
-        let notifier = Notifier { api, raw: Handle::new("ibv_create_comp_channel", raw)? };
+        let notifier = Notifier { api, raw: Handle::new("ibv_create_comp_channel", raw)?, _hold };
         // SAFETY: the channel is live, and of the same adapter.
         let raw = Handle::new("ibv_create_cq", unsafe {
             (api.ibv_create_cq)(adapter.context(), room as c_int, null_mut(), notifier.raw.get(), 0)
@@ -137,7 +139,7 @@ impl CompletionQueue {
 
     /// Call when the descriptor is readable.
     pub fn clear_wake(&mut self) {
-        let Notifier { api, raw } = &self.queue.notifier;
+        let Notifier { api, raw, .. } = &self.queue.notifier;
         let (mut queue, mut context) = (null_mut(), null_mut());
         // SAFETY: the channel is live, and its only queue is ours.
         unsafe {

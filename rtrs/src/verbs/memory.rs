@@ -1,7 +1,7 @@
 //! Protection domains, and memory that an adapter may reach.
 
 use super::library::{Api, api};
-use super::{Adapter, Handle, abi::*};
+use super::{Adapter, Handle, abi::*, removal::Hold};
 use crate::Error;
 use nd_sys::Region;
 use nix::errno::Errno;
@@ -13,14 +13,15 @@ pub struct Domain {
     api: &'static Api,
     pub(super) raw: Handle<c_void>,
     pub adapter: Adapter,
+    _hold: Hold,
 }
 
 impl Domain {
     pub fn new(adapter: Adapter) -> Result<Arc<Self>, Error> {
-        let api = api()?;
+        let (api, _hold) = (api()?, adapter.hold()?);
         // SAFETY: adapters stay open.
         let raw = Handle::new("ibv_alloc_pd", unsafe { (api.ibv_alloc_pd)(adapter.context()) })?;
-        Ok(Arc::new(Self { api, raw, adapter }))
+        Ok(Arc::new(Self { api, raw, adapter, _hold }))
     }
 }
 

@@ -8,6 +8,7 @@ mod completion;
 mod library;
 mod memory;
 mod queue_pair;
+mod removal;
 
 pub use cm::{Adapter, CmEvent, CmId, EventChannel};
 pub use completion::{Completion, CompletionQueue};
