@@ -62,12 +62,12 @@ impl DiskOptions {
         // RDMA's buffers are pinned all the same, and just fit the usual RLIMIT_MEMLOCK of 8 MiB.
         Self {
             access,
-            write_buffer: 64 << 20,
+            write_buffer: 32 << 20,
             window: 2 << 20,
             spare_window: 2 << 20,
             rdma_queue_depth: 56,
             rdma_io_size: 128 << 10,
-            rdma_write_buffer: 64 << 20,
+            rdma_write_buffer: 32 << 20,
         }
     }
 }
