@@ -22,7 +22,7 @@ use toml::de::{DeTable, DeValue};
 pub struct Flags {
     /// Settings [default: /etc/nd/nd.toml for root, else ~/.config/nd/nd.toml, if it is there]
     #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// Who may open what [default: /etc/nd/nd.local for root, else ~/.config/nd/nd.local]
     #[arg(long, value_name = "FILE")]
     pub table: Option<PathBuf>,
@@ -59,6 +59,9 @@ pub struct Flags {
     /// RDMA sessions that one address may have [default: 64]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
     pub rdma_sessions: Option<u16>,
+    /// Let any RNBD client open the devices and files in this folder, which may end in %SESSNAME% [default: off]
+    #[arg(long, value_name = "DIR")]
+    pub dev_search_path: Option<PathBuf>,
     /// Whether machines in no table may read public units, from a directly attached network [default: on]
     #[arg(long, value_name = "on|off", value_parser = parse_switch)]
     pub strangers: Option<bool>,
@@ -122,10 +125,15 @@ impl Flags {
             flags = Self::try_parse_from([program, &settings, rest].concat())
                 .map_err(ConfigError::Usage)?;
         }
-        for path in
-            [&mut flags.table, &mut flags.state_dir, &mut flags.control, &mut flags.pid_file]
-                .into_iter()
-                .flatten()
+        for path in [
+            &mut flags.table,
+            &mut flags.state_dir,
+            &mut flags.control,
+            &mut flags.pid_file,
+            &mut flags.dev_search_path,
+        ]
+        .into_iter()
+        .flatten()
         {
             *path = path::absolute(&path).map_err(|error| {
                 ConfigError::File(vec![format!(

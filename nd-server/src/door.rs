@@ -15,6 +15,11 @@ pub enum Event {
         token: u64,
         result: Result<Geometry, Refusal>,
     },
+    /// In place of `Opened`, and only for a device of the search path. The handle is gone.
+    Denied {
+        token: u64,
+        errno: Errno,
+    },
     Listed {
         token: u64,
         units: Vec<ListedUnit>,

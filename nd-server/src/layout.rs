@@ -1,6 +1,8 @@
 //! The table as the data path sees it: machines, and their units with the stores open.
 
+use crate::search::Reserved;
 use nd_base::{Sectors, Stamp, UnitName};
+use partition_table::{Disk, Footprint};
 use std::collections::{BTreeMap, HashMap};
 use std::{net::IpAddr, sync::Arc};
 use store::Store;
@@ -11,6 +13,8 @@ pub struct Layout {
     pub stamp: Stamp,
     pub serving: bool,
     pub public: BTreeMap<UnitName, Unit>,
+    /// Empty where there is no search path.
+    pub reserved: Vec<Reserved>,
     clients: Vec<Client>,
     by_address: HashMap<IpAddr, usize>,
     by_name: HashMap<Arc<str>, usize>,
@@ -31,6 +35,8 @@ pub struct Unit {
     pub store: Option<Arc<dyn Store>>,
     /// Every write is durable before it is acknowledged.
     pub sync: bool,
+    /// None where there is no search path, or its device is missing.
+    pub footprint: Option<Footprint>,
 }
 
 /// Where a unit's bytes are. An open unit outlives a change of table if it keeps its disk and start and does not shrink.
@@ -51,6 +57,15 @@ pub struct DiskId {
 }
 
 impl Place {
+    pub fn on(disk: &Disk, start: Sectors, size: Sectors) -> Self {
+        let disk = match *disk {
+            Disk::File { filesystem, inode } => DiskId { device: filesystem, inode },
+            Disk::Block { number } => DiskId { device: number, inode: 0 },
+            Disk::Missing(_) => return Self::default(),
+        };
+        Self { disk, start, size }
+    }
+
     pub fn overlaps(&self, other: &Self) -> bool {
         let end = |place: &Self| place.start.0.saturating_add(place.size.0);
         self.disk == other.disk && self.start.0 < end(other) && other.start.0 < end(self)
@@ -76,7 +91,11 @@ impl Layout {
                 client.addresses.iter().map(move |address| (address.to_canonical(), index))
             })
             .collect();
-        Self { stamp, serving, public, clients, by_address, by_name }
+        Self { stamp, serving, public, reserved: Vec::new(), clients, by_address, by_name }
+    }
+
+    pub fn reserves(&self, footprint: &Footprint) -> bool {
+        self.reserved.iter().any(|reserved| reserved.meets(footprint))
     }
 
     pub fn client_at(&self, address: IpAddr) -> Option<&Client> {

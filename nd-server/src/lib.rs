@@ -10,6 +10,7 @@ pub mod group;
 pub mod layout;
 mod log;
 pub mod message;
+pub mod search;
 mod server;
 
 pub use server::{Listen, Options, Server, StartError};

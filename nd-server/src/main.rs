@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use config::{ConfigError, Flags};
 use daemon::{PidFile, Starting};
 use nd_control::{Defaults, Listener};
-use nd_server::Options;
+use nd_server::{Options, search::SearchPath};
 use nix::sys::{
     resource::{Resource, getrlimit, setrlimit},
     signal::{SigSet, Signal},
@@ -52,12 +52,21 @@ fn main() -> ExitCode {
 fn run(flags: Flags, defaults: Defaults) -> Result<()> {
     let state_dir = flags.state_dir.unwrap_or(defaults.state_dir);
     let control = flags.control.unwrap_or(defaults.control);
+    let needs_table = flags.table.is_some() || flags.dev_search_path.is_none();
     let table = flags.table.unwrap_or(defaults.table);
     let state = StateDir::lock(&state_dir)?;
     Listener::make_way(&control)?;
     let starting =
         flags.daemon.then(|| Starting::detach(&state_dir.join("nd-server.log"))).transpose()?;
     let pid_file = flags.pid_file.or_else(|| flags.daemon.then(|| state_dir.join("nd-server.pid")));
+    let own_files = [table.clone(), flags.config.unwrap_or(defaults.config)];
+    let own_files = own_files.into_iter().chain(pid_file.clone()).collect();
+    let search_path = flags.dev_search_path.map(|pattern| {
+        SearchPath::new(&pattern, &state_dir, own_files).map_err(|error| {
+            anyhow::anyhow!("cannot search {pattern:?} ({error}): give --dev-search-path a folder")
+        })
+    });
+    let search_path = search_path.transpose()?;
     let _pid_file = pid_file.map(PidFile::write).transpose()?;
 
     // Before any thread, so that all inherit it and only `wait` below takes them.
@@ -85,8 +94,9 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
         rdma: flags.rdma,
         rdma_limits,
         strangers: flags.strangers.unwrap_or(true),
+        search_path,
     };
-    let admin = Arc::new(Admin::start(state, &table, options)?);
+    let admin = Arc::new(Admin::start(state, &table, needs_table, options)?);
     let reloads = keep_house(admin.clone()).context("cannot start a thread")?;
     let listener = Listener::bind(&control)?;
     let answering = admin.clone();

@@ -1,7 +1,8 @@
 //! What the core and the poll groups say to each other. They share nothing else.
 
 use crate::layout::Layout;
-use nd_base::{Access, Claim, Refusal, ServerState, Transport, UnitName};
+use crate::search::DeviceName;
+use nd_base::{Access, Claim, Errno, Refusal, ServerState, Transport, UnitName};
 use nd_proto::extended::message::ListedUnit;
 use std::net::IpAddr;
 use std::sync::{Arc, mpsc};
@@ -30,11 +31,27 @@ pub enum Identity {
     Session(u128),
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    Unit(UnitName),
+    /// In the search path, unless the core takes the name for a unit's.
+    Device(Arc<DeviceName>),
+}
+
+impl std::fmt::Display for Target {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Unit(unit) => unit.fmt(f),
+            Self::Device(name) => name.fmt(f),
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
 pub struct OpenRequest {
     /// Says which client it is.
     pub peer: IpAddr,
-    pub unit: UnitName,
+    pub target: Target,
     pub access: Access,
     pub identity: Identity,
     pub transport: Transport,
@@ -46,7 +63,11 @@ pub struct OpenRequest {
 #[derive(Clone, Debug)]
 pub struct Grant {
     pub client: Arc<str>,
+    /// What the name turned out to mean.
+    pub target: Target,
     pub store: Arc<dyn Store>,
+    /// Bytes.
+    pub block_size: u32,
     pub sync: bool,
 }
 
@@ -92,6 +113,11 @@ pub enum ToGroup {
     Opened {
         handle: HandleId,
         result: Result<Grant, Refusal>,
+    },
+    /// In place of `Opened`: the search path has no such device to give.
+    Denied {
+        handle: HandleId,
+        errno: Errno,
     },
     /// The unit has grown, or its options have changed.
     Regrant {

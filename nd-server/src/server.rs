@@ -8,6 +8,7 @@ use crate::group::Units;
 use crate::group::thread::{Group, GroupMail};
 use crate::layout::Layout;
 use crate::message::Unsettled;
+use crate::search::{SearchPath, errands::Errands};
 use nd_base::Transport;
 use nd_control::status::{Activity, TransportStatus};
 use nd_proto::extended::packet::{Body, Envelope, MIN_PACKET, Packet};
@@ -47,6 +48,7 @@ pub struct Options {
     pub rdma_limits: rtrs::ServerConfig,
     /// Whether machines that are in no table may read public units from a directly attached network.
     pub strangers: bool,
+    pub search_path: Option<SearchPath>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -124,18 +126,28 @@ impl Server {
             records.unwrap_or_else(|| Records::new(random_u64())),
             layout,
         );
+        let errands =
+            options.search_path.map(|path| Errands::start(&path, &to_core)).transpose()?;
         let to_groups = postboxes.clone();
-        thread::Builder::new()
-            .name("core".into())
-            .spawn(move || core::thread::run(core, core_mailbox, to_groups, &records_file))?;
+        thread::Builder::new().name("core".into()).spawn(move || {
+            core::thread::run(core, core_mailbox, to_groups, errands, &records_file)
+        })?;
         Ok(Self { core: to_core, groups: postboxes, interfaces: options.interfaces, activity })
     }
 
     /// Serves `layout`. It returns once no write can land that `layout` forbids, or gives up waiting on a stuck disk.
     /// Even then nobody is given those bytes until the write has landed.
     pub fn apply(&self, layout: Layout) {
+        // A step of its own, since an open unit that grows would otherwise have the bytes at once.
+        if !layout.reserved.is_empty() {
+            self.change(|unsettled| CoreMail::Reserve(layout.reserved.clone(), unsettled));
+        }
+        self.change(|unsettled| CoreMail::Apply(layout, unsettled));
+    }
+
+    fn change(&self, mail: impl FnOnce(Unsettled) -> CoreMail) {
         let (unsettled, wait) = Unsettled::new();
-        self.core.post(CoreMail::Apply(layout, unsettled));
+        self.core.post(mail(unsettled));
         if !wait(DRAIN_LIMIT) {
             warn!(
                 "the table has changed, but a disk has yet to finish writes from before the change"
@@ -238,9 +250,15 @@ fn listen(options: &Options, groups: usize) -> Result<Vec<Listening>, StartError
         )?;
     }
     if let Some(address) = address_of(options.rdma, rtrs::DEFAULT_PORT) {
-        let opened = rnbd::listen(address, options.rdma_limits, groups, &interfaces);
+        let searches = options.search_path.is_some();
+        let opened = rnbd::listen(address, options.rdma_limits, groups, &interfaces, searches);
         let is_tuned = options.rdma_limits != rtrs::ServerConfig::default();
-        offer(Transport::Rdma, options.rdma.is_some() || is_tuned, opened, Some(address))?;
+        offer(
+            Transport::Rdma,
+            options.rdma.is_some() || is_tuned || searches,
+            opened,
+            Some(address),
+        )?;
     }
     if transports.is_empty() { Err(StartError::NoTransport) } else { Ok(transports) }
 }

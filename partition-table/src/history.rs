@@ -84,6 +84,13 @@ impl Devices<'_> {
 }
 
 impl History {
+    /// Each unit's path and extent, and the device that the path named then, where this process saw it.
+    pub fn places(&self) -> impl Iterator<Item = (&Path, Extent, Option<&Device>)> {
+        self.units.iter().map(|Placement { device, offset, size, seen, .. }| {
+            (device.as_path(), Extent { offset: *offset, size: *size }, seen.as_ref())
+        })
+    }
+
     /// The history once `resolved` has been served. A new version forgets the old one's.
     pub fn after_serving(&self, resolved: &Resolved) -> Self {
         let version = resolved.settled.version;

@@ -76,7 +76,7 @@ impl Machine for ThisMachine {
 }
 
 /// Empty if the machine has no such file.
-fn system_text(path: impl AsRef<Path>) -> String {
+pub(crate) fn system_text(path: impl AsRef<Path>) -> String {
     File::open(path).ok().and_then(|file| read_text(file).ok()).unwrap_or_default()
 }
 
@@ -104,25 +104,27 @@ fn probe(path: &Path) -> io::Result<Device> {
     Ok(device)
 }
 
-fn sysfs(number: u64) -> PathBuf {
+pub(crate) fn sysfs(number: u64) -> PathBuf {
     format!("/sys/dev/block/{}:{}", major(number), minor(number)).into()
 }
 
 /// Reads `8:1`.
-fn parse_number(text: &str) -> Option<u64> {
+pub(crate) fn parse_number(text: &str) -> Option<u64> {
     let (major, minor) = text.trim().split_once(':')?;
     Some(makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
 /// Follows a partition to its disk, and a loop device to its file. The kernel allows no cycle of these.
-fn block_device(folder: &Path) -> Option<Device> {
+pub(crate) fn block_device(folder: &Path) -> Option<Device> {
     let count = |name: &str| system_text(folder.join(name)).trim().parse::<u64>().ok();
     let size = Sectors(count("size")?);
     let parent = match count("start") {
         Some(start) => block_device(&folder.join("..")).map(|disk| (disk, Sectors(start))),
         None => count("loop/offset").and_then(|offset| {
             let file = system_text(folder.join("loop/backing_file"));
-            Some((probe(file.trim_end_matches('\n').as_ref()).ok()?, Sectors::within(offset)))
+            let file =
+                Some(file.trim_end_matches('\n')).filter(|file| !file.ends_with(" (deleted)"))?;
+            Some((probe(file.as_ref()).ok()?, Sectors::within(offset)))
         }),
     };
     Some(match parent {

@@ -3,6 +3,7 @@
 use super::{
     locks::Locks,
     opening::{Opened, name_clients},
+    reserving::reserved,
     state::Stored,
     survey::Survey,
 };
@@ -78,9 +79,11 @@ impl Effective {
         }
     }
 
-    pub fn layout(&self) -> Layout {
+    pub fn layout(&self, has_search_path: bool) -> Layout {
         let stamp = Stamp { version: self.table().version, era: self.era };
-        self.opened.lay_out(&self.resolved, &self.names, stamp)
+        let reserved =
+            if has_search_path { reserved(&self.resolved, &self.served) } else { Vec::new() };
+        self.opened.lay_out(&self.resolved, &self.names, stamp, reserved)
     }
 
     /// The table after `change`, which is fit to serve if `findings` has no error. `notes` gets warnings that belong
@@ -161,7 +164,7 @@ impl Effective {
     }
 
     /// No table has been loaded into this state folder yet.
-    fn is_new(&self) -> bool {
+    pub fn is_new(&self) -> bool {
         self.file_digest.is_empty()
     }
 

@@ -3,6 +3,9 @@
 mod effective;
 mod locks;
 mod opening;
+mod reserving;
+#[cfg(test)]
+mod search_tests;
 mod state;
 mod survey;
 
@@ -14,7 +17,7 @@ use locks::Locks;
 use nd_control::{Reply, Request, Status, UnitReport};
 use nd_server::{Options, Server};
 use partition_table::{
-    Command, Findings, Machine, Script, Standing, TableFile, ThisMachine, printable,
+    Command, Findings, Machine, Script, Standing, TableFile, TableFileError, ThisMachine, printable,
 };
 use state::Stored;
 use std::{
@@ -26,6 +29,7 @@ use tracing::{error, info, warn};
 pub struct Admin {
     server: Server,
     table_file: PathBuf,
+    has_search_path: bool,
     /// Held for the whole of a change.
     keeper: Mutex<Keeper>,
     /// Held only to read or swap, so that `status` answers while a change waits for a disk.
@@ -88,7 +92,7 @@ impl Keeper {
     }
 
     /// The table file if it has changed and can be served, or else the stored table.
-    fn first_table(&mut self, path: &Path) -> Result<Effective> {
+    fn first_table(&mut self, path: &Path, needs_table: bool) -> Result<Effective> {
         let Some(base) =
             self.stored.as_ref().map_or(Some(Effective::default()), Effective::restore)
         else {
@@ -97,7 +101,8 @@ impl Keeper {
                 self.folder.table_path()
             );
         };
-        let refused = match TableFile::read(path) {
+        let file = if needs_table { TableFile::read(path) } else { read_or_imply(path, &base) };
+        let refused = match file {
             Ok(file) if effective::digest(&file) == base.file_digest => false,
             Ok(file) => {
                 let (loaded, outcome) = self.prepare(
@@ -135,6 +140,15 @@ impl Keeper {
     }
 }
 
+/// A site that has never had a table file has one that only turns the server on.
+fn read_or_imply(path: &Path, current: &Effective) -> Result<TableFile, TableFileError> {
+    let implied = TableFile { name: "no table".into(), folder: "/".into(), text: "son\n".into() };
+    let never_had_one = current.is_new() || current.file_digest == effective::digest(&implied);
+    let is_absent =
+        path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
+    if never_had_one && is_absent { Ok(implied) } else { TableFile::read(path) }
+}
+
 /// Nothing that these locks guard is left half-changed by a panic.
 fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -142,17 +156,24 @@ fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 
 impl Admin {
     /// Settles the first table, and starts the data path on it.
-    pub fn start(folder: StateDir, table_file: &Path, options: Options) -> Result<Self> {
+    pub fn start(
+        folder: StateDir,
+        table_file: &Path,
+        needs_table: bool,
+        options: Options,
+    ) -> Result<Self> {
         let before = folder.load()?;
         let mut keeper = Keeper { folder, stored: before.clone(), locks: Locks::default() };
-        let first = keeper.first_table(table_file)?;
+        let first = keeper.first_table(table_file, needs_table)?;
+        let has_search_path = options.search_path.is_some();
         // A table that was never served must not bind the next start.
-        let server =
-            Server::start(options, first.layout()).inspect_err(|_| drop(keeper.store(before)))?;
+        let server = Server::start(options, first.layout(has_search_path))
+            .inspect_err(|_| drop(keeper.store(before)))?;
         announce(&first);
         Ok(Self {
             server,
             table_file: table_file.into(),
+            has_search_path,
             keeper: keeper.into(),
             current: Arc::new(first).into(),
         })
@@ -238,7 +259,7 @@ impl Admin {
 
     fn serve(&self, keeper: &mut Keeper, next: Effective) {
         let next = Arc::new(next);
-        self.server.apply(next.layout());
+        self.server.apply(next.layout(self.has_search_path));
         keeper.locks.keep_only(&next.opened.written);
         announce(&next);
         *hold(&self.current) = next;
@@ -253,7 +274,7 @@ impl Admin {
             era: current.era,
             pid: std::process::id(),
             table_file: self.table_file.display().to_string(),
-            differs_from_file: !TableFile::read(&self.table_file)
+            differs_from_file: !read_or_imply(&self.table_file, &current)
                 .is_ok_and(|file| current.agrees_with(&file)),
             activity: self.server.status(),
         }

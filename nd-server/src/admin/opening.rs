@@ -1,10 +1,11 @@
 //! Opens the devices of a resolved table, and lays it out for the data path.
 
 use super::locks::{FileId, Locks, Written, file_id};
-use nd_base::Stamp;
-use nd_server::layout::{self, DiskId, Layout, Place};
+use nd_base::{Sectors, Stamp};
+use nd_server::layout::{self, Layout, Place};
+use nd_server::search::Reserved;
 use partition_table::{
-    ClientName, Device, Disk, Findings, Machine, Resolved, Standing, ThisMachine, Unit,
+    ClientName, Device, Findings, Machine, Resolved, Standing, ThisMachine, Unit,
 };
 use std::{
     collections::{BTreeMap, HashMap},
@@ -80,7 +81,14 @@ impl Opened {
         Ok(Some(Arc::new(slice)))
     }
 
-    pub fn lay_out(&self, resolved: &Resolved, names: &[Arc<str>], stamp: Stamp) -> Layout {
+    /// `reserved` is empty, or starts with an entry for each unit, in order.
+    pub fn lay_out(
+        &self,
+        resolved: &Resolved,
+        names: &[Arc<str>],
+        stamp: Stamp,
+        reserved: Vec<Reserved>,
+    ) -> Layout {
         let mut public = BTreeMap::new();
         let mut clients: Vec<_> = (resolved.clients().iter().zip(names))
             .map(|(client, name)| layout::Client {
@@ -89,13 +97,20 @@ impl Opened {
                 units: BTreeMap::new(),
             })
             .collect();
-        for (unit, store) in resolved.units.iter().zip(&self.stores) {
+        for (index, (unit, store)) in resolved.units.iter().zip(&self.stores).enumerate() {
+            let footprint = reserved.get(index).and_then(|unit| unit.footprint.clone());
             let units = unit.client.map_or(&mut public, |client| &mut clients[client].units);
-            let laid =
-                layout::Unit { place: place(unit), store: store.clone(), sync: unit.user.sync };
+            let laid = layout::Unit {
+                place: place(unit),
+                store: store.clone(),
+                sync: unit.user.sync,
+                footprint,
+            };
             units.insert(unit.user.unit, laid);
         }
-        Layout::new(stamp, resolved.settled.serving, clients, public)
+        let mut layout = Layout::new(stamp, resolved.settled.serving, clients, public);
+        layout.reserved = reserved;
+        layout
     }
 }
 
@@ -114,18 +129,9 @@ pub fn name_clients(resolved: &Resolved, before: &[Arc<str>]) -> Vec<Arc<str>> {
 }
 
 fn place(unit: &Unit) -> Place {
-    let (disk, sectors) = match unit.place() {
-        Some((Disk::File { filesystem, inode }, sectors)) => {
-            (DiskId { device: filesystem, inode }, sectors)
-        }
-        Some((Disk::Block { number }, sectors)) => (DiskId { device: number, inode: 0 }, sectors),
-        Some((Disk::Missing(_), _)) | None => return Place::default(),
-    };
-    Place {
-        disk,
-        start: nd_base::Sectors(sectors.start),
-        size: nd_base::Sectors(sectors.end - sectors.start),
-    }
+    unit.place().map_or_else(Place::default, |(disk, sectors)| {
+        Place::on(&disk, Sectors(sectors.start), Sectors(sectors.end - sectors.start))
+    })
 }
 
 fn open_file(unit: &Unit, key: &Key) -> io::Result<(Arc<FileStore>, FileId)> {

@@ -3,8 +3,9 @@
 use super::rivalry::{Relation, relation, rivals_allowed};
 use super::{Core, Key, Lease, grant, record_name};
 use crate::layout::Place;
-use crate::message::{Grant, Identity, OpenRequest};
-use nd_base::{Access, Claim, Refusal};
+use crate::message::{Grant, Identity, OpenRequest, Target};
+use nd_base::{Access, Claim, Refusal, UnitName};
+use partition_table::Footprint;
 use std::sync::Arc;
 
 /// Eight opens of every unit that a machine can have.
@@ -17,29 +18,45 @@ impl Core {
         key: Key,
         request: &OpenRequest,
     ) -> Result<Option<Grant>, Refusal> {
-        let layout = self.layout.clone();
-        let client = layout.client_at(request.peer);
+        let client = self.layout.client_at(request.peer);
         let name: Arc<str> =
             client.map_or_else(|| request.peer.to_string().into(), |client| client.name.clone());
+        match (self.unit_meant(request), &request.target) {
+            (Some(unit), _) => {
+                self.found.remove(&key);
+                let request = OpenRequest { target: Target::Unit(unit), ..*request };
+                self.admit_unit(key, &request, unit, name)
+            }
+            (None, Target::Device(device)) => self.admit_device(key, request, device, name),
+            (None, Target::Unit(_)) => Err(Refusal::NoSuchUnit),
+        }
+    }
+
+    fn admit_unit(
+        &mut self,
+        key: Key,
+        request: &OpenRequest,
+        unit_name: UnitName,
+        name: Arc<str>,
+    ) -> Result<Option<Grant>, Refusal> {
+        let layout = self.layout.clone();
+        let client = layout.client_at(request.peer);
         self.check_version(&name, request)?;
         if !layout.serving {
             return Ok(None);
         }
-        let unit = layout
-            .unit(client, request.unit)
-            .filter(|_| self.may_read_public(client, request.peer));
+        let unit =
+            layout.unit(client, unit_name).filter(|_| self.may_read_public(client, request.peer));
         let unit = unit.ok_or(Refusal::NoSuchUnit)?;
-        if request.unit.is_public() && request.access.writes() {
+        if unit_name.is_public() && request.access.writes() {
             return Err(Refusal::ReadOnly);
         }
-        if self.leases.values().filter(|lease| lease.client == name).count() >= OPENS_PER_CLIENT {
-            return Err(Refusal::TooMany);
-        }
+        self.check_open_count(&name)?;
         // Only nd-client tries again after a refusal, so the others wait for a unit that is offline.
         let must_wait = unit.store.is_none() && !matches!(request.identity, Identity::Claim(_));
         if must_wait
             || request.access.writes() && !self.make_way(&name, request)?
-            || self.is_draining(&unit.place)
+            || self.is_draining(&unit.place, unit.footprint.as_ref())
         {
             return Ok(None);
         }
@@ -57,14 +74,17 @@ impl Core {
         self.leases.insert(
             key,
             Lease {
-                request: *request,
-                client: name,
-                place: unit.place,
                 sync: unit.sync,
-                is_draining: false,
+                footprint: unit.footprint.clone(),
+                ..Lease::new(request.clone(), name, unit.place)
             },
         );
         Ok(Some(grant))
+    }
+
+    pub(super) fn check_open_count(&self, client: &str) -> Result<(), Refusal> {
+        let open = self.leases.values().filter(|lease| *lease.client == *client).count();
+        if open < OPENS_PER_CLIENT { Ok(()) } else { Err(Refusal::TooMany) }
     }
 
     fn check_version(&self, client: &str, request: &OpenRequest) -> Result<(), Refusal> {
@@ -92,19 +112,30 @@ impl Core {
             return Err(Refusal::Superseded);
         }
 
-        let (mut rivals, mut predecessors): (Vec<Identity>, Vec<Key>) = (Vec::new(), Vec::new());
+        self.fence_predecessors(request, |lease| {
+            *lease.client == *client && lease.request.target == request.target
+        })?;
+
+        let is_same_machine_again = claim
+            .zip(last.flatten())
+            .is_some_and(|(claim, last)| claim.holder == last || claim.holder.boot != last.boot);
+        Ok(is_same_machine_again || !self.reserved.contains_key(&record))
+    }
+
+    /// The sharing rule, for a writer and the leases that `shares` its bytes. It revokes those that it succeeds.
+    pub(super) fn fence_predecessors(
+        &mut self,
+        request: &OpenRequest,
+        shares: impl Fn(&Lease) -> bool,
+    ) -> Result<(), Refusal> {
+        let (mut rivals, mut predecessors) = (Vec::new(), Vec::new());
         for (key, lease) in &self.leases {
-            if *lease.client == *client
-                && lease.request.unit == request.unit
-                && lease.request.access.writes()
-                && !lease.is_draining
-            {
+            if shares(lease) && lease.request.access.writes() && !lease.is_draining {
+                let writer = (lease.request.identity, &lease.request.target);
                 match relation(request, &lease.request) {
                     Relation::Successor => predecessors.push(*key),
                     Relation::Latecomer => return Err(Refusal::Busy),
-                    Relation::Rival if !rivals.contains(&lease.request.identity) => {
-                        rivals.push(lease.request.identity)
-                    }
+                    Relation::Rival if !rivals.contains(&writer) => rivals.push(writer),
                     Relation::Rival | Relation::Fellow => {}
                 }
             }
@@ -113,17 +144,16 @@ impl Core {
             return Err(Refusal::Busy);
         }
         predecessors.into_iter().for_each(|key| self.revoke(key, Refusal::Superseded, None));
-
-        let is_same_machine_again = claim
-            .zip(last.flatten())
-            .is_some_and(|(claim, last)| claim.holder == last || claim.holder.boot != last.boot);
-        Ok(is_same_machine_again || !self.reserved.contains_key(&record))
+        Ok(())
     }
 
     /// Whether a write that was accepted earlier may still land on these bytes.
-    fn is_draining(&self, place: &Place) -> bool {
+    pub(super) fn is_draining(&self, place: &Place, footprint: Option<&Footprint>) -> bool {
         self.leases.values().any(|lease| {
-            lease.is_draining && lease.request.access.writes() && lease.place.overlaps(place)
+            let meets = || lease.footprint.as_ref().zip(footprint).is_some_and(|(a, b)| a.meets(b));
+            lease.is_draining
+                && lease.request.access.writes()
+                && (lease.place.overlaps(place) || meets())
         })
     }
 }
@@ -140,8 +170,12 @@ fn unstamped_session(request: &OpenRequest) -> Option<String> {
     match request.identity {
         Identity::Claim(Claim { stamp: Some(_), .. }) => None,
         Identity::Claim(Claim { holder, .. }) => {
-            Some(format!("{:016x}{:016x}/{}", holder.boot, holder.scope, request.unit))
+            Some(format!("{:016x}{:016x}/{}", holder.boot, holder.scope, request.target))
         }
-        Identity::Session(session) => Some(format!("{session:032x}")),
+        Identity::Session(session) => Some(session_name(session)),
     }
+}
+
+pub(super) fn session_name(session: u128) -> String {
+    format!("{session:032x}")
 }

@@ -4,28 +4,33 @@
 //! [`Grant`] that it was given.
 
 mod admission;
+mod devices;
 mod records;
 mod rivalry;
 #[cfg(test)]
 mod tests;
 pub(crate) mod thread;
 
+pub use devices::{Errand, Outcome};
 pub use records::Records;
 
 use crate::layout::{Client, Layout, Place, Unit};
 use crate::log::Throttle;
-use crate::message::{Grant, HandleId, Identity, OpenRequest, ToCore, ToGroup, Unsettled};
-use nd_base::{Refusal, ServerState};
+use crate::message::{Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup, Unsettled};
+use crate::search::Found;
+use nd_base::{Refusal, SECTOR, ServerState};
 use nd_proto::extended::message::ListedUnit;
-use std::collections::{BTreeMap, HashMap};
+use partition_table::Footprint;
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
 use std::{net::IpAddr, sync::Arc};
+use store::Store;
 
 /// When nd-client's connection ends unasked, its unit is kept for it this long, and other programs wait.
 const RESERVATION: Duration = Duration::from_secs(4);
 
 /// A handle, and the number of its group.
-type Key = (usize, HandleId);
+pub type Key = (usize, HandleId);
 
 #[derive(Debug)]
 struct Lease {
@@ -36,6 +41,31 @@ struct Lease {
     sync: bool,
     /// Revoked or closed, but its last requests may not have reached the disk.
     is_draining: bool,
+    /// None where there is no search path.
+    footprint: Option<Footprint>,
+    /// A device of the search path, until it has drained. It is held so that no group has to wait for its close.
+    device: Option<Arc<dyn Store>>,
+    /// The changes that revoked it, which are not over while the lease lasts.
+    unsettled: Vec<Unsettled>,
+}
+
+impl Lease {
+    const fn new(request: OpenRequest, client: Arc<str>, place: Place) -> Self {
+        Self {
+            request,
+            client,
+            place,
+            sync: false,
+            is_draining: false,
+            footprint: None,
+            device: None,
+            unsettled: Vec::new(),
+        }
+    }
+
+    const fn is_of_device(&self) -> bool {
+        matches!(self.request.target, Target::Device(_))
+    }
 }
 
 /// What does not change while the server runs.
@@ -57,6 +87,10 @@ pub struct Core {
     records_changed: bool,
     leases: BTreeMap<Key, Lease>,
     waiting: Vec<(Key, OpenRequest)>,
+    /// The waiting opens whose devices are being looked up, and those whose devices have been.
+    finding: HashSet<Key>,
+    found: HashMap<Key, Found>,
+    errands: Vec<Errand>,
     /// Until when, by the unit's name in the records.
     reserved: HashMap<String, Instant>,
     outgoing: Vec<(usize, ToGroup)>,
@@ -74,6 +108,9 @@ impl Core {
             records_changed: true,
             leases: BTreeMap::new(),
             waiting: Vec::new(),
+            finding: HashSet::new(),
+            found: HashMap::new(),
+            errands: Vec::new(),
             outgoing: Vec::new(),
             refusals: Throttle::new(now),
         };
@@ -99,6 +136,7 @@ impl Core {
             ToCore::Open { handle, request } => self.waiting.push(((group, handle), request)),
             ToCore::Closing { handle, on_purpose } => {
                 self.waiting.retain(|(key, _)| *key != (group, handle));
+                self.found.remove(&(group, handle));
                 let Some(lease) =
                     self.leases.get_mut(&(group, handle)).filter(|lease| !lease.is_draining)
                 else {
@@ -113,7 +151,7 @@ impl Core {
                         .insert(record_name(&lease.client, &lease.request), now + RESERVATION);
                 }
             }
-            ToCore::Drained { handle } => drop(self.leases.remove(&(group, handle))),
+            ToCore::Drained { handle } => self.on_drained((group, handle)),
             ToCore::List { owner, peer } => {
                 self.outgoing.push((group, ToGroup::Listed { owner, units: self.list(peer) }))
             }
@@ -139,11 +177,14 @@ impl Core {
         self.layout = Arc::new(layout);
         // Those that are draining too, since the change is not over until their last writes have landed.
         for key in self.leases.keys().copied().collect::<Vec<Key>>() {
-            // While the server is off the table may be half rewritten, so handles are judged when it comes on.
-            let verdict = match (is_new_version, self.layout.serving) {
-                (true, _) => Err(Refusal::VersionChanged),
-                (false, true) => self.renew(key),
-                (false, false) => Ok(()),
+            let device = self.leases.get(&key).filter(|lease| lease.is_of_device());
+            let footprint = device.and_then(|lease| lease.footprint.as_ref());
+            // While the server is off the table may be half rewritten, so units are judged when it comes on.
+            let verdict = match (footprint, is_new_version, self.layout.serving) {
+                (Some(device), ..) if self.layout.reserves(device) => Err(Refusal::NoSuchUnit),
+                (Some(_), ..) | (None, false, false) => Ok(()),
+                (None, true, _) => Err(Refusal::VersionChanged),
+                (None, false, true) => self.renew(key),
             };
             if let Err(reason) = verdict {
                 self.revoke(key, reason, unsettled.clone());
@@ -155,6 +196,7 @@ impl Core {
 
     fn renew(&mut self, key: Key) -> Result<(), Refusal> {
         let Some(lease) = self.leases.get_mut(&key) else { return Ok(()) };
+        let Target::Unit(name) = lease.request.target else { return Ok(()) };
         let client = self.layout.client_at(lease.request.peer);
         if client.is_none()
             && self
@@ -166,11 +208,8 @@ impl Core {
             return Ok(());
         }
         let is_admitted = client.is_some() || (self.setup.welcomes_stranger)(lease.request.peer);
-        let unit = self
-            .layout
-            .unit(client, lease.request.unit)
-            .filter(|_| is_admitted)
-            .ok_or(Refusal::NoSuchUnit)?;
+        let unit =
+            self.layout.unit(client, name).filter(|_| is_admitted).ok_or(Refusal::NoSuchUnit)?;
         if unit.store.is_some() && !unit.place.keeps(&lease.place) {
             return Err(Refusal::NoSuchUnit);
         }
@@ -181,6 +220,7 @@ impl Core {
             && let Ok(grant) = grant(&lease.client, unit, &lease.request)
         {
             (lease.place, lease.sync) = (unit.place, unit.sync);
+            lease.footprint.clone_from(&unit.footprint);
             self.outgoing.push((key.0, ToGroup::Regrant { handle: key.1, grant }));
         }
         Ok(())
@@ -189,6 +229,7 @@ impl Core {
     fn revoke(&mut self, (group, handle): Key, reason: Refusal, unsettled: Option<Unsettled>) {
         if let Some(lease) = self.leases.get_mut(&(group, handle)) {
             lease.is_draining = true;
+            lease.unsettled.extend(unsettled.clone());
             self.outgoing.push((group, ToGroup::Revoke { handle, reason, unsettled }));
         }
     }
@@ -217,13 +258,7 @@ impl Core {
                 continue;
             };
             if let Err(refusal) = &result {
-                self.refusals.warn(
-                    now,
-                    format_args!(
-                        "refused {} to {} on {}: {refusal}",
-                        request.unit, request.peer, request.transport
-                    ),
-                );
+                self.log_refusal(now, &request, refusal);
             }
             self.outgoing.push((key.0, ToGroup::Opened { handle: key.1, result }));
         }
@@ -233,6 +268,12 @@ impl Core {
         )
     }
 
+    fn log_refusal(&mut self, now: Instant, request: &OpenRequest, reason: &dyn std::fmt::Display) {
+        let OpenRequest { target, peer, transport, .. } = request;
+        self.refusals
+            .warn(now, format_args!("refused {target} to {peer} on {transport}: {reason}"));
+    }
+
     /// When `settle` is due even if no message comes.
     pub fn deadline(&self) -> Option<Instant> {
         self.reserved.values().min().copied().filter(|_| !self.waiting.is_empty())
@@ -240,16 +281,22 @@ impl Core {
 }
 
 fn record_name(client: &str, request: &OpenRequest) -> String {
-    format!("{client}/{}", request.unit)
+    format!("{client}/{}", request.target)
 }
 
 fn grant(client: &Arc<str>, unit: &Unit, request: &OpenRequest) -> Result<Grant, Refusal> {
     let mut store = unit.store.clone().ok_or(Refusal::Offline)?;
     if request.access.writes() {
         store = store.for_writer().map_err(|error| {
-            tracing::error!("cannot open {client}'s {} for writing: {error}", request.unit);
+            tracing::error!("cannot open {client}'s {} for writing: {error}", request.target);
             Refusal::Offline
         })?;
     }
-    Ok(Grant { client: client.clone(), store, sync: unit.sync })
+    Ok(Grant {
+        client: client.clone(),
+        target: request.target.clone(),
+        store,
+        block_size: SECTOR as u32,
+        sync: unit.sync,
+    })
 }

@@ -72,6 +72,10 @@ impl Records {
             .map(|(_, stamp)| *stamp)
     }
 
+    pub(super) fn knows_session(&self, session: &str) -> bool {
+        self.began_under.values().flatten().any(|(known, _)| known == session)
+    }
+
     /// Returns whether that is news.
     pub(super) fn note_stamp(&mut self, client: &str, session: &str, stamp: Stamp) -> bool {
         if self.stamp_of(client, session) == Some(stamp) {

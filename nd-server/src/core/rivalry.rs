@@ -5,7 +5,7 @@ use nd_base::Access;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Relation {
-    /// Another connection of the same client. They count as one writer.
+    /// Another connection of the same client, to the same name. They count as one writer.
     Fellow,
     /// The newcomer is the same client, reconnected or rebooted.
     Successor,
@@ -25,7 +25,11 @@ pub fn relation(newcomer: &OpenRequest, writer: &OpenRequest) -> Relation {
         {
             by_age(newcomer.connected_at >= writer.connected_at)
         }
-        (Identity::Session(new), Identity::Session(old)) if new == old => Relation::Fellow,
+        (Identity::Session(new), Identity::Session(old))
+            if new == old && newcomer.target == writer.target =>
+        {
+            Relation::Fellow
+        }
         _ => Relation::Rival,
     }
 }

@@ -1,5 +1,7 @@
 //! Made-up opens and changes of table, against the core alone.
 
+mod devices;
+
 use super::*;
 use crate::layout::DiskId;
 use nd_base::{Access, Claim, Holder, Sectors, Stamp, Transport, UnitName};
@@ -27,6 +29,7 @@ fn layout(version: u32, serving: bool, root: Option<(u64, u64)>) -> Layout {
             place: Place { disk: DiskId::default(), start: Sectors(start), size: Sectors(size) },
             store: Some(store),
             sync: false,
+            footprint: None,
         }
     };
     let units = root.map(|root| (UnitName::ROOT, unit(root))).into_iter().collect();
@@ -88,7 +91,7 @@ impl Rig {
     fn request(&self, identity: Identity, access: Access) -> OpenRequest {
         OpenRequest {
             peer: OWNER.into(),
-            unit: UnitName::ROOT,
+            target: Target::Unit(UnitName::ROOT),
             access,
             identity,
             transport: Transport::Udp,
@@ -132,7 +135,7 @@ fn only_the_table_grants_units() {
     ] {
         let handle = rig.ask(OpenRequest {
             peer: peer.into(),
-            unit: unit.parse().unwrap(),
+            target: Target::Unit(unit.parse().unwrap()),
             ..rig.request(KERNEL, access)
         });
         assert_eq!(rig.fate(handle), Some(expected), "{peer:?} {unit}");

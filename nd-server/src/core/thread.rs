@@ -1,9 +1,10 @@
 //! The thread that runs the core, and stores its records.
 
-use super::{Core, Records};
+use super::{Core, Outcome, Records};
 use crate::group::thread::GroupMail;
 use crate::layout::Layout;
 use crate::message::{ToCore, Unsettled};
+use crate::search::{Reserved, errands::Errands};
 use nd_base::ServerState;
 use nd_sys::{Mailbox, Postbox, replace_file, wait_readable};
 use std::{os::fd::AsFd, path::Path, sync::mpsc, time::Instant};
@@ -11,7 +12,9 @@ use std::{os::fd::AsFd, path::Path, sync::mpsc, time::Instant};
 #[derive(Debug)]
 pub enum CoreMail {
     FromGroup(usize, ToCore),
+    Reserve(Vec<Reserved>, Unsettled),
     Apply(Layout, Unsettled),
+    Outcome(Outcome),
     FlushPublic(mpsc::Sender<ServerState>),
 }
 
@@ -19,6 +22,7 @@ pub fn run(
     mut core: Core,
     mailbox: Mailbox<CoreMail>,
     groups: Vec<Postbox<GroupMail>>,
+    errands: Option<Errands>,
     records_file: &Path,
 ) -> ! {
     loop {
@@ -31,12 +35,17 @@ pub fn run(
                 group.post(GroupMail::FromCore(message));
             }
         }
+        if let Some(errands) = &errands {
+            core.take_errands().into_iter().for_each(|errand| errands.send(errand));
+        }
         wait_readable([Some(mailbox.as_fd())], core.deadline());
         for mail in mailbox.drain() {
             match mail {
                 CoreMail::FromGroup(group, message) => {
                     core.on_message(Instant::now(), group, message)
                 }
+                CoreMail::Reserve(reserved, unsettled) => core.reserve(reserved, Some(unsettled)),
+                CoreMail::Outcome(outcome) => core.on_outcome(Instant::now(), outcome),
                 CoreMail::Apply(layout, unsettled) => core.apply(layout, Some(unsettled)),
                 CoreMail::FlushPublic(reply) => {
                     core.flush_public();

@@ -1,7 +1,7 @@
 //! One open of one unit, and the one place where a request is checked against it.
 
 use crate::message::{Grant, OpenRequest, Owner, Unsettled};
-use nd_base::{Errno, Geometry, Op, Refusal, Request, SECTOR};
+use nd_base::{Errno, Geometry, Op, Refusal, Request};
 use nd_control::status::{Counters, OpenUnit};
 use nd_proto::extended::MAX_TRANSFER;
 use nd_sys::Buffer;
@@ -62,7 +62,7 @@ impl Handle {
     pub fn geometry(&self) -> Option<Geometry> {
         Some(Geometry {
             size: self.live_grant()?.store.size(),
-            block_size: SECTOR as u32,
+            block_size: self.live_grant()?.block_size,
             read_only: !self.request.access.writes(),
             max_transfer: MAX_TRANSFER,
             max_discard: MAX_ERASURE,
@@ -109,10 +109,10 @@ impl Handle {
     }
 
     pub fn status(&self) -> Option<OpenUnit> {
-        let OpenRequest { unit, access, transport, .. } = self.request;
+        let OpenRequest { access, transport, .. } = self.request;
         Some(OpenUnit {
             client: self.live_grant()?.client.to_string(),
-            unit: unit.to_string(),
+            unit: self.live_grant()?.target.to_string(),
             access,
             transport,
             counters: self.counters,

@@ -138,10 +138,9 @@ impl Units {
     }
 
     fn report_failure(&mut self, now: Instant, slot: usize, request: &Request, errno: Errno) {
-        if let Some((unit, Some(grant))) =
-            self.handles.get(slot).map(|handle| (handle.request.unit, &handle.grant))
-        {
-            let (client, Request { op, offset, .. }) = (&grant.client, request);
+        if let Some(grant) = self.handles.get(slot).and_then(|handle| handle.grant.as_ref()) {
+            let (client, unit, Request { op, offset, .. }) =
+                (&grant.client, &grant.target, request);
             self.failures.warn(
                 now,
                 format_args!(

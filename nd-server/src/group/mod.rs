@@ -86,7 +86,7 @@ impl Units {
         let slot = self.handles.insert(Handle::new(
             self.last_serial,
             Owner { door: self.door, token },
-            request,
+            request.clone(),
         ));
         let handle = HandleId { serial: self.last_serial, slot };
         self.to_core.push(ToCore::Open { handle, request });
@@ -149,6 +149,13 @@ impl Units {
                     self.handles.remove(id.slot);
                 }
                 self.tell(owner, Event::Opened { token: owner.token, result });
+            }
+            ToGroup::Denied { handle: id, errno } => {
+                if let Some(handle) = self.handle(id).filter(|handle| !handle.is_closed) {
+                    let owner = handle.owner;
+                    self.handles.remove(id.slot);
+                    self.tell(owner, Event::Denied { token: owner.token, errno });
+                }
             }
             ToGroup::Regrant { handle: id, grant } => {
                 if let Some(handle) = self.handle(id).filter(|handle| !handle.is_drained) {

@@ -2,7 +2,7 @@
 
 use crate::door::Event;
 use crate::group::Units;
-use crate::message::{HandleId, Identity, OpenRequest};
+use crate::message::{HandleId, Identity, OpenRequest, Target};
 use nd_base::{Refusal, RequestId, Transport};
 use nd_proto::WireError;
 use nd_proto::extended::server::{Ask, Session};
@@ -45,7 +45,14 @@ impl Connection {
                     let (identity, connected_at) = (Identity::Claim(claim), self.connected_at);
                     self.handle = Some(units.open(
                         self.token,
-                        OpenRequest { peer, unit, access, identity, transport, connected_at },
+                        OpenRequest {
+                            peer,
+                            target: Target::Unit(unit),
+                            access,
+                            identity,
+                            transport,
+                            connected_at,
+                        },
                     ));
                 }
                 (Ask::Open { .. }, Some(_)) => {
@@ -89,7 +96,7 @@ impl Connection {
                 self.session.done(now, RequestId(*tag as u16), request, data);
             }
             Event::Revoked { .. } => self.session.revoke(),
-            Event::StateChanged => {}
+            Event::StateChanged | Event::Denied { .. } => {}
         }
     }
 }

@@ -231,6 +231,7 @@ impl Sessions {
     pub fn on_event(&mut self, now: Instant, mut event: Event, units: &mut Units) {
         match event {
             Event::Opened { token, .. }
+            | Event::Denied { token, .. }
             | Event::Listed { token, .. }
             | Event::Done { token, .. }
             | Event::Revoked { token, .. } => {

@@ -1,5 +1,6 @@
 //! RNBD over RTRS, for nd-client and for the kernel's client. The disk reads and writes each request's own chunk.
 
+mod naming;
 mod session;
 
 use crate::door::{Door, Event};
@@ -16,7 +17,13 @@ use slab::Slab;
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::{io, time::Instant};
+use std::{
+    io,
+    time::{Duration, Instant},
+};
+
+/// Between looks for a path that a held open waits for.
+const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
 
 /// The IPv6 wildcard means every address of both kinds, or of IPv4 alone on a machine with no IPv6.
 pub fn listen(
@@ -24,6 +31,7 @@ pub fn listen(
     config: ServerConfig,
     groups: usize,
     interfaces: &[u32],
+    searches: bool,
 ) -> io::Result<Listening> {
     let bind = |address| {
         let interfaces = interfaces.to_vec();
@@ -52,6 +60,8 @@ pub fn listen(
             sessions: HashMap::new(),
             running: Slab::with_capacity(config.queue_depth.into()),
             last_token: 0,
+            searches,
+            held: Vec::new(),
             warnings: Throttle::new(Instant::now()),
             _listener: listener.take(),
         })
@@ -81,6 +91,10 @@ struct RnbdDoor {
     /// Requests that the units have, by tag. They outlast their session.
     running: Slab<RequestKey>,
     last_token: u64,
+    /// There is a search path.
+    searches: bool,
+    /// Sessions with opens that wait for a path from an address that the table lists.
+    held: Vec<SessionId>,
     warnings: Throttle,
     /// The first group's door keeps it.
     _listener: Option<Listener>,
@@ -92,7 +106,7 @@ impl RnbdDoor {
             match event {
                 ServerEvent::Request(request) => self.take_request(request, units),
                 ServerEvent::Opened { session, uuid, name, peer } => {
-                    self.sessions.insert(session, Session::new(now, uuid, name, peer));
+                    self.sessions.insert(session, Session::new(session, now, uuid, name, peer));
                 }
                 ServerEvent::Closed { session, reason } => {
                     if let Some(session) = self.sessions.remove(&session) {
@@ -136,10 +150,10 @@ impl RnbdDoor {
             Ok(Message::SessionInfo { version }) => {
                 answers.reply(incoming, &rnbd::session_info_reply(version))
             }
-            Ok(Message::Open { access, name }) => match rnbd::DevicePath::parse(name) {
-                Ok(path) => {
+            Ok(Message::Open { access, name }) => match session.wanted(name, self.searches) {
+                Ok(wanted) => {
                     self.last_token += 1;
-                    session.open(self.last_token, path, access, incoming, units, answers);
+                    session.open(self.last_token, wanted, access, incoming, units, answers);
                 }
                 Err(errno) => answers.give(incoming, Err(errno)),
             },
@@ -163,7 +177,7 @@ impl Door for RnbdDoor {
         any
     }
 
-    fn on_event(&mut self, _: Instant, event: Event, _: &mut Units) {
+    fn on_event(&mut self, _: Instant, event: Event, units: &mut Units) {
         match event {
             Event::Done { tag, buffer, result, .. } => {
                 if let Some((key, buffer)) = self.running.try_remove(tag as usize).zip(buffer) {
@@ -173,7 +187,16 @@ impl Door for RnbdDoor {
             Event::Opened { token, result } => {
                 if let Some(session) = self.sessions.values_mut().find(|session| session.has(token))
                 {
-                    session.on_opened(token, result, &mut self.answers);
+                    session.on_opened(token, result, units, &mut self.answers);
+                    if session.holds_opens() && !self.held.contains(&session.id) {
+                        self.held.push(session.id);
+                    }
+                }
+            }
+            Event::Denied { token, errno } => {
+                if let Some(session) = self.sessions.values_mut().find(|session| session.has(token))
+                {
+                    session.refuse(token, errno, &mut self.answers);
                 }
             }
             // RNBD has no way to tell a client anything. It learns from the answer to its next request.
@@ -183,11 +206,18 @@ impl Door for RnbdDoor {
 
     fn transmit(&mut self, now: Instant, units: &mut Units) {
         self.take_events(now, units);
+        self.held.retain(|id| {
+            self.sessions.get_mut(id).is_some_and(|session| {
+                session.review_held(now, units, &mut self.answers);
+                session.holds_opens()
+            })
+        });
         self.answers.transport.transmit();
     }
 
     fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
-        self.answers.transport.prepare_to_sleep(now)
+        let review = (!self.held.is_empty()).then(|| now + REVIEW_INTERVAL);
+        self.answers.transport.prepare_to_sleep(now).into_iter().chain(review).min()
     }
 
     fn sessions(&self) -> Vec<SessionStatus> {

@@ -1,11 +1,19 @@
 //! The devices that one RTRS session has open.
 
+use super::naming::Wanted;
 use crate::group::Units;
 use crate::message::{HandleId, Identity, OpenRequest};
 use nd_base::{Access, Errno, Geometry, Refusal, Transport};
-use rnbd::{DeviceId, DevicePath, OpenReply};
-use rtrs::{Direction, Incoming, ServerGroup};
-use std::{net::IpAddr, time::Instant};
+use rnbd::{DeviceId, OpenReply};
+use rtrs::{Direction, Incoming, ServerGroup, SessionId};
+use std::{
+    net::IpAddr,
+    time::{Duration, Instant},
+};
+
+/// A client opens its devices as soon as one path is back, and the kernel's does not ask twice. So a new session from
+/// an address that the table does not list has this long to bring one that it does.
+const PATHS_GRACE: Duration = Duration::from_secs(5);
 
 /// The way back to the clients.
 pub(super) struct Answers {
@@ -37,23 +45,22 @@ fn has_room(request: &Incoming, reply_size: usize) -> bool {
     request.direction == Direction::Read && request.length as usize >= reply_size
 }
 
-/// A unit always has the same id. After a reconnect the kernel's client may quote an id from its last session, and
-/// that must not reach another unit.
-fn id_of(path: &DevicePath) -> DeviceId {
-    DeviceId(path.unit.minor().into())
-}
-
 struct Device {
-    path: DevicePath,
-    handle: HandleId,
+    wanted: Wanted,
+    access: Access,
+    /// None while the open is held for another path.
+    handle: Option<HandleId>,
+    /// The address that the open was made under.
+    peer: IpAddr,
     token: u64,
     /// Opens that wait for the core's answer.
     waiting: Vec<Incoming>,
 }
 
 pub(super) struct Session {
+    pub id: SessionId,
     pub name: String,
-    /// The address of its first path, which says which client it is.
+    /// Says which client it is: the first of its paths' addresses that the table lists, or else the first.
     pub peer: IpAddr,
     uuid: u128,
     connected_at: Instant,
@@ -61,27 +68,46 @@ pub(super) struct Session {
 }
 
 impl Session {
-    pub const fn new(connected_at: Instant, uuid: u128, name: String, peer: IpAddr) -> Self {
-        Self { name, peer, uuid, connected_at, devices: Vec::new() }
+    pub const fn new(
+        id: SessionId,
+        connected_at: Instant,
+        uuid: u128,
+        name: String,
+        peer: IpAddr,
+    ) -> Self {
+        Self { id, name, peer, uuid, connected_at, devices: Vec::new() }
+    }
+
+    pub fn wanted(&self, name: &[u8], searches: bool) -> Result<Wanted, Errno> {
+        Wanted::parse(name, searches.then_some((self.uuid, &self.name)))
     }
 
     fn position(&self, id: DeviceId) -> Option<usize> {
-        self.devices.iter().position(|device| id_of(&device.path) == id)
+        self.devices.iter().position(|device| device.wanted.id == id)
     }
 
     pub fn handle(&self, id: DeviceId) -> Option<HandleId> {
-        self.position(id).map(|index| self.devices[index].handle)
+        self.devices[self.position(id)?].handle
     }
 
     pub fn has(&self, token: u64) -> bool {
         self.devices.iter().any(|device| device.token == token)
     }
 
+    /// Returns whether the table lists the session.
+    fn identify(&mut self, units: &Units, answers: &Answers) -> bool {
+        let paths = answers.transport.paths().filter(|path| path.session == self.id);
+        let mut addresses = std::iter::once(self.peer).chain(paths.map(|path| path.peer));
+        let listed = addresses.find(|address| units.layout().client_at(*address).is_some());
+        self.peer = listed.unwrap_or(self.peer);
+        listed.is_some()
+    }
+
     /// As in the kernel's server, opening a device again gives the same open, whatever the mode.
     pub fn open(
         &mut self,
         token: u64,
-        path: DevicePath,
+        wanted: Wanted,
         access: Access,
         request: Incoming,
         units: &mut Units,
@@ -90,50 +116,91 @@ impl Session {
         if !has_room(&request, OpenReply::SIZE) {
             return answers.give(request, Err(Errno::EINVAL));
         }
-        let id = id_of(&path);
-        if let Some(device) = self.devices.iter_mut().find(|device| device.path == path) {
-            if !device.waiting.is_empty() {
-                return device.waiting.push(request);
-            } else if let Some(geometry) = units.geometry(device.handle) {
-                return answers.opened(request, id, geometry);
+        let id = wanted.id;
+        if let Some(device) = self.devices.iter_mut().find(|device| device.wanted.id == id) {
+            if device.wanted.target != wanted.target {
+                return answers.give(request, Err(Errno::EEXIST));
+            } else if device.wanted == wanted {
+                if !device.waiting.is_empty() {
+                    return device.waiting.push(request);
+                } else if let Some(geometry) =
+                    device.handle.and_then(|handle| units.geometry(handle))
+                {
+                    return answers.opened(request, id, geometry);
+                }
             }
         }
         // Any that is there has been revoked, or was opened under another claim.
         self.close(id, true, units, answers);
+        self.identify(units, answers);
+        let (peer, waiting) = (self.peer, vec![request]);
+        self.ask(Device { wanted, access, handle: None, peer, token, waiting }, units);
+    }
+
+    fn ask(&mut self, device: Device, units: &mut Units) {
         let Self { peer, connected_at, .. } = *self;
-        let identity = path.claim.map_or(Identity::Session(self.uuid), Identity::Claim);
         let open = OpenRequest {
             peer,
-            unit: path.unit,
-            access,
-            identity,
+            target: device.wanted.target.clone(),
+            access: device.access,
+            identity: device.wanted.claim().map_or(Identity::Session(self.uuid), Identity::Claim),
             transport: Transport::Rdma,
             connected_at,
         };
-        self.devices.push(Device {
-            path,
-            handle: units.open(token, open),
-            token,
-            waiting: vec![request],
-        });
+        self.devices.push(Device { handle: Some(units.open(device.token, open)), peer, ..device });
     }
 
     pub fn on_opened(
         &mut self,
         token: u64,
         result: Result<Geometry, Refusal>,
+        units: &Units,
         answers: &mut Answers,
     ) {
         let Some(device) = self.devices.iter_mut().find(|device| device.token == token) else {
             return;
         };
-        for request in device.waiting.drain(..) {
-            match result {
-                Ok(geometry) => answers.opened(request, id_of(&device.path), geometry),
-                Err(refusal) => answers.give(request, Err(device.path.errno_for(refusal))),
+        match result {
+            Ok(geometry) => {
+                let id = device.wanted.id;
+                device.waiting.drain(..).for_each(|request| answers.opened(request, id, geometry));
+            }
+            Err(Refusal::NoSuchUnit) if units.layout().client_at(device.peer).is_none() => {
+                device.handle = None
+            }
+            Err(refusal) => {
+                let errno = device.wanted.errno_for(refusal);
+                self.refuse(token, errno, answers);
             }
         }
-        self.devices.retain(|device| device.token != token || result.is_ok());
+    }
+
+    pub fn refuse(&mut self, token: u64, errno: Errno, answers: &mut Answers) {
+        for device in self.devices.extract_if(.., |device| device.token == token) {
+            device.waiting.into_iter().for_each(|request| answers.give(request, Err(errno)));
+        }
+    }
+
+    pub fn holds_opens(&self) -> bool {
+        self.devices.iter().any(|device| device.handle.is_none())
+    }
+
+    /// Makes the held opens again if a listed path has come, or refuses them once it is too late for one.
+    pub fn review_held(&mut self, now: Instant, units: &mut Units, answers: &mut Answers) {
+        let is_listed = self.identify(units, answers);
+        if !is_listed && now < self.connected_at + PATHS_GRACE {
+            return;
+        }
+        let held: Vec<Device> =
+            self.devices.extract_if(.., |device| device.handle.is_none()).collect();
+        for device in held {
+            if is_listed {
+                self.ask(device, units);
+            } else {
+                let errno = device.wanted.errno_for(Refusal::NoSuchUnit);
+                device.waiting.into_iter().for_each(|request| answers.give(request, Err(errno)));
+            }
+        }
     }
 
     pub fn close(
@@ -146,12 +213,12 @@ impl Session {
         let Some(device) = self.position(id).map(|index| self.devices.swap_remove(index)) else {
             return;
         };
-        units.close(device.handle, on_purpose);
+        device.handle.into_iter().for_each(|handle| units.close(handle, on_purpose));
         device.waiting.into_iter().for_each(|request| answers.give(request, Err(Refusal::REVOKED)));
     }
 
     pub fn end(mut self, on_purpose: bool, units: &mut Units, answers: &mut Answers) {
-        while let Some(id) = self.devices.last().map(|device| id_of(&device.path)) {
+        while let Some(id) = self.devices.last().map(|device| device.wanted.id) {
             self.close(id, on_purpose, units, answers);
         }
     }
