@@ -402,6 +402,13 @@ impl ServerGroup {
         )
     }
 
+    /// The addresses of a session's paths, oldest first, with those that wait for its earlier requests to end.
+    pub fn peers(&self, SessionId(session): SessionId) -> impl Iterator<Item = IpAddr> + '_ {
+        let keys = self.sessions.get(session).into_iter().flat_map(|session| &session.paths);
+        let paths = keys.filter_map(|key| self.paths.get(*key));
+        paths.filter(|path| !matches!(path.phase, Phase::Connecting)).map(|path| path.peer)
+    }
+
     /// Call before sleeping on the descriptor. Returns when `poll` is due even if nothing arrives.
     pub fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
         self.transmit();
