@@ -96,8 +96,7 @@ impl Session {
 
     /// Returns whether the table lists the session.
     fn identify(&mut self, units: &Units, answers: &Answers) -> bool {
-        let paths = answers.transport.paths().filter(|path| path.session == self.id);
-        let mut addresses = std::iter::once(self.peer).chain(paths.map(|path| path.peer));
+        let mut addresses = std::iter::once(self.peer).chain(answers.transport.peers(self.id));
         let listed = addresses.find(|address| units.layout().client_at(*address).is_some());
         self.peer = listed.unwrap_or(self.peer);
         listed.is_some()
