@@ -1,6 +1,6 @@
 //! The tests are in `tests/`, one file to a subject. They are built on [`nd_lab`], and share what is here.
 
-use nd_lab::{Host, program};
+use nd_lab::{Guest, Host, program};
 use std::process::Command;
 
 /// nd-client in `host`, with `arguments` split at blanks.
@@ -14,4 +14,12 @@ pub fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes
+}
+
+/// How many RDMA objects of `kind` (`qp`, `cq`, `mr` or `pd`) a guest's `process` has. The kernel books each to a thread.
+pub fn rdma_objects(guest: &Guest, process: u32, kind: &str) -> usize {
+    let output =
+        guest.check(&format!("echo $(ls /proc/{process}/task); rdma resource show {kind}"));
+    let (threads, objects) = output.split_once('\n').unwrap();
+    threads.split(' ').map(|thread| objects.matches(&format!(" pid {thread} ")).count()).sum()
 }

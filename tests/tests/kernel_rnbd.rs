@@ -1,13 +1,65 @@
 //! Our RNBD and RTRS against the Linux kernel's, in both roles, on soft-RoCE.
 
 use nd_lab::{Guest, Kernel, Server, program, wait_until};
-use nd_tests::random_bytes;
+use nd_tests::{random_bytes, rdma_objects};
 use std::fs;
 
 const MIB: usize = 1 << 20;
 /// nd0 and nd1 are the second and third 8 MiB of the disk, and ndp0 the first.
 const TABLE: &str = "user 0 0 disk.img 0 16384 -1\nuser 192.0.2.1 0 disk.img 16384 16384 -1\n\
-                     user 192.0.2.1 1 disk.img 32768 16384 -1\nson\n";
+                     user 192.0.2.1 1 disk.img 32768 16384 -1\n\
+                     user 192.0.2.1 2 /run/four 0 65536 -1\nuser 2001:db8::6 0 /run/six 0 65536 -1\nson\n";
+
+/// Puts `$device`, of 32 MiB, through fio, discard, zeroing and ext4. `$backing` is the file that its server keeps it in.
+const WORKLOAD: &str = "
+    test -b $device
+    fio --thread --filename=$device --ioengine=libaio --direct=1 --iodepth=32 --rw=randwrite \
+        --verify=crc32c --verify_fatal=1 --verify_state_save=0 --end_fsync=1 --output=/run/fio.out \
+        --name=large --bs=1M \
+        --name=mixed --stonewall --bssplit=512/30:1536/15:4k/20:33k/15:128k/10:260k/7:1m/3 --fsync=64 \
+        --numjobs=2 --cpus_allowed=0,1 --cpus_allowed_policy=split --size=4M --offset_increment=4M \
+        || { cat /run/fio.out; false; }
+
+    cp $backing /run/expected
+    blkdiscard -f -z -o 1536 -l 3M $device; fallocate -p -o 1536 -l 3M /run/expected
+    blkdiscard -f -o 4M -l 2M $device; fallocate -p -o 4M -l 2M /run/expected
+    cmp $backing /run/expected
+    dd if=$device bs=1M count=7 iflag=direct status=none | cmp -n 7M - /run/expected
+
+    mkfs.ext4 -q -F -b 4096 $device; mount -o discard $device /mnt
+    cp -r /run/files /mnt/kept; cp -r /run/files /mnt/removed; sync -f /mnt; rm -r /mnt/removed; umount /mnt
+    blockdev --flushbufs $device
+    mount $device /mnt; diff -r /run/files /mnt/kept; umount /mnt
+    e2fsck -fn $device; e2fsck -fn $backing; rm /run/expected";
+
+/// Two processors, so that the kernel's client spreads its I/O over several connections.
+fn boot(kernel: Kernel) -> Guest {
+    let guest = Guest::builder().kernel(kernel).rnbd().cpus(2).memory_mib(1024).boot();
+    guest.check(
+        "modprobe -a crc32c_generic ext4; ip address add 2001:db8::6/64 dev eth0 nodad
+         truncate -s 32M /run/four /run/six; mkdir /run/files
+         for size in 1 511 4097 70000 1500000; do head -c $size /dev/urandom > /run/files/$size; done",
+    );
+    guest
+}
+
+fn run_workload(guest: &Guest, device: &str, backing: &str) {
+    guest.check(&format!("device={device} backing={backing}; {WORKLOAD}"));
+}
+
+/// Insists that no driver on the way has logged a warning or an error since the last call, except in lines that
+/// contain one of `excused`.
+#[track_caller]
+fn assert_drivers_quiet(guest: &Guest, excused: &[&str]) {
+    let log = guest.check("dmesg --read-clear --level emerg,alert,crit,err,warn");
+    let has = |line: &str, words: &[&str]| words.iter().any(|word| line.contains(word));
+    let drivers = ["rtrs", "rnbd", "rxe", "ublk", "EXT4", "I/O error"];
+    let complaints: Vec<_> = log
+        .lines()
+        .filter(|line| has(line, &drivers) && !has(line, excused) && !line.contains("taint"))
+        .collect();
+    assert!(complaints.is_empty(), "{complaints:#?}");
+}
 
 fn map(session: &str, device: &str) -> String {
     format!(
@@ -21,7 +73,7 @@ fn assert_refused(guest: &Guest, script: &str, reason: &str) {
 }
 
 fn kernel_client_uses_nd_server(kernel: Kernel) {
-    let guest = Guest::builder().kernel(kernel).rnbd().boot();
+    let guest = boot(kernel);
     let mut server = Server::in_guest(&guest);
     let (mut expected, data) = (random_bytes(1, 25 * MIB), random_bytes(2, 2 * MIB));
     let disk = server.folder().write("disk.img", &expected);
@@ -33,8 +85,6 @@ fn kernel_client_uses_nd_server(kernel: Kernel) {
         map("s", "/dev/nd0"),
         map("s", "'ndp0 access_mode=ro'")
     ));
-    assert_refused(&guest, &map("s", "nd7"), "No such file");
-    assert_refused(&guest, &map("rival", "nd0"), "not permitted");
     assert_eq!(
         guest.check("cd /sys/block/rnbd0; cat size queue/write_cache queue/fua"),
         "16384\nwrite back\n1\n"
@@ -70,6 +120,16 @@ fn kernel_client_uses_nd_server(kernel: Kernel) {
         "{status}"
     );
 
+    guest.check(&map("s", "nd2"));
+    run_workload(&guest, "/dev/rnbd2", "/run/four");
+    guest.check("echo normal > /sys/block/rnbd2/rnbd/unmap_device");
+    // One connection for control, and one for each processor.
+    assert_eq!(rdma_objects(&guest, server.id(), "qp"), 3);
+    assert_drivers_quiet(&guest, &[]);
+
+    assert_refused(&guest, &map("s", "nd7"), "No such file");
+    assert_refused(&guest, &map("rival", "nd0"), "not permitted");
+
     // Our own client, beside the kernel's: it gets the free unit, and not the one that is mapped.
     let client = format!("{} --server 192.0.2.1 --transport rdma", program("nd-client").display());
     guest.check(&format!("{client} write nd1 < data; {client} read nd1 --length 2M | cmp - data"));
@@ -95,18 +155,25 @@ fn kernel_client_uses_nd_server(kernel: Kernel) {
          echo 1 | tee *192.0.2.1/reconnect; echo 1 | tee *2001*/remove_path",
     );
 
-    // The same device goes on with a restarted server. Asking for the reconnect saves the kernel's 30 s pause.
+    // The kernel's client pauses for 30 s before it reconnects. Meanwhile a session over IPv6 does its work.
+    guest.check("dmesg --clear");
     server.restart();
-    wait_until("the kernel's client to reconnect", || {
-        guest.run("echo 1 | tee /sys/class/rtrs-client/s/paths/*/reconnect").0 == 0
+    guest.check(&map("six", "nd0").replace("192.0.2.1", "2001:db8::6"));
+    run_workload(&guest, "/dev/rnbd2", "/run/six");
+    wait_until("the first session to reopen its devices", || {
+        server.status()["open_units"].as_array().unwrap().len() == 3
     });
-    wait_until("its devices to reopen", || {
-        server.status()["open_units"].as_array().unwrap().len() == 2
-    });
-    guest.check("dd if=/dev/rnbd0 bs=1M count=5 iflag=direct | cmp - back");
+    assert_drivers_quiet(&guest, &["<s>", "@s>"]);
+    guest.check(
+        "dd if=/dev/rnbd0 bs=1M count=5 iflag=direct | cmp - back
+         dd if=/dev/rnbd1 bs=1M count=1 iflag=direct | cmp - public
+         dd if=data of=/dev/rnbd0 bs=1M seek=6 oflag=direct conv=fsync",
+    );
+    assert!(fs::read(&disk).unwrap()[14 * MIB..16 * MIB] == data);
 
     guest.check("for device in /sys/block/rnbd*; do echo normal > $device/rnbd/unmap_device; done");
     wait_until("every session to end", || server.status()["sessions"] == serde_json::json!([]));
+    assert_drivers_quiet(&guest, &[]);
     guest.assert_kernel_quiet();
 }
 
@@ -122,13 +189,14 @@ fn the_client_of_linux_6_1_uses_nd_server() {
 
 #[test]
 fn nd_client_uses_the_kernels_server_in_both_completion_styles() {
-    let guest = Guest::builder().rnbd().boot();
+    let guest = boot(Kernel::V6_12);
     let client = format!("{} --server 192.0.2.1 --transport rdma", program("nd-client").display());
     let modules = nd_lab::quote(Kernel::V6_12.rnbd_modules());
     guest.check("ip address add 192.0.2.9/24 dev eth0");
     guest.check("modprobe loop; modprobe ublk_drv; truncate -s 8M /tmp/disk; mkdir /srv/units");
     guest.check("ln -s $(losetup -f --show /tmp/disk) /srv/units/nd0");
-    for (seed, always_invalidate) in [(3, "Y"), (4, "N")] {
+    guest.check("ln -s $(losetup -f --show /run/four) /srv/units/nd1");
+    for (seed, always_invalidate, address) in [(3, "Y", "192.0.2.1"), (4, "N", "2001:db8::6")] {
         let mut expected = random_bytes(seed, 3 * MIB);
         fs::write(guest.shared().join(always_invalidate), &expected).unwrap();
         guest.check(&format!(
@@ -138,6 +206,13 @@ fn nd_client_uses_the_kernels_server_in_both_completion_styles() {
              {client} write nd0 < {always_invalidate}
              {client} read nd0 --length 3M | cmp - {always_invalidate}"
         ));
+        let by_address = client.replace("192.0.2.1", address);
+        guest.check(&format!("{by_address} attach nd1"));
+        run_workload(&guest, "/dev/nd1", "/run/four");
+        guest.check(&format!("{client} detach nd1"));
+        // The client first asks for the name with its claim, which this server does not know.
+        assert_drivers_quiet(&guest, &["@1,"]);
+
         assert_refused(&guest, &format!("{client} read nd7"), "no such unit");
         // Under the attached disk, one of two paths is cut, and later both.
         guest.check(&format!(
@@ -159,6 +234,7 @@ fn nd_client_uses_the_kernels_server_in_both_completion_styles() {
         wait_until("the kernel's server to unload", || {
             guest.run("rmmod rnbd-server rtrs-server").0 == 0
         });
+        guest.check("dmesg --clear");
     }
     guest.assert_kernel_quiet();
 }
