@@ -58,7 +58,7 @@ pub use machine::GuestBuilder;
 pub use network::{Host, Network, address, mac};
 pub use nix::sys::signal::Signal;
 pub use process::{Outcome, Process, Run};
-pub use programs::{program, workspace};
+pub use programs::{example, program, workspace};
 pub use scratch::Scratch;
 pub use server::Server;
 pub use shell::{AGENT, quote};

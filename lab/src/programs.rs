@@ -17,19 +17,29 @@ pub fn workspace() -> &'static Path {
 ///
 /// The first call for each brings it up to date, unless `ND_LAB_BUILT` is set.
 pub fn program(name: &str) -> PathBuf {
+    build("--bin", name).join(name)
+}
+
+/// Like [`program`], for one of a crate's examples.
+pub fn example(name: &str) -> PathBuf {
+    build("--example", name).join("examples").join(name)
+}
+
+/// Returns the profile's folder.
+fn build(kind: &str, name: &str) -> PathBuf {
     static BUILT: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
     let folder = profile_folder();
     let mut built = BUILT.lock().expect("an earlier build failed");
     if std::env::var_os("ND_LAB_BUILT").is_none() && built.insert(name.to_owned()) {
         let mut cargo = Command::new(env!("CARGO"));
-        cargo.current_dir(workspace()).args(["build", "--quiet", "--workspace", "--bin", name]);
+        cargo.current_dir(workspace()).args(["build", "--quiet", "--workspace", kind, name]);
         cargo
             .arg("--target-dir")
             .arg(folder.parent().expect("a profile's folder is in the target folder"));
         cargo.args(folder.ends_with("release").then_some("--release"));
         cargo.start().wait_within(Duration::from_secs(3600)).success();
     }
-    folder.join(name)
+    folder
 }
 
 /// `target/debug` or `target/release`.

@@ -6,6 +6,9 @@
 //!
 //! Neither [`ServerGroup`] nor [`Client`] waits for the network. Drive each from a loop of `poll`, `transmit`,
 //! `prepare_to_sleep` and a sleep on its descriptor, or leave out the last two to spin.
+//!
+//! `examples/dictionary.rs` is a key-value store with both ends in a hundred lines. On a machine whose adapter has the
+//! address 192.0.2.1, run `cargo run -p rtrs --example dictionary 192.0.2.1:1236 some words`.
 
 mod client;
 mod counters;
