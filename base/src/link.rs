@@ -11,6 +11,8 @@ pub enum Transport {
     Rdma,
     Udp,
     Ip,
+    /// Sun's own protocol, which is taken only when asked for.
+    Classic,
 }
 
 impl fmt::Display for Transport {
@@ -19,6 +21,7 @@ impl fmt::Display for Transport {
             Self::Rdma => "RDMA",
             Self::Udp => "UDP",
             Self::Ip => "raw IP",
+            Self::Classic => "classic nd",
         })
     }
 }
