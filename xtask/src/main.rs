@@ -1,5 +1,6 @@
-//! `cargo xtask`: the demo and the test run.
+//! `cargo xtask`: the demo, the test run and the benchmarks.
 
+mod bench;
 mod demo;
 mod test;
 
@@ -18,6 +19,8 @@ enum Task {
         #[arg(long)]
         rdma: bool,
     },
+    /// Run the benchmarks, on a release build
+    Bench,
     /// Check formatting and lints, and run every test
     Test {
         /// Run only the tests whose name, or whose file's name, contains one of these
@@ -35,6 +38,7 @@ fn main() -> ExitCode {
     }));
     let result = match Task::parse() {
         Task::Demo { rdma } => demo::run(rdma),
+        Task::Bench => bench::run(),
         Task::Test { filters } => test::run(&filters),
     };
     let Err(problem) = result else { return ExitCode::SUCCESS };
