@@ -204,9 +204,9 @@ impl Bench {
         );
     }
 
-    /// On a server of its own, which nothing else disturbs. Resident memory is not compared: it does grow a little, as the
-    /// server remembers under which version each of a client's last 256 sessions began.
-    fn sessions_leave_no_pinned_memory_or_descriptors(&self) {
+    /// The server remembers the version of each client's last 256 sessions, which with its stored form takes under
+    /// 100 kB. Nothing else may grow: one session alone has 1,584 kB.
+    fn sessions_leave_no_memory_or_descriptors(&self) {
         let mut server = Server::in_guest(&self.guest);
         server.args(&["--rdma", "192.0.2.1:1235", "--udp", "off", "--ip", "off", "--threads", "1"]);
         server
@@ -226,13 +226,14 @@ impl Bench {
                 ["qp", "cq", "mr"].iter().all(|kind| rdma_objects(&self.guest, process, kind) == 0)
             });
             let figures = self.guest.check(&format!(
-                "cd /proc/{process}; grep -E '^(VmPin|VmLck)' status; echo descriptors $(ls fd | wc -l)
+                "cd /proc/{process}; grep RssAnon status; grep -E '^(VmPin|VmLck)' status; echo descriptors $(ls fd | wc -l)
                  echo domains {}", rdma_objects(&self.guest, process, "pd")
             ));
             let figure = |line: &str| line.split_whitespace().nth(1).unwrap().parse().unwrap();
             (figures.lines().map(figure).collect::<Vec<u64>>(), figures)
         };
-        let (early, late) = (held_after(1, 10), held_after(11, 200));
+        let (mut early, late) = (held_after(1, 10), held_after(11, 200));
+        early.0[0] += 100;
         assert!(
             early.0.iter().zip(&late.0).all(|(early, late)| late <= early),
             "{}then\n{}",
@@ -292,6 +293,6 @@ fn a_client_that_breaks_the_rules_harms_only_itself() {
     let reconnects = guest.check("cat /sys/class/rtrs-client/bystander/paths/*/stats/reconnects");
     assert_eq!(reconnects, "0 0\n");
 
-    bench.sessions_leave_no_pinned_memory_or_descriptors();
+    bench.sessions_leave_no_memory_or_descriptors();
     guest.assert_kernel_quiet();
 }
