@@ -47,7 +47,12 @@ impl Machine {
 
     fn layout(&self) -> Layout {
         let place = Place { size: Sectors(SECTORS as u64), ..Place::default() };
-        let root = Unit { place, store: Some(Arc::new(self.platter.clone())), sync: false };
+        let root = Unit {
+            place,
+            store: Some(Arc::new(self.platter.clone())),
+            sync: false,
+            footprint: None,
+        };
         let client = Client {
             name: "client".into(),
             addresses: vec![CLIENT],
