@@ -63,7 +63,11 @@ impl Core {
 
         let grant = grant(&name, unit, request)?;
         if let Some(session) = unstamped_session(request).filter(|_| client.is_some()) {
-            self.records_changed |= self.records.note_stamp(&name, &session, layout.stamp);
+            let is_open = |known: &str| {
+                let mut its_own = self.leases.values().filter(|lease| lease.client == name);
+                its_own.any(|lease| unstamped_session(&lease.request).as_deref() == Some(known))
+            };
+            self.records_changed |= self.records.note_stamp(&name, &session, layout.stamp, is_open);
         }
         if request.access.writes() {
             let (record, holder) =

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::{io, path::Path};
 
 const FORMAT: u32 = 1;
-/// The oldest are forgotten. A machine has one such session for each mapping that outlives a reconnect.
+/// Beyond this many, the oldest that have nothing open are forgotten.
 const SESSIONS_PER_CLIENT: usize = 256;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -77,14 +77,22 @@ impl Records {
     }
 
     /// Returns whether that is news.
-    pub(super) fn note_stamp(&mut self, client: &str, session: &str, stamp: Stamp) -> bool {
+    pub(super) fn note_stamp(
+        &mut self,
+        client: &str,
+        session: &str,
+        stamp: Stamp,
+        is_open: impl Fn(&str) -> bool,
+    ) -> bool {
         if self.stamp_of(client, session) == Some(stamp) {
             return false;
         }
         let sessions = self.began_under.entry(client.into()).or_default();
         sessions.retain(|(known, _)| known != session);
-        if sessions.len() == SESSIONS_PER_CLIENT {
-            sessions.pop_front();
+        if sessions.len() >= SESSIONS_PER_CLIENT
+            && let Some(oldest) = sessions.iter().position(|(known, _)| !is_open(known))
+        {
+            sessions.remove(oldest);
         }
         sessions.push_back((session.into(), stamp));
         true

@@ -225,6 +225,20 @@ fn a_new_version_fences_every_kind_of_client_across_a_restart() {
 }
 
 #[test]
+fn a_mapping_that_outlasts_many_others_is_still_fenced() {
+    let mut rig = Rig::new();
+    rig.write(KERNEL);
+    for session in 100..400 {
+        let passing = rig.ask(rig.request(Identity::Session(session), Access::ReadOnly));
+        rig.close(passing, true);
+    }
+    assert_eq!(
+        rig.restart(2).outcome(KERNEL, Access::ReadWrite),
+        Some(Err(Refusal::VersionChanged))
+    );
+}
+
+#[test]
 fn an_open_unit_outlives_a_rewrite_of_the_table_unless_it_moves() {
     let mut rig = Rig::new();
     let root = rig.write(KERNEL);
