@@ -1,5 +1,6 @@
 //! Sun's own form of the protocol.
 
+pub mod client;
 pub mod discovery;
 mod packet;
 
