@@ -3,6 +3,7 @@
 //! This library serves the program and its tests, and is not a stable interface.
 
 pub mod attach;
+mod classic;
 pub mod commands;
 pub mod console;
 mod discovery;

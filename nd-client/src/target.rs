@@ -1,9 +1,9 @@
 //! The flags that say which server to use and how, and the server that they lead to.
 
-use crate::discovery;
 use crate::paths::{PathPolicy, PathSpec};
+use crate::{classic, discovery};
 use anyhow::{Result, anyhow, ensure};
-use nd_base::{ServerState, Transport};
+use nd_base::{ServerState, Transport, UnitName};
 use nd_sys::datagram::{Sharing, Socket};
 use nd_sys::interfaces::interface_index;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
@@ -25,7 +25,7 @@ pub struct Target {
     /// Use only this network interface
     #[arg(long, global = true, value_name = "NAME")]
     pub interface: Option<String>,
-    /// What carries the data. auto takes RDMA, else UDP, else raw IP
+    /// What carries the data. auto takes RDMA, else UDP, else raw IP. classic is Sun's own protocol
     #[arg(long, global = true, value_enum, default_value_t)]
     pub transport: Choice,
     /// Give up when the server has been away this long [default: never]
@@ -40,13 +40,15 @@ pub enum Choice {
     Rdma,
     Udp,
     Ip,
+    Classic,
 }
 
 impl Choice {
     pub fn carries_data_on(self, transport: Transport) -> bool {
         matches!(
             (self, transport),
-            (Self::Auto, _)
+            (Self::Auto, Transport::Rdma | Transport::Udp | Transport::Ip)
+                | (Self::Classic, Transport::Classic)
                 | (Self::Rdma, Transport::Rdma)
                 | (Self::Udp, Transport::Udp)
                 | (Self::Ip, Transport::Ip)
@@ -55,7 +57,7 @@ impl Choice {
 
     /// RDMA carries only data, so the server is found and heard on the others.
     pub fn uses(self, transport: Transport) -> bool {
-        self == Self::Rdma || self.carries_data_on(transport)
+        if self == Self::Rdma { Self::Auto } else { self }.carries_data_on(transport)
     }
 }
 
@@ -95,12 +97,16 @@ pub(crate) fn parse_seconds(text: &str) -> Result<Duration, String> {
 
 impl Target {
     /// Finds a server and locks onto it. With no timeout it tries for ever.
-    pub fn locate(&self) -> Result<Server> {
+    /// A classic server can be found only by asking for a unit, so `units` names those that are wanted, if known.
+    pub fn locate(&self, units: &[UnitName]) -> Result<Server> {
         self.interface.as_deref().map(interface_index).transpose()?;
         ensure!(
             self.paths.is_empty() || self.transport.carries_data_on(Transport::Rdma),
             "--path is for RDMA: leave it out, or use --transport auto or rdma"
         );
+        if self.transport == Choice::Classic {
+            return classic::locate(self, units);
+        }
         let mut target = self.clone();
         for path in self.paths.iter().filter(|_| self.servers.is_empty()) {
             let rdma_port = path.port.or(self.paths.first().and_then(|first| first.port));
@@ -123,7 +129,8 @@ impl Target {
         let socket = socket.map_err(|error| match error.kind() {
             io::ErrorKind::PermissionDenied if transport == Transport::Ip => {
                 anyhow!(
-                    "it needs privilege, so run as root or with CAP_NET_RAW, or use --transport udp"
+                    "it needs privilege, so run as root or with CAP_NET_RAW{}",
+                    if self.transport == Choice::Classic { "" } else { ", or use --transport udp" }
                 )
             }
             _ => error.into(),
@@ -139,7 +146,7 @@ pub struct Server {
     pub(crate) target: Target,
     /// Never empty. The first answered first. Each has its port for UDP, or for RDMA if that is all it speaks.
     pub(crate) addresses: Vec<SocketAddr>,
-    /// None for one that speaks RNBD alone, as the kernel's does.
+    /// None for one that speaks RNBD alone, as the kernel's does, and on classic nd.
     pub(crate) state: Option<ServerState>,
     /// How many of its disks are waiting for it, so that they say so only once between them.
     pub(crate) waiting_disks: Arc<AtomicUsize>,
@@ -155,6 +162,15 @@ impl Server {
             None => self.addresses.iter().map(SocketAddr::ip).collect(),
         };
         addresses.into_iter().map(|address| SocketAddr::new(address, state.rdma_port)).collect()
+    }
+
+    /// What this machine's writers know it by. A classic writer knows only an address, which stands for the server
+    /// that has the usual port there.
+    pub(crate) fn names(&self) -> Vec<String> {
+        let Some(state) = self.state else { return vec![self.to_string()] };
+        let addresses = self.addresses.iter().filter(|_| state.udp_port == nd_proto::UDP_PORT);
+        let names = addresses.map(|address| address.ip().to_string());
+        names.chain([format!("{:016x}", state.server_id)]).collect()
     }
 
     pub fn address(&self) -> IpAddr {

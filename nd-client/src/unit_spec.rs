@@ -24,7 +24,7 @@ impl UnitSpec {
 
     pub fn locate(&self, target: &Target) -> Result<Server> {
         self.check(target)?;
-        target.locate()
+        target.locate(&[self.unit])
     }
 }
 

@@ -72,7 +72,7 @@ impl Daemon<'_> {
         let units = args.units.clone();
         let options = DiskOptions { access: args.access.into(), ..DiskOptions::default() };
         let open_all = move || -> Result<Vec<(UnitName, Disk)>> {
-            let server = target.locate()?;
+            let server = target.locate(&units.iter().map(|spec| spec.unit).collect::<Vec<_>>())?;
             let open = |spec: &UnitSpec| Ok((spec.unit, Disk::open(&server, spec, options)?));
             units.iter().map(open).collect()
         };

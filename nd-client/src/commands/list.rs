@@ -1,7 +1,8 @@
 //! `nd-client list`: the units that this machine may open.
 
+use crate::classic;
 use crate::nd_link::NdLink;
-use crate::target::{Server, Target};
+use crate::target::{Choice, Server, Target};
 use anyhow::{Result, ensure};
 use nd_base::{Access, Link, LinkEvent, Transport, UnitName, human_size};
 use nd_proto::extended::message::ListedUnit;
@@ -22,7 +23,11 @@ pub struct ListArgs {
 pub fn list(target: &Target, args: &ListArgs) -> Result<()> {
     let started = Instant::now();
     let (server, units) = loop {
-        let server = target.locate()?;
+        let server = target.locate(&[])?;
+        if target.transport == Choice::Classic {
+            let units = classic::list(&server)?;
+            break (server, units);
+        }
         ensure!(
             server.state.is_some(),
             "{server} does not answer the nd protocol, and RNBD has no way to list units: name one instead"

@@ -3,6 +3,7 @@
 mod candidate;
 pub mod engine;
 mod journal;
+mod links;
 mod outage;
 mod queue;
 
@@ -11,16 +12,13 @@ pub(crate) use outage::{NOT_RESPONDING, PATIENCE, SERVER_IS_BACK};
 pub use queue::MAX_REQUESTS;
 
 use crate::identity::{WriterLock, this_holder, uptime};
-use crate::rdma_link::{Paths, RdmaLink};
+use crate::rdma_link::Paths;
 use crate::unit_spec::UnitSpec;
-use crate::{
-    console::say,
-    nd_link::NdLink,
-    target::{Choice, Server},
-};
-use anyhow::{Context, Result, anyhow, bail};
+use crate::{console::say, target::Server};
+use anyhow::{Context, Result, anyhow};
 use engine::{Engine, Setup};
-use nd_base::{Access, BlockDevice, Geometry, Link, Progress, Request, Transport};
+use links::Links;
+use nd_base::{Access, BlockDevice, Geometry, Progress, Request, Transport};
 use nd_sys::{Region, random_u64, wait_readable};
 use std::{net::IpAddr, os::fd::BorrowedFd, time::Instant};
 
@@ -85,7 +83,7 @@ pub struct Disk {
     geometry: Geometry,
     server: IpAddr,
     paths: Option<Paths>,
-    _lock: Option<WriterLock>,
+    _locks: Vec<WriterLock>,
 }
 
 impl Disk {
@@ -95,47 +93,11 @@ impl Disk {
         if unit.is_public() {
             options.access = Access::ReadOnly;
         }
-        let name = server
-            .state
-            .map_or_else(|| server.to_string(), |state| format!("{:016x}", state.server_id));
         // A device is opened with no claim, so its server alone keeps a second writer out.
         let is_unit = spec.device.is_none();
-        let lock = (is_unit && options.access.writes())
-            .then(|| WriterLock::take(&name, unit))
-            .transpose()?;
-
-        let choice = if is_unit { server.target.transport } else { Choice::Rdma };
-        let (mut links, mut missing, mut paths) = (Vec::new(), Vec::new(), None);
-        for transport in
-            [Transport::Rdma, Transport::Udp, Transport::Ip].into_iter().filter(|transport| {
-                choice.uses(*transport) && (is_unit || *transport == Transport::Rdma)
-            })
-        {
-            let link = if transport == Transport::Rdma {
-                RdmaLink::new(server, spec, options).map(|link| {
-                    paths = Some(link.paths());
-                    Box::new(link) as Box<dyn Link>
-                })
-            } else {
-                let window = if links.is_empty() { options.window } else { options.spare_window };
-                NdLink::new(server, transport, unit, options.access, window)
-                    .map(|link| Box::new(link) as _)
-            };
-            match link {
-                Ok(link) => links.push((link, choice.carries_data_on(transport))),
-                Err(error) if choice.carries_data_on(transport) => {
-                    missing.push((transport, format!("{error:#}")))
-                }
-                Err(_) => {}
-            }
-        }
-        if !links.iter().any(|(_, carries_data)| *carries_data) {
-            let reasons: Vec<String> = missing
-                .iter()
-                .map(|(transport, why)| format!("cannot use {transport}: {why}"))
-                .collect();
-            bail!(reasons.join("; "));
-        }
+        let names = if is_unit && options.access.writes() { server.names() } else { Vec::new() };
+        let locks = names.iter().map(|name| WriterLock::take(name, unit)).collect::<Result<_>>()?;
+        let Links { made: links, missing, paths } = Links::new(server, spec, options)?;
 
         let setup = Setup {
             unit,
@@ -173,7 +135,7 @@ impl Disk {
                         geometry,
                         server: server.address(),
                         paths,
-                        _lock: lock,
+                        _locks: locks,
                     });
                 }
                 (None, None) => sleep(&mut engine, None),

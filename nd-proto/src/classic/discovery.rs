@@ -3,7 +3,7 @@
 //! A SunOS kernel leaks a buffer for each op that it does not know, so the broadcast is an ordinary size query.
 //! Marks in `resid`, which Sun's server ignores and answers with 0, show that both ends speak the extended form.
 
-use super::{Header, Kind};
+use super::{Header, Kind, client::size_query};
 use nd_base::{Sectors, UnitName};
 
 const ASKS_EXTENDED: u32 = u32::from_be_bytes(*b"nd+?");
@@ -11,21 +11,7 @@ const OFFERS_EXTENDED: u32 = u32::from_be_bytes(*b"nd+!");
 
 /// Writes the query for `unit`'s size and returns its length. It is padded to the length of its answer.
 pub fn ask(seq: u32, unit: UnitName, packet: &mut [u8]) -> usize {
-    let header = Header {
-        kind: Kind::Read,
-        wait: false,
-        done: false,
-        minor: unit.minor(),
-        error: 0,
-        version: 0,
-        seq,
-        blkno: Header::SIZE_QUERY,
-        bcount: 4,
-        resid: ASKS_EXTENDED,
-        caddr: 0,
-        ccount: 0,
-    };
-    header.emit(&[0; 4], packet)
+    Header { resid: ASKS_EXTENDED, ..size_query(unit, seq) }.emit(&[0; 4], packet)
 }
 
 pub fn is_question(header: &Header) -> bool {

@@ -1,0 +1,66 @@
+//! Making the links that a disk may use.
+
+use super::DiskOptions;
+use crate::classic::ClassicLink;
+use crate::nd_link::NdLink;
+use crate::rdma_link::{Paths, RdmaLink};
+use crate::target::{Choice, Server};
+use crate::unit_spec::UnitSpec;
+use anyhow::{Result, bail};
+use nd_base::{Link, Transport};
+
+#[derive(Default)]
+pub struct Links {
+    /// In order of preference, each with whether it may carry data. At least one may.
+    pub made: Vec<(Box<dyn Link>, bool)>,
+    /// The transports that were wanted and cannot be had, with the reasons.
+    pub missing: Vec<(Transport, String)>,
+    /// None without RDMA.
+    pub paths: Option<Paths>,
+}
+
+impl Links {
+    pub fn new(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Result<Self> {
+        let (choice, transports): (_, &[_]) = match server.target.transport {
+            _ if spec.device.is_some() => (Choice::Rdma, &[Transport::Rdma]),
+            Choice::Classic => {
+                let link = Box::new(ClassicLink::new(server, spec.unit, options.access)?);
+                return Ok(Self { made: vec![(link, true)], ..Self::default() });
+            }
+            choice => (choice, &[Transport::Rdma, Transport::Udp, Transport::Ip]),
+        };
+        let mut links = Self::default();
+        for &transport in transports.iter().filter(|transport| choice.uses(**transport)) {
+            let carries_data = choice.carries_data_on(transport);
+            match links.make(transport, server, spec, options) {
+                Ok(link) => links.made.push((link, carries_data)),
+                Err(error) if carries_data => links.missing.push((transport, format!("{error:#}"))),
+                Err(_) => {}
+            }
+        }
+        if !links.made.iter().any(|(_, carries_data)| *carries_data) {
+            let reasons = links
+                .missing
+                .iter()
+                .map(|(transport, why)| format!("cannot use {transport}: {why}"));
+            bail!(reasons.collect::<Vec<_>>().join("; "));
+        }
+        Ok(links)
+    }
+
+    fn make(
+        &mut self,
+        transport: Transport,
+        server: &Server,
+        spec: &UnitSpec,
+        options: DiskOptions,
+    ) -> Result<Box<dyn Link>> {
+        if transport == Transport::Rdma {
+            let link = RdmaLink::new(server, spec, options)?;
+            self.paths = Some(link.paths());
+            return Ok(Box::new(link));
+        }
+        let window = if self.made.is_empty() { options.window } else { options.spare_window };
+        Ok(Box::new(NdLink::new(server, transport, spec.unit, options.access, window)?))
+    }
+}
