@@ -74,7 +74,8 @@ impl Server {
             .arg(self.folder.join("nd.local"))
             .arg("--state-dir")
             .arg(self.folder.join("state"));
-        command.args(&self.arguments);
+        // Local devices outlive a server that is killed, and belong to the whole machine.
+        command.args(["--local-units", "off"]).args(&self.arguments);
         match &mut self.place {
             Place::Host(_, process) => *process = Some(command.start()),
             Place::Guest(guest, job) => *job = Some(guest.spawn(&shell_text(&command))),

@@ -44,6 +44,12 @@ pub struct Flags {
     /// Whether to serve on raw IP, protocol 77 [default: on, given the privilege]
     #[arg(long, value_name = "on|off", value_parser = parse_switch)]
     pub ip: Option<bool>,
+    /// Whether to serve Sun's own nd, and RARP [default: as --ip]
+    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
+    pub classic: Option<bool>,
+    /// Where to make the local units ndlN, or off [default: /dev, given the privilege]
+    #[arg(long, value_name = "DIR|off")]
+    pub local_units: Option<String>,
     /// Where to serve on UDP, or off [default: every address, port 7077]
     #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen)]
     pub udp: Option<Listen>,

@@ -1,6 +1,6 @@
 //! The table as the data path sees it: machines, and their units with the stores open.
 
-use crate::search::Reserved;
+use crate::{local::LocalDevice, search::Reserved};
 use nd_base::{Sectors, Stamp, UnitName};
 use partition_table::{Disk, Footprint};
 use std::collections::{BTreeMap, HashMap};
@@ -18,17 +18,21 @@ pub struct Layout {
     clients: Vec<Client>,
     by_address: HashMap<IpAddr, usize>,
     by_name: HashMap<Arc<str>, usize>,
+    by_mac: HashMap<[u8; 6], usize>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Client {
     /// Unique in the layout. A client that changes its name has its open units taken away.
     pub name: Arc<str>,
     pub addresses: Vec<IpAddr>,
+    pub macs: Vec<[u8; 6]>,
+    /// Sun's MAXPACKS: the packets in a window of a classic read.
+    pub max_packets: Option<u8>,
     pub units: BTreeMap<UnitName, Unit>,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Unit {
     pub place: Place,
     /// Just this unit's bytes. None while it is offline: opens then wait for a layout that has it.
@@ -37,6 +41,8 @@ pub struct Unit {
     pub sync: bool,
     /// None where there is no search path, or its device is missing.
     pub footprint: Option<Footprint>,
+    /// Its `/dev/ndlN`, where it has one.
+    pub local: Option<Arc<LocalDevice>>,
 }
 
 /// Where a unit's bytes are. An open unit outlives a change of table if it keeps its disk and start and does not shrink.
@@ -91,7 +97,10 @@ impl Layout {
                 client.addresses.iter().map(move |address| (address.to_canonical(), index))
             })
             .collect();
-        Self { stamp, serving, public, reserved: Vec::new(), clients, by_address, by_name }
+        let by_mac = numbered()
+            .flat_map(|(index, client)| client.macs.iter().map(move |mac| (*mac, index)))
+            .collect();
+        Self { stamp, serving, public, reserved: Vec::new(), clients, by_address, by_name, by_mac }
     }
 
     pub fn reserves(&self, footprint: &Footprint) -> bool {
@@ -100,6 +109,21 @@ impl Layout {
 
     pub fn client_at(&self, address: IpAddr) -> Option<&Client> {
         self.clients.get(*self.by_address.get(&address.to_canonical())?)
+    }
+
+    pub fn client_with(&self, mac: [u8; 6]) -> Option<&Client> {
+        self.clients.get(*self.by_mac.get(&mac)?)
+    }
+
+    /// Every unit, with its client's name, which is empty for a public one.
+    pub fn units(&self) -> impl Iterator<Item = (&str, UnitName, &Unit)> {
+        let owners = self
+            .clients
+            .iter()
+            .map(|client| (&*client.name, &client.units))
+            .chain([("", &self.public)]);
+        owners
+            .flat_map(|(client, units)| units.iter().map(move |(name, unit)| (client, *name, unit)))
     }
 
     pub fn client_named(&self, name: &str) -> Option<&Client> {

@@ -8,6 +8,7 @@ pub mod door;
 pub mod doors;
 pub mod group;
 pub mod layout;
+pub mod local;
 mod log;
 pub mod message;
 pub mod search;

@@ -90,13 +90,19 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
         threads: flags.threads,
         interfaces: flags.interface,
         raw_ip: flags.ip,
+        classic: flags.classic,
         udp: flags.udp,
         rdma: flags.rdma,
         rdma_limits,
         strangers: flags.strangers.unwrap_or(true),
         search_path,
     };
-    let admin = Arc::new(Admin::start(state, &table, needs_table, options)?);
+    let local_folder = match flags.local_units.as_deref().unwrap_or("/dev") {
+        "off" | "false" => None,
+        "on" | "true" => Some("/dev".into()),
+        folder => Some(std::path::absolute(folder)?),
+    };
+    let admin = Arc::new(Admin::start(state, &table, needs_table, options, local_folder)?);
     let reloads = keep_house(admin.clone()).context("cannot start a thread")?;
     let listener = Listener::bind(&control)?;
     let answering = admin.clone();
@@ -110,6 +116,7 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
             Signal::SIGHUP => drop(reloads.try_send(())),
             signal => {
                 info!("ending on {signal}");
+                admin.stop();
                 return Ok(());
             }
         }
@@ -123,7 +130,10 @@ fn keep_house(admin: Arc<Admin>) -> io::Result<SyncSender<()>> {
         loop {
             match asked.recv_timeout(RETRY_INTERVAL) {
                 Ok(()) => admin.reload(),
-                Err(RecvTimeoutError::Timeout) => admin.retry(),
+                Err(RecvTimeoutError::Timeout) => {
+                    admin.review_locals();
+                    admin.retry();
+                }
                 Err(RecvTimeoutError::Disconnected) => return,
             }
         }

@@ -29,6 +29,8 @@ pub enum Identity {
     Claim(Claim),
     /// Any other client, by a number that lasts across its reconnects but not its reboots, such as an RTRS session's UUID.
     Session(u128),
+    /// A Sun. It cannot be seen to reboot, so each of its writes says which version it runs under.
+    Classic,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

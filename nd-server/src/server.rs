@@ -3,7 +3,7 @@
 use crate::core::thread::CoreMail;
 use crate::core::{self, Core, Records, Setup};
 use crate::disks::{Disks, Ring, Workers};
-use crate::doors::{Listening, nd, rnbd};
+use crate::doors::{Listening, classic, nd, rnbd};
 use crate::group::Units;
 use crate::group::thread::{Group, GroupMail};
 use crate::layout::Layout;
@@ -43,6 +43,8 @@ pub struct Options {
     /// Empty means all.
     pub interfaces: Vec<String>,
     pub raw_ip: Option<bool>,
+    /// If None, it goes with raw IP.
+    pub classic: Option<bool>,
     pub udp: Option<Listen>,
     pub rdma: Option<Listen>,
     pub rdma_limits: rtrs::ServerConfig,
@@ -143,6 +145,11 @@ impl Server {
             self.change(|unsettled| CoreMail::Reserve(layout.reserved.clone(), unsettled));
         }
         self.change(|unsettled| CoreMail::Apply(layout, unsettled));
+    }
+
+    /// Records which units this machine has written through their local devices.
+    pub fn review_locals(&self) {
+        self.change(CoreMail::ReviewLocals);
     }
 
     fn change(&self, mail: impl FnOnce(Unsettled) -> CoreMail) {
@@ -249,6 +256,14 @@ fn listen(options: &Options, groups: usize) -> Result<Vec<Listening>, StartError
             None,
         )?;
     }
+    if options.classic.or(options.raw_ip) != Some(false) {
+        offer(
+            Transport::Classic,
+            options.classic.is_some(),
+            classic::listen(groups - 1, &interfaces, options.strangers),
+            None,
+        )?;
+    }
     if let Some(address) = address_of(options.rdma, rtrs::DEFAULT_PORT) {
         let searches = options.search_path.is_some();
         let opened = rnbd::listen(address, options.rdma_limits, groups, &interfaces, searches);
@@ -272,7 +287,12 @@ fn address_of(listen: Option<Listen>, default_port: u16) -> Option<SocketAddr> {
 }
 
 fn advice(transport: Transport, address: Option<SocketAddr>, error: &io::Error) -> String {
-    let flag = if transport == Transport::Rdma { "--rdma" } else { "--udp" };
+    let flag = match transport {
+        Transport::Rdma => "--rdma",
+        Transport::Udp => "--udp",
+        Transport::Ip => "--ip",
+        Transport::Classic => "--classic",
+    };
     match (error.kind(), address.map(|address| (address.ip(), address.port()))) {
         (io::ErrorKind::AddrInUse, Some((_, port))) => format!(
             "port {port} is in use: stop the program that has it, or choose another with {flag}"
@@ -284,7 +304,7 @@ fn advice(transport: Transport, address: Option<SocketAddr>, error: &io::Error) 
             format!("port {port} needs privilege: run as root, or give {flag} a port above 1023")
         }
         (io::ErrorKind::PermissionDenied, None) => {
-            "it needs privilege: run as root or with CAP_NET_RAW, or use --ip off".into()
+            format!("it needs privilege: run as root or with CAP_NET_RAW, or use {flag} off")
         }
         _ => error.to_string(),
     }

@@ -76,10 +76,11 @@ fn units(status: &Status) -> String {
             unit.size.map_or("?".into(), |size| human_size(size.bytes())),
             state,
             unit.offset.map_or("?".into(), |offset| offset.to_string()),
+            unit.local.map_or(String::new(), |number| format!("ndl{number}")),
             unit.device.clone(),
         ]
     });
-    section(["CLIENT", "UNIT", "SIZE", "STATE", "OFFSET", "DEVICE"], &[2, 4], rows)
+    section(["CLIENT", "UNIT", "SIZE", "STATE", "OFFSET", "LOCAL", "DEVICE"], &[2, 4], rows)
 }
 
 fn open_units(status: &Status) -> String {

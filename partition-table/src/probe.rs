@@ -49,6 +49,12 @@ impl Machine for ThisMachine {
             let [_, _, number, _, point, ..] = fields.as_slice() else { continue };
             // Btrfs gives its mounts numbers of their own, so only the source names the disk.
             let source = fields.iter().skip_while(|field| **field != "-").nth(2);
+            // A local unit is the server's own way to its client's slice, and it keeps the two apart itself.
+            let local_number =
+                source.and_then(|source| source.rsplit_once("/ndl")?.1.parse::<u32>().ok());
+            if local_number.is_some() {
+                continue;
+            }
             let by_source = || {
                 let found =
                     fs::metadata(source.filter(|source| source.starts_with("/dev/"))?).ok()?;

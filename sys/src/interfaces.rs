@@ -21,12 +21,13 @@ pub fn broadcast_routes(only: &[String], port: u16) -> Vec<Route> {
     routes
 }
 
-/// Whether `address` is reached with no router between.
+/// Whether `address` is reached with no router between. None forwards from network 0, where a Sun starts.
 pub fn is_directly_attached(address: IpAddr) -> bool {
-    pnet_datalink::interfaces()
-        .iter()
-        .flat_map(|interface| &interface.ips)
-        .any(|network| network.contains(address))
+    matches!(address, IpAddr::V4(v4) if v4.octets()[0] == 0)
+        || pnet_datalink::interfaces()
+            .iter()
+            .flat_map(|interface| &interface.ips)
+            .any(|network| network.contains(address))
 }
 
 #[derive(Debug)]
@@ -49,4 +50,40 @@ impl std::error::Error for NoSuchInterface {}
 
 pub fn interface_index(name: &str) -> Result<u32, NoSuchInterface> {
     nix::net::if_::if_nametoindex(name).map_err(|_| NoSuchInterface(name.into()))
+}
+
+/// One IPv4 address of an interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Attachment {
+    pub interface: u32,
+    pub mac: [u8; 6],
+    pub address: Ipv4Addr,
+    pub netmask: Ipv4Addr,
+    pub is_loopback: bool,
+}
+
+impl Attachment {
+    pub fn contains(&self, other: Ipv4Addr) -> bool {
+        other & self.netmask == self.address & self.netmask
+    }
+}
+
+pub fn attachments() -> Vec<Attachment> {
+    let mut found: Vec<Attachment> = Vec::new();
+    for interface in pnet_datalink::interfaces() {
+        for network in &interface.ips {
+            if let (IpAddr::V4(address), IpAddr::V4(netmask)) = (network.ip(), network.mask()) {
+                let (mac, is_loopback) =
+                    (interface.mac.unwrap_or_default().octets(), interface.is_loopback());
+                found.push(Attachment {
+                    interface: interface.index,
+                    mac,
+                    address,
+                    netmask,
+                    is_loopback,
+                });
+            }
+        }
+    }
+    found
 }

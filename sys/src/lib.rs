@@ -3,6 +3,7 @@
 pub mod datagram;
 mod files;
 pub mod interfaces;
+pub mod link_layer;
 mod memory;
 mod random;
 mod wait;

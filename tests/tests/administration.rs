@@ -46,7 +46,7 @@ fn online(server: &Server) -> Vec<bool> {
 fn in_folder(mut command: Command, folder: &Scratch, flags: &str) -> Command {
     command
         .current_dir(folder.path())
-        .args(words("--table nd.local --state-dir state --control control"));
+        .args(words("--table nd.local --state-dir state --control control --local-units off"));
     command.args(words(flags));
     command
 }

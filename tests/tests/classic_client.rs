@@ -1,12 +1,13 @@
-//! `nd-client --transport classic`, against a responder with other servers' habits.
+//! `nd-client --transport classic`, against nd-server and against a responder with other servers' habits.
 
-use nd_lab::{Host, Network, Run, Scratch};
+use nd_lab::{Host, Network, Process, Run, Scratch, Server, wait_until};
 use nd_sys::datagram::{Inbox, Outbox, Outlet, Socket};
 use nd_tests::{client, random_bytes};
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::collections::HashMap;
+use std::io::Write;
 use std::os::fd::AsFd;
-use std::process::Command;
+use std::process::{ChildStdin, Command, Stdio};
 use std::sync::mpsc::{self, TryRecvError};
 use std::time::{Duration, Instant};
 
@@ -157,4 +158,105 @@ fn an_export_serves_qemu_through_an_outage_and_loss_until_the_version_changes() 
     expected[4 * KIB..68 * KIB].fill(0);
     expected[256 * KIB..].fill(8);
     assert!(responder.disk == expected);
+}
+
+struct Rig {
+    server: Server,
+    there: Host,
+    host: Host,
+    /// What nd0 should hold.
+    expected: Vec<u8>,
+    network: Network,
+}
+
+impl Rig {
+    fn new() -> Self {
+        let network = Network::new();
+        let (there, host, expected) = (network.host(1), network.host(2), random_bytes(1, UNIT));
+        let mut server = Server::new(&there);
+        server.folder().write("disk.img", &expected);
+        server.folder().write("public.img", random_bytes(2, 64 * KIB));
+        server.start(
+            "version 1\nuser 192.0.2.2 0 disk.img 0 -1 -1\nuser 0 20 public.img 0 -1 -1\nson\n",
+        );
+        Self { server, there, host, expected, network }
+    }
+
+    fn disk(&self) -> Vec<u8> {
+        std::fs::read(self.server.folder().join("disk.img")).unwrap()
+    }
+
+    /// A writer that has put 64 KiB on nd0, and waits for more.
+    fn writer(&mut self, transport: &str) -> (Process, ChildStdin) {
+        let mut command = client(&self.host, &format!("--transport {transport} write nd0"));
+        let mut writer = Process::start(&mut command, Stdio::piped());
+        let mut input = writer.stdin();
+        self.expected[..64 * KIB].copy_from_slice(&random_bytes(writer.id().into(), 64 * KIB));
+        input.write_all(&self.expected[..64 * KIB]).unwrap();
+        wait_until("the first writes land", || self.disk() == self.expected);
+        (writer, input)
+    }
+}
+
+#[test]
+fn data_survives_five_percent_loss_each_way() {
+    let mut rig = Rig::new();
+    write_and_read_back(&rig.host, &mut rig.expected, 0, UNIT);
+    [&rig.there, &rig.host].iter().for_each(|host| host.drop_incoming("numgen random mod 100 < 5"));
+    write_and_read_back(&rig.host, &mut rig.expected, 511, 400 * KIB);
+    assert!(rig.disk() == rig.expected);
+    let transports = &rig.server.status()["transports"];
+    assert!(transports["classic"]["writes"].as_u64() > Some(0) && transports["udp"]["writes"] == 0);
+}
+
+#[test]
+fn a_writer_outlasts_a_restart_and_replays_nothing() {
+    let mut rig = Rig::new();
+    let (mut writer, mut input) = rig.writer("classic");
+    // Once later writes have landed, the first block's has been acknowledged. A replay would undo this mark.
+    rig.server.kill();
+    rig.expected[..512].fill(0x55);
+    rig.server.folder().write("disk.img", &rig.expected);
+    rig.expected[64 * KIB..96 * KIB].fill(0xaa);
+    input.write_all(&[0xaa; 32 * KIB]).unwrap();
+    writer.wait_for_output("file server not responding");
+    rig.server.restart();
+    drop(input);
+    writer.wait().success();
+    assert!(rig.disk() == rig.expected);
+}
+
+#[test]
+fn a_version_change_stops_the_writer() {
+    let mut rig = Rig::new();
+    let (mut writer, mut input) = rig.writer("classic");
+    rig.server.ndctl(&["version", "2"]);
+    input.write_all(&[0xaa; 32 * KIB]).unwrap();
+    drop(input);
+    assert!(writer.wait().failure().contains("version changed"));
+    assert!(rig.disk() == rig.expected);
+    write_and_read_back(&rig.host, &mut rig.expected, 0, KIB);
+}
+
+#[test]
+fn classic_and_extended_writers_of_one_machine_exclude_each_other() {
+    for (first, second) in [("classic", "udp"), ("udp", "classic")] {
+        let mut rig = Rig::new();
+        let _writer = rig.writer(first);
+        let rival = client(&rig.host, &format!("--transport {second} write nd0")).feed(b"x");
+        assert!(rival.failure().contains("busy"));
+    }
+}
+
+#[test]
+fn units_are_listed_and_a_stranger_reads_a_public_one() {
+    let rig = Rig::new();
+    let listing: Value = serde_json::from_str(&classic(&rig.host, "list --json").check()).unwrap();
+    let units = json!([
+        {"unit": "nd0", "size": UNIT, "read_only": false},
+        {"unit": "ndp20", "size": 64 * KIB, "read_only": true},
+    ]);
+    assert_eq!(listing, json!({"server": "192.0.2.1", "units": units}));
+    let read = classic(&rig.network.host(3), "--server 192.0.2.1 read ndp20").run();
+    assert!(read.success().stdout == random_bytes(2, 64 * KIB));
 }

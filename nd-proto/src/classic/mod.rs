@@ -3,5 +3,6 @@
 pub mod client;
 pub mod discovery;
 mod packet;
+pub mod server;
 
 pub use packet::{Header, Kind};

@@ -8,7 +8,7 @@ use super::{
     survey::Survey,
 };
 use nd_base::Stamp;
-use nd_server::layout::Layout;
+use nd_server::{layout::Layout, local::LocalUnits};
 use partition_table::{
     ClientName, Findings, History, Origin, Resolved, Script, Standing, Table, TableFile, resolve,
 };
@@ -79,11 +79,11 @@ impl Effective {
         }
     }
 
-    pub fn layout(&self, has_search_path: bool) -> Layout {
+    pub fn layout(&self, has_search_path: bool, locals: Option<&LocalUnits>) -> Layout {
         let stamp = Stamp { version: self.table().version, era: self.era };
         let reserved =
             if has_search_path { reserved(&self.resolved, &self.served) } else { Vec::new() };
-        self.opened.lay_out(&self.resolved, &self.names, stamp, reserved)
+        self.opened.lay_out(&self.resolved, &self.names, stamp, reserved, locals)
     }
 
     /// The table after `change`, which is fit to serve if `findings` has no error. `notes` gets warnings that belong

@@ -15,7 +15,8 @@ use anyhow::{Result, bail};
 use effective::{Change, Effective};
 use locks::Locks;
 use nd_control::{Reply, Request, Status, UnitReport};
-use nd_server::{Options, Server};
+use nd_server::{Options, Server, layout::Layout, local::LocalUnits};
+use opening::wanted_locals;
 use partition_table::{
     Command, Findings, Machine, Script, Standing, TableFile, TableFileError, ThisMachine, printable,
 };
@@ -40,6 +41,7 @@ struct Keeper {
     folder: StateDir,
     stored: Option<Stored>,
     locks: Locks,
+    locals: Option<LocalUnits>,
 }
 
 /// Both are printable.
@@ -68,6 +70,17 @@ impl Keeper {
         let next = current.after(change, &mut self.locks, &mut findings, &mut notes);
         let mut outcome = Outcome { errors: findings.errors(), warnings: findings.warnings() };
         outcome.warnings.extend(notes);
+        if let Some(locals) = self.locals.as_ref().filter(|_| outcome.errors.is_empty()) {
+            let lost = locals.lost_to(&wanted_locals(&next.resolved));
+            outcome.errors.extend(lost.into_iter().filter(|number| locals.is_in_use(*number)).map(
+                |number| {
+                    format!(
+                        "{:?} is in use, and this would take it away: unmount it first",
+                        locals.node(number)
+                    )
+                },
+            ));
+        }
         if outcome.errors.is_empty()
             && let Err(error) = self.store(Some(next.stored()))
         {
@@ -78,6 +91,12 @@ impl Keeper {
             return (None, outcome);
         }
         (Some(next), outcome)
+    }
+
+    /// The local devices change first, so that none is left on bytes that go to another unit.
+    fn lay_out(&mut self, table: &Effective, has_search_path: bool) -> Layout {
+        self.locals.iter_mut().for_each(|locals| locals.follow(&wanted_locals(&table.resolved)));
+        table.layout(has_search_path, self.locals.as_ref())
     }
 
     fn store(&mut self, state: Option<Stored>) -> Result<()> {
@@ -161,13 +180,15 @@ impl Admin {
         table_file: &Path,
         needs_table: bool,
         options: Options,
+        local_folder: Option<PathBuf>,
     ) -> Result<Self> {
         let before = folder.load()?;
-        let mut keeper = Keeper { folder, stored: before.clone(), locks: Locks::default() };
+        let locals = local_folder.map(LocalUnits::new);
+        let mut keeper = Keeper { folder, stored: before.clone(), locks: Locks::default(), locals };
         let first = keeper.first_table(table_file, needs_table)?;
         let has_search_path = options.search_path.is_some();
         // A table that was never served must not bind the next start.
-        let server = Server::start(options, first.layout(has_search_path))
+        let server = Server::start(options, keeper.lay_out(&first, has_search_path))
             .inspect_err(|_| drop(keeper.store(before)))?;
         announce(&first);
         Ok(Self {
@@ -259,10 +280,25 @@ impl Admin {
 
     fn serve(&self, keeper: &mut Keeper, next: Effective) {
         let next = Arc::new(next);
-        self.server.apply(next.layout(self.has_search_path));
+        self.review_locals();
+        self.server.apply(keeper.lay_out(&next, self.has_search_path));
         keeper.locks.keep_only(&next.opened.written);
         announce(&next);
         *hold(&self.current) = next;
+    }
+
+    pub fn review_locals(&self) {
+        if self.current().resolved.units.iter().any(|unit| unit.user.local.is_some()) {
+            self.server.review_locals();
+        }
+    }
+
+    /// Tidies up before the process ends. It does not wait for a change that is under way.
+    pub fn stop(&self) {
+        self.review_locals();
+        if let Ok(mut keeper) = self.keeper.try_lock() {
+            keeper.locals.iter_mut().for_each(LocalUnits::remove_unused);
+        }
     }
 
     fn status(&self) -> Status {

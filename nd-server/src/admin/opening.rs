@@ -3,6 +3,7 @@
 use super::locks::{FileId, Locks, Written, file_id};
 use nd_base::{Sectors, Stamp};
 use nd_server::layout::{self, Layout, Place};
+use nd_server::local::{LocalUnits, Wanted};
 use nd_server::search::Reserved;
 use partition_table::{
     ClientName, Device, Findings, Machine, Resolved, Standing, ThisMachine, Unit,
@@ -88,12 +89,15 @@ impl Opened {
         names: &[Arc<str>],
         stamp: Stamp,
         reserved: Vec<Reserved>,
+        locals: Option<&LocalUnits>,
     ) -> Layout {
         let mut public = BTreeMap::new();
         let mut clients: Vec<_> = (resolved.clients().iter().zip(names))
             .map(|(client, name)| layout::Client {
                 name: name.clone(),
                 addresses: client.addresses.clone(),
+                macs: client.macs.iter().map(|mac| mac.0).collect(),
+                max_packets: client.max_packets,
                 units: BTreeMap::new(),
             })
             .collect();
@@ -105,6 +109,11 @@ impl Opened {
                 store: store.clone(),
                 sync: unit.user.sync,
                 footprint,
+                local: unit
+                    .user
+                    .local
+                    .zip(locals)
+                    .and_then(|(number, locals)| locals.device(number)),
             };
             units.insert(unit.user.unit, laid);
         }
@@ -126,6 +135,19 @@ pub fn name_clients(resolved: &Resolved, before: &[Arc<str>]) -> Vec<Arc<str>> {
         }
     }
     names
+}
+
+/// The local units of those that are online, by number.
+pub fn wanted_locals(resolved: &Resolved) -> BTreeMap<u32, Wanted<'_>> {
+    let online = resolved.units.iter().filter(|unit| unit.offline.is_none());
+    online
+        .filter_map(|unit| {
+            Some((
+                unit.user.local?,
+                Wanted { path: &unit.user.path, offset: unit.extent?.offset, place: place(unit) },
+            ))
+        })
+        .collect()
 }
 
 fn place(unit: &Unit) -> Place {

@@ -54,6 +54,9 @@ impl Core {
         self.check_open_count(&name)?;
         // Only nd-client tries again after a refusal, so the others wait for a unit that is offline.
         let must_wait = unit.store.is_none() && !matches!(request.identity, Identity::Claim(_));
+        if !must_wait && request.access.writes() {
+            self.lock_local(&record_name(&name, request), unit)?;
+        }
         if must_wait
             || request.access.writes() && !self.make_way(&name, request)?
             || self.is_draining(&unit.place, unit.footprint.as_ref())
@@ -165,14 +168,14 @@ impl Core {
 fn claim_of(request: &OpenRequest) -> Option<Claim> {
     match request.identity {
         Identity::Claim(claim) => Some(claim),
-        Identity::Session(_) => None,
+        Identity::Session(_) | Identity::Classic => None,
     }
 }
 
 /// The name under which the server remembers a client's stamp, where the client does not.
 fn unstamped_session(request: &OpenRequest) -> Option<String> {
     match request.identity {
-        Identity::Claim(Claim { stamp: Some(_), .. }) => None,
+        Identity::Claim(Claim { stamp: Some(_), .. }) | Identity::Classic => None,
         Identity::Claim(Claim { holder, .. }) => {
             Some(format!("{:016x}{:016x}/{}", holder.boot, holder.scope, request.target))
         }

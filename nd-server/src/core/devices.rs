@@ -60,7 +60,7 @@ impl Core {
     pub(super) fn unit_meant(&self, request: &OpenRequest) -> Option<nd_base::UnitName> {
         let (unit, session) = match (&request.target, request.identity) {
             (Target::Unit(unit), _) => return Some(*unit),
-            (Target::Device(name), Identity::Claim(_)) => return name.unit,
+            (Target::Device(name), Identity::Claim(_) | Identity::Classic) => return name.unit,
             (Target::Device(name), Identity::Session(session)) => (name.unit?, session),
         };
         let client = self.layout.client_at(request.peer);

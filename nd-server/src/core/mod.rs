@@ -5,6 +5,7 @@
 
 mod admission;
 mod devices;
+mod locals;
 mod records;
 mod rivalry;
 #[cfg(test)]
@@ -15,6 +16,7 @@ pub use devices::{Errand, Outcome};
 pub use records::Records;
 
 use crate::layout::{Client, Layout, Place, Unit};
+use crate::local::LocalDevice;
 use crate::log::Throttle;
 use crate::message::{Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup, Unsettled};
 use crate::search::Found;
@@ -93,6 +95,8 @@ pub struct Core {
     errands: Vec<Errand>,
     /// Until when, by the unit's name in the records.
     reserved: HashMap<String, Instant>,
+    /// By the unit's name in the records.
+    locked_locals: HashMap<String, Arc<LocalDevice>>,
     outgoing: Vec<(usize, ToGroup)>,
     refusals: Throttle,
 }
@@ -111,6 +115,7 @@ impl Core {
             finding: HashSet::new(),
             found: HashMap::new(),
             errands: Vec::new(),
+            locked_locals: HashMap::new(),
             outgoing: Vec::new(),
             refusals: Throttle::new(now),
         };
@@ -190,6 +195,7 @@ impl Core {
                 self.revoke(key, reason, unsettled.clone());
             }
         }
+        self.review_locals();
         // After the revocations, so that no request that waited for `son` runs on a unit that has gone.
         self.announce(unsettled);
     }
@@ -262,6 +268,7 @@ impl Core {
             }
             self.outgoing.push((key.0, ToGroup::Opened { handle: key.1, result }));
         }
+        self.unlock_unwritten_locals();
         (
             std::mem::take(&mut self.records_changed).then_some(&self.records),
             std::mem::take(&mut self.outgoing),
@@ -276,7 +283,11 @@ impl Core {
 
     /// When `settle` is due even if no message comes.
     pub fn deadline(&self) -> Option<Instant> {
-        self.reserved.values().min().copied().filter(|_| !self.waiting.is_empty())
+        self.reserved
+            .values()
+            .min()
+            .copied()
+            .filter(|_| !self.waiting.is_empty() || !self.locked_locals.is_empty())
     }
 }
 

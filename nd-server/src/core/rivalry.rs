@@ -30,6 +30,9 @@ pub fn relation(newcomer: &OpenRequest, writer: &OpenRequest) -> Relation {
         {
             Relation::Fellow
         }
+        (Identity::Classic, Identity::Classic) => Relation::Fellow,
+        // A classic client never closes, so nd-client at its address is the only sign that it has gone.
+        (Identity::Claim(_), Identity::Classic) => Relation::Successor,
         _ => Relation::Rival,
     }
 }

@@ -29,11 +29,12 @@ fn layout(version: u32, serving: bool, root: Option<(u64, u64)>) -> Layout {
             place: Place { disk: DiskId::default(), start: Sectors(start), size: Sectors(size) },
             store: Some(store),
             sync: false,
-            footprint: None,
+            ..Unit::default()
         }
     };
     let units = root.map(|root| (UnitName::ROOT, unit(root))).into_iter().collect();
-    let client = Client { name: "owner".into(), addresses: vec![OWNER.into()], units };
+    let client =
+        Client { name: "owner".into(), addresses: vec![OWNER.into()], units, ..Client::default() };
     Layout::new(
         Stamp { version, era: version },
         serving,

@@ -14,6 +14,7 @@ pub enum CoreMail {
     FromGroup(usize, ToCore),
     Reserve(Vec<Reserved>, Unsettled),
     Apply(Layout, Unsettled),
+    ReviewLocals(Unsettled),
     Outcome(Outcome),
     FlushPublic(mpsc::Sender<ServerState>),
 }
@@ -25,11 +26,13 @@ pub fn run(
     errands: Option<Errands>,
     records_file: &Path,
 ) -> ! {
+    let mut until_stored: Vec<Unsettled> = Vec::new();
     loop {
         let (records, messages) = core.settle(Instant::now());
         if let Some(records) = records {
             store(records, records_file);
         }
+        until_stored.clear();
         for (group, message) in messages {
             if let Some(group) = groups.get(group) {
                 group.post(GroupMail::FromCore(message));
@@ -45,6 +48,10 @@ pub fn run(
                     core.on_message(Instant::now(), group, message)
                 }
                 CoreMail::Reserve(reserved, unsettled) => core.reserve(reserved, Some(unsettled)),
+                CoreMail::ReviewLocals(unsettled) => {
+                    core.review_locals();
+                    until_stored.push(unsettled);
+                }
                 CoreMail::Outcome(outcome) => core.on_outcome(Instant::now(), outcome),
                 CoreMail::Apply(layout, unsettled) => core.apply(layout, Some(unsettled)),
                 CoreMail::FlushPublic(reply) => {

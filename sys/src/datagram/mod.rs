@@ -95,11 +95,17 @@ impl Socket {
         if is_ipv4 {
             setsockopt(&self.fd, sockopt::Broadcast, &true)?;
             setsockopt(&self.fd, sockopt::Ipv4PacketInfo, &true)?;
-            self.set_option(libc::IPPROTO_IP, libc::IP_MTU_DISCOVER, &libc::IP_PMTUDISC_PROBE)?;
+            set_option(
+                self.as_fd(),
+                libc::IPPROTO_IP,
+                libc::IP_MTU_DISCOVER,
+                &libc::IP_PMTUDISC_PROBE,
+            )?;
         } else {
             setsockopt(&self.fd, sockopt::Ipv6V6Only, &true)?;
             setsockopt(&self.fd, sockopt::Ipv6RecvPacketInfo, &true)?;
-            self.set_option(
+            set_option(
+                self.as_fd(),
                 libc::IPPROTO_IPV6,
                 libc::IPV6_MTU_DISCOVER,
                 &libc::IPV6_PMTUDISC_PROBE,
@@ -109,21 +115,6 @@ impl Socket {
             .or_else(|_| setsockopt(&self.fd, sockopt::RcvBuf, &SOCKET_BUFFER))?;
         setsockopt(&self.fd, sockopt::SndBufForce, &SOCKET_BUFFER)
             .or_else(|_| setsockopt(&self.fd, sockopt::SndBuf, &SOCKET_BUFFER))?;
-        Ok(())
-    }
-
-    fn set_option<T>(&self, level: libc::c_int, name: libc::c_int, value: &T) -> io::Result<()> {
-        let size = size_of::<T>() as libc::socklen_t;
-        // SAFETY: `value` is live and `size` bytes long, and the kernel only reads it.
-        Errno::result(unsafe {
-            libc::setsockopt(
-                self.fd.as_raw_fd(),
-                level,
-                name,
-                std::ptr::from_ref(value).cast(),
-                size,
-            )
-        })?;
         Ok(())
     }
 
@@ -170,8 +161,7 @@ impl Socket {
             statement(libc::BPF_RET, u32::MAX),
             statement(libc::BPF_RET, 0),
         ];
-        let program = libc::sock_fprog { len: code.len() as u16, filter: code.as_mut_ptr() };
-        self.set_option(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
+        attach_filter(self.as_fd(), &mut code)
     }
 
     /// The most payload that one packet can carry on an interface, to `peer`'s kind of address.
@@ -205,7 +195,26 @@ impl AsFd for Socket {
     }
 }
 
-fn statement(code: u32, k: u32) -> libc::sock_filter {
+fn set_option<T>(
+    fd: BorrowedFd<'_>,
+    level: libc::c_int,
+    name: libc::c_int,
+    value: &T,
+) -> io::Result<()> {
+    let size = size_of::<T>() as libc::socklen_t;
+    // SAFETY: `value` is live and `size` bytes long, and the kernel only reads it.
+    Errno::result(unsafe {
+        libc::setsockopt(fd.as_raw_fd(), level, name, std::ptr::from_ref(value).cast(), size)
+    })?;
+    Ok(())
+}
+
+pub(crate) fn attach_filter(fd: BorrowedFd<'_>, code: &mut [libc::sock_filter]) -> io::Result<()> {
+    let program = libc::sock_fprog { len: code.len() as u16, filter: code.as_mut_ptr() };
+    set_option(fd, libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
+}
+
+pub(crate) fn statement(code: u32, k: u32) -> libc::sock_filter {
     libc::sock_filter { code: code as u16, jt: 0, jf: 0, k }
 }
 

@@ -47,16 +47,12 @@ impl Machine {
 
     fn layout(&self) -> Layout {
         let place = Place { size: Sectors(SECTORS as u64), ..Place::default() };
-        let root = Unit {
-            place,
-            store: Some(Arc::new(self.platter.clone())),
-            sync: false,
-            footprint: None,
-        };
+        let root = Unit { place, store: Some(Arc::new(self.platter.clone())), ..Unit::default() };
         let client = Client {
             name: "client".into(),
             addresses: vec![CLIENT],
             units: [(UnitName::ROOT, root)].into(),
+            ..Client::default()
         };
         Layout::new(self.stamp(), self.is_on, vec![client], BTreeMap::new())
     }

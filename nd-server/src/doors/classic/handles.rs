@@ -1,0 +1,91 @@
+//! Classic nd has no open or close, so units are opened when a request needs them and closed when idle.
+
+use crate::group::Units;
+use crate::message::{HandleId, Identity, OpenRequest, Target};
+use nd_base::{Access, Transport, UnitName};
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+/// Longer than the 30 s between a running Sun's syncs, so that it stays its unit's one writer.
+const IDLE_LIMIT: Duration = Duration::from_secs(40);
+/// Every unit of a thousand Suns, to read and to write.
+const MAX_HANDLES: usize = 16_384;
+
+/// What a request needs. Reading takes a unit from nobody.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Need {
+    pub client: Ipv4Addr,
+    pub unit: UnitName,
+    pub writes: bool,
+}
+
+struct Held {
+    id: HandleId,
+    token: u64,
+    is_open: bool,
+    used_at: Instant,
+}
+
+#[derive(Default)]
+pub struct Handles {
+    held: BTreeMap<Need, Held>,
+    last_token: u64,
+}
+
+impl Handles {
+    pub fn has_room_for(&self, need: &Need) -> bool {
+        self.held.len() < MAX_HANDLES || self.held.contains_key(need)
+    }
+
+    /// None until the core has answered.
+    pub fn get(&mut self, now: Instant, need: Need, units: &mut Units) -> Option<HandleId> {
+        let held = self.held.entry(need).or_insert_with(|| {
+            self.last_token += 1;
+            let request = OpenRequest {
+                peer: need.client.into(),
+                target: Target::Unit(need.unit),
+                access: if need.writes { Access::ReadWrite } else { Access::ReadOnly },
+                identity: Identity::Classic,
+                transport: Transport::Classic,
+                connected_at: now,
+            };
+            Held {
+                id: units.open(self.last_token, request),
+                token: self.last_token,
+                is_open: false,
+                used_at: now,
+            }
+        });
+        held.used_at = now;
+        held.is_open.then_some(held.id)
+    }
+
+    pub fn on_opened(&mut self, token: u64) {
+        self.held
+            .values_mut()
+            .filter(|held| held.token == token)
+            .for_each(|held| held.is_open = true);
+    }
+
+    /// Returns what it was for.
+    pub fn close(&mut self, token: u64, units: &mut Units) -> Option<Need> {
+        let (need, held) = self.held.extract_if(.., |_, held| held.token == token).next()?;
+        units.close(held.id, true);
+        Some(need)
+    }
+
+    /// While the server is off all count as idle, so that its operator can have the units.
+    pub fn close_idle(&mut self, now: Instant, units: &mut Units) {
+        let is_off = !units.state().serving;
+        for (_, held) in
+            self.held.extract_if(.., |_, held| is_off || now >= held.used_at + IDLE_LIMIT)
+        {
+            units.close(held.id, true);
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.held.is_empty()
+    }
+}

@@ -1,0 +1,289 @@
+//! Sun's own nd, and RARP, on link-layer sockets. One group runs it.
+
+mod handles;
+mod wire;
+
+use crate::door::{Door, Event};
+use crate::doors::Listening;
+use crate::group::Units;
+use handles::{Handles, Need};
+use nd_base::{Errno, Refusal, Transport, UnitName};
+use nd_control::status::SessionStatus;
+use nd_proto::classic::server::{self, Circumstances, Phase, Transfer, Verdict};
+use nd_proto::classic::{Header, Kind, discovery};
+use nd_sys::{Buffer, Poller};
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
+use wire::{Arrival, FRAME_ROOM, WayBack, Wire};
+
+/// A Sun has four in flight, and may have given up on as many.
+const EXCHANGES_PER_CLIENT: usize = 8;
+const MAX_EXCHANGES: usize = 256;
+/// Machines that are in no table are not heard beyond this many, so that they cannot crowd out the others.
+const MAX_FOR_STRANGERS: usize = MAX_EXCHANGES / 4;
+const FRAMES_PER_ROUND: usize = 64;
+const SWEEP: Duration = Duration::from_millis(250);
+
+pub(crate) fn listen(
+    group: usize,
+    interfaces: &[u32],
+    welcomes_strangers: bool,
+) -> io::Result<Listening> {
+    let (wire, sockets) = (Wire::open(interfaces)?, Poller::new()?);
+    sockets.add(&wire.ip, 0)?;
+    sockets.add(&wire.rarp, 0)?;
+    let exchanges = Vec::with_capacity(MAX_EXCHANGES);
+    let door = ClassicDoor {
+        wire,
+        sockets,
+        welcomes_strangers,
+        handles: Handles::default(),
+        exchanges,
+        last_tag: 0,
+        sweep_at: Instant::now(),
+    };
+    let address = format!("protocol {} and RARP", nd_proto::IP_PROTOCOL);
+    Ok(Listening {
+        transport: Transport::Classic,
+        address,
+        port: 0,
+        doors: vec![(group, Box::new(door))],
+    })
+}
+
+struct Exchange {
+    tag: u64,
+    need: Need,
+    way_back: WayBack,
+    transfer: Transfer,
+    /// None while it is at the disk.
+    buffer: Option<Buffer>,
+}
+
+struct ClassicDoor {
+    wire: Wire,
+    sockets: Poller,
+    welcomes_strangers: bool,
+    handles: Handles,
+    /// Oldest first.
+    exchanges: Vec<Exchange>,
+    last_tag: u64,
+    sweep_at: Instant,
+}
+
+impl ClassicDoor {
+    fn take(&mut self, now: Instant, arrival: Arrival<'_>, units: &mut Units) {
+        let Arrival { way_back, header, data, .. } = arrival;
+        self.forget(units, |exchange| exchange.transfer.expires_at().is_some_and(|at| at <= now));
+        let owner = self.exchanges.iter().position(|exchange| {
+            exchange.need.client == way_back.client && exchange.transfer.owns(&header)
+        });
+        // The raw IP door answers nd-client's search.
+        let index = owner.or_else(|| {
+            (!discovery::is_question(&header)).then(|| self.begin(now, &arrival, units))?
+        });
+        if let Some(Exchange { transfer, buffer: Some(buffer), .. }) =
+            index.map(|index| &mut self.exchanges[index])
+        {
+            let send = &mut |header: Header, data: &[u8]| self.wire.send(&way_back, header, data);
+            transfer.on_packet(
+                now,
+                &header,
+                data,
+                buffer.bytes_mut(),
+                units.state().stamp.version,
+                send,
+            );
+        }
+    }
+
+    /// Answers a new request at once, or returns the index of its exchange.
+    fn begin(&mut self, now: Instant, arrival: &Arrival<'_>, units: &mut Units) -> Option<usize> {
+        let (Arrival { way_back, header, is_directed, .. }, layout) = (*arrival, units.layout());
+        let client = layout.client_at(way_back.client.into());
+        let is_listed = client.is_some();
+        (is_listed || self.welcomes_strangers && arrival.is_attached).then_some(())?;
+        let unit = UnitName::from_minor(header.minor).and_then(|name| layout.unit(client, name));
+        let (size, version) = (
+            unit.filter(|unit| unit.store.is_some()).map(|unit| unit.place.size),
+            layout.stamp.version,
+        );
+        let max_packets = client.and_then(|client| client.max_packets);
+        let send = &mut |header: Header, data: &[u8]| self.wire.send(&way_back, header, data);
+        match server::judge(
+            &header,
+            &Circumstances { is_serving: layout.serving, version, is_listed, is_directed, size },
+        ) {
+            Verdict::Silence => {}
+            Verdict::Refuse(errno) => server::refuse(&header, errno, version, send),
+            Verdict::TellSize(size) => server::tell_size(&header, size, version, send),
+            Verdict::Transfer(unit) => {
+                let need =
+                    Need { client: way_back.client, unit, writes: header.kind == Kind::Write };
+                let (transfer, buffer) = (
+                    Transfer::new(now, header, size?, max_packets),
+                    self.make_room(need, is_listed, units)?,
+                );
+                self.last_tag += 1;
+                self.exchanges.push(Exchange {
+                    tag: self.last_tag,
+                    need,
+                    way_back,
+                    transfer,
+                    buffer: Some(buffer),
+                });
+                return Some(self.exchanges.len() - 1);
+            }
+        }
+        None
+    }
+
+    /// A client that has its fill has given up on its oldest request that waits for it.
+    fn make_room(&mut self, need: Need, is_listed: bool, units: &mut Units) -> Option<Buffer> {
+        let its_own =
+            || self.exchanges.iter().filter(|exchange| exchange.need.client == need.client);
+        let held = its_own().count();
+        if held >= EXCHANGES_PER_CLIENT {
+            let oldest = its_own().find(|exchange| exchange.transfer.expires_at().is_some())?.tag;
+            self.forget(units, |exchange| exchange.tag == oldest);
+        }
+        let limit = if is_listed { MAX_EXCHANGES } else { MAX_FOR_STRANGERS };
+        (self.exchanges.len() < limit && self.handles.has_room_for(&need))
+            .then(|| units.take_buffer(held))?
+    }
+
+    /// Drops the exchanges that have finished or pass `test`, but for those at the disk.
+    fn forget(&mut self, units: &mut Units, test: impl Fn(&Exchange) -> bool) {
+        let goes = |exchange: &mut Exchange| {
+            exchange.buffer.is_some()
+                && (exchange.transfer.phase() == Phase::Finished || test(exchange))
+        };
+        self.exchanges
+            .extract_if(.., goes)
+            .filter_map(|exchange| exchange.buffer)
+            .for_each(|buffer| units.return_buffer(buffer));
+    }
+
+    /// Sends to the disk each request that is whole, has its unit, and overtakes no earlier write to its bytes.
+    fn start_ready(&mut self, now: Instant, units: &mut Units) {
+        let version = units.state().stamp.version;
+        let is_stale = |exchange: &Exchange| {
+            exchange.buffer.is_some() && !server::is_current(exchange.transfer.first(), version)
+        };
+        for Exchange { way_back, transfer, .. } in
+            self.exchanges.iter().filter(|exchange| is_stale(exchange))
+        {
+            server::refuse_old_version(transfer.first(), version, &mut |header, data| {
+                self.wire.send(way_back, header, data)
+            });
+        }
+        self.forget(units, is_stale);
+        for index in 0..self.exchanges.len() {
+            let Exchange { tag, need, ref transfer, ref buffer, .. } = self.exchanges[index];
+            let request = transfer.request();
+            let blocks_it = |(other, exchange): (usize, &Exchange)| {
+                let goes_first = exchange.buffer.is_none()
+                    || other < index && exchange.transfer.phase() == Phase::Ready;
+                need.writes
+                    && exchange.need == need
+                    && goes_first
+                    && exchange.transfer.request().overlaps(&request)
+            };
+            if buffer.is_some()
+                && transfer.phase() == Phase::Ready
+                && !self.exchanges.iter().enumerate().any(blocks_it)
+                && let Some(handle) = self.handles.get(now, need, units)
+            {
+                units.submit(handle, tag, request, self.exchanges[index].buffer.take());
+            }
+        }
+    }
+
+    fn on_done(
+        &mut self,
+        now: Instant,
+        tag: u64,
+        mut buffer: Buffer,
+        result: Result<(), Errno>,
+        units: &mut Units,
+    ) {
+        let Some(index) = self.exchanges.iter().position(|exchange| exchange.tag == tag) else {
+            return units.return_buffer(buffer);
+        };
+        let Exchange { way_back, transfer, .. } = &mut self.exchanges[index];
+        let was_revoked = result == Err(Refusal::REVOKED);
+        if !was_revoked {
+            let send = &mut |header: Header, data: &[u8]| self.wire.send(way_back, header, data);
+            transfer.on_done(now, result, buffer.bytes_mut(), units.state().stamp.version, send);
+        }
+        self.exchanges[index].buffer = Some(buffer);
+        // The client asks again, and is then judged by the new table.
+        self.forget(units, |exchange| was_revoked && exchange.tag == tag);
+    }
+}
+
+impl Door for ClassicDoor {
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.sockets.as_fd()
+    }
+
+    fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
+        if is_readable {
+            let mut frame = [0; FRAME_ROOM];
+            self.wire.refresh(now);
+            for _ in 0..FRAMES_PER_ROUND {
+                let Some((station, frame)) = self.wire.ip.receive(&mut frame) else { break };
+                if let Some(arrival) = self.wire.read(station, frame, units.layout()) {
+                    self.take(now, arrival, units);
+                }
+            }
+            if let Some((station, frame)) = self.wire.rarp.receive(&mut frame) {
+                self.wire.answer_rarp(station, frame, units.layout());
+            }
+        }
+        is_readable
+    }
+
+    fn on_event(&mut self, now: Instant, event: Event, units: &mut Units) {
+        match event {
+            Event::Opened { token, result: Ok(_) } => self.handles.on_opened(token),
+            // Silence makes the client try again, which is all that it can do while the unit has another writer.
+            Event::Opened { token, .. } | Event::Revoked { token, .. } => {
+                let need = self.handles.close(token, units);
+                self.forget(units, |exchange| {
+                    Some(exchange.need) == need && exchange.transfer.phase() == Phase::Ready
+                });
+            }
+            Event::Done { token, tag, buffer: Some(buffer), result, .. } => {
+                self.on_done(now, tag, buffer, result, units);
+                if result.is_err() {
+                    // Each write is durable or has failed, so one failure need not fail the later ones.
+                    self.handles.close(token, units);
+                }
+            }
+            Event::StateChanged => self.sweep_at = now,
+            Event::Done { .. } | Event::Denied { .. } | Event::Listed { .. } => {}
+        }
+    }
+
+    fn transmit(&mut self, now: Instant, units: &mut Units) {
+        if now >= self.sweep_at {
+            let is_off = !units.state().serving;
+            self.forget(units, |exchange| {
+                exchange.transfer.expires_at().map_or(is_off, |at| at <= now)
+            });
+            self.handles.close_idle(now, units);
+            self.sweep_at = now + SWEEP;
+        }
+        self.start_ready(now, units);
+    }
+
+    fn prepare_to_sleep(&mut self, _: Instant) -> Option<Instant> {
+        (!self.exchanges.is_empty() || !self.handles.is_empty()).then_some(self.sweep_at)
+    }
+
+    fn sessions(&self) -> Vec<SessionStatus> {
+        Vec::new()
+    }
+}
