@@ -55,7 +55,7 @@ pub struct Claim {
 }
 
 /// What a server tells each client when they meet, and again whenever it changes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ServerState {
     /// The same on all of a server's addresses, and across its restarts.
     pub server_id: u64,

@@ -1,9 +1,10 @@
 //! A unit as its users on a client see it: ublk, NBD and the commands.
 
 use crate::{Errno, Request};
+use serde::{Deserialize, Serialize};
 use std::os::fd::BorrowedFd;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Geometry {
     /// Bytes.
     pub size: u64,

@@ -6,6 +6,7 @@ use anyhow::{Result, anyhow, ensure};
 use nd_base::{ServerState, Transport, UnitName};
 use nd_sys::datagram::{Sharing, Socket};
 use nd_sys::interfaces::interface_index;
+use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, atomic::AtomicUsize};
 use std::{fmt, io, time::Duration};
@@ -33,7 +34,8 @@ pub struct Target {
     pub timeout: Option<Duration>,
 }
 
-#[derive(clap::ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(clap::ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Choice {
     #[default]
     Auto,

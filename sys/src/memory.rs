@@ -1,7 +1,7 @@
 //! Page-aligned memory, cut into buffers that can be lent to the kernel or to an adapter.
 
 use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
-use std::{io, sync::Arc};
+use std::{fs::File, io, sync::Arc};
 
 /// One zeroed mapping. It costs nothing until touched, and lives as long as any buffer cut from it.
 #[derive(Clone, Debug)]
@@ -40,6 +40,13 @@ pub struct Buffer {
 }
 
 impl Buffer {
+    /// The whole of a file in memory, whose bytes then outlive the process. Nothing else may use or shorten the file
+    /// meanwhile, and it must have all of its blocks, or touching one could kill the process.
+    pub fn of_file(file: &File) -> io::Result<Self> {
+        let region = Region(Arc::new(MmapOptions::new().map_raw(file)?));
+        Ok(Self { start: 0, size: region.size(), region })
+    }
+
     pub fn size(&self) -> usize {
         self.size
     }

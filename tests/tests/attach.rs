@@ -2,7 +2,7 @@
 
 use nd_lab::{Guest, Kernel, Network, Server, Signal, program, wait_until};
 use serde_json::Value;
-use std::fs;
+use std::{fs, os::unix::fs::FileExt};
 
 const MIB: usize = 1 << 20;
 const TABLE: &str = "user 192.0.2.2 0 disk.img 0 -1 -1
@@ -52,7 +52,10 @@ impl Rig {
         self.every_kind_of_request_reaches_the_server();
         self.io_outlasts_the_kernels_timeout(daemon);
         self.detach(daemon);
-        self.a_killed_daemon_is_cleared_away();
+        self.a_killed_daemon_of_nbd_is_cleared_away();
+        if self.device == "ublkb0" {
+            self.a_killed_daemon_is_taken_over();
+        }
         self.guest.assert_kernel_quiet();
         self.a_version_change_fails_io_or_reboots();
     }
@@ -208,14 +211,63 @@ impl Rig {
         self.wait_for_end(daemon);
     }
 
-    fn a_killed_daemon_is_cleared_away(&self) {
-        self.guest
-            .check("nd-client attach nd0 --driver nbd; nd-client detach nd0; nd-client attach nd0");
+    fn a_killed_daemon_of_nbd_is_cleared_away(&self) {
+        self.guest.check("nd-client attach nd0 --driver nbd");
         let daemon = self.daemon();
         self.guest.check(&format!("kill -KILL {daemon}"));
         self.wait_for_end(daemon);
-        wait_until("the kernel to notice", || self.guest.run("test -b /dev/ublkb0").0 != 0);
-        self.guest.check("nd-client attach nd0; cmp -n 4M noise /dev/nd0; nd-client detach nd0");
+        self.guest.check(
+            "nd-client attach nd0 --driver nbd; cmp -n 4M noise /dev/nd0; nd-client detach nd0",
+        );
+        self.assert_nothing_is_left();
+    }
+
+    fn a_killed_daemon_is_taken_over(&mut self) {
+        self.guest.check("nd-client attach nd0 ndp0");
+        let fio = self.guest.spawn(
+            "until [ -e /run/stop ]; do
+                fio --name=verify --filename=/dev/nd0 --ioengine=libaio --direct=1 --rw=randwrite --bs=16k \
+                    --iodepth=64 --offset=16M --size=8M --verify=crc32c --randseed=$RANDOM || exit
+            done",
+        );
+        let wait_for_writes = |rig: &Self| {
+            let before = rig.counter("writes");
+            wait_until("more writes", || rig.counter("writes") > before + 20);
+        };
+        for _ in 0..3 {
+            wait_for_writes(self);
+            let daemon = self.daemon();
+            self.guest.check(&format!("kill -KILL {daemon}"));
+            let is_replaced =
+                format!("nd-client status --json | grep connected | grep -v '\"pid\":{daemon},'");
+            wait_until("a new daemon", || self.guest.run(&is_replaced).0 == 0);
+        }
+        wait_for_writes(self);
+        self.guest.check("touch /run/stop");
+        assert_eq!(fio.wait().0, 0, "{}", fio.output());
+
+        // Both processes die with a write unflushed, and the server loses it. A command takes over, and sends it again.
+        let holder = self.guest.spawn("exec 3< /dev/nd0; dd if=noise of=/dev/nd0 bs=64K count=8 seek=128 skip=1 oflag=direct; exec sleep 600");
+        holder.wait_for_output("copied");
+        let daemon = self.daemon();
+        self.guest.check(&format!("kill -KILL $(cut -d' ' -f4 /proc/{daemon}/stat) {daemon}"));
+        self.wait_for_end(daemon);
+        self.server.kill();
+        let disk = fs::File::options().write(true).open(self.server.folder().join("disk.img"));
+        disk.unwrap().write_all_at(&[0; MIB / 2], 8 * MIB as u64).unwrap();
+        self.server.restart();
+        let reader = self.guest.spawn(
+            "dd if=/dev/nd0 bs=64K count=8 skip=128 iflag=direct | cmp -n 512K - noise 0 64K",
+        );
+        self.refused("echo | nd-client write nd0", "busy");
+        self.refused("nd-client detach nd0", "to take it over");
+        assert!(
+            reader.is_running()
+                && self.guest.check("nd-client attach nd0 ndp0").contains("taken over")
+        );
+        assert_eq!(reader.wait().0, 0, "{}", reader.output());
+        holder.signal(Signal::SIGKILL);
+        self.guest.check("cmp noise /dev/ndp0; nd-client detach nd0 ndp0");
         self.assert_nothing_is_left();
     }
 

@@ -1,21 +1,22 @@
 //! The daemon's first thread, which makes and removes devices and answers the control sockets.
 
 use super::control::{Answer, Call, Order, UnitStatus};
-use super::driver::Driver;
+use super::driver::{Choice, Device, Driver};
 use super::node::{self, Dev, Node};
 use super::process::{self, Caller};
+use super::survivor::{self, Survivor};
 use super::unit::{self, Attached};
 use super::{AttachArgs, OnVersionChange};
 use crate::console::say;
 use crate::disk::{Disk, DiskOptions};
-use crate::front::stop;
+use crate::front::{stop, ublk::DeviceId};
 use crate::target::Target;
 use crate::unit_spec::UnitSpec;
 use anyhow::{Context, Result, bail};
 use nd_base::UnitName;
 use nd_sys::{Poller, Waker, mailbox, wait_readable};
 use std::collections::BTreeMap;
-use std::os::fd::AsFd;
+use std::{os::fd::AsFd, sync::Arc};
 
 struct Entry<'a> {
     node: Node<'a>,
@@ -32,12 +33,14 @@ struct Daemon<'a> {
     policy: OnVersionChange,
 }
 
-/// Attaches all of the units or none, and returns when the last has been detached.
+/// Takes over the units that a killed daemon left, attaches all of the others or none, and returns when the last has
+/// been detached.
 pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()> {
     let dev = Dev::open()?;
+    let has_survivors = args.units.iter().any(|spec| Survivor::of(spec.unit).is_some());
     let mut daemon = Daemon {
         dev: &dev,
-        driver: Driver::open(args.driver)?,
+        driver: Driver::open(if has_survivors { Choice::Ublk } else { args.driver })?,
         units: BTreeMap::new(),
         calls: Poller::new()?,
         signalled: stop::catch()?,
@@ -51,10 +54,30 @@ pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()>
         daemon.units.insert(unit, Entry { node, attached: None });
     }
     process::protect_from_memory_pressure();
-    let disks = daemon.open_disks(target, args, caller)?;
-    let attached = disks.into_iter().try_for_each(|(unit, disk)| daemon.attach(unit, disk));
+    let (mut new, waiting_disks): (Vec<UnitSpec>, _) = (Vec::new(), Arc::default());
+    for spec in &args.units {
+        let Some(survivor) = Survivor::of(spec.unit) else {
+            new.push(spec.clone());
+            continue;
+        };
+        let disk = Disk::resume(
+            &target,
+            spec,
+            &survivor.bearings,
+            &survivor.journal(spec.unit)?,
+            Arc::clone(&waiting_disks),
+        )?;
+        daemon.attach(spec.unit, disk, Some(survivor.device))?;
+    }
+    let options = DiskOptions { access: args.access.into(), ..DiskOptions::default() };
+    let disks = if new.is_empty() {
+        Vec::new()
+    } else {
+        daemon.open_disks(target, new.clone(), options, caller)?
+    };
+    let attached = disks.into_iter().try_for_each(|(unit, disk)| daemon.attach(unit, disk, None));
     if let Err(error) = attached.and_then(|()| caller.release()) {
-        args.units.iter().for_each(|spec| drop(daemon.detach(spec.unit, || {})));
+        new.iter().for_each(|spec| drop(daemon.detach(spec.unit, || {})));
         return Err(error);
     }
     daemon.serve();
@@ -66,14 +89,23 @@ impl Daemon<'_> {
     fn open_disks(
         &mut self,
         target: Target,
-        args: &AttachArgs,
+        units: Vec<UnitSpec>,
+        options: DiskOptions,
         caller: &Caller,
     ) -> Result<Vec<(UnitName, Disk)>> {
-        let units = args.units.clone();
-        let options = DiskOptions { access: args.access.into(), ..DiskOptions::default() };
         let open_all = move || -> Result<Vec<(UnitName, Disk)>> {
             let server = target.locate(&units.iter().map(|spec| spec.unit).collect::<Vec<_>>())?;
-            let open = |spec: &UnitSpec| Ok((spec.unit, Disk::open(&server, spec, options)?));
+            let open = |spec: &UnitSpec| {
+                Ok((
+                    spec.unit,
+                    Disk::open_in(
+                        &server,
+                        spec,
+                        options,
+                        Some(&survivor::new_journal(spec.unit)?),
+                    )?,
+                ))
+            };
             units.iter().map(open).collect()
         };
         let (postbox, opened) = mailbox()?;
@@ -95,17 +127,28 @@ impl Daemon<'_> {
         }
     }
 
-    fn attach(&mut self, unit: UnitName, disk: Disk) -> Result<()> {
+    fn attach(&mut self, unit: UnitName, disk: Disk, survived: Option<DeviceId>) -> Result<()> {
         let failure = || format!("the kernel would not make a device for {unit}");
         let entry = self.units.get_mut(&unit).with_context(failure)?;
-        let attached =
-            Attached::new(&mut self.driver, unit, disk, self.policy, self.unit_ended.clone());
+        let bearings = disk.bearings();
+        let attached = Attached::new(
+            &mut self.driver,
+            unit,
+            disk,
+            survived,
+            self.policy,
+            self.unit_ended.clone(),
+        );
         let device = entry.attached.insert(attached.with_context(failure)?).device;
+        if let (Device::Ublk(id), None) = (device, survived) {
+            Survivor::record(unit, id, bearings)?;
+        }
         self.driver.start(device).with_context(failure)?;
         entry.node.publish(&device.path())?;
         say(format_args!(
-            "{} is attached, as {}",
+            "{} is {}, as {}",
             node::device_path(unit).display(),
+            if survived.is_some() { "taken over" } else { "attached" },
             device.path().display()
         ));
         Ok(())

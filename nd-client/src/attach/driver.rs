@@ -64,20 +64,26 @@ impl Driver {
         }
     }
 
-    /// Makes a device for a unit that this process has reserved. Serve the front, and then call `start`.
+    /// Makes a device for a unit that this process has reserved, or takes over the one that has `survived`. Serve the
+    /// front, and then call `start`.
     pub fn create(
         &mut self,
         unit: UnitName,
         geometry: Geometry,
+        survived: Option<DeviceId>,
     ) -> io::Result<(Device, Box<dyn Front + Send>)> {
-        match self {
-            Self::Ublk(control) => {
+        match (self, survived) {
+            (Self::Ublk(control), Some(id)) => {
+                control.reclaim(id)?;
+                Ok((Device::Ublk(id), Box::new(UblkFront::open(id)?)))
+            }
+            (Self::Ublk(control), None) => {
                 control.sweep(unit);
                 let id = control.add(unit, geometry)?;
                 let front = UblkFront::open(id).inspect_err(|_| drop(control.delete(id)))?;
                 Ok((Device::Ublk(id), Box::new(front)))
             }
-            Self::Nbd(link) => {
+            (Self::Nbd(link), _) => {
                 link.sweep(unit);
                 let (ours, kernels) = UnixStream::pair()?;
                 let _ = setsockopt(&kernels, sockopt::SndBufForce, &KERNEL_SEND_BUFFER);

@@ -1,7 +1,7 @@
 //! `attach`, `detach` and `status`: units as block devices of this machine.
 //!
 //! `attach` forks a daemon. Its first thread makes and removes the devices and answers their control sockets, and
-//! each unit has a thread of its own for I/O.
+//! each unit has a thread of its own for I/O. The daemon's parent starts another if it is killed.
 
 mod control;
 mod daemon;
@@ -10,16 +10,18 @@ mod kernel_nbd;
 mod node;
 mod path;
 mod process;
+mod survivor;
 mod unit;
 
 pub use path::{PathCommand, path};
 
-use crate::target::Target;
+use crate::target::{Server, Target};
 use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result, bail, ensure};
-use control::{Answer, Order, UnitStatus};
+use control::{Answer, Order, State, UnitStatus};
 use nd_base::{UnitName, human_size};
 use std::io::{self, Write};
+use survivor::Survivor;
 
 #[derive(clap::Args, Debug)]
 pub struct AttachArgs {
@@ -70,7 +72,18 @@ pub fn attach(target: Target, mut args: AttachArgs) -> Result<()> {
         bail!("{one} and {other} would be the same device: give each a unit of its own");
     }
     args.units.iter().try_for_each(|spec| spec.check(&target))?;
-    process::fork_daemon(|caller| daemon::run(target, &args, caller))
+    process::fork_daemon(|caller| {
+        // A daemon with no caller replaces one that was killed, and has only what that one still had.
+        if caller.fd().is_none() {
+            args.units.retain(|spec| Survivor::of(spec.unit).is_some());
+        }
+        daemon::run(target.clone(), &args, caller)
+    })
+}
+
+/// Whether this machine has a device that writes `unit` on `server`, even one that is between daemons. Only root can tell.
+pub(crate) fn writes(unit: UnitName, server: &Server) -> bool {
+    Survivor::of(unit).is_some_and(|survivor| survivor.bearings.write_on(server))
 }
 
 /// Goes on past a unit that cannot be detached.
@@ -86,6 +99,10 @@ fn detach_one(unit: UnitName) -> Result<()> {
     let dev = node::Dev::open()?;
     let Some(Answer::Status(status)) = control::ask(unit, Order::Status, None)? else {
         dev.sweep()?;
+        ensure!(
+            Survivor::of(unit).is_none(),
+            "the daemon of {unit} was killed: run `nd-client attach {unit}` to take it over first"
+        );
         bail!("{unit} is not attached: `nd-client status` lists the units that are");
     };
     ensure!(
@@ -107,6 +124,16 @@ pub fn status(args: StatusArgs) -> Result<()> {
     for unit in node::all_units() {
         if let Some(Answer::Status(status)) = control::ask(unit, Order::Status, None)? {
             units.push(*status);
+        } else if Survivor::of(unit).is_some() {
+            let fault = Some(format!(
+                "its daemon was killed: run `nd-client attach {unit}` to take it over"
+            ));
+            units.push(UnitStatus {
+                state: State::Waiting,
+                fault,
+                pid: 0,
+                ..UnitStatus::attaching(unit)
+            });
         }
     }
     let mut out = io::stdout().lock();

@@ -3,6 +3,7 @@
 //! Both are under `/dev`, the one file system that stays the same from an initramfs to the real root. A node is
 //! known to be ours by a second link to it, beside the socket.
 
+use super::survivor::{JOURNAL, RECORD, Survivor};
 use crate::front::socket::{Listener, is_live};
 use anyhow::{Context, Result, bail, ensure};
 use nd_base::{Errno, UnitName};
@@ -17,6 +18,7 @@ use std::path::{Path, PathBuf};
 
 const DEV: &str = "/dev";
 const OUR_FOLDER: &str = "nd-client";
+const SOCKET: &str = "socket";
 
 pub fn all_units() -> impl Iterator<Item = UnitName> {
     (0..=u8::MAX).filter_map(UnitName::from_minor)
@@ -27,15 +29,20 @@ pub fn device_path(unit: UnitName) -> PathBuf {
 }
 
 pub fn socket_path(unit: UnitName) -> PathBuf {
-    Path::new(DEV).join(socket_name(unit))
+    own_path(unit, SOCKET)
 }
 
-fn socket_name(unit: UnitName) -> String {
-    format!("{OUR_FOLDER}/{unit}.socket")
+/// One of the unit's files in our folder.
+pub fn own_path(unit: UnitName, kind: &str) -> PathBuf {
+    Path::new(DEV).join(own_name(unit, kind))
+}
+
+fn own_name(unit: UnitName, kind: &str) -> String {
+    format!("{OUR_FOLDER}/{unit}.{kind}")
 }
 
 fn proof_name(unit: UnitName) -> String {
-    format!("{OUR_FOLDER}/{unit}.node")
+    own_name(unit, "node")
 }
 
 /// `/dev`, open, because after `switch_root` the daemon has no path that leads to it.
@@ -75,9 +82,13 @@ impl Dev {
         self.remove(&proof_name(unit));
     }
 
+    /// A device that waits for a new daemon keeps all but its socket.
     fn clear(&self, unit: UnitName) {
-        self.remove_node(unit);
-        self.remove(&socket_name(unit));
+        if Survivor::of(unit).is_none() {
+            self.remove_node(unit);
+            [RECORD, JOURNAL].iter().for_each(|kind| self.remove(&own_name(unit, kind)));
+        }
+        self.remove(&own_name(unit, SOCKET));
     }
 
     fn remove(&self, name: &str) {
@@ -113,7 +124,7 @@ impl<'a> Node<'a> {
             "{unit} is busy: it is attached already, so use {device:?}, or detach it first"
         );
         ensure!(
-            fs::symlink_metadata(&device).is_err(),
+            fs::symlink_metadata(&device).is_err() || Survivor::of(unit).is_some(),
             "{device:?} exists, and nd-client did not make it: remove it first"
         );
         Ok(Self { dev, unit, control: Listener::bind(&socket)? })
@@ -127,6 +138,10 @@ impl<'a> Node<'a> {
             .with_context(|| format!("{kernel_device:?} did not appear: mount devtmpfs on /dev"))?
             .rdev();
         let (proof, device) = (Path::new(DEV).join(proof_name(self.unit)), device_path(self.unit));
+        if device.exists() && Survivor::of(self.unit).is_some() {
+            return Ok(());
+        }
+        self.withdraw();
         mknod(&proof, SFlag::S_IFBLK, Mode::S_IRUSR | Mode::S_IWUSR, number)
             .map_err(std::io::Error::from)
             .and_then(|()| fs::hard_link(&proof, &device))

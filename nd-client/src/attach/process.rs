@@ -5,12 +5,15 @@ use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::sys::mman::{MlockAllFlags, mlockall};
 use nix::sys::signal::{SigHandler, Signal, signal};
+use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, chdir, dup2_stderr, dup2_stdin, dup2_stdout, fork, setsid};
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::net::UnixStream;
+use std::{os::unix::net::UnixStream, time::Duration};
 
+/// Keeps a daemon that dies as it starts from taking a whole processor.
+const RESTART_PAUSE: Duration = Duration::from_millis(50);
 const READY: &str = "\0";
 const PR_SET_IO_FLUSHER: libc::c_int = 57;
 
@@ -30,13 +33,7 @@ impl Caller {
 
     /// Lets go of its terminal and pipes, and lets it exit with success.
     pub fn release(&mut self) -> Result<()> {
-        console::log_to_kernel();
-        let null = File::options()
-            .read(true)
-            .write(true)
-            .open("/dev/null")
-            .context("cannot open /dev/null")?;
-        dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(&null))?;
+        leave_terminal()?;
         self.tell(READY).context("attach was interrupted")
     }
 
@@ -46,7 +43,7 @@ impl Caller {
 }
 
 /// Runs `daemon` in a new process, and returns when that releases its caller or fails. There must be one thread.
-pub fn fork_daemon(daemon: impl FnOnce(&mut Caller) -> Result<()>) -> Result<()> {
+pub fn fork_daemon(daemon: impl FnMut(&mut Caller) -> Result<()>) -> Result<()> {
     // SAFETY: we have opened nothing yet, so these are only descriptors that our own caller left open.
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
     let (mut ours, theirs) = UnixStream::pair()?;
@@ -54,8 +51,11 @@ pub fn fork_daemon(daemon: impl FnOnce(&mut Caller) -> Result<()>) -> Result<()>
     if let ForkResult::Child = unsafe { fork() }.context("cannot start the daemon")? {
         drop(ours);
         let mut caller = Caller(Some(theirs));
-        let outcome = leave_session().and_then(|()| daemon(&mut caller));
+        let outcome = leave_session().and_then(|()| guard(&mut caller, daemon));
         if let Err(error) = &outcome {
+            if caller.fd().is_none() {
+                say(format_args!("{error:#}"));
+            }
             let _ = caller.tell(&format!("{error:#}"));
         }
         std::process::exit(outcome.is_err().into());
@@ -70,13 +70,51 @@ pub fn fork_daemon(daemon: impl FnOnce(&mut Caller) -> Result<()>) -> Result<()>
     }
 }
 
+/// Runs `daemon` in a child, and again in a new one whenever that dies by accident. Both processes return from here.
+fn guard(caller: &mut Caller, mut daemon: impl FnMut(&mut Caller) -> Result<()>) -> Result<()> {
+    loop {
+        // SAFETY: this process never starts a thread, so the child inherits no lock that is held.
+        let ForkResult::Parent { child } = unsafe { fork() }.context("cannot start the daemon")?
+        else {
+            return daemon(caller);
+        };
+        if caller.0.take().is_some() {
+            leave_terminal()?;
+            // The daemon has said what it could not get.
+            protect(|_, _| {});
+            ignore([Signal::SIGINT, Signal::SIGTERM])?;
+        }
+        let end =
+            std::iter::repeat_with(|| waitpid(child, None)).find(|end| *end != Err(Errno::EINTR));
+        if matches!(end, Some(Ok(WaitStatus::Exited(_, 0 | 1)) | Err(_))) {
+            return Ok(());
+        }
+        say(format_args!("the daemon has died: starting another"));
+        std::thread::sleep(RESTART_PAUSE);
+    }
+}
+
+fn leave_terminal() -> Result<()> {
+    console::log_to_kernel();
+    let null = File::options()
+        .read(true)
+        .write(true)
+        .open("/dev/null")
+        .context("cannot open /dev/null")?;
+    Ok(dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(&null))?)
+}
+
+fn ignore(signals: [Signal; 2]) -> Result<()> {
+    // SAFETY: no handler is installed.
+    Ok(signals
+        .into_iter()
+        .try_for_each(|ignored| unsafe { signal(ignored, SigHandler::SigIgn) }.map(drop))?)
+}
+
 fn leave_session() -> Result<()> {
     setsid()?;
     chdir("/")?;
-    for ignored in [Signal::SIGHUP, Signal::SIGPIPE] {
-        // SAFETY: no handler is installed.
-        unsafe { signal(ignored, SigHandler::SigIgn) }?;
-    }
+    ignore([Signal::SIGHUP, Signal::SIGPIPE])?;
     // SAFETY: it points to the process's own writable `argv[0]`, which no other thread is reading.
     if let Some(first) = unsafe { program_invocation_name.as_mut() }.filter(|first| **first != 0) {
         // systemd and busybox spare such a process when they switch root or shut down.
@@ -87,11 +125,14 @@ fn leave_session() -> Result<()> {
 
 /// Makes the process, and the threads that it starts later, independent of paging. Says what it could not get.
 pub fn protect_from_memory_pressure() {
-    let warn = |what: &str, outcome: io::Result<()>| {
+    protect(|what, outcome| {
         if let Err(error) = outcome {
             say(format_args!("cannot {what}, so do not keep root or swap on these units: {error}"));
         }
-    };
+    });
+}
+
+fn protect(warn: impl Fn(&str, io::Result<()>)) {
     // Each further arena would count as 64 MiB of locked memory.
     #[cfg(target_env = "gnu")]
     // SAFETY: it only sets a limit in the allocator.

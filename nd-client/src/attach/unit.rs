@@ -5,7 +5,7 @@ use super::control::{State, UnitStatus};
 use super::driver::{Device, Driver};
 use crate::console::say;
 use crate::disk::{Disk, DiskStatus, Fault};
-use crate::front;
+use crate::front::{self, ublk::DeviceId};
 use crate::paths::PathChange;
 use crate::rdma_link::Paths;
 use anyhow::{Context, Result, anyhow};
@@ -48,11 +48,12 @@ impl Attached {
         driver: &mut Driver,
         unit: UnitName,
         mut disk: Disk,
+        survived: Option<DeviceId>,
         policy: OnVersionChange,
         on_end: Waker,
     ) -> io::Result<Self> {
         let (geometry, paths) = (disk.geometry(), disk.paths());
-        let (device, mut front) = driver.create(unit, geometry)?;
+        let (device, mut front) = driver.create(unit, geometry, survived)?;
         let mut last = (disk.status(), None);
         let shared = Arc::new(Shared { seen: Mutex::new(last), ended: false.into() });
         let shown = shared.clone();

@@ -2,7 +2,8 @@
 //!
 //! The server may have lost these in a power cut, so after any reconnect the acknowledged ones are sent again.
 
-use nd_base::{Op, Request};
+use super::ledger::{Ledger, Row};
+use nd_base::{Errno, Op, Request};
 use nd_sys::Buffer;
 use std::collections::VecDeque;
 
@@ -40,7 +41,10 @@ pub struct Replay {
 
 #[derive(Debug)]
 pub struct Journal {
+    /// The data, and then the ledger.
     buffer: Buffer,
+    /// Bytes for data.
+    size: u64,
     entries: VecDeque<Entry>,
     first: Serial,
     /// Every entry before this one has its outcome.
@@ -49,10 +53,43 @@ pub struct Journal {
 }
 
 impl Journal {
-    /// `buffer` must hold two of the longest writes.
-    pub fn new(buffer: Buffer) -> Self {
-        let entries = VecDeque::with_capacity((buffer.size() / BYTES_PER_ENTRY).min(MAX_ENTRIES));
-        Self { buffer, entries, first: Serial(0), settled: Serial(0), end: 0 }
+    /// `buffer` should hold two of the longest writes. It is all zeros, or as a journal of a killed process left it,
+    /// whose acknowledged entries this one then has.
+    pub fn new(mut buffer: Buffer) -> Self {
+        let most = (buffer.size() / BYTES_PER_ENTRY).clamp(1, MAX_ENTRIES);
+        let size = buffer.size() - Ledger::size_for(most);
+        let ledger = Ledger::new(&mut buffer.bytes_mut()[size..]);
+        let (first, mut entries, mut end) = (ledger.first(), VecDeque::with_capacity(most), 0);
+        for Row { serial, position, request } in
+            (first..first + most as u64).filter_map(|serial| ledger.row(serial))
+        {
+            entries.resize_with((serial - first) as usize, || Entry {
+                request,
+                position,
+                outcome: Outcome::Failed,
+            });
+            entries.push_back(Entry { request, position, outcome: Outcome::Acknowledged });
+            end = position + if request.op == Op::Write { request.length.into() } else { 0 };
+        }
+        Self {
+            buffer,
+            size: size as u64,
+            first: Serial(first),
+            settled: Serial(first + entries.len() as u64),
+            entries,
+            end,
+        }
+    }
+
+    fn ledger(&mut self) -> Ledger<'_> {
+        Ledger::new(&mut self.buffer.bytes_mut()[self.size as usize..])
+    }
+
+    /// Notes the result of a flush or replay, and returns the first failure: once acknowledged data may have been
+    /// lost, no flush can vouch for it.
+    pub fn vouch(&mut self, result: Result<(), Errno>) -> Result<(), Errno> {
+        let mut ledger = self.ledger();
+        ledger.loss().map_or_else(|| result.inspect_err(|errno| ledger.set_loss(*errno)), Err)
     }
 
     fn entry(&self, serial: Serial) -> Option<&Entry> {
@@ -65,7 +102,7 @@ impl Journal {
 
     /// None if there is no room until a flush.
     pub fn push(&mut self, request: Request, data: &[u8]) -> Option<Serial> {
-        let (size, length) = (self.buffer.size() as u64, data.len() as u64);
+        let (size, length) = (self.size, data.len() as u64);
         let position = match self.end {
             _ if self.entries.is_empty() => 0,
             end if end % size + length > size => end.next_multiple_of(size),
@@ -84,8 +121,7 @@ impl Journal {
     /// The data of `piece`, which lies within entry `serial`.
     pub fn data(&self, serial: Serial, piece: &Request) -> &[u8] {
         let Some(entry) = self.entry(serial).filter(|_| piece.op == Op::Write) else { return &[] };
-        let start =
-            entry.position % self.buffer.size() as u64 + (piece.offset - entry.request.offset);
+        let start = entry.position % self.size + (piece.offset - entry.request.offset);
         &self.buffer.bytes()[start as usize..][..piece.length as usize]
     }
 
@@ -96,6 +132,10 @@ impl Journal {
             .and_then(|index| self.entries.get_mut(index as usize))
         {
             entry.outcome = if was_acknowledged { Outcome::Acknowledged } else { Outcome::Failed };
+            let row = Row { serial: serial.0, position: entry.position, request: entry.request };
+            if was_acknowledged {
+                self.ledger().record(row);
+            }
         }
         while self.entry(self.settled).is_some_and(|entry| entry.outcome != Outcome::Unknown) {
             self.settled.0 += 1;
@@ -111,6 +151,8 @@ impl Journal {
         while self.first < covered && self.entries.pop_front().is_some() {
             self.first.0 += 1;
         }
+        let first = self.first.0;
+        self.ledger().set_first(first);
     }
 
     /// Whether a flush would free any room.
@@ -122,7 +164,7 @@ impl Journal {
     pub fn is_worth_flushing(&self) -> bool {
         let bytes = self.position_of(self.settled) - self.position_of(self.first);
         self.has_settled_entries()
-            && (bytes >= self.buffer.size() as u64 / 2
+            && (bytes >= self.size / 2
                 || self.settled.0 - self.first.0 >= self.entries.capacity() as u64 / 2)
     }
 

@@ -3,6 +3,7 @@
 mod candidate;
 pub mod engine;
 mod journal;
+mod ledger;
 mod links;
 mod outage;
 mod queue;
@@ -14,13 +15,21 @@ pub use queue::MAX_REQUESTS;
 use crate::identity::{WriterLock, this_holder, uptime};
 use crate::rdma_link::Paths;
 use crate::unit_spec::UnitSpec;
-use crate::{console::say, target::Server};
-use anyhow::{Context, Result, anyhow};
+use crate::{
+    console::say,
+    target::{Choice, Server, Target},
+};
+use anyhow::{Context, Result, anyhow, ensure};
 use engine::{Engine, Setup};
 use links::Links;
-use nd_base::{Access, BlockDevice, Geometry, Progress, Request, Transport};
-use nd_sys::{Region, random_u64, wait_readable};
-use std::{net::IpAddr, os::fd::BorrowedFd, time::Instant};
+use nd_base::{
+    Access, BlockDevice, Geometry, Progress, Refusal, Request, ServerState, Stamp, Transport,
+};
+use nd_sys::{Buffer, Region, random_u64, wait_readable};
+use serde::{Deserialize, Serialize};
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Arc, atomic::AtomicUsize};
+use std::{fs::File, os::fd::BorrowedFd, time::Instant};
 
 #[derive(Clone, Copy, Debug)]
 pub struct DiskOptions {
@@ -77,10 +86,31 @@ pub struct DiskStatus {
     pub transport: Option<Transport>,
 }
 
+/// With its journal, all that another process needs to go on with an open disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Bearings {
+    /// As the user named it.
+    unit: String,
+    access: Access,
+    transport: Choice,
+    addresses: Vec<SocketAddr>,
+    state: Option<ServerState>,
+    stamp: Option<Stamp>,
+    geometry: Geometry,
+}
+
+impl Bearings {
+    /// Whether they are those of a writer on `server`.
+    pub(crate) fn write_on(&self, server: &Server) -> bool {
+        self.access.writes()
+            && self.addresses.iter().any(|address| server.addresses.contains(address))
+    }
+}
+
 /// Dropping it closes the unit without a flush.
 pub struct Disk {
     engine: Engine,
-    geometry: Geometry,
+    bearings: Bearings,
     server: IpAddr,
     paths: Option<Paths>,
     _locks: Vec<WriterLock>,
@@ -88,7 +118,65 @@ pub struct Disk {
 
 impl Disk {
     /// Blocks until the unit is open, is refused, or the server's timeout has passed.
-    pub fn open(server: &Server, spec: &UnitSpec, mut options: DiskOptions) -> Result<Self> {
+    pub fn open(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Result<Self> {
+        let is_taken = options.access.writes() && crate::attach::writes(spec.unit, server);
+        ensure!(!is_taken, "cannot open {spec}: {}", Refusal::Busy);
+        Self::open_in(server, spec, options, None)
+    }
+
+    /// As `open`. The journal is kept in `journal`, an empty file in memory, where `resume` can find it.
+    pub(crate) fn open_in(
+        server: &Server,
+        spec: &UnitSpec,
+        options: DiskOptions,
+        journal: Option<&File>,
+    ) -> Result<Self> {
+        let mut disk = Self::unopened(server, spec, options, journal)?;
+        loop {
+            disk.engine.poll(Instant::now(), &mut |_| {});
+            if let Some(fault) = disk.fault() {
+                return Err(anyhow!(fault).context(format!("cannot open {spec} on {server}")));
+            } else if let Some(geometry) = disk.engine.geometry() {
+                (disk.bearings.geometry, disk.bearings.stamp) = (geometry, disk.engine.stamp());
+                return Ok(disk);
+            }
+            disk.wait(None);
+        }
+    }
+
+    /// Takes over from a process that was killed. It does not wait for the server.
+    pub(crate) fn resume(
+        target: &Target,
+        spec: &UnitSpec,
+        was: &Bearings,
+        journal: &File,
+        waiting_disks: Arc<AtomicUsize>,
+    ) -> Result<Self> {
+        ensure!(
+            spec.to_string() == was.unit,
+            "{} is still attached as {:?}: attach that",
+            spec.unit,
+            was.unit
+        );
+        let target = Target { transport: was.transport, ..target.clone() };
+        let server =
+            Server { target, addresses: was.addresses.clone(), state: was.state, waiting_disks };
+        let mut disk = Self::unopened(
+            &server,
+            spec,
+            DiskOptions { access: was.access, ..DiskOptions::default() },
+            Some(journal),
+        )?;
+        disk.engine.resume(was.geometry, was.stamp);
+        Ok(Self { bearings: was.clone(), ..disk })
+    }
+
+    fn unopened(
+        server: &Server,
+        spec: &UnitSpec,
+        mut options: DiskOptions,
+        journal: Option<&File>,
+    ) -> Result<Self> {
         let unit = spec.unit;
         if unit.is_public() {
             options.access = Access::ReadOnly;
@@ -111,36 +199,31 @@ impl Disk {
             say,
             seed: random_u64(),
         };
-        let journal_size = if options.access.writes() {
-            let wanted =
-                if paths.is_some() { options.rdma_write_buffer } else { options.write_buffer };
-            wanted.max(2 * MAX_REQUEST as usize)
-        } else {
-            4096
+        let wanted = if paths.is_some() { options.rdma_write_buffer } else { options.write_buffer };
+        let journal_size =
+            if options.access.writes() { wanted.max(2 * MAX_REQUEST as usize) } else { 4096 };
+        let journal = journal_memory(journal_size, journal)
+            .context("there is no memory for the write buffer")?;
+        let bearings = Bearings {
+            unit: spec.to_string(),
+            access: options.access,
+            transport: server.target.transport,
+            addresses: server.addresses.clone(),
+            state: server.state,
+            stamp: None,
+            geometry: Geometry::default(),
         };
-        let journal = Region::with_buffers(1, journal_size)?
-            .1
-            .pop()
-            .context("no memory for the write buffer")?;
-        let mut engine = Engine::new(Instant::now(), setup, links, journal);
-        loop {
-            engine.poll(Instant::now(), &mut |_| {});
-            match (engine.fault(), engine.geometry()) {
-                (Some(fault), _) => {
-                    return Err(anyhow!(fault).context(format!("cannot open {spec} on {server}")));
-                }
-                (None, Some(geometry)) => {
-                    return Ok(Self {
-                        engine,
-                        geometry,
-                        server: server.address(),
-                        paths,
-                        _locks: locks,
-                    });
-                }
-                (None, None) => sleep(&mut engine, None),
-            }
-        }
+        Ok(Self {
+            engine: Engine::new(Instant::now(), setup, links, journal),
+            bearings,
+            server: server.address(),
+            paths,
+            _locks: locks,
+        })
+    }
+
+    pub(crate) fn bearings(&self) -> Bearings {
+        self.bearings.clone()
     }
 
     /// Why it has stopped for good. Every request then fails with EIO.
@@ -158,17 +241,20 @@ impl Disk {
     }
 }
 
-fn sleep(engine: &mut Engine, other: Option<BorrowedFd<'_>>) {
-    let now = Instant::now();
-    let deadline = engine.prepare_to_sleep(now);
-    if deadline > now {
-        wait_readable(engine.fds().chain([other]), Some(deadline));
+/// A file that already holds a journal keeps its size.
+fn journal_memory(size: usize, file: Option<&File>) -> Result<Buffer> {
+    let Some(file) = file else {
+        return Region::with_buffers(1, size)?.1.pop().context("it is empty");
+    };
+    if file.metadata()?.len() == 0 {
+        nix::fcntl::posix_fallocate(file, 0, size.try_into()?)?;
     }
+    Ok(Buffer::of_file(file)?)
 }
 
 impl BlockDevice for Disk {
     fn geometry(&self) -> Geometry {
-        self.geometry
+        self.bearings.geometry
     }
 
     fn submit(&mut self, tag: u64, request: Request, data: &[u8]) -> bool {
@@ -180,6 +266,10 @@ impl BlockDevice for Disk {
     }
 
     fn wait(&mut self, other: Option<BorrowedFd<'_>>) {
-        sleep(&mut self.engine, other);
+        let now = Instant::now();
+        let deadline = self.engine.prepare_to_sleep(now);
+        if deadline > now {
+            wait_readable(self.engine.fds().chain([other]), Some(deadline));
+        }
     }
 }

@@ -48,8 +48,6 @@ pub struct Queue {
     replay: Option<Replay>,
     flushes: usize,
     is_journal_full: bool,
-    /// Once acknowledged data may have been lost, no flush can vouch for it.
-    loss: Option<Errno>,
 }
 
 /// As much of `request` as the link takes at once, after the first `sent` bytes.
@@ -78,7 +76,6 @@ impl Queue {
             replay: None,
             flushes: 0,
             is_journal_full: false,
-            loss: None,
         }
     }
 
@@ -220,7 +217,8 @@ impl Queue {
             result = result.and(Err(Errno::EIO));
         }
         let Some(key) = piece.job else {
-            self.loss = self.loss.or(result.err().filter(|_| piece.request.op != Op::Discard));
+            let _ =
+                self.journal.vouch(if piece.request.op == Op::Discard { Ok(()) } else { result });
             return;
         };
         let job = &mut self.jobs[key];
@@ -228,10 +226,9 @@ impl Queue {
         if job.pieces == 0 && job.is_all_sent {
             let Job { tag, request, serial, mut result, .. } = self.jobs.remove(key);
             if request.op == Op::Flush {
+                result = self.journal.vouch(result);
                 self.journal.forget_before(serial);
-                (self.flushes, self.is_journal_full, self.loss) =
-                    (self.flushes - 1, false, self.loss.or(result.err()));
-                result = self.loss.map_or(Ok(()), Err);
+                (self.flushes, self.is_journal_full) = (self.flushes - 1, false);
             } else if request.op.changes_data() {
                 self.journal.settle(serial, result.is_ok());
             }

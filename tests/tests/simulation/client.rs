@@ -9,14 +9,14 @@ use nd_base::{
 };
 use nd_client::disk::engine::{Engine, Setup};
 use nd_proto::extended::client::Client as Protocol;
-use nd_sys::Region;
-use std::collections::BTreeMap;
+use nd_sys::Buffer;
+use std::collections::{BTreeMap, VecDeque};
 use std::os::fd::BorrowedFd;
-use std::time::{Duration, Instant};
+use std::{fs::File, sync::Arc, time::Instant};
 
 /// Both are small, so that requests are split and the disk has to flush by itself.
 const MAX_TRANSFER: u32 = 3 * 512;
-const JOURNAL_SIZE: usize = 128 << 10;
+const JOURNAL_SIZE: u64 = 128 << 10;
 
 struct SimulatedLink {
     lane: usize,
@@ -87,13 +87,32 @@ pub struct Client {
     pub engine: Engine,
     pub arrived: Shared<Vec<Packet>>,
     /// By number, each with the room for its data.
-    pub in_flight: BTreeMap<u64, Vec<u8>>,
+    pub in_flight: BTreeMap<u64, (Request, Vec<u8>)>,
+    /// Those that a process which was killed had taken.
+    to_reissue: VecDeque<u64>,
+    boot: Boot,
+}
+
+/// What outlasts the process.
+#[derive(Clone)]
+pub struct Boot {
+    number: u64,
+    at: Instant,
+    journal: Arc<File>,
+}
+
+impl Boot {
+    pub fn new(number: u64, at: Instant) -> Self {
+        let journal = tempfile::tempfile_in("/dev/shm").unwrap();
+        journal.set_len(JOURNAL_SIZE).unwrap();
+        Self { number, at, journal: journal.into() }
+    }
 }
 
 impl Client {
-    pub fn boot(
+    pub fn start(
         now: Instant,
-        boot: u64,
+        boot: Boot,
         stamp: Stamp,
         network: &Shared<Network>,
         random: &mut fastrand::Rng,
@@ -116,20 +135,36 @@ impl Client {
             unit: UnitName::ROOT,
             server: [192, 0, 2, 1].into(),
             state: Some(ServerState { stamp, serving: true, ..ServerState::default() }),
-            holder: Holder { boot, scope: 0 },
-            uptime: Duration::ZERO,
+            holder: Holder { boot: boot.number, scope: 0 },
+            uptime: now - boot.at,
             timeout: None,
             missing: Vec::new(),
             waiting_disks: Default::default(),
             say: |_| {},
             seed: random.u64(..),
         };
-        let journal = Region::with_buffers(1, JOURNAL_SIZE).unwrap().1.remove(0);
-        Self {
-            engine: Engine::new(now, setup, links.into(), journal),
-            arrived,
-            in_flight: BTreeMap::new(),
-        }
+        let engine = Engine::new(now, setup, links.into(), Buffer::of_file(&boot.journal).unwrap());
+        Self { engine, arrived, in_flight: BTreeMap::new(), to_reissue: VecDeque::new(), boot }
+    }
+
+    /// The process is killed, and another takes over its device. False if it had none yet.
+    pub fn replace(
+        &mut self,
+        now: Instant,
+        network: &Shared<Network>,
+        random: &mut fastrand::Rng,
+    ) -> bool {
+        let Some((geometry, stamp)) = self.engine.geometry().zip(self.engine.stamp()) else {
+            return false;
+        };
+        let in_flight = std::mem::take(&mut self.in_flight);
+        *self = Self {
+            to_reissue: in_flight.keys().copied().collect(),
+            in_flight,
+            ..Self::start(now, self.boot.clone(), stamp, network, random)
+        };
+        self.engine.resume(geometry, Some(stamp));
+        true
     }
 
     /// False if the disk is not open yet, or has no room.
@@ -140,11 +175,12 @@ impl Client {
                 .zip(sectors_of(&request))
                 .for_each(|(bytes, sector)| encode(number, sector, bytes));
         }
-        let is_taken =
-            self.engine.geometry().is_some() && self.engine.submit(number, request, &data);
+        let is_taken = self.engine.geometry().is_some()
+            && self.to_reissue.is_empty()
+            && self.engine.submit(number, request, &data);
         if is_taken {
             model.on_submitted(request);
-            self.in_flight.insert(number, data);
+            self.in_flight.insert(number, (request, data));
         }
         is_taken
     }
@@ -154,10 +190,10 @@ impl Client {
         let mut failure = None;
         self.engine.poll(now, &mut |progress| match progress {
             Progress::Data { tag, at, bytes } => {
-                self.in_flight.get_mut(&tag).unwrap()[at..][..bytes.len()].copy_from_slice(bytes)
+                self.in_flight.get_mut(&tag).unwrap().1[at..][..bytes.len()].copy_from_slice(bytes)
             }
             Progress::Done { tag, result: Ok(()) } => {
-                model.on_acknowledged(tag, &self.in_flight.remove(&tag).unwrap())
+                model.on_acknowledged(tag, &self.in_flight.remove(&tag).unwrap().1)
             }
             Progress::Done { result: Err(errno), .. } => failure = Some(errno),
         });
@@ -165,6 +201,10 @@ impl Client {
             failure.is_none() || self.engine.fault().is_some(),
             "a request failed with {failure:?}"
         );
+        let mut reissue = |number: &mut u64| {
+            self.engine.submit(*number, self.in_flight[number].0, &self.in_flight[number].1)
+        };
+        while self.to_reissue.pop_front_if(&mut reissue).is_some() {}
         self.engine.prepare_to_sleep(now)
     }
 }

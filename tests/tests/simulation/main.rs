@@ -57,7 +57,9 @@ fn no_seed_loses_a_write_or_reads_a_stale_one() {
     println!("seeds {:?}: {tally:#?}", seeds());
     // A world in which nothing went wrong would prove nothing.
     let rarest =
-        [tally.sectors_forgotten, tally.transport_moves, tally.forced_reboots].into_iter().min();
+        [tally.sectors_forgotten, tally.transport_moves, tally.takeovers, tally.forced_reboots]
+            .into_iter()
+            .min();
     assert!(rarest >= Some((seeds().end - seeds().start) / 10), "{tally:#?}");
 }
 

@@ -1,7 +1,7 @@
 //! One seed's story: a load, the disasters that befall it, and a last look at the disk.
 
 use crate::Shared;
-use crate::client::{Client, random_request};
+use crate::client::{Boot, Client, random_request};
 use crate::disk::Platter;
 use crate::model::{Model, SECTORS};
 use crate::network::{Network, Weather};
@@ -23,6 +23,7 @@ pub struct Tally {
     pub power_cuts: u64,
     pub sectors_forgotten: u64,
     pub client_crashes: u64,
+    pub takeovers: u64,
     pub forced_reboots: u64,
     pub transport_moves: u64,
     pub slowest_return: Duration,
@@ -54,7 +55,7 @@ impl World {
             Shared::new(Network::new(now, random.fork())),
             Machine::new(Platter::new(random.fork())),
         );
-        let client = Client::boot(now, 0, machine.stamp(), &network, &mut random);
+        let client = Client::start(now, Boot::new(0, now), machine.stamp(), &network, &mut random);
         Self {
             now,
             random,
@@ -100,7 +101,7 @@ impl World {
 
     fn strike(&mut self, tally: &mut Tally) {
         let length = self.some_time() / 4;
-        match self.random.u8(..12) {
+        match self.random.u8(..13) {
             0 | 1 => self.kill_server(length, tally),
             2..5 => self.cut_power(length, tally),
             5 => {
@@ -120,6 +121,10 @@ impl World {
                 self.server.iter_mut().for_each(|server| server.reload(&self.machine, None));
             }
             8 => self.network.get().weather = Weather::random(&mut self.random),
+            9 => {
+                tally.takeovers +=
+                    u64::from(self.client.replace(self.now, &self.network, &mut self.random))
+            }
             _ => self.network.get().cut(length * 4),
         }
     }
@@ -143,9 +148,9 @@ impl World {
 
     fn reboot_client(&mut self) {
         self.model.boot += 1;
-        self.client = Client::boot(
+        self.client = Client::start(
             self.now,
-            self.model.boot,
+            Boot::new(self.model.boot, self.now),
             self.machine.stamp(),
             &self.network,
             &mut self.random,

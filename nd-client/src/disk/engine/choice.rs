@@ -42,12 +42,12 @@ impl Engine {
             .find(|index| self.candidates[*index].carries_data && is_fit(*index))
     }
 
-    /// Whether a link better than `index` is still connecting, and has not had its time.
+    /// Whether a link better than `index` has not had its time. At first, one that has failed is not waited for.
     fn awaits_better(&self, now: Instant, index: usize) -> bool {
         let Phase::Connected { since } = self.candidates[index].phase else { return false };
         self.candidates[..index]
             .iter()
-            .filter(|better| better.carries_data && better.phase == Phase::Connecting)
+            .filter(|better| better.carries_data && (better.phase == Phase::Connecting || self.geometry.is_some()))
             .any(|better| {
                 let time = match (self.geometry, better.transport()) {
                     (None, Transport::Rdma) => Duration::from_secs(10),

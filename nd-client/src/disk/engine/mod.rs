@@ -115,6 +115,16 @@ impl Engine {
         }
     }
 
+    /// Goes on where a process that was killed left off, with its journal: as after a reconnect.
+    pub fn resume(&mut self, geometry: Geometry, stamp: Option<Stamp>) {
+        (self.geometry, self.stamp) = (Some(geometry), stamp);
+    }
+
+    /// What the first open was made under.
+    pub fn stamp(&self) -> Option<Stamp> {
+        self.stamp
+    }
+
     /// None until the unit has been opened once.
     pub fn geometry(&self) -> Option<Geometry> {
         self.geometry

@@ -8,6 +8,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 const COMMAND_SIZE: usize = 32;
 const GET_DEV_INFO: u32 = request_code_read!(b'u', 0x02, COMMAND_SIZE) as u32;
@@ -16,14 +17,22 @@ const DEL_DEV: u32 = request_code_readwrite!(b'u', 0x05, COMMAND_SIZE) as u32;
 const START_DEV: u32 = request_code_readwrite!(b'u', 0x06, COMMAND_SIZE) as u32;
 const STOP_DEV: u32 = request_code_readwrite!(b'u', 0x07, COMMAND_SIZE) as u32;
 const SET_PARAMS: u32 = request_code_readwrite!(b'u', 0x08, COMMAND_SIZE) as u32;
+const START_RECOVERY: u32 = request_code_readwrite!(b'u', 0x10, COMMAND_SIZE) as u32;
+const END_RECOVERY: u32 = request_code_readwrite!(b'u', 0x11, COMMAND_SIZE) as u32;
 const GET_FEATURES: u32 = request_code_read!(b'u', 0x13, COMMAND_SIZE) as u32;
 const DEL_DEV_ASYNC: u32 = request_code_read!(b'u', 0x14, COMMAND_SIZE) as u32;
 
-/// `UBLK_F_CMD_IOCTL_ENCODE`. A device is privileged, so the kernel never times its requests out.
-const DEVICE_FLAGS: u64 = 1 << 6;
+/// `UBLK_F_CMD_IOCTL_ENCODE`, `USER_RECOVERY` and `USER_RECOVERY_REISSUE`: a device outlives its daemon, and gives the
+/// next one the requests that were in flight. It is privileged, so the kernel never fails a request for its age.
+const DEVICE_FLAGS: u64 = 1 << 6 | 1 << 3 | 1 << 4;
+/// If a daemon dies with every request in hand, the kernel notices only when one times out.
+const TIMEOUT_MILLISECONDS: &str = "2000";
+/// A device that waits for a daemon but will not start a recovery for this long is in one already.
+const RECOVERY_PATIENCE: Duration = Duration::from_secs(10);
 /// Marks a device as ours, in the word that the kernel keeps for its server. The low byte is the unit's minor.
 const MARK: u64 = u64::from_be_bytes(*b"ndclnt\x01\0");
 const STATE_DEAD: u16 = 0;
+const STATE_WAITING: u16 = 2;
 const ANY_DEVICE: DeviceId = DeviceId(u32::MAX);
 const NO_QUEUE: u16 = u16::MAX;
 
@@ -33,7 +42,7 @@ const READ_ONLY: u32 = 1;
 const VOLATILE_CACHE: u32 = 1 << 2;
 const FUA: u32 = 1 << 3;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, serde::Serialize, serde::Deserialize)]
 pub struct DeviceId(u32);
 
 impl DeviceId {
@@ -158,7 +167,52 @@ impl Control {
 
     /// Waits for another thread to serve the device's queue, and for its partition table to be read.
     pub fn start(&mut self, device: DeviceId) -> io::Result<()> {
-        self.call(START_DEV, device, &mut (), std::process::id().into())
+        let op = if self.info(device)?.state == STATE_WAITING { END_RECOVERY } else { START_DEV };
+        self.call(op, device, &mut (), std::process::id().into())?;
+        let _ = fs::write(
+            format!("/sys/block/ublkb{}/queue/io_timeout", device.0),
+            TIMEOUT_MILLISECONDS,
+        );
+        Ok(())
+    }
+
+    fn info(&mut self, device: DeviceId) -> io::Result<DeviceInfo> {
+        let mut info = DeviceInfo::default();
+        self.call(GET_DEV_INFO, device, &mut info, 0).map(|()| info)
+    }
+
+    /// None unless we made it for `unit`.
+    fn state(&mut self, device: DeviceId, unit: nd_base::UnitName) -> Option<u16> {
+        self.info(device)
+            .ok()
+            .filter(|info| info.server_flags == MARK | u64::from(unit.minor()))
+            .map(|info| info.state)
+    }
+
+    pub fn is_alive(&mut self, device: DeviceId, unit: nd_base::UnitName) -> bool {
+        self.state(device, unit).is_some_and(|state| state != STATE_DEAD)
+    }
+
+    /// Waits until the kernel has finished with the device's dead daemon. Serve its queue, and then call `start`.
+    pub fn reclaim(&mut self, device: DeviceId) -> io::Result<()> {
+        let mut waiting_since = None;
+        loop {
+            match self.call(START_RECOVERY, device, &mut (), 0) {
+                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
+                    match self.info(device)?.state {
+                        STATE_DEAD => return Err(error),
+                        STATE_WAITING
+                            if waiting_since.get_or_insert_with(Instant::now).elapsed()
+                                > RECOVERY_PATIENCE =>
+                        {
+                            return Ok(());
+                        }
+                        _ => std::thread::sleep(Duration::from_millis(20)),
+                    }
+                }
+                outcome => return outcome,
+            }
+        }
     }
 
     /// Takes the block node away once the requests in flight have ended. The queue then finishes.
@@ -175,11 +229,9 @@ impl Control {
     /// Deletes the dead devices that a killed daemon left for `unit`.
     pub fn sweep(&mut self, unit: nd_base::UnitName) {
         for entry in fs::read_dir("/sys/class/ublk-char").into_iter().flatten().flatten() {
-            let mut info = DeviceInfo::default();
             if let Some(number) = entry.file_name().to_string_lossy().strip_prefix("ublkc")
                 && let Ok(device) = number.parse().map(DeviceId)
-                && self.call(GET_DEV_INFO, device, &mut info, 0).is_ok()
-                && (info.server_flags, info.state) == (MARK | u64::from(unit.minor()), STATE_DEAD)
+                && self.state(device, unit) == Some(STATE_DEAD)
             {
                 let _ = self.call(DEL_DEV_ASYNC, device, &mut (), 0);
             }
