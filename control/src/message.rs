@@ -19,6 +19,8 @@ pub enum Request {
         folder: PathBuf,
     },
     Reload,
+    /// Tells every client to drop what it has cached of public units.
+    Flush,
     Dump,
     Status,
 }

@@ -63,6 +63,8 @@ enum Action {
     Script,
     /// Replace the effective table with the server's table file
     Reload,
+    /// On a server, make every client drop its cached public blocks; on a client, drop this machine's
+    Flush,
     /// Print the effective table as an nd.local
     Dump,
     /// Show the server's units, clients and counters
@@ -108,7 +110,14 @@ fn main() -> ExitCode {
 }
 
 fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
+    let is_server = control.is_some() || Defaults::for_this_user().control.exists();
+    let mut flushes_after = false;
     let request = match &action {
+        Action::Flush if is_server => Request::Flush,
+        Action::Flush => {
+            output::print(&(nd_sys::caches::flush_public_units()? + "\n"))?;
+            return Ok(ExitCode::SUCCESS);
+        }
         Action::Check { file, json } => return check::run(file, *json),
         Action::User(UserWords { client, unit, device, offset, size, local, options }) => {
             command("user", [client, unit, device, offset, size, local].into_iter().chain(options))?
@@ -127,6 +136,21 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
             let text = read_text(io::stdin().lock()).map_err(|error| {
                 anyhow::anyhow!("cannot read standard input ({error}): give it lines of a table")
             })?;
+            // It changes no table, so its lines are left blank, and it is done once the rest has applied.
+            let is_flush = |line: &str| {
+                line.split('#')
+                    .next()
+                    .is_some_and(|words| words.trim().eq_ignore_ascii_case("flush"))
+            };
+            flushes_after = text.lines().any(is_flush);
+            let text = text
+                .lines()
+                .map(|line| if is_flush(line) { "" } else { line })
+                .collect::<Vec<_>>()
+                .join("\n");
+            if flushes_after && text.trim().is_empty() {
+                return run(Arguments { control, action: Action::Flush });
+            }
             Request::Script { text, folder: working_folder()? }
         }
         Action::Reload => Request::Reload,
@@ -148,7 +172,11 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         (Reply::Status(status), Action::Status { json: true }) => output::print_json(&status)?,
         (Reply::Status(status), _) => output::print(&status::describe(&status))?,
     }
-    Ok(ExitCode::SUCCESS)
+    if flushes_after {
+        run(Arguments { control: Some(control), action: Action::Flush })
+    } else {
+        Ok(ExitCode::SUCCESS)
+    }
 }
 
 /// Words that are no command of the table are wrong usage, whether or not there is a server.

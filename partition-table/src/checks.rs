@@ -34,9 +34,16 @@ fn past_the_end(unit: &Unit) -> Option<String> {
 
 fn on_a_mount(unit: &Unit, mounted: &HashMap<&Disk, Vec<&Mount>>) -> Option<String> {
     let (disk, range) = unit.place().filter(|_| !unit.user.unit.is_public())?;
-    let mount = mounted.get(&disk)?.iter().find(|Mount { device, .. }| {
-        range.start < device.start.0.saturating_add(device.size.0) && device.start.0 < range.end
-    })?;
+    let is_its_own = |Mount { device, node, .. }: &Mount| {
+        let names = node.as_ref().zip(unit.user.local);
+        device.start.0 == range.start
+            && names.is_some_and(|(node, number)| node.ends_with(format!("ndl{number}")))
+    };
+    let mount = mounted.get(&disk)?.iter().filter(|mount| !is_its_own(mount)).find(
+        |Mount { device, .. }| {
+            range.start < device.start.0.saturating_add(device.size.0) && device.start.0 < range.end
+        },
+    )?;
     Some(format!(
         "its bytes of {} are {} on the server: stop using them there, or choose another device",
         unit.user.device, mount.usage

@@ -35,6 +35,8 @@ pub struct Mount {
     pub device: Device,
     /// As in `mounted on /home`.
     pub usage: String,
+    /// What was mounted. A unit's own `ndlN` is no obstacle to it, since its server keeps the two apart.
+    pub node: Option<std::path::PathBuf>,
 }
 
 /// Each device and host is asked for once in a resolution.

@@ -49,12 +49,6 @@ impl Machine for ThisMachine {
             let [_, _, number, _, point, ..] = fields.as_slice() else { continue };
             // Btrfs gives its mounts numbers of their own, so only the source names the disk.
             let source = fields.iter().skip_while(|field| **field != "-").nth(2);
-            // A local unit is the server's own way to its client's slice, and it keeps the two apart itself.
-            let local_number =
-                source.and_then(|source| source.rsplit_once("/ndl")?.1.parse::<u32>().ok());
-            if local_number.is_some() {
-                continue;
-            }
             let by_source = || {
                 let found =
                     fs::metadata(source.filter(|source| source.starts_with("/dev/"))?).ok()?;
@@ -62,7 +56,11 @@ impl Machine for ThisMachine {
             };
             let number = parse_number(number).filter(|number| major(*number) != 0);
             if let Some(number) = number.or_else(by_source) {
+                let known = mounts.len();
                 add_with_members(&sysfs(number), &format!("mounted on {point}"), &mut mounts);
+                mounts[known..]
+                    .iter_mut()
+                    .for_each(|mount: &mut Mount| mount.node = source.map(Into::into));
             }
         }
         let usage = "in use as swap";
@@ -72,9 +70,11 @@ impl Machine for ThisMachine {
                 Ok(found) if found.file_type().is_block_device() => {
                     add_with_members(&sysfs(found.rdev()), usage, &mut mounts);
                 }
-                _ => mounts.extend(
-                    probe(path.as_ref()).map(|device| Mount { device, usage: usage.into() }),
-                ),
+                _ => mounts.extend(probe(path.as_ref()).map(|device| Mount {
+                    device,
+                    usage: usage.into(),
+                    node: None,
+                })),
             }
         }
         mounts
@@ -148,7 +148,11 @@ pub(crate) fn block_device(folder: &Path) -> Option<Device> {
 
 /// A mounted RAID or logical volume keeps its members busy too.
 fn add_with_members(folder: &Path, usage: &str, mounts: &mut Vec<Mount>) {
-    mounts.extend(block_device(folder).map(|device| Mount { device, usage: usage.into() }));
+    mounts.extend(block_device(folder).map(|device| Mount {
+        device,
+        usage: usage.into(),
+        node: None,
+    }));
     for member in fs::read_dir(folder.join("slaves")).into_iter().flatten().flatten() {
         add_with_members(&member.path(), usage, mounts);
     }

@@ -39,7 +39,7 @@ impl Machine for Imagined {
     }
 
     fn mounts(&mut self) -> Vec<Mount> {
-        vec![Mount { device: sda(900, 100), usage: "mounted on /home".into() }]
+        vec![Mount { device: sda(900, 100), usage: "mounted on /home".into(), node: None }]
     }
 }
 

@@ -1,5 +1,6 @@
 //! Small safe wrappers round the Linux calls that nd needs.
 
+pub mod caches;
 pub mod datagram;
 mod files;
 pub mod interfaces;

@@ -176,3 +176,20 @@ fn the_devices_follow_the_table_and_replace_nothing() {
     );
     wait_until("the old loop device to go", || site.loop_devices() == 1);
 }
+
+/// The server and the mount share a mount namespace here, as they do on a real machine.
+#[test]
+fn a_mounted_local_unit_is_no_obstacle_only_to_its_own_unit_and_server() {
+    let mut site = Site::new();
+    site.server.kill();
+    site.server.folder().write("renumbered", "user 192.0.2.2 0 disk.img 1M 16M 5\nson\n");
+    let script = format!(
+        "mkfs.ext4 -q ndl0; mkdir mnt; mount $PWD/ndl0 mnt
+        start() {{ timeout 2 {} --state-dir $(mktemp -dp .) --control c \"$@\" 2>&1 | grep -c 'mounted on' || true; }}
+        start --table nd.local --local-units $PWD
+        start --table nd.local --local-units off
+        start --table renumbered --local-units $PWD",
+        nd_lab::quote(nd_lab::program("nd-server"))
+    );
+    assert_eq!(site.shell(&script).check(), "0\n1\n1\n");
+}

@@ -6,7 +6,7 @@ use super::node::{self, Dev, Node};
 use super::process::{self, Caller};
 use super::survivor::{self, Survivor};
 use super::unit::{self, Attached};
-use super::{AttachArgs, OnVersionChange};
+use super::{AttachArgs, OnVersionChange, Policy};
 use crate::console::say;
 use crate::disk::{Disk, DiskOptions};
 use crate::front::{stop, ublk::DeviceId};
@@ -30,7 +30,7 @@ struct Daemon<'a> {
     calls: Poller,
     signalled: Waker,
     unit_ended: Waker,
-    policy: OnVersionChange,
+    policy: Policy,
 }
 
 /// Takes over the units that a killed daemon left, attaches all of the others or none, and returns when the last has
@@ -45,7 +45,7 @@ pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()>
         calls: Poller::new()?,
         signalled: stop::catch()?,
         unit_ended: Waker::new()?,
-        policy: args.on_version_change,
+        policy: args.policy,
     };
     dev.sweep()?;
     for unit in args.units.iter().map(|spec| spec.unit) {
@@ -159,7 +159,7 @@ impl Daemon<'_> {
             let sources = [self.signalled.as_fd(), self.unit_ended.as_fd(), self.calls.as_fd()];
             if wait_readable(sources.map(Some), None) & 1 != 0 {
                 self.signalled.clear();
-                if self.policy != OnVersionChange::Reboot {
+                if self.policy.on_version_change != OnVersionChange::Reboot {
                     self.detach_idle_units();
                 }
             }

@@ -10,17 +10,19 @@ mod kernel_nbd;
 mod node;
 mod path;
 mod process;
+mod public;
 mod survivor;
 mod unit;
 
 pub use path::{PathCommand, path};
 
-use crate::target::{Server, Target};
+use crate::target::{Server, Target, parse_seconds};
 use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result, bail, ensure};
 use control::{Answer, Order, State, UnitStatus};
 use nd_base::{UnitName, human_size};
 use std::io::{self, Write};
+use std::time::Duration;
 use survivor::Survivor;
 
 #[derive(clap::Args, Debug)]
@@ -33,9 +35,18 @@ pub struct AttachArgs {
     /// The kernel driver that shows the devices
     #[arg(long, value_enum, default_value_t)]
     driver: driver::Choice,
+    #[command(flatten)]
+    policy: Policy,
+}
+
+#[derive(clap::Args, Clone, Copy, Debug)]
+struct Policy {
     /// What to do when the server's version changes
     #[arg(long, value_enum, default_value_t, value_name = "ACTION")]
     on_version_change: OnVersionChange,
+    /// How often to drop what is cached of public units, unasked
+    #[arg(long, value_name = "SECONDS", value_parser = parse_seconds, default_value = "3600")]
+    flush_every: Duration,
 }
 
 #[derive(clap::ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq)]

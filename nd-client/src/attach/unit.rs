@@ -1,8 +1,8 @@
 //! One attached unit: its device, and the thread that carries its I/O.
 
-use super::OnVersionChange;
 use super::control::{State, UnitStatus};
 use super::driver::{Device, Driver};
+use super::{OnVersionChange, Policy, process, public::Flusher};
 use crate::console::say;
 use crate::disk::{Disk, DiskStatus, Fault};
 use crate::front::{self, ublk::DeviceId};
@@ -49,23 +49,38 @@ impl Attached {
         unit: UnitName,
         mut disk: Disk,
         survived: Option<DeviceId>,
-        policy: OnVersionChange,
+        policy: Policy,
         on_end: Waker,
     ) -> io::Result<Self> {
         let (geometry, paths) = (disk.geometry(), disk.paths());
+        let flusher = unit
+            .is_public()
+            .then(|| Flusher::start(unit, disk.bearings().server_state(), policy.flush_every))
+            .transpose()?;
         let (device, mut front) = driver.create(unit, geometry, survived)?;
         let mut last = (disk.status(), None);
         let shared = Arc::new(Shared { seen: Mutex::new(last), ended: false.into() });
         let shown = shared.clone();
         let carry = move || {
+            if !geometry.read_only
+                && let Err(error) = process::reach_memory_reserves()
+            {
+                say(format_args!(
+                    "{unit}: cannot get real-time priority, so do not keep swap on it: {error}"
+                ));
+            }
             front::serve(&mut *front, &mut disk, |disk| {
                 let now = (disk.status(), disk.fault());
                 if now != last {
                     if now.1 == Some(Fault::Refused(Refusal::VersionChanged))
-                        && policy == OnVersionChange::Reboot
+                        && policy.on_version_change == OnVersionChange::Reboot
                     {
                         reboot_now(unit);
                     }
+                    flusher
+                        .as_ref()
+                        .zip(now.0.state)
+                        .inspect(|(flusher, state)| flusher.hear(state.public_flushes));
                     // The other thread holds the lock only to copy the value.
                     *shown.seen.lock().unwrap_or_else(PoisonError::into_inner) = now;
                     last = now;

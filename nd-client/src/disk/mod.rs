@@ -84,6 +84,8 @@ pub struct DiskStatus {
     pub server: IpAddr,
     /// None while I/O waits for the server.
     pub transport: Option<Transport>,
+    /// As last heard. None for a server that does not speak extended nd.
+    pub state: Option<ServerState>,
 }
 
 /// With its journal, all that another process needs to go on with an open disk.
@@ -100,6 +102,11 @@ pub struct Bearings {
 }
 
 impl Bearings {
+    /// As it was before the unit was first opened.
+    pub(crate) fn server_state(&self) -> Option<ServerState> {
+        self.state
+    }
+
     /// Whether they are those of a writer on `server`.
     pub(crate) fn write_on(&self, server: &Server) -> bool {
         self.access.writes()
@@ -237,7 +244,11 @@ impl Disk {
     }
 
     pub fn status(&self) -> DiskStatus {
-        DiskStatus { server: self.server, transport: self.engine.transport() }
+        DiskStatus {
+            server: self.server,
+            transport: self.engine.transport(),
+            state: self.engine.server_state(),
+        }
     }
 }
 

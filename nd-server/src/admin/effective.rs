@@ -163,6 +163,10 @@ impl Effective {
         }
     }
 
+    pub fn set_local_folder(&mut self, folder: Option<&Path>) {
+        self.survey.local_folder = folder.map(Into::into);
+    }
+
     /// No table has been loaded into this state folder yet.
     pub fn is_new(&self) -> bool {
         self.file_digest.is_empty()

@@ -112,7 +112,7 @@ impl Keeper {
 
     /// The table file if it has changed and can be served, or else the stored table.
     fn first_table(&mut self, path: &Path, needs_table: bool) -> Result<Effective> {
-        let Some(base) =
+        let Some(mut base) =
             self.stored.as_ref().map_or(Some(Effective::default()), Effective::restore)
         else {
             bail!(
@@ -120,6 +120,7 @@ impl Keeper {
                 self.folder.table_path()
             );
         };
+        base.set_local_folder(self.locals.as_ref().map(LocalUnits::folder));
         let file = if needs_table { TableFile::read(path) } else { read_or_imply(path, &base) };
         let refused = match file {
             Ok(file) if effective::digest(&file) == base.file_digest => false,
@@ -208,6 +209,15 @@ impl Admin {
         let mut findings = Findings::default();
         let change = match request {
             Request::Dump => return Reply::Table(self.current().table().to_string()),
+            Request::Flush => {
+                let failure = self.server.flush_public().err();
+                let warn = |error| {
+                    format!(
+                        "the broadcast failed ({error}), so clients hear only in their sessions"
+                    )
+                };
+                return Reply::Done { warnings: failure.map(warn).into_iter().collect() };
+            }
             Request::Status => return Reply::Status(self.status().into()),
             Request::Command { folder, .. } | Request::Script { folder, .. }
                 if folder.is_relative() =>

@@ -16,6 +16,8 @@ pub struct Survey {
     hosts: HashMap<String, Vec<IpAddr>>,
     /// Unknown names stay unknown.
     without_look_ups: bool,
+    /// Where this server makes its local units, if it does.
+    pub local_folder: Option<PathBuf>,
 }
 
 impl Survey {
@@ -83,6 +85,11 @@ impl Machine for Survey {
     }
 
     fn mounts(&mut self) -> Vec<Mount> {
-        ThisMachine.mounts()
+        let mut mounts = ThisMachine.mounts();
+        let is_ours = |node: &PathBuf| {
+            self.local_folder.as_deref().is_some_and(|folder| node.parent() == Some(folder))
+        };
+        mounts.iter_mut().for_each(|mount| mount.node = mount.node.take().filter(is_ours));
+        mounts
     }
 }

@@ -14,7 +14,6 @@ const CLEAR: u32 = 0x4c01;
 const GET_FREE: u32 = 0x4c82;
 const SET_READ_ONLY: u32 = 0x125d;
 const GET_READ_ONLY: u32 = 0x125e;
-const DROP_BUFFERS: u32 = 0x1261;
 /// In place of a file's name, which the kernel keeps for us and does not use.
 const MARK: &[u8] = b"nd-server local unit\0";
 
@@ -125,7 +124,7 @@ pub fn detach(device: &File) {
 /// Also writes out and drops what the kernel has cached of it.
 pub fn set_read_only(device: &File, is_read_only: bool) -> io::Result<()> {
     call(device, SET_READ_ONLY, &mut libc::c_int::from(is_read_only))?;
-    call(device, DROP_BUFFERS, &mut ()).map(drop)
+    nd_sys::caches::drop_buffers(device)
 }
 
 pub fn is_read_only(device: &File) -> bool {

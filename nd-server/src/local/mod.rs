@@ -44,6 +44,10 @@ impl LocalUnits {
         Self { folder, lock: None, devices: BTreeMap::new(), trouble: None }
     }
 
+    pub fn folder(&self) -> &Path {
+        &self.folder
+    }
+
     pub fn node(&self, number: u32) -> PathBuf {
         self.folder.join(format!("ndl{number}"))
     }
@@ -72,7 +76,7 @@ impl LocalUnits {
     pub fn follow(&mut self, wanted: &BTreeMap<u32, Wanted<'_>>) {
         self.lost_to(wanted).into_iter().for_each(|number| self.remove(number));
         let mut trouble = None;
-        if !wanted.is_empty() {
+        if !wanted.is_empty() || self.lock.is_none() && self.folder.join(OUR_FOLDER).exists() {
             trouble =
                 self.take_folder(wanted).err().map(|error| format!("{:?} ({error})", self.folder));
         }
@@ -83,7 +87,9 @@ impl LocalUnits {
                 trouble.get_or_insert_with(|| format!("{:?} ({error})", self.node(*number)));
             }
         }
-        if let Some(trouble) = trouble.as_ref().filter(|_| trouble != self.trouble) {
+        if let Some(trouble) =
+            trouble.as_ref().filter(|_| trouble != self.trouble && !wanted.is_empty())
+        {
             tracing::warn!(
                 "serving without local units in {trouble}: they need root, loop devices and a folder of their own (--local-units)"
             );

@@ -18,7 +18,18 @@ const MIN_PAGES: u64 = 10;
 /// File systems, partition tables, RAID and encryption all leave a mark this near to one end.
 const PROBE_BYTES: u64 = 1 << 20;
 
+/// Swapping over a network takes memory for packets, just when there is none. The kernel's own reserve on a small
+/// machine is less than one burst of them.
+const RESERVE_KIB: u64 = 16 << 10;
+
+fn keep_memory_in_reserve() -> std::io::Result<()> {
+    const SETTING: &str = "/proc/sys/vm/min_free_kbytes";
+    let present: u64 = std::fs::read_to_string(SETTING)?.trim().parse().unwrap_or(0);
+    std::fs::write(SETTING, present.max(RESERVE_KIB).to_string())
+}
+
 pub fn enable(device: &Path) -> Result<()> {
+    keep_memory_in_reserve().context("cannot raise vm.min_free_kbytes")?;
     let page_bytes = sysconf(SysconfVar::PAGE_SIZE)?.context("the page size is unknown")?;
     prepare(device, page_bytes.try_into()?)?;
     let path = CString::new(device.as_os_str().as_encoded_bytes())?;

@@ -47,7 +47,10 @@ impl Engine {
         let Phase::Connected { since } = self.candidates[index].phase else { return false };
         self.candidates[..index]
             .iter()
-            .filter(|better| better.carries_data && (better.phase == Phase::Connecting || self.geometry.is_some()))
+            .filter(|better| {
+                better.carries_data
+                    && (better.phase == Phase::Connecting || self.geometry.is_some())
+            })
             .any(|better| {
                 let time = match (self.geometry, better.transport()) {
                     (None, Transport::Rdma) => Duration::from_secs(10),
