@@ -1,5 +1,9 @@
 //! The tests are in `tests/`, one file to a subject. They are built on [`nd_lab`], and share what is here.
 
+mod exported;
+
+pub use exported::{Exported, Load};
+
 use nd_lab::{Guest, Host, program};
 use std::process::Command;
 

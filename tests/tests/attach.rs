@@ -247,7 +247,7 @@ impl Rig {
         assert_eq!(fio.wait().0, 0, "{}", fio.output());
 
         // Both processes die with a write unflushed, and the server loses it. A command takes over, and sends it again.
-        let holder = self.guest.spawn("exec 3< /dev/nd0; dd if=noise of=/dev/nd0 bs=64K count=8 seek=128 skip=1 oflag=direct; exec sleep 600");
+        let holder = self.guest.spawn("exec 3< /dev/nd0; sync /dev/nd0; dd if=noise of=/dev/nd0 bs=64K count=8 seek=128 skip=1 oflag=direct; exec sleep 600");
         holder.wait_for_output("copied");
         let daemon = self.daemon();
         self.guest.check(&format!("kill -KILL $(cut -d' ' -f4 /proc/{daemon}/stat) {daemon}"));
