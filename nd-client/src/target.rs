@@ -73,7 +73,14 @@ pub struct Named {
 }
 
 pub(crate) fn parse_server(text: &str) -> Result<Named, String> {
-    let resolve = |text: &str| text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6);
+    // A fuzzer's names must reach no name server.
+    let resolve = |text: &str| {
+        if cfg!(fuzzing) {
+            text.parse().ok()
+        } else {
+            text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6)
+        }
+    };
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
     let found = bare
         .parse()

@@ -15,7 +15,9 @@ mod counters;
 mod error;
 mod server;
 mod verbs;
-mod wire;
+/// Public only to be fuzzed.
+#[doc(hidden)]
+pub mod wire;
 
 pub use client::{
     Client, ClientConfig, ClientEvent, ClientPathStatus, Lane, PathId, Payload, Policy, Route,

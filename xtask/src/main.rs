@@ -1,7 +1,8 @@
-//! `cargo xtask`: the demo, the test run and the benchmarks.
+//! `cargo xtask`: the demo, the test run, the benchmarks and the soaks.
 
 mod bench;
 mod demo;
+mod soak;
 mod test;
 
 use std::ffi::OsStr;
@@ -21,6 +22,19 @@ enum Task {
     },
     /// Run the benchmarks, on a release build
     Bench,
+    /// Run the simulation on many seeds
+    Soak {
+        #[arg(long, default_value_t = 100_000)]
+        seeds: u64,
+    },
+    /// Run fuzz targets, with cargo-fuzz
+    Fuzz {
+        /// For each target
+        #[arg(long, default_value_t = 60)]
+        seconds: u32,
+        /// [default: all]
+        targets: Vec<String>,
+    },
     /// Check formatting and lints, and run every test
     Test {
         /// Run only the tests whose name, or whose file's name, contains one of these
@@ -39,6 +53,8 @@ fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Demo { rdma } => demo::run(rdma),
         Task::Bench => bench::run(),
+        Task::Soak { seeds } => soak::simulate(seeds),
+        Task::Fuzz { seconds, targets } => soak::fuzz(seconds, targets),
         Task::Test { filters } => test::run(&filters),
     };
     let Err(problem) = result else { return ExitCode::SUCCESS };

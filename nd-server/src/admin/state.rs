@@ -5,7 +5,7 @@ use partition_table::History;
 use serde::{Deserialize, Serialize};
 use std::{
     fs::{self, DirBuilder, File, TryLockError},
-    io::{self, ErrorKind, Write},
+    io::{self, ErrorKind},
     os::unix::fs::DirBuilderExt,
     path::{Path, PathBuf},
 };
@@ -97,14 +97,12 @@ impl StateDir {
     pub fn store(&self, state: Option<&Stored>) -> Result<()> {
         let write = || -> io::Result<()> {
             if let Some(state) = state {
-                let draft = self.path.join("table.json.new");
-                let mut file = File::create(&draft)?;
-                file.write_all(&serde_json::to_vec(&Versioned { format: FORMAT, state })?)?;
-                file.sync_all()?;
-                fs::rename(draft, self.table_path())?;
-            } else {
-                fs::remove_file(self.table_path())?;
+                return nd_sys::replace_file(
+                    &self.table_path(),
+                    &serde_json::to_vec(&Versioned { format: FORMAT, state })?,
+                );
             }
+            fs::remove_file(self.table_path())?;
             self.locked.sync_all()
         };
         write().with_context(|| {

@@ -1,6 +1,6 @@
 //! The protocols that lead to the units.
 
-pub(crate) mod classic;
+pub mod classic;
 pub mod nd;
 pub(crate) mod rnbd;
 

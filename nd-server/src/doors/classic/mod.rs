@@ -1,11 +1,13 @@
 //! Sun's own nd, and RARP, on link-layer sockets. One group runs it.
 
+pub mod frames;
 mod handles;
 mod wire;
 
 use crate::door::{Door, Event};
 use crate::doors::Listening;
 use crate::group::Units;
+use frames::{Arrival, WayBack};
 use handles::{Handles, Need};
 use nd_base::{Errno, Refusal, Transport, UnitName};
 use nd_control::status::SessionStatus;
@@ -15,7 +17,7 @@ use nd_sys::{Buffer, Poller};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
-use wire::{Arrival, FRAME_ROOM, WayBack, Wire};
+use wire::{FRAME_ROOM, Wire};
 
 /// A Sun has four in flight, and may have given up on as many.
 const EXCHANGES_PER_CLIENT: usize = 8;

@@ -1,0 +1,42 @@
+//! What each fuzz target does with its input. None touches a socket or a device, and a panic is a finding.
+
+/// nd-init's files expect its console.
+macro_rules! say {
+    ($($text:tt)*) => {
+        drop(format!($($text)*))
+    };
+}
+
+// The programs keep these parsers private, so their files are compiled here too.
+#[allow(dead_code)]
+#[path = "../../nd-server/src/config.rs"]
+mod config;
+#[allow(dead_code)]
+#[path = "../../control/src/wire.rs"]
+mod control_wire;
+#[allow(dead_code)]
+#[path = "../../boot/src/bin/nd-init/interface.rs"]
+mod interface;
+#[path = "../../boot/src/bin/nd-init/options.rs"]
+mod options;
+#[allow(dead_code)]
+#[path = "../../nd-server/src/admin/state.rs"]
+mod state;
+
+mod datagrams;
+mod streams;
+mod texts;
+
+pub use datagrams::{classic, extended_client, extended_packet, extended_server};
+pub use streams::{nbd, rdma};
+pub use texts::{boot, settings, stored, table, words};
+
+/// Cuts `input` into pieces, each led by a byte that gives its length.
+fn pieces(mut input: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let (length, rest) = input.split_first()?;
+        let piece;
+        (piece, input) = rest.split_at(rest.len().min((*length).into()));
+        Some(piece)
+    })
+}

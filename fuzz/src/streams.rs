@@ -1,0 +1,64 @@
+//! RTRS, RNBD and NBD.
+
+use crate::pieces;
+use nbd::{Handshake, Message, Step, Transmission};
+use nd_base::{Access, Geometry, Refusal, UnitName};
+use nd_server::search::DeviceName;
+use rtrs::wire;
+
+pub fn rdma(input: &[u8]) {
+    let usual =
+        wire::Terms { queue_depth: 4, max_io_size: 4096, max_header_size: 4096, new_keys: false };
+    let terms = wire::Terms::parse(input)
+        .inspect(|terms| assert_eq!(wire::Terms::parse(&terms.emit()), Ok(*terms)))
+        .unwrap_or(usual);
+    if let Some(request) = wire::Hello::parse(input) {
+        assert_eq!(wire::Hello::parse(&request.emit()), Some(request));
+    }
+    for bytes in pieces(input).chain([input]) {
+        wire::parse_info_request(bytes);
+        wire::parse_info_response(bytes, &terms, &mut Vec::new());
+        wire::parse_key_message(bytes);
+        wire::Header::parse(bytes);
+        bytes.first_chunk().map(|value| wire::Immediate::parse(u32::from_be_bytes(*value), &terms));
+        rnbd::OpenReply::parse(bytes, terms.max_io_size, Access::ReadWrite);
+        let _ = rnbd::Message::parse(bytes);
+        if let Ok(path) = rnbd::DevicePath::parse(bytes) {
+            assert_eq!(rnbd::DevicePath::parse(path.to_string().as_bytes()), Ok(path));
+        }
+        assert!(!DeviceName::new("session", bytes, None).to_string().contains(char::is_control));
+    }
+}
+
+const DISK: Geometry = Geometry {
+    size: 1 << 30,
+    block_size: 512,
+    read_only: false,
+    max_transfer: 1 << 20,
+    max_discard: 1 << 30,
+    max_zero: 0,
+};
+
+pub fn nbd(mut input: &[u8]) {
+    transmit(Transmission::new(DISK), input);
+    let mut handshake = Handshake::new(UnitName::ROOT);
+    loop {
+        match handshake.step(&mut input) {
+            Ok(Step::Send) => handshake.sent(handshake.output().len()),
+            Ok(Step::List) => handshake.list([UnitName::ROOT]),
+            Ok(Step::Open(unit) | Step::Describe(unit)) => handshake
+                .export((unit == UnitName::ROOT).then_some(DISK).ok_or(Refusal::NoSuchUnit)),
+            Ok(Step::Transmit(agreed)) => return transmit(agreed, input),
+            Ok(Step::Receive | Step::Close) | Err(_) => return,
+        }
+    }
+}
+
+fn transmit(agreed: Transmission, mut input: &[u8]) {
+    while let Ok(Some(message)) = agreed.parse(&mut input) {
+        if let Message::Command(command) = message {
+            assert!(command.request.end() <= DISK.size);
+            agreed.success(&command);
+        }
+    }
+}

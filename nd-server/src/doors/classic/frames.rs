@@ -1,0 +1,136 @@
+//! Classic nd's frames: who sent one, whom it is for, and the way back.
+
+use crate::layout::{Client, Layout};
+use nd_proto::{IP_PROTOCOL, classic::Header};
+use nd_sys::{interfaces::Attachment, link_layer::Station};
+use smoltcp::phy::ChecksumCapabilities;
+use smoltcp::wire::{Ipv4Packet, Ipv4Repr};
+use std::net::{IpAddr, Ipv4Addr};
+
+/// The way to answer a request.
+#[derive(Clone, Copy, Debug)]
+pub struct WayBack {
+    /// None on loopback, whose frames the IP stack will not take from us.
+    pub station: Option<Station>,
+    pub server: Ipv4Addr,
+    /// Its real address. A machine that has none learns it from this.
+    pub client: Ipv4Addr,
+}
+
+#[derive(Clone, Copy)]
+pub struct Arrival<'a> {
+    pub way_back: WayBack,
+    /// It names this server.
+    pub is_directed: bool,
+    /// No router is between.
+    pub is_attached: bool,
+    pub is_on_loopback: bool,
+    pub header: Header,
+    pub data: &'a [u8],
+}
+
+/// The host part of an address, as it was before there were subnets.
+fn classful_host(address: Ipv4Addr) -> u32 {
+    address.to_bits() & u32::MAX >> (8 * (address.octets()[0].leading_ones().min(2) + 1))
+}
+
+/// The client's address on the network of one of `here`, or else its first.
+fn address_of<'a>(
+    client: &Client,
+    here: impl Iterator<Item = &'a Attachment> + Clone,
+) -> Option<Ipv4Addr> {
+    let addresses = client
+        .addresses
+        .iter()
+        .filter_map(|address| if let IpAddr::V4(v4) = address { Some(*v4) } else { None });
+    addresses.min_by_key(|address| !here.clone().any(|ours| ours.contains(*address)))
+}
+
+/// The network that a frame came from.
+pub struct Segment<'a> {
+    /// All of this machine's.
+    pub attachments: &'a [Attachment],
+    pub interface: u32,
+}
+
+impl Segment<'_> {
+    fn here(&self) -> impl Iterator<Item = &Attachment> + Clone {
+        self.attachments.iter().filter(|ours| ours.interface == self.interface)
+    }
+
+    /// None for what is damaged, or is for another host.
+    pub fn read<'a>(
+        &self,
+        sender: [u8; 6],
+        frame: &'a [u8],
+        layout: &Layout,
+    ) -> Option<Arrival<'a>> {
+        let packet = Ipv4Packet::new_checked(frame).ok()?;
+        let ip = Ipv4Repr::parse(&packet, &ChecksumCapabilities::default())
+            .ok()
+            .filter(|ip| ip.next_header == IP_PROTOCOL.into())?;
+        let (header, data) = Header::parse(packet.payload()).ok()?;
+        let here = self.here();
+        let has_no_address = ip.src_addr.octets()[0] == 0;
+        let by_mac =
+            has_no_address.then(|| address_of(layout.client_with(sender)?, here.clone())).flatten();
+        let client = by_mac.unwrap_or(ip.src_addr);
+        let nearest = here.clone().min_by_key(|ours| !ours.contains(client))?;
+
+        let to = ip.dst_addr;
+        let named = match to.octets() {
+            [0, 0, 0, 0] => None,
+            [0, ..] => {
+                Some(here.clone().find(|ours| classful_host(ours.address) == to.to_bits())?.address)
+            }
+            _ if nearest.is_loopback && to.is_loopback() => Some(to),
+            _ => self.attachments.iter().map(|ours| ours.address).find(|ours| *ours == to),
+        };
+        let is_for_any = |ours: &Attachment| {
+            let networks = [
+                ours.address & ours.netmask,
+                Ipv4Addr::from(ours.address.to_bits() - classful_host(ours.address)),
+            ];
+            to.is_unspecified()
+                || to.is_broadcast()
+                || to == ours.address | !ours.netmask
+                || networks.contains(&to)
+        };
+        let server = named.or_else(|| here.clone().any(is_for_any).then_some(nearest.address))?;
+        let way_back = WayBack { station: None, server, client };
+        let is_attached = has_no_address || nearest.is_loopback || nearest.contains(client);
+        Some(Arrival {
+            way_back,
+            is_directed: named.is_some(),
+            is_attached,
+            is_on_loopback: nearest.is_loopback,
+            header,
+            data,
+        })
+    }
+
+    /// Tells a machine of the table its address (RFC 903).
+    pub fn answer_rarp(&self, frame: &[u8], layout: &Layout) -> Option<Vec<u8>> {
+        const ETHERNET_AND_IPV4: [u8; 6] = [0, 1, 8, 0, 6, 4];
+        const REQUEST: [u8; 2] = [0, 3];
+        const REPLY: [u8; 2] = [0, 4];
+        let addresses =
+            frame.strip_prefix(&ETHERNET_AND_IPV4)?.strip_prefix(&REQUEST)?.get(..20)?;
+        let mac: [u8; 6] = *addresses[10..].first_chunk()?;
+        let address = address_of(layout.client_with(mac).filter(|_| layout.serving)?, self.here())?;
+        let ours = self.here().min_by_key(|ours| !ours.contains(address))?;
+        let padding = [0; 18];
+        Some(
+            [
+                &ETHERNET_AND_IPV4[..],
+                &REPLY,
+                &ours.mac,
+                &ours.address.octets(),
+                &mac,
+                &address.octets(),
+                &padding,
+            ]
+            .concat(),
+        )
+    }
+}

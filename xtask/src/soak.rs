@@ -1,0 +1,53 @@
+//! The runs that are too long for every test: the simulation on many seeds, and the fuzzers.
+
+use crate::{Result, cargo, run_visibly, step};
+use std::fs;
+
+pub fn simulate(seeds: u64) -> Result {
+    const TEST: &str = "test --quiet --release -p nd-tests --test simulation";
+    step("Building");
+    run_visibly(&mut cargo(&format!("{TEST} --no-run")))?;
+    step(&format!("Simulating {seeds} seeds"));
+    let share = seeds
+        .div_ceil(std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64))
+        .max(1);
+    let run = |first: u64| {
+        let range = format!("{first}..{}", seeds.min(first + share));
+        run_visibly(cargo(&format!("{TEST} no_seed -- --nocapture")).env("ND_SEEDS", range))
+    };
+    std::thread::scope(|scope| {
+        let runs: Vec<_> = (0..seeds)
+            .step_by(share as usize)
+            .map(|first| scope.spawn(move || run(first)))
+            .collect();
+        runs.into_iter().try_for_each(|run| run.join().unwrap_or(Err("a run has crashed".into())))
+    })
+}
+
+pub fn fuzz(seconds: u32, mut targets: Vec<String>) -> Result {
+    if !cargo("fuzz --version").output().is_ok_and(|output| output.status.success()) {
+        step("Installing cargo-fuzz");
+        run_visibly(&mut cargo("install --locked cargo-fuzz"))?;
+    }
+    if targets.is_empty() {
+        let listing =
+            cargo("fuzz list").output().map_err(|error| format!("cannot run cargo: {error}"))?;
+        targets = String::from_utf8_lossy(&listing.stdout).lines().map(Into::into).collect();
+    }
+    for target in targets {
+        step(&format!("Fuzzing {target}"));
+        let corpus = nd_lab::workspace().join("fuzz/corpus").join(&target);
+        fs::create_dir_all(&corpus).map_err(|error| format!("cannot make {corpus:?}: {error}"))?;
+        // Stable Rust has no sanitizers. Overflow checks are on.
+        let mut fuzzer = cargo("fuzz run --dev --sanitizer none --features libfuzzer");
+        run_visibly(fuzzer.arg(&target).arg(corpus).args([
+            "fuzz/seeds",
+            "etc",
+            "--",
+            &format!("-max_total_time={seconds}"),
+            "-timeout=20",
+            "-print_final_stats=1",
+        ]))?;
+    }
+    Ok(())
+}
