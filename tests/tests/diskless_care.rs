@@ -206,7 +206,7 @@ fn swap_outlasts_a_restart_of_the_server_and_a_new_version_reboots_the_machine()
     guest.assert_kernel_quiet();
 
     // The root moves to another disk while the machine has a file that it has not written out.
-    guest.check("echo synced > /root/old; sync; echo 360000 > /proc/sys/vm/dirty_writeback_centisecs; yes unsynced | head -c 100000 > /root/dirty");
+    guest.check("echo synced > /root/old; sync; echo 360000 > /proc/sys/vm/dirty_writeback_centisecs; echo unsynced > /root/dirty");
     site.server.ndctl(&["soff"]);
     let before = fs::read(&site.disk.path).unwrap();
     site.server
@@ -217,7 +217,12 @@ fn swap_outlasts_a_restart_of_the_server_and_a_new_version_reboots_the_machine()
     assert!(guest.console().contains("version changed: rebooting"));
     drop(guest);
     let guest = site.machine.boot();
-    assert_eq!(guest.check("cat /root/old; grep -c unsynced /root/dirty 2> /dev/null | grep -v 0; yes 'new life' | head > /root/new; sync"), "synced\n");
+    assert_eq!(
+        guest.check(
+            "cat /root/old; cat /root/dirty 2> /dev/null || true; echo 'new life' > /root/new; sync"
+        ),
+        "synced\n"
+    );
     let moved = fs::read(site.server.folder().join("moved.img")).unwrap();
     assert!(
         fs::read(&site.disk.path).unwrap() == before
