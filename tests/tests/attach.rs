@@ -34,8 +34,7 @@ impl Rig {
         program("nd-client");
         let network = Network::new();
         let guest = Guest::builder().kernel(kernel).nic(&network, 2).start();
-        let mut noise = vec![0; 4 * MIB];
-        fastrand::Rng::with_seed(1).fill(&mut noise);
+        let noise = nd_tests::random_bytes(1, 4 * MIB);
         let mut server = Server::new(&network.host(1));
         server.disk("disk.img", 32 << 20);
         server.disk("swap.img", 8 << 20);

@@ -1,6 +1,7 @@
 //! What clients see while the table changes.
 
 use nd_lab::{Host, Network, Outcome, Process, Run, Server, program, wait_until};
+use nd_tests::random_bytes;
 use std::{fs, io::Write, process::Stdio};
 
 const MIB: usize = 1 << 20;
@@ -12,12 +13,6 @@ fn nd_client(host: &Host, line: &str, input: &[u8]) -> Outcome {
         .feed(input)
 }
 
-fn noise(seed: u64, length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
-}
-
 #[test]
 fn a_grant_reaches_the_right_sectors_and_ends_with_its_line() {
     let network = Network::new();
@@ -26,7 +21,7 @@ fn a_grant_reaches_the_right_sectors_and_ends_with_its_line() {
     let disk = server.disk("disk.img", 3 * MIB as u64);
     server.start("user 192.0.2.2 1 disk.img 0 1M -1\nson\n");
     server.ndctl(&["user", "192.0.2.2", "0", "disk.img", "-1", "1M", "-1"]);
-    let data = noise(1, MIB);
+    let data = random_bytes(1, MIB);
     nd_client(&bill, "write nd0", &data).success();
     assert!(fs::read(disk).unwrap() == [&vec![0; MIB], &data[..], &vec![0; MIB]].concat());
 
@@ -48,7 +43,7 @@ fn a_writer_outlasts_a_thousand_changes_to_another_unit() {
     server.start("user 192.0.2.2 0 disk.img 0 16M -1\nson\n");
     let mut command = bill.command(program("nd-client"));
     let mut writer = Process::start(command.args(["write", "nd0"]), Stdio::piped());
-    let (mut pipe, data) = (writer.stdin(), noise(2, CHANGES * PIECE));
+    let (mut pipe, data) = (writer.stdin(), random_bytes(2, CHANGES * PIECE));
     wait_until("the unit to be open", || server.status()["open_units"][0]["unit"] == "nd0");
     for (size, piece) in (1..).zip(data.chunks(PIECE)) {
         pipe.write_all(piece).unwrap();

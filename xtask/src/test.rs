@@ -36,7 +36,7 @@ pub fn run(filters: &[String]) -> Result {
     } else if passed == 0 {
         return Err(format!("no test's name or file contains {}", filters.join(" or ")));
     }
-    println!("All {passed} tests passed, in {} s.", start.elapsed().as_secs());
+    println!("The tests took {} s.\n{passed} passed, 0 failed", start.elapsed().as_secs());
     Ok(())
 }
 
