@@ -63,6 +63,9 @@ impl Drop for Site {
     fn drop(&mut self) {
         self.server.signal(Signal::SIGTERM);
         wait_until("nd-server to end", || !self.server.is_running());
+        if !std::thread::panicking() {
+            wait_until("the loop devices to go", || self.loop_devices() == 0);
+        }
     }
 }
 
@@ -99,7 +102,6 @@ fn what_the_server_makes_the_client_reads_and_the_reverse() {
     reader.kill();
     site.server.signal(Signal::SIGTERM);
     wait_until("nd-server to end", || !site.server.is_running());
-    wait_until("the loop device to go", || site.loop_devices() == 0);
     assert!(!site.ndl0.exists());
 }
 
@@ -191,5 +193,7 @@ fn a_mounted_local_unit_is_no_obstacle_only_to_its_own_unit_and_server() {
         start --table renumbered --local-units $PWD",
         nd_lab::quote(nd_lab::program("nd-server"))
     );
-    assert_eq!(site.shell(&script).check(), "0\n1\n1\n");
+    let refusals = site.shell(&script).check();
+    site.server.restart();
+    assert_eq!(refusals, "0\n1\n1\n");
 }
