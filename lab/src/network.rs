@@ -183,6 +183,15 @@ impl Host {
         self.command("nft").arg(rules).check();
     }
 
+    /// A loop device on `file`, and a hold on it. It goes when that and its other users have.
+    pub fn loop_device(&self, file: &std::path::Path) -> (String, std::fs::File) {
+        let device =
+            self.command("losetup").args(["--find", "--show"]).arg(file).check().trim().to_owned();
+        let hold = std::fs::File::open(&device).expect("opening a loop device");
+        self.command("losetup").args(["--detach", &device]).check();
+        (device, hold)
+    }
+
     /// Undoes every [`Host::drop_incoming`].
     pub fn drop_nothing(&self) {
         self.sh("nft flush ruleset");

@@ -1,7 +1,7 @@
 //! nd-client against nd-server, on UDP and raw IP: finding the server, and each command.
 
 use nd_lab::{Host, Network, Process, Run, Scratch, Server, program, wait_until};
-use nd_tests::{client, random_bytes};
+use nd_tests::{Exported, Load, client, random_bytes};
 use serde_json::{Value, json};
 use std::io::Write;
 use std::process::Stdio;
@@ -275,6 +275,40 @@ fn an_ordinary_user_with_no_rdma_libraries_can_serve_read_write_and_export() {
             .failure()
             .contains("run as root or with CAP_NET_RAW")
     );
+}
+
+#[test]
+fn a_server_that_is_forbidden_io_uring_says_so_once_and_serves() {
+    let (folder, host) = (Scratch::new(), Network::new().host(1));
+    let disk = folder.disk("disk.img", MIB as u64);
+    folder.write("table", "user 127.0.0.1 0 disk.img 0 -1 -1\nson\n");
+    let mut server = host.command("strace");
+    server.args("-f -o /dev/null --seccomp-bpf -e trace=io_uring_setup -e inject=io_uring_setup:error=EPERM".split(' '));
+    server
+        .arg(program("nd-server"))
+        .args("--table table --state-dir state --control control --threads 2".split(' '));
+    let mut server = server.current_dir(folder.path()).start();
+    server.wait_for_output("ready");
+    let load = Load::start(Exported::new(&host, "", "nd0"));
+    load.wait_for_rounds(50);
+    assert!(load.finish() == std::fs::read(disk).unwrap());
+    assert_eq!(server.output().matches("io_uring is not available").count(), 1);
+}
+
+#[test]
+fn a_server_keeps_to_the_interfaces_that_it_is_given() {
+    let (served, other) = (Network::new().prefix_length(25), Network::new().prefix_length(25));
+    let host = served.host(1);
+    host.join(&other, 129);
+    let (_server, _) = serve(&host, &["--interface", "eth0"]);
+    let (near, far) = (served.host(4), other.host(130));
+    for transport in ["udp", "ip", "classic"] {
+        let read = |server: u8| {
+            format!("--transport {transport} --server 192.0.2.{server} read ndp0 --length 1")
+        };
+        client(&near, &read(1)).run().success();
+        client(&far, &format!("--timeout 0.5 {}", read(129))).run().failure();
+    }
 }
 
 #[test]

@@ -80,16 +80,8 @@ fn a_full_or_broken_disk_fails_its_requests_at_once_and_no_others() {
 #[test]
 fn a_failed_flush_is_never_hidden_by_a_later_one() {
     let mut site = Site::new(SMALL);
-    let device = site
-        .host
-        .command("losetup")
-        .args(["--find", "--show"])
-        .arg(site.mount.join("disk"))
-        .check();
-    let held = File::open(device.trim()).unwrap();
-    // It goes when its last user does.
-    site.host.sh(&format!("losetup -d {device}"));
-    let load = site.serve(device.trim());
+    let (device, held) = site.host.loop_device(&site.mount.join("disk"));
+    let load = site.serve(&device);
     let mut unit = Exported::new(&site.client, "", "nd0");
     assert_eq!(unit.write(0, &[1; 2 << 20]), Ok(()));
     assert!(unit.flush().is_err());
@@ -99,6 +91,18 @@ fn a_failed_flush_is_never_hidden_by_a_later_one() {
     site.server.restart();
     assert!(unit.flush().is_err());
     site.assert_unharmed(load);
+}
+
+/// The device takes a write into its cache, and finds only at the flush that there is no room.
+#[test]
+fn a_write_to_a_sync_unit_is_answered_only_after_its_flush() {
+    let mut site = Site::new(SMALL);
+    let (device, _held) = site.host.loop_device(&site.mount.join("disk"));
+    site.server.start(&format!("user 192.0.2.2 0 {device} 0 -1 -1 sync\nson\n"));
+    let mut unit = Exported::new(&site.client, "", "nd0");
+    assert_eq!(unit.write(0, &[1; 4096]), Ok(()));
+    assert_eq!(fs::read(site.mount.join("disk")).unwrap()[..4096], [1; 4096]);
+    assert!(unit.write(0, &[2; 2 << 20]).is_err());
 }
 
 /// A file system whose writers hang until this is dropped.

@@ -2,7 +2,7 @@
 
 mod station;
 
-use nd_lab::{Host, Network, Run, Server, wait_until};
+use nd_lab::{Host, Network, Server, wait_until};
 use nd_tests::random_bytes;
 use station::{Nd, SERVER, SERVER_MAC, SIZE_QUERY, Station};
 use std::time::Duration;
@@ -280,19 +280,11 @@ fn a_stranger_may_read_public_units_only_by_naming_the_server_from_its_network()
 #[test]
 fn a_write_is_acknowledged_only_after_the_disk_has_been_flushed() {
     let mut site = Site::new();
-    let device = site
-        .host
-        .command("losetup")
-        .args(["--find", "--show"])
-        .arg(site.server.folder().join("disk.img"))
-        .check();
-    let held = std::fs::File::open(device.trim()).unwrap();
-    // It goes when its last user does.
-    site.host.sh(&format!("losetup -d {device}"));
-    site.server.start(&TABLE.replace("disk.img", device.trim()));
+    let (device, _held) = site.host.loop_device(&site.server.folder().join("disk.img"));
+    site.server.start(&TABLE.replace("disk.img", &device));
     let flushes = || {
         let counts =
-            std::fs::read_to_string(device.trim().replace("/dev", "/sys/block") + "/stat").unwrap();
+            std::fs::read_to_string(device.replace("/dev", "/sys/block") + "/stat").unwrap();
         counts.split_whitespace().nth(15).unwrap().parse::<u64>().unwrap()
     };
     for seq in 1..20 {
@@ -303,7 +295,6 @@ fn a_write_is_acknowledged_only_after_the_disk_has_been_flushed() {
                 && site.disk()[ROOT + seq as usize * 512..][..512] == [seq as u8; 512]
         );
     }
-    drop(held);
 }
 
 #[test]
