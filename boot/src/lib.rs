@@ -8,6 +8,7 @@ mod initramfs;
 mod libraries;
 #[doc(hidden)]
 pub mod modules;
+pub mod net;
 
 pub use initramfs::Initramfs;
 

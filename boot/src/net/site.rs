@@ -1,0 +1,58 @@
+//! What the boot services need to know of the server that they run in.
+
+use std::{io, net::Ipv4Addr, sync::Arc};
+
+pub type Mac = [u8; 6];
+
+/// A machine that the table covers.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Machine {
+    /// Its IPv4 addresses in the table, the main one first.
+    pub addresses: Vec<Ipv4Addr>,
+    /// A valid host name, the same at every boot, and no other machine's.
+    pub host_name: String,
+    /// Set where its root is a clone, and so holds another machine's identity.
+    pub machine_id: Option<u128>,
+}
+
+/// The bytes of one generation of public unit 0, or of the live unit.
+pub trait Image: Send + Sync {
+    /// Bytes.
+    fn size(&self) -> u64;
+
+    /// Fills `buffer`, blocking until it is done.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+}
+
+/// How far the boot services have seen a machine get.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// Its firmware was answered.
+    Dhcp,
+    /// It has fetched iPXE, or the boot script.
+    Loader,
+    /// It has fetched all of the kernel and of the initramfs.
+    Kernel,
+}
+
+/// The answers follow the table as it changes. Only `image_for` may block.
+pub trait Site: Send + Sync {
+    /// None where no line of the table has this MAC, or the table is not serving.
+    fn machine_with(&self, mac: Mac) -> Option<Machine>;
+
+    /// Also knows the machines that only a line for their subnet covers.
+    fn machine_at(&self, address: Ipv4Addr) -> Option<Machine>;
+
+    /// Whether a line names this very address, so that a range must not give it to another machine.
+    fn reserves(&self, address: Ipv4Addr) -> bool;
+
+    /// Whether a line for a subnet covers any address of this network.
+    fn covers_part_of(&self, network: Ipv4Addr, prefix: u8) -> bool;
+
+    /// What this machine boots from. `is_new_boot` chooses the generation afresh. Without it the last choice
+    /// stands, so that the kernel, the initramfs and the root of one boot belong together.
+    fn image_for(&self, address: Ipv4Addr, is_new_boot: bool) -> io::Result<Arc<dyn Image>>;
+
+    /// Only for machines that the table covers. At least one of `mac` and `address` is given.
+    fn reached(&self, mac: Option<Mac>, address: Option<Ipv4Addr>, step: Step);
+}
