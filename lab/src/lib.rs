@@ -34,6 +34,7 @@
 
 mod cache;
 mod diskless;
+mod firmware;
 mod guest;
 mod job;
 mod kernel;
@@ -51,10 +52,11 @@ mod wait;
 
 pub use cache::cached;
 pub use diskless::{BootDisk, Dhcp, Slice, initramfs};
+pub use firmware::Firmware;
 pub use guest::Guest;
 pub use job::Job;
 pub use kernel::Kernel;
-pub use machine::GuestBuilder;
+pub use machine::{GuestBuilder, KERNEL_ARGUMENTS};
 pub use network::{Host, Network, address, mac};
 pub use nix::sys::signal::Signal;
 pub use process::{Outcome, Process, Run};

@@ -10,10 +10,10 @@ use nix::libc;
 
 use crate::cache::guest_turn;
 use crate::process::spawn_mortal;
-use crate::{Guest, Kernel, Network, Process, Scratch, mac, tool_guest};
+use crate::{Firmware, Guest, Kernel, Network, Process, Scratch, mac, tool_guest};
 
-/// Spares the emulator work that no test needs.
-const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 reboot=t mitigations=off \
+/// Puts the console on the serial port, and spares the emulator work that no test needs.
+pub const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 reboot=t mitigations=off \
     cryptomgr.notests nokaslr no_timer_check tsc=reliable rcupdate.rcu_expedited=1 init_on_alloc=0 \
     audit=0 nowatchdog lsm=capability acpi=noirq rodata=off noreplace-smp \
     initcall_blacklist=init_kprobe_trace,trace_eval_init,tracer_init_tracefs,slab_sysfs_init,\
@@ -30,6 +30,7 @@ pub struct GuestBuilder {
     pub(crate) shared: Option<PathBuf>,
     memory_mib: u32,
     cpus: u32,
+    firmware: Option<Firmware>,
     initramfs: Option<PathBuf>,
     kernel_arguments: String,
     qemu_arguments: Vec<String>,
@@ -46,6 +47,7 @@ impl GuestBuilder {
             shared: None,
             memory_mib: 512,
             cpus: 1,
+            firmware: None,
             initramfs: None,
             kernel_arguments: KERNEL_ARGUMENTS.to_owned(),
             qemu_arguments: Vec::new(),
@@ -94,6 +96,12 @@ impl GuestBuilder {
     /// Boots this initramfs, and so makes a plain machine rather than a tool guest. See [`crate::AGENT`].
     pub fn initramfs(self, initramfs: &Path) -> Self {
         Self { initramfs: Some(initramfs.to_owned()), ..self }
+    }
+
+    /// Boots from the network, as [`crate::mac`] of the first NIC's number, with no kernel from QEMU.
+    /// The kernel's command line is then the server's: give that [`KERNEL_ARGUMENTS`] in `--boot-options`.
+    pub fn firmware(self, firmware: Firmware) -> Self {
+        Self { firmware: Some(firmware), ..self }
     }
 
     /// Adds to the kernel's command line.
@@ -150,8 +158,12 @@ impl GuestBuilder {
         qemu.args(["-accel", "tcg", "-cpu", "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand"]);
         qemu.args(["-nodefaults", "-display", "none", "-machine", "pc,smm=off"]);
         qemu.args(["-m", &self.memory_mib.to_string(), "-smp", &self.cpus.to_string()]);
-        qemu.arg("-kernel").arg(self.kernel.elf()).args(["-append", &self.kernel_arguments]);
-        if let Some(initramfs) = &self.initramfs {
+        if self.firmware.is_none() {
+            qemu.arg("-kernel").arg(self.kernel.elf()).args(["-append", &self.kernel_arguments]);
+        }
+        if let Some(firmware) = self.firmware {
+            firmware.install(&mut qemu, scratch);
+        } else if let Some(initramfs) = &self.initramfs {
             qemu.arg("-initrd").arg(initramfs);
         } else {
             std::fs::create_dir_all(shared).expect("making the shared folder");
@@ -166,9 +178,11 @@ impl GuestBuilder {
         for (index, (network, number)) in self.nics.iter().enumerate() {
             let tap = pass(&mut qemu, network.open_tap(*number, libc::IFF_VNET_HDR).into());
             qemu.args(["-netdev", &format!("tap,id=net{index},fd={tap}")]);
+            let boot =
+                self.firmware.filter(|_| index == 0).map_or("romfile=", Firmware::nic_options);
             qemu.args([
                 "-device",
-                &format!("virtio-net-pci,netdev=net{index},mac={},romfile=", mac(*number)),
+                &format!("virtio-net-pci,netdev=net{index},mac={},{boot}", mac(*number)),
             ]);
         }
         for disk in &self.disks {
@@ -179,7 +193,7 @@ impl GuestBuilder {
     }
 }
 
-fn option_value(path: &Path) -> String {
+pub(crate) fn option_value(path: &Path) -> String {
     path.to_string_lossy().replace(',', ",,")
 }
 

@@ -1,0 +1,41 @@
+//! The firmware of a machine that boots from the network.
+
+use std::process::Command;
+
+use crate::Scratch;
+use crate::machine::option_value;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Firmware {
+    /// SeaBIOS. The NIC's ROM is iPXE, so it needs no loader.
+    Bios,
+    /// OVMF with its own PXE client, which fetches a loader by TFTP.
+    Uefi,
+}
+
+impl Firmware {
+    pub(crate) fn install(self, qemu: &mut Command, scratch: &Scratch) {
+        match self {
+            // SeaBIOS then has its console on the serial port, and tries again after a failure.
+            Self::Bios => qemu.args(["-machine", "graphics=off", "-boot", "reboot-timeout=1000"]),
+            Self::Uefi => {
+                let variables = scratch.join("variables.fd");
+                std::fs::copy("/usr/share/OVMF/OVMF_VARS_4M.fd", &variables)
+                    .expect("copying UEFI's variables, of the package ovmf");
+                let flash = "if=pflash,format=raw";
+                qemu.arg("-drive")
+                    .arg(format!("{flash},readonly=on,file=/usr/share/OVMF/OVMF_CODE_4M.fd"));
+                qemu.arg("-drive").arg(format!("{flash},file={}", option_value(&variables)));
+                // OVMF has no network without a source of random numbers.
+                qemu.args(["-device", "virtio-rng-pci"])
+            }
+        };
+    }
+
+    pub(crate) fn nic_options(self) -> &'static str {
+        match self {
+            Self::Bios => "bootindex=0,romfile=/usr/lib/ipxe/qemu/pxe-virtio.rom",
+            Self::Uefi => "bootindex=0,romfile=",
+        }
+    }
+}
