@@ -1,0 +1,50 @@
+//! DHCP, as the network's server or as a PXE proxy beside it.
+
+mod leases;
+mod message;
+mod pool;
+mod responder;
+#[cfg(test)]
+mod tests;
+
+pub use super::loaders::LoaderNames;
+pub use super::sockets::Subnet;
+pub use leases::Leases;
+pub use responder::{Answer, Arrival, Responder};
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::{os::fd::AsFd, time::Instant};
+
+use super::limits::complain;
+use super::sockets::{Interfaces, Port, connect, path_mtu};
+
+pub const SERVER_PORT: u16 = 67;
+pub const CLIENT_PORT: u16 = 68;
+pub const PXE_PORT: u16 = 4011;
+
+pub(super) fn serve(ports: &[Port], interfaces: &Interfaces, mut responder: Responder) {
+    let mut buffer = [0; 2048];
+    loop {
+        nd_sys::wait_readable(ports.iter().map(|port| Some(port.as_fd())), None);
+        for port in ports {
+            let Some(datagram) = port.receive(&mut buffer) else { continue };
+            let arrival = Arrival {
+                port: port.number,
+                source: datagram.source,
+                local: datagram.local,
+                subnets: &interfaces.subnets_of(datagram.interface),
+                mtu: &mtu_towards,
+                now: Instant::now(),
+            };
+            if let Some(Answer { bytes, from, to }) = responder.answer(datagram.bytes, &arrival)
+                && let Err(error) = port.send(&bytes, from, to, datagram.interface)
+            {
+                complain(format!("cannot send DHCP from {from} to {to}: {error}"));
+            }
+        }
+    }
+}
+
+fn mtu_towards(neighbour: Ipv4Addr) -> Option<u16> {
+    path_mtu(&connect(Ipv4Addr::UNSPECIFIED, SocketAddrV4::new(neighbour, CLIENT_PORT)).ok()?).ok()
+}
