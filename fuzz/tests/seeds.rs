@@ -17,6 +17,7 @@ fn no_target_panics_near_a_seed() {
         stored,
         words,
         boot,
+        network_boot,
     ];
     let here = Path::new(env!("CARGO_MANIFEST_DIR"));
     assert_eq!(fs::read_dir(here.join("targets")).unwrap().count(), targets.len());

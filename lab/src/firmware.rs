@@ -16,8 +16,8 @@ pub enum Firmware {
 impl Firmware {
     pub(crate) fn install(self, qemu: &mut Command, scratch: &Scratch) {
         match self {
-            // SeaBIOS then has its console on the serial port, and tries again after a failure.
-            Self::Bios => qemu.args(["-machine", "graphics=off", "-boot", "reboot-timeout=1000"]),
+            // SeaBIOS then has its console on the serial port.
+            Self::Bios => qemu.args(["-machine", "graphics=off"]),
             Self::Uefi => {
                 let variables = scratch.join("variables.fd");
                 std::fs::copy("/usr/share/OVMF/OVMF_VARS_4M.fd", &variables)
@@ -34,7 +34,7 @@ impl Firmware {
 
     pub(crate) fn nic_options(self) -> &'static str {
         match self {
-            Self::Bios => "bootindex=0,romfile=/usr/lib/ipxe/qemu/pxe-virtio.rom",
+            Self::Bios => "bootindex=0",
             Self::Uefi => "bootindex=0,romfile=",
         }
     }

@@ -28,10 +28,11 @@
 //! | Running and starting commands | [`Run`], [`Process`] |
 //! | Our programs | [`program`], [`Server`] |
 //! | Machines | [`Guest`], [`GuestBuilder`], [`Job`], [`Kernel`] |
-//! | Booting from nd | [`BootDisk`], [`initramfs`], [`Dhcp`] |
+//! | Booting from nd | [`BootDisk`], [`initramfs`], [`Dhcp`]; from [`Firmware`], a [`boot_image()`] |
 //! | Waiting, and temporary files | [`wait_until`], [`wait_for`], [`Scratch`] |
 //! | Debian packages | `packages.txt`, [`packages`] |
 
+mod boot_image;
 mod cache;
 mod diskless;
 mod firmware;
@@ -50,6 +51,7 @@ mod shell;
 mod tool_guest;
 mod wait;
 
+pub use boot_image::boot_image;
 pub use cache::cached;
 pub use diskless::{BootDisk, Dhcp, Slice, initramfs};
 pub use firmware::Firmware;
