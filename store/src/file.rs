@@ -1,8 +1,9 @@
 //! A regular file or block device, through the page cache.
 
-use crate::{Direct, Store};
+use crate::{Direct, Run, Store};
 use nd_base::{Errno, Op, Request};
-use nix::fcntl::{FallocateFlags, OFlag, fallocate};
+use nix::fcntl::{FallocateFlags, OFlag, PosixFadviseAdvice, fallocate, posix_fadvise};
+use nix::unistd::{Whence, lseek};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsFd, AsRawFd};
@@ -95,6 +96,26 @@ impl Store for FileStore {
     fn direct(&self, request: &Request) -> Option<Direct<'_>> {
         matches!(request.op, Op::Read | Op::Write | Op::Flush)
             .then(|| Direct { fd: self.file.as_fd(), offset: request.offset })
+    }
+
+    fn run_at(&self, offset: u64, most: u64) -> Run {
+        let distance_to = |whence: Whence| {
+            lseek(&self.file, offset as i64, whence).map(|at| (at as u64).saturating_sub(offset))
+        };
+        let (length, is_hole) = match distance_to(Whence::SeekData) {
+            Ok(0) => (distance_to(Whence::SeekHole).unwrap_or(most), false),
+            Ok(length) => (length, true),
+            // Past the end of a file that was cut short, reads fail.
+            Err(Errno::ENXIO) => {
+                (most, self.file.metadata().is_ok_and(|file| file.len() >= offset + most))
+            }
+            Err(_) => (most, false),
+        };
+        Run { length: if length == 0 { most } else { length.min(most) }, is_hole }
+    }
+
+    fn forget_cache(&self) {
+        let _ = posix_fadvise(&self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
     }
 
     fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {

@@ -1,9 +1,11 @@
 //! What a unit's bytes are kept on. A [`Store`] is a backing, or a layer over another store.
 #![forbid(unsafe_code)]
 
+mod clone;
 mod file;
 mod slice;
 
+pub use clone::{CloneError, CloneStore};
 pub use file::FileStore;
 pub use slice::Slice;
 
@@ -23,6 +25,14 @@ pub trait Store: Debug + Send + Sync {
         None
     }
 
+    /// The run that starts at byte `offset`. It has 1 to `most` bytes, all of which must be in the store. It may block.
+    fn run_at(&self, _offset: u64, most: u64) -> Run {
+        Run { length: most, is_hole: false }
+    }
+
+    /// Drops what is cached and clean, so that later reads show what the disk really holds.
+    fn forget_cache(&self) {}
+
     /// The same bytes, for one writer. Linux reports a failed write-back once to each open file, so writers that
     /// shared one could use up each other's errors.
     fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>>;
@@ -34,4 +44,12 @@ pub struct Direct<'a> {
     pub fd: BorrowedFd<'a>,
     /// Bytes.
     pub offset: u64,
+}
+
+/// Bytes that are all allocated, or all not.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Run {
+    pub length: u64,
+    /// It takes no room, and reads as zeros.
+    pub is_hole: bool,
 }

@@ -1,6 +1,6 @@
 //! A run of sectors in another store.
 
-use crate::{Direct, Store};
+use crate::{Direct, Run, Store};
 use nd_base::{Errno, Op, Request, Sectors};
 use std::{io, sync::Arc};
 
@@ -43,6 +43,10 @@ impl Store for Slice {
 
     fn direct(&self, request: &Request) -> Option<Direct<'_>> {
         self.whole.direct(&self.shift(request)?)
+    }
+
+    fn run_at(&self, offset: u64, most: u64) -> Run {
+        self.whole.run_at(self.start.bytes() + offset, most)
     }
 
     fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {

@@ -1,0 +1,216 @@
+//! A private, writable, copy-on-write view of a store that never changes.
+
+mod format;
+mod log;
+mod map;
+#[cfg(test)]
+mod tests;
+
+pub use format::CloneError;
+
+use crate::{Direct, Run, Store};
+use format::{BLOCK, Entry, HEADER_SIZE, MAP_START, checksum};
+use log::Log;
+use map::BlockSet;
+use nd_base::{Errno, Op, Request};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::{io, ops::Range};
+
+/// The most bytes that are written, and zeroed, under one addition to the log.
+const WRITE_STEP: u64 = 1 << 20;
+const ZERO_STEP: u64 = 256 << 20;
+const ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
+
+#[derive(Debug)]
+pub struct CloneStore {
+    base: Arc<dyn Store>,
+    file: Arc<dyn Store>,
+    size: u64,
+    data_start: u64,
+    /// The blocks that are read from the file.
+    written: BlockSet,
+    /// Those of them that the map on the disk has. They are written as in a plain file.
+    committed: BlockSet,
+    log: Mutex<Log>,
+}
+
+fn transfer(store: &dyn Store, op: Op, offset: u64, data: &mut [u8]) -> Result<(), Errno> {
+    store.perform(&Request::new(op, offset, data.len() as u32), data)
+}
+
+fn blocks_of(bytes: &Range<u64>) -> Range<u64> {
+    bytes.start / BLOCK..bytes.end.div_ceil(BLOCK)
+}
+
+impl CloneStore {
+    /// What a new clone's file starts with, and its length. The rest of it is a hole. `base_id` names the base.
+    pub fn blank(size: u64, base_id: u64) -> (Vec<u8>, u64) {
+        (format::header(size, base_id), format::data_start(size) + size.next_multiple_of(BLOCK))
+    }
+
+    /// It repairs what a crash left, so nobody else may have `file` open as a clone.
+    pub fn open(
+        base: Arc<dyn Store>,
+        base_id: u64,
+        file: Arc<dyn Store>,
+    ) -> Result<Self, CloneError> {
+        let (size, mut header) = (base.size(), [0; HEADER_SIZE]);
+        if file.size() < HEADER_SIZE as u64 {
+            return Err(CloneError::Truncated);
+        }
+        transfer(&*file, Op::Read, 0, &mut header)?;
+        format::check_header(&header, size, base_id)?;
+        if file.size() < Self::blank(size, base_id).1 {
+            return Err(CloneError::Truncated);
+        }
+        let pages = format::pages(size);
+        let (written, committed) = (BlockSet::new(pages), BlockSet::new(pages));
+        let (mut page, mut bytes) = (0, ZEROS);
+        while page < pages {
+            let run = file.run_at(MAP_START + page * BLOCK, (pages - page) * BLOCK);
+            if run.is_hole && run.length >= BLOCK {
+                page += run.length / BLOCK;
+                continue;
+            }
+            transfer(&*file, Op::Read, MAP_START + page * BLOCK, &mut bytes)?;
+            written.insert_page(page, &bytes);
+            committed.insert_page(page, &bytes);
+            page += 1;
+        }
+        let data_start = format::data_start(size);
+        let clone =
+            Self { base, file, size, data_start, written, committed, log: Mutex::default() };
+        clone.recover(&mut clone.log())?;
+        Ok(clone)
+    }
+
+    fn log(&self) -> MutexGuard<'_, Log> {
+        self.log.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn transfer_own(&self, op: Op, offset: u64, data: &mut [u8]) -> Result<(), Errno> {
+        transfer(&*self.file, op, self.data_start + offset, data)
+    }
+
+    /// The store that has the first of `bytes`, where it has it, and how many it has in a row.
+    fn locate(&self, bytes: Range<u64>) -> (&dyn Store, u64, u64) {
+        let (is_written, end) = self.written.run(blocks_of(&bytes));
+        let length = bytes.end.min(end * BLOCK) - bytes.start;
+        match is_written {
+            true => (&*self.file, self.data_start + bytes.start, length),
+            false => (&*self.base, bytes.start, length),
+        }
+    }
+
+    fn read(&self, mut offset: u64, mut data: &mut [u8]) -> Result<(), Errno> {
+        while !data.is_empty() {
+            let (store, at, length) = self.locate(offset..offset + data.len() as u64);
+            let (piece, rest) = data.split_at_mut(length as usize);
+            transfer(store, Op::Read, at, piece)?;
+            (offset, data) = (offset + length, rest);
+        }
+        Ok(())
+    }
+
+    /// A discard zeroes too, or the base would show through.
+    fn change(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
+        let is_write = request.op == Op::Write;
+        let (mut at, step) = (request.offset, if is_write { WRITE_STEP } else { ZERO_STEP });
+        while at < request.end() {
+            let (left, within) = (request.end() - at, at % BLOCK);
+            let is_whole = within == 0 && left >= BLOCK;
+            let length =
+                if is_whole { step.min(left / BLOCK * BLOCK) } else { left.min(BLOCK - within) };
+            let (from, mut zeros) = ((at - request.offset) as usize, ZEROS);
+            let piece = match is_write {
+                true => data.get_mut(from..from + length as usize).ok_or(Errno::EINVAL)?,
+                false => &mut zeros[..length.min(BLOCK) as usize],
+            };
+            let op = if is_write || !is_whole { Op::Write } else { Op::Zero };
+            self.change_piece(
+                Request { op, offset: at, length: length as u32, ..*request },
+                piece,
+            )?;
+            at += length;
+        }
+        Ok(())
+    }
+
+    /// Whole blocks, or a write within one.
+    fn change_piece(&self, piece: Request, data: &mut [u8]) -> Result<(), Errno> {
+        let blocks = blocks_of(&(piece.offset..piece.end()));
+        let log = (!self.committed.contains_all(blocks.clone())).then(|| self.log());
+        // Asked again, since filling in a committed block could undo a neighbouring write that took no lock.
+        let Some(mut log) = log.filter(|_| !self.committed.contains_all(blocks.clone())) else {
+            return self
+                .file
+                .perform(&Request { offset: self.data_start + piece.offset, ..piece }, data);
+        };
+        let (start, mut filled) = (blocks.start * BLOCK, ZEROS);
+        let data = if u64::from(piece.length) < BLOCK {
+            // Any commit comes first, for the same reason.
+            self.make_room(&mut log, 1, 1)?;
+            if self.committed.contains(blocks.start) {
+                return self.transfer_own(Op::Write, piece.offset, data);
+            }
+            self.read(start, &mut filled[..BLOCK.min(self.size - start) as usize])?;
+            filled[(piece.offset - start) as usize..][..data.len()].copy_from_slice(data);
+            &mut filled[..]
+        } else {
+            data
+        };
+        let count = (blocks.end - blocks.start) as u32;
+        let entries: Vec<Entry> = match piece.op {
+            Op::Write => (blocks.clone().zip(data.chunks(BLOCK as usize)))
+                .map(|(first, block)| Entry { first, count: 1, checksum: checksum(block) })
+                .collect(),
+            _ => vec![Entry { first: blocks.start, count, checksum: checksum(&ZEROS) }],
+        };
+        let whole =
+            Request { offset: self.data_start + start, length: count * BLOCK as u32, ..piece };
+        let result =
+            self.announce(&mut log, &entries).and_then(|()| self.file.perform(&whole, data));
+        match result {
+            Ok(()) => self.written.insert(blocks),
+            Err(_) => log.has_void_entries = true,
+        }
+        result
+    }
+}
+
+impl Store for CloneStore {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
+        match request.op {
+            Op::Flush => self.commit(&mut self.log()),
+            _ if request.end() > self.size => Err(Errno::EINVAL),
+            Op::Read => self.read(request.offset, data),
+            Op::Write | Op::Discard | Op::Zero => self.change(request, data),
+        }
+    }
+
+    fn direct(&self, request: &Request) -> Option<Direct<'_>> {
+        let bytes = Some(request.offset..request.end()).filter(|bytes| bytes.end <= self.size)?;
+        let (store, offset, length) = match request.op {
+            Op::Read if !bytes.is_empty() => self.locate(bytes),
+            Op::Write if self.committed.contains_all(blocks_of(&bytes)) => {
+                (&*self.file, self.data_start + bytes.start, request.length.into())
+            }
+            _ => return None,
+        };
+        store.direct(&Request { offset, ..*request }).filter(|_| length == request.length.into())
+    }
+
+    fn run_at(&self, offset: u64, most: u64) -> Run {
+        let (store, at, length) = self.locate(offset..offset + most);
+        store.run_at(at, length)
+    }
+
+    /// Writers share it, since it remembers a failed sync for all of them.
+    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
+        Ok(self)
+    }
+}
