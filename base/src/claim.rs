@@ -48,6 +48,8 @@ pub struct Claim {
     pub holder: Holder,
     /// Rises with every open by this holder. A higher one fences the lower; a lower one is refused.
     pub attempt: u64,
+    /// Drawn at a disk's first open, and repeated at each reconnect, which then gets the same generation or clone.
+    pub lineage: u64,
     /// The unit was open before and the client remembers its contents, so nobody else may have written it since.
     pub resume: bool,
     /// The stamp that the client started under, once it knows one.

@@ -17,6 +17,9 @@ impl UnitName {
     pub const MAX_NUMBER: u8 = 63;
     /// Where a diskless machine keeps its root.
     pub const ROOT: Self = Self(0);
+    pub const SWAP: Self = Self(1);
+    /// The public unit that machines boot from.
+    pub const BOOT: Self = Self(PUBLIC);
 
     pub fn private(number: u8) -> Option<Self> {
         (number <= Self::MAX_NUMBER).then_some(Self(number))

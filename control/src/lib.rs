@@ -4,6 +4,7 @@
 #![forbid(unsafe_code)]
 
 mod defaults;
+pub mod images;
 mod message;
 mod socket;
 pub mod status;

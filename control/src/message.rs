@@ -1,5 +1,6 @@
 //! What ndctl may ask, and what the server answers.
 
+use crate::images::{CloneReport, GenerationReport, ImageRequest, MachineReport};
 use crate::status::Activity;
 use nd_base::{Sectors, UnitName};
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,7 @@ pub enum Request {
     Flush,
     Dump,
     Status,
+    Images(ImageRequest),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -39,6 +41,8 @@ pub enum Reply {
     },
     /// The effective table, as an `nd.local`.
     Table(String),
+    /// As `Done`, with what to tell the operator.
+    Said(String),
     Status(Box<Status>),
 }
 
@@ -60,6 +64,12 @@ pub struct Status {
     pub table_file: String,
     /// The file, as it is now, does not give the effective table.
     pub differs_from_file: bool,
+    #[serde(default)]
+    pub generations: Vec<GenerationReport>,
+    #[serde(default)]
+    pub clones: Vec<CloneReport>,
+    #[serde(default)]
+    pub machines: Vec<MachineReport>,
     #[serde(flatten)]
     pub activity: Activity,
 }

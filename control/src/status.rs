@@ -74,6 +74,9 @@ pub struct SessionStatus {
     /// Packets that the server has sent again.
     #[serde(default)]
     pub resent_packets: u64,
+    /// A client that was running would have been heard from by now.
+    #[serde(default)]
+    pub is_silent: bool,
     /// An RTRS session's paths.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub paths: Vec<PathStatus>,

@@ -95,7 +95,13 @@ pub fn extended_client(input: &[u8]) {
     client.open(
         UnitName::ROOT,
         Access::ReadWrite,
-        &Claim { holder: Holder { boot: 0, scope: 0 }, attempt: 0, resume: false, stamp: None },
+        &Claim {
+            holder: Holder { boot: 0, scope: 0 },
+            attempt: 0,
+            lineage: 0,
+            resume: false,
+            stamp: None,
+        },
     );
     assert!(client.submit(RequestId(0), &Request::new(Op::Write, 0, 8192), &[0; 8192]));
     for body in pieces(input).filter_map(|piece| next_body(piece, &mut next)) {

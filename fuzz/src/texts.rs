@@ -73,6 +73,7 @@ pub fn settings(input: &[u8]) {
 
 pub fn stored(input: &[u8]) {
     let _ = nd_server::core::Records::parse(input);
+    let _ = nd_server::images::Catalog::parse(input);
     let _ = (
         control_wire::receive::<Request>(input, 1000),
         control_wire::receive::<Reply>(input, 1 << 20),

@@ -1,9 +1,10 @@
 //! The table as the data path sees it: machines, and their units with the stores open.
 
-use crate::{local::LocalDevice, search::Reserved};
+use crate::images::{Library, Opener};
+use crate::{local::LocalDevice, progress::Progress, search::Reserved};
 use nd_base::{Sectors, Stamp, UnitName};
-use partition_table::{Disk, Footprint};
-use std::collections::{BTreeMap, HashMap};
+use partition_table::{Disk, Footprint, Mac, Subnet, Template};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::{net::IpAddr, sync::Arc};
 use store::Store;
 
@@ -15,7 +16,13 @@ pub struct Layout {
     pub public: BTreeMap<UnitName, Unit>,
     /// Empty where there is no search path.
     pub reserved: Vec<Reserved>,
+    /// Has the bytes of every unit that is [`Kept`].
+    pub library: Option<Arc<Library>>,
+    pub progress: Arc<Progress>,
     clients: Vec<Client>,
+    /// Each stands for every machine there that no line names. It has no name or address of its own.
+    subnets: HashMap<Subnet, Client>,
+    prefixes: BTreeSet<u8>,
     by_address: HashMap<IpAddr, usize>,
     by_name: HashMap<Arc<str>, usize>,
     by_mac: HashMap<[u8; 6], usize>,
@@ -43,6 +50,17 @@ pub struct Unit {
     pub footprint: Option<Footprint>,
     /// Its `/dev/ndlN`, where it has one.
     pub local: Option<Arc<LocalDevice>>,
+    pub kept: Option<Kept>,
+}
+
+/// A unit whose bytes the library chooses at each open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kept {
+    /// Where it also `has_line`, the rest of the [`Unit`] describes that live device.
+    Published {
+        has_line: bool,
+    },
+    Own(Template),
 }
 
 /// Where a unit's bytes are. An open unit outlives a change of table if it keeps its disk and start and does not shrink.
@@ -60,6 +78,29 @@ pub struct DiskId {
     pub device: u64,
     /// 0 for a block device.
     pub inode: u64,
+}
+
+impl Client {
+    pub fn names(&self) -> Vec<String> {
+        let addresses = self.addresses.iter().map(ToString::to_string);
+        let macs = self.macs.iter().map(|mac| Mac(*mac).to_string());
+        [self.name.to_string()].into_iter().chain(addresses).chain(macs).collect()
+    }
+}
+
+impl Unit {
+    /// None unless it is a clone or swap.
+    pub fn template(&self) -> Option<Template> {
+        match self.kept? {
+            Kept::Own(template) => Some(template),
+            Kept::Published { .. } => None,
+        }
+    }
+
+    /// Whether a `user` line gives it a device.
+    pub fn has_line(&self) -> bool {
+        matches!(self.kept, None | Some(Kept::Published { has_line: true }))
+    }
 }
 
 impl Place {
@@ -100,7 +141,33 @@ impl Layout {
         let by_mac = numbered()
             .flat_map(|(index, client)| client.macs.iter().map(move |mac| (*mac, index)))
             .collect();
-        Self { stamp, serving, public, reserved: Vec::new(), clients, by_address, by_name, by_mac }
+        Self { stamp, serving, public, clients, by_address, by_name, by_mac, ..Self::default() }
+    }
+
+    /// Gives these units to every machine of each subnet, but for those that a narrower line gives it.
+    pub fn cover(&mut self, subnets: HashMap<Subnet, BTreeMap<UnitName, Unit>>) {
+        self.prefixes = subnets.keys().map(|subnet| subnet.prefix()).collect();
+        let inherit = |units: &mut BTreeMap<UnitName, Unit>, address: IpAddr, longest: u8| {
+            let around = self
+                .prefixes
+                .range(..=longest)
+                .rev()
+                .map(|prefix| Subnet::around(address, *prefix));
+            for (name, unit) in around.filter_map(|subnet| subnets.get(&subnet)).flatten() {
+                units.entry(*name).or_insert_with(|| unit.clone());
+            }
+        };
+        for Client { addresses, units, .. } in &mut self.clients {
+            addresses.iter().for_each(|address| inherit(units, *address, u8::MAX));
+        }
+        for subnet in subnets.keys() {
+            let units = &mut self.subnets.entry(*subnet).or_default().units;
+            inherit(units, subnet.network(), subnet.prefix());
+        }
+    }
+
+    pub fn covers_part_of(&self, network: Subnet) -> bool {
+        self.subnets.keys().any(|subnet| subnet.meets(network))
     }
 
     pub fn reserves(&self, footprint: &Footprint) -> bool {
@@ -108,7 +175,47 @@ impl Layout {
     }
 
     pub fn client_at(&self, address: IpAddr) -> Option<&Client> {
+        self.named_client_at(address).or_else(|| {
+            self.prefixes
+                .iter()
+                .rev()
+                .find_map(|prefix| self.subnets.get(&Subnet::around(address, *prefix)))
+        })
+    }
+
+    /// Leaves out the machines that only a subnet covers.
+    pub fn named_client_at(&self, address: IpAddr) -> Option<&Client> {
         self.clients.get(*self.by_address.get(&address.to_canonical())?)
+    }
+
+    pub fn clients(&self) -> &[Client] {
+        &self.clients
+    }
+
+    /// The table's name for the machine, or its address.
+    pub fn name_of(&self, peer: IpAddr) -> Arc<str> {
+        self.named_client_at(peer)
+            .map_or_else(|| peer.to_string().into(), |client| client.name.clone())
+    }
+
+    /// All that the machine goes by, its main name first.
+    pub fn names_of(&self, peer: IpAddr) -> Vec<String> {
+        self.named_client_at(peer).map_or_else(|| vec![peer.to_string()], Client::names)
+    }
+
+    /// The size of `unit` to this machine, or to one opener of it. None while it is offline.
+    pub fn size_of(
+        &self,
+        peer: IpAddr,
+        name: UnitName,
+        unit: &Unit,
+        opener: Option<Opener>,
+    ) -> Option<Sectors> {
+        let kept = unit.kept.zip(self.library.as_ref()).and_then(|(kept, library)| match kept {
+            Kept::Published { .. } => library.public_size(&self.names_of(peer), name, opener),
+            Kept::Own(template) => library.overlay_size(&self.names_of(peer), name, template),
+        });
+        kept.map(Sectors::within).or(unit.store.as_ref().map(|_| unit.place.size))
     }
 
     pub fn client_with(&self, mac: [u8; 6]) -> Option<&Client> {

@@ -7,11 +7,20 @@ pub mod disks;
 pub mod door;
 pub mod doors;
 pub mod group;
+pub mod images;
 pub mod layout;
 pub mod local;
 mod log;
 pub mod message;
+pub mod progress;
 pub mod search;
 mod server;
 
 pub use server::{Listen, Options, Server, StartError};
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Nothing that the server's locks guard is left half-changed by a panic.
+pub fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}

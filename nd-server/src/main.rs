@@ -133,6 +133,7 @@ fn keep_house(admin: Arc<Admin>) -> io::Result<SyncSender<()>> {
                 Err(RecvTimeoutError::Timeout) => {
                     admin.review_locals();
                     admin.retry();
+                    admin.tidy_library();
                 }
                 Err(RecvTimeoutError::Disconnected) => return,
             }

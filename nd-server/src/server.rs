@@ -122,6 +122,11 @@ impl Server {
                 .name(format!("group-{}", group.number))
                 .spawn(move || group.run())?;
         }
+        let librarian = layout
+            .library
+            .clone()
+            .map(|library| core::thread::start_librarian(library, to_core.clone()))
+            .transpose()?;
         let core = Core::new(
             Instant::now(),
             setup,
@@ -132,7 +137,7 @@ impl Server {
             options.search_path.map(|path| Errands::start(&path, &to_core)).transpose()?;
         let to_groups = postboxes.clone();
         thread::Builder::new().name("core".into()).spawn(move || {
-            core::thread::run(core, core_mailbox, to_groups, errands, &records_file)
+            core::thread::run(core, core_mailbox, to_groups, errands, librarian, &records_file)
         })?;
         Ok(Self { core: to_core, groups: postboxes, interfaces: options.interfaces, activity })
     }

@@ -2,9 +2,11 @@
 
 use crate::{bars, output};
 use anyhow::{Result, bail};
+use nd_base::{Sectors, UnitName, human_size};
 use nd_control::UnitReport;
 use partition_table::{
-    Findings, History, Script, Standing, Table, TableFile, ThisMachine, Unit, resolve,
+    CloneUnit, Findings, History, Script, Standing, Table, TableFile, Template, ThisMachine, Unit,
+    resolve,
 };
 use serde::Serialize;
 use std::{path::Path, process::ExitCode};
@@ -14,6 +16,42 @@ struct Report {
     version: u32,
     serving: bool,
     units: Vec<UnitReport>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    clones: Vec<CloneLineReport>,
+}
+
+#[derive(Serialize)]
+struct CloneLineReport {
+    client: String,
+    unit: UnitName,
+    base: Option<UnitName>,
+    mode: String,
+    /// Of swap. A clone has that of its base.
+    size: Option<Sectors>,
+}
+
+fn report_clone(clone: &CloneUnit) -> CloneLineReport {
+    let (base, mode, size) = match clone.template {
+        Template::Clone { base, lifetime } => (Some(base), lifetime.to_string(), None),
+        Template::Swap { size } => (None, "swap".into(), Some(size)),
+    };
+    CloneLineReport { client: clone.recipient.to_string(), unit: clone.unit, base, mode, size }
+}
+
+fn draw_clones(clones: &[CloneLineReport]) -> String {
+    let rows = clones.iter().map(|clone| {
+        let start = clone
+            .base
+            .map(|base| base.to_string())
+            .or(clone.size.map(|size| human_size(size.bytes())));
+        [
+            clone.client.clone(),
+            clone.unit.to_string(),
+            clone.mode.clone(),
+            start.unwrap_or_default(),
+        ]
+    });
+    output::section(["CLONES FOR", "UNIT", "MODE", "OF"], &[], rows)
 }
 
 pub fn run(path: &Path, json: bool) -> Result<ExitCode> {
@@ -32,17 +70,24 @@ pub fn run(path: &Path, json: bool) -> Result<ExitCode> {
             format!("{}: it leaves the server off: end it with `son` to serve", file.name);
         output::complain("warning: ", &[warning]);
     }
+    let clones: Vec<CloneLineReport> = resolved.clones.iter().map(report_clone).collect();
     if json {
         let units = resolved.units.iter().map(report).collect();
-        output::print_json(&Report { version: table.version, serving: table.serving, units })?;
+        output::print_json(&Report {
+            version: table.version,
+            serving: table.serving,
+            units,
+            clones,
+        })?;
     } else {
         output::print(&format!(
-            "{}The table is sound: version {}, {}, {}, {}.\n",
+            "{}{}The table is sound: version {}, {}, {}, {}.\n",
             bars::draw(&resolved.units),
+            draw_clones(&clones),
             table.version,
             if table.serving { "serving" } else { "off" },
             output::count(resolved.clients().len(), "client"),
-            output::count(resolved.units.len(), "unit"),
+            output::count(resolved.units.len() + clones.len(), "unit"),
         ))?;
     }
     Ok(ExitCode::SUCCESS)

@@ -3,13 +3,14 @@
 
 mod bars;
 mod check;
+mod clones;
 mod output;
 mod status;
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, CommandFactory, Parser, Subcommand, error::ErrorKind};
 use nd_control::{Defaults, Reply, Request};
-use partition_table::{Command, read_text};
+use partition_table::{Command, printable, read_text};
 use std::{
     env, io,
     path::{Path, PathBuf},
@@ -33,6 +34,20 @@ struct Arguments {
 enum Action {
     /// Give a client a unit, or replace the one that it has
     User(UserWords),
+    /// Give a client, or every machine of a subnet, a copy-on-write view of a public unit
+    Clone {
+        /// An address, host name, MAC or subnet
+        client: String,
+        /// 0 to 63
+        unit: String,
+        #[arg(value_name = "ndpN")]
+        base: String,
+        /// keep (the default) or reset, to start clean at each boot; swap=SIZE, for an empty nd1 too; sync
+        #[arg(value_name = "OPTION")]
+        options: Vec<String>,
+    },
+    #[command(flatten)]
+    Images(clones::ImageAction),
     /// Give a client its Ethernet address
     Ether {
         client: String,
@@ -122,6 +137,10 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         Action::User(UserWords { client, unit, device, offset, size, local, options }) => {
             command("user", [client, unit, device, offset, size, local].into_iter().chain(options))?
         }
+        Action::Clone { client, unit, base, options } => {
+            command("clone", [client, unit, base].into_iter().chain(options))?
+        }
+        Action::Images(action) => Request::Images(action.request()?),
         Action::Ether { client, mac, maxpacks } => {
             command("ether", [client, mac].into_iter().chain(maxpacks))?
         }
@@ -164,6 +183,9 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
             output::complain("warning: ", &warnings);
             output::complain("", &errors);
             bail!("nothing was changed");
+        }
+        (Reply::Said(text), _) => {
+            text.lines().try_for_each(|line| output::print(&(printable(line) + "\n")))?
         }
         (Reply::Table(text), _) => output::print(&text)?,
         (Reply::Status(status), Action::Version { .. }) => {

@@ -52,3 +52,13 @@ pub fn columns<const N: usize>(rows: &[[String; N]], numeric: &[usize]) -> Strin
     }
     text
 }
+
+/// Empty if there are no rows.
+pub fn section<const N: usize>(
+    heading: [&str; N],
+    numeric: &[usize],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let rows: Vec<_> = [heading.map(String::from)].into_iter().chain(rows).collect();
+    if rows.len() == 1 { String::new() } else { columns(&rows, numeric) }
+}

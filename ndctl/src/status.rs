@@ -1,6 +1,7 @@
 //! `ndctl status`, for people.
 
-use crate::output::{columns, count};
+use crate::clones::{clones, generations, machines};
+use crate::output::{count, section};
 use nd_base::human_size;
 use nd_control::{Status, UnitReport, status::OpenUnit};
 use partition_table::printable;
@@ -12,7 +13,7 @@ pub fn describe(status: &Status) -> String {
         "{}, version {}: {}, {} open\nProcess {}, {}, {}\nTable {}\n",
         if status.serving { "Serving" } else { "Off (clients wait until `ndctl son`)" },
         status.version,
-        count(status.units.len(), "unit"),
+        count(status.units.len() + status.clones.len(), "unit"),
         activity.open_units.len(),
         status.pid,
         count(activity.threads, "thread"),
@@ -22,24 +23,14 @@ pub fn describe(status: &Status) -> String {
     if status.differs_from_file {
         text += "  The effective table differs from the file: `ndctl dump` prints it, `ndctl reload` replaces it.\n";
     }
-    for section in
-        [transports(status), units(status), open_units(status), paths(status), outages(status)]
+    for section in [transports, machines, units, generations, clones, open_units, paths, outages]
+        .map(|part| part(status))
     {
         if !section.is_empty() {
             text = text + "\n" + &section;
         }
     }
     text
-}
-
-/// Empty if there are no rows.
-fn section<const N: usize>(
-    heading: [&str; N],
-    numeric: &[usize],
-    rows: impl Iterator<Item = [String; N]>,
-) -> String {
-    let rows: Vec<_> = [heading.map(String::from)].into_iter().chain(rows).collect();
-    if rows.len() == 1 { String::new() } else { columns(&rows, numeric) }
 }
 
 fn transports(Status { activity, .. }: &Status) -> String {

@@ -1,6 +1,8 @@
 //! Joins the addresses, host names and MACs that mean one machine.
 
-use crate::{ClientName, Command, Findings, Mac, Machine, Standing, table::Line};
+use crate::{
+    ClientName, CloneLine, Command, Findings, Mac, Machine, Recipient, Standing, table::Line,
+};
 use std::{
     collections::{HashMap, HashSet},
     net::IpAddr,
@@ -69,6 +71,9 @@ impl Clients {
 fn names(command: &Command) -> Vec<ClientName> {
     match command {
         Command::User(user) => user.client.iter().cloned().collect(),
+        Command::Clone(CloneLine { recipient: Recipient::Client(client), .. }) => {
+            vec![client.clone()]
+        }
         Command::Ether { client, mac, .. } => vec![client.clone(), ClientName::Mac(*mac)],
         Command::Alias { client, others } => [client].into_iter().chain(others).cloned().collect(),
         _ => Vec::new(),

@@ -1,7 +1,7 @@
 //! The grammar of one line.
 
 use crate::{
-    ClientName, Mac,
+    ClientName, CloneLine, Mac,
     words::{plain, quote},
 };
 use nd_base::{SECTOR, Sectors, UnitName, parse_size};
@@ -65,6 +65,7 @@ impl User {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Command {
     User(User),
+    Clone(CloneLine),
     Ether {
         client: ClientName,
         mac: Mac,
@@ -84,10 +85,10 @@ pub enum Command {
 
 /// Gathers the errors of a line's fields, so that all are reported together.
 #[derive(Default)]
-struct Fields(Vec<String>);
+pub(crate) struct Fields(Vec<String>);
 
 impl Fields {
-    fn take<T>(&mut self, field: Result<T, String>) -> Option<T> {
+    pub(crate) fn take<T>(&mut self, field: Result<T, String>) -> Option<T> {
         field.map_err(|error| self.0.push(error)).ok()
     }
 }
@@ -107,6 +108,9 @@ impl Command {
             ("user", [client, unit, device, offset, size, local, options @ ..]) => {
                 let words = [client, unit, device, offset, size, local];
                 return parse_user(words, options, folder, fields).map(Self::User);
+            }
+            ("clone", [client, unit, base, options @ ..]) => {
+                return CloneLine::parse([client, unit, base], options, fields).map(Self::Clone);
             }
             ("ether", [client, mac, rest @ ..]) if rest.len() <= 1 => {
                 let client = fields.take(plain(client).parse());
@@ -129,13 +133,14 @@ impl Command {
             ("clear", []) => return Some(Self::Clear),
             ("serverat" | "flush", _) => return Some(Self::ForClient(name)),
             ("user", _) => "user CLIENT UNIT DEVICE OFFSET SIZE LOCAL [OPTION...]",
+            ("clone", _) => "clone CLIENT UNIT ndpN [keep|reset] [swap=SIZE] [sync]",
             ("ether", _) => "ether CLIENT MAC [MAXPACKS]",
             ("alias", _) => "alias CLIENT ADDRESS...",
             ("version", _) => "version NUMBER",
             ("son" | "soff" | "clear", _) => &name,
             _ => {
                 return fields.take(Err(format!(
-                    "{name:?} is not a command: write user, ether, alias, version, son, soff or clear, or start a comment with #"
+                    "{name:?} is not a command: write user, clone, ether, alias, version, son, soff or clear, or start a comment with #"
                 )));
             }
         };
@@ -204,7 +209,7 @@ fn parse_max_packets(word: &str) -> Result<u8, String> {
     parse_number(word, "MAXPACKS", MAX_PACKETS.into()).map(|number| number as u8)
 }
 
-fn parse_unit(word: &str, public: bool) -> Result<UnitName, String> {
+pub(crate) fn parse_unit(word: &str, public: bool) -> Result<UnitName, String> {
     let name = plain(word).to_ascii_lowercase();
     let numbered = if public { UnitName::public } else { UnitName::private };
     match name.parse().ok().and_then(numbered).or_else(|| name.parse().ok()) {
@@ -251,7 +256,7 @@ fn parse_device(word: &str, folder: &Path) -> Result<PathBuf, String> {
 }
 
 /// A bare number counts sectors; one with a suffix counts bytes.
-fn parse_sectors(word: &str, what: &str, other_forms: &str) -> Result<Sectors, String> {
+pub(crate) fn parse_sectors(word: &str, what: &str, other_forms: &str) -> Result<Sectors, String> {
     let text = plain(word);
     let sectors = match text.parse::<u64>() {
         Ok(count) => Some(Sectors(count)),
@@ -290,6 +295,7 @@ impl fmt::Display for Command {
                     if user.sync { " sync" } else { "" }
                 )
             }
+            Self::Clone(line) => line.fmt(f),
             Self::Ether { client, mac, max_packets } => {
                 write!(f, "ether {client} {mac}{}", option(max_packets))
             }

@@ -32,7 +32,7 @@ impl Findings {
         self.errors.push((origin.clone(), message));
     }
 
-    pub(crate) fn warn(&mut self, origin: &Origin, message: String) {
+    pub fn warn(&mut self, origin: &Origin, message: String) {
         self.warnings.push((origin.clone(), message));
     }
 

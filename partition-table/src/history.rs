@@ -156,6 +156,17 @@ impl History {
         }
         let placements = self.by_key(&resolved.clients);
         let mut devices = Devices(machine, HashMap::new());
+        for clone in resolved.clones.iter().filter(|clone| clone.client.is_some()) {
+            if let Some(old) =
+                placements.get(&(clone.client, clone.unit)).and_then(|old| old.first())
+                && (clone.is_new || excused.is_none())
+            {
+                findings.error(&clone.origin, format!(
+                    "{}: it would move from {} to a clone: choose another unit, or raise the version with it (`version {}`), which makes running clients reboot",
+                    clone.title(), old.device.display(), self.version.wrapping_add(1)
+                ));
+            }
+        }
         for unit in &mut resolved.units {
             let Some(extent) = unit.extent else { continue };
             let mut change = |old: &Placement| {

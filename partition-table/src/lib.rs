@@ -6,6 +6,8 @@
 
 mod checks;
 mod clients;
+mod clone_line;
+mod cloning;
 mod command;
 mod file;
 mod finding;
@@ -16,11 +18,13 @@ mod name;
 mod placing;
 mod probe;
 mod resolve;
+mod subnet;
 mod table;
 mod text;
 mod words;
 
 pub use clients::Client;
+pub use clone_line::{CloneLine, CloneUnit, Lifetime, Recipient, Template};
 pub use command::{Command, Offset, Size, User};
 pub use file::{TableFile, TableFileError};
 pub use finding::{Findings, Origin};
@@ -30,5 +34,6 @@ pub use machine::{Device, Disk, Machine, Mount};
 pub use name::{ClientName, Mac};
 pub use probe::ThisMachine;
 pub use resolve::{Extent, Resolved, Unit, resolve};
+pub use subnet::Subnet;
 pub use table::{Script, Standing, Table};
 pub use text::{TextError, decode, printable, read_text};

@@ -1,8 +1,9 @@
 //! From a table to its clients and extents.
 
 use crate::{
-    Client, ClientName, Command, Device, Disk, Findings, History, Machine, Offset, Origin, Size,
-    Standing, Table, User, checks, clients::Clients, placing, table::Line,
+    Client, ClientName, CloneUnit, Command, Device, Disk, Findings, History, Machine, Offset,
+    Origin, Size, Standing, Table, User, checks, clients::Clients, cloning::list_clones, placing,
+    table::Line,
 };
 use nd_base::Sectors;
 use std::{
@@ -79,6 +80,8 @@ impl Unit {
 pub struct Resolved {
     /// In the table's order, without those that a later line replaced.
     pub units: Vec<Unit>,
+    /// Likewise.
+    pub clones: Vec<CloneUnit>,
     pub(crate) clients: Clients,
     /// The same table with every known offset written out, so that no later change can slide a unit.
     pub settled: Table,
@@ -119,15 +122,16 @@ pub fn resolve(
 ) -> Resolved {
     let mut clients = Clients::gather(&table.lines, machine, findings);
     let mut units = list_units(table, &clients, findings);
+    let clones = list_clones(table, &clients, &mut units, findings);
     find_devices(&mut units, machine, findings);
     let remembered = earlier.offsets(&units, &clients, machine);
     placing::place(&mut units, &table.lines, &remembered, findings);
-    let settled = settle(table, &units);
+    let settled = settle(table, &units, &clones);
     units.retain(|unit| !unit.replaced);
     checks::check(&mut units, &machine.mounts(), findings);
     check_names(&mut units, &clients, findings);
     set_max_packets(&settled, &mut clients);
-    Resolved { units, clients, settled }
+    Resolved { units, clones, clients, settled }
 }
 
 fn list_units(table: &Table, clients: &Clients, findings: &mut Findings) -> Vec<Unit> {
@@ -142,10 +146,7 @@ fn list_units(table: &Table, clients: &Clients, findings: &mut Findings) -> Vec<
             earlier.shadowed =
                 line.standing == Standing::Accepted && earlier.user.client != user.client;
             if earlier.standing != Standing::Accepted || earlier.user.client != user.client {
-                let (title, origin) = (earlier.user.title(), &earlier.origin);
-                let message =
-                    format!("this line replaces {title} ({origin}): remove one of the two");
-                findings.warn(&line.origin, message);
+                findings.warn(&line.origin, replaces(&earlier.user.title(), &earlier.origin));
             }
         }
         units.push(Unit {
@@ -162,6 +163,16 @@ fn list_units(table: &Table, clients: &Clients, findings: &mut Findings) -> Vec<
         });
     }
     units
+}
+
+pub(crate) fn replaces(title: &str, origin: &Origin) -> String {
+    format!("this line replaces {title} ({origin}): remove one of the two")
+}
+
+pub(crate) fn does_not_resolve(host: &str) -> String {
+    format!(
+        "the host name {host} does not resolve: add it to /etc/hosts or DNS, or write its address"
+    )
 }
 
 fn find_devices(units: &mut [Unit], machine: &mut dyn Machine, findings: &mut Findings) {
@@ -181,9 +192,7 @@ fn check_names(units: &mut [Unit], clients: &Clients, findings: &mut Findings) {
     for unit in units {
         let Some(client) = unit.client.map(|index| &clients.list[index]) else { continue };
         let Some(host) = client.unresolved.first() else { continue };
-        let problem = format!(
-            "the host name {host} does not resolve: add it to /etc/hosts or DNS, or write its address"
-        );
+        let problem = does_not_resolve(host);
         if !client.is_recognisable() {
             unit.fail(Standing::New, problem, findings);
         } else if unit.standing != Standing::Accepted {
@@ -207,9 +216,14 @@ fn set_max_packets(table: &Table, clients: &mut Clients) {
     }
 }
 
-fn settle(table: &Table, units: &[Unit]) -> Table {
+fn settle(table: &Table, units: &[Unit], clones: &[CloneUnit]) -> Table {
     let origin = Origin { source: "the effective table".into(), line: None };
     let mut commands: Vec<_> = table.lines.iter().map(|line| line.command.clone()).collect();
+    let standing: HashSet<usize> = clones.iter().map(|clone| clone.line).collect();
+    for (index, command) in commands.iter_mut().enumerate() {
+        command
+            .take_if(|command| matches!(command, Command::Clone(_)) && !standing.contains(&index));
+    }
     // A replaced line stays while the next one's offset still hangs on it.
     let mut followed = false;
     for unit in units.iter().rev() {

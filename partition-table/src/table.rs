@@ -84,7 +84,7 @@ fn too_many_lines() -> String {
 pub struct Table {
     pub version: u32,
     pub serving: bool,
-    /// The `user`, `ether` and `alias` lines.
+    /// The `user`, `clone`, `ether` and `alias` lines.
     pub(crate) lines: Vec<Line>,
 }
 

@@ -1,6 +1,6 @@
 //! The name in an open, and the claim that nd-client sends after it.
 //!
-//! `UNIT@1,BOOT,SCOPE,ATTEMPT,RESUME[,VERSION,ERA]`: the 1 is this form's version, and the numbers are hexadecimal.
+//! `UNIT@1,BOOT,SCOPE,ATTEMPT,RESUME[,VERSION,ERA][,LINEAGE]`: the 1 is this form's version, and the numbers are hexadecimal.
 
 use nd_base::{Claim, Errno, Holder, Refusal, Stamp, UnitName};
 use std::fmt;
@@ -53,6 +53,8 @@ fn parse_claim(text: &str) -> Option<Claim> {
     let [FORM, boot, scope, attempt, resume @ (0 | 1), ref stamp @ ..] = numbers[..] else {
         return None;
     };
+    let (stamp, lineage) = stamp.split_at(stamp.len() / 2 * 2);
+    let lineage = lineage.first().copied().unwrap_or(0);
     let stamp = match *stamp {
         [] => None,
         [version, era] => {
@@ -60,18 +62,20 @@ fn parse_claim(text: &str) -> Option<Claim> {
         }
         _ => return None,
     };
-    Some(Claim { holder: Holder { boot, scope }, attempt, resume: resume == 1, stamp })
+    Some(Claim { holder: Holder { boot, scope }, attempt, lineage, resume: resume == 1, stamp })
 }
 
 impl fmt::Display for DevicePath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.unit)?;
-        let Some(Claim { holder: Holder { boot, scope }, attempt, resume, stamp }) = self.claim
+        let Some(Claim { holder: Holder { boot, scope }, attempt, lineage, resume, stamp }) =
+            self.claim
         else {
             return Ok(());
         };
         write!(f, "@{FORM:x},{boot:x},{scope:x},{attempt:x},{}", u8::from(resume))?;
-        stamp.map_or(Ok(()), |Stamp { version, era }| write!(f, ",{version:x},{era:x}"))
+        stamp.map_or(Ok(()), |Stamp { version, era }| write!(f, ",{version:x},{era:x}"))?;
+        if lineage == 0 { Ok(()) } else { write!(f, ",{lineage:x}") }
     }
 }
 
@@ -84,6 +88,7 @@ mod tests {
         let first = Claim {
             holder: Holder { boot: u64::MAX, scope: 10 },
             attempt: 3,
+            lineage: 0,
             resume: false,
             stamp: None,
         };
@@ -92,6 +97,8 @@ mod tests {
             ("nd0", None),
             ("nd0@1,ffffffffffffffff,a,3,0", Some(first)),
             ("nd0@1,ffffffffffffffff,a,3,1,11,2", Some(later)),
+            ("nd0@1,ffffffffffffffff,a,3,0,5", Some(Claim { lineage: 5, ..first })),
+            ("nd0@1,ffffffffffffffff,a,3,1,11,2,5", Some(Claim { lineage: 5, ..later })),
         ] {
             let path = DevicePath { unit: UnitName::ROOT, claim };
             assert_eq!(path.to_string(), text);
@@ -109,7 +116,7 @@ mod tests {
             "nd0@",
             "nd0@2,1,1,1,0",
             "nd0@1,1,1,1,2",
-            "nd0@1,1,1,1,0,5",
+            "nd0@1,1,1,1,0,5,5,5,5",
             "nd0@1,1,1,1,0,100000000,0",
         ] {
             assert_eq!(DevicePath::parse(name.as_bytes()), Err(Errno::EINVAL), "{name}");

@@ -255,7 +255,7 @@ impl Link for ClientLink {
             return;
         }
         let mut name = [0; MAX_NAME];
-        // The longest is under a hundred bytes, and the zeros after it end the name.
+        // The longest is under 128 bytes, and the zeros after it end the name.
         let _ = write!(&mut name[..], "{}", DevicePath { unit: self.unit, claim: Some(*claim) });
         self.state = State::Opening { plain: false, resume: claim.resume };
         self.fault = Self::send_control(

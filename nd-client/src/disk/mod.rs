@@ -98,6 +98,8 @@ pub struct Bearings {
     addresses: Vec<SocketAddr>,
     state: Option<ServerState>,
     stamp: Option<Stamp>,
+    #[serde(default)]
+    lineage: u64,
     geometry: Geometry,
 }
 
@@ -174,7 +176,7 @@ impl Disk {
             DiskOptions { access: was.access, ..DiskOptions::default() },
             Some(journal),
         )?;
-        disk.engine.resume(was.geometry, was.stamp);
+        disk.engine.resume(was.geometry, was.stamp, was.lineage);
         Ok(Self { bearings: was.clone(), ..disk })
     }
 
@@ -218,6 +220,7 @@ impl Disk {
             addresses: server.addresses.clone(),
             state: server.state,
             stamp: None,
+            lineage: setup.seed,
             geometry: Geometry::default(),
         };
         Ok(Self {

@@ -192,7 +192,8 @@ impl Control {
                     .u32(stamp.era)
                     .u64(claim.holder.boot)
                     .u64(claim.holder.scope)
-                    .u64(claim.attempt);
+                    .u64(claim.attempt)
+                    .u64(claim.lineage);
                 OPEN
             }
             Self::List => LIST,
@@ -228,7 +229,9 @@ fn read_claim(fields: &mut Reader<'_>) -> Result<Claim, WireError> {
     let (resume, stamped) = (fields.u8()? != 0, fields.u8()? != 0);
     let stamp = Stamp { version: fields.u32()?, era: fields.u32()? };
     let holder = Holder { boot: fields.u64()?, scope: fields.u64()? };
-    Ok(Claim { holder, attempt: fields.u64()?, resume, stamp: stamped.then_some(stamp) })
+    let attempt = fields.u64()?;
+    let lineage = fields.u64().unwrap_or(0);
+    Ok(Claim { holder, attempt, lineage, resume, stamp: stamped.then_some(stamp) })
 }
 
 fn read_geometry(fields: &mut Reader<'_>) -> Result<Geometry, WireError> {
@@ -257,7 +260,13 @@ mod tests {
     #[test]
     fn every_control_message_reads_back() {
         let stamp = Some(Stamp { version: 4, era: 5 });
-        let claim = Claim { holder: Holder { boot: 1, scope: 2 }, attempt: 3, resume: true, stamp };
+        let claim = Claim {
+            holder: Holder { boot: 1, scope: 2 },
+            attempt: 3,
+            lineage: 9,
+            resume: true,
+            stamp,
+        };
         let geometry = Geometry {
             size: 1,
             block_size: 2,

@@ -17,6 +17,7 @@ use std::{io, net::SocketAddr};
 const EXPIRY: Duration = Duration::from_secs(30);
 /// A session with no request for this long gives back its memory.
 const RELEASE_AFTER: Duration = Duration::from_secs(1);
+const SILENCE: Duration = Duration::from_millis(2500);
 const COOKIE_SECONDS: u64 = 30;
 /// Kept free for the messages that no request asks for.
 const NOTICE_ROOM: usize = HEADER_SIZE + MAX_DETAILS;
@@ -223,6 +224,11 @@ impl Session {
             .into_iter()
             .flatten()
             .fold(self.stream.heard_at() + EXPIRY, Instant::min)
+    }
+
+    /// Whether a client that was running would have been heard from by now.
+    pub fn is_silent(&self, now: Instant) -> bool {
+        self.stream.heard_at() + SILENCE <= now
     }
 
     pub fn has_expired(&self, now: Instant) -> bool {

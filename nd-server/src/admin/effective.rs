@@ -107,7 +107,9 @@ impl Effective {
                 file_digest = digest(&file);
                 let script = Script::parse(&file.text, &file.name, &file.folder, findings);
                 // As a failed copy leaves it, or an editor halfway through saving.
-                if script.commands().next().is_none() && !self.resolved.units.is_empty() {
+                if script.commands().next().is_none()
+                    && self.resolved.units.len() + self.resolved.clones.len() > 0
+                {
                     let problem = "it has no commands: restore it, or write `clear` in it to remove every unit";
                     findings
                         .error(&Origin { source: file.name.into(), line: None }, problem.into());

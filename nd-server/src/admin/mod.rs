@@ -1,177 +1,44 @@
 //! Owns the effective table. A change is worked out, opened and stored before the data path sees any of it.
 
 mod effective;
+mod images;
+mod keeper;
 mod locks;
 mod opening;
 mod reserving;
 #[cfg(test)]
 mod search_tests;
+mod site;
 mod state;
 mod survey;
 
 pub use state::StateDir;
 
-use anyhow::{Result, bail};
+use anyhow::Result;
 use effective::{Change, Effective};
+use keeper::{Keeper, Outcome, read_or_imply};
 use locks::Locks;
 use nd_control::{Reply, Request, Status, UnitReport};
-use nd_server::{Options, Server, layout::Layout, local::LocalUnits};
-use opening::wanted_locals;
+use nd_server::{Options, Server, hold, images::Library, layout::Layout, local::LocalUnits};
 use partition_table::{
-    Command, Findings, Machine, Script, Standing, TableFile, TableFileError, ThisMachine, printable,
+    Command, Findings, Machine, Script, Standing, TableFile, ThisMachine, printable,
 };
-use state::Stored;
 use std::{
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
 };
 use tracing::{error, info, warn};
 
 pub struct Admin {
     server: Server,
     table_file: PathBuf,
-    has_search_path: bool,
+    library: Arc<Library>,
     /// Held for the whole of a change.
     keeper: Mutex<Keeper>,
     /// Held only to read or swap, so that `status` answers while a change waits for a disk.
     current: Mutex<Arc<Effective>>,
-}
-
-struct Keeper {
-    folder: StateDir,
-    stored: Option<Stored>,
-    locks: Locks,
-    locals: Option<LocalUnits>,
-}
-
-/// Both are printable.
-#[derive(Default)]
-struct Outcome {
-    errors: Vec<String>,
-    warnings: Vec<String>,
-}
-
-impl Outcome {
-    fn log(&self) {
-        self.warnings.iter().for_each(|warning| warn!("{warning}"));
-        self.errors.iter().for_each(|error| error!("{error}"));
-    }
-}
-
-impl Keeper {
-    /// The next table, stored, or `None` with nothing changed.
-    fn prepare(
-        &mut self,
-        current: &Effective,
-        change: Change,
-        mut findings: Findings,
-    ) -> (Option<Effective>, Outcome) {
-        let mut notes = Vec::new();
-        let next = current.after(change, &mut self.locks, &mut findings, &mut notes);
-        let mut outcome = Outcome { errors: findings.errors(), warnings: findings.warnings() };
-        outcome.warnings.extend(notes);
-        if let Some(locals) = self.locals.as_ref().filter(|_| outcome.errors.is_empty()) {
-            let lost = locals.lost_to(&wanted_locals(&next.resolved));
-            outcome.errors.extend(lost.into_iter().filter(|number| locals.is_in_use(*number)).map(
-                |number| {
-                    format!(
-                        "{:?} is in use, and this would take it away: unmount it first",
-                        locals.node(number)
-                    )
-                },
-            ));
-        }
-        if outcome.errors.is_empty()
-            && let Err(error) = self.store(Some(next.stored()))
-        {
-            outcome.errors.push(printable(&format!("{error:#}")));
-        }
-        if !outcome.errors.is_empty() {
-            self.locks.keep_only(&current.opened.written);
-            return (None, outcome);
-        }
-        (Some(next), outcome)
-    }
-
-    /// The local devices change first, so that none is left on bytes that go to another unit.
-    fn lay_out(&mut self, table: &Effective, has_search_path: bool) -> Layout {
-        self.locals.iter_mut().for_each(|locals| locals.follow(&wanted_locals(&table.resolved)));
-        table.layout(has_search_path, self.locals.as_ref())
-    }
-
-    fn store(&mut self, state: Option<Stored>) -> Result<()> {
-        if state != self.stored {
-            // A failure may come after the rename, and a refused change must not appear at the next start.
-            self.folder
-                .store(state.as_ref())
-                .inspect_err(|_| drop(self.folder.store(self.stored.as_ref())))?;
-            self.stored = state;
-        }
-        Ok(())
-    }
-
-    /// The table file if it has changed and can be served, or else the stored table.
-    fn first_table(&mut self, path: &Path, needs_table: bool) -> Result<Effective> {
-        let Some(mut base) =
-            self.stored.as_ref().map_or(Some(Effective::default()), Effective::restore)
-        else {
-            bail!(
-                "the table in {:?} cannot be read: run the nd-server that wrote it",
-                self.folder.table_path()
-            );
-        };
-        base.set_local_folder(self.locals.as_ref().map(LocalUnits::folder));
-        let file = if needs_table { TableFile::read(path) } else { read_or_imply(path, &base) };
-        let refused = match file {
-            Ok(file) if effective::digest(&file) == base.file_digest => false,
-            Ok(file) => {
-                let (loaded, outcome) = self.prepare(
-                    &base,
-                    Change::File(file, Standing::Starting),
-                    Findings::default(),
-                );
-                outcome.log();
-                match loaded {
-                    Some(loaded) => return Ok(loaded),
-                    None => true,
-                }
-            }
-            Err(error) if self.stored.is_none() => bail!("{error}"),
-            Err(error) => {
-                error!("{error}");
-                true
-            }
-        };
-        match (refused, &self.stored) {
-            (_, None) => bail!(
-                "the table {path:?} was not loaded: mend what is reported above, and start again"
-            ),
-            (true, _) => warn!(
-                "serving the stored table instead of {path:?}: mend that file, then run `ndctl reload`"
-            ),
-            (false, _) => info!("{path:?} is as it was last loaded, so the stored table is served"),
-        }
-        let (restored, outcome) =
-            self.prepare(&base, Change::Retry(Vec::new()), Findings::default());
-        outcome.log();
-        restored.ok_or_else(|| {
-            anyhow::anyhow!("the stored table cannot be served: mend what is reported above")
-        })
-    }
-}
-
-/// A site that has never had a table file has one that only turns the server on.
-fn read_or_imply(path: &Path, current: &Effective) -> Result<TableFile, TableFileError> {
-    let implied = TableFile { name: "no table".into(), folder: "/".into(), text: "son\n".into() };
-    let never_had_one = current.is_new() || current.file_digest == effective::digest(&implied);
-    let is_absent =
-        path.symlink_metadata().is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound);
-    if never_had_one && is_absent { Ok(implied) } else { TableFile::read(path) }
-}
-
-/// Nothing that these locks guard is left half-changed by a panic.
-fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+    /// Likewise.
+    layout: Mutex<Arc<Layout>>,
 }
 
 impl Admin {
@@ -185,17 +52,27 @@ impl Admin {
     ) -> Result<Self> {
         let before = folder.load()?;
         let locals = local_folder.map(LocalUnits::new);
-        let mut keeper = Keeper { folder, stored: before.clone(), locks: Locks::default(), locals };
+        let library = Arc::new(Library::open(&options.state_dir)?);
+        let mut keeper = Keeper {
+            folder,
+            stored: before.clone(),
+            locks: Locks::default(),
+            locals,
+            library: library.clone(),
+            progress: Arc::default(),
+            has_search_path: options.search_path.is_some(),
+        };
         let first = keeper.first_table(table_file, needs_table)?;
-        let has_search_path = options.search_path.is_some();
+        let (layout, _) = keeper.lay_out(&first);
         // A table that was never served must not bind the next start.
-        let server = Server::start(options, keeper.lay_out(&first, has_search_path))
-            .inspect_err(|_| drop(keeper.store(before)))?;
+        let server =
+            Server::start(options, layout.clone()).inspect_err(|_| drop(keeper.store(before)))?;
         announce(&first);
         Ok(Self {
             server,
             table_file: table_file.into(),
-            has_search_path,
+            library,
+            layout: Arc::new(layout).into(),
             keeper: keeper.into(),
             current: Arc::new(first).into(),
         })
@@ -203,6 +80,10 @@ impl Admin {
 
     fn current(&self) -> Arc<Effective> {
         hold(&self.current).clone()
+    }
+
+    fn layout(&self) -> Arc<Layout> {
+        hold(&self.layout).clone()
     }
 
     pub fn answer(&self, request: Request) -> Reply {
@@ -217,6 +98,15 @@ impl Admin {
                     )
                 };
                 return Reply::Done { warnings: failure.map(warn).into_iter().collect() };
+            }
+            Request::Images(request) => {
+                return match self.change_images(request) {
+                    Ok(done) => {
+                        info!("{}", printable(&done));
+                        Reply::Said(done)
+                    }
+                    Err(error) => Reply::refused(printable(&error.to_string())),
+                };
             }
             Request::Status => return Reply::Status(self.status().into()),
             Request::Command { folder, .. } | Request::Script { folder, .. }
@@ -238,9 +128,9 @@ impl Admin {
         };
         let mut keeper = hold(&self.keeper);
         match keeper.prepare(&self.current(), change, findings) {
-            (Some(next), outcome) => {
+            (Some(next), mut outcome) => {
                 outcome.log();
-                self.serve(&mut keeper, next);
+                outcome.warnings.extend(self.serve(&mut keeper, next));
                 Reply::Done { warnings: outcome.warnings }
             }
             (None, Outcome { errors, warnings }) => Reply::Refused { errors, warnings },
@@ -288,13 +178,26 @@ impl Admin {
         }
     }
 
-    fn serve(&self, keeper: &mut Keeper, next: Effective) {
+    /// Returns what the operator should hear.
+    fn serve(&self, keeper: &mut Keeper, next: Effective) -> Vec<String> {
         let next = Arc::new(next);
         self.review_locals();
-        self.server.apply(keeper.lay_out(&next, self.has_search_path));
+        let notes = self.lay_out_again(keeper, &next);
         keeper.locks.keep_only(&next.opened.written);
         announce(&next);
         *hold(&self.current) = next;
+        notes
+    }
+
+    fn lay_out_again(&self, keeper: &mut Keeper, table: &Effective) -> Vec<String> {
+        let (layout, notes) = keeper.lay_out(table);
+        *hold(&self.layout) = Arc::new(layout.clone());
+        self.server.apply(layout);
+        notes
+    }
+
+    pub fn tidy_library(&self) {
+        self.library.tidy(self.current().era);
     }
 
     pub fn review_locals(&self) {
@@ -306,6 +209,7 @@ impl Admin {
     /// Tidies up before the process ends. It does not wait for a change that is under way.
     pub fn stop(&self) {
         self.review_locals();
+        self.tidy_library();
         if let Ok(mut keeper) = self.keeper.try_lock() {
             keeper.locals.iter_mut().for_each(LocalUnits::remove_unused);
         }
@@ -322,6 +226,9 @@ impl Admin {
             table_file: self.table_file.display().to_string(),
             differs_from_file: !read_or_imply(&self.table_file, &current)
                 .is_ok_and(|file| current.agrees_with(&file)),
+            generations: self.library.generations(),
+            clones: images::clone_reports(&self.layout(), &self.library),
+            machines: self.layout().progress.report(nd_control::images::now()),
             activity: self.server.status(),
         }
     }

@@ -2,11 +2,11 @@
 
 use super::locks::{FileId, Locks, Written, file_id};
 use nd_base::{Sectors, Stamp};
-use nd_server::layout::{self, Layout, Place};
+use nd_server::layout::{self, Kept, Layout, Place};
 use nd_server::local::{LocalUnits, Wanted};
 use nd_server::search::Reserved;
 use partition_table::{
-    ClientName, Device, Findings, Machine, Resolved, Standing, ThisMachine, Unit,
+    ClientName, Device, Findings, Machine, Recipient, Resolved, Standing, Subnet, ThisMachine, Unit,
 };
 use std::{
     collections::{BTreeMap, HashMap},
@@ -114,10 +114,25 @@ impl Opened {
                     .local
                     .zip(locals)
                     .and_then(|(number, locals)| locals.device(number)),
+                kept: None,
             };
             units.insert(unit.user.unit, laid);
         }
+        let mut subnets: HashMap<Subnet, BTreeMap<_, _>> = HashMap::new();
+        for clone in &resolved.clones {
+            let units = match (&clone.recipient, clone.client) {
+                (Recipient::Subnet(subnet), _) => subnets.entry(*subnet).or_default(),
+                (_, Some(client)) => &mut clients[client].units,
+                (_, None) => continue,
+            };
+            let kept = Some(Kept::Own(clone.template));
+            units.insert(
+                clone.unit,
+                layout::Unit { kept, sync: clone.sync, ..layout::Unit::default() },
+            );
+        }
         let mut layout = Layout::new(stamp, resolved.settled.serving, clients, public);
+        layout.cover(subnets);
         layout.reserved = reserved;
         layout
     }

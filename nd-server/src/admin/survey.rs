@@ -1,6 +1,8 @@
 //! What the server has learnt of devices and host names.
 
-use partition_table::{ClientName, Command, Device, Mac, Machine, Mount, Script, ThisMachine};
+use partition_table::{
+    ClientName, CloneLine, Command, Device, Mac, Machine, Mount, Recipient, Script, ThisMachine,
+};
 use std::{
     collections::HashMap,
     net::IpAddr,
@@ -34,7 +36,8 @@ impl Survey {
                     self.devices.remove(&user.path);
                     (user.client.as_ref(), &[][..])
                 }
-                Command::Ether { client, .. } => (Some(client), &[][..]),
+                Command::Clone(CloneLine { recipient: Recipient::Client(client), .. })
+                | Command::Ether { client, .. } => (Some(client), &[][..]),
                 Command::Alias { client, others } => (Some(client), &others[..]),
                 _ => continue,
             };

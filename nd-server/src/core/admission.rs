@@ -2,9 +2,12 @@
 
 use super::rivalry::{Relation, relation, rivals_allowed};
 use super::{Core, Key, Lease, grant, record_name};
+use crate::images::Loan;
 use crate::layout::Place;
 use crate::message::{Grant, Identity, OpenRequest, Target};
+use crate::progress::Sighting;
 use nd_base::{Access, Claim, Refusal, UnitName};
+use nd_control::images::{self, Stage};
 use partition_table::Footprint;
 use std::sync::Arc;
 
@@ -18,9 +21,7 @@ impl Core {
         key: Key,
         request: &OpenRequest,
     ) -> Result<Option<Grant>, Refusal> {
-        let client = self.layout.client_at(request.peer);
-        let name: Arc<str> =
-            client.map_or_else(|| request.peer.to_string().into(), |client| client.name.clone());
+        let name = self.layout.name_of(request.peer);
         match (self.unit_meant(request), &request.target) {
             (Some(unit), _) => {
                 self.found.remove(&key);
@@ -53,15 +54,25 @@ impl Core {
         }
         self.check_open_count(&name)?;
         // Only nd-client tries again after a refusal, so the others wait for a unit that is offline.
-        let must_wait = unit.store.is_none() && !matches!(request.identity, Identity::Claim(_));
+        let is_offline = layout.size_of(request.peer, unit_name, unit, None).is_none();
+        let must_wait = is_offline && claim_of(request).is_none()
+            || self.must_queue(key, &record_name(&name, request));
         if !must_wait && request.access.writes() {
             self.lock_local(&record_name(&name, request), unit)?;
         }
         if must_wait
             || request.access.writes() && !self.make_way(&name, request)?
             || self.is_draining(&unit.place, unit.footprint.as_ref())
+            || unit.template().is_some() && self.has_draining_writer(&name, request)
         {
             return Ok(None);
+        }
+        let Some((unit, loan)) = self.borrow(key, request, unit_name, unit)? else {
+            return Ok(None);
+        };
+        let unit = &unit;
+        if unit.template().is_some() {
+            self.revoke_outdated(&name, request, unit);
         }
 
         let grant = grant(&name, unit, request)?;
@@ -77,12 +88,22 @@ impl Core {
                 (record_name(&name, request), claim_of(request).map(|claim| claim.holder));
             self.records_changed |= self.records.note_writer(&record, holder, unit.place);
             self.reserved.remove(&record);
+            if unit_name == UnitName::ROOT && !claim_of(request).is_some_and(|claim| claim.resume) {
+                let machine =
+                    Sighting { name: Some(&name), address: Some(request.peer), mac: None };
+                layout.progress.note(images::now(), machine, Stage::Root);
+            }
         }
         self.leases.insert(
             key,
             Lease {
                 sync: unit.sync,
                 footprint: unit.footprint.clone(),
+                store: unit
+                    .store
+                    .clone()
+                    .filter(|_| loan.as_ref().is_some_and(Loan::is_of_library)),
+                loan,
                 ..Lease::new(request.clone(), name, unit.place)
             },
         );
@@ -119,9 +140,7 @@ impl Core {
             return Err(Refusal::Superseded);
         }
 
-        self.fence_predecessors(request, |lease| {
-            *lease.client == *client && lease.request.target == request.target
-        })?;
+        self.fence_predecessors(request, |lease| lease.is_of(client, request))?;
 
         let is_same_machine_again = claim
             .zip(last.flatten())
@@ -152,6 +171,11 @@ impl Core {
         }
         predecessors.into_iter().for_each(|key| self.revoke(key, Refusal::Superseded, None));
         Ok(())
+    }
+
+    fn has_draining_writer(&self, client: &str, request: &OpenRequest) -> bool {
+        let mut writers = self.leases.values().filter(|lease| lease.request.access.writes());
+        writers.any(|lease| lease.is_draining && lease.is_of(client, request))
     }
 
     /// Whether a write that was accepted earlier may still land on these bytes.

@@ -4,6 +4,7 @@
 //! [`Grant`] that it was given.
 
 mod admission;
+mod borrowing;
 mod devices;
 mod locals;
 mod records;
@@ -15,6 +16,7 @@ pub(crate) mod thread;
 pub use devices::{Errand, Outcome};
 pub use records::Records;
 
+use crate::images::Loan;
 use crate::layout::{Client, Layout, Place, Unit};
 use crate::local::LocalDevice;
 use crate::log::Throttle;
@@ -49,6 +51,10 @@ struct Lease {
     device: Option<Arc<dyn Store>>,
     /// The changes that revoked it, which are not over while the lease lasts.
     unsettled: Vec<Unsettled>,
+    /// Where the library chose its bytes.
+    loan: Option<Loan>,
+    /// The generation or overlay that it was lent.
+    store: Option<Arc<dyn Store>>,
 }
 
 impl Lease {
@@ -62,7 +68,13 @@ impl Lease {
             footprint: None,
             device: None,
             unsettled: Vec::new(),
+            loan: None,
+            store: None,
         }
+    }
+
+    fn is_of(&self, client: &str, request: &OpenRequest) -> bool {
+        *self.client == *client && self.request.target == request.target
     }
 
     const fn is_of_device(&self) -> bool {
@@ -93,6 +105,7 @@ pub struct Core {
     finding: HashSet<Key>,
     found: HashMap<Key, Found>,
     errands: Vec<Errand>,
+    borrowing: borrowing::Borrowing,
     /// Until when, by the unit's name in the records.
     reserved: HashMap<String, Instant>,
     /// By the unit's name in the records.
@@ -115,6 +128,7 @@ impl Core {
             finding: HashSet::new(),
             found: HashMap::new(),
             errands: Vec::new(),
+            borrowing: borrowing::Borrowing::default(),
             locked_locals: HashMap::new(),
             outgoing: Vec::new(),
             refusals: Throttle::new(now),
@@ -148,6 +162,7 @@ impl Core {
                     return;
                 };
                 lease.is_draining = true;
+                lease.loan.iter_mut().for_each(|loan| loan.was_closed_on_purpose = on_purpose);
                 if !on_purpose
                     && lease.request.access.writes()
                     && matches!(lease.request.identity, Identity::Claim(_))
@@ -167,8 +182,10 @@ impl Core {
         let client = self.layout.client_at(peer);
         let public = self.may_read_public(client, peer).then_some(&self.layout.public);
         let units = client.map(|client| &client.units).into_iter().chain(public).flatten();
+        let size =
+            |name, unit| self.layout.size_of(peer, name, unit, None).unwrap_or(unit.place.size);
         units
-            .map(|(name, unit)| ListedUnit { unit: *name, size: unit.place.size.bytes() })
+            .map(|(name, unit)| ListedUnit { unit: *name, size: size(*name, unit).bytes() })
             .collect()
     }
 
@@ -216,11 +233,33 @@ impl Core {
         let is_admitted = client.is_some() || (self.setup.welcomes_stranger)(lease.request.peer);
         let unit =
             self.layout.unit(client, name).filter(|_| is_admitted).ok_or(Refusal::NoSuchUnit)?;
+        let lent = lease.store.clone().map(|store| Unit {
+            place: lease.place,
+            store: Some(store),
+            sync: unit.sync,
+            ..Unit::default()
+        });
+        if if lent.is_some() { unit.kept.is_none() } else { !unit.has_line() } {
+            return Err(Refusal::NoSuchUnit);
+        }
+        let unit = lent.as_ref().unwrap_or(unit);
         if unit.store.is_some() && !unit.place.keeps(&lease.place) {
             return Err(Refusal::NoSuchUnit);
         }
-        if let Some(client) = client.filter(|client| client.name != lease.client) {
-            lease.client = client.name.clone();
+        if client.is_some() {
+            let unit_is_public = name.is_public();
+            let name = self.layout.name_of(lease.request.peer);
+            // A subnet must not stand in for a machine whose own line has gone, since its clones are others.
+            let is_same = lent.is_none()
+                || self
+                    .layout
+                    .names_of(lease.request.peer)
+                    .iter()
+                    .any(|name| **name == *lease.client);
+            if !is_same && !unit_is_public {
+                return Err(Refusal::NoSuchUnit);
+            }
+            lease.client = name;
         }
         if (unit.place, unit.sync) != (lease.place, lease.sync)
             && let Ok(grant) = grant(&lease.client, unit, &lease.request)
@@ -258,15 +297,21 @@ impl Core {
     /// messages are sent, each to the group whose number it has.
     pub fn settle(&mut self, now: Instant) -> (Option<&Records>, Vec<(usize, ToGroup)>) {
         self.reserved.retain(|_, until| *until > now);
-        for (key, request) in std::mem::take(&mut self.waiting) {
-            let Some(result) = self.admit(key, &request).transpose() else {
-                self.waiting.push((key, request));
-                continue;
-            };
-            if let Err(refusal) = &result {
-                self.log_refusal(now, &request, refusal);
+        // An answer may be what an earlier open waits for.
+        let mut before = usize::MAX;
+        while self.waiting.len() < before {
+            before = self.waiting.len();
+            self.forget_unclaimed_loans();
+            for (key, request) in std::mem::take(&mut self.waiting) {
+                let Some(result) = self.admit(key, &request).transpose() else {
+                    self.waiting.push((key, request));
+                    continue;
+                };
+                if let Err(refusal) = &result {
+                    self.log_refusal(now, &request, refusal);
+                }
+                self.outgoing.push((key.0, ToGroup::Opened { handle: key.1, result }));
             }
-            self.outgoing.push((key.0, ToGroup::Opened { handle: key.1, result }));
         }
         self.unlock_unwritten_locals();
         (

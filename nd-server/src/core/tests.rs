@@ -44,7 +44,13 @@ fn layout(version: u32, serving: bool, root: Option<(u64, u64)>) -> Layout {
 }
 
 fn claim(holder: Holder, attempt: u64, resume: bool) -> Identity {
-    Identity::Claim(Claim { holder, attempt, resume, stamp: Some(Stamp { version: 1, era: 1 }) })
+    Identity::Claim(Claim {
+        holder,
+        attempt,
+        lineage: 0,
+        resume,
+        stamp: Some(Stamp { version: 1, era: 1 }),
+    })
 }
 
 impl Rig {
@@ -208,8 +214,9 @@ fn after_a_restart_a_unit_is_kept_briefly_for_its_writer() {
 
 #[test]
 fn a_new_version_fences_every_kind_of_client_across_a_restart() {
-    let unstamped =
-        |resume: bool| Identity::Claim(Claim { holder: BOOT, attempt: 1, resume, stamp: None });
+    let unstamped = |resume: bool| {
+        Identity::Claim(Claim { holder: BOOT, attempt: 1, lineage: 0, resume, stamp: None })
+    };
     for (first, again) in [
         (claim(BOOT, 1, false), claim(BOOT, 2, true)),
         (unstamped(false), unstamped(true)),

@@ -1,13 +1,15 @@
 //! The thread that runs the core, and stores its records.
 
-use super::{Core, Outcome, Records};
+use super::{Core, Key, Outcome, Records};
 use crate::group::thread::GroupMail;
+use crate::images::{Lent, Library, Want};
 use crate::layout::Layout;
 use crate::message::{ToCore, Unsettled};
 use crate::search::{Reserved, errands::Errands};
-use nd_base::ServerState;
+use nd_base::{Refusal, ServerState};
 use nd_sys::{Mailbox, Postbox, replace_file, wait_readable};
-use std::{os::fd::AsFd, path::Path, sync::mpsc, time::Instant};
+use std::sync::{Arc, mpsc};
+use std::{io, os::fd::AsFd, path::Path, thread, time::Instant};
 
 #[derive(Debug)]
 pub enum CoreMail {
@@ -16,6 +18,7 @@ pub enum CoreMail {
     Apply(Layout, Unsettled),
     ReviewLocals(Unsettled),
     Outcome(Outcome),
+    Lent(Vec<(Key, Result<Lent, Refusal>)>),
     FlushPublic(mpsc::Sender<ServerState>),
 }
 
@@ -24,6 +27,7 @@ pub fn run(
     mailbox: Mailbox<CoreMail>,
     groups: Vec<Postbox<GroupMail>>,
     errands: Option<Errands>,
+    librarian: Option<mpsc::Sender<(Key, Want)>>,
     records_file: &Path,
 ) -> ! {
     let mut until_stored: Vec<Unsettled> = Vec::new();
@@ -41,6 +45,9 @@ pub fn run(
         if let Some(errands) = &errands {
             core.take_errands().into_iter().for_each(|errand| errands.send(errand));
         }
+        if let Some(librarian) = &librarian {
+            core.take_wants().into_iter().for_each(|want| drop(librarian.send(want)));
+        }
         wait_readable([Some(mailbox.as_fd())], core.deadline());
         for mail in mailbox.drain() {
             match mail {
@@ -53,6 +60,9 @@ pub fn run(
                     until_stored.push(unsettled);
                 }
                 CoreMail::Outcome(outcome) => core.on_outcome(Instant::now(), outcome),
+                CoreMail::Lent(answers) => {
+                    answers.into_iter().for_each(|(key, lent)| core.on_lent(key, lent))
+                }
                 CoreMail::Apply(layout, unsettled) => core.apply(layout, Some(unsettled)),
                 CoreMail::FlushPublic(reply) => {
                     core.flush_public();
@@ -61,6 +71,22 @@ pub fn run(
             }
         }
     }
+}
+
+/// Starts the thread that asks the library for the core. A room that boots at once is served in a few batches.
+pub fn start_librarian(
+    library: Arc<Library>,
+    core: Postbox<CoreMail>,
+) -> io::Result<mpsc::Sender<(Key, Want)>> {
+    let (sender, queue) = mpsc::channel::<(Key, Want)>();
+    thread::Builder::new().name("library".into()).spawn(move || {
+        while let Ok(first) = queue.recv() {
+            let (keys, wants): (Vec<Key>, Vec<Want>) =
+                [first].into_iter().chain(queue.try_iter()).unzip();
+            core.post(CoreMail::Lent(keys.into_iter().zip(library.lend(&wants)).collect()));
+        }
+    })?;
+    Ok(sender)
 }
 
 /// Machines still boot when the state folder is full. Stale records would lock out today's writers after a restart,

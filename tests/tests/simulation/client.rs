@@ -163,7 +163,7 @@ impl Client {
             in_flight,
             ..Self::start(now, self.boot.clone(), stamp, network, random)
         };
-        self.engine.resume(geometry, Some(stamp));
+        self.engine.resume(geometry, Some(stamp), 0);
         true
     }
 

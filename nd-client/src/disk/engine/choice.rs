@@ -99,6 +99,7 @@ impl Engine {
         self.candidates[index].link.open(&Claim {
             holder: self.setup.holder,
             attempt: self.last_attempt,
+            lineage: self.lineage,
             resume,
             stamp: self.stamp,
         });

@@ -46,6 +46,7 @@ pub struct Setup {
     pub missing: Vec<(Transport, String)>,
     pub waiting_disks: Arc<AtomicUsize>,
     pub say: fn(fmt::Arguments<'_>),
+    /// Unguessable. It is also the lineage of a disk that does not resume another.
     pub seed: u64,
 }
 
@@ -72,6 +73,7 @@ pub struct Engine {
     /// What the first open was made under.
     stamp: Option<Stamp>,
     last_attempt: u64,
+    lineage: u64,
     last_refusal: Option<Refusal>,
     /// The transport that the user was last told of.
     announced: Option<Transport>,
@@ -104,6 +106,7 @@ impl Engine {
             geometry: None,
             stamp: None,
             last_attempt: 0,
+            lineage: setup.seed,
             last_refusal: None,
             announced: None,
             fault: None,
@@ -116,8 +119,8 @@ impl Engine {
     }
 
     /// Goes on where a process that was killed left off, with its journal: as after a reconnect.
-    pub fn resume(&mut self, geometry: Geometry, stamp: Option<Stamp>) {
-        (self.geometry, self.stamp) = (Some(geometry), stamp);
+    pub fn resume(&mut self, geometry: Geometry, stamp: Option<Stamp>, lineage: u64) {
+        (self.geometry, self.stamp, self.lineage) = (Some(geometry), stamp, lineage);
     }
 
     /// What the first open was made under.

@@ -7,6 +7,7 @@ mod wire;
 use crate::door::{Door, Event};
 use crate::doors::Listening;
 use crate::group::Units;
+use crate::images::Opener;
 use frames::{Arrival, WayBack};
 use handles::{Handles, Need};
 use nd_base::{Errno, Refusal, Transport, UnitName};
@@ -106,11 +107,15 @@ impl ClassicDoor {
         let client = layout.client_at(way_back.client.into());
         let is_listed = client.is_some();
         (is_listed || self.welcomes_strangers && arrival.is_attached).then_some(())?;
-        let unit = UnitName::from_minor(header.minor).and_then(|name| layout.unit(client, name));
-        let (size, version) = (
-            unit.filter(|unit| unit.store.is_some()).map(|unit| unit.place.size),
-            layout.stamp.version,
-        );
+        let size = UnitName::from_minor(header.minor).and_then(|name| {
+            layout.size_of(
+                way_back.client.into(),
+                name,
+                layout.unit(client, name)?,
+                Some(Opener::Sun),
+            )
+        });
+        let version = layout.stamp.version;
         let max_packets = client.and_then(|client| client.max_packets);
         let send = &mut |header: Header, data: &[u8]| self.wire.send(&way_back, header, data);
         match server::judge(

@@ -91,6 +91,6 @@ impl Door for NdDoor {
     }
 
     fn sessions(&self) -> Vec<SessionStatus> {
-        self.sessions.status()
+        self.sessions.status(Instant::now())
     }
 }

@@ -295,12 +295,13 @@ impl Sessions {
         self.earliest.into_iter().chain(self.starved_at.map(|at| at + TICK * 20)).min()
     }
 
-    pub fn status(&self) -> Vec<SessionStatus> {
+    pub fn status(&self, now: Instant) -> Vec<SessionStatus> {
         let describe = |connection: &Connection| SessionStatus {
             transport: self.transport,
             address: connection.route.peer.ip(),
             name: None,
             resent_packets: connection.session.resent_packets(),
+            is_silent: connection.session.is_silent(now),
             paths: Vec::new(),
         };
         self.connections.iter().map(|(_, connection)| describe(connection)).collect()
@@ -314,9 +315,11 @@ fn answer_classic(datagram: Datagram<'_>, units: &Units, outlet: &mut dyn Outlet
         && discovery::is_question(&question)
         && let Some(client) = layout.client_at(route.peer.ip()).filter(|_| layout.serving)
     {
-        let unit =
-            UnitName::from_minor(question.minor).and_then(|name| layout.unit(Some(client), name));
-        let size = unit.map_or(Sectors(0), |unit| unit.place.size);
+        let size = UnitName::from_minor(question.minor).and_then(|name| {
+            let unit = layout.unit(Some(client), name)?;
+            layout.size_of(route.peer.ip(), name, unit, None).or(Some(unit.place.size))
+        });
+        let size = size.unwrap_or(Sectors(0));
         outlet.send(route, &mut |buffer| {
             Some(discovery::answer(&question, layout.stamp.version, size, buffer))
         });

@@ -236,6 +236,7 @@ impl Door for RnbdDoor {
             address: session.peer,
             name: Some(session.name.clone()),
             resent_packets: 0,
+            is_silent: false,
             paths: paths.remove(id).unwrap_or_default(),
         };
         self.sessions.iter().map(describe).collect()

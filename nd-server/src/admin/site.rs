@@ -1,0 +1,155 @@
+//! The table and the library, as the boot services see them.
+
+use super::Admin;
+use nd_base::{Op, Request, UnitName};
+use nd_boot::net::{Image, Mac, Machine, Site, Step};
+use nd_control::images::{self, Stage};
+use nd_server::layout::{Client, Unit};
+use nd_server::progress::Sighting;
+use partition_table::{ClientName, Lifetime, Subnet, Template};
+use std::net::{IpAddr, Ipv4Addr};
+use std::{io, sync::Arc};
+use store::Store;
+
+/// What the kernel takes.
+const MAX_HOST_NAME: usize = 63;
+
+struct StoredImage(Arc<dyn Store>);
+
+impl Image for StoredImage {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let length = buffer.len().try_into().map_err(io::Error::other)?;
+        Ok(self.0.perform(&Request::new(Op::Read, offset, length), buffer)?)
+    }
+}
+
+fn root_of(client: &Client) -> Option<Template> {
+    client.units.get(&UnitName::ROOT).and_then(Unit::template)
+}
+
+fn ipv4_addresses(client: &Client) -> Vec<Ipv4Addr> {
+    let ipv4 = |address: &IpAddr| match address {
+        IpAddr::V4(address) => Some(*address),
+        IpAddr::V6(_) => None,
+    };
+    client.addresses.iter().filter_map(ipv4).collect()
+}
+
+fn host_name(name: &str, address: Option<&Ipv4Addr>) -> String {
+    let is_label =
+        |label: &str| !label.is_empty() && !label.starts_with('-') && !label.ends_with('-');
+    match name.parse() {
+        Ok(ClientName::Host(host))
+            if host.len() <= MAX_HOST_NAME
+                && !host.contains('_')
+                && host.split('.').all(is_label) =>
+        {
+            host
+        }
+        _ => {
+            let unique = address.map_or(name.into(), ToString::to_string);
+            let label: String = unique
+                .chars()
+                .map(|c| if c.is_ascii_alphanumeric() { c } else { '-' })
+                .take(MAX_HOST_NAME - 3)
+                .collect();
+            format!("nd-{}", label.trim_end_matches('-'))
+        }
+    }
+}
+
+impl Admin {
+    fn machine(
+        &self,
+        client: &Client,
+        names: &[String],
+        addresses: Vec<Ipv4Addr>,
+    ) -> Option<Machine> {
+        Some(Machine {
+            host_name: host_name(names.first()?, addresses.first()),
+            machine_id: root_of(client).map(|_| self.library.machine_id(names)),
+            addresses,
+        })
+    }
+}
+
+impl Site for Admin {
+    fn machine_with(&self, mac: Mac) -> Option<Machine> {
+        let layout = self.layout();
+        let client = layout.client_with(mac).filter(|_| layout.serving)?;
+        self.machine(client, &client.names(), ipv4_addresses(client))
+    }
+
+    fn machine_at(&self, address: Ipv4Addr) -> Option<Machine> {
+        let layout = self.layout();
+        let client = layout.client_at(address.into()).filter(|_| layout.serving)?;
+        let addresses =
+            layout.named_client_at(address.into()).map_or(vec![address], ipv4_addresses);
+        self.machine(client, &layout.names_of(address.into()), addresses)
+    }
+
+    fn reserves(&self, address: Ipv4Addr) -> bool {
+        self.layout().named_client_at(address.into()).is_some()
+    }
+
+    fn covers_part_of(&self, network: Ipv4Addr, prefix: u8) -> bool {
+        let layout = self.layout();
+        layout.serving && layout.covers_part_of(Subnet::around(network.into(), prefix))
+    }
+
+    fn image_for(&self, address: Ipv4Addr, is_new_boot: bool) -> io::Result<Arc<dyn Image>> {
+        let layout = self.layout();
+        // A root's modules belong to the kernel of the image that it is a clone of.
+        let (base, is_kept) = match layout.client_at(address.into()).and_then(root_of) {
+            Some(Template::Clone { base, lifetime }) => (base, lifetime == Lifetime::Keep),
+            _ => (UnitName::BOOT, false),
+        };
+        let published = self.library.boot_image(
+            &layout.names_of(address.into()),
+            base,
+            is_kept,
+            is_new_boot,
+        )?;
+        let store =
+            published.or_else(|| layout.public.get(&base)?.store.clone()).ok_or_else(|| {
+                io::Error::new(
+                    io::ErrorKind::NotFound,
+                    format!("there is no {base}: run `ndctl publish {base} FILE`"),
+                )
+            })?;
+        Ok(Arc::new(StoredImage(store)))
+    }
+
+    fn reached(&self, mac: Option<Mac>, address: Option<Ipv4Addr>, step: Step) {
+        let (layout, address) = (self.layout(), address.map(IpAddr::from));
+        let by_mac = mac.and_then(|mac| Some(layout.client_with(mac)?.name.clone()));
+        let name = by_mac.or_else(|| Some(layout.name_of(address?)));
+        let stage = match step {
+            Step::Dhcp => Stage::Dhcp,
+            Step::Loader => Stage::Loader,
+            Step::Kernel => Stage::Kernel,
+        };
+        let machine =
+            Sighting { name: name.as_deref(), address, mac: mac.map(partition_table::Mac) };
+        layout.progress.note(images::now(), machine, stage);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_machine_gets_a_valid_host_name() {
+        let address = Ipv4Addr::new(192, 0, 2, 7);
+        assert_eq!(host_name("joan.example", Some(&address)), "joan.example");
+        for name in ["192.0.2.7", "08:00:20:01:01:a3", "pc_7", "pc7.", &"a".repeat(64)] {
+            assert_eq!(host_name(name, Some(&address)), "nd-192-0-2-7");
+        }
+        assert_eq!(host_name("08:00:20:01:01:a3", None), "nd-08-00-20-01-01-a3");
+    }
+}

@@ -1,0 +1,259 @@
+//! What the operator does to generations and clones. Each is one atomic change of the catalog.
+
+use super::catalog::{Catalog, FileId, Generation, Overlay};
+use super::lending::MOST_MACHINES;
+use super::{Draft, Library};
+use crate::hold;
+use nd_base::UnitName;
+use partition_table::{Lifetime, Template};
+use std::{io, path::Path};
+use store::{FileStore, Store};
+
+const MOST_GENERATIONS: usize = 1024;
+const USERS_NAMED: usize = 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum ImageError {
+    #[error("{unit} of {client} is in use: shut that machine down, or detach the unit, first")]
+    InUse { client: String, unit: UnitName },
+    #[error("{0}")]
+    Refused(String),
+    #[error("cannot write to the images in the state folder ({0}): make room there")]
+    Disk(#[from] io::Error),
+}
+
+fn refuse<T>(reason: String) -> Result<T, ImageError> {
+    Err(ImageError::Refused(reason))
+}
+
+/// A file that is being copied to or from.
+struct Busy<'a>(&'a Library, FileId);
+
+impl Drop for Busy<'_> {
+    fn drop(&mut self) {
+        hold(&self.0.desk).busy.remove(&self.1);
+    }
+}
+
+impl Library {
+    /// Returns the new generation's number.
+    pub fn publish_file(&self, unit: UnitName, path: &Path) -> Result<u32, ImageError> {
+        let source = FileStore::open(path, false).or_else(|error| {
+            refuse(format!("the server cannot read {path:?} ({error}): name a disk image that its user may read"))
+        })?;
+        let changed_at =
+            || source.file().metadata().ok().map(|file| (file.len(), file.modified().ok()));
+        let before = changed_at();
+        self.publish(unit, &source, path.display().to_string(), |_| match changed_at() == before {
+            true => Ok(()),
+            false => refuse(format!(
+                "{path:?} changed while it was copied: stop what writes it, and publish it again"
+            )),
+        })
+    }
+
+    /// Copies `source`. `finish` then makes further changes, or refuses, under the same store of the catalog.
+    pub fn publish(
+        &self,
+        unit: UnitName,
+        source: &dyn Store,
+        origin: String,
+        finish: impl FnOnce(&mut Catalog) -> Result<(), ImageError>,
+    ) -> Result<u32, ImageError> {
+        let (mut draft, file) = (self.draft(), FileId::fresh());
+        if source.size() == 0 {
+            return refuse(format!("{origin:?} is empty: publish a disk image"));
+        } else if draft
+            .catalog
+            .published
+            .get(&unit)
+            .is_some_and(|unit| unit.generations.len() >= MOST_GENERATIONS)
+        {
+            return refuse(format!(
+                "{unit} has {MOST_GENERATIONS} generations: remove some with `ndctl remove-generation`"
+            ));
+        }
+        draft.edit().garbage.insert(file);
+        draft.commit()?;
+        draft.desk.busy.insert(file);
+        drop(draft);
+        let _busy = Busy(self, file);
+        let bytes = self.folder.copy_in(source, file).or_else(|error| {
+            refuse(format!(
+                "cannot copy {origin:?} to {:?} ({error}): check both disks, and make room",
+                self.folder.0
+            ))
+        })?;
+
+        let mut draft = self.draft();
+        let catalog = draft.edit();
+        catalog.garbage.remove(&file);
+        let published = catalog.published.entry(unit).or_default();
+        let number = published.last_number.saturating_add(1);
+        let published_at = nd_control::images::now();
+        published
+            .generations
+            .insert(number, Generation { file, bytes, published_at, source: origin });
+        (published.current, published.last_number) = (Some(number), number);
+        finish(catalog)?;
+        draft.commit()?;
+        Ok(number)
+    }
+
+    /// Returns the generation that is now current. `None` is the live unit, which is a choice if `may_go_live`.
+    pub fn roll_back(
+        &self,
+        unit: UnitName,
+        to: Option<u32>,
+        may_go_live: bool,
+    ) -> Result<Option<u32>, ImageError> {
+        let mut draft = self.draft();
+        let Some(published) = draft.edit().published.get_mut(&unit) else {
+            return refuse(format!(
+                "{unit} has never been published, so there is nothing to go back to"
+            ));
+        };
+        let earlier = published.generations.range(..published.current.unwrap_or(0)).next_back();
+        published.current = match (to, earlier) {
+            (Some(number), _) if published.generations.contains_key(&number) => Some(number),
+            (Some(number), _) => return no_such_generation(unit, number),
+            (None, Some((number, _))) => Some(*number),
+            (None, None) if may_go_live && published.current.is_some() => None,
+            (None, None) => {
+                return refuse(format!(
+                    "{unit} has no earlier generation: `ndctl status` lists them"
+                ));
+            }
+        };
+        let current = published.current;
+        draft.commit()?;
+        Ok(current)
+    }
+
+    /// The current one can go only as the last, and not while it `is_needed` for new clones.
+    pub fn remove_generation(
+        &self,
+        unit: UnitName,
+        number: u32,
+        is_needed: bool,
+        force: bool,
+    ) -> Result<(), ImageError> {
+        let mut draft = self.draft();
+        let Some(file) = draft.catalog.generation(unit, number).map(|generation| generation.file)
+        else {
+            return no_such_generation(unit, number);
+        };
+        let mut users = self.users(&draft.catalog, !force).remove(&file).unwrap_or_default();
+        if !users.is_empty() {
+            let more = users.split_off(USERS_NAMED.min(users.len())).len();
+            let more = if more == 0 { String::new() } else { format!(" and {more} more") };
+            return refuse(format!(
+                "generation {number} of {unit} is in use by {}{more}: reboot those machines, and move their clones with `ndctl reset`",
+                users.join(", ")
+            ));
+        }
+        let catalog = draft.edit();
+        let published = catalog.published.entry(unit).or_default();
+        if published.current.take_if(|current| *current == number).is_some()
+            && (is_needed || published.generations.len() > 1)
+        {
+            return refuse(format!(
+                "generation {number} of {unit} is the current one: publish another, or roll back, first"
+            ));
+        }
+        published.generations.remove(&number);
+        catalog.garbage.insert(file);
+        Ok(draft.commit()?)
+    }
+
+    /// Makes the kept clones that do not exist yet, so that they stay on today's generation. Each is a machine's
+    /// names, its unit and the base.
+    pub fn make_clones(
+        &self,
+        wanted: impl Iterator<Item = (Vec<String>, UnitName, UnitName)>,
+    ) -> Result<(), ImageError> {
+        let mut draft = self.draft();
+        for (names, unit, base) in wanted {
+            if let (None, Some(name)) = (draft.catalog.overlay(&names, unit), names.first())
+                && draft.catalog.overlays.len() < MOST_MACHINES
+                && let Some(clone) = draft.catalog.new_clone(base, None)
+            {
+                draft.edit().set_overlay(name, unit, Some(clone));
+            }
+        }
+        Ok(draft.commit()?)
+    }
+
+    /// The machines that have an overlay for `unit`.
+    pub fn owners(&self, unit: UnitName) -> Vec<String> {
+        let catalog = self.snapshot();
+        catalog
+            .overlays
+            .iter()
+            .filter(|(_, units)| units.contains_key(&unit))
+            .map(|(name, _)| name.clone())
+            .collect()
+    }
+
+    /// Throws away what these machines wrote to `unit`: of all, or of none. One with no template is left with no clone.
+    pub fn reset(
+        &self,
+        machines: &[(Vec<String>, Option<Template>)],
+        unit: UnitName,
+    ) -> Result<(), ImageError> {
+        let mut draft = self.draft();
+        for (names, template) in machines {
+            let Some((owner, _)) = draft.stopped(names, unit)? else { continue };
+            let clean = match template {
+                Some(Template::Clone { base, lifetime: Lifetime::Keep }) => {
+                    draft.catalog.new_clone(*base, None)
+                }
+                _ => None,
+            };
+            draft.edit().set_overlay(owner, unit, clean);
+            names.iter().for_each(|name| _ = draft.desk.booting.remove(name));
+        }
+        Ok(draft.commit()?)
+    }
+
+    /// Publishes what a clone holds, and leaves it clean on that generation. Returns the unit and the generation.
+    pub fn promote(&self, names: &[String], unit: UnitName) -> Result<(UnitName, u32), ImageError> {
+        let mut draft = self.draft();
+        let name = names.first().map_or("", String::as_str);
+        let Some((owner, overlay @ Overlay { base: Some((base, _)), .. })) =
+            draft.stopped(names, unit)?
+        else {
+            return refuse(format!("{name} has no clone as its {unit}: `ndctl status` lists them"));
+        };
+        let store = draft
+            .open_overlay(&overlay)
+            .or_else(|error| refuse(format!("cannot open {unit} of {name}: {error}")))?;
+        draft.desk.busy.insert(overlay.file);
+        drop(draft);
+        let _busy = Busy(self, overlay.file);
+        let number = self.publish(base, &*store, format!("{unit} of {name}"), |catalog| {
+            catalog.set_overlay(owner, unit, catalog.new_clone(base, None));
+            Ok(())
+        })?;
+        Ok((base, number))
+    }
+}
+
+impl Draft<'_> {
+    fn stopped<'a>(
+        &self,
+        names: &'a [String],
+        unit: UnitName,
+    ) -> Result<Option<(&'a String, Overlay)>, ImageError> {
+        match self.catalog.overlay(names, unit) {
+            Some((owner, overlay)) if self.is_in_use(overlay.file) => {
+                Err(ImageError::InUse { client: names.first().unwrap_or(owner).clone(), unit })
+            }
+            found => Ok(found),
+        }
+    }
+}
+
+fn no_such_generation<T>(unit: UnitName, number: u32) -> Result<T, ImageError> {
+    refuse(format!("{unit} has no generation {number}: `ndctl status` lists them"))
+}
