@@ -9,7 +9,7 @@ macro_rules! say {
 
 // The programs keep these parsers private, so their files are compiled here too.
 #[allow(dead_code)]
-#[path = "../../nd-server/src/config.rs"]
+#[path = "../../nd-server/src/config/mod.rs"]
 mod config;
 #[allow(dead_code)]
 #[path = "../../control/src/wire.rs"]

@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use config::{ConfigError, Flags};
 use daemon::{PidFile, Starting};
 use nd_control::{Defaults, Listener};
-use nd_server::{Options, search::SearchPath};
+use nd_server::{Listen, Options, search::SearchPath};
 use nix::sys::{
     resource::{Resource, getrlimit, setrlimit},
     signal::{SigSet, Signal},
@@ -85,6 +85,12 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
             .map_or(usual.max_sessions_per_address, usize::from),
         ..usual
     };
+    let nd_port = match flags.udp {
+        Some(Listen::At(address)) => address.port(),
+        Some(Listen::Off) => 0,
+        Some(Listen::On) | None => nd_proto::UDP_PORT,
+    };
+    let boot = flags.boot.config(&state_dir, &flags.interface, nd_port);
     let options = Options {
         state_dir,
         threads: flags.threads,
@@ -103,6 +109,7 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
         folder => Some(std::path::absolute(folder)?),
     };
     let admin = Arc::new(Admin::start(state, &table, needs_table, options, local_folder)?);
+    boot.map(|config| nd_boot::net::start(config, admin.clone())).transpose()?;
     let reloads = keep_house(admin.clone()).context("cannot start a thread")?;
     let listener = Listener::bind(&control)?;
     let answering = admin.clone();

@@ -1,5 +1,7 @@
 //! The flags, and `nd.toml`, whose keys are read as flags so that the two cannot drift apart.
 
+mod boot;
+
 use clap::{
     Arg, ArgAction, CommandFactory, FromArgMatches, Parser, ValueHint, parser::ValueSource,
 };
@@ -74,6 +76,8 @@ pub struct Flags {
     /// Threads that carry I/O [default: half of the processors, at most 8]
     #[arg(long, value_name = "N", value_parser = parse_threads)]
     pub threads: Option<usize>,
+    #[command(flatten)]
+    pub boot: boot::BootFlags,
 }
 
 fn parse_switch(text: &str) -> Result<bool, String> {
@@ -137,6 +141,7 @@ impl Flags {
             &mut flags.control,
             &mut flags.pid_file,
             &mut flags.dev_search_path,
+            &mut flags.boot.boot_loaders,
         ]
         .into_iter()
         .flatten()
@@ -282,7 +287,7 @@ mod tests {
 
     #[test]
     fn the_example_loads_and_shows_every_key() {
-        let example = include_str!("../../etc/nd.toml.example");
+        let example = include_str!("../../../etc/nd.toml.example");
         assert_eq!(load(example, &[]).1.unwrap().table, None);
         for flag in Flags::command()
             .get_arguments()
