@@ -18,7 +18,10 @@ pub fn boot_image(server: &Server, motd: &str, initramfs: &Path) -> PathBuf {
     let files = [("vmlinuz", &*kernel.image()), ("initrd.img", initramfs)].map(|(name, source)| {
         format!("write \"{}\" {name}-{}\n", source.display(), kernel.release())
     });
-    let commands = format!("mkdir boot\ncd boot\n{}", files.concat());
+    let readme =
+        server.folder().write("README", "Every clone of this image begins with this file.\n");
+    let commands =
+        format!("write \"{}\" README\nmkdir boot\ncd boot\n{}", readme.display(), files.concat());
     let debugfs =
         Command::new("/sbin/debugfs").args(["-w", "-f", "-"]).arg(&image).feed(commands.as_bytes());
     // Its status is 0 whatever happens. All but its banner is a complaint.

@@ -34,8 +34,8 @@ impl Firmware {
 
     pub(crate) fn nic_options(self) -> &'static str {
         match self {
-            Self::Bios => "bootindex=0",
-            Self::Uefi => "bootindex=0,romfile=",
+            Self::Bios => "bootindex=1",
+            Self::Uefi => "bootindex=1,romfile=",
         }
     }
 }

@@ -284,7 +284,8 @@ fn two_hundred_machines_fetch_while_one_stalls() {
 #[test]
 fn refusals_to_start_say_what_to_do() {
     let bench = Bench::start(Network::new(), |_| {});
-    let cases: [(fn(&mut Config), &str); 5] = [
+    type Change = fn(&mut Config);
+    let cases: [(Change, &str); 5] = [
         (|_| {}, "UDP port 67: it is in use: stop"),
         (|config| config.loaders = Some("/nowhere".into()), "install the package ipxe"),
         (|config| config.kernel_options = "a=${b}".into(), "--boot-options: iPXE would"),

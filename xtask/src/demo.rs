@@ -1,10 +1,12 @@
 //! A server and a diskless machine on a private network.
 
 use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use nd_lab::{
-    BootDisk, Dhcp, Guest, GuestBuilder, Kernel, Network, Scratch, Server, address, initramfs,
-    packages,
+    BootDisk, Dhcp, Firmware, Guest, GuestBuilder, KERNEL_ARGUMENTS, Kernel, Network, Run, Scratch,
+    Server, address, boot_image, initramfs, mac, packages,
 };
 
 use crate::{Result, as_root, cargo, is_root, run_visibly, step};
@@ -12,9 +14,16 @@ use crate::{Result, as_root, cargo, is_root, run_visibly, step};
 const SERVER: u8 = 1;
 const CLIENT: u8 = 2;
 
-const MOTD: &str = "
+const ON_TERMINAL: &str = "panic=0 loglevel=4";
+const CLEAN: &str = "ok: after it has shut down, e2fsck finds its root clean";
+
+const CLONE_MOTD: &str = "
+This machine has no disk. Its kernel came out of the server's image, which is
+also /pub (/dev/ndp0). Its root (/dev/nd0) is a clone of that image.";
+const SLICES_MOTD: &str = "
 This machine has no disk. Its root (/dev/nd0), its swap (/dev/nd1) and /pub
-(/dev/ndp0) are slices of one file on the server. Try:
+(/dev/ndp0) are slices of one file on the server.";
+const SUGGESTIONS: &str = " Try:
 
     df; free; cat /pub/README
     echo hello > /root/note; reboot      the note will still be there
@@ -55,44 +64,101 @@ pub fn run(rdma: bool) -> Result {
     step("Making an initramfs");
     let scratch = Scratch::new();
     let initramfs = initramfs(&scratch, Kernel::default(), rdma);
+    if rdma { over_rdma(&initramfs) } else { from_firmware(&initramfs) }?;
+    if !is_interactive() {
+        println!("The demo passed. Run it on a terminal to get a shell in the machine.");
+    }
+    step("Cleaning up");
+    Ok(())
+}
+
+fn from_firmware(initramfs: &Path) -> Result {
+    let network = Network::new();
+    let mut server = Server::new(&network.host(SERVER));
+    step("Making an image, with a kernel in it");
+    boot_image(&server, &format!("{CLONE_MOTD}{SUGGESTIONS}"), initramfs);
+
+    step(&format!("Starting nd-server --dhcp serve on {}", address(SERVER)));
+    let options = format!("{KERNEL_ARGUMENTS} {}", if is_interactive() { ON_TERMINAL } else { "" });
+    server.args(&["--dhcp", "serve", "--boot-options", &options]);
+    let client = address(CLIENT).to_string();
+    server.start(&format!("ether {client} {}\nson\n", mac(CLIENT)));
+    ndctl(&server, &["publish", "ndp0", "root.img"]);
+    ndctl(&server, &["clone", &client, "0", "ndp0", "swap=64M"]);
+
+    step("Switching on a machine that has no disk, only a BIOS and a network card");
+    use_machine(&Guest::builder().firmware(Firmware::Bios).nic(&network, CLIENT))?;
+    report_traffic(&server);
+    if !is_interactive() {
+        step("Making its root the next generation, once the server has seen that it is off");
+        ndctl(&server, &["promote", &client, "0"]);
+        assert_clean(&current_generation(&server)?)?;
+        println!("{CLEAN}");
+    }
+    Ok(())
+}
+
+/// QEMU is given the kernel, since a second emulated machine is slow to serve one.
+fn over_rdma(initramfs: &Path) -> Result {
     let network = Network::new();
     let _dhcp = Dhcp::start(&network, &[CLIENT]);
-    let mut server = if rdma {
-        step("Booting a machine with soft-RoCE for the server");
-        Server::in_guest(&Guest::builder().nic(&network, SERVER).rdma().boot())
-    } else {
-        Server::new(&network.host(SERVER))
-    };
+    step("Booting a machine with soft-RoCE for the server");
+    let mut server = Server::in_guest(&Guest::builder().nic(&network, SERVER).rdma().boot());
 
     step(&format!("Making a disk, and starting nd-server on {} with this table", address(SERVER)));
-    let disk = BootDisk::new(&server, MOTD);
+    let disk = BootDisk::new(&server, &format!("{SLICES_MOTD}{SUGGESTIONS}"));
     let table = BootDisk::table(CLIENT);
     table.lines().for_each(|line| eprintln!("    {line}"));
     server.start(&table);
 
     step("Booting a machine that has no disk");
-    let machine = Guest::builder().nic(&network, CLIENT).initramfs(&initramfs).append(if rdma {
-        "nd.rxe"
-    } else {
-        ""
-    });
-    if std::io::stdin().is_terminal() && std::io::stdout().is_terminal() {
-        if !machine.append("panic=0 loglevel=4").run_on_terminal() {
-            return Err("QEMU failed, for the reason above".into());
-        }
-        report_traffic(&server);
-    } else {
-        check(&machine)?;
+    let machine = Guest::builder().nic(&network, CLIENT).initramfs(initramfs).append("nd.rxe");
+    use_machine(&machine.append(if is_interactive() { ON_TERMINAL } else { "" }))?;
+    let used = report_traffic(&server);
+    if !is_interactive() {
         disk.assert_root_clean();
-        println!("ok: after it has shut down, e2fsck finds its root clean");
-        let used = report_traffic(&server);
-        if rdma && used != ["rdma"] {
+        println!("{CLEAN}");
+        if used != ["rdma"] {
             return Err("the data did not go by RDMA".into());
         }
-        println!("The demo passed. Run it on a terminal to get a shell in the machine.");
     }
-    step("Cleaning up");
     Ok(())
+}
+
+fn is_interactive() -> bool {
+    std::io::stdin().is_terminal() && std::io::stdout().is_terminal()
+}
+
+fn ndctl(server: &Server, arguments: &[&str]) {
+    eprintln!("    $ ndctl {}", arguments.join(" "));
+    server.ndctl(arguments).lines().for_each(|line| eprintln!("    {line}"));
+}
+
+fn current_generation(server: &Server) -> std::result::Result<PathBuf, String> {
+    let status = server.status();
+    let mut generations = status["generations"].as_array().into_iter().flatten();
+    let file =
+        generations.find(|one| one["is_current"] == true).and_then(|one| one["file"].as_str());
+    Ok(server.folder().join(file.ok_or("the server has no current generation")?))
+}
+
+fn assert_clean(image: &Path) -> Result {
+    // Told to change nothing, e2fsck only warns of a journal that needs replaying.
+    let report = Command::new("/sbin/e2fsck").args(["-f", "-n"]).arg(image).check();
+    if report.contains("journal") || report.contains("? no") {
+        return Err(format!("its root is not clean:\n{report}"));
+    }
+    Ok(())
+}
+
+fn use_machine(machine: &GuestBuilder) -> Result {
+    if !is_interactive() {
+        check(machine)
+    } else if machine.run_on_terminal() {
+        Ok(())
+    } else {
+        Err("QEMU failed, for the reason above".into())
+    }
 }
 
 fn check(machine: &GuestBuilder) -> Result {
@@ -100,7 +166,7 @@ fn check(machine: &GuestBuilder) -> Result {
     guest
         .console()
         .lines()
-        .filter(|line| line.contains("nd-"))
+        .filter(|line| line.contains("nd-") || line.starts_with("http://"))
         .for_each(|line| eprintln!("    {}", line.trim()));
     for (claim, script) in CHECKS {
         match guest.run(&format!("set -e; {script}")) {
