@@ -104,6 +104,12 @@ pub fn start(config: Config, site: Arc<dyn Site>) -> Result<()> {
     let listener = TcpListener::bind((Ipv4Addr::UNSPECIFIED, config.http_port))
         .map_err(explain_bind("TCP", config.http_port, "choose another with --boot-port"))?;
 
+    let role = if config.mode == Mode::Proxy { "a DHCP proxy" } else { "the DHCP server" };
+    tracing::info!(
+        "serving network boot as {role}, with TFTP, and HTTP at port {}",
+        config.http_port
+    );
+
     let files = Arc::new(Files::new(config, site, loaders));
     let (for_dhcp, for_tftp) = (interfaces.clone(), (interfaces.clone(), files.clone()));
     spawn("dhcp", move || dhcp::serve(&dhcp_ports, &for_dhcp, responder))?;
