@@ -41,10 +41,14 @@ const DISK: Geometry = Geometry {
 
 pub fn nbd(mut input: &[u8]) {
     transmit(Transmission::new(DISK), input);
-    let mut handshake = Handshake::new(UnitName::ROOT);
+    let mut handshake = Handshake::offering(
+        UnitName::ROOT,
+        nbd::Offer { tls: nbd::Tls::Optional, inquiries: true },
+    );
     loop {
         match handshake.step(&mut input) {
             Ok(Step::Send) => handshake.sent(handshake.output().len()),
+            Ok(Step::StartTls) => {}
             Ok(Step::List) => handshake.list([UnitName::ROOT]),
             Ok(Step::Open(unit) | Step::Describe(unit)) => handshake
                 .export((unit == UnitName::ROOT).then_some(DISK).ok_or(Refusal::NoSuchUnit)),
@@ -56,7 +60,7 @@ pub fn nbd(mut input: &[u8]) {
 
 fn transmit(agreed: Transmission, mut input: &[u8]) {
     while let Ok(Some(message)) = agreed.parse(&mut input) {
-        if let Message::Command(command) = message {
+        if let Message::Command(command) | Message::Inquiry(command, _) = message {
             assert!(command.request.end() <= DISK.size);
             agreed.success(&command);
         }

@@ -1,5 +1,6 @@
 //! The fixed newstyle handshake.
 
+use crate::transmission::ALLOCATION_ID;
 use crate::wire::Fields;
 use crate::{MAX_PAYLOAD, Transmission, Violation};
 use nd_base::{Geometry, Refusal, UnitName};
@@ -14,23 +15,29 @@ const MAX_OPTION: u32 = 8192;
 /// Enough to list 128 units and ask several things about each.
 const MAX_OPTIONS: u32 = 1024;
 const PREFERRED_BLOCK: u32 = 4096;
+const ALLOCATION: &[u8] = b"base:allocation";
 
 mod option {
     pub const EXPORT_NAME: u32 = 1;
     pub const ABORT: u32 = 2;
     pub const LIST: u32 = 3;
+    pub const START_TLS: u32 = 5;
     pub const INFO: u32 = 6;
     pub const GO: u32 = 7;
     pub const STRUCTURED_REPLY: u32 = 8;
+    pub const LIST_META_CONTEXT: u32 = 9;
+    pub const SET_META_CONTEXT: u32 = 10;
 }
 
 mod reply {
     pub const ACK: u32 = 1;
     pub const SERVER: u32 = 2;
     pub const INFO: u32 = 3;
+    pub const META_CONTEXT: u32 = 4;
     pub const UNSUPPORTED: u32 = 1 << 31 | 1;
     pub const POLICY: u32 = 1 << 31 | 2;
     pub const INVALID: u32 = 1 << 31 | 3;
+    pub const TLS_REQUIRED: u32 = 1 << 31 | 5;
     pub const UNKNOWN: u32 = 1 << 31 | 6;
 }
 
@@ -38,6 +45,22 @@ mod info {
     pub const EXPORT: u16 = 0;
     pub const NAME: u16 = 1;
     pub const BLOCK_SIZE: u16 = 3;
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Tls {
+    #[default]
+    Off,
+    Optional,
+    Required,
+}
+
+/// What a server has beyond reading and writing.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Offer {
+    pub tls: Tls,
+    /// It answers [`crate::Message::Inquiry`].
+    pub inquiries: bool,
 }
 
 /// What a [`Handshake`] needs next. It asks the same again until it gets it, so an answer may take its time.
@@ -53,6 +76,8 @@ pub enum Step {
     Describe(UnitName),
     /// Open the unit, and call [`Handshake::export`].
     Open(UnitName),
+    /// Given once. All later input and output go through TLS.
+    StartTls,
     /// The handshake is over. The rest of the input is requests.
     Transmit(Transmission),
     Close,
@@ -63,6 +88,7 @@ enum State {
     AwaitingFlags,
     AwaitingOption,
     Listing,
+    StartingTls,
     Finding(UnitName),
     Agreed(Transmission),
     Closed,
@@ -80,11 +106,19 @@ pub struct Handshake {
     options_seen: u32,
     no_zeroes: bool,
     structured: bool,
+    offer: Offer,
+    is_encrypted: bool,
+    /// The export for which the client has chosen `base:allocation`.
+    mapped: Option<UnitName>,
 }
 
 impl Handshake {
     /// A client that names no export gets `default_export`.
     pub fn new(default_export: UnitName) -> Self {
+        Self::offering(default_export, Offer::default())
+    }
+
+    pub fn offering(default_export: UnitName, offer: Offer) -> Self {
         let flags = (FIXED_NEWSTYLE | NO_ZEROES).to_be_bytes();
         Self {
             state: State::AwaitingFlags,
@@ -95,6 +129,9 @@ impl Handshake {
             options_seen: 0,
             no_zeroes: false,
             structured: false,
+            offer,
+            is_encrypted: false,
+            mapped: None,
         }
     }
 
@@ -105,6 +142,15 @@ impl Handshake {
                 State::AwaitingFlags => self.take_flags(input)?,
                 State::AwaitingOption => self.take_option(input)?,
                 State::Listing => return Ok(Step::List),
+                // Or whoever sits between could have put words in the client's mouth.
+                State::StartingTls if !input.is_empty() => {
+                    return Err(Violation::PlainTextAfterTls);
+                }
+                State::StartingTls => {
+                    (self.is_encrypted, self.structured, self.mapped) = (true, false, None);
+                    self.state = State::AwaitingOption;
+                    return Ok(Step::StartTls);
+                }
                 State::Finding(unit) if self.option == option::INFO => {
                     return Ok(Step::Describe(unit));
                 }
@@ -148,7 +194,12 @@ impl Handshake {
             }
             Err(why) => return self.refuse(reply::POLICY, &why.to_string()),
         };
-        let transmission = Transmission::negotiated(geometry, self.structured);
+        let transmission = Transmission {
+            geometry,
+            structured: self.structured,
+            caches: self.offer.inquiries,
+            maps: self.mapped == Some(unit),
+        };
         let (size, flags) = (geometry.size.to_be_bytes(), transmission.flags().to_be_bytes());
         if self.option == option::EXPORT_NAME {
             let padding: &[u8] = if self.no_zeroes { &[] } else { &[0; 124] };
@@ -211,6 +262,26 @@ impl Handshake {
 
     fn answer_option(&mut self, data: &[u8]) {
         match self.option {
+            option::START_TLS if self.offer.tls == Tls::Off => {
+                self.refuse(reply::POLICY, "this server has no certificate")
+            }
+            option::START_TLS if self.is_encrypted || !data.is_empty() => {
+                self.refuse(reply::INVALID, "TLS starts once, and its option takes no data");
+            }
+            option::START_TLS => {
+                self.reply(reply::ACK, &[]);
+                self.state = State::StartingTls;
+            }
+            other
+                if other != option::ABORT
+                    && self.offer.tls == Tls::Required
+                    && !self.is_encrypted =>
+            {
+                self.refuse(reply::TLS_REQUIRED, "this server requires TLS: connect with nbds://");
+            }
+            option::LIST_META_CONTEXT | option::SET_META_CONTEXT if self.offer.inquiries => {
+                self.choose_contexts(data)
+            }
             option::EXPORT_NAME => self.find(data),
             option::INFO | option::GO => match name_in_query(data) {
                 Some(name) => self.find(name),
@@ -232,12 +303,32 @@ impl Handshake {
         }
     }
 
-    fn find(&mut self, name: &[u8]) {
-        let unit = match name {
+    fn choose_contexts(&mut self, data: &[u8]) {
+        let sets = self.option == option::SET_META_CONTEXT;
+        self.mapped = self.mapped.filter(|_| !sets);
+        let Some((name, queries)) = context_queries(data).filter(|_| self.structured || !sets)
+        else {
+            return self
+                .refuse(reply::INVALID, "it needs structured replies, and lengths that add up");
+        };
+        let lists_all = !sets && (queries.is_empty() || queries.contains(&&b"base:"[..]));
+        if lists_all || queries.contains(&ALLOCATION) {
+            let id = if sets { ALLOCATION_ID } else { 0 };
+            self.reply(reply::META_CONTEXT, &[&id.to_be_bytes(), ALLOCATION]);
+            self.mapped = if sets { self.unit_named(name) } else { self.mapped };
+        }
+        self.reply(reply::ACK, &[]);
+    }
+
+    fn unit_named(&self, name: &[u8]) -> Option<UnitName> {
+        match name {
             [] => Some(self.default_export),
             _ => str::from_utf8(name).ok().and_then(|name| name.parse().ok()),
-        };
-        match unit {
+        }
+    }
+
+    fn find(&mut self, name: &[u8]) {
+        match self.unit_named(name) {
             Some(unit) => self.state = State::Finding(unit),
             None => self.refuse(reply::UNKNOWN, "an export's name is a unit's, as in nd0 or ndp0"),
         }
@@ -264,8 +355,15 @@ impl Handshake {
 /// The export that an INFO or GO names. What it asks about it is passed over, since we always tell all.
 fn name_in_query(data: &[u8]) -> Option<&[u8]> {
     let mut fields = Fields(data);
-    let length = fields.u32()?;
-    let name = fields.bytes(length as usize)?;
+    let name = fields.string()?;
     let questions = usize::from(fields.u16()?);
     (fields.0.len() == 2 * questions).then_some(name)
+}
+
+/// The export that a META_CONTEXT option names, and its queries.
+fn context_queries(data: &[u8]) -> Option<(&[u8], Vec<&[u8]>)> {
+    let mut fields = Fields(data);
+    let (name, count) = (fields.string()?, fields.u32()?);
+    let queries = (0..count).map(|_| fields.string()).collect::<Option<_>>()?;
+    fields.0.is_empty().then_some((name, queries))
 }

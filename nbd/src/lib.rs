@@ -8,8 +8,10 @@ mod handshake;
 mod transmission;
 mod wire;
 
-pub use handshake::{Handshake, Step};
-pub use transmission::{Command, MAX_PAYLOAD, Message, REQUEST_SIZE, Transmission};
+pub use handshake::{Handshake, Offer, Step, Tls};
+pub use transmission::{
+    Command, Inquiry, MAX_PAYLOAD, Message, REQUEST_SIZE, Transmission, extent,
+};
 pub use wire::Header;
 
 /// The client has broken the protocol in a way that has no answer. Close the connection.
@@ -23,6 +25,8 @@ pub enum Violation {
     OptionTooLong(u32),
     #[error("the client sent too many options without choosing an export")]
     TooManyOptions,
+    #[error("the client went on in plain text after asking for TLS")]
+    PlainTextAfterTls,
     #[error("the client sent something that is not an NBD request")]
     RequestMagic,
 }

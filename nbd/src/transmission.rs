@@ -10,6 +10,8 @@ pub const REQUEST_SIZE: usize = 28;
 /// Most bytes in one read or write. Every client may assume this much.
 pub const MAX_PAYLOAD: u32 = 32 << 20;
 
+/// Our number for `base:allocation`.
+pub(crate) const ALLOCATION_ID: u32 = 1;
 const REQUEST_MAGIC: u32 = 0x2560_9513;
 const SIMPLE_REPLY_MAGIC: u32 = 0x6744_6698;
 const STRUCTURED_REPLY_MAGIC: u32 = 0x668e_33ef;
@@ -22,6 +24,7 @@ mod export_flag {
     pub const TRIM: u16 = 1 << 5;
     pub const WRITE_ZEROES: u16 = 1 << 6;
     pub const MULTI_CONN: u16 = 1 << 8;
+    pub const CACHE: u16 = 1 << 10;
 }
 
 mod command {
@@ -30,14 +33,18 @@ mod command {
     pub const DISCONNECT: u16 = 2;
     pub const FLUSH: u16 = 3;
     pub const TRIM: u16 = 4;
+    pub const CACHE: u16 = 5;
     pub const WRITE_ZEROES: u16 = 6;
+    pub const BLOCK_STATUS: u16 = 7;
     pub const FLAG_FUA: u16 = 1;
     pub const FLAG_NO_HOLE: u16 = 1 << 1;
+    pub const FLAG_REQ_ONE: u16 = 1 << 3;
 }
 
 mod chunk {
     pub const FLAG_DONE: u16 = 1;
     pub const OFFSET_DATA: u16 = 1;
+    pub const BLOCK_STATUS: u16 = 5;
     pub const ERROR: u16 = 1 << 15 | 1;
 }
 
@@ -48,8 +55,19 @@ pub struct Command {
     pub request: Request,
 }
 
+/// A question about the range of a read, which is not carried out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Inquiry {
+    /// It will soon be read. Answer with [`Transmission::success`].
+    Cache,
+    /// Which of it is allocated. Answer with [`Transmission::before_extents`] and each [`extent`].
+    Extents { just_one: bool },
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message {
+    /// Only where the handshake offered inquiries.
+    Inquiry(Command, Inquiry),
     /// Carry it out. A write's data comes next in the stream.
     Command(Command),
     /// Throw away the next `skip` bytes of the stream, then send `reply`.
@@ -61,18 +79,16 @@ pub enum Message {
 /// What the two sides have agreed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Transmission {
-    geometry: Geometry,
-    structured: bool,
+    pub(crate) geometry: Geometry,
+    pub(crate) structured: bool,
+    pub(crate) caches: bool,
+    pub(crate) maps: bool,
 }
 
 impl Transmission {
     /// Skips the handshake. Replies are simple, and the client must be given [`Self::flags`] some other way.
     pub fn new(geometry: Geometry) -> Self {
-        Self::negotiated(geometry, false)
-    }
-
-    pub(crate) fn negotiated(geometry: Geometry, structured: bool) -> Self {
-        Self { geometry, structured }
+        Self { geometry, structured: false, caches: false, maps: false }
     }
 
     /// The transmission flags. They promise that a flush on one connection covers the writes of all.
@@ -82,6 +98,7 @@ impl Transmission {
         let when = |condition: bool, flag: u16| if condition { flag } else { 0 };
         HAS_FLAGS
             | MULTI_CONN
+            | when(self.caches, CACHE)
             | when(read_only, READ_ONLY)
             | when(!read_only, FLUSH | FUA)
             | when(!read_only && max_discard > 0, TRIM)
@@ -104,6 +121,13 @@ impl Transmission {
             return Ok(Some(Message::Disconnect));
         }
         Ok(Some(match self.check(kind, flags, offset, length) {
+            Ok(request) if kind == command::CACHE => {
+                Message::Inquiry(Command { cookie, request }, Inquiry::Cache)
+            }
+            Ok(request) if kind == command::BLOCK_STATUS => {
+                let just_one = flags & command::FLAG_REQ_ONE != 0;
+                Message::Inquiry(Command { cookie, request }, Inquiry::Extents { just_one })
+            }
             Ok(request) => Message::Command(Command { cookie, request }),
             Err(errno) => Message::Refused {
                 skip: if kind == command::WRITE { length } else { 0 },
@@ -115,14 +139,20 @@ impl Transmission {
     fn check(&self, kind: u16, flags: u16, offset: u64, length: u32) -> Result<Request, Errno> {
         let (op, offered) = match kind {
             command::READ => (Op::Read, true),
+            command::CACHE => (Op::Read, self.caches),
+            command::BLOCK_STATUS => (Op::Read, self.maps),
             command::WRITE => (Op::Write, true),
             command::FLUSH => (Op::Flush, true),
             command::TRIM => (Op::Discard, self.geometry.max_discard > 0),
             command::WRITE_ZEROES => (Op::Zero, self.geometry.max_zero > 0),
             _ => return Err(Errno::EINVAL),
         };
-        let known_flags =
-            command::FLAG_FUA | if op == Op::Zero { command::FLAG_NO_HOLE } else { 0 };
+        let known_flags = command::FLAG_FUA
+            | match kind {
+                command::WRITE_ZEROES => command::FLAG_NO_HOLE,
+                command::BLOCK_STATUS => command::FLAG_REQ_ONE,
+                _ => 0,
+            };
         let request = Request {
             fua: op.changes_data() && flags & command::FLAG_FUA != 0,
             keep_allocated: flags & command::FLAG_NO_HOLE != 0,
@@ -139,7 +169,7 @@ impl Transmission {
             Err(if matches!(op, Op::Write | Op::Zero) { Errno::ENOSPC } else { Errno::EINVAL })
         } else if length == 0
             || !(aligned(offset) && aligned(length.into()))
-            || op.carries_data() && length > MAX_PAYLOAD
+            || matches!(kind, command::READ | command::WRITE) && length > MAX_PAYLOAD
         {
             Err(Errno::EINVAL)
         } else {
@@ -166,6 +196,13 @@ impl Transmission {
         }
     }
 
+    /// What to send before `count` extents, which is at least 1.
+    pub fn before_extents(&self, command: &Command, count: u32) -> Header {
+        let length = count.saturating_mul(8).saturating_add(4);
+        chunk_header(command.cookie, chunk::FLAG_DONE, chunk::BLOCK_STATUS, length)
+            .with(ALLOCATION_ID.to_be_bytes())
+    }
+
     /// Whether a [`Self::failure`] may follow part of a read's data. If not, the only way to fail is to close.
     pub fn can_fail_after_data(&self) -> bool {
         self.structured
@@ -190,6 +227,11 @@ impl Transmission {
             simple_reply(cookie, code)
         }
     }
+}
+
+/// A hole also reads as zeros.
+pub fn extent(length: u32, is_hole: bool) -> [u8; 8] {
+    (u64::from(length) << 32 | if is_hole { 0b11 } else { 0 }).to_be_bytes()
 }
 
 fn simple_reply(cookie: u64, error: u32) -> Header {

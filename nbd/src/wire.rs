@@ -12,6 +12,12 @@ impl<'a> Fields<'a> {
         self.0.split_off(..count)
     }
 
+    /// Bytes that follow their 32-bit length.
+    pub fn string(&mut self) -> Option<&'a [u8]> {
+        let length = self.u32()?;
+        self.bytes(length as usize)
+    }
+
     pub fn u16(&mut self) -> Option<u16> {
         self.array().map(u16::from_be_bytes)
     }

@@ -204,7 +204,7 @@ impl Connection {
             Ok(Step::Transmit(agreed)) => {
                 self.phase = Phase::Serving(Session::new(key, agreed, std::mem::take(buffers)));
             }
-            Ok(Step::Receive | Step::Close) | Err(_) => self.phase = Phase::Closed,
+            Ok(Step::Receive | Step::StartTls | Step::Close) | Err(_) => self.phase = Phase::Closed,
         }
         true
     }

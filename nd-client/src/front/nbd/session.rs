@@ -170,7 +170,7 @@ impl Session {
             Ok(None) => return self.need_input(wire),
             Ok(Some(Message::Command(command))) => self.admit(command),
             Ok(Some(Message::Refused { skip, reply })) => Intake::Skip { bytes: skip, reply },
-            Ok(Some(Message::Disconnect)) => Intake::Drain,
+            Ok(Some(Message::Disconnect | Message::Inquiry(..))) => Intake::Drain,
             Err(violation) => {
                 super::report(violation);
                 Intake::Drain
