@@ -14,7 +14,7 @@ mod client;
 mod counters;
 mod error;
 mod server;
-mod verbs;
+pub mod verbs;
 /// Public only to be fuzzed.
 #[doc(hidden)]
 pub mod wire;

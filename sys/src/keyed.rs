@@ -5,7 +5,7 @@ use slab::Slab;
 const INDEX_BITS: u32 = 22;
 const SERIAL_BITS: u32 = 26;
 
-/// Fits a queue pair's token.
+/// It has 48 bits.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Key(pub u64);
 
@@ -18,6 +18,12 @@ impl Key {
 pub struct Table<T> {
     entries: Slab<(Key, T)>,
     serial: u64,
+}
+
+impl<T> Default for Table<T> {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl<T> Table<T> {
@@ -52,6 +58,14 @@ impl<T> Table<T> {
 
     pub fn iter(&self) -> impl Iterator<Item = (Key, &T)> {
         self.entries.iter().map(|(_, (key, value))| (*key, value))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = (Key, &mut T)> {
+        self.entries.iter_mut().map(|(_, (key, value))| (*key, value))
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.len()
     }
 
     pub fn find(&self, wanted: impl Fn(&T) -> bool) -> Option<Key> {

@@ -4,6 +4,7 @@ pub mod caches;
 pub mod datagram;
 mod files;
 pub mod interfaces;
+pub mod keyed;
 pub mod link_layer;
 mod memory;
 mod random;

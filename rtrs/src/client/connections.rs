@@ -109,7 +109,7 @@ impl Connections {
     pub fn complete(&mut self, cid: usize, completion: Completion) -> Result<Arrival, Error> {
         let (slot, length, immediate) = match completion {
             Completion::Failed(error) => return Err(error),
-            Completion::Sent => {
+            Completion::Sent | Completion::Finished { .. } => {
                 self.pairs[cid].sent();
                 return Ok(Arrival::Nothing);
             }

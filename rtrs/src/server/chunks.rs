@@ -1,10 +1,10 @@
 //! A session's chunks, and the rule that each runs one request at a time.
 
-use super::table::Key;
 use super::{Incoming, RequestKey, SessionId};
 use crate::Error;
 use crate::verbs::Registration;
 use crate::wire::{Header, MAX_HEADER, Message, Terms};
+use nd_sys::keyed::Key;
 use nd_sys::{Buffer, Region};
 
 /// Where and how a request is to be answered.

@@ -4,13 +4,13 @@ use super::chunks::{Arrival, Chunks, Outcome, Sender};
 use super::handshake::Phase;
 use super::listener::{Mail, Seat};
 use super::names::{Names, Tenure};
-use super::table::{Key, Table};
 use super::{RequestKey, ServerEvent, ServerPathStatus, SessionId};
 use crate::verbs::{
     CmEvent, Completion, CompletionQueue, Domain, EventChannel, QueuePair, Registration, Span, Work,
 };
 use crate::wire::{Hello, Immediate, Terms, Uuid};
 use crate::{Error, PathCounters};
+use nd_sys::keyed::{Key, Table};
 use nd_sys::{Buffer, Mailbox, Poller, Postbox};
 use nix::errno::Errno;
 use slab::Slab;
@@ -197,7 +197,7 @@ impl ServerGroup {
         let Some(connection) = self.connections.get_mut(key) else { return Ok(()) };
         let (slot, length, immediate) = match completion {
             Completion::Failed(error) => return Err(error),
-            Completion::Sent => {
+            Completion::Sent | Completion::Finished { .. } => {
                 connection.pair.sent();
                 return if connection.pair.has_backlog() { self.push(key, []) } else { Ok(()) };
             }

@@ -4,7 +4,6 @@ use super::chunks::Chunks;
 use super::group::{Connection, Path, SHORT_TICK, ServerGroup, Session};
 use super::listener::Knock;
 use super::names::Tenure;
-use super::table::Key;
 use super::{ServerEvent, SessionId};
 use crate::verbs::{
     Adapter, CmId, CompletionQueue, Depths, Domain, QueuePair, Registration, Span, Work,
@@ -12,6 +11,7 @@ use crate::verbs::{
 use crate::wire::{self, Descriptor, INFO_REQUEST_SIZE, MAX_PATHS, Terms};
 use crate::{Error, PathCounters};
 use nd_sys::Region;
+use nd_sys::keyed::Key;
 use nix::errno::Errno;
 use std::sync::{Arc, Weak};
 use std::time::Instant;

@@ -5,7 +5,6 @@ mod group;
 mod handshake;
 mod listener;
 mod names;
-mod table;
 
 pub use group::ServerGroup;
 pub use listener::Listener;
@@ -13,8 +12,8 @@ pub use listener::Listener;
 use crate::wire::{Direction, HEADER_ROOM, Message, Terms};
 use crate::{Error, PathCounters};
 use nd_sys::Buffer;
+use nd_sys::keyed::Key;
 use std::net::IpAddr;
-use table::Key;
 
 /// A session pins `queue_depth * (max_io_size + 4096)` bytes, which may not pass 256 MiB.
 ///

@@ -45,7 +45,7 @@ impl Names {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::server::table::Key;
+    use nd_sys::keyed::Key;
 
     #[test]
     fn only_the_same_name_from_the_same_address_retires_a_session() {

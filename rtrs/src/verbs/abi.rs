@@ -66,7 +66,9 @@ structs! {
         max_qp_wr: c_int,
         entries = "": [u32; 4],
         max_cqe: c_int,
-        rest = "": [u64; 12],
+        between = "": [u32; 5],
+        max_qp_init_rd_atom: c_int,
+        rest = "": [u64; 9],
     }
     prefix ibv_comp_channel {
         context: *mut ibv_context,
@@ -168,6 +170,7 @@ constants! {
     IBV_WR_RDMA_WRITE: u32 = 0;
     IBV_WR_RDMA_WRITE_WITH_IMM: u32 = 1;
     IBV_WR_SEND: u32 = 2;
+    IBV_WR_RDMA_READ: u32 = 4;
     IBV_WR_SEND_WITH_INV: u32 = 9;
     IBV_WC_SUCCESS: u32 = 0;
     IBV_WC_WR_FLUSH_ERR: u32 = 5;

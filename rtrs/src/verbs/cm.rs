@@ -20,6 +20,8 @@ pub struct Adapter {
     context: usize,
     pub max_completions: u32,
     pub max_work_requests: u32,
+    /// RDMA READs that a queue pair may have under way.
+    pub max_reads: u8,
 }
 
 impl Adapter {
@@ -37,6 +39,7 @@ impl Adapter {
             context: context as usize,
             max_completions: limits.max_cqe.unsigned_abs(),
             max_work_requests: limits.max_qp_wr.unsigned_abs(),
+            max_reads: limits.max_qp_init_rd_atom.clamp(0, u8::MAX.into()) as u8,
         };
         known.push(adapter);
         Ok(adapter)
@@ -51,6 +54,8 @@ impl Adapter {
 pub struct PrivateData {
     bytes: [u8; 255],
     length: u8,
+    /// In a request: how many of our RDMA READs the peer can take at once.
+    pub reads_allowed: u8,
 }
 
 impl PrivateData {
@@ -110,7 +115,14 @@ impl EventChannel {
                 if (api.rdma_get_cm_event)(self.0.raw.get(), &mut raw) != 0 {
                     return None;
                 }
-                let (event, mut data) = (*raw, PrivateData { bytes: [0; 255], length: 0 });
+                let (event, mut data) = (
+                    *raw,
+                    PrivateData {
+                        bytes: [0; 255],
+                        length: 0,
+                        reads_allowed: (*raw).conn.initiator_depth,
+                    },
+                );
                 if !event.conn.private_data.is_null() {
                     data.length = event.conn.private_data_len;
                     event.conn.private_data.copy_to(data.bytes.as_mut_ptr(), data.length.into());
@@ -279,8 +291,14 @@ impl CmId {
     }
 
     pub fn accept(&self, data: &[u8]) -> Result<(), Error> {
+        self.accept_with_reads(data, 0)
+    }
+
+    /// We may then have `reads` RDMA READs under way.
+    pub fn accept_with_reads(&self, data: &[u8], reads: u8) -> Result<(), Error> {
+        let terms = rdma_conn_param { initiator_depth: reads, ..parameters(data) };
         // SAFETY: as in `connect`.
-        check("rdma_accept", unsafe { (self.api().rdma_accept)(self.raw.get(), &parameters(data)) })
+        check("rdma_accept", unsafe { (self.api().rdma_accept)(self.raw.get(), &terms) })
     }
 
     /// Should it fail, dropping the id rejects too, without the data.

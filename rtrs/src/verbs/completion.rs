@@ -16,6 +16,8 @@ const BATCH: usize = 64;
 pub enum Completion {
     /// Pass this on to [`super::QueuePair::sent`].
     Sent,
+    /// As `Sent`, for work that was pushed with this slot.
+    Finished { slot: u16 },
     /// A receive was used up: by a send of `length` bytes or, with no length, by a write with an immediate.
     Received { slot: u16, length: Option<u32>, immediate: Option<u32> },
     /// The connection is finished.
@@ -112,6 +114,9 @@ impl CompletionQueue {
         let entry = self.batch.get(self.unread.next()?)?;
         let completion = match (entry.status, entry.wr_id as u16) {
             (IBV_WC_SUCCESS, SEND_SLOT) => Completion::Sent,
+            (IBV_WC_SUCCESS, slot) if entry.opcode & IBV_WC_RECV == 0 => {
+                Completion::Finished { slot }
+            }
             (IBV_WC_SUCCESS, slot) => Completion::Received {
                 slot,
                 length: (entry.opcode == IBV_WC_RECV).then_some(entry.byte_len),

@@ -3,7 +3,7 @@
 use super::library::{Api, api};
 use super::{Adapter, Handle, abi::*, removal::Hold};
 use crate::Error;
-use nd_sys::Region;
+use nd_sys::{Buffer, Region};
 use nix::errno::Errno;
 use nix::sys::resource::{RLIM_INFINITY, Resource, getrlimit, setrlimit};
 use std::{ffi::c_void, sync::Arc};
@@ -88,6 +88,11 @@ impl Registration {
 
     pub fn span(&self, at: usize, length: u32) -> Span {
         Span(ibv_sge { addr: self.remote(at).address, length, lkey: self.local_key })
+    }
+
+    /// The first `length` bytes of a buffer of this region.
+    pub fn span_of(&self, buffer: &Buffer, length: u32) -> Span {
+        self.span(buffer.as_mut_ptr().addr().wrapping_sub(self.region.as_mut_ptr().addr()), length)
     }
 
     pub fn remote(&self, at: usize) -> Remote {

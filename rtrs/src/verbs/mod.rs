@@ -10,7 +10,7 @@ mod memory;
 mod queue_pair;
 mod removal;
 
-pub use cm::{Adapter, CmEvent, CmId, EventChannel};
+pub use cm::{Adapter, CmEvent, CmId, EventChannel, PrivateData};
 pub use completion::{Completion, CompletionQueue};
 pub use memory::{Domain, Registration, Remote, Span};
 pub use queue_pair::{Depths, QueuePair, Work};

@@ -11,7 +11,7 @@ use std::sync::{Arc, atomic::Ordering::Relaxed};
 /// A work request's id is its queue pair's token, above the number of a receive or `SEND_SLOT`.
 pub(super) const SLOT_BITS: u32 = 16;
 pub(super) const SEND_SLOT: u16 = u16::MAX;
-/// One send in this many reports its completion, which frees the slots of all of them.
+/// At least one send in this many reports its completion, which frees the slots of all of them.
 const SIGNAL_EVERY: u32 = 16;
 const SEND_DEPTH: u32 = 8 * SIGNAL_EVERY;
 /// Most sends handed to the adapter in one call.
@@ -37,6 +37,8 @@ pub enum Work {
     Send(Span),
     /// An empty send that invalidates this key of the peer's.
     Invalidate(u32),
+    SendAndInvalidate(Span, u32),
+    Read(Span, Remote),
     Write(Span, Remote),
     WriteWithImmediate(Span, Remote, u32),
     /// A write of no bytes.
@@ -50,6 +52,8 @@ impl Work {
             Self::Send(from) => (IBV_WR_SEND, from, nowhere, 0),
             // Unlike the immediate whose place it shares, the key is in host order.
             Self::Invalidate(key) => (IBV_WR_SEND_WITH_INV, nothing, nowhere, key),
+            Self::SendAndInvalidate(from, key) => (IBV_WR_SEND_WITH_INV, from, nowhere, key),
+            Self::Read(ours, theirs) => (IBV_WR_RDMA_READ, ours, theirs, 0),
             Self::Write(from, to) => (IBV_WR_RDMA_WRITE, from, to, 0),
             Self::WriteWithImmediate(from, to, value) => {
                 (IBV_WR_RDMA_WRITE_WITH_IMM, from, to, value.to_be())
@@ -74,8 +78,10 @@ pub struct QueuePair {
     pub id: CmId,
     token: u64,
     depths: Depths,
-    backlog: VecDeque<Work>,
+    backlog: VecDeque<(Work, u16)>,
     free_slots: u32,
+    /// The slots that each completion to come will free.
+    signalled: VecDeque<u8>,
     unsignalled: u32,
     queue: Arc<Queue>,
     _domain: Arc<Domain>,
@@ -122,6 +128,7 @@ impl QueuePair {
             depths,
             backlog: VecDeque::with_capacity(depths.backlog),
             free_slots: SEND_DEPTH,
+            signalled: VecDeque::with_capacity(SEND_DEPTH as usize),
             unsignalled: 0,
             queue,
             _domain: domain.clone(),
@@ -146,10 +153,15 @@ impl QueuePair {
 
     /// Queues `work` for `transmit`.
     pub fn push(&mut self, work: Work) -> Result<(), Error> {
+        self.push_watched(work, SEND_SLOT)
+    }
+
+    /// As `push`. [`super::Completion::Finished`] tells when it, and so all earlier work, has ended.
+    pub fn push_watched(&mut self, work: Work, slot: u16) -> Result<(), Error> {
         if self.backlog.len() >= self.depths.backlog {
             return Err(Error::Protocol("it asks for more than it takes in"));
         }
-        self.backlog.push_back(work);
+        self.backlog.push_back((work, slot));
         Ok(())
     }
 
@@ -158,8 +170,8 @@ impl QueuePair {
     }
 
     /// Call for each [`super::Completion::Sent`], and then `transmit`.
-    pub const fn sent(&mut self) {
-        self.free_slots += SIGNAL_EVERY;
+    pub fn sent(&mut self) {
+        self.free_slots += self.signalled.pop_front().map_or(0, u32::from);
     }
 
     /// Hands the adapter as much queued work as it has room for.
@@ -170,11 +182,12 @@ impl QueuePair {
                 return Ok(());
             }
             let mut chain = [(ibv_send_wr::default(), ibv_sge::default()); CHAIN];
-            for (link, work) in chain.iter_mut().zip(self.backlog.drain(..count)) {
+            for (link, (work, slot)) in chain.iter_mut().zip(self.backlog.drain(..count)) {
                 *link = work.describe();
-                link.0.wr_id = self.token | u64::from(SEND_SLOT);
-                self.unsignalled = (self.unsignalled + 1) % SIGNAL_EVERY;
-                if self.unsignalled == 0 {
+                link.0.wr_id = self.token | u64::from(slot);
+                self.unsignalled += 1;
+                if self.unsignalled == SIGNAL_EVERY || slot != SEND_SLOT {
+                    self.signalled.push_back(std::mem::take(&mut self.unsignalled) as u8);
                     link.0.send_flags = IBV_SEND_SIGNALED;
                 }
             }

@@ -1,0 +1,314 @@
+//! One host's controller: its properties, features and events, and the answers to its admin queue.
+
+use crate::identify::{self, NAMESPACE_NOTICES, PAGE, VERSION};
+use crate::{
+    Command, Identity, Listener, NAMESPACES, Namespace, Outcome, Page, QUEUE_DEPTH, Status, Usage,
+    logs,
+};
+use std::{collections::BTreeSet, time::Duration};
+
+pub(crate) const EVENT_REQUESTS: usize = 4;
+const EVERY_NAMESPACE: u32 = u32::MAX;
+
+pub(crate) mod opcode {
+    pub const GET_LOG: u8 = 0x02;
+    pub const IDENTIFY: u8 = 0x06;
+    pub const ABORT: u8 = 0x08;
+    pub const SET_FEATURE: u8 = 0x09;
+    pub const GET_FEATURE: u8 = 0x0a;
+    pub const EVENT_REQUEST: u8 = 0x0c;
+    pub const KEEP_ALIVE: u8 = 0x18;
+    pub const ALL: [u8; 7] =
+        [GET_LOG, IDENTIFY, ABORT, SET_FEATURE, GET_FEATURE, EVENT_REQUEST, KEEP_ALIVE];
+}
+
+mod property {
+    pub const SET: u8 = 0;
+    pub const GET: u8 = 4;
+    pub const CAPABILITIES: u32 = 0;
+    pub const VERSION: u32 = 0x08;
+    pub const CONFIGURATION: u32 = 0x14;
+    pub const STATUS: u32 = 0x1c;
+    pub const ENABLE: u32 = 1;
+    pub const SHUTDOWN: u32 = 0b11 << 14;
+}
+
+mod feature {
+    /// Arbitration, power, temperature, error recovery and write atomicity, which are all 0.
+    pub const FIXED: [u8; 5] = [0x01, 0x02, 0x04, 0x05, 0x0a];
+    pub const WRITE_CACHE: u8 = 0x06;
+    pub const QUEUES: u8 = 0x07;
+    pub const NOTICES: u8 = 0x0b;
+    pub const KEEP_ALIVE: u8 = 0x0f;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lookup {
+    Inactive,
+    /// It will soon be one of the others.
+    Pending,
+    Active(Namespace),
+}
+
+/// What a controller's host may see.
+pub trait Subsystem {
+    /// Those that are not inactive, in order.
+    fn ids(&self) -> Vec<u32>;
+
+    fn namespace(&self, id: u32) -> Lookup;
+
+    /// Of one namespace, or of all.
+    fn usage(&self, id: Option<u32>) -> Usage;
+
+    fn listener(&self) -> Listener;
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// The data, padded with zeros or cut to the command's length, goes to the host.
+    Done(Outcome, Vec<u8>),
+    /// Offer the command again when a namespace is no longer pending.
+    Wait,
+    /// Keep the command for [`Controller::take_event`].
+    Hold,
+    /// Drop the I/O queues and the commands that are held, and answer with success.
+    Reset,
+    /// Answer with success, flush every namespace, and call [`Controller::finish_shutdown`].
+    Shutdown,
+}
+
+#[derive(Debug)]
+pub struct Controller {
+    pub identity: Identity,
+    /// Zero where the host sends none.
+    pub keep_alive: Duration,
+    configuration: u32,
+    has_shut_down: bool,
+    io_queues: u16,
+    caches_writes: bool,
+    notices: u32,
+    event_requests: usize,
+    changed: BTreeSet<u32>,
+    /// The host has been told, and is not told again until it has read the log.
+    has_told: bool,
+}
+
+fn done(result: impl Into<u64>) -> Result<Verdict, Status> {
+    Ok(Verdict::Done(Outcome::success(result.into()), Vec::new()))
+}
+
+fn send(page: Page) -> Result<Verdict, Status> {
+    Ok(Verdict::Done(Outcome::success(0), page.0))
+}
+
+impl Controller {
+    pub fn new(identity: Identity, keep_alive: Duration) -> Self {
+        Self {
+            io_queues: identity.fabric.io_queues(),
+            identity,
+            keep_alive,
+            configuration: 0,
+            has_shut_down: false,
+            caches_writes: true,
+            notices: 0,
+            event_requests: 0,
+            changed: BTreeSet::new(),
+            has_told: false,
+        }
+    }
+
+    pub const fn is_enabled(&self) -> bool {
+        self.configuration & property::ENABLE != 0
+    }
+
+    pub fn takes_io_queue(&self, number: u16) -> bool {
+        self.is_enabled() && !self.identity.is_discovery() && (1..=self.io_queues).contains(&number)
+    }
+
+    /// If not, every change is to be durable before it is acknowledged.
+    pub const fn caches_writes(&self) -> bool {
+        self.caches_writes
+    }
+
+    pub const fn finish_shutdown(&mut self) {
+        self.has_shut_down = true;
+    }
+
+    /// A namespace has come, gone or grown.
+    pub fn note_change(&mut self, id: u32) {
+        self.changed.insert(id);
+    }
+
+    /// The answer for a command that is held, if one is due.
+    pub fn take_event(&mut self) -> Option<Outcome> {
+        const NOTICE: u64 = 2;
+        let is_due = self.event_requests > 0 && !self.changed.is_empty() && !self.has_told;
+        (is_due && self.notices & NAMESPACE_NOTICES != 0).then(|| {
+            (self.event_requests, self.has_told) = (self.event_requests - 1, true);
+            Outcome::success(NOTICE | u64::from(logs::CHANGED_NAMESPACES) << 16)
+        })
+    }
+
+    /// `length` is that of the command's data.
+    pub fn answer(&mut self, command: &Command, length: u32, subsystem: &dyn Subsystem) -> Verdict {
+        let verdict = match (command.fabrics_type(), command.opcode()) {
+            _ if command.is_fused() => Err(Status::INVALID_FIELD),
+            (Some(property::GET), _) => self.get_property(command),
+            (Some(property::SET), _) => self.set_property(command),
+            (Some(_), _) if crate::Connect::is_one(command) => Err(Status::SEQUENCE_ERROR),
+            (Some(_), _) => Err(Status::INVALID_OPCODE),
+            _ if !self.is_enabled() => Err(Status::SEQUENCE_ERROR),
+            (_, opcode::IDENTIFY) if length as usize != PAGE => Err(Status::SGL_LENGTH),
+            (_, opcode::IDENTIFY) => self.identify(command, subsystem),
+            (_, opcode::GET_LOG) => self.get_log(command, length, subsystem),
+            (_, opcode::GET_FEATURE) => self.get_feature(command.dword(10) as u8),
+            (_, opcode::SET_FEATURE) => self.set_feature(command),
+            (_, opcode::KEEP_ALIVE) => done(0u8),
+            // Not aborted, which is always allowed.
+            (_, opcode::ABORT) => done(1u8),
+            (_, opcode::EVENT_REQUEST) if self.event_requests == EVENT_REQUESTS => {
+                Err(Status::TOO_MANY_EVENT_REQUESTS)
+            }
+            (_, opcode::EVENT_REQUEST) => {
+                self.event_requests += 1;
+                Ok(Verdict::Hold)
+            }
+            _ => Err(Status::INVALID_OPCODE),
+        };
+        verdict.unwrap_or_else(|status| Verdict::Done(status.into(), Vec::new()))
+    }
+
+    fn get_property(&self, command: &Command) -> Result<Verdict, Status> {
+        match (command.dword(11), command.dword(10) & 0b111) {
+            // Contiguous queues, ready within 7.5 s, and the NVM command set.
+            (property::CAPABILITIES, 1) => {
+                done(u64::from(QUEUE_DEPTH - 1) | 1 << 16 | 15 << 24 | 1 << 37)
+            }
+            (property::VERSION, 0) => done(VERSION),
+            (property::CONFIGURATION, 0) => done(self.configuration),
+            (property::STATUS, 0) => {
+                let is_shutting_down = self.configuration & property::SHUTDOWN != 0;
+                let shutdown = if self.has_shut_down { 2 } else { u8::from(is_shutting_down) };
+                done(u8::from(self.is_enabled()) | shutdown << 2)
+            }
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    fn set_property(&mut self, command: &Command) -> Result<Verdict, Status> {
+        if (command.dword(11), command.dword(10) & 0b111) != (property::CONFIGURATION, 0) {
+            return Err(Status::INVALID_FIELD);
+        }
+        let (before, after) = (self.configuration, command.dword(12));
+        self.configuration = after;
+        if before & !after & property::ENABLE != 0 {
+            *self = Self::new(self.identity.clone(), self.keep_alive);
+            Ok(Verdict::Reset)
+        } else if before & property::SHUTDOWN == 0 && after & property::SHUTDOWN != 0 {
+            Ok(Verdict::Shutdown)
+        } else {
+            done(0u8)
+        }
+    }
+
+    fn identify(&self, command: &Command, subsystem: &dyn Subsystem) -> Result<Verdict, Status> {
+        const NAMESPACE: u8 = 0;
+        const CONTROLLER: u8 = 1;
+        const ACTIVE_LIST: u8 = 2;
+        const DESCRIPTORS: u8 = 3;
+        const COMMAND_SET_LIMITS: u8 = 6;
+        let id = command.namespace();
+        match command.dword(10) as u8 {
+            CONTROLLER => send(self.identity.page()),
+            _ if self.identity.is_discovery() => Err(Status::INVALID_FIELD),
+            COMMAND_SET_LIMITS if command.dword(11) >> 24 == 0 => send(Page::new(PAGE)),
+            ACTIVE_LIST if id < EVERY_NAMESPACE - 1 => {
+                send(identify::list(subsystem.ids().into_iter().filter(|other| *other > id)))
+            }
+            NAMESPACE | DESCRIPTORS | ACTIVE_LIST if !(1..=NAMESPACES).contains(&id) => {
+                Err(Status::INVALID_NAMESPACE)
+            }
+            kind @ (NAMESPACE | DESCRIPTORS) => match (subsystem.namespace(id), kind) {
+                (Lookup::Pending, _) => Ok(Verdict::Wait),
+                (Lookup::Active(namespace), NAMESPACE) => send(namespace.page()),
+                (Lookup::Active(namespace), _) => send(namespace.descriptors()),
+                (Lookup::Inactive, NAMESPACE) => send(Page::new(PAGE)),
+                (Lookup::Inactive, _) => Err(Status::INVALID_NAMESPACE),
+            },
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    fn get_log(
+        &mut self,
+        command: &Command,
+        length: u32,
+        subsystem: &dyn Subsystem,
+    ) -> Result<Verdict, Status> {
+        const RETAINS_EVENT: u32 = 1 << 15;
+        let dwords = u64::from(command.dword(10) >> 16 | command.dword(11) << 16) + 1;
+        let (offset, id) = (command.qword(12), command.namespace());
+        if dwords * 4 != length.into() {
+            return Err(Status::SGL_LENGTH);
+        }
+        let page = match (command.dword(10) as u8, self.identity.is_discovery()) {
+            (logs::DISCOVERY, true) => logs::discovery(&subsystem.listener()),
+            (logs::ERRORS, false) => Page::new(64),
+            (logs::HEALTH, false) if id == 0 || id == EVERY_NAMESPACE => {
+                logs::health(subsystem.usage(None))
+            }
+            (logs::HEALTH, false) if subsystem.namespace(id) == Lookup::Inactive => {
+                return Err(Status::INVALID_NAMESPACE);
+            }
+            (logs::HEALTH, false) => logs::health(subsystem.usage(Some(id))),
+            (logs::FIRMWARE_SLOTS, false) => logs::firmware_slots(),
+            (logs::EFFECTS, false) => logs::effects(),
+            (logs::CHANGED_NAMESPACES, false) => {
+                let is_overfull = self.changed.len() > PAGE / 4;
+                let page = if is_overfull {
+                    identify::list([EVERY_NAMESPACE].into_iter())
+                } else {
+                    identify::list(self.changed.iter().copied())
+                };
+                if command.dword(10) & RETAINS_EVENT == 0 {
+                    (self.changed, self.has_told) = (BTreeSet::new(), false);
+                }
+                page
+            }
+            _ => return Err(Status::INVALID_LOG_PAGE),
+        };
+        let rest = usize::try_from(offset)
+            .ok()
+            .filter(|offset| offset % 4 == 0)
+            .and_then(|offset| page.0.get(offset..));
+        send(Page(rest.ok_or(Status::INVALID_FIELD)?.into()))
+    }
+
+    fn get_feature(&self, feature: u8) -> Result<Verdict, Status> {
+        match feature {
+            feature::KEEP_ALIVE => done(self.keep_alive.as_millis() as u32),
+            feature::NOTICES => done(self.notices),
+            _ if self.identity.is_discovery() => Err(Status::INVALID_FIELD),
+            feature::WRITE_CACHE => done(self.caches_writes),
+            feature::QUEUES => done(u32::from(self.io_queues - 1) * 0x1_0001),
+            _ if feature::FIXED.contains(&feature) => done(0u8),
+            _ => Err(Status::INVALID_FIELD),
+        }
+    }
+
+    fn set_feature(&mut self, command: &Command) -> Result<Verdict, Status> {
+        let (feature, value) = (command.dword(10) as u8, command.dword(11));
+        let asked = (value as u16).min((value >> 16) as u16);
+        match feature {
+            _ if command.dword(10) >> 31 != 0 => return Err(Status::NOT_SAVEABLE),
+            feature::KEEP_ALIVE => self.keep_alive = Duration::from_millis(value.into()),
+            feature::NOTICES => self.notices = value,
+            feature::WRITE_CACHE => self.caches_writes = value & 1 != 0,
+            feature::QUEUES if asked != u16::MAX => {
+                self.io_queues = self.identity.fabric.io_queues().min(asked + 1)
+            }
+            _ => return Err(Status::INVALID_FIELD),
+        }
+        self.get_feature(feature)
+    }
+}
