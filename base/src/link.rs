@@ -6,13 +6,17 @@ use std::{fmt, os::fd::BorrowedFd, time::Instant};
 
 /// In order of preference.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "kebab-case")]
 pub enum Transport {
     Rdma,
     Udp,
     Ip,
     /// Sun's own protocol, which is taken only when asked for.
     Classic,
+    /// This and the rest are for other people's clients.
+    Nbd,
+    NvmeTcp,
+    NvmeRdma,
 }
 
 impl fmt::Display for Transport {
@@ -22,6 +26,9 @@ impl fmt::Display for Transport {
             Self::Udp => "UDP",
             Self::Ip => "raw IP",
             Self::Classic => "classic nd",
+            Self::Nbd => "NBD",
+            Self::NvmeTcp => "NVMe/TCP",
+            Self::NvmeRdma => "NVMe/RDMA",
         })
     }
 }

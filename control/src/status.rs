@@ -82,6 +82,19 @@ pub struct SessionStatus {
     pub paths: Vec<PathStatus>,
 }
 
+impl SessionStatus {
+    pub const fn new(transport: Transport, address: IpAddr) -> Self {
+        Self {
+            transport,
+            address,
+            name: None,
+            resent_packets: 0,
+            is_silent: false,
+            paths: Vec::new(),
+        }
+    }
+}
+
 /// Requests that came on one path, whatever their answers. RTRS counts every request as a read or a write.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PathStatus {

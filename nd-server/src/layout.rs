@@ -36,6 +36,8 @@ pub struct Client {
     pub macs: Vec<[u8; 6]>,
     /// Sun's MAXPACKS: the packets in a window of a classic read.
     pub max_packets: Option<u8>,
+    /// What it must call itself on NVMe.
+    pub host_nqn: Option<String>,
     pub units: BTreeMap<UnitName, Unit>,
 }
 
@@ -78,6 +80,11 @@ pub struct DiskId {
     pub device: u64,
     /// 0 for a block device.
     pub inode: u64,
+}
+
+impl DiskId {
+    /// The `device` of the library's files. No real device has this number.
+    pub const LIBRARY: u64 = u64::MAX;
 }
 
 impl Client {

@@ -9,6 +9,7 @@ pub mod doors;
 pub mod group;
 pub mod images;
 pub mod layout;
+mod listening;
 pub mod local;
 mod log;
 pub mod message;

@@ -54,13 +54,18 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
     let control = flags.control.unwrap_or(defaults.control);
     let needs_table = flags.table.is_some() || flags.dev_search_path.is_none();
     let table = flags.table.unwrap_or(defaults.table);
+    let nbd_tls = flags.stock.tls().map_err(anyhow::Error::msg)?;
     let state = StateDir::lock(&state_dir)?;
     Listener::make_way(&control)?;
     let starting =
         flags.daemon.then(|| Starting::detach(&state_dir.join("nd-server.log"))).transpose()?;
     let pid_file = flags.pid_file.or_else(|| flags.daemon.then(|| state_dir.join("nd-server.pid")));
     let own_files = [table.clone(), flags.config.unwrap_or(defaults.config)];
-    let own_files = own_files.into_iter().chain(pid_file.clone()).collect();
+    let own_files = own_files
+        .into_iter()
+        .chain(pid_file.clone())
+        .chain(flags.stock.nbd_tls_key.clone())
+        .collect();
     let search_path = flags.dev_search_path.map(|pattern| {
         SearchPath::new(&pattern, &state_dir, own_files).map_err(|error| {
             anyhow::anyhow!("cannot search {pattern:?} ({error}): give --dev-search-path a folder")
@@ -100,6 +105,10 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
         udp: flags.udp,
         rdma: flags.rdma,
         rdma_limits,
+        nbd: flags.stock.nbd,
+        nvme_tcp: flags.stock.nvme_tcp,
+        nvme_rdma: flags.stock.nvme_rdma,
+        nbd_tls,
         strangers: flags.strangers.unwrap_or(true),
         search_path,
     };

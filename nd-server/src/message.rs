@@ -31,6 +31,10 @@ pub enum Identity {
     Session(u128),
     /// A Sun. It cannot be seen to reboot, so each of its writes says which version it runs under.
     Classic,
+    /// An NBD client, by a number that the connections of one program share as far as that can be guessed.
+    Nbd(u64),
+    /// An NVMe host, by a number that lasts across its reconnects, and its reboots too.
+    Nvme(u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -71,6 +75,8 @@ pub struct Grant {
     /// Bytes.
     pub block_size: u32,
     pub sync: bool,
+    /// Differs for each generation and each life of a clone. 0 for a device.
+    pub origin: u64,
 }
 
 /// Held by whoever has yet to finish with a change. Its maker learns when the last copy is dropped.

@@ -3,21 +3,20 @@
 use crate::core::thread::CoreMail;
 use crate::core::{self, Core, Records, Setup};
 use crate::disks::{Disks, Ring, Workers};
-use crate::doors::{Listening, classic, nd, rnbd};
+use crate::doors::{Listening, nbd};
 use crate::group::Units;
 use crate::group::thread::{Group, GroupMail};
 use crate::layout::Layout;
+use crate::listening::{address_of, listen};
 use crate::message::Unsettled;
 use crate::search::{SearchPath, errands::Errands};
 use nd_base::Transport;
 use nd_control::status::{Activity, TransportStatus};
 use nd_proto::extended::packet::{Body, Envelope, MIN_PACKET, Packet};
 use nd_sys::datagram::{Outbox, Outlet, Sharing, Socket};
-use nd_sys::interfaces::{
-    NoSuchInterface, broadcast_routes, interface_index, is_directly_attached,
-};
+use nd_sys::interfaces::{NoSuchInterface, broadcast_routes, is_directly_attached};
 use nd_sys::{Postbox, mailbox, random_u64};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 use std::{io, path::PathBuf, sync::mpsc, thread};
 use tracing::{info, warn};
@@ -48,6 +47,11 @@ pub struct Options {
     pub udp: Option<Listen>,
     pub rdma: Option<Listen>,
     pub rdma_limits: rtrs::ServerConfig,
+    /// These three are off unless asked for.
+    pub nbd: Option<Listen>,
+    pub nvme_tcp: Option<Listen>,
+    pub nvme_rdma: Option<Listen>,
+    pub nbd_tls: Option<nbd::TlsSettings>,
     /// Whether machines that are in no table may read public units from a directly attached network.
     pub strangers: bool,
     pub search_path: Option<SearchPath>,
@@ -218,99 +222,4 @@ fn disks(has_io_uring: &mut bool) -> io::Result<Box<dyn Disks>> {
     }
     *has_io_uring = false;
     Ok(Box::new(Workers::new()?))
-}
-
-fn listen(options: &Options, groups: usize) -> Result<Vec<Listening>, StartError> {
-    let interfaces = options
-        .interfaces
-        .iter()
-        .map(|name| interface_index(name))
-        .collect::<Result<Vec<u32>, _>>()?;
-    let mut transports: Vec<Listening> = Vec::new();
-    let mut offer = |transport: Transport,
-                     was_asked_for: bool,
-                     opened: io::Result<Listening>,
-                     address: Option<SocketAddr>| {
-        match opened {
-            Ok(listening) => transports.push(listening),
-            Err(error) if was_asked_for || error.kind() == io::ErrorKind::AddrInUse => {
-                return Err(StartError::Transport {
-                    transport,
-                    advice: advice(transport, address, &error),
-                });
-            }
-            Err(error) => {
-                info!("not serving on {transport}: {}", advice(transport, address, &error))
-            }
-        }
-        Ok(())
-    };
-    if let Some(address) = address_of(options.udp, nd_proto::UDP_PORT) {
-        offer(
-            Transport::Udp,
-            options.udp.is_some(),
-            nd::sockets::listen_on_udp(address, groups, &interfaces),
-            Some(address),
-        )?;
-    }
-    if options.raw_ip != Some(false) {
-        offer(
-            Transport::Ip,
-            options.raw_ip.is_some(),
-            nd::sockets::listen_on_raw_ip(groups, &interfaces),
-            None,
-        )?;
-    }
-    if options.classic.or(options.raw_ip) != Some(false) {
-        offer(
-            Transport::Classic,
-            options.classic.is_some(),
-            classic::listen(groups - 1, &interfaces, options.strangers),
-            None,
-        )?;
-    }
-    if let Some(address) = address_of(options.rdma, rtrs::DEFAULT_PORT) {
-        let searches = options.search_path.is_some();
-        let opened = rnbd::listen(address, options.rdma_limits, groups, &interfaces, searches);
-        let is_tuned = options.rdma_limits != rtrs::ServerConfig::default();
-        offer(
-            Transport::Rdma,
-            options.rdma.is_some() || is_tuned || searches,
-            opened,
-            Some(address),
-        )?;
-    }
-    if transports.is_empty() { Err(StartError::NoTransport) } else { Ok(transports) }
-}
-
-fn address_of(listen: Option<Listen>, default_port: u16) -> Option<SocketAddr> {
-    match listen {
-        Some(Listen::Off) => None,
-        Some(Listen::At(address)) => Some(address),
-        Some(Listen::On) | None => Some((Ipv6Addr::UNSPECIFIED, default_port).into()),
-    }
-}
-
-fn advice(transport: Transport, address: Option<SocketAddr>, error: &io::Error) -> String {
-    let flag = match transport {
-        Transport::Rdma => "--rdma",
-        Transport::Udp => "--udp",
-        Transport::Ip => "--ip",
-        Transport::Classic => "--classic",
-    };
-    match (error.kind(), address.map(|address| (address.ip(), address.port()))) {
-        (io::ErrorKind::AddrInUse, Some((_, port))) => format!(
-            "port {port} is in use: stop the program that has it, or choose another with {flag}"
-        ),
-        (io::ErrorKind::AddrNotAvailable, Some((ip, _))) => {
-            format!("{ip} is not an address of this machine: give {flag} one that is")
-        }
-        (io::ErrorKind::PermissionDenied, Some((_, port))) if port < 1024 => {
-            format!("port {port} needs privilege: run as root, or give {flag} a port above 1023")
-        }
-        (io::ErrorKind::PermissionDenied, None) => {
-            format!("it needs privilege: run as root or with CAP_NET_RAW, or use {flag} off")
-        }
-        _ => error.to_string(),
-    }
 }

@@ -62,6 +62,12 @@ enum Action {
         #[arg(value_name = "ADDRESS", required = true)]
         addresses: Vec<String>,
     },
+    /// Admit a client on NVMe only under this host NQN
+    Hostnqn {
+        client: String,
+        /// What its /etc/nvme/hostnqn holds, or any
+        nqn: String,
+    },
     /// Start serving
     Son,
     /// Stop serving: clients wait
@@ -147,6 +153,7 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         Action::Alias { client, addresses } => {
             command("alias", [client].into_iter().chain(addresses))?
         }
+        Action::Hostnqn { client, nqn } => command("hostnqn", [client, nqn])?,
         Action::Son => command("son", [])?,
         Action::Soff => command("soff", [])?,
         Action::Clear => command("clear", [])?,

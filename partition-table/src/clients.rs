@@ -19,6 +19,8 @@ pub struct Client {
     pub unresolved: Vec<String>,
     /// Sun's MAXPACKS, unless it is left to the default.
     pub max_packets: Option<u8>,
+    /// What it must call itself on NVMe.
+    pub host_nqn: Option<String>,
 }
 
 impl Client {
@@ -71,7 +73,8 @@ impl Clients {
 fn names(command: &Command) -> Vec<ClientName> {
     match command {
         Command::User(user) => user.client.iter().cloned().collect(),
-        Command::Clone(CloneLine { recipient: Recipient::Client(client), .. }) => {
+        Command::Clone(CloneLine { recipient: Recipient::Client(client), .. })
+        | Command::HostNqn { client, .. } => {
             vec![client.clone()]
         }
         Command::Ether { client, mac, .. } => vec![client.clone(), ClientName::Mac(*mac)],
@@ -171,6 +174,7 @@ impl Sets {
                     macs: Vec::new(),
                     unresolved: Vec::new(),
                     max_packets: None,
+                    host_nqn: None,
                 });
             } else {
                 client_of.push(client_of[root]);

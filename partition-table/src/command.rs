@@ -75,6 +75,11 @@ pub enum Command {
         client: ClientName,
         others: Vec<ClientName>,
     },
+    /// `None` takes any NQN from the client's addresses.
+    HostNqn {
+        client: ClientName,
+        nqn: Option<String>,
+    },
     Version(u32),
     Son,
     Soff,
@@ -125,6 +130,11 @@ impl Command {
                     others.iter().filter_map(|word| fields.take(plain(word).parse())).collect();
                 return Some(Self::Alias { client: client?, others });
             }
+            ("hostnqn", [client, nqn]) => {
+                let (client, nqn) =
+                    (fields.take(plain(client).parse()), fields.take(parse_nqn(nqn)));
+                return Some(Self::HostNqn { client: client?, nqn: nqn? });
+            }
             ("version", [number]) => {
                 return fields.take(parse_number(number, "version", u32::MAX)).map(Self::Version);
             }
@@ -136,11 +146,12 @@ impl Command {
             ("clone", _) => "clone CLIENT UNIT ndpN [keep|reset] [swap=SIZE] [sync]",
             ("ether", _) => "ether CLIENT MAC [MAXPACKS]",
             ("alias", _) => "alias CLIENT ADDRESS...",
+            ("hostnqn", _) => "hostnqn CLIENT NQN|any",
             ("version", _) => "version NUMBER",
             ("son" | "soff" | "clear", _) => &name,
             _ => {
                 return fields.take(Err(format!(
-                    "{name:?} is not a command: write user, clone, ether, alias, version, son, soff or clear, or start a comment with #"
+                    "{name:?} is not a command: write user, clone, ether, alias, hostnqn, version, son, soff or clear, or start a comment with #"
                 )));
             }
         };
@@ -203,6 +214,22 @@ fn parse_user(
 fn parse_number(word: &str, what: &str, most: u32) -> Result<u32, String> {
     let number = plain(word).parse().ok().filter(|number| *number <= most);
     number.ok_or_else(|| format!("{word:?} is not a {what}: write a number from 0 to {most}"))
+}
+
+fn parse_nqn(word: &str) -> Result<Option<String>, String> {
+    const MOST_BYTES: usize = 223;
+    match plain(word) {
+        any if any.eq_ignore_ascii_case("any") => Ok(None),
+        nqn if nqn.starts_with("nqn.")
+            && nqn.len() <= MOST_BYTES
+            && nqn.bytes().all(|byte| byte.is_ascii_graphic()) =>
+        {
+            Ok(Some(nqn))
+        }
+        _ => Err(format!(
+            "{word:?} is not an NQN: write what /etc/nvme/hostnqn holds on the client, or any"
+        )),
+    }
 }
 
 fn parse_max_packets(word: &str) -> Result<u8, String> {
@@ -302,6 +329,9 @@ impl fmt::Display for Command {
             Self::Alias { client, others } => {
                 write!(f, "alias {client}")?;
                 others.iter().try_for_each(|other| write!(f, " {other}"))
+            }
+            Self::HostNqn { client, nqn } => {
+                write!(f, "hostnqn {client} {}", quote(nqn.as_deref().unwrap_or("any")))
             }
             Self::Version(version) => write!(f, "version {version}"),
             Self::Son => f.write_str("son"),

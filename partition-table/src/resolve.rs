@@ -131,6 +131,7 @@ pub fn resolve(
     checks::check(&mut units, &machine.mounts(), findings);
     check_names(&mut units, &clients, findings);
     set_max_packets(&settled, &mut clients);
+    set_host_nqns(&settled, &mut clients);
     Resolved { units, clones, clients, settled }
 }
 
@@ -212,6 +213,16 @@ fn set_max_packets(table: &Table, clients: &mut Clients) {
         };
         if let Some(index) = clients.find(name) {
             clients.list[index].max_packets = (count != 0).then_some(count);
+        }
+    }
+}
+
+fn set_host_nqns(table: &Table, clients: &mut Clients) {
+    for line in &table.lines {
+        if let Some(Command::HostNqn { client, nqn }) = &line.command
+            && let Some(index) = clients.find(client)
+        {
+            clients.list[index].host_nqn.clone_from(nqn);
         }
     }
 }

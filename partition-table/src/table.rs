@@ -84,7 +84,7 @@ fn too_many_lines() -> String {
 pub struct Table {
     pub version: u32,
     pub serving: bool,
-    /// The `user`, `clone`, `ether` and `alias` lines.
+    /// The `user`, `clone`, `ether`, `alias` and `hostnqn` lines.
     pub(crate) lines: Vec<Line>,
 }
 
@@ -116,13 +116,14 @@ impl Table {
 
     /// A client's later `ether` line replaces its earlier one, as when a board is swapped.
     fn drop_repeated_names(&mut self) {
-        let (mut ethers, mut aliases) = (HashSet::new(), HashSet::new());
+        let (mut ethers, mut aliases, mut nqns) = (HashSet::new(), HashSet::new(), HashSet::new());
         self.lines.reverse();
         self.lines.retain(|line| match &line.command {
             Some(Command::Ether { client, .. }) => ethers.insert(client.clone()),
             Some(Command::Alias { client, others }) => {
                 aliases.insert((client.clone(), others.clone()))
             }
+            Some(Command::HostNqn { client, .. }) => nqns.insert(client.clone()),
             _ => true,
         });
         self.lines.reverse();

@@ -98,6 +98,7 @@ impl Opened {
                 addresses: client.addresses.clone(),
                 macs: client.macs.iter().map(|mac| mac.0).collect(),
                 max_packets: client.max_packets,
+                host_nqn: client.host_nqn.clone(),
                 units: BTreeMap::new(),
             })
             .collect();

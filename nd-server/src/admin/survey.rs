@@ -37,6 +37,7 @@ impl Survey {
                     (user.client.as_ref(), &[][..])
                 }
                 Command::Clone(CloneLine { recipient: Recipient::Client(client), .. })
+                | Command::HostNqn { client, .. }
                 | Command::Ether { client, .. } => (Some(client), &[][..]),
                 Command::Alias { client, others } => (Some(client), &others[..]),
                 _ => continue,

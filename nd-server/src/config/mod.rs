@@ -1,6 +1,7 @@
 //! The flags, and `nd.toml`, whose keys are read as flags so that the two cannot drift apart.
 
 mod boot;
+mod stock;
 
 use clap::{
     Arg, ArgAction, CommandFactory, FromArgMatches, Parser, ValueHint, parser::ValueSource,
@@ -77,6 +78,8 @@ pub struct Flags {
     #[arg(long, value_name = "N", value_parser = parse_threads)]
     pub threads: Option<usize>,
     #[command(flatten)]
+    pub stock: stock::StockFlags,
+    #[command(flatten)]
     pub boot: boot::BootFlags,
 }
 
@@ -141,6 +144,7 @@ impl Flags {
             &mut flags.control,
             &mut flags.pid_file,
             &mut flags.dev_search_path,
+            &mut flags.stock.nbd_tls_key,
             &mut flags.boot.boot_loaders,
         ]
         .into_iter()

@@ -192,14 +192,17 @@ impl Core {
 fn claim_of(request: &OpenRequest) -> Option<Claim> {
     match request.identity {
         Identity::Claim(claim) => Some(claim),
-        Identity::Session(_) | Identity::Classic => None,
+        _ => None,
     }
 }
 
 /// The name under which the server remembers a client's stamp, where the client does not.
 fn unstamped_session(request: &OpenRequest) -> Option<String> {
     match request.identity {
-        Identity::Claim(Claim { stamp: Some(_), .. }) | Identity::Classic => None,
+        Identity::Claim(Claim { stamp: Some(_), .. })
+        | Identity::Classic
+        | Identity::Nbd(_)
+        | Identity::Nvme(_) => None,
         Identity::Claim(Claim { holder, .. }) => {
             Some(format!("{:016x}{:016x}/{}", holder.boot, holder.scope, request.target))
         }

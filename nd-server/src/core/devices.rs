@@ -60,8 +60,8 @@ impl Core {
     pub(super) fn unit_meant(&self, request: &OpenRequest) -> Option<nd_base::UnitName> {
         let (unit, session) = match (&request.target, request.identity) {
             (Target::Unit(unit), _) => return Some(*unit),
-            (Target::Device(name), Identity::Claim(_) | Identity::Classic) => return name.unit,
             (Target::Device(name), Identity::Session(session)) => (name.unit?, session),
+            (Target::Device(name), _) => return name.unit,
         };
         let client = self.layout.client_at(request.peer);
         let is_public = self.layout.unit(None, unit).is_some();
@@ -111,7 +111,14 @@ impl Core {
             ..Lease::new(request.clone(), client.clone(), place)
         };
         self.leases.insert(key, lease);
-        Ok(Some(Grant { client, target: request.target.clone(), store, block_size, sync: false }))
+        Ok(Some(Grant {
+            client,
+            target: request.target.clone(),
+            store,
+            block_size,
+            sync: false,
+            origin: 0,
+        }))
     }
 
     /// A device's lease lasts until its writes have left the cache.

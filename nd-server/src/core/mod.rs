@@ -17,7 +17,7 @@ pub use devices::{Errand, Outcome};
 pub use records::Records;
 
 use crate::images::Loan;
-use crate::layout::{Client, Layout, Place, Unit};
+use crate::layout::{Client, DiskId, Layout, Place, Unit};
 use crate::local::LocalDevice;
 use crate::log::Throttle;
 use crate::message::{Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup, Unsettled};
@@ -353,6 +353,7 @@ fn grant(client: &Arc<str>, unit: &Unit, request: &OpenRequest) -> Result<Grant,
         target: request.target.clone(),
         store,
         block_size: SECTOR as u32,
+        origin: if unit.place.disk.device == DiskId::LIBRARY { unit.place.disk.inode } else { 0 },
         sync: unit.sync,
     })
 }

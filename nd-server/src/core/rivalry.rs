@@ -30,7 +30,9 @@ pub fn relation(newcomer: &OpenRequest, writer: &OpenRequest) -> Relation {
         {
             Relation::Fellow
         }
-        (Identity::Classic, Identity::Classic) => Relation::Fellow,
+        (Identity::Classic, Identity::Classic)
+        | (Identity::Nbd(_), Identity::Nbd(_))
+        | (Identity::Nvme(_), Identity::Nvme(_)) => Relation::Fellow,
         // A classic client never closes, so nd-client at its address is the only sign that it has gone.
         (Identity::Claim(_), Identity::Classic) => Relation::Successor,
         _ => Relation::Rival,

@@ -1,8 +1,10 @@
 //! How a poll group has its stores do work without waiting for them.
 
+mod inquiry;
 mod ring;
 mod workers;
 
+pub use inquiry::{Inquiry, runs_in};
 pub use ring::Ring;
 pub use workers::Workers;
 
@@ -18,6 +20,8 @@ pub struct Task {
     pub key: usize,
     pub store: Arc<dyn Store>,
     pub request: Request,
+    /// Takes the place of the request, which then gives only a range.
+    pub inquiry: Option<Inquiry>,
     /// A read's or write's data is at its start.
     pub buffer: Option<Buffer>,
 }
@@ -27,6 +31,9 @@ impl Task {
     pub fn perform(&mut self) -> Result<(), Errno> {
         let length = if self.request.op.carries_data() { self.request.length as usize } else { 0 };
         let data = self.buffer.as_mut().map_or(&mut [][..], Buffer::bytes_mut);
+        if let Some(inquiry) = self.inquiry {
+            return inquiry.perform(&*self.store, &self.request, data);
+        }
         self.store.perform(&self.request, data.get_mut(..length).ok_or(Errno::EINVAL)?)
     }
 }

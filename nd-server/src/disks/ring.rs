@@ -34,7 +34,7 @@ impl Ring {
     }
 
     fn entry(task: &Task) -> Option<squeue::Entry> {
-        let direct = task.store.direct(&task.request)?;
+        let direct = task.store.direct(&task.request).filter(|_| task.inquiry.is_none())?;
         let (fd, length) = (types::Fd(direct.fd.as_raw_fd()), task.request.length);
         let data = || {
             task.buffer

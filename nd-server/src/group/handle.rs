@@ -1,10 +1,10 @@
 //! One open of one unit, and the one place where a request is checked against it.
 
-use crate::message::{Grant, OpenRequest, Owner, Unsettled};
+use crate::message::{Grant, Identity, OpenRequest, Owner, Unsettled};
 use nd_base::{Errno, Geometry, Op, Refusal, Request};
 use nd_control::status::{Counters, OpenUnit};
 use nd_proto::extended::MAX_TRANSFER;
-use nd_sys::Buffer;
+
 use std::sync::Arc;
 use store::Store;
 
@@ -70,17 +70,19 @@ impl Handle {
         })
     }
 
-    /// The request as it is to be carried out, with only the flushes that it needs.
-    pub fn check(&self, request: &Request, buffer: Option<&Buffer>) -> Result<Request, Errno> {
+    /// The request as it is to be carried out, with only the flushes that it needs. Its buffer has `room` bytes.
+    pub fn check(&self, request: &Request, room: usize) -> Result<Request, Errno> {
         let grant = self.live_grant().ok_or(Refusal::REVOKED)?;
         let (writes, changes) = (self.request.access.writes(), request.op.changes_data());
         match request.op {
-            Op::Flush => Ok(Request { fua: writes, ..Request::FLUSH }),
+            // An NVMe host becomes a writer only by writing, but may have written before a reconnect.
+            Op::Flush => Ok(Request {
+                fua: writes || matches!(self.request.identity, Identity::Nvme(_)),
+                ..Request::FLUSH
+            }),
             _ if changes && !writes => Err(Errno::EROFS),
             _ if request.end() > grant.store.size() => Err(Errno::EINVAL),
-            op if op.carries_data() && request.length as usize > buffer.map_or(0, Buffer::size) => {
-                Err(Errno::EINVAL)
-            }
+            op if op.carries_data() && request.length as usize > room => Err(Errno::EINVAL),
             _ => Ok(Request {
                 fua: changes && (request.fua || grant.sync),
                 preflush: request.preflush && writes,

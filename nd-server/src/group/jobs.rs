@@ -1,7 +1,7 @@
 //! A request's way through a group: an optional flush, its own work, and another optional flush.
 
 use super::Units;
-use crate::disks::Task;
+use crate::disks::{Inquiry, Task};
 use crate::door::Event;
 use crate::message::{HandleId, Owner};
 use nd_base::{Errno, Op, Refusal, Request};
@@ -16,12 +16,42 @@ pub(super) struct Job {
     request: Request,
     /// What is still to do. Each step takes itself off.
     rest: Request,
+    inquiry: Option<Inquiry>,
     buffer: Option<Buffer>,
 }
 
 impl Units {
     /// Checks and starts a request. A read's or write's data is at the start of `buffer`. [`Event::Done`] follows.
     pub fn submit(&mut self, id: HandleId, tag: u64, request: Request, buffer: Option<Buffer>) {
+        self.begin(id, tag, request, None, buffer);
+    }
+
+    /// As `submit`, for a question about the range of a read. The range may be longer than the buffer.
+    pub fn inquire(
+        &mut self,
+        id: HandleId,
+        tag: u64,
+        range: Request,
+        inquiry: Inquiry,
+        buffer: Buffer,
+    ) {
+        self.begin(
+            id,
+            tag,
+            Request::new(Op::Read, range.offset, range.length),
+            Some(inquiry),
+            Some(buffer),
+        );
+    }
+
+    fn begin(
+        &mut self,
+        id: HandleId,
+        tag: u64,
+        request: Request,
+        inquiry: Option<Inquiry>,
+        buffer: Option<Buffer>,
+    ) {
         let Some(handle) = self.handle(id) else {
             let done = Event::Done {
                 token: u64::MAX,
@@ -33,12 +63,15 @@ impl Units {
             return self.tell(Owner { door: self.door, token: u64::MAX }, done);
         };
         handle.jobs += 1;
-        let checked = handle.check(&request, buffer.as_ref());
+        let room =
+            if inquiry.is_some() { usize::MAX } else { buffer.as_ref().map_or(0, Buffer::size) };
+        let checked = handle.check(&request, room);
         let key = self.jobs.insert(Job {
             slot: id.slot,
             tag,
             request,
             rest: checked.unwrap_or(request),
+            inquiry,
             buffer,
         });
         match checked {
@@ -80,6 +113,7 @@ impl Units {
                 key,
                 store: grant.store.clone(),
                 request,
+                inquiry: job.inquiry,
                 buffer: job.buffer.take(),
             });
             self.has_new_tasks = true;
@@ -102,6 +136,7 @@ impl Units {
                 key: slot,
                 store: store.clone(),
                 request: Request::FLUSH,
+                inquiry: None,
                 buffer: None,
             });
             self.has_new_tasks = true;
@@ -170,12 +205,15 @@ impl Units {
     }
 
     fn finish(&mut self, key: usize, result: Result<(), Errno>) {
-        let Some(Job { slot, tag, request, buffer, .. }) = self.jobs.try_remove(key) else {
+        let Some(Job { slot, tag, request, inquiry, buffer, .. }) = self.jobs.try_remove(key)
+        else {
             return;
         };
         let Some(handle) = self.handles.get_mut(slot) else { return };
         handle.jobs -= 1;
-        handle.count(&request, result);
+        if inquiry.is_none() || result.is_err() {
+            handle.count(&request, result);
+        }
         let owner = handle.owner;
         self.tell(owner, Event::Done { token: owner.token, tag, request, buffer, result });
         self.retire_if_drained(slot);

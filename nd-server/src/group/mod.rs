@@ -25,6 +25,7 @@ const POOL_BUFFERS: usize = 1024;
 /// A group's way to the units, for its doors. It owns no socket and no clock.
 pub struct Units {
     layout: Arc<Layout>,
+    layout_changes: u64,
     state: ServerState,
     handles: Slab<Handle>,
     last_serial: u64,
@@ -52,6 +53,7 @@ impl Units {
     pub fn new(now: Instant, disks: Box<dyn Disks>) -> io::Result<Self> {
         Ok(Self {
             layout: Arc::default(),
+            layout_changes: 0,
             state: ServerState::default(),
             handles: Slab::new(),
             last_serial: 0,
@@ -73,6 +75,11 @@ impl Units {
     /// For knowing whom to talk to. Whether they may open anything is the core's to say.
     pub fn layout(&self) -> &Layout {
         &self.layout
+    }
+
+    /// Rises whenever there is a new layout.
+    pub fn layout_changes(&self) -> u64 {
+        self.layout_changes
     }
 
     pub fn state(&self) -> ServerState {
@@ -112,7 +119,20 @@ impl Units {
 
     /// The unit's present size and limits. None unless it is open.
     pub fn geometry(&self, id: HandleId) -> Option<Geometry> {
-        self.handles.get(id.slot).filter(|handle| handle.serial == id.serial)?.geometry()
+        self.peek(id)?.geometry()
+    }
+
+    /// See [`crate::message::Grant::origin`]. None unless it is open.
+    pub fn origin(&self, id: HandleId) -> Option<u64> {
+        Some(self.peek(id)?.grant.as_ref()?.origin)
+    }
+
+    pub fn counters(&self, id: HandleId) -> Counters {
+        self.peek(id).map(|handle| handle.counters).unwrap_or_default()
+    }
+
+    fn peek(&self, id: HandleId) -> Option<&Handle> {
+        self.handles.get(id.slot).filter(|handle| handle.serial == id.serial)
     }
 
     /// A buffer of [`MAX_TRANSFER`] bytes, for a connection that holds `held` already. When few are left they are kept
@@ -178,6 +198,7 @@ impl Units {
             }
             ToGroup::Changed { layout, state, unsettled } => {
                 self.layout = layout;
+                self.layout_changes += 1;
                 if std::mem::replace(&mut self.state, state) != state {
                     self.events.push_back((None, Event::StateChanged));
                 }

@@ -71,6 +71,8 @@ pub enum Opener {
     Disk { boot: u64, lineage: u64 },
     Session(u64),
     Sun,
+    Nbd(u64),
+    Nvme(u64),
 }
 
 impl Opener {
@@ -81,6 +83,8 @@ impl Opener {
             }
             Identity::Session(session) => Self::Session((session >> 64) as u64 ^ session as u64),
             Identity::Classic => Self::Sun,
+            Identity::Nbd(program) => Self::Nbd(program),
+            Identity::Nvme(host) => Self::Nvme(host),
         }
     }
 
@@ -93,7 +97,7 @@ impl Opener {
     pub(super) fn boot(self) -> Option<u64> {
         match self {
             Self::Disk { boot, .. } | Self::Session(boot) => Some(boot),
-            Self::Sun => None,
+            Self::Sun | Self::Nbd(_) | Self::Nvme(_) => None,
         }
     }
 }

@@ -81,19 +81,33 @@ impl Library {
 
 impl Draft<'_> {
     fn lend(&mut self, want: &Want) -> Result<Lent, Refusal> {
-        let pinned = self.catalog.pin(&want.names, want.unit, want.opener).map(|pin| pin.file);
+        let pin = self.catalog.pin(&want.names, want.unit, want.opener);
+        let pinned = match pin.filter(|pin| !pin.is_lapsed || want.opener.is_lasting()) {
+            None if matches!(want.opener, Opener::Nbd(_)) && want.unit.is_public() => {
+                self.orphaned_by_restart(want)?
+            }
+            pin => pin.map(|pin| pin.file),
+        };
         let (file, store) = match want.kept {
             Some(Kept::Own(template)) => self.choose_overlay(want, template, pinned),
             _ => self.choose_generation(want, pinned),
         }?;
         let owner = self.note_pin(want, file);
         let borrower = Borrower { owner, unit: want.unit, opener: want.opener, file };
-        // No real device has this number.
-        let disk = DiskId { device: u64::MAX, inode: file.0 };
+        let disk = DiskId { device: DiskId::LIBRARY, inode: file.0 };
         let placed = |store: Arc<dyn Store>| {
             (Place { disk, start: Sectors(0), size: Sectors::within(store.size()) }, store)
         };
         Ok(Lent { store: store.map(placed), loan: Loan::new(&self.library.loans, borrower) })
+    }
+
+    /// NBD's reconnects look like new clients. So for a while after a restart, a machine gets what it was cut off from.
+    fn orphaned_by_restart(&self, want: &Want) -> Result<Option<FileId>, Refusal> {
+        let is_its_own =
+            |(owner, pin): &&(String, Pin)| pin.unit == want.unit && want.names.contains(owner);
+        let mut files = self.desk.orphans.iter().filter(is_its_own).map(|(_, pin)| pin.file);
+        let first = files.next();
+        if files.all(|other| Some(other) == first) { Ok(first) } else { Err(Refusal::Superseded) }
     }
 
     fn offline(&mut self, want: &Want, problem: impl std::fmt::Display) -> Refusal {

@@ -16,7 +16,7 @@ pub use lending::{Lent, Want};
 pub use loans::Loan;
 
 use crate::{hold, log::Throttle};
-use catalog::{FileId, Generation, Overlay};
+use catalog::{FileId, Generation, Overlay, Pin};
 use files::Folder;
 use loans::Loans;
 use nd_base::UnitName;
@@ -29,6 +29,7 @@ use store::Store;
 
 /// How long after a machine has asked for its kernel its root is still made from that kernel's generation.
 const BOOT_LIMIT: Duration = Duration::from_secs(3600);
+const ORPHAN_LIMIT: Duration = Duration::from_secs(60);
 
 #[derive(Debug)]
 pub struct Library {
@@ -48,6 +49,9 @@ struct Desk {
     booting: HashMap<String, (UnitName, u32, Instant)>,
     /// The catalog in memory has pins that the stored one lacks.
     is_unstored: bool,
+    /// The pins that NBD connections had when the server last ended, until `ORPHAN_LIMIT` has passed.
+    orphans: Vec<(String, Pin)>,
+    opened_at: Instant,
     warnings: Throttle,
 }
 
@@ -72,6 +76,11 @@ impl Library {
             busy: HashSet::new(),
             booting: HashMap::new(),
             is_unstored: false,
+            orphans: (catalog.pins.iter())
+                .flat_map(|(owner, pins)| pins.iter().map(|pin| (owner.clone(), *pin)))
+                .filter(|(_, pin)| matches!(pin.opener, Opener::Nbd(_)) && !pin.is_lapsed)
+                .collect(),
+            opened_at: Instant::now(),
             warnings: Throttle::new(Instant::now()),
         };
         Ok(Self {
@@ -181,6 +190,11 @@ impl Library {
         let mut draft = self.draft();
         if draft.catalog.pins.values().flatten().any(|pin| pin.era < era) {
             draft.edit().retain_pins(|pin| pin.era >= era);
+        }
+        if draft.desk.opened_at.elapsed() > ORPHAN_LIMIT && !draft.desk.orphans.is_empty() {
+            let orphans: HashSet<Opener> =
+                draft.desk.orphans.drain(..).map(|(_, pin)| pin.opener).collect();
+            draft.edit().retain_pins(|pin| !orphans.contains(&pin.opener));
         }
         draft.desk.booting.retain(|_, (.., since)| since.elapsed() < BOOT_LIMIT);
         let idle: Vec<_> =

@@ -4,18 +4,18 @@ mod naming;
 mod session;
 
 use crate::door::{Door, Event};
-use crate::doors::Listening;
+use crate::doors::{Listening, is_on};
 use crate::group::Units;
 use crate::log::Throttle;
 use nd_base::{Errno, Refusal, Transport};
 use nd_control::status::{PathStatus, SessionStatus};
-use nd_sys::interfaces::interface_index;
+
 use rnbd::Message;
 use rtrs::{Direction, Incoming, Listener, RequestKey, ServerConfig, ServerEvent, SessionId};
 use session::{Answers, Session};
 use slab::Slab;
 use std::collections::HashMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::{
     io,
@@ -35,9 +35,7 @@ pub fn listen(
 ) -> io::Result<Listening> {
     let bind = |address| {
         let interfaces = interfaces.to_vec();
-        Listener::bind(address, config, groups, move |local| {
-            interfaces.is_empty() || is_on(&interfaces, local)
-        })
+        Listener::bind(address, config, groups, move |local| is_on(&interfaces, local))
     };
     let mut bound = bind(address);
     if address.ip() == Ipv6Addr::UNSPECIFIED
@@ -72,16 +70,6 @@ pub fn listen(
         address: address.to_string(),
         port: address.port(),
         doors,
-    })
-}
-
-fn is_on(interfaces: &[u32], local: IpAddr) -> bool {
-    nix::ifaddrs::getifaddrs().into_iter().flatten().any(|entry| {
-        let v4 = entry.address.and_then(|address| Some(IpAddr::V4(address.as_sockaddr_in()?.ip())));
-        let v6 =
-            entry.address.and_then(|address| Some(IpAddr::V6(address.as_sockaddr_in6()?.ip())));
-        v4.or(v6) == Some(local)
-            && interface_index(&entry.interface_name).is_ok_and(|index| interfaces.contains(&index))
     })
 }
 

@@ -1,0 +1,268 @@
+//! NBD on TCP, for hypervisors and the kernel's driver.
+
+mod programs;
+mod session;
+mod tls;
+
+pub use tls::TlsSettings;
+
+use super::Listening;
+use super::stream::{Connection, Ending, Steering, Streams, accept_at};
+use crate::door::{Door, Event};
+use crate::group::Units;
+use crate::message::{HandleId, Identity, OpenRequest, Target};
+use nbd::{Handshake, Offer, Step, Tls};
+use nd_base::{Access, Geometry, Refusal, SECTOR, Transport, UnitName};
+use nd_control::status::SessionStatus;
+use nd_proto::extended::message::ListedUnit;
+use nd_sys::keyed::Key;
+use programs::{Program, Programs};
+use rustls::ServerConnection;
+use session::Session;
+use std::{io, net::SocketAddr, os::fd::BorrowedFd, sync::Arc, time::Instant};
+
+pub const PORT: u16 = 10809;
+/// After each step of a TLS handshake, others wait this many times as long, so that they take a small part of a group.
+const TLS_REST: u32 = 7;
+
+pub(crate) fn listen(
+    address: SocketAddr,
+    groups: usize,
+    interfaces: &[u32],
+    tls: Option<TlsSettings>,
+) -> io::Result<Listening> {
+    let (address, arrivals) = accept_at(address, groups, interfaces, Steering::InTurn)?;
+    let programs: Arc<Programs> = Arc::default();
+    let door = |arrivals| -> io::Result<Box<dyn Door>> {
+        let streams = Streams::new(Transport::Nbd, arrivals)?;
+        let greeter = Greeter {
+            tls: tls.clone(),
+            tls_rests_until: Instant::now(),
+            programs: programs.clone(),
+        };
+        Ok(Box::new(NbdDoor { streams, greeter }))
+    };
+    let doors = arrivals.into_iter().map(door).collect::<io::Result<_>>()?;
+    Ok(Listening::in_every_group(Transport::Nbd, address, doors))
+}
+
+struct Client {
+    handshake: Handshake,
+    /// The step of the handshake that the core has yet to answer.
+    asked: Option<Step>,
+    open: Option<(HandleId, Arc<Program>)>,
+    session: Option<Session>,
+}
+
+/// Takes connections through their handshakes.
+struct Greeter {
+    tls: Option<TlsSettings>,
+    tls_rests_until: Instant,
+    programs: Arc<Programs>,
+}
+
+enum Turn {
+    Over,
+    Established,
+    PutOff,
+}
+
+impl Greeter {
+    fn new_client(&self) -> Client {
+        let tls = self
+            .tls
+            .as_ref()
+            .map_or(Tls::Off, |tls| if tls.is_required { Tls::Required } else { Tls::Optional });
+        let handshake = Handshake::offering(UnitName::ROOT, Offer { tls, inquiries: true });
+        Client { handshake, asked: None, open: None, session: None }
+    }
+
+    fn greet(
+        &mut self,
+        now: Instant,
+        key: Key,
+        connection: &mut Connection<Client>,
+        units: &mut Units,
+    ) -> Result<Turn, Ending> {
+        let Connection { wire, state: client, born_at, .. } = connection;
+        while client.asked.is_none() && !wire.is_congested() {
+            // TLS must not start, nor the socket close, before what is owed in plain text has gone.
+            wire.flush(units)?;
+            if !wire.is_flushed() {
+                break;
+            }
+            let mut input = wire.input();
+            let step = client.handshake.step(&mut input).map_err(Ending::fault)?;
+            wire.consume(wire.input().len() - input.len());
+            match step {
+                Step::Send => {
+                    wire.send(client.handshake.output());
+                    client.handshake.sent(usize::MAX);
+                }
+                Step::Receive if wire.socket.is_shaking_hands() && wire.socket.is_readable => {
+                    let started = Instant::now();
+                    if started < self.tls_rests_until {
+                        return Ok(Turn::PutOff);
+                    }
+                    let filled = wire.fill();
+                    self.tls_rests_until = Instant::now() + started.elapsed() * TLS_REST;
+                    if !filled? {
+                        break;
+                    }
+                }
+                Step::Receive if wire.fill()? => {}
+                Step::Receive => break,
+                Step::StartTls => {
+                    let config = self.tls.as_ref().ok_or(Ending::Lost)?.config.clone();
+                    wire.socket.tls =
+                        Some(ServerConnection::new(config).map_err(Ending::fault)?.into());
+                }
+                Step::List | Step::Describe(_) => {
+                    units.list(key.0, wire.peer.ip());
+                    client.asked = Some(step);
+                }
+                Step::Open(unit) => {
+                    let program = self.programs.join(now, wire.peer.ip(), unit);
+                    let request = OpenRequest {
+                        peer: wire.peer.ip(),
+                        target: Target::Unit(unit),
+                        access: if unit.is_public() { Access::ReadOnly } else { Access::ReadWrite },
+                        identity: Identity::Nbd(program.number),
+                        transport: Transport::Nbd,
+                        connected_at: *born_at,
+                    };
+                    (client.open, client.asked) =
+                        (Some((units.open(key.0, request), program)), Some(step));
+                }
+                Step::Transmit(terms) => {
+                    client.session =
+                        Some(Session::new(terms, client.open.as_ref().ok_or(Ending::Lost)?.0));
+                    return Ok(Turn::Established);
+                }
+                Step::Close => return Err(Ending::Left),
+            }
+        }
+        // A client that has given up must not be made a writer once the server is on.
+        if client.asked.is_some() && wire.socket.has_hung_up && wire.input().is_empty() {
+            wire.fill()?;
+        }
+        Ok(Turn::Over)
+    }
+}
+
+impl Client {
+    fn on_listed(&mut self, units: &[ListedUnit]) {
+        match self.asked.take() {
+            Some(Step::Describe(name)) => {
+                let found =
+                    units.iter().find(|listed| listed.unit == name).map(|listed| Geometry {
+                        size: listed.size,
+                        block_size: SECTOR as u32,
+                        read_only: name.is_public(),
+                        max_transfer: u32::MAX,
+                        max_discard: u32::MAX,
+                        max_zero: u32::MAX,
+                    });
+                self.handshake.export(found.ok_or(Refusal::NoSuchUnit));
+            }
+            _ => self.handshake.list(units.iter().map(|listed| listed.unit)),
+        }
+    }
+}
+
+struct NbdDoor {
+    streams: Streams<Client>,
+    greeter: Greeter,
+}
+
+impl NbdDoor {
+    /// Gives each connection that needs one a turn.
+    fn serve(&mut self, now: Instant, units: &mut Units) {
+        for _ in 0..self.streams.active_count() {
+            let Some((key, connection)) = self.streams.next_active(now) else { continue };
+            let turn = match &mut connection.state {
+                Client { session: Some(session), open, .. } => {
+                    session.advance(&mut connection.wire, units).map(|any| {
+                        open.iter().filter(|_| any).for_each(|(_, program)| program.note_request());
+                        Turn::Over
+                    })
+                }
+                _ => self.greeter.greet(now, key, connection, units),
+            };
+            let outcome = turn.and_then(|turn| {
+                match turn {
+                    Turn::Over => {}
+                    Turn::Established => self.streams.establish(key)?,
+                    Turn::PutOff => self.streams.put_off(key),
+                }
+                self.streams.end_turn(key, units)
+            });
+            outcome.unwrap_or_else(|why| self.close(now, key, &why, units));
+        }
+        while let Some((key, why)) = self.streams.next_doomed() {
+            self.close(now, key, &why, units);
+        }
+    }
+
+    fn close(&mut self, now: Instant, key: Key, why: &Ending, units: &mut Units) {
+        if let Some(Client { open, session, .. }) = self.streams.remove(now, key, why, units) {
+            session.into_iter().for_each(|session| session.end(units));
+            // It has no reconnect that could be told from a new client, so nothing is kept for one.
+            open.into_iter().for_each(|(handle, _)| units.close(handle, true));
+        }
+    }
+}
+
+impl Door for NbdDoor {
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.streams.fd()
+    }
+
+    fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
+        self.streams.poll(now, is_readable, || self.greeter.new_client());
+        self.serve(now, units);
+        is_readable
+    }
+
+    fn on_event(&mut self, _: Instant, event: Event, units: &mut Units) {
+        match event {
+            Event::Opened { token, result } => {
+                if let Some(Connection { state: client, .. }) = self.streams.attend_to(Key(token)) {
+                    client.open.take_if(|_| result.is_err());
+                    client.asked = None;
+                    client.handshake.export(result);
+                }
+            }
+            Event::Listed { token, units: listed } => {
+                self.streams
+                    .attend_to(Key(token))
+                    .into_iter()
+                    .for_each(|one| one.state.on_listed(&listed));
+            }
+            Event::Done { token, tag, buffer, result, .. } => match self
+                .streams
+                .attend_to(Key(token))
+            {
+                Some(Connection { wire, state: Client { session: Some(session), .. }, .. }) => {
+                    session.on_done(tag, buffer, result, wire, units);
+                }
+                _ => buffer.into_iter().for_each(|buffer| units.return_buffer(buffer)),
+            },
+            // A revoked connection stays open and fails every request. Closing it would invite a reconnect, which
+            // could not be fenced.
+            Event::Revoked { .. } | Event::Denied { .. } | Event::StateChanged => {}
+        }
+    }
+
+    fn transmit(&mut self, now: Instant, units: &mut Units) {
+        self.serve(now, units);
+    }
+
+    fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
+        self.streams.deadline(now)
+    }
+
+    fn sessions(&self) -> Vec<SessionStatus> {
+        self.streams.sessions()
+    }
+}

@@ -1,0 +1,52 @@
+//! Guesses which connections belong to one program, so that they all get one generation. NBD has no way to say.
+//!
+//! A client with several connections opens them all before it uses any.
+
+use crate::hold;
+use nd_base::UnitName;
+use std::collections::HashMap;
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::{Duration, Instant};
+
+const OPENING_TIME: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+pub struct Program {
+    pub number: u64,
+    born_at: Instant,
+    has_begun: AtomicBool,
+}
+
+impl Program {
+    pub fn note_request(&self) {
+        if !self.has_begun.load(Relaxed) {
+            self.has_begun.store(true, Relaxed);
+        }
+    }
+}
+
+/// Shared by the groups, which take it only at an open.
+#[derive(Debug, Default)]
+pub struct Programs(Mutex<HashMap<(IpAddr, UnitName), Weak<Program>>>);
+
+impl Programs {
+    pub fn join(&self, now: Instant, peer: IpAddr, unit: UnitName) -> Arc<Program> {
+        let mut opening = hold(&self.0);
+        opening.retain(|_, program| {
+            program.upgrade().is_some_and(|program| {
+                now < program.born_at + OPENING_TIME && !program.has_begun.load(Relaxed)
+            })
+        });
+        opening.get(&(peer, unit)).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let program = Arc::new(Program {
+                number: nd_sys::random_u64(),
+                born_at: now,
+                has_begun: false.into(),
+            });
+            opening.insert((peer, unit), Arc::downgrade(&program));
+            program
+        })
+    }
+}

@@ -1,0 +1,119 @@
+//! Who may connect, and to what.
+
+use super::host::{Host, stable_hash, subsystem_nqn};
+use super::target::Target;
+use crate::group::Units;
+use nd_sys::keyed::Key;
+use nvmf::{Connect, Controller, DISCOVERY_NQN, Identity, Outcome, Status};
+use std::net::IpAddr;
+use std::sync::LazyLock;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+const CONTROLLERS_PER_ADDRESS: usize = 32;
+
+/// A host refuses two controllers with one id, whichever doors and runs of the server they come from.
+static CONTROLLERS_MADE: LazyLock<AtomicU64> = LazyLock::new(|| (nd_sys::random_u64() >> 1).into());
+
+/// The answer, and the reason for the log.
+pub type Refused = (Outcome, &'static str);
+
+pub fn admits(units: &Units, peer: IpAddr, nqn: &str) -> Result<(), Refused> {
+    match units.layout().client_at(peer).map(|client| client.host_nqn.as_deref()) {
+        _ if !units.layout().serving => Err((Status::CONTROLLER_BUSY.into(), "the server is off")),
+        None => Err((Status::INVALID_HOST.into(), "the table does not have this machine")),
+        Some(Some(required)) if required != nqn => {
+            Err((Status::INVALID_HOST.into(), "the table gives it another host NQN"))
+        }
+        Some(_) => Ok(()),
+    }
+}
+
+impl Target {
+    /// Binds `queue` to a controller, and returns that one's id.
+    pub(super) fn connect(
+        &mut self,
+        now: Instant,
+        queue: Key,
+        connect: Connect,
+        units: &mut Units,
+    ) -> Result<u16, Refused> {
+        let (peer, local) = self
+            .queues
+            .get(&queue)
+            .map(|queue| (queue.peer, queue.local))
+            .ok_or((Connect::BAD_QUEUE, "its queue has gone"))?;
+        admits(units, peer, &connect.host)?;
+        let client = units.layout().name_of(peer);
+        if ![DISCOVERY_NQN, &subsystem_nqn(units, &client)].contains(&connect.subsystem.as_str()) {
+            return Err((
+                Connect::BAD_SUBSYSTEM,
+                "that is not its subsystem, which `nvme discover` names",
+            ));
+        }
+        let digest = stable_hash(units, &format!("{} {}", connect.host_id, connect.host)) as u64;
+        let is_its_own = |host: &Host| {
+            (host.peer, host.digest) == (peer, digest)
+                && host.controller.identity.subsystem == connect.subsystem
+        };
+        let key = if connect.queue == 0 {
+            // One that has missed its keep-alive is what this one replaces, and none of its commands may come late.
+            let has_lapsed = |host: &Host| {
+                !host.controller.keep_alive.is_zero()
+                    && now > host.heard_at + host.controller.keep_alive
+            };
+            while let Some(earlier) = self.hosts.find(|host| is_its_own(host) && has_lapsed(host)) {
+                self.remove_host(earlier, units);
+            }
+            if self.hosts.iter().filter(|(_, host)| host.peer == peer).count()
+                >= CONTROLLERS_PER_ADDRESS
+            {
+                return Err((Status::CONTROLLER_BUSY.into(), "it has too many controllers"));
+            }
+            let identity = Identity {
+                id: Connect::controller_id(CONTROLLERS_MADE.fetch_add(1, Relaxed)),
+                serial: stable_hash(units, &connect.subsystem) as u64,
+                subsystem: connect.subsystem,
+                fabric: self.fabric,
+            };
+            let mut host = Host {
+                key: self.hosts.next_key(),
+                controller: Controller::new(identity, connect.keep_alive),
+                transport: self.transport(),
+                peer,
+                local,
+                client,
+                nqn: connect.host,
+                digest,
+                queues: Vec::new(),
+                slots: Default::default(),
+                heard_at: now,
+                parked: Vec::new(),
+                held: Vec::new(),
+                shutdown: None,
+            };
+            host.follow_table(now, &mut self.opens, units);
+            self.hosts.insert(host)
+        } else {
+            let found = self
+                .hosts
+                .find(|host| is_its_own(host) && host.controller.identity.id == connect.controller);
+            found.ok_or((Connect::BAD_CONTROLLER, "it has no such controller"))?
+        };
+        let is_free = |host: &&mut Host| {
+            connect.queue == 0
+                || host.controller.takes_io_queue(connect.queue)
+                    && host.queues.iter().all(|(number, _)| *number != connect.queue)
+        };
+        let host = self
+            .hosts
+            .get_mut(key)
+            .filter(is_free)
+            .ok_or((Connect::BAD_QUEUE, "its controller cannot have that queue"))?;
+        host.queues.push((connect.queue, queue));
+        if let Some(queue) = self.queues.get_mut(&queue) {
+            (queue.host, queue.number, queue.size) = (Some(key), connect.queue, connect.size);
+        }
+        Ok(host.controller.identity.id)
+    }
+}

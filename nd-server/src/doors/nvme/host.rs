@@ -1,0 +1,274 @@
+//! One controller, with the namespaces that the table gives its machine.
+
+use super::target::Exchange;
+use crate::group::Units;
+use crate::message::{HandleId, Identity, OpenRequest, Target};
+use nd_base::{Access, Refusal, Transport, UnitName};
+use nd_sys::keyed::{Key, Table};
+use nvmf::{Controller, Listener, Lookup, Namespace, Subsystem, Usage};
+use siphasher::sip128::SipHasher;
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+/// A unit that takes longer to open counts as absent until it does, so that it holds up no other.
+const OPEN_LIMIT: Duration = Duration::from_secs(10);
+/// Private and public.
+const UNIT_NAMES: u32 = 128;
+
+/// The controller and namespace of each open. Its key is the open's token.
+pub type Opens = Table<(Key, u32)>;
+
+/// The same on every run of the server.
+pub fn stable_hash(units: &Units, text: &str) -> u128 {
+    SipHasher::new_with_keys(units.state().server_id, 0).hash(text.as_bytes()).as_u128()
+}
+
+/// It changes with the version too. A kernel that reconnects sends what it had queued before it looks at any
+/// identifier, and those writes must find no namespace.
+fn namespace_id(unit: UnitName, era: u32) -> u32 {
+    1 + u32::from(unit.minor()) + era % (nvmf::NAMESPACES / UNIT_NAMES) * UNIT_NAMES
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Open {
+    handle: HandleId,
+    token: Key,
+}
+
+/// A host connects to all of its units at once, so each is opened to be read, and again at its first write. That way
+/// it never takes a unit that the machine is using by other means.
+#[derive(Debug)]
+pub struct Slot {
+    unit: UnitName,
+    pub state: Lookup,
+    asked_at: Instant,
+    /// What its commands go to, once it is active.
+    open: Option<Open>,
+    pub is_writer: bool,
+    becoming_writer: Option<Open>,
+}
+
+impl Slot {
+    pub fn handle(&self) -> Option<HandleId> {
+        self.open.map(|open| open.handle)
+    }
+
+    fn close(&mut self, on_purpose: bool, opens: &mut Opens, units: &mut Units) {
+        for Open { handle, token } in
+            self.open.take().into_iter().chain(self.becoming_writer.take())
+        {
+            opens.remove(token);
+            units.close(handle, on_purpose);
+        }
+        (self.state, self.is_writer) = (Lookup::Inactive, false);
+    }
+}
+
+pub struct Host {
+    pub key: Key,
+    pub controller: Controller,
+    pub transport: Transport,
+    pub peer: IpAddr,
+    pub local: SocketAddr,
+    /// The table's name for the machine.
+    pub client: Arc<str>,
+    pub nqn: String,
+    /// Of its NQN and id.
+    pub digest: u64,
+    /// Each with its number.
+    pub queues: Vec<(u16, Key)>,
+    pub slots: BTreeMap<u32, Slot>,
+    pub heard_at: Instant,
+    /// Commands that wait for an open, in order, and those that wait for an event.
+    pub parked: Vec<Exchange>,
+    pub held: Vec<Exchange>,
+    /// The flushes that its shutdown waits for. None until the host asks for one.
+    pub shutdown: Option<usize>,
+}
+
+impl Host {
+    fn open(
+        &self,
+        now: Instant,
+        id: u32,
+        unit: UnitName,
+        access: Access,
+        opens: &mut Opens,
+        units: &mut Units,
+    ) -> Open {
+        let request = OpenRequest {
+            peer: self.peer,
+            target: Target::Unit(unit),
+            access,
+            identity: Identity::Nvme(self.digest),
+            transport: self.transport,
+            connected_at: now,
+        };
+        let token = opens.insert((self.key, id));
+        Open { handle: units.open(token.0, request), token }
+    }
+
+    /// Makes its namespaces those of the table. While the server is off, only a new version takes any away.
+    pub fn follow_table(&mut self, now: Instant, opens: &mut Opens, units: &mut Units) {
+        let layout = units.layout();
+        let (era, is_serving) = (layout.stamp.era, layout.serving);
+        let own = layout.client_at(self.peer).filter(|_| !self.controller.identity.is_discovery());
+        let given =
+            own.into_iter().flat_map(|client| client.units.keys().chain(layout.public.keys()));
+        let wanted: BTreeMap<u32, UnitName> =
+            given.map(|unit| (namespace_id(*unit, era), *unit)).collect();
+        let goes = |id: &u32, slot: &mut Slot| {
+            *id != namespace_id(slot.unit, era) || is_serving && !wanted.contains_key(id)
+        };
+        for (id, mut slot) in self.slots.extract_if(.., goes) {
+            slot.close(true, opens, units);
+            self.controller.note_change(id);
+        }
+        for (id, unit) in wanted.into_iter().filter(|_| is_serving) {
+            if self.slots.get(&id).is_none_or(|slot| slot.open.is_none()) {
+                let open = Some(self.open(now, id, unit, Access::ReadOnly, opens, units));
+                // A host that is running hears of it once it is open.
+                let state =
+                    if self.controller.is_enabled() { Lookup::Inactive } else { Lookup::Pending };
+                self.slots.insert(
+                    id,
+                    Slot {
+                        unit,
+                        state,
+                        asked_at: now,
+                        open,
+                        is_writer: false,
+                        becoming_writer: None,
+                    },
+                );
+            }
+            self.refresh(id, units);
+        }
+    }
+
+    /// Takes in the size and identity of a namespace that is open.
+    fn refresh(&mut self, id: u32, units: &Units) {
+        let Some(slot) = self.slots.get_mut(&id) else { return };
+        let Some((geometry, origin)) =
+            slot.handle().and_then(|handle| units.geometry(handle).zip(units.origin(handle)))
+        else {
+            return;
+        };
+        let identifier = match slot.state {
+            Lookup::Active(known) => known.identifier,
+            _ => stable_hash(
+                units,
+                &format!("{} {} {} {origin}", self.client, slot.unit, units.state().stamp.era),
+            ),
+        };
+        let state = Lookup::Active(Namespace {
+            size: geometry.size,
+            is_read_only: slot.unit.is_public(),
+            identifier,
+        });
+        if ![state, Lookup::Pending].contains(&std::mem::replace(&mut slot.state, state)) {
+            self.controller.note_change(id);
+        }
+    }
+
+    pub fn become_writer(&mut self, now: Instant, id: u32, opens: &mut Opens, units: &mut Units) {
+        let unit =
+            self.slots.get(&id).filter(|slot| slot.becoming_writer.is_none()).map(|slot| slot.unit);
+        let open = unit.map(|unit| self.open(now, id, unit, Access::ReadWrite, opens, units));
+        if let Some(slot) = self.slots.get_mut(&id).filter(|_| open.is_some()) {
+            slot.becoming_writer = open;
+        }
+    }
+
+    /// Returns whether it has been refused as a writer.
+    pub fn on_opened(
+        &mut self,
+        id: u32,
+        token: Key,
+        result: Result<(), Refusal>,
+        opens: &mut Opens,
+        units: &mut Units,
+    ) -> bool {
+        let Some(slot) = self.slots.get_mut(&id) else { return false };
+        match (slot.becoming_writer.take_if(|open| open.token == token), result) {
+            (Some(writer), Ok(())) => {
+                if let Some(reader) = slot.open.replace(writer) {
+                    opens.remove(reader.token);
+                    units.close(reader.handle, false);
+                }
+                slot.is_writer = true;
+            }
+            (Some(_), Err(_)) => return opens.remove(token).is_some(),
+            (None, Ok(())) => self.refresh(id, units),
+            (None, Err(_)) => self.lose(id, opens, units),
+        }
+        false
+    }
+
+    /// It is tried again when the table next changes.
+    pub fn lose(&mut self, id: u32, opens: &mut Opens, units: &mut Units) {
+        if let Some(slot) = self.slots.get_mut(&id) {
+            if slot.state != Lookup::Inactive {
+                self.controller.note_change(id);
+            }
+            slot.close(false, opens, units);
+        }
+    }
+
+    pub fn give_up_on_slow_opens(&mut self, now: Instant) {
+        let slow = self
+            .slots
+            .values_mut()
+            .filter(|slot| slot.state == Lookup::Pending && now > slot.asked_at + OPEN_LIMIT);
+        slow.for_each(|slot| slot.state = Lookup::Inactive);
+    }
+
+    pub fn close_all(&mut self, opens: &mut Opens, units: &mut Units) {
+        self.slots.values_mut().for_each(|slot| slot.close(self.shutdown.is_some(), opens, units));
+    }
+}
+
+pub fn subsystem_nqn(units: &Units, client: &str) -> String {
+    nvmf::uuid_nqn(stable_hash(units, client))
+}
+
+pub struct View<'a> {
+    pub slots: &'a BTreeMap<u32, Slot>,
+    pub units: &'a Units,
+    pub listener: &'a dyn Fn() -> Listener,
+}
+
+impl Subsystem for View<'_> {
+    fn ids(&self) -> Vec<u32> {
+        self.slots
+            .iter()
+            .filter(|(_, slot)| slot.state != Lookup::Inactive)
+            .map(|(id, _)| *id)
+            .collect()
+    }
+
+    fn namespace(&self, id: u32) -> Lookup {
+        self.slots.get(&id).map_or(Lookup::Inactive, |slot| slot.state)
+    }
+
+    fn usage(&self, id: Option<u32>) -> Usage {
+        let mut sum = nd_control::status::Counters::default();
+        let chosen = self.slots.iter().filter(|(other, _)| id.is_none_or(|id| id == **other));
+        chosen
+            .filter_map(|(_, slot)| slot.handle())
+            .for_each(|handle| sum += self.units.counters(handle));
+        Usage {
+            reads: sum.reads,
+            read_bytes: sum.read_bytes,
+            writes: sum.writes,
+            written_bytes: sum.written_bytes,
+            errors: sum.errors,
+        }
+    }
+
+    fn listener(&self) -> Listener {
+        (self.listener)()
+    }
+}

@@ -1,0 +1,285 @@
+//! NVMe/RDMA. Data goes between the adapter and the disk through one registered buffer.
+
+mod listener;
+mod queue;
+
+use super::target::Target;
+use crate::door::{Door, Event};
+use crate::doors::Listening;
+use crate::{group::Units, log::Throttle};
+use listener::Knock;
+use nd_base::Transport;
+use nd_control::status::SessionStatus;
+use nd_sys::keyed::{Key, Table};
+use nd_sys::{Buffer, Mailbox, Poller, Region, mailbox};
+use nvmf::{Fabric, rdma::Rejection};
+use queue::Queue;
+use rtrs::Error;
+use rtrs::verbs::{Adapter, CmEvent, CompletionQueue, Domain, EventChannel, Registration};
+use slab::Slab;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
+use std::{io, net::SocketAddr};
+
+/// Of each group, pinned while it has a connection: 32 MiB.
+const POOL_BUFFERS: usize = 256;
+const COMPLETIONS: u32 = 16_384;
+const MOST_PER_ADDRESS: usize = 64;
+const MOST_CONNECTIONS: usize = 8192;
+const HANDSHAKE_LIMIT: Duration = Duration::from_secs(30);
+const TICK: Duration = Duration::from_secs(1);
+/// Poller tokens. The rest are completion queues.
+const KNOCKS: u64 = u64::MAX;
+const CONNECTION_EVENTS: u64 = u64::MAX - 1;
+
+pub fn listen(address: SocketAddr, groups: usize, interfaces: &[u32]) -> io::Result<Listening> {
+    let (mut doors, mut ways_in) = (Vec::<Box<dyn Door>>::new(), Vec::new());
+    for _ in 0..groups {
+        let (channel, (postbox, knocks)) =
+            (EventChannel::new().map_err(io::Error::other)?, mailbox()?);
+        let (poller, now) = (Poller::new()?, Instant::now());
+        poller.add(&knocks, KNOCKS)?;
+        poller.add(&channel, CONNECTION_EVENTS)?;
+        ways_in.push((channel.clone(), postbox));
+        let (region, pool) = Region::with_buffers(POOL_BUFFERS, nvmf::MAX_TRANSFER as usize)?;
+        doors.push(Box::new(RdmaDoor {
+            queues: Table::new(),
+            target: Target::new(now, Fabric::Rdma),
+            completions: Slab::new(),
+            registrations: Vec::new(),
+            region,
+            pool,
+            poller,
+            knocks,
+            channel,
+            active: Vec::new(),
+            starved: Vec::new(),
+            tick_at: now,
+            warnings: Throttle::new(now),
+        }));
+    }
+    let address = listener::start(address, interfaces.to_vec(), ways_in)?;
+    Ok(Listening::in_every_group(Transport::NvmeRdma, address, doors))
+}
+
+struct RdmaDoor {
+    queues: Table<Queue>,
+    target: Target,
+    /// One for each adapter, shared by its queues, and another whenever one has no room.
+    completions: Slab<CompletionQueue>,
+    /// Of `region`, for each adapter. No peer can reach it.
+    registrations: Vec<Weak<Registration>>,
+    region: Region,
+    pool: Vec<Buffer>,
+    poller: Poller,
+    knocks: Mailbox<Knock>,
+    channel: EventChannel,
+    active: Vec<Key>,
+    /// In the order in which they are to get buffers.
+    starved: Vec<Key>,
+    tick_at: Instant,
+    warnings: Throttle,
+}
+
+impl RdmaDoor {
+    fn admit(&mut self, now: Instant, knock: Knock, units: &Units) -> Result<(), Error> {
+        // A stranger costs no queue pair.
+        let is_stranger = units.layout().serving && units.layout().client_at(knock.peer).is_none();
+        let its_own = self.queues.iter().filter(|(_, queue)| queue.peer == knock.peer).count();
+        if is_stranger || its_own >= MOST_PER_ADDRESS || self.queues.count() >= MOST_CONNECTIONS {
+            knock.id.reject(&Rejection::NoResources.emit());
+            return Err(Error::Invalid(if is_stranger {
+                "the table does not have this machine"
+            } else {
+                "there are too many connections"
+            }));
+        }
+        let (adapter, key, peer, local) =
+            (knock.id.adapter()?, self.queues.next_key(), knock.peer, knock.local);
+        let pool = self.registration_for(adapter)?;
+        let fits = |queue: &CompletionQueue| {
+            queue.adapter == adapter && queue.has_room_for(queue::depths(knock.depth))
+        };
+        let index = match self.completions.iter().find(|(_, queue)| fits(queue)) {
+            Some((index, _)) => index,
+            None => {
+                let queue = CompletionQueue::new(adapter, COMPLETIONS)?;
+                self.poller
+                    .add(&queue, self.completions.vacant_key() as u64)
+                    .map_err(|_| Error::Invalid("there are too many descriptors"))?;
+                self.completions.insert(queue)
+            }
+        };
+        self.queues.insert(Queue::accept(now, key, knock, pool, &mut self.completions[index])?);
+        self.target.add_queue(key, peer, local);
+        Ok(())
+    }
+
+    fn registration_for(&mut self, adapter: Adapter) -> Result<Arc<Registration>, Error> {
+        self.registrations.retain(|known| known.strong_count() > 0);
+        if let Some(known) = self
+            .registrations
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|known| known.domain.adapter == adapter)
+        {
+            return Ok(known);
+        }
+        let made = Arc::new(Registration::local(&Domain::new(adapter)?, &self.region)?);
+        self.registrations.push(Arc::downgrade(&made));
+        Ok(made)
+    }
+
+    fn read_descriptors(&mut self, now: Instant, units: &mut Units) {
+        for token in self.poller.ready() {
+            match token {
+                KNOCKS => {
+                    for knock in self.knocks.drain().collect::<Vec<Knock>>() {
+                        let peer = knock.peer;
+                        if let Err(error) = self.admit(now, knock, units) {
+                            self.warnings.warn(
+                                now,
+                                format_args!("refused {peer} on {}: {error}", Transport::NvmeRdma),
+                            );
+                        }
+                    }
+                }
+                CONNECTION_EVENTS => {
+                    while let Some((token, event)) = self.channel.next_event() {
+                        if let CmEvent::Ended(_) | CmEvent::Rejected(_) = event
+                            && let Some(key) =
+                                self.queues.find(|queue| queue.pair.id.token() == token)
+                        {
+                            self.close(now, key, Error::Disconnected, units);
+                        }
+                    }
+                }
+                _ => {
+                    self.completions.get_mut(token as usize).map_or((), CompletionQueue::clear_wake)
+                }
+            }
+        }
+    }
+
+    fn attend_to(&mut self, key: Key) {
+        if self
+            .queues
+            .get_mut(key)
+            .is_some_and(|queue| !std::mem::replace(&mut queue.is_listed, true))
+        {
+            self.active.push(key);
+        }
+    }
+
+    fn close(&mut self, now: Instant, key: Key, error: Error, units: &mut Units) {
+        let Some(queue) = self.queues.remove(key) else { return };
+        if !matches!(error, Error::Disconnected) {
+            self.warnings.warn(
+                now,
+                format_args!("dropped {} on {}: {error}", queue.peer, Transport::NvmeRdma),
+            );
+        }
+        queue.end(&mut self.pool);
+        self.target.remove_queue(key, units);
+    }
+
+    fn tick(&mut self, now: Instant, units: &mut Units) {
+        self.tick_at = now + TICK;
+        while let Some(key) =
+            self.queues.find(|queue| queue.born_at.is_some_and(|at| now > at + HANDSHAKE_LIMIT))
+        {
+            self.close(now, key, Error::Protocol("its handshake took too long"), units);
+        }
+        if !self.completions.is_empty() {
+            self.completions.retain(|_, queue| !queue.is_unused());
+            Adapter::release_removed();
+        }
+    }
+
+    fn serve(&mut self, now: Instant, units: &mut Units) {
+        while let Some(answer) = self.target.answers.pop_front() {
+            let key = answer.exchange.queue;
+            match self.queues.get_mut(key) {
+                Some(queue) => {
+                    queue.send(answer).unwrap_or_else(|error| self.close(now, key, error, units))
+                }
+                None => self.pool.extend(answer.exchange.buffer),
+            }
+            self.attend_to(key);
+        }
+        while let Some(key) = self.target.dropped.pop() {
+            self.close(now, key, Error::Disconnected, units);
+        }
+        // The last in `active` goes first.
+        while let Some(key) = self.starved.pop_if(|_| !self.pool.is_empty()) {
+            self.attend_to(key);
+        }
+        while let Some(key) = self.active.pop() {
+            let Some(queue) = self.queues.get_mut(key) else { continue };
+            queue.is_listed = false;
+            match queue.advance(now, &mut self.pool, &mut self.target, units) {
+                Ok(is_starved) if is_starved && !self.starved.contains(&key) => {
+                    self.starved.push(key)
+                }
+                Ok(_) => {}
+                Err(error) => self.close(now, key, error, units),
+            }
+        }
+    }
+}
+
+impl Door for RdmaDoor {
+    fn fd(&self) -> BorrowedFd<'_> {
+        self.poller.as_fd()
+    }
+
+    fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
+        self.target.poll(now, units);
+        if is_readable {
+            self.read_descriptors(now, units);
+        }
+        let mut any = false;
+        for index in 0..self.completions.capacity() {
+            any |= self.completions.get_mut(index).is_some_and(CompletionQueue::fetch);
+            while let Some((token, completion)) =
+                self.completions.get_mut(index).and_then(CompletionQueue::pop)
+            {
+                let Some(queue) = self.queues.get_mut(Key(token)) else { continue };
+                match queue.on_completion(now, completion, &mut self.pool, &mut self.target, units)
+                {
+                    Ok(()) => self.attend_to(Key(token)),
+                    Err(error) => self.close(now, Key(token), error, units),
+                }
+            }
+        }
+        if now >= self.tick_at {
+            self.tick(now, units);
+        }
+        self.serve(now, units);
+        any
+    }
+
+    fn on_event(&mut self, now: Instant, event: Event, units: &mut Units) {
+        self.target.on_event(now, event, units);
+    }
+
+    fn transmit(&mut self, now: Instant, units: &mut Units) {
+        self.serve(now, units);
+    }
+
+    fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
+        let is_quiet = (self.starved.is_empty() || self.pool.is_empty())
+            && self.completions.iter_mut().all(|(_, queue)| queue.arm());
+        let own = if is_quiet {
+            (!self.completions.is_empty()).then_some(self.tick_at)
+        } else {
+            Some(now)
+        };
+        own.into_iter().chain(self.target.deadline(now)).min()
+    }
+
+    fn sessions(&self) -> Vec<SessionStatus> {
+        self.target.sessions()
+    }
+}

@@ -1,0 +1,414 @@
+//! Carries out commands, whichever fabric brought them. It owns no socket and no clock.
+
+use super::connecting::admits;
+use super::host::{Host, Opens, View, subsystem_nqn};
+use crate::{door::Event, group::Units, log::Throttle, message::HandleId};
+use nd_base::{Errno, Op, Request, Transport};
+use nd_control::status::SessionStatus;
+use nd_sys::Buffer;
+use nd_sys::keyed::{Key, Table};
+use nvmf::io::{self, Work};
+use nvmf::{
+    COMPLETION_SIZE, Command, Connect, Direction, Fabric, Listener, Lookup, Outcome, Status,
+    Verdict,
+};
+use slab::Slab;
+use std::collections::{HashMap, VecDeque};
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
+use std::time::{Duration, Instant};
+
+const TICK: Duration = Duration::from_secs(1);
+/// How long after its keep-alive was due a controller is ended.
+const GRACE: Duration = Duration::from_secs(15);
+const DISCARD_STEP: u64 = 1 << 30;
+
+/// A command, with its data or with room for it. Each comes back as an [`Answer`], even if its queue has gone.
+pub struct Exchange {
+    pub queue: Key,
+    /// The door's own number for it.
+    pub slot: u16,
+    pub command: Command,
+    /// Bytes at the start of `buffer`.
+    pub length: u32,
+    pub buffer: Option<Buffer>,
+}
+
+impl Exchange {
+    fn data(&self) -> &[u8] {
+        self.buffer
+            .as_ref()
+            .and_then(|buffer| buffer.bytes().get(..self.length as usize))
+            .unwrap_or_default()
+    }
+}
+
+pub struct Answer {
+    pub exchange: Exchange,
+    pub completion: [u8; COMPLETION_SIZE],
+    /// Its data goes to the host first.
+    pub has_data: bool,
+    /// The queue has a controller, so its handshake is over.
+    pub is_connected: bool,
+}
+
+pub(super) struct Queue {
+    pub peer: IpAddr,
+    pub local: SocketAddr,
+    pub host: Option<Key>,
+    pub number: u16,
+    pub size: u16,
+    head: u16,
+}
+
+enum Running {
+    /// With the discards that are still to come.
+    Command(Exchange, HandleId, Vec<Range<u64>>),
+    ShutdownFlush(Key),
+}
+
+pub struct Target {
+    pub(super) fabric: Fabric,
+    pub(super) queues: HashMap<Key, Queue>,
+    pub(super) hosts: Table<Host>,
+    pub(super) opens: Opens,
+    running: Slab<Running>,
+    pub answers: VecDeque<Answer>,
+    /// The queues that the door must close.
+    pub dropped: Vec<Key>,
+    layout_changes: u64,
+    tick_at: Instant,
+    warnings: Throttle,
+}
+
+impl Target {
+    pub fn new(now: Instant, fabric: Fabric) -> Self {
+        Self {
+            fabric,
+            queues: HashMap::new(),
+            hosts: Table::new(),
+            opens: Table::new(),
+            running: Slab::new(),
+            answers: VecDeque::new(),
+            dropped: Vec::new(),
+            layout_changes: 0,
+            tick_at: now,
+            warnings: Throttle::new(now),
+        }
+    }
+
+    pub(super) const fn transport(&self) -> Transport {
+        match self.fabric {
+            Fabric::Tcp => Transport::NvmeTcp,
+            Fabric::Rdma => Transport::NvmeRdma,
+        }
+    }
+
+    pub fn add_queue(&mut self, key: Key, peer: IpAddr, local: SocketAddr) {
+        self.queues
+            .insert(key, Queue { peer, local, host: None, number: 0, size: u16::MAX, head: 0 });
+    }
+
+    /// A controller ends with its admin queue.
+    pub fn remove_queue(&mut self, key: Key, units: &mut Units) {
+        let Some(Queue { host: Some(host), number, .. }) = self.queues.remove(&key) else { return };
+        if number == 0 {
+            self.remove_host(host, units);
+        } else if let Some(host) = self.hosts.get_mut(host) {
+            host.queues.retain(|(_, other)| *other != key);
+        }
+    }
+
+    pub(super) fn remove_host(&mut self, key: Key, units: &mut Units) {
+        let Some(mut host) = self.hosts.remove(key) else { return };
+        host.close_all(&mut self.opens, units);
+        self.dropped.extend(host.queues.iter().map(|(_, queue)| *queue));
+        host.parked
+            .into_iter()
+            .chain(host.held)
+            .for_each(|exchange| self.finish(exchange, Status::ABORTED.into()));
+    }
+
+    /// Answers a command, which the door may also do for one that it cannot make sense of.
+    pub fn finish(&mut self, exchange: Exchange, outcome: Outcome) {
+        let queue = self.queues.get_mut(&exchange.queue).map(|queue| {
+            queue.head = (queue.head + 1) % queue.size;
+            (queue.number, queue.head, queue.host.is_some())
+        });
+        let (number, head, is_connected) = queue.unwrap_or_default();
+        self.answers.push_back(Answer {
+            completion: outcome.completion(&exchange.command, number, head),
+            has_data: outcome.status == Status::SUCCESS
+                && exchange.length > 0
+                && exchange.command.direction() == Direction::ToHost,
+            is_connected,
+            exchange,
+        });
+    }
+
+    pub fn execute(&mut self, now: Instant, exchange: Exchange, units: &mut Units) {
+        let Some(&Queue { host, number, peer, .. }) = self.queues.get(&exchange.queue) else {
+            return self.finish(exchange, Status::ABORTED.into());
+        };
+        let Some(key) = host else {
+            let connect = Connect::parse(&exchange.command, exchange.data());
+            let connect =
+                connect.map_err(|outcome| (outcome, "its first command is not a valid Connect"));
+            let outcome = match connect
+                .and_then(|connect| self.connect(now, exchange.queue, connect, units))
+            {
+                Ok(controller) => Outcome::success(controller.into()),
+                Err((outcome, reason)) => {
+                    let transport = self.transport();
+                    self.warnings
+                        .warn(now, format_args!("refused {peer} on {transport}: {reason}"));
+                    outcome
+                }
+            };
+            return self.finish(exchange, outcome);
+        };
+        let Some(host) = self.hosts.get_mut(key) else {
+            return self.finish(exchange, Status::ABORTED.into());
+        };
+        host.heard_at = now;
+        if number == 0 {
+            self.administer(key, exchange, units)
+        } else {
+            self.start_io(now, key, exchange, units)
+        }
+    }
+
+    fn administer(&mut self, key: Key, mut exchange: Exchange, units: &mut Units) {
+        let Some(host) = self.hosts.get_mut(key) else { return };
+        let listener = || Listener {
+            fabric: self.fabric,
+            address: host.local,
+            subsystem: subsystem_nqn(units, &host.client),
+        };
+        let view = View { slots: &host.slots, units, listener: &listener };
+        match host.controller.answer(&exchange.command, exchange.length, &view) {
+            Verdict::Done(outcome, mut data) => {
+                data.resize(exchange.length as usize, 0);
+                exchange
+                    .buffer
+                    .iter_mut()
+                    .for_each(|buffer| buffer.bytes_mut()[..data.len()].copy_from_slice(&data));
+                self.finish(exchange, outcome);
+            }
+            Verdict::Wait => host.parked.push(exchange),
+            // It would be answered with whatever its buffer last held.
+            Verdict::Hold => host.held.push(Exchange { length: 0, ..exchange }),
+            Verdict::Reset => {
+                self.dropped.extend(
+                    host.queues.extract_if(.., |(number, _)| *number != 0).map(|(_, queue)| queue),
+                );
+                host.shutdown = None;
+                std::mem::take(&mut host.held)
+                    .into_iter()
+                    .for_each(|held| self.finish(held, Status::ABORTED.into()));
+                self.finish(Exchange { length: 0, ..exchange }, Outcome::success(0));
+            }
+            Verdict::Shutdown => {
+                let written: Vec<HandleId> = host
+                    .slots
+                    .values()
+                    .filter(|slot| slot.is_writer)
+                    .filter_map(|slot| slot.handle())
+                    .collect();
+                if written.is_empty() {
+                    host.controller.finish_shutdown();
+                }
+                *host.shutdown.get_or_insert(0) += written.len();
+                for handle in written {
+                    units.submit(
+                        handle,
+                        self.running.insert(Running::ShutdownFlush(key)) as u64,
+                        Request::FLUSH,
+                        None,
+                    );
+                }
+                self.finish(Exchange { length: 0, ..exchange }, Outcome::success(0));
+            }
+        }
+        self.tell_events(key);
+    }
+
+    fn tell_events(&mut self, key: Key) {
+        let event =
+            self.hosts.get_mut(key).and_then(|host| host.controller.take_event().zip(Some(host)));
+        if let Some((outcome, exchange)) =
+            event.and_then(|(outcome, host)| Some((outcome, host.held.pop()?)))
+        {
+            self.finish(exchange, outcome);
+        }
+    }
+
+    fn start_io(&mut self, now: Instant, key: Key, mut exchange: Exchange, units: &mut Units) {
+        let (Some(host), id) = (self.hosts.get_mut(key), exchange.command.namespace()) else {
+            return;
+        };
+        let found = host.slots.get(&id).map(|slot| (slot.state, slot.handle(), slot.is_writer));
+        let (work, handle, is_writer) = match (io::check_opcode(&exchange.command), found) {
+            (Err(status), _) => return self.finish(exchange, status.into()),
+            (_, Some((Lookup::Pending, ..))) => return host.parked.push(exchange),
+            (_, Some((Lookup::Active(namespace), Some(handle), is_writer))) => {
+                (io::interpret(&exchange.command, &namespace, exchange.data()), handle, is_writer)
+            }
+            _ => return self.finish(exchange, Status::INVALID_NAMESPACE.into()),
+        };
+        match work {
+            Err(status) => self.finish(exchange, status.into()),
+            Ok(work) if work.changes_data() && !is_writer => {
+                host.become_writer(now, id, &mut self.opens, units);
+                host.parked.push(exchange);
+            }
+            Ok(Work::Request(request)) => {
+                let request =
+                    Request { fua: request.fua || !host.controller.caches_writes(), ..request };
+                // Only a read fills the buffer, and nothing else may send it.
+                exchange.length = if request.op == Op::Read { exchange.length } else { 0 };
+                let buffer = exchange.buffer.take();
+                units.submit(
+                    handle,
+                    self.running.insert(Running::Command(exchange, handle, Vec::new())) as u64,
+                    request,
+                    buffer,
+                );
+            }
+            Ok(Work::Discard(ranges)) => self.go_on(exchange, handle, ranges, units),
+        }
+    }
+
+    /// Starts the next of `discards`, or answers with success.
+    fn go_on(
+        &mut self,
+        exchange: Exchange,
+        handle: HandleId,
+        mut discards: Vec<Range<u64>>,
+        units: &mut Units,
+    ) {
+        let Some(Range { start, end }) = discards.pop() else {
+            return self.finish(exchange, Outcome::success(0));
+        };
+        let length = DISCARD_STEP.min(end - start);
+        discards.extend(Some(start + length..end).filter(|rest| !rest.is_empty()));
+        let tag = self.running.insert(Running::Command(exchange, handle, discards));
+        units.submit(handle, tag as u64, Request::new(Op::Discard, start, length as u32), None);
+    }
+
+    fn on_done(
+        &mut self,
+        tag: u64,
+        op: Op,
+        buffer: Option<Buffer>,
+        result: Result<(), Errno>,
+        units: &mut Units,
+    ) {
+        match self.running.try_remove(tag as usize) {
+            Some(Running::Command(mut exchange, handle, discards)) => {
+                exchange.buffer = exchange.buffer.or(buffer);
+                match result {
+                    Ok(()) => self.go_on(exchange, handle, discards, units),
+                    Err(errno) => self.finish(exchange, Status::of_failure(op, errno).into()),
+                }
+            }
+            // After a failure the shutdown never completes, which is the only way to tell the host.
+            Some(Running::ShutdownFlush(key)) if result.is_ok() => {
+                if let Some(Host { shutdown: Some(left @ 1..), controller, .. }) =
+                    self.hosts.get_mut(key)
+                {
+                    *left -= 1;
+                    if *left == 0 {
+                        controller.finish_shutdown();
+                    }
+                }
+            }
+            _ => {}
+        }
+    }
+
+    pub fn on_event(&mut self, now: Instant, event: Event, units: &mut Units) {
+        // An open that was granted under a new version must not revive a namespace of the old one.
+        self.poll(now, units);
+        let (token, result) = match event {
+            Event::Done { tag, request, buffer, result, .. } => {
+                return self.on_done(tag, request.op, buffer, result, units);
+            }
+            Event::Opened { token, result } => (Key(token), Some(result.map(drop))),
+            Event::Revoked { token, .. } => (Key(token), None),
+            Event::Denied { .. } | Event::Listed { .. } | Event::StateChanged => return,
+        };
+        let Some(&(key, id)) = self.opens.get(token) else { return };
+        let Some(host) = self.hosts.get_mut(key) else { return };
+        match result {
+            Some(result) if host.on_opened(id, token, result, &mut self.opens, units) => {
+                let writes: Vec<Exchange> =
+                    host.parked.extract_if(.., |parked| parked.command.namespace() == id).collect();
+                writes
+                    .into_iter()
+                    .for_each(|write| self.finish(write, Status::WRITE_PROTECTED.into()));
+            }
+            Some(_) => {}
+            None => host.lose(id, &mut self.opens, units),
+        }
+        self.review(now, key, units);
+    }
+
+    /// Offers again what is parked.
+    fn review(&mut self, now: Instant, key: Key, units: &mut Units) {
+        let parked = self.hosts.get_mut(key).map(|host| std::mem::take(&mut host.parked));
+        for exchange in parked.into_iter().flatten() {
+            match self.queues.get(&exchange.queue).map(|queue| queue.number) {
+                Some(0) => self.administer(key, exchange, units),
+                Some(_) => self.start_io(now, key, exchange, units),
+                None => self.finish(exchange, Status::ABORTED.into()),
+            }
+        }
+        self.tell_events(key);
+    }
+
+    /// Follows the table, and runs timers. Call it before any command of a round.
+    pub fn poll(&mut self, now: Instant, units: &mut Units) {
+        let is_new_table = std::mem::replace(&mut self.layout_changes, units.layout_changes())
+            != units.layout_changes();
+        if !is_new_table && now < self.tick_at {
+            return;
+        }
+        self.tick_at = now + TICK;
+        for key in self.hosts.iter().map(|(key, _)| key).collect::<Vec<Key>>() {
+            let Some(host) = self.hosts.get_mut(key) else { continue };
+            let keep_alive = host.controller.keep_alive;
+            let ending = match admits(units, host.peer, &host.nqn) {
+                _ if !keep_alive.is_zero() && now > host.heard_at + keep_alive + GRACE => {
+                    Some("it has missed its keep-alive")
+                }
+                Err((_, reason)) if units.layout().serving => Some(reason),
+                _ => None,
+            };
+            if let Some(reason) = ending {
+                let (client, transport) = (&host.client, host.transport);
+                self.warnings.warn(now, format_args!("dropped {client} on {transport}: {reason}"));
+                self.remove_host(key, units);
+                continue;
+            } else if is_new_table {
+                host.follow_table(now, &mut self.opens, units);
+            }
+            host.give_up_on_slow_opens(now);
+            self.review(now, key, units);
+        }
+    }
+
+    /// One for each controller.
+    pub fn sessions(&self) -> Vec<SessionStatus> {
+        let describe = |host: &Host| SessionStatus {
+            name: Some(host.nqn.clone()),
+            ..SessionStatus::new(host.transport, host.peer)
+        };
+        self.hosts.iter().map(|(_, host)| describe(host)).collect()
+    }
+
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        let has_news = !self.answers.is_empty() || !self.dropped.is_empty();
+        if has_news { Some(now) } else { (self.hosts.count() > 0).then_some(self.tick_at) }
+    }
+}

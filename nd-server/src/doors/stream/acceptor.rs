@@ -1,0 +1,75 @@
+//! Accepts TCP connections on a thread of its own, and hands each to a poll group.
+
+use crate::doors::{group_of, is_on};
+use nd_sys::{Mailbox, Postbox, mailbox};
+use nix::sys::socket::{Backlog, listen, setsockopt, sockopt};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
+use std::{io, thread, time::Duration};
+
+/// Seconds of quiet before a peer is probed, seconds between probes, and their count: a dead one goes in 90 s.
+const PROBES: (u32, u32, u32) = (30, 10, 6);
+
+#[derive(Debug)]
+pub struct Accepted {
+    pub socket: TcpStream,
+    pub local: SocketAddr,
+    pub peer: SocketAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Steering {
+    InTurn,
+    ByAddress,
+}
+
+/// Returns where it listens, and a mailbox for each group. The IPv6 wildcard means every address.
+pub fn accept_at(
+    address: SocketAddr,
+    groups: usize,
+    interfaces: &[u32],
+    steering: Steering,
+) -> io::Result<(SocketAddr, Vec<Mailbox<Accepted>>)> {
+    let listener = TcpListener::bind(address).or_else(|error| match error.raw_os_error() {
+        Some(nix::libc::EAFNOSUPPORT) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port()))
+        }
+        _ => Err(error),
+    })?;
+    listen(&listener, Backlog::MAXCONN)?;
+    let (address, interfaces) = (listener.local_addr()?, interfaces.to_vec());
+    let (postboxes, mailboxes): (Vec<Postbox<Accepted>>, _) =
+        (0..groups).map(|_| mailbox()).collect::<io::Result<_>>()?;
+    thread::Builder::new().name("acceptor".into()).spawn(move || {
+        for (turn, socket) in listener.incoming().enumerate() {
+            match socket.map(prepare) {
+                Ok(Ok(accepted)) if is_on(&interfaces, accepted.local.ip()) => {
+                    let group = match steering {
+                        Steering::InTurn => turn % groups,
+                        Steering::ByAddress => group_of(accepted.peer.ip(), groups),
+                    };
+                    postboxes[group].post(accepted);
+                }
+                Ok(_) => {}
+                // Out of descriptors, most likely, which passes.
+                Err(_) => thread::sleep(Duration::from_millis(20)),
+            }
+        }
+    })?;
+    Ok((address, mailboxes))
+}
+
+fn prepare(socket: TcpStream) -> io::Result<Accepted> {
+    socket.set_nonblocking(true)?;
+    socket.set_nodelay(true)?;
+    setsockopt(&socket, sockopt::KeepAlive, &true)?;
+    setsockopt(&socket, sockopt::TcpKeepIdle, &PROBES.0)?;
+    setsockopt(&socket, sockopt::TcpKeepInterval, &PROBES.1)?;
+    setsockopt(&socket, sockopt::TcpKeepCount, &PROBES.2)?;
+    let canonical =
+        |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
+    Ok(Accepted {
+        local: canonical(socket.local_addr()?),
+        peer: canonical(socket.peer_addr()?),
+        socket,
+    })
+}

@@ -1,0 +1,259 @@
+//! One connection's input, its queue of output, and its share of the group's buffers.
+
+use super::socket::Socket;
+use crate::group::Units;
+use nd_sys::Buffer;
+use std::collections::VecDeque;
+use std::io::{self, IoSlice};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
+
+/// It holds all of an NVMe Connect.
+const HANDSHAKE_INPUT: usize = 1536;
+const INPUT: usize = 128 << 10;
+/// Bytes that a connection may take in during one round, so that it keeps no other waiting.
+const ROUND_INPUT: usize = 1 << 20;
+/// A payload with this much still to come is read straight to its place, and little is read past it.
+const DIRECT: usize = 16 << 10;
+const AFTER_DIRECT: usize = 128;
+/// Beyond these, no more requests are taken until the client reads its replies.
+const MOST_STAGED: usize = 64 << 10;
+const MOST_PIECES: usize = 512;
+/// In one group, beside one for each connection.
+const BUFFERS_PER_ADDRESS: usize = 192;
+const SLICES: usize = 128;
+
+enum Piece {
+    /// The next bytes of `staged`.
+    Staged(usize),
+    Data(Buffer, usize),
+}
+
+pub struct Wire {
+    pub socket: Socket,
+    pub local: SocketAddr,
+    pub peer: SocketAddr,
+    input: Vec<u8>,
+    unread: std::ops::Range<usize>,
+    allowance: usize,
+    output: VecDeque<Piece>,
+    staged: Vec<u8>,
+    /// Bytes of `staged`, and of the first piece if that is data, that have gone.
+    staged_sent: usize,
+    data_sent: usize,
+    held: usize,
+    /// The buffers that all of its address's connections hold.
+    pub(super) share: Arc<AtomicUsize>,
+    /// It waits for a buffer.
+    pub(super) is_starved: bool,
+    /// It would have read on, but for its allowance.
+    pub(super) has_more: bool,
+    /// When bytes last came or went.
+    pub(super) moved_at: Instant,
+    pub(super) now: Instant,
+}
+
+impl Wire {
+    pub(super) fn new(
+        now: Instant,
+        socket: Socket,
+        (local, peer): (SocketAddr, SocketAddr),
+        share: Arc<AtomicUsize>,
+    ) -> Self {
+        Self {
+            socket,
+            local,
+            peer,
+            input: vec![0; HANDSHAKE_INPUT],
+            unread: 0..0,
+            allowance: 0,
+            output: VecDeque::new(),
+            staged: Vec::new(),
+            staged_sent: 0,
+            data_sent: 0,
+            held: 0,
+            share,
+            is_starved: false,
+            has_more: false,
+            moved_at: now,
+            now,
+        }
+    }
+
+    pub(super) fn widen(&mut self) {
+        let mut input = vec![0; INPUT];
+        input[..self.unread.len()].copy_from_slice(self.input());
+        (self.input, self.unread) = (input, 0..self.unread.len());
+    }
+
+    pub(super) fn begin_round(&mut self, now: Instant) {
+        self.allowance = if self.input.len() == INPUT { ROUND_INPUT } else { 4 * HANDSHAKE_INPUT };
+        (self.now, self.is_starved, self.has_more) = (now, false, false);
+    }
+
+    pub fn input(&self) -> &[u8] {
+        &self.input[self.unread.clone()]
+    }
+
+    pub fn consume(&mut self, count: usize) {
+        self.unread.start += count.min(self.unread.len());
+    }
+
+    /// Returns whether there is more input. Its end is an error.
+    pub fn fill(&mut self) -> io::Result<bool> {
+        Ok(self.receive(&mut [], usize::MAX)? > 0)
+    }
+
+    /// Reads until the input has `count` bytes. False means not yet.
+    pub fn gather(&mut self, count: usize) -> io::Result<bool> {
+        while self.unread.len() < count && self.fill()? {}
+        Ok(self.unread.len() >= count)
+    }
+
+    fn receive(&mut self, first: &mut [u8], most_beyond: usize) -> io::Result<usize> {
+        if self.allowance == 0 || !self.socket.is_readable {
+            self.has_more = self.socket.is_readable;
+            return Ok(0);
+        }
+        self.input.copy_within(self.unread.clone(), 0);
+        self.unread = 0..self.unread.len();
+        let room = &mut self.input[self.unread.end..];
+        let beyond = room.len().min(most_beyond);
+        let count = self.socket.receive(first, &mut room[..beyond])?;
+        self.unread.end += count.saturating_sub(first.len());
+        self.allowance = self.allowance.saturating_sub(count);
+        if count > 0 {
+            self.moved_at = self.now;
+        }
+        Ok(count)
+    }
+
+    /// Moves as much of a payload as has come to `place`, and returns how much.
+    pub fn read_into(&mut self, place: &mut [u8]) -> io::Result<usize> {
+        let mut moved = 0;
+        loop {
+            let count = self.unread.len().min(place.len() - moved);
+            place[moved..][..count].copy_from_slice(&self.input()[..count]);
+            self.consume(count);
+            moved += count;
+            match place.len() - moved {
+                0 => return Ok(moved),
+                left @ DIRECT.. => match self.receive(&mut place[moved..], AFTER_DIRECT)? {
+                    0 => return Ok(moved),
+                    count => moved += count.min(left),
+                },
+                _ if self.fill()? => {}
+                _ => return Ok(moved),
+            }
+        }
+    }
+
+    pub fn send(&mut self, bytes: &[u8]) {
+        self.staged.extend_from_slice(bytes);
+        match self.output.back_mut() {
+            _ if bytes.is_empty() => {}
+            Some(Piece::Staged(count)) => *count += bytes.len(),
+            _ => self.output.push_back(Piece::Staged(bytes.len())),
+        }
+    }
+
+    /// Sends the start of a buffer from `take_buffer`, and then gives it back.
+    pub fn send_buffer(&mut self, buffer: Buffer, length: usize) {
+        self.output.push_back(Piece::Data(buffer, length));
+    }
+
+    pub fn is_congested(&self) -> bool {
+        self.staged.len() - self.staged_sent > MOST_STAGED || self.output.len() > MOST_PIECES
+    }
+
+    pub fn is_flushed(&self) -> bool {
+        self.output.is_empty() && !self.socket.has_unsent()
+    }
+
+    pub fn buffers_held(&self) -> usize {
+        self.held
+    }
+
+    /// None means ask again when next called. `is_needed` says that nothing it holds can come back without this one.
+    pub fn take_buffer(&mut self, units: &mut Units, is_needed: bool) -> Option<Buffer> {
+        let held = if is_needed || self.held == 0 { 0 } else { self.share.load(Relaxed) };
+        let buffer = (held < BUFFERS_PER_ADDRESS).then(|| units.take_buffer(held)).flatten();
+        self.is_starved |= buffer.is_none();
+        if buffer.is_some() {
+            self.held += 1;
+            self.share.fetch_add(1, Relaxed);
+        }
+        buffer
+    }
+
+    pub fn return_buffer(&mut self, units: &mut Units, buffer: Buffer) {
+        self.held = self.held.saturating_sub(1);
+        self.share.fetch_sub(1, Relaxed);
+        units.return_buffer(buffer);
+    }
+
+    /// Sends as much as the socket takes.
+    pub fn flush(&mut self, units: &mut Units) -> io::Result<()> {
+        while self.socket.is_writable && !self.is_flushed() {
+            let mut slices = [IoSlice::new(&[]); SLICES];
+            let (mut staged, mut skipped) = (self.staged_sent, self.data_sent);
+            for (slice, piece) in slices.iter_mut().zip(&self.output) {
+                *slice = IoSlice::new(match piece {
+                    Piece::Staged(count) => {
+                        staged += count;
+                        &self.staged[staged - count..staged]
+                    }
+                    Piece::Data(buffer, length) => {
+                        &buffer.bytes()[std::mem::take(&mut skipped)..*length]
+                    }
+                });
+            }
+            let had_nothing_left = !self.socket.has_unsent();
+            let sent = self.socket.send(&slices[..self.output.len().min(SLICES)])?;
+            if sent == 0 && had_nothing_left {
+                break;
+            }
+            self.moved_at = self.now;
+            self.forget_sent(sent, units);
+        }
+        if self.staged_sent == self.staged.len() || self.staged_sent > MOST_STAGED {
+            self.staged.drain(..std::mem::take(&mut self.staged_sent));
+        }
+        Ok(())
+    }
+
+    fn forget_sent(&mut self, mut sent: usize, units: &mut Units) {
+        while sent > 0 {
+            let (step, is_whole) = match self.output.front_mut() {
+                Some(Piece::Staged(count)) => {
+                    let step = sent.min(*count);
+                    (*count, self.staged_sent) = (*count - step, self.staged_sent + step);
+                    (step, *count == 0)
+                }
+                Some(Piece::Data(_, length)) => {
+                    let step = sent.min(*length - self.data_sent);
+                    self.data_sent += step;
+                    (step, self.data_sent == *length)
+                }
+                None => return,
+            };
+            sent -= step;
+            if is_whole && let Some(Piece::Data(buffer, _)) = self.output.pop_front() {
+                self.data_sent = 0;
+                self.return_buffer(units, buffer);
+            }
+        }
+    }
+
+    /// Gives back the buffers of its output. The others that it took go straight back to the group.
+    pub(super) fn end(&mut self, units: &mut Units) {
+        self.share.fetch_sub(std::mem::take(&mut self.held), Relaxed);
+        for piece in self.output.drain(..) {
+            if let Piece::Data(buffer, _) = piece {
+                units.return_buffer(buffer);
+            }
+        }
+    }
+}
