@@ -20,6 +20,9 @@ mod interface;
 #[path = "../../boot/src/bin/nd-init/options.rs"]
 mod options;
 #[allow(dead_code)]
+#[path = "../../boot/src/bin/nd-init/renewal.rs"]
+mod renewal;
+#[allow(dead_code)]
 #[path = "../../nd-server/src/admin/state.rs"]
 mod state;
 

@@ -106,6 +106,11 @@ pub fn words(input: &[u8]) {
 
 pub fn boot(input: &[u8]) {
     let _ = Options::parse(&String::from_utf8_lossy(input));
+    let (address, now) = ([192, 0, 2, 2].into(), std::time::Duration::ZERO);
+    let lease = crate::renewal::Lease::new(Default::default(), address, address, None, now);
+    let mut renewal = crate::renewal::Renewal::new(lease);
+    renewal.hear(now, input);
+    renewal.ask(renewal.ask_at(), 0);
     if let Ok(index) = nd_boot::modules::Index::read(
         folder_with(&["modules.dep", "modules.softdep", "modules.alias"], input).path(),
     ) {

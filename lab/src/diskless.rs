@@ -60,7 +60,7 @@ impl BootDisk {
         files.write("root/etc/profile", PROFILE);
         files.write("root/etc/stop", STOP);
         let root = files.join("root");
-        ["root", "sbin", "tmp"]
+        ["dev", "proc", "root", "run", "sbin", "sys", "tmp"]
             .iter()
             .for_each(|folder| fs::create_dir(root.join(folder)).expect("making a folder"));
         let applets = Command::new("/bin/busybox").arg("--list").check();
@@ -136,13 +136,18 @@ pub fn initramfs(folder: &Scratch, kernel: Kernel, rdma: bool) -> PathBuf {
 
 /// dnsmasq, as machine 254 of a network.
 pub struct Dhcp {
-    _dnsmasq: Process,
+    dnsmasq: Process,
     _host: Host,
 }
 
 impl Dhcp {
     /// Gives each machine of `numbers` its [`address`] and the name `machineN`.
     pub fn start(network: &Network, numbers: &[u8]) -> Self {
+        Self::start_with(network, numbers, &[])
+    }
+
+    /// The same, with more of dnsmasq's options.
+    pub fn start_with(network: &Network, numbers: &[u8], options: &[&str]) -> Self {
         let host = network.host(254);
         let mut command = host.command("/usr/sbin/dnsmasq");
         command.args([
@@ -156,8 +161,20 @@ impl Dhcp {
         command.args(
             numbers.iter().map(|&n| format!("--dhcp-host={},{},machine{n}", mac(n), address(n))),
         );
-        let mut dnsmasq = command.start();
+        let mut dnsmasq = command.args(options).start();
         dnsmasq.wait_for_output("static leases only");
-        Self { _dnsmasq: dnsmasq, _host: host }
+        Self { dnsmasq, _host: host }
+    }
+
+    /// Waits until another can take its place on `network`.
+    pub fn stop(self, network: &Network) {
+        drop(self);
+        let port = || network.command("ip").args(["link", "show", "port254"]).run();
+        crate::wait_until("dnsmasq's port to go", || port().status != 0);
+    }
+
+    /// It has a line for each message.
+    pub fn log(&self) -> String {
+        self.dnsmasq.output()
     }
 }

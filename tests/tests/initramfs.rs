@@ -1,8 +1,13 @@
 //! The initramfs that operators build, on a machine and a network that are not as they should be.
 
+use std::io::Write;
+use std::os::unix::net::UnixStream;
 use std::process::Command;
 
-use nd_lab::{BootDisk, Guest, Kernel, Network, Run, Scratch, Server, program};
+use nd_lab::{
+    BootDisk, Dhcp, Guest, Kernel, Network, PATIENCE, Run, Scratch, Server, initramfs, program,
+    wait_for, wait_until,
+};
 
 fn mkinitramfs() -> Command {
     program("nd-init");
@@ -47,6 +52,63 @@ fn a_boot_waits_for_its_root_and_spares_a_file_system_on_nd1() {
     guest.assert_kernel_quiet();
     disk.assert_root_clean();
     assert!(std::fs::read(&data).unwrap() == before, "nd1 changed");
+}
+
+/// The boot loader's interface leads to another network with the same addresses, and a gateway. The right one has no
+/// carrier at first, then no DHCP server, and then no nd server.
+#[test]
+fn a_boot_finds_the_interface_and_the_server_that_come_late_and_keeps_its_lease() {
+    let (wrong, right, scratch) = (Network::new(), Network::new(), Scratch::new());
+    let _decoy = Dhcp::start_with(&wrong, &[3], &["--dhcp-option=option:router,192.0.2.99"]);
+    let (monitor, id) = (scratch.join("monitor"), "0123456789abcdef".repeat(2));
+    let guest = Guest::builder()
+        .initramfs(&initramfs(&scratch, Kernel::V6_12, false))
+        .nic(&wrong, 3)
+        .nic(&right, 2)
+        .qemu_args(&["-S", "-monitor", &format!("unix:{},server,nowait", monitor.display())])
+        .append("BOOTIF=01-02-00-00-00-00-03 nd.server=192.0.2.1 ro")
+        .append(&format!("nd.hostname=pc2 nd.machine_id={id}"))
+        .start();
+    let mut monitor = wait_for("QEMU's monitor", PATIENCE, || UnixStream::connect(&monitor).ok());
+    monitor.write_all(b"set_link net1 off\ncont\n").unwrap();
+    guest.wait_for_console("eth1 has no carrier");
+    monitor.write_all(b"set_link net1 on\n").unwrap();
+    let short_leases = ["--dhcp-option=option:T1,5"];
+    let dhcp = Dhcp::start_with(&right, &[2], &short_leases);
+    guest.wait_for_console("still waiting for a root disk on eth1");
+    let mut server = Server::new(&right.host(1));
+    let disk = BootDisk::new(&server, "");
+    // An ndp0 that cannot be mounted does no harm.
+    server.disk("blank.img", 1 << 20);
+    let table = BootDisk::table(2);
+    let root = table.lines().next().unwrap();
+    server.start(&format!("{root}\nuser 0 0 blank.img 0 -1 -1\nson\n"));
+
+    assert_eq!(
+        guest.check("hostname; cat /etc/hostname /etc/machine-id"),
+        format!("pc2\npc2\n{id}\n")
+    );
+    guest.check("grep -q '^/dev/nd0 / ext4 ro' /proc/mounts");
+    assert!(guest.console().contains("going on without /pub"));
+    let routes = guest.check("ip route");
+    assert!(routes.contains("eth1") && !routes.contains("eth0"), "{routes}");
+
+    let renewals = || guest.check("dmesg").matches("renewed the lease of 192.0.2.2").count();
+    wait_until("two renewals", || renewals() >= 2);
+    assert!(dhcp.log().matches("DHCPACK(eth0) 192.0.2.2").count() >= 3);
+    // A server that now has another address for the machine refuses, and the disk must not go with the lease.
+    dhcp.stop(&right);
+    let moved = ["--dhcp-authoritative", "--dhcp-host=02:00:00:00:00:02,192.0.2.77"];
+    let dhcp = Dhcp::start_with(&right, &[], &moved);
+    guest.wait_for_console("the lease of 192.0.2.2 has lapsed");
+    guest.check("echo 3 > /proc/sys/vm/drop_caches; md5sum /bin/busybox /etc/hosts");
+    dhcp.stop(&right);
+    let (before, _dhcp) = (renewals(), Dhcp::start_with(&right, &[2], &short_leases));
+    wait_until("the lease to be granted afresh", || renewals() > before);
+
+    guest.shut_down("poweroff");
+    guest.assert_kernel_quiet();
+    disk.assert_root_clean();
 }
 
 #[test]

@@ -3,14 +3,16 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use pnet_datalink::{Channel, DataLinkReceiver, DataLinkSender, NetworkInterface};
+use pnet_datalink::{Channel, DataLinkReceiver, DataLinkSender};
 use smoltcp::iface::{Config, Interface, SocketSet, SocketStorage};
 use smoltcp::phy::{self, Checksum, DeviceCapabilities, Medium};
 use smoltcp::socket::dhcpv4::{self, Event, RetryConfig};
 use smoltcp::time::Instant;
-use smoltcp::wire::EthernetAddress;
+use smoltcp::wire::{DhcpRepr, EthernetAddress};
 
-use crate::interface::Settings;
+use crate::interface::{Nic, Settings};
+use crate::renewal::Lease;
+use crate::renewer::uptime;
 
 const NETMASK: u8 = 1;
 const ROUTER: u8 = 3;
@@ -20,14 +22,21 @@ const FRAME_BYTES: usize = 1514;
 const RETRY: Duration = Duration::from_secs(2);
 
 /// Asks until a server grants a lease.
-pub fn lease(nic: &NetworkInterface) -> Result<Settings> {
-    let start = std::time::Instant::now();
-    let now = || Instant::ZERO + start.elapsed().into();
+pub fn lease(nic: Nic) -> Result<(Settings, Lease)> {
     let mut link = Link::open(nic)?;
-    let mac = nic.mac.map(|mac| EthernetAddress(mac.octets())).filter(EthernetAddress::is_unicast);
-    let mut config = Config::new(mac.context("it has no Ethernet address")?.into());
+    Ok(ask(nic.mac, &mut link, uptime, Link::wait_for_frame))
+}
+
+fn ask<D: phy::Device>(
+    mac: EthernetAddress,
+    link: &mut D,
+    clock: impl Fn() -> Duration,
+    mut wait: impl FnMut(&mut D),
+) -> (Settings, Lease) {
+    let now = || Instant::ZERO + clock().into();
+    let mut config = Config::new(mac.into());
     config.random_seed = nd_sys::random_u64();
-    let mut interface = Interface::new(config, &mut link, now());
+    let mut interface = Interface::new(config, link, now());
 
     let mut reply = [0; FRAME_BYTES];
     let mut socket = dhcpv4::Socket::new();
@@ -41,11 +50,13 @@ pub fn lease(nic: &NetworkInterface) -> Result<Settings> {
     let handle = sockets.add(socket);
 
     loop {
-        interface.poll(now(), &mut link, &mut sockets);
-        if let Some(Event::Configured(lease)) = sockets.get_mut::<dhcpv4::Socket>(handle).poll() {
-            return Ok(settings(&lease));
+        interface.poll(now(), link, &mut sockets);
+        if let Some(Event::Configured(granted)) = sockets.get_mut::<dhcpv4::Socket>(handle).poll() {
+            let ack = granted.packet.as_ref().and_then(|packet| DhcpRepr::parse(packet).ok());
+            let (address, server) = (granted.address.address(), granted.server.identifier);
+            return (settings(&granted), Lease::new(mac, address, server, ack.as_ref(), clock()));
         }
-        link.wait_for_frame();
+        wait(link);
     }
 }
 
@@ -78,7 +89,9 @@ struct Link {
 impl Link {
     const TICK: Duration = Duration::from_millis(200);
 
-    fn open(nic: &NetworkInterface) -> Result<Self> {
+    fn open(nic: Nic) -> Result<Self> {
+        let found = pnet_datalink::interfaces().into_iter().find(|found| found.index == nic.index);
+        let nic = &found.context("the interface has gone")?;
         let config = pnet_datalink::Config {
             read_timeout: Some(Self::TICK),
             promiscuous: false,
@@ -135,5 +148,88 @@ impl phy::TxToken for &mut Link {
         let result = fill(&mut frame);
         self.sender.send_to(&frame, None);
         result
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::cell::Cell;
+    use std::net::Ipv4Addr;
+
+    use smoltcp::phy::{Device, Loopback, RxToken};
+    use smoltcp::wire::{DhcpMessageType, DhcpPacket, Ipv4Packet};
+
+    use super::*;
+
+    const SERVER: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+    /// Ethernet, IP and UDP.
+    const HEADERS: usize = 14 + 20 + 8;
+
+    /// Turns a client's broadcast into the server's.
+    fn answer(question: &[u8]) -> Vec<u8> {
+        let packet = DhcpPacket::new_checked(&question[HEADERS..]).unwrap();
+        let asked = DhcpRepr::parse(&packet).unwrap();
+        let is_first = asked.message_type == DhcpMessageType::Discover;
+        let reply = DhcpRepr {
+            message_type: if is_first { DhcpMessageType::Offer } else { DhcpMessageType::Ack },
+            your_ip: Ipv4Addr::new(192, 0, 2, 2),
+            server_identifier: Some(SERVER),
+            subnet_mask: Some(Ipv4Addr::new(255, 255, 255, 0)),
+            lease_duration: Some(600),
+            ..asked
+        };
+        let mut frame = [&question[..HEADERS], &[0; 400]].concat();
+        reply.emit(&mut DhcpPacket::new_unchecked(&mut frame[HEADERS..])).unwrap();
+        frame[34..HEADERS]
+            .copy_from_slice([67u16, 68, 408, 0].map(u16::to_be_bytes).as_flattened());
+        let mut ip = Ipv4Packet::new_unchecked(&mut frame[14..]);
+        ip.set_src_addr(SERVER);
+        ip.set_total_len(428);
+        ip.fill_checksum();
+        frame
+    }
+
+    /// What the client sends stays in `sent`, until the test takes it.
+    struct Wire {
+        sent: Loopback,
+        arrived: Option<Vec<u8>>,
+    }
+
+    impl Device for Wire {
+        type RxToken<'a> = Arrived;
+        type TxToken<'a> = <Loopback as Device>::TxToken<'a>;
+
+        fn receive(&mut self, now: Instant) -> Option<(Arrived, Self::TxToken<'_>)> {
+            Some((Arrived(self.arrived.take()?), self.sent.transmit(now)?))
+        }
+
+        fn transmit(&mut self, now: Instant) -> Option<Self::TxToken<'_>> {
+            self.sent.transmit(now)
+        }
+
+        fn capabilities(&self) -> DeviceCapabilities {
+            self.sent.capabilities()
+        }
+    }
+
+    #[test]
+    fn a_server_that_starts_a_quarter_of_an_hour_late_is_heard_at_once() {
+        const LATE: Duration = Duration::from_secs(15 * 60);
+        let (now, mut unanswered) = (Cell::new(Duration::ZERO), 0);
+        let mut wire = Wire { sent: Loopback::new(Medium::Ethernet), arrived: None };
+        let wait = |wire: &mut Wire| {
+            match wire.sent.receive(Instant::ZERO) {
+                Some(_) if now.get() < LATE => unanswered += 1,
+                Some((frame, _)) => wire.arrived = Some(frame.consume(answer)),
+                None => {}
+            }
+            now.set(now.get() + Link::TICK);
+            assert!(now.get() < LATE + 2 * RETRY, "it has stopped asking");
+        };
+        let (settings, lease) =
+            ask(EthernetAddress([2, 0, 0, 0, 0, 2]), &mut wire, || now.get(), wait);
+        assert_eq!(settings.address.to_string(), "192.0.2.2/24");
+        assert_eq!(lease.renew_at, now.get() + Duration::from_secs(300));
+        assert_eq!(unanswered, LATE.as_secs() / RETRY.as_secs());
     }
 }

@@ -4,11 +4,36 @@ use std::collections::HashSet;
 use std::ffi::CString;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use nd_boot::modules::{FOLDER, Index};
 use nix::errno::Errno;
 use nix::kmod::{ModuleInitFlags, finit_module};
+
+/// Who loads modules.
+pub enum Loader {
+    Own(Drivers),
+    /// The initramfs has modprobe, and udev sees to its devices.
+    System,
+}
+
+impl Loader {
+    pub fn load(&self, module: &str) -> Result<()> {
+        let Self::Own(drivers) = self else {
+            let status = Command::new("modprobe").args(["-q", module]).status()?;
+            ensure!(status.success(), "the initramfs has no module {module}");
+            return Ok(());
+        };
+        drivers.load(module)
+    }
+
+    pub fn load_for_new_devices(&mut self) {
+        if let Self::Own(drivers) = self {
+            while drivers.load_for_new_devices() {}
+        }
+    }
+}
 
 pub struct Drivers {
     index: Index,
@@ -34,7 +59,7 @@ impl Drivers {
     }
 
     /// Loads drivers for the devices that have appeared since the last call, and says whether any had.
-    pub fn load_for_new_devices(&mut self) -> bool {
+    fn load_for_new_devices(&mut self) -> bool {
         let known = self.devices_seen.len();
         for device in entries("/sys/bus".as_ref()).flat_map(|bus| entries(&bus.join("devices"))) {
             if self.devices_seen.insert(device.clone())

@@ -1,12 +1,13 @@
 //! Configuring one network interface.
 
 use std::ffi::c_char;
+use std::fmt;
 use std::net::{Ipv4Addr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result};
 use nix::errno::Errno;
-use smoltcp::wire::Ipv4Cidr;
+use smoltcp::wire::{EthernetAddress, Ipv4Cidr};
 
 /// What `ip=` or a DHCP lease gives an interface.
 #[derive(Clone, Debug, PartialEq)]
@@ -15,6 +16,31 @@ pub struct Settings {
     pub gateway: Option<Ipv4Addr>,
     pub mtu: Option<u16>,
     pub host_name: Option<String>,
+}
+
+/// An Ethernet interface. udev may rename it at any moment, so its name is looked up for each use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Nic {
+    pub index: u32,
+    pub mac: EthernetAddress,
+}
+
+impl Nic {
+    pub fn name(self) -> Result<String> {
+        let name = nix::net::if_::if_indextoname(self.index).context("the interface has gone")?;
+        Ok(name.to_string_lossy().into_owned())
+    }
+
+    /// As in `02:00:00:00:00:01`.
+    pub fn mac_text(self) -> String {
+        self.mac.to_string().replace('-', ":")
+    }
+}
+
+impl fmt::Display for Nic {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name().unwrap_or_else(|_| self.mac_text()))
+    }
 }
 
 pub fn bring_up(name: &str) -> Result<()> {
@@ -45,6 +71,12 @@ pub fn configure(name: &str, settings: &Settings) -> Result<()> {
             .unwrap_or_else(|error| say!("cannot use {gateway} as the gateway: {error}"));
     }
     Ok(())
+}
+
+/// Takes the address away, and with it the interface's routes.
+pub fn unconfigure(name: &str) -> Result<()> {
+    let none = socket_address(Ipv4Addr::UNSPECIFIED);
+    set(name, libc::SIOCSIFADDR, |request| request.ifr_ifru.ifru_addr = none)
 }
 
 fn set(name: &str, operation: libc::c_ulong, fill: impl FnOnce(&mut libc::ifreq)) -> Result<()> {

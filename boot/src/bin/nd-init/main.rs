@@ -1,6 +1,7 @@
 //! The `/init` of nd's initramfs: gets an address, attaches the machine's units and hands over to the root's init.
 //!
-//! Called as `modprobe`, it loads the modules that the kernel asks for.
+//! Called as `modprobe`, it loads the modules that the kernel asks for. In an initramfs of initramfs-tools, which has
+//! an init of its own, scripts call its two halves as `nd-init attach` and `nd-init settle ROOT`.
 
 /// Prints a line on the console. A console that has gone is no reason to stop.
 macro_rules! say {
@@ -10,12 +11,18 @@ macro_rules! say {
     }};
 }
 
+mod choice;
 mod dhcp;
 mod drivers;
+mod handover;
+mod identity;
 mod interface;
 mod mounts;
 mod network;
 mod options;
+mod renewal;
+mod renewer;
+mod shelter;
 mod soft_roce;
 mod swap;
 mod units;
@@ -29,8 +36,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use nix::sys::reboot::{RebootMode, reboot};
 
-use drivers::Drivers;
+use drivers::{Drivers, Loader};
+use network::Network;
 use options::Options;
+use units::{Attached, Client};
 
 /// Long enough to read the message. Rebooting lets a room of machines recover once the cause is mended.
 const REBOOT_DELAY: Duration = Duration::from_secs(60);
@@ -39,13 +48,22 @@ fn main() -> ExitCode {
     if std::env::args_os().next().is_some_and(|name| Path::new(&name).ends_with("modprobe")) {
         return modprobe();
     }
-    if std::process::id() != 1 {
-        say!(
-            "this is the first program of a diskless machine, not a command; nd-mkinitramfs packs it into an initramfs"
-        );
-        return ExitCode::from(2);
-    }
-    let Err(error) = boot();
+    let words: Vec<_> =
+        std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
+    let is_in_hook = Path::new(shelter::FILES).is_dir();
+    let outcome = match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        _ if std::process::id() == 1 => boot().map(drop),
+        ["attach"] if is_in_hook => attach_for_hook(),
+        ["settle", root] if is_in_hook => settle_for_hook(root),
+        [renewer::COMMAND, lease] => return renewer::run(lease),
+        _ => {
+            say!(
+                "this is the first program of a diskless machine, not a command; nd-mkinitramfs packs it into an initramfs"
+            );
+            return ExitCode::from(2);
+        }
+    };
+    let Err(error) = outcome else { return ExitCode::SUCCESS };
     say!("cannot boot: {error:#}");
     let delay = reboot_delay();
     say!("rebooting in {} seconds", delay.as_secs());
@@ -57,29 +75,56 @@ fn main() -> ExitCode {
 
 fn boot() -> Result<Infallible> {
     mounts::mount_kernel_file_systems()?;
-    let options = Options::parse(&String::from_utf8_lossy(&std::fs::read("/proc/cmdline")?))?;
-    let drivers = Drivers::open()?;
-    // With neither, nd-client says what is missing.
-    let _ = drivers.load("ublk_drv").or_else(|_| drivers.load("nbd"));
-    // No device asks for these. Debian builds the first two in; only an initramfs for RDMA has the last.
-    for module in ["unix", "af_packet", "rdma_ucm"] {
-        let _ = drivers.load(module);
-    }
-    network::start(drivers, &options)?;
-
-    let units = units::attach(&options)?;
+    let options = read_options()?;
+    let units = attach(Loader::Own(Drivers::open()?), &Client::new(&options, "/"), &options)?;
     mounts::mount_root(&options)?;
-    if units.swap {
-        swap::enable("/dev/nd1".as_ref())
-            .unwrap_or_else(|error| say!("going on without swap: {error:#}"));
-    }
     mounts::enter_root(units.public)?;
+    identity::assume(&options.identity);
 
     say!("starting {}", options.init);
     let error = Command::new(&options.init).args(std::env::args_os().skip(1)).exec();
     Err(error).with_context(|| {
         format!("cannot run {} from nd0; install a system there, or set init=", options.init)
     })
+}
+
+fn read_options() -> Result<Options> {
+    Options::parse(&String::from_utf8_lossy(&std::fs::read("/proc/cmdline")?))
+}
+
+fn attach_for_hook() -> Result<()> {
+    let options = read_options()?;
+    attach(Loader::System, &Client::new(&options, shelter::build()?), &options).map(drop)
+}
+
+fn settle_for_hook(root: &str) -> Result<()> {
+    let options = read_options()?;
+    nix::unistd::chroot(root).with_context(|| format!("cannot enter {root}"))?;
+    std::env::set_current_dir("/")?;
+    identity::assume(&options.identity);
+    Ok(())
+}
+
+/// Waits for a network and a server, however long they take. Leaves the units attached and swap on.
+fn attach(loader: Loader, client: &Client, options: &Options) -> Result<Attached> {
+    // With neither, nd-client says what is missing.
+    let _ = loader.load("ublk_drv").or_else(|_| loader.load("nbd"));
+    // No device asks for these. Debian builds the first two in; only an initramfs for RDMA has the last.
+    for module in ["unix", "af_packet", "rdma_ucm"] {
+        let _ = loader.load(module);
+    }
+    let (listing, links) = Network::start(loader, options)?.find_server(client)?;
+    for link in &links {
+        renewer::start(link).unwrap_or_else(|error| say!("the lease will lapse: {error:#}"));
+    }
+    let units = client.attach(&listing)?;
+    handover::leave_notes(&links)
+        .unwrap_or_else(|error| say!("cannot tell systemd of the network and disks: {error:#}"));
+    if units.swap {
+        swap::enable("/dev/nd1".as_ref())
+            .unwrap_or_else(|error| say!("going on without swap: {error:#}"));
+    }
+    Ok(units)
 }
 
 /// What `panic=` says, where it is set.

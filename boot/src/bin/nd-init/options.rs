@@ -3,13 +3,16 @@
 use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result, bail, ensure};
-use smoltcp::wire::Ipv4Cidr;
+use smoltcp::wire::{EthernetAddress, Ipv4Cidr};
 
 use crate::interface::Settings;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Options {
     pub ip: Ip,
+    /// The interface that the boot loader used.
+    pub boot_interface: Option<EthernetAddress>,
+    pub identity: Identity,
     pub soft_roce: bool,
     /// For `nd-client`, before its command.
     pub client_flags: Vec<String>,
@@ -17,6 +20,13 @@ pub struct Options {
     pub root_read_only: bool,
     pub root_types: Option<String>,
     pub root_flags: Option<String>,
+}
+
+/// Who the server says that this machine is. Both parts are safe to write into any file.
+#[derive(Debug, Default, PartialEq)]
+pub struct Identity {
+    pub host_name: Option<String>,
+    pub machine_id: Option<String>,
 }
 
 /// The meaning of `ip=`.
@@ -48,6 +58,15 @@ impl Options {
                         .client_flags
                         .extend(servers.split(',').map(|server| format!("--server={server}")));
                 }
+                ("BOOTIF", value) => {
+                    options.boot_interface = ignore_if_wrong(&word, boot_interface(value))
+                }
+                ("nd.hostname", value) => {
+                    options.identity.host_name = ignore_if_wrong(&word, host_name(value))
+                }
+                ("nd.machine_id", value) => {
+                    options.identity.machine_id = ignore_if_wrong(&word, machine_id(value))
+                }
                 ("nd.transport", value) => transport = Some(format!("--transport={value}")),
                 ("nd.rxe", value) => options.soft_roce = !matches!(value, "0" | "n" | "no" | "off"),
                 ("init", path) => options.init = path.into(),
@@ -55,7 +74,9 @@ impl Options {
                 ("rootfstype", types) => options.root_types = Some(types.into()),
                 ("rootflags", flags) => options.root_flags = Some(flags.into()),
                 (name, _) if name.starts_with("nd.") => {
-                    say!("ignoring {word:?}: the options are nd.server=, nd.transport= and nd.rxe");
+                    say!(
+                        "ignoring {word:?}: the options are nd.server=, nd.transport=, nd.hostname=, nd.machine_id= and nd.rxe"
+                    );
                 }
                 _ => {}
             }
@@ -63,6 +84,44 @@ impl Options {
         options.client_flags.extend(transport);
         Ok(options)
     }
+}
+
+/// For an option that the machine can boot without.
+fn ignore_if_wrong<T>(word: &str, value: Result<T>) -> Option<T> {
+    value.inspect_err(|error| say!("ignoring {word:?}: {error}")).ok()
+}
+
+/// The hardware type, which is 01 for Ethernet and may be left out, and then the address.
+fn boot_interface(text: &str) -> Result<EthernetAddress> {
+    let bytes: Result<Vec<u8>, _> =
+        text.split(['-', ':']).map(|byte| u8::from_str_radix(byte, 16)).collect();
+    match bytes.unwrap_or_default()[..] {
+        [1, a, b, c, d, e, f] | [a, b, c, d, e, f] => Ok(EthernetAddress([a, b, c, d, e, f])),
+        _ => bail!("write it as in BOOTIF=01-02-00-00-00-00-2a"),
+    }
+}
+
+fn host_name(text: &str) -> Result<String> {
+    let is_label = |label: &str| {
+        label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+            && (1..=63).contains(&label.len())
+            && label.trim_matches('-') == label
+    };
+    ensure!(
+        text.len() <= 64 && text.split('.').all(is_label),
+        "a host name is up to 64 letters, digits, and inner hyphens and dots"
+    );
+    Ok(text.into())
+}
+
+fn machine_id(text: &str) -> Result<String> {
+    ensure!(
+        text.len() == 32
+            && text.bytes().all(|byte| byte.is_ascii_hexdigit())
+            && text.bytes().any(|byte| byte != b'0'),
+        "a machine-id is 32 hexadecimal digits, not all zero"
+    );
+    Ok(text.to_ascii_lowercase())
 }
 
 impl Ip {
@@ -134,6 +193,30 @@ mod tests {
         );
         assert!(options.soft_roce && options.root_read_only);
         assert_eq!((options.init.as_str(), options.ip), ("/sbin/init", Ip::default()));
+    }
+
+    #[test]
+    fn the_boot_servers_words_are_checked() {
+        let id = "0123456789ABCDEF0123456789abcdef";
+        let line = format!("BOOTIF=01-02-00-00-00-00-2a nd.hostname=pc-7.lab nd.machine_id={id}");
+        let options = Options::parse(&line).unwrap();
+        assert_eq!(options.boot_interface, Some(EthernetAddress([2, 0, 0, 0, 0, 42])));
+        assert_eq!(options.identity.host_name.as_deref(), Some("pc-7.lab"));
+        assert_eq!(options.identity.machine_id, Some(id.to_lowercase()));
+        for word in [
+            "BOOTIF=01-02",
+            "BOOTIF=20-02-00-00-00-00-2a",
+            "nd.hostname=",
+            "nd.hostname=-a",
+            "nd.hostname=a..b",
+            "nd.hostname=\"a\n10.0.0.1 b\"",
+            &format!("nd.hostname={}", "a.".repeat(32) + "a"),
+            "nd.machine_id=12",
+            &format!("nd.machine_id={}", "0".repeat(32)),
+            &format!("nd.machine_id={}", "g".repeat(32)),
+        ] {
+            assert_eq!(Options::parse(word).unwrap(), Options::parse("").unwrap(), "{word}");
+        }
     }
 
     #[test]

@@ -1,0 +1,117 @@
+//! The process that renews one interface's lease for as long as the machine runs.
+//!
+//! It opens no file and never changes the interface. Its socket is a raw one, which leaves port 68 and every answer
+//! to a DHCP client in the root. That client renews the same lease, if it too goes by the Ethernet address.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::net::SocketAddrV4;
+use std::num::NonZero;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitCode, Stdio};
+use std::time::Duration;
+
+use anyhow::Result;
+use nix::time::{ClockId, clock_gettime};
+use smoltcp::wire::{DHCP_CLIENT_PORT, DHCP_SERVER_PORT, Ipv4Packet, UdpPacket};
+use socket2::{Domain, Protocol, SockFilter, Socket, Type};
+
+use crate::network::Link;
+use crate::renewal::{Lease, Message, News, Renewal};
+
+pub const COMMAND: &str = "renew";
+/// dnsmasq takes three seconds to see that an address is free.
+const LISTEN_FOR: Duration = Duration::from_secs(5);
+/// Levels of the kernel's log, marked as a daemon's.
+const ERROR: u8 = 27;
+const INFO: u8 = 30;
+
+pub fn uptime() -> Duration {
+    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Into::into)
+}
+
+pub fn start(link: &Link) -> Result<()> {
+    let Some(lease) = link.lease else { return Ok(()) };
+    let child = Command::new("/proc/self/exe")
+        .arg0("nd-init")
+        .args([COMMAND, &serde_json::to_string(&(link.nic.index, lease))?])
+        .process_group(0)
+        .stdin(Stdio::null())
+        .stdout(Stdio::null())
+        .stderr(File::options().write(true).open("/dev/kmsg")?)
+        .spawn()?;
+    let _ = std::fs::write(format!("/proc/{}/oom_score_adj", child.id()), "-1000");
+    Ok(())
+}
+
+pub fn run(argument: &str) -> ExitCode {
+    let Ok((index, lease)) = serde_json::from_str::<(NonZero<u32>, Lease)>(argument) else {
+        say!("{argument:?} is no lease; this is not a command for users");
+        return ExitCode::from(2);
+    };
+    let _ = nix::sys::prctl::set_name(c"nd-renew");
+    let (address, mut renewal, mut has_warned) = (lease.address, Renewal::new(lease), false);
+    loop {
+        std::thread::sleep(renewal.ask_at().saturating_sub(uptime()));
+        let outcome = exchange(index, &mut renewal);
+        if let Ok(true) = outcome {
+            has_warned = false;
+            log(INFO, &format!("renewed the lease of {address}"));
+        } else if renewal.has_lapsed(uptime()) && !std::mem::replace(&mut has_warned, true) {
+            let cause = outcome.err().map(|error| format!(" ({error})")).unwrap_or_default();
+            log(ERROR, &format!("the lease of {address} has lapsed{cause}; keeping the address"));
+        }
+    }
+}
+
+fn log(level: u8, text: &str) {
+    let _ = std::io::stderr().write_all(format!("<{level}>nd-init: {text}\n").as_bytes());
+}
+
+/// Says whether the lease was renewed. The socket lasts no longer, as the kernel shows it each of the disks' packets.
+fn exchange(index: NonZero<u32>, renewal: &mut Renewal) -> Result<bool> {
+    let request = renewal.ask(uptime(), nd_sys::random_u64() as u32);
+    let mut socket = open(index)?;
+    send(&socket, &request)?;
+    let (give_up_at, mut buffer) = (uptime() + LISTEN_FOR, [0; 1500]);
+    while let Some(left) = give_up_at.checked_sub(uptime()) {
+        socket.set_read_timeout(Some(left.max(Duration::from_millis(1))))?;
+        let Ok(length) = socket.read(&mut buffer) else { continue };
+        match payload(&buffer[..length]).and_then(|bytes| renewal.hear(uptime(), bytes)) {
+            Some(News::Renewed) => return Ok(true),
+            Some(News::Offered(request)) => send(&socket, &request)?,
+            Some(News::Refused) => break,
+            None => {}
+        }
+    }
+    Ok(false)
+}
+
+fn open(index: NonZero<u32>) -> Result<Socket> {
+    use libc::{BPF_B, BPF_H, BPF_IND, BPF_JEQ, BPF_JMP, BPF_LD, BPF_LDX, BPF_MSH, BPF_RET};
+    let step = |code: u32, skip_if_not, value| SockFilter::new(code as u16, 0, skip_if_not, value);
+    let socket = Socket::new(Domain::IPV4, Type::RAW, Some(Protocol::UDP))?;
+    // Past the IP header, the destination port must be the client's.
+    socket.attach_filter(&[
+        step(BPF_LDX | BPF_B | BPF_MSH, 0, 0),
+        step(BPF_LD | BPF_H | BPF_IND, 0, 2),
+        step(BPF_JMP | BPF_JEQ, 1, DHCP_CLIENT_PORT.into()),
+        step(BPF_RET, 0, u32::MAX),
+        step(BPF_RET, 0, 0),
+    ])?;
+    socket.bind_device_by_index_v4(Some(index))?;
+    socket.set_broadcast(true)?;
+    Ok(socket)
+}
+
+fn send(socket: &Socket, message: &Message) -> Result<()> {
+    let (length, no_checksum) = (u16::try_from(8 + message.bytes.len())?, 0);
+    let header = [DHCP_CLIENT_PORT, DHCP_SERVER_PORT, length, no_checksum].map(u16::to_be_bytes);
+    let datagram = [header.as_flattened(), &message.bytes].concat();
+    socket.send_to(&datagram, &SocketAddrV4::new(message.to, 0).into())?;
+    Ok(())
+}
+
+fn payload(packet: &[u8]) -> Option<&[u8]> {
+    Some(UdpPacket::new_checked(Ipv4Packet::new_checked(packet).ok()?.payload()).ok()?.payload())
+}
