@@ -28,12 +28,13 @@
 //! | Running and starting commands | [`Run`], [`Process`] |
 //! | Our programs | [`program`], [`Server`] |
 //! | Machines | [`Guest`], [`GuestBuilder`], [`Job`], [`Kernel`] |
-//! | Booting from nd | [`BootDisk`], [`initramfs`], [`Dhcp`]; from [`Firmware`], a [`boot_image()`] |
+//! | Booting from nd | [`BootDisk`], [`initramfs`], [`Dhcp`]; from [`Firmware`], a [`boot_image()`] or a [`debian_image`] |
 //! | Waiting, and temporary files | [`wait_until`], [`wait_for`], [`Scratch`] |
 //! | Debian packages | `packages.txt`, [`packages`] |
 
 mod boot_image;
 mod cache;
+mod debian;
 mod diskless;
 mod firmware;
 mod guest;
@@ -53,6 +54,7 @@ mod wait;
 
 pub use boot_image::boot_image;
 pub use cache::cached;
+pub use debian::{debian_image, debian_package, debian_system, image_build};
 pub use diskless::{BootDisk, Dhcp, Slice, initramfs};
 pub use firmware::Firmware;
 pub use guest::Guest;

@@ -4,6 +4,7 @@
 mod bars;
 mod check;
 mod clones;
+mod image;
 mod output;
 mod status;
 
@@ -94,6 +95,9 @@ enum Action {
         #[arg(long)]
         json: bool,
     },
+    /// Make images for machines to boot from
+    #[command(subcommand)]
+    Image(image::Action),
     /// Check a table and draw its disks; needs no server
     Check {
         file: PathBuf,
@@ -139,6 +143,7 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
             output::print(&(nd_sys::caches::flush_public_units()? + "\n"))?;
             return Ok(ExitCode::SUCCESS);
         }
+        Action::Image(action) => return image::run(action),
         Action::Check { file, json } => return check::run(file, *json),
         Action::User(UserWords { client, unit, device, offset, size, local, options }) => {
             command("user", [client, unit, device, offset, size, local].into_iter().chain(options))?

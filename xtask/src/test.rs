@@ -19,7 +19,7 @@ struct Suite {
 
 pub fn run(filters: &[String]) -> Result {
     step("Checking for Debian packages");
-    packages::install(&["demo", "rdma", "test"]);
+    packages::install(&["demo", "rdma", "debian", "test"]);
     step("Checking formatting and lints");
     run_visibly(&mut cargo("fmt --all --check"))?;
     run_visibly(&mut cargo("clippy --workspace --all-targets -- -D warnings"))?;
