@@ -17,15 +17,29 @@ ExecStart=/usr/local/bin/busybox sh /etc/agent bash
 ";
 
 /// They cost an emulated machine seconds, and nothing here needs them.
-const MASKED: [&str; 8] = [
-    "apt-daily.timer",
+const MASKED: &[&str] = &[
     "apt-daily-upgrade.timer",
+    "apt-daily.timer",
+    "dev-hugepages.mount",
+    "dev-mqueue.mount",
     "dpkg-db-backup.timer",
     "e2scrub_all.timer",
     "e2scrub_reap.service",
     "fstrim.timer",
     "getty-static.service",
+    "getty@tty1.service",
     "ldconfig.service",
+    "modprobe@.service",
+    "ssh.service",
+    "sys-kernel-debug.mount",
+    "sys-kernel-tracing.mount",
+    "systemd-binfmt.service",
+    "systemd-hostnamed.service",
+    "systemd-journal-flush.service",
+    "systemd-logind.service",
+    "systemd-resolved.service",
+    "systemd-update-utmp-runlevel.service",
+    "systemd-update-utmp.service",
 ];
 
 const BUILD_PATIENCE: Duration = Duration::from_secs(3600);

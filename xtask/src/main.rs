@@ -1,6 +1,7 @@
 //! `cargo xtask`: the demo, the test run, the benchmarks and the soaks.
 
 mod bench;
+mod debian_demo;
 mod demo;
 mod soak;
 mod test;
@@ -19,6 +20,9 @@ enum Task {
         /// Put the server in a second machine, and use RDMA (soft-RoCE)
         #[arg(long)]
         rdma: bool,
+        /// Boot Debian, with systemd, from an image that `ndctl image build` makes
+        #[arg(long, conflicts_with = "rdma")]
+        debian: bool,
     },
     /// Run the benchmarks, on a release build
     Bench,
@@ -51,7 +55,8 @@ fn main() -> ExitCode {
         eprintln!("xtask: {}", panic.payload_as_str().unwrap_or("failed"))
     }));
     let result = match Task::parse() {
-        Task::Demo { rdma } => demo::run(rdma),
+        Task::Demo { debian: true, .. } => debian_demo::run(),
+        Task::Demo { rdma, .. } => demo::run(rdma),
         Task::Bench => bench::run(),
         Task::Soak { seeds } => soak::simulate(seeds),
         Task::Fuzz { seconds, targets } => soak::fuzz(seconds, targets),

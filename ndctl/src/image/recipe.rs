@@ -9,8 +9,6 @@ const DEFAULT_KERNEL: &str = "linux-image-amd64";
 /// Where the system's tools are, whatever root's shell was given.
 pub const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const MAX_PACKAGES: usize = 4000;
-/// The kernel takes 2,047 bytes, and the server adds its own words.
-const MAX_KERNEL_OPTIONS: usize = 1024;
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -166,10 +164,7 @@ fn package_list(text: &str) -> Result<Vec<String>> {
 }
 
 fn kernel_options(text: &str) -> Result<String> {
-    ensure!(
-        text.len() <= MAX_KERNEL_OPTIONS && text.bytes().all(|byte| (b' '..=b'~').contains(&byte)),
-        "write one line of up to {MAX_KERNEL_OPTIONS} ASCII characters"
-    );
+    nd_boot::net::script::check_options(text)?;
     Ok(text.into())
 }
 

@@ -101,7 +101,9 @@ fn boot_interface(text: &str) -> Result<EthernetAddress> {
     }
 }
 
+/// A table's names may have underscores, which systemd refuses.
 fn host_name(text: &str) -> Result<String> {
+    let text = text.replace('_', "-");
     let is_label = |label: &str| {
         label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
             && (1..=63).contains(&label.len())
@@ -111,7 +113,7 @@ fn host_name(text: &str) -> Result<String> {
         text.len() <= 64 && text.split('.').all(is_label),
         "a host name is up to 64 letters, digits, and inner hyphens and dots"
     );
-    Ok(text.into())
+    Ok(text)
 }
 
 fn machine_id(text: &str) -> Result<String> {
@@ -198,7 +200,7 @@ mod tests {
     #[test]
     fn the_boot_servers_words_are_checked() {
         let id = "0123456789ABCDEF0123456789abcdef";
-        let line = format!("BOOTIF=01-02-00-00-00-00-2a nd.hostname=pc-7.lab nd.machine_id={id}");
+        let line = format!("BOOTIF=01-02-00-00-00-00-2a nd.hostname=pc_7.lab nd.machine_id={id}");
         let options = Options::parse(&line).unwrap();
         assert_eq!(options.boot_interface, Some(EthernetAddress([2, 0, 0, 0, 0, 42])));
         assert_eq!(options.identity.host_name.as_deref(), Some("pc-7.lab"));
