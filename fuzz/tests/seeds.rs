@@ -12,6 +12,7 @@ fn no_target_panics_near_a_seed() {
         classic,
         rdma,
         nbd,
+        nvme,
         table,
         settings,
         stored,

@@ -69,3 +69,10 @@ pub use scratch::Scratch;
 pub use server::Server;
 pub use shell::{AGENT, quote};
 pub use wait::{PATIENCE, wait_for, wait_until};
+
+/// Lets this process open as many files as it may.
+pub fn raise_descriptor_limit() {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).expect("the limit on open files");
+    setrlimit(Resource::RLIMIT_NOFILE, most, most).expect("raising the limit on open files");
+}

@@ -1,6 +1,8 @@
 //! The tests are in `tests/`, one file to a subject. They are built on [`nd_lab`], and share what is here.
 
 mod exported;
+pub mod raw;
+pub mod workload;
 
 pub use exported::{Exported, Load};
 

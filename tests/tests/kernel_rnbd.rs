@@ -1,6 +1,7 @@
 //! Our RNBD and RTRS against the Linux kernel's, in both roles, on soft-RoCE.
 
 use nd_lab::{Guest, Kernel, Server, program, wait_until};
+use nd_tests::workload::{assert_drivers_quiet, run_workload};
 use nd_tests::{random_bytes, rdma_objects};
 use std::fs;
 
@@ -10,55 +11,14 @@ const TABLE: &str = "user 0 0 disk.img 0 16384 -1\nuser 192.0.2.1 0 disk.img 163
                      user 192.0.2.1 1 disk.img 32768 16384 -1\n\
                      user 192.0.2.1 2 /run/four 0 65536 -1\nuser 2001:db8::6 0 /run/six 0 65536 -1\nson\n";
 
-/// Puts `$device`, of 32 MiB, through fio, discard, zeroing and ext4. `$backing` is the file that its server keeps it in.
-const WORKLOAD: &str = "
-    test -b $device
-    fio --thread --filename=$device --ioengine=libaio --direct=1 --iodepth=32 --rw=randwrite \
-        --verify=crc32c --verify_fatal=1 --verify_state_save=0 --end_fsync=1 --output=/run/fio.out \
-        --name=large --bs=1M \
-        --name=mixed --stonewall --bssplit=512/30:1536/15:4k/20:33k/15:128k/10:260k/7:1m/3 --fsync=64 \
-        --numjobs=2 --cpus_allowed=0,1 --cpus_allowed_policy=split --size=4M --offset_increment=4M \
-        || { cat /run/fio.out; false; }
-
-    cp $backing /run/expected
-    blkdiscard -f -z -o 1536 -l 3M $device; fallocate -p -o 1536 -l 3M /run/expected
-    blkdiscard -f -o 4M -l 2M $device; fallocate -p -o 4M -l 2M /run/expected
-    cmp $backing /run/expected
-    dd if=$device bs=1M count=7 iflag=direct status=none | cmp -n 7M - /run/expected
-
-    mkfs.ext4 -q -F -b 4096 $device; mount -o discard $device /mnt
-    cp -r /run/files /mnt/kept; cp -r /run/files /mnt/removed; sync -f /mnt; rm -r /mnt/removed; umount /mnt
-    blockdev --flushbufs $device
-    mount $device /mnt; diff -r /run/files /mnt/kept; umount /mnt
-    e2fsck -fn $device; e2fsck -fn $backing; rm /run/expected";
-
 /// Two processors, so that the kernel's client spreads its I/O over several connections.
 fn boot(kernel: Kernel) -> Guest {
     let guest = Guest::builder().kernel(kernel).rnbd().cpus(2).memory_mib(1024).boot();
     guest.check(
-        "modprobe -a crc32c_generic ext4; ip address add 2001:db8::6/64 dev eth0 nodad
-         truncate -s 32M /run/four /run/six; mkdir /run/files
-         for size in 1 511 4097 70000 1500000; do head -c $size /dev/urandom > /run/files/$size; done",
+        "ip address add 2001:db8::6/64 dev eth0 nodad
+         truncate -s 32M /run/four /run/six",
     );
     guest
-}
-
-fn run_workload(guest: &Guest, device: &str, backing: &str) {
-    guest.check(&format!("device={device} backing={backing}; {WORKLOAD}"));
-}
-
-/// Insists that no driver on the way has logged a warning or an error since the last call, except in lines that
-/// contain one of `excused`.
-#[track_caller]
-fn assert_drivers_quiet(guest: &Guest, excused: &[&str]) {
-    let log = guest.check("dmesg --read-clear --level emerg,alert,crit,err,warn");
-    let has = |line: &str, words: &[&str]| words.iter().any(|word| line.contains(word));
-    let drivers = ["rtrs", "rnbd", "rxe", "ublk", "EXT4", "I/O error"];
-    let complaints: Vec<_> = log
-        .lines()
-        .filter(|line| has(line, &drivers) && !has(line, excused) && !line.contains("taint"))
-        .collect();
-    assert!(complaints.is_empty(), "{complaints:#?}");
 }
 
 fn map(session: &str, device: &str) -> String {

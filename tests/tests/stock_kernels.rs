@@ -1,0 +1,176 @@
+//! The kernel's NBD and NVMe drivers, and one conformance suite on every door.
+
+use nd_lab::{Guest, Server, program, wait_until};
+use nd_tests::workload::{assert_drivers_quiet, run_workload};
+use serde_json::Value;
+
+const TABLE: &str = "user 0 0 /run/public 0 -1 -1\nuser 192.0.2.1 0 /run/root 0 -1 -1\nson\n";
+
+fn boot(builder: nd_lab::GuestBuilder) -> (Guest, Server) {
+    let guest = builder.memory_mib(1024).boot();
+    guest.check(
+        "modprobe -a crc32c_generic nbd nvme-tcp nvme-rdma; truncate -s 32M /run/root; head -c 1M /dev/urandom > /run/public
+         mkdir -p /etc/nvme; cat /proc/sys/kernel/random/uuid > /etc/nvme/hostid
+         echo nqn.2014-08.org.nvmexpress:uuid:$(cat /etc/nvme/hostid) > /etc/nvme/hostnqn; dmesg --clear",
+    );
+    let mut server = Server::in_guest(&guest);
+    server
+        .args(&["--nbd", "on", "--nvme-tcp", "on", "--nvme-rdma", "on", "--threads", "2"])
+        .start(TABLE);
+    (guest, server)
+}
+
+/// The block device of a namespace, once it is there.
+fn namespace(guest: &Guest, id: u32) -> String {
+    let script =
+        format!("grep -lx {id} /sys/block/nvme*/nsid | grep -v 'nvme[0-9]*c' | cut -d/ -f4");
+    nd_lab::wait_for("a namespace", nd_lab::PATIENCE, || {
+        let device = format!("/dev/{}", guest.run(&script).1.trim());
+        (guest.run(&format!("test -b '{device}'")).0 == 0).then_some(device)
+    })
+}
+
+fn json(guest: &Guest, script: &str) -> Value {
+    serde_json::from_str(&guest.check(script)).unwrap()
+}
+
+fn serves_a_kernel(guest: &Guest, server: &mut Server, fabric: &str, options: &str, step: u32) {
+    let target = format!("-t {fabric} -a 192.0.2.1 -s 4420");
+    let records = json(guest, &format!("nvme discover {target} -o json"))["records"].clone();
+    assert_eq!(
+        (records.as_array().unwrap().len(), records[0]["trtype"].as_str()),
+        (1, Some(fabric))
+    );
+    guest.check(&format!(
+        "nvme connect-all {target} --reconnect-delay 1 --keep-alive-tmo 30 {options}"
+    ));
+    let first = 1 + 128 * step;
+    let (root, public) = (namespace(guest, first), namespace(guest, first + 64));
+    let listing = json(guest, "nvme list -o json");
+    assert!(
+        listing["Devices"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .any(|device| device["PhysicalSize"] == 32 << 20),
+        "{listing}"
+    );
+    assert_eq!(
+        json(guest, &format!("nvme id-ctrl {root} -o json"))["subnqn"],
+        records[0]["subnqn"]
+    );
+    assert_eq!(guest.check(&format!("cmp {public} /run/public; blockdev --getro {public}; ls /sys/block/nvme*c*n1/mq | wc -l")), "1\n2\n");
+    run_workload(guest, &root, "/run/root");
+    let health = json(guest, &format!("nvme smart-log {root} -o json"));
+    let number = |name: &str| {
+        health[name].to_string().trim_matches('"').replace(',', "").parse::<f64>().unwrap()
+    };
+    assert!(number("data_units_written") > 64.0 && number("media_errors") == 0.0, "{health}");
+
+    let (added, file) = (1 + step, format!("/run/added{step}"));
+    guest.check(&format!("truncate -s 8M {file}"));
+    for (size, bytes) in [("1M", "1048576\n"), ("8M", "8388608\n")] {
+        server.ndctl(&["user", "192.0.2.1", &added.to_string(), &file, "0", size, "-1"]);
+        let device = namespace(guest, first + added);
+        wait_until("the new size", || {
+            guest.check(&format!("blockdev --getsize64 {device}")) == bytes
+        });
+    }
+    assert_drivers_quiet(guest, &[]);
+
+    guest.check(&format!("mount {root} /mnt"));
+    let load = guest.spawn(
+        "fio --name=through --filename=/mnt/load --size=4M --bs=16k --rw=randwrite --direct=1 --ioengine=libaio --iodepth=16 \
+             --rate_iops=40 --verify=crc32c --verify_fatal=1 --verify_state_save=0",
+    );
+    wait_until("fio to begin", || guest.run("test -s /mnt/load").0 == 0);
+    assert!(load.is_running());
+    server.restart();
+    let (status, output) = load.wait();
+    assert_eq!(status, 0, "{output}");
+    guest.check(&format!("umount /mnt; e2fsck -fn /run/root; ! dmesg | grep -e 'identifiers changed' -e 'Buffer I/O' -e 'EXT4-fs error'"));
+
+    // The version changes while the host is cut off, with a write waiting.
+    guest.check("cp /run/root /run/before");
+    server.ndctl(&["soff"]);
+    server.restart();
+    let stale = guest
+        .spawn(&format!("dd if=/dev/urandom of={root} bs=4k count=1 oflag=direct conv=nocreat"));
+    server.try_ndctl(&["-"], &format!("version {}\nson\n", 1 + step)).success();
+    assert_ne!(stale.wait().0, 0);
+    let renewed = namespace(guest, first + 128);
+    guest.check(&format!("cmp /run/root /run/before; cmp {renewed} /run/root; rm /run/before; nvme disconnect-all; dmesg --clear"));
+}
+
+#[test]
+fn nvme_hosts_work_on_tcp_and_rdma() {
+    let (guest, mut server) = boot(Guest::builder().rdma().cpus(2));
+    serves_a_kernel(&guest, &mut server, "tcp", "--hdr-digest --data-digest", 0);
+    serves_a_kernel(&guest, &mut server, "rdma", "", 1);
+    guest.assert_kernel_quiet();
+}
+
+/// `$own` and `$public` are nd0 and ndp0 through one door. `/run/model` is what every earlier door has left in nd0.
+const CONFORMANCE: &str = r#"
+    test -b $own -a -b $public
+    test "$(blockdev --getsize64 $own $public | xargs)" = '33554432 1048576'
+    same() { dd if=$1 bs=1M count=2 iflag=direct status=none | cmp -n $3 - $2; }
+    same $own /run/model 2M; same $public /run/public 1M
+    put() { for to in "$own oflag=$3" /run/model; do dd if=/run/new of=$to bs=$1 seek=$2 count=1 conv=notrunc,fsync status=none; done; }
+    head -c 1M /dev/urandom > /run/new
+    put 1M 1 direct; put 512 $((RANDOM % 2000)) direct,dsync; put 130560 3 direct; put 512 65535 direct
+    blkdiscard -f -z -o 1536 -l 64K $own; fallocate -p -o 1536 -l 64K /run/model
+    if [ $(lsblk -bndo DISC-MAX $own) != 0 ]; then blkdiscard -f -o 1M -l 64K $own; fallocate -p -o 1M -l 64K /run/model; fi
+    same $own /run/model 2M; cmp /run/root /run/model
+    refused() { if "$@" 2> /run/said; then echo "not refused: $*"; false; fi; }
+    refused dd if=/run/new of=$own bs=512 seek=65536 count=1 oflag=direct
+    refused dd if=/run/new of=$public bs=512 count=1 oflag=direct
+    refused $rival; grep -q busy /run/said
+    $ndctl version $(($($ndctl version) + 1))
+    refused dd if=/run/new of=$own bs=4k count=1 oflag=direct conv=nocreat
+    cmp /run/root /run/model"#;
+
+#[test]
+fn every_door_conforms_and_reads_what_the_others_wrote() {
+    let (guest, server) = boot(Guest::builder().rnbd());
+    let client = format!("{} --server 192.0.2.1", program("nd-client").display());
+    let ndctl =
+        format!("{} --control {}", program("ndctl").display(), server.control_socket().display());
+    guest.check("truncate -s 32M /run/model");
+    let conform = |own: &str, public: &str, rival: &str| {
+        guest.check(&format!(
+            "own={own} public={public} ndctl='{ndctl}' rival='{rival}'; {CONFORMANCE}"
+        ));
+    };
+    let (rival, nbd_rival) =
+        (format!("{client} --transport udp write nd0"), "qemu-img info nbd://192.0.2.1/nd0");
+
+    guest.check(
+        "nbd-client 192.0.2.1 /dev/nbd0 -N nd0 -C 2; nbd-client 192.0.2.1 /dev/nbd1 -N ndp0",
+    );
+    run_workload(&guest, "/dev/nbd0", "/run/root");
+    assert_drivers_quiet(&guest, &[]);
+    guest.check("cp /run/root /run/model");
+    conform("/dev/nbd0", "/dev/nbd1", &rival);
+    guest.check("nbd-client -d /dev/nbd0; nbd-client -d /dev/nbd1");
+
+    for (era, fabric) in [(1, "tcp"), (2, "rdma")] {
+        guest.check(&format!(
+            "nvme connect-all -t {fabric} -a 192.0.2.1 -s 4420 --keep-alive-tmo 30"
+        ));
+        conform(&namespace(&guest, 1 + 128 * era), &namespace(&guest, 65 + 128 * era), &rival);
+        guest.check("nvme disconnect-all");
+    }
+
+    guest.check("for unit in nd0 'ndp0 access_mode=ro'; do echo sessname=s path=ip:192.0.2.1 device_path=$unit > /sys/class/rnbd-client/ctl/map_device; done");
+    conform("/dev/rnbd0", "/dev/rnbd1", &rival);
+    guest
+        .check("for device in 0 1; do echo force > /sys/block/rnbd$device/rnbd/unmap_device; done");
+
+    for transport in ["rdma", "udp", "ip", "classic"] {
+        guest.check(&format!("{client} --transport {transport} attach nd0 ndp0"));
+        conform("/dev/nd0", "/dev/ndp0", nbd_rival);
+        guest.run(&format!("{client} detach nd0 ndp0"));
+    }
+    guest.assert_kernel_quiet();
+}
