@@ -19,6 +19,9 @@ pub struct Activity {
 pub struct TransportStatus {
     /// Where it listens.
     pub address: String,
+    /// Packets that the server has sent again.
+    #[serde(default)]
+    pub resent_packets: u64,
     #[serde(flatten)]
     pub counters: Counters,
 }

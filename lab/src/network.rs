@@ -123,6 +123,26 @@ pub struct Host {
 }
 
 impl Host {
+    /// Machines 1 and 2, joined by one veth pair and no bridge.
+    pub fn pair(mtu: u32) -> [Self; 2] {
+        let hosts = [1, 2].map(|number| Self {
+            namespace: Arc::new(Namespace::new()),
+            networks: Arc::default(),
+            number,
+        });
+        hosts[0]
+            .namespace
+            .ip(&format!("link add eth0 type veth peer eth0 netns {}", hosts[1].namespace.path()));
+        for host in &hosts {
+            let address = host.address();
+            host.namespace.ip(&format!("link set lo up\naddress add {address}/24 broadcast + dev eth0\nlink set eth0 mtu {mtu} up"));
+        }
+        crate::wait_until("the link to come up", || {
+            hosts.iter().all(|host| host.sh("ip link show eth0").contains("state UP"))
+        });
+        hosts
+    }
+
     /// The address of `eth0`.
     pub fn address(&self) -> Ipv4Addr {
         address(self.number)

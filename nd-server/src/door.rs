@@ -1,7 +1,7 @@
 //! A door is one protocol that leads to the units. It parses and frames, and leaves every check to [`Units`].
 
 use crate::group::Units;
-use nd_base::{Errno, Geometry, Refusal, Request};
+use nd_base::{Errno, Geometry, Refusal, Request, Transport};
 use nd_control::status::SessionStatus;
 use nd_proto::extended::message::ListedUnit;
 use nd_sys::Buffer;
@@ -59,4 +59,9 @@ pub trait Door: Send {
     fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant>;
 
     fn sessions(&self) -> Vec<SessionStatus>;
+
+    /// The packets that it has ever sent again, where it does that itself.
+    fn resent_packets(&self) -> Option<(Transport, u64)> {
+        None
+    }
 }

@@ -198,6 +198,9 @@ impl Server {
             for (transport, counters) in report.carried {
                 activity.transports.entry(transport).or_default().counters += counters;
             }
+            for (transport, count) in report.resent_packets {
+                activity.transports.entry(transport).or_default().resent_packets += count;
+            }
             activity.open_units.extend(report.open_units);
             activity.sessions.extend(report.sessions);
         }

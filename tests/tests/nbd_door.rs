@@ -123,7 +123,9 @@ fn a_machine_boots_from_a_url() {
 #[test]
 fn tls_can_be_offered_required_and_mutual() {
     let mut site = Site::new();
-    assert!(site.refusal("nbdinfo nbds://192.0.2.1/nd0").contains("TLS"));
+    assert!(
+        site.refusal("LIBNBD_DEBUG=1 nbdinfo nbds://192.0.2.1/nd0").contains("has no certificate")
+    );
     site.check(
         "mkdir trusting known; new='openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2'
          $new -subj /CN=authority -keyout ca-key.pem -out ca-cert.pem

@@ -7,7 +7,7 @@ use serde_json::Value;
 const TABLE: &str = "user 0 0 /run/public 0 -1 -1\nuser 192.0.2.1 0 /run/root 0 -1 -1\nson\n";
 
 fn boot(builder: nd_lab::GuestBuilder) -> (Guest, Server) {
-    let guest = builder.memory_mib(1024).boot();
+    let guest = builder.cpus(2).memory_mib(1024).boot();
     guest.check(
         "modprobe -a crc32c_generic nbd nvme-tcp nvme-rdma; truncate -s 32M /run/root; head -c 1M /dev/urandom > /run/public
          mkdir -p /etc/nvme; cat /proc/sys/kernel/random/uuid > /etc/nvme/hostid
@@ -88,7 +88,7 @@ fn serves_a_kernel(guest: &Guest, server: &mut Server, fabric: &str, options: &s
     server.restart();
     let (status, output) = load.wait();
     assert_eq!(status, 0, "{output}");
-    guest.check(&format!("umount /mnt; e2fsck -fn /run/root; ! dmesg | grep -e 'identifiers changed' -e 'Buffer I/O' -e 'EXT4-fs error'"));
+    guest.check("umount /mnt; e2fsck -fn /run/root; ! dmesg | grep -e 'identifiers changed' -e 'Buffer I/O' -e 'EXT4-fs error'");
 
     // The version changes while the host is cut off, with a write waiting.
     guest.check("cp /run/root /run/before");
@@ -104,7 +104,7 @@ fn serves_a_kernel(guest: &Guest, server: &mut Server, fabric: &str, options: &s
 
 #[test]
 fn nvme_hosts_work_on_tcp_and_rdma() {
-    let (guest, mut server) = boot(Guest::builder().rdma().cpus(2));
+    let (guest, mut server) = boot(Guest::builder().rdma());
     serves_a_kernel(&guest, &mut server, "tcp", "--hdr-digest --data-digest", 0);
     serves_a_kernel(&guest, &mut server, "rdma", "", 1);
     guest.assert_kernel_quiet();

@@ -25,7 +25,11 @@ enum Task {
         debian: bool,
     },
     /// Run the benchmarks, on a release build
-    Bench,
+    Bench {
+        /// See `cargo xtask bench -- --help`
+        #[arg(allow_hyphen_values = true)]
+        arguments: Vec<String>,
+    },
     /// Run the simulation on many seeds
     Soak {
         #[arg(long, default_value_t = 100_000)]
@@ -57,7 +61,7 @@ fn main() -> ExitCode {
     let result = match Task::parse() {
         Task::Demo { debian: true, .. } => debian_demo::run(),
         Task::Demo { rdma, .. } => demo::run(rdma),
-        Task::Bench => bench::run(),
+        Task::Bench { arguments } => bench::run(&arguments),
         Task::Soak { seeds } => soak::simulate(seeds),
         Task::Fuzz { seconds, targets } => soak::fuzz(seconds, targets),
         Task::Test { filters } => test::run(&filters),

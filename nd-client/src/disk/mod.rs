@@ -46,6 +46,8 @@ pub struct DiskOptions {
     pub rdma_io_size: u32,
     /// Takes the place of `write_buffer` in a disk that also has RDMA's buffers.
     pub rdma_write_buffer: usize,
+    /// Takes its lines for the console.
+    pub say: fn(std::fmt::Arguments<'_>),
 }
 
 /// Small enough to be locked in the memory of a diskless machine.
@@ -59,6 +61,7 @@ impl Default for DiskOptions {
             rdma_queue_depth: 16,
             rdma_io_size: 64 << 10,
             rdma_write_buffer: 2560 << 10,
+            say,
         }
     }
 }
@@ -75,6 +78,7 @@ impl DiskOptions {
             rdma_queue_depth: 56,
             rdma_io_size: 128 << 10,
             rdma_write_buffer: 32 << 20,
+            say,
         }
     }
 }
@@ -205,7 +209,7 @@ impl Disk {
             timeout: server.target.timeout,
             missing,
             waiting_disks: server.waiting_disks.clone(),
-            say,
+            say: options.say,
             seed: random_u64(),
         };
         let wanted = if paths.is_some() { options.rdma_write_buffer } else { options.write_buffer };

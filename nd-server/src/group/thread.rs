@@ -26,6 +26,7 @@ pub struct Report {
     pub carried: BTreeMap<Transport, Counters>,
     pub open_units: Vec<OpenUnit>,
     pub sessions: Vec<SessionStatus>,
+    pub resent_packets: Vec<(Transport, u64)>,
 }
 
 pub struct Group {
@@ -119,6 +120,11 @@ impl Group {
                         carried: self.units.carried(),
                         open_units: self.units.open_units(),
                         sessions,
+                        resent_packets: self
+                            .doors
+                            .iter()
+                            .filter_map(|door| door.resent_packets())
+                            .collect(),
                     });
                 }
             }

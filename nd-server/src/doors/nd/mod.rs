@@ -90,6 +90,10 @@ impl Door for NdDoor {
         self.sessions.deadline()
     }
 
+    fn resent_packets(&self) -> Option<(Transport, u64)> {
+        Some(self.sessions.resent_packets())
+    }
+
     fn sessions(&self) -> Vec<SessionStatus> {
         self.sessions.status(Instant::now())
     }

@@ -38,6 +38,8 @@ pub struct Sessions {
     /// Whether a connection in `active` waits for a buffer.
     starved_at: Option<Instant>,
     made: u32,
+    /// By the sessions that have ended.
+    resent_packets: u64,
     warnings: Throttle,
 }
 
@@ -63,6 +65,7 @@ impl Sessions {
             active: Vec::new(),
             starved_at: None,
             made: 0,
+            resent_packets: 0,
             warnings: Throttle::new(now),
         }
     }
@@ -190,6 +193,7 @@ impl Sessions {
         self.by_channel.remove(&(connection.route.peer, connection.session.envelope().channel));
         self.active.retain(|active| *active != slot);
         self.deadlines[slot] = None;
+        self.resent_packets += connection.session.resent_packets();
         if let Some(handle) = connection.handle {
             units.close(handle, on_purpose);
         }
@@ -293,6 +297,15 @@ impl Sessions {
     /// When `transmit` is due even if nothing arrives. Another door may free a buffer after this one has looked.
     pub fn deadline(&self) -> Option<Instant> {
         self.earliest.into_iter().chain(self.starved_at.map(|at| at + TICK * 20)).min()
+    }
+
+    pub fn resent_packets(&self) -> (Transport, u64) {
+        let open: u64 = self
+            .connections
+            .iter()
+            .map(|(_, connection)| connection.session.resent_packets())
+            .sum();
+        (self.transport, self.resent_packets + open)
     }
 
     pub fn status(&self, now: Instant) -> Vec<SessionStatus> {
