@@ -2,8 +2,9 @@
 
 use crate::load::{LONG_READS, Load, Outcome, RANDOM_READS, RANDOM_WRITES, cpu_seconds, fill};
 use crate::report::{Goal, Report, Samples};
-use nd_lab::{Host, Process, Run, Server, wait_until};
-use std::{fs::File, path::Path, thread, time::Duration};
+use nd_lab::{Host, Process, Run, Server, wait_for};
+use std::fs::{self, File};
+use std::{path::Path, thread, time::Duration};
 
 const NAMES: [&str; 5] = ["nd-client", "nd, NBD door", "nbdkit", "nbd-server", "qemu-nbd"];
 /// nd-client flushes after this many bytes, to bound the writes that it must keep. The others are made to do the same.
@@ -11,7 +12,8 @@ const FLUSH_EVERY: u64 = 16 << 20;
 
 pub fn start_peer(host: &Host, port: u16, command: &str) -> Process {
     let process = host.command("sh").args(["-c", &format!("exec {command}")]).start();
-    wait_until(command, || !host.sh(&format!("ss -Hltn sport = :{port}")).is_empty());
+    let is_listening = || !host.sh(&format!("ss -Hltn sport = :{port}")).is_empty();
+    wait_for(command, Duration::from_secs(20), || is_listening().then_some(()));
     process
 }
 
@@ -39,7 +41,7 @@ pub fn run(report: &mut Report) {
     let settings = server.folder().write("nbd-server.conf", settings);
     let peers = [
         start_nbdkit(&host, 10810, &disk),
-        start_peer(&host, 10811, &format!("nbd-server -n -C {0} -p {0}.pid", settings.display())),
+        start_peer(&host, 10811, &format!("nbd-server -C {0} -p {0}.pid", settings.display())),
         start_peer(
             &host,
             10812,
@@ -49,7 +51,11 @@ pub fn run(report: &mut Report) {
             ),
         ),
     ];
-    let processes = [server.id(), server.id(), peers[0].id(), peers[1].id(), peers[2].id()];
+    // It goes to the background, and ends with its namespace.
+    let daemon = wait_for("nbd-server's process", Duration::from_secs(20), || {
+        fs::read_to_string(settings.with_added_extension("pid")).ok()?.trim().parse().ok()
+    });
+    let processes = [server.id(), server.id(), peers[0].id(), daemon, peers[2].id()];
 
     let one_at_a_time = Load { depth: 1, ..RANDOM_READS };
     let long_writes = Load { pattern: "write", ..LONG_READS };

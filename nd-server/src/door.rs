@@ -47,7 +47,7 @@ pub trait Door: Send {
     fn fd(&self) -> BorrowedFd<'_>;
 
     /// Takes in what has arrived. It is called in every round; `is_readable` says what `fd` showed.
-    /// Returns whether there was anything, which keeps the group spinning a little longer.
+    /// Returns whether the group should spin for more. Doors on TCP never ask: their clients gain less than it costs.
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool;
 
     fn on_event(&mut self, now: Instant, event: Event, units: &mut Units);

@@ -1,7 +1,8 @@
-//! Files that must survive a power cut.
+//! What the standard library lacks for files.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::path::Path;
 
 /// After a crash at any point, `path` holds all of its old contents or all of `contents`.
@@ -12,4 +13,22 @@ pub fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
     file.sync_all()?;
     fs::rename(draft, path)?;
     File::open(path.with_file_name("."))?.sync_all()
+}
+
+/// Fills both `parts` from byte `offset`, if that needs no wait for the disk. If not, they may hold anything.
+pub fn read_if_cached(file: BorrowedFd<'_>, offset: u64, parts: [&mut [u8]; 2]) -> bool {
+    let wanted = parts[0].len() + parts[1].len();
+    let vectors =
+        parts.map(|part| libc::iovec { iov_base: part.as_mut_ptr().cast(), iov_len: part.len() });
+    // SAFETY: the vectors describe slices that are borrowed for the whole of this function.
+    let count = unsafe {
+        libc::preadv2(
+            file.as_raw_fd(),
+            vectors.as_ptr(),
+            2,
+            offset as libc::off_t,
+            libc::RWF_NOWAIT,
+        )
+    };
+    usize::try_from(count) == Ok(wanted)
 }

@@ -1,6 +1,7 @@
 //! Small safe wrappers round the Linux calls that nd needs.
 
 pub mod caches;
+mod crc32c;
 pub mod datagram;
 mod files;
 pub mod interfaces;
@@ -10,7 +11,8 @@ mod memory;
 mod random;
 mod wait;
 
-pub use files::replace_file;
+pub use crc32c::crc32c;
+pub use files::{read_if_cached, replace_file};
 pub use memory::{Buffer, Region};
 pub use random::random_u64;
 pub use wait::{Mailbox, Poller, Postbox, Waker, mailbox, wait_readable};

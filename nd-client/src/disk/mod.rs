@@ -7,6 +7,7 @@ mod ledger;
 mod links;
 mod outage;
 mod queue;
+mod spin;
 
 pub use engine::{Fault, MAX_REQUEST};
 pub(crate) use outage::{NOT_RESPONDING, PATIENCE, SERVER_IS_BACK};
@@ -126,6 +127,7 @@ pub struct Disk {
     bearings: Bearings,
     server: IpAddr,
     paths: Option<Paths>,
+    spinner: spin::Spinner,
     _locks: Vec<WriterLock>,
 }
 
@@ -232,6 +234,7 @@ impl Disk {
             bearings,
             server: server.address(),
             paths,
+            spinner: spin::Spinner::new(),
             _locks: locks,
         })
     }
@@ -286,8 +289,9 @@ impl BlockDevice for Disk {
     fn wait(&mut self, other: Option<BorrowedFd<'_>>) {
         let now = Instant::now();
         let deadline = self.engine.prepare_to_sleep(now);
-        if deadline > now {
-            wait_readable(self.engine.fds().chain([other]), Some(deadline));
+        let fds = || self.engine.fds().chain([other]);
+        if deadline > now && !(self.engine.is_waiting() && self.spinner.catches(now, fds)) {
+            wait_readable(fds(), Some(deadline));
         }
     }
 }

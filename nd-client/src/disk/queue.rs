@@ -47,7 +47,7 @@ pub struct Queue {
     /// Nothing else is sent until it has ended.
     replay: Option<Replay>,
     flushes: usize,
-    is_journal_full: bool,
+    pub is_journal_full: bool,
 }
 
 /// As much of `request` as the link takes at once, after the first `sent` bytes.
@@ -91,6 +91,10 @@ impl Queue {
         };
         self.is_journal_full |= serial.is_none();
         serial.map(|serial| self.add(Some(tag), request, serial)).is_some()
+    }
+
+    pub fn has_pieces_out(&self) -> bool {
+        !self.pieces.is_empty()
     }
 
     fn add(&mut self, tag: Option<u64>, request: Request, serial: Serial) {

@@ -127,7 +127,7 @@ pub struct Packet<'a> {
 }
 
 fn checksum(bytes: &[u8]) -> u32 {
-    crc_fast::crc32_iscsi(bytes)
+    nd_sys::crc32c(bytes)
 }
 
 impl<'a> Packet<'a> {

@@ -164,6 +164,25 @@ impl Session {
         self.stream.consume(HEADER_SIZE + header.payload as usize);
     }
 
+    /// Takes and answers the read that `peek` gave, if `fill` can give its data at once.
+    pub fn answer_at_once(
+        &mut self,
+        id: RequestId,
+        length: u32,
+        fill: impl FnOnce([&mut [u8]; 2]) -> bool,
+    ) -> bool {
+        let is_answered = self.stream.send_with(&Header::done(id, Ok(length)), fill);
+        if is_answered {
+            self.stream.consume(HEADER_SIZE);
+        }
+        is_answered
+    }
+
+    /// Bytes of answers that have yet to be sent once.
+    pub fn backlog(&self) -> usize {
+        self.stream.backlog()
+    }
+
     /// A read's data is at the start of the buffer in `result`.
     pub fn done(
         &mut self,

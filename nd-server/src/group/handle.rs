@@ -10,6 +10,8 @@ use store::Store;
 
 /// Advertised for discard and zeroing, so that one request ends in reasonable time where zeros must be written.
 const MAX_ERASURE: u32 = 256 << 20;
+/// After a miss, so many reads skip the attempt, which would only cost them a system call.
+const COLD_READS: u8 = 16;
 
 #[derive(Debug)]
 pub(super) struct Handle {
@@ -33,6 +35,8 @@ pub(super) struct Handle {
     /// Linux reports a lost write once, and then calls the file clean. Here every later flush fails too.
     pub flush_error: Option<Errno>,
     pub counters: Counters,
+    /// Reads that are to go to the disks before the cache is tried again.
+    cold_reads: u8,
 }
 
 impl Handle {
@@ -52,6 +56,7 @@ impl Handle {
             awaiting_flush: Vec::new(),
             flush_error: None,
             counters: Counters::default(),
+            cold_reads: 0,
         }
     }
 
@@ -89,6 +94,20 @@ impl Handle {
                 ..*request
             }),
         }
+    }
+
+    /// Carries out a checked read on this thread, if its data is in the page cache.
+    pub fn read_if_cached(&mut self, request: &Request, parts: [&mut [u8]; 2]) -> bool {
+        let direct = self
+            .grant
+            .as_ref()
+            .filter(|_| self.cold_reads == 0)
+            .and_then(|grant| grant.store.direct(request));
+        let is_cached =
+            direct.map(|direct| nd_sys::read_if_cached(direct.fd, direct.offset, parts));
+        self.cold_reads =
+            if is_cached == Some(false) { COLD_READS } else { self.cold_reads.saturating_sub(1) };
+        is_cached == Some(true)
     }
 
     pub fn count(&mut self, request: &Request, result: Result<(), Errno>) {

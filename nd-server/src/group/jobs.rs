@@ -21,6 +21,22 @@ pub(super) struct Job {
 }
 
 impl Units {
+    /// Carries out a read at once into `parts`, which have its length, if it is allowed and its data is cached.
+    /// Otherwise `submit` it, which also says what is wrong with it.
+    pub fn read_at_once(&mut self, id: HandleId, request: &Request, parts: [&mut [u8]; 2]) -> bool {
+        let is_on = self.state.serving;
+        let Some(handle) = self.handle(id).filter(|_| is_on && request.op == Op::Read) else {
+            return false;
+        };
+        let checked = handle.check(request, parts[0].len() + parts[1].len());
+        let is_done =
+            checked.is_ok_and(|read| !read.preflush && handle.read_if_cached(&read, parts));
+        if is_done {
+            handle.count(request, Ok(()));
+        }
+        is_done
+    }
+
     /// Checks and starts a request. A read's or write's data is at the start of `buffer`. [`Event::Done`] follows.
     pub fn submit(&mut self, id: HandleId, tag: u64, request: Request, buffer: Option<Buffer>) {
         self.begin(id, tag, request, None, buffer);

@@ -12,6 +12,8 @@ use std::{collections::BTreeMap, os::fd::AsFd, sync::mpsc, thread};
 
 /// Long enough for a nearby client's next request, which then costs no wake-up.
 const SPIN: Duration = Duration::from_micros(60);
+/// How long a spinning group leaves its other descriptors unasked.
+const LOOK_INTERVAL: Duration = Duration::from_micros(100);
 /// The mailbox and the disks come before the doors in a wait.
 const OWN_FDS: usize = 3;
 
@@ -48,21 +50,28 @@ impl Group {
         } else {
             Duration::ZERO
         };
-        let mut spin_until = Instant::now();
+        let (mut spin_until, mut busy_doors, mut looked_at) = (Instant::now(), 0, Instant::now());
         loop {
-            let ready = self.wait(spin_until);
-            let now = Instant::now();
-            if self.round(now, ready) {
-                spin_until = Instant::now() + spin;
-            } else if now < spin_until {
-                thread::yield_now();
+            let mut now = Instant::now();
+            // While it spins it asks the busy doors directly, which is quicker than asking which are ready.
+            let ready = if now < spin_until && now < looked_at + LOOK_INTERVAL && busy_doors != 0 {
+                busy_doors
+            } else {
+                let ready = self.wait(now, now < spin_until);
+                now = Instant::now();
+                looked_at = now;
+                ready
+            };
+            match self.round(now, ready) {
+                0 if now < spin_until => thread::yield_now(),
+                0 => {}
+                busy => (spin_until, busy_doors) = (Instant::now() + spin, busy),
             }
         }
     }
 
-    fn wait(&mut self, spin_until: Instant) -> u16 {
-        let now = Instant::now();
-        let deadline = match now < spin_until || self.units.has_work() {
+    fn wait(&mut self, now: Instant, is_spinning: bool) -> u16 {
+        let deadline = match is_spinning || self.units.has_work() {
             true => Some(now),
             false => self.doors.iter_mut().filter_map(|door| door.prepare_to_sleep(now)).min(),
         };
@@ -70,23 +79,24 @@ impl Group {
         wait_readable(own.chain(self.doors.iter().map(|door| Some(door.fd()))), deadline)
     }
 
-    /// Returns whether anything happened.
-    fn round(&mut self, now: Instant, ready: u16) -> bool {
+    /// Returns the doors that are worth spinning for, in the bits of `ready`.
+    fn round(&mut self, now: Instant, ready: u16) -> u16 {
         if ready & 1 != 0 {
             self.read_mail();
             self.deliver_events(now);
         }
-        let mut was_busy = false;
+        let mut busy = 0;
         self.each_door(|door, number, units| {
-            was_busy |= door.receive(now, ready >> (OWN_FDS + number) & 1 != 0, units)
+            let bit = 1 << (OWN_FDS + number);
+            busy |= if door.receive(now, ready & bit != 0, units) { bit } else { 0 };
         });
-        was_busy |= self.units.poll_disks(now);
+        self.units.poll_disks(now);
         self.deliver_events(now);
         self.each_door(|door, _, units| door.transmit(now, units));
         for message in self.units.messages_for_core() {
             self.core.post(CoreMail::FromGroup(self.number, message));
         }
-        was_busy
+        busy
     }
 
     fn each_door(&mut self, mut call: impl FnMut(&mut dyn Door, usize, &mut Units)) {

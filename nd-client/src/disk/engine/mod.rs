@@ -157,8 +157,8 @@ impl Engine {
 
     /// See [`nd_base::BlockDevice::submit`].
     pub fn submit(&mut self, tag: u64, request: Request, data: &[u8]) -> bool {
-        self.has_new_requests = true;
-        match self.check(&request, data) {
+        let was_journal_full = self.queue.is_journal_full;
+        let is_taken = match self.check(&request, data) {
             Ok(()) if request.op == Op::Flush => self.queue.push(tag, Request::FLUSH, &[]),
             Ok(()) if request.length > 0 => {
                 self.queue.push(tag, request, if request.op == Op::Write { data } else { &[] })
@@ -166,7 +166,15 @@ impl Engine {
             result => (self.answered.len() < MAX_REQUESTS)
                 .then(|| self.answered.push((tag, result)))
                 .is_some(),
-        }
+        };
+        // Offering it again is no news, or its caller would spin until the flush had ended.
+        self.has_new_requests |= is_taken || self.queue.is_journal_full && !was_journal_full;
+        is_taken
+    }
+
+    /// Whether the server owes an answer.
+    pub fn is_waiting(&self) -> bool {
+        self.queue.has_pieces_out()
     }
 
     fn check(&self, request: &Request, data: &[u8]) -> Result<(), Errno> {

@@ -187,6 +187,21 @@ impl Stream {
         fits
     }
 
+    /// As `send`, with a payload that `fill` puts in place. If that fails, nothing is sent.
+    pub fn send_with(
+        &mut self,
+        header: &Header,
+        fill: impl FnOnce([&mut [u8]; 2]) -> bool,
+    ) -> bool {
+        let length = header.payload as usize;
+        HEADER_SIZE + length <= self.room() && self.sender.write_with(&header.emit(), length, fill)
+    }
+
+    /// Bytes that have yet to be sent once.
+    pub fn backlog(&self) -> usize {
+        self.sender.backlog()
+    }
+
     pub fn send_control(&mut self, message: &Control) -> bool {
         let mut details = [0; MAX_DETAILS];
         let header = message.emit(&mut details);

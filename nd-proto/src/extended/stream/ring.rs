@@ -35,7 +35,9 @@ impl Ring {
 
     fn spans(&self, offset: u64, length: usize) -> [Range<usize>; 2] {
         let size = self.buffer.size();
-        let start = (offset.wrapping_sub(self.origin) % size as u64) as usize;
+        let distance = offset.wrapping_sub(self.origin) as usize;
+        // A division for each packet shows in profiles.
+        let start = if size.is_power_of_two() { distance & (size - 1) } else { distance % size };
         let first = length.min(size - start);
         [start..start + first, 0..(length - first).min(start)]
     }
@@ -44,12 +46,19 @@ impl Ring {
         self.spans(offset, length).map(|span| &self.buffer.bytes()[span])
     }
 
-    pub fn put(&mut self, offset: u64, bytes: &[u8]) {
-        let [first, second] = self.spans(offset, bytes.len());
-        let (head, tail) = bytes.split_at(first.len());
-        let memory = self.buffer.bytes_mut();
-        memory[first].copy_from_slice(head);
-        memory[second.clone()].copy_from_slice(&tail[..second.len()]);
+    pub fn get_mut(&mut self, offset: u64, length: usize) -> [&mut [u8]; 2] {
+        let [first, second] = self.spans(offset, length);
+        let (before, after) = self.buffer.bytes_mut().split_at_mut(first.start);
         self.touched = true;
+        [&mut after[..first.len()], &mut before[second]]
+    }
+
+    pub fn put(&mut self, offset: u64, bytes: &[u8]) {
+        let [first, second] = self.get_mut(offset, bytes.len());
+        let (head, tail) = bytes.split_at(first.len());
+        first.copy_from_slice(head);
+        if !second.is_empty() {
+            second.copy_from_slice(&tail[..second.len()]);
+        }
     }
 }

@@ -93,6 +93,27 @@ impl Sender {
         self.written += bytes.len() as u64;
     }
 
+    /// As `write`, for `header` and then `length` bytes that `fill` puts in place. Nothing is written if that fails.
+    pub fn write_with(
+        &mut self,
+        header: &[u8],
+        length: usize,
+        fill: impl FnOnce([&mut [u8]; 2]) -> bool,
+    ) -> bool {
+        self.write(&[]);
+        let is_filled = fill(self.ring.get_mut(self.written + header.len() as u64, length));
+        if is_filled {
+            self.write(header);
+            self.written += length as u64;
+        }
+        is_filled
+    }
+
+    /// Bytes that have yet to be sent once.
+    pub fn backlog(&self) -> usize {
+        (self.written - self.sent) as usize
+    }
+
     /// Whether the peer has everything.
     pub fn is_empty(&self) -> bool {
         self.acked == self.written

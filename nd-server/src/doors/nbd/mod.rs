@@ -221,7 +221,7 @@ impl Door for NbdDoor {
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
         self.streams.poll(now, is_readable, || self.greeter.new_client());
         self.serve(now, units);
-        is_readable
+        false
     }
 
     fn on_event(&mut self, _: Instant, event: Event, units: &mut Units) {

@@ -12,6 +12,7 @@ use slab::Slab;
 use std::collections::VecDeque;
 
 const MOST_COMMANDS: usize = 256;
+const SENT_AT_ONCE: u32 = 64 << 10;
 
 struct Job {
     command: Command,
@@ -127,6 +128,7 @@ impl Session {
                 *bytes -= count as u32;
                 Ok(count > 0 || wire.fill()?)
             }
+            Intake::Issue { .. } if wire.has_had_its_turn() => Ok(false),
             Intake::Issue { .. } => self.issue(wire, units),
         }
     }
@@ -153,7 +155,33 @@ impl Session {
             u64::from(at) << 32 | *key as u64,
             Request { offset: whole.offset + u64::from(at), length, ..whole },
         );
-        match (job.inquiry, filling.take()) {
+        let is_long_read = job.is_long_read();
+        (job.issued, job.running) = (at + length, job.running + 1);
+        let (key, inquiry, is_last) = (*key, job.inquiry, job.issued == whole.length);
+        let mut filled = filling.take();
+        if is_long_read {
+            self.parts.push_back(Part { job: key, at, outcome: None });
+        }
+        if is_last {
+            self.intake = Intake::Request;
+        }
+        if let Some((buffer, _)) = filled.take_if(|(buffer, _)| {
+            is_cut
+                && units.read_at_once(
+                    self.handle,
+                    &piece,
+                    [&mut buffer.bytes_mut()[..length as usize], &mut []],
+                )
+        }) {
+            self.on_done(tag, Some(buffer), Ok(()), wire, units);
+            self.reply(wire, units)?;
+            // While it is still in the processor's cache.
+            if length >= SENT_AT_ONCE {
+                wire.flush(units)?;
+            }
+            return Ok(true);
+        }
+        match (inquiry, filled) {
             (Some(Inquiry::Cache), Some((buffer, _))) => {
                 units.inquire(self.handle, tag, piece, disks::Inquiry::Prefetch, buffer)
             }
@@ -162,13 +190,7 @@ impl Session {
             }
             (_, filled) => units.submit(self.handle, tag, piece, filled.map(|(buffer, _)| buffer)),
         }
-        if job.is_long_read() {
-            self.parts.push_back(Part { job: *key, at, outcome: None });
-        }
-        (job.issued, job.running) = (at + length, job.running + 1);
-        if job.issued == whole.length {
-            self.intake = Intake::Request;
-        }
+
         Ok(true)
     }
 

@@ -3,11 +3,23 @@
 use crate::door::Event;
 use crate::group::Units;
 use crate::message::{HandleId, Identity, OpenRequest, Target};
-use nd_base::{Refusal, RequestId, Transport};
+use nd_base::{Op, Refusal, RequestId, Transport};
 use nd_proto::WireError;
 use nd_proto::extended::server::{Ask, Session};
 use nd_sys::datagram::Route;
 use std::time::Instant;
+
+/// A connection takes no request while this much waits to be sent. So its answers are still in the processor's cache
+/// when they go, and the other connections get their turn in between.
+const MOST_BACKLOG: usize = 96 << 10;
+
+/// Why a connection has stopped taking requests.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pause {
+    Idle,
+    NoBuffer,
+    Backlog,
+}
 
 #[derive(Debug)]
 pub(super) struct Connection {
@@ -21,19 +33,23 @@ pub(super) struct Connection {
     pub handle: Option<HandleId>,
     pub in_flight: usize,
     pub needs_attention: bool,
+    pub pause: Pause,
 }
 
 impl Connection {
-    /// Starts the requests that have come. Returns whether one is left that waits for a buffer.
+    /// Starts the requests that have come.
     pub fn take_requests(
         &mut self,
         now: Instant,
         transport: Transport,
         units: &mut Units,
-    ) -> Result<bool, WireError> {
+    ) -> Result<Pause, WireError> {
         while self.in_flight < RequestId::COUNT
             && let Some(ask) = self.session.peek()?
         {
+            if self.has_backlog() {
+                return Ok(Pause::Backlog);
+            }
             let peer = self.route.peer.ip();
             match (ask, self.handle) {
                 (Ask::List, _) => {
@@ -63,13 +79,18 @@ impl Connection {
                     self.session.take(&mut []);
                     self.session.done(now, id, &request, Err(Refusal::REVOKED));
                 }
+                (Ask::Io { id, request }, Some(handle))
+                    if request.op == Op::Read
+                        && self.session.answer_at_once(id, request.length, |parts| {
+                            units.read_at_once(handle, &request, parts)
+                        }) => {}
                 (Ask::Io { id, request }, Some(handle)) => {
                     let mut buffer = match request
                         .op
                         .carries_data()
                         .then(|| units.take_buffer(self.in_flight))
                     {
-                        Some(None) => return Ok(true),
+                        Some(None) => return Ok(Pause::NoBuffer),
                         buffer => buffer.flatten(),
                     };
                     self.session.take(buffer.as_mut().map_or(&mut [], |buffer| buffer.bytes_mut()));
@@ -78,7 +99,11 @@ impl Connection {
                 }
             }
         }
-        Ok(false)
+        Ok(Pause::Idle)
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.session.backlog() >= MOST_BACKLOG
     }
 
     /// A buffer stays in `event`, for the caller to give back.

@@ -1,6 +1,6 @@
 //! The sessions of one socket: handshakes, finding a packet's session, timers and limits. No socket and no clock.
 
-use super::connection::Connection;
+use super::connection::{Connection, Pause};
 use crate::door::Event;
 use crate::group::Units;
 use crate::log::Throttle;
@@ -35,8 +35,8 @@ pub struct Sessions {
     by_channel: HashMap<(SocketAddr, u32), usize>,
     /// The slots with `needs_attention`.
     active: Vec<usize>,
-    /// Whether a connection in `active` waits for a buffer.
-    starved_at: Option<Instant>,
+    /// When a connection that has stayed in `active` is to go on.
+    resume_at: Option<Instant>,
     made: u32,
     /// By the sessions that have ended.
     resent_packets: u64,
@@ -63,7 +63,7 @@ impl Sessions {
             earliest: None,
             by_channel: HashMap::new(),
             active: Vec::new(),
-            starved_at: None,
+            resume_at: None,
             made: 0,
             resent_packets: 0,
             warnings: Throttle::new(now),
@@ -180,6 +180,7 @@ impl Sessions {
             handle: None,
             in_flight: 0,
             needs_attention: false,
+            pause: Pause::Idle,
         };
         let slot = self.connections.insert(connection);
         self.by_channel.insert(key, slot);
@@ -210,12 +211,12 @@ impl Sessions {
     /// Starts the requests that have come whole.
     pub fn take_requests(&mut self, now: Instant, units: &mut Units) {
         let mut index = 0;
-        self.starved_at = None;
+
         while let Some(&slot) = self.active.get(index) {
             let connection = &mut self.connections[slot];
             match connection.take_requests(now, self.transport, units) {
-                Ok(is_starved) => {
-                    self.starved_at = self.starved_at.or(is_starved.then_some(now));
+                Ok(pause) => {
+                    connection.pause = pause;
                     index += 1;
                 }
                 Err(error) => {
@@ -262,20 +263,25 @@ impl Sessions {
             self.run_timers(now, units);
         }
         self.take_requests(now, units);
-        let stay_active = self.starved_at.is_some();
-        for &slot in &self.active {
+        self.resume_at = None;
+        self.active.retain(|&slot| {
             let connection = &mut self.connections[slot];
             while outlet.send(connection.route, &mut |buffer| connection.session.emit(now, buffer))
             {
             }
-            connection.needs_attention = stay_active;
+            // Another door may free a buffer after this one has looked. A backlog that stays waits for an acknowledgement.
+            let resume_at = match connection.pause {
+                Pause::NoBuffer => Some(now + TICK * 20),
+                Pause::Backlog if !connection.has_backlog() => Some(now),
+                Pause::Backlog | Pause::Idle => None,
+            };
+            self.resume_at = self.resume_at.into_iter().chain(resume_at).min();
+            connection.needs_attention = resume_at.is_some();
             let deadline = connection.session.deadline();
             self.deadlines[slot] = Some(deadline);
             self.earliest = Some(self.earliest.map_or(deadline, |at| at.min(deadline)));
-        }
-        if !stay_active {
-            self.active.clear();
-        }
+            connection.needs_attention
+        });
     }
 
     fn run_timers(&mut self, now: Instant, units: &mut Units) {
@@ -294,9 +300,9 @@ impl Sessions {
         }
     }
 
-    /// When `transmit` is due even if nothing arrives. Another door may free a buffer after this one has looked.
+    /// When `transmit` is due even if nothing arrives.
     pub fn deadline(&self) -> Option<Instant> {
-        self.earliest.into_iter().chain(self.starved_at.map(|at| at + TICK * 20)).min()
+        self.earliest.into_iter().chain(self.resume_at).min()
     }
 
     pub fn resent_packets(&self) -> (Transport, u64) {

@@ -13,7 +13,7 @@ use std::time::Instant;
 /// It holds all of an NVMe Connect.
 const HANDSHAKE_INPUT: usize = 1536;
 const INPUT: usize = 128 << 10;
-/// Bytes that a connection may take in during one round, so that it keeps no other waiting.
+/// Bytes that a connection may move during one round, so that it keeps no other waiting.
 const ROUND_INPUT: usize = 1 << 20;
 /// A payload with this much still to come is read straight to its place, and little is read past it.
 const DIRECT: usize = 16 << 10;
@@ -93,6 +93,12 @@ impl Wire {
         (self.now, self.is_starved, self.has_more) = (now, false, false);
     }
 
+    /// If so, it gets another turn in the next round.
+    pub fn has_had_its_turn(&mut self) -> bool {
+        self.has_more |= self.allowance == 0;
+        self.allowance == 0
+    }
+
     pub fn input(&self) -> &[u8] {
         &self.input[self.unread.clone()]
     }
@@ -114,7 +120,7 @@ impl Wire {
 
     fn receive(&mut self, first: &mut [u8], most_beyond: usize) -> io::Result<usize> {
         if self.allowance == 0 || !self.socket.is_readable {
-            self.has_more = self.socket.is_readable;
+            self.has_more |= self.socket.is_readable;
             return Ok(0);
         }
         self.input.copy_within(self.unread.clone(), 0);
@@ -161,6 +167,7 @@ impl Wire {
 
     /// Sends the start of a buffer from `take_buffer`, and then gives it back.
     pub fn send_buffer(&mut self, buffer: Buffer, length: usize) {
+        self.allowance = self.allowance.saturating_sub(length);
         self.output.push_back(Piece::Data(buffer, length));
     }
 

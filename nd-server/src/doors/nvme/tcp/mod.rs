@@ -77,7 +77,7 @@ impl Door for TcpDoor {
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
         self.streams.poll(now, is_readable, Queue::new);
         self.serve(now, units);
-        is_readable
+        false
     }
 
     fn on_event(&mut self, now: Instant, event: Event, units: &mut Units) {

@@ -1,0 +1,102 @@
+//! CRC32C of packets. A general library spends longer joining its lanes than summing 1,400 bytes, so on x86-64 a
+//! packet is summed in stripes of one size, whose joining constants are known beforehand.
+
+pub fn crc32c(bytes: &[u8]) -> u32 {
+    #[cfg(target_arch = "x86_64")]
+    if bytes.len() < x86::LONG
+        && is_x86_feature_detected!("sse4.2")
+        && is_x86_feature_detected!("pclmulqdq")
+    {
+        // SAFETY: the processor has both features.
+        return unsafe { x86::crc32c(bytes) };
+    }
+    crc_fast::crc32_iscsi(bytes)
+}
+
+#[cfg(target_arch = "x86_64")]
+mod x86 {
+    use std::arch::x86_64::{
+        __m128i, _mm_clmulepi64_si128, _mm_crc32_u8, _mm_crc32_u64, _mm_cvtsi128_si64,
+        _mm_extract_epi64, _mm_set_epi64x, _mm_xor_si128,
+    };
+
+    /// From here on the library is as fast.
+    pub const LONG: usize = 16 << 10;
+    /// In each step of a stripe the multiplier takes 48 bytes and the CRC unit 32, at the same time.
+    const STEPS: usize = 9;
+    const SUMMED: usize = 32 * STEPS - 32;
+    const STRIPE: usize = SUMMED + 48 * STEPS;
+
+    /// x to this power, modulo the polynomial, with its bits reversed.
+    const fn power(exponent: usize) -> i64 {
+        let (mut value, mut step) = (1u32 << 31, 0);
+        while step < exponent {
+            (value, step) = (value >> 1 ^ (0x82f6_3b78 * (value & 1)), step + 1);
+        }
+        value as i64
+    }
+
+    /// What moves the two halves of a vector this many bytes on.
+    const fn mover(bytes: usize) -> [i64; 2] {
+        [power(8 * bytes + 31), power(8 * bytes - 33)]
+    }
+
+    #[target_feature(enable = "pclmulqdq")]
+    fn fold(earlier: __m128i, [low, high]: [i64; 2], later: __m128i) -> __m128i {
+        let by = _mm_set_epi64x(high, low);
+        let moved = _mm_xor_si128(
+            _mm_clmulepi64_si128::<0>(earlier, by),
+            _mm_clmulepi64_si128::<0x11>(earlier, by),
+        );
+        _mm_xor_si128(moved, later)
+    }
+
+    #[target_feature(enable = "sse4.2,pclmulqdq")]
+    fn stripe(mut sum: u64, bytes: &[u8; STRIPE]) -> u64 {
+        let (words, vectors) =
+            (bytes[..SUMMED].as_chunks::<8>().0, bytes[SUMMED..].as_chunks::<16>().0);
+        let vector = |index: usize| {
+            let bits = u128::from_le_bytes(vectors[index]);
+            _mm_set_epi64x((bits >> 64) as i64, bits as i64)
+        };
+        let mut lanes = [vector(0), vector(1), vector(2)];
+        for step in 1..STEPS {
+            for (index, lane) in lanes.iter_mut().enumerate() {
+                *lane = fold(*lane, const { mover(48) }, vector(3 * step + index));
+            }
+            for word in &words[4 * step - 4..4 * step] {
+                sum = _mm_crc32_u64(sum, u64::from_le_bytes(*word));
+            }
+        }
+        let last =
+            fold(lanes[0], const { mover(32) }, fold(lanes[1], const { mover(16) }, lanes[2]));
+        let by = _mm_set_epi64x(0, const { power(8 * (STRIPE - SUMMED) - 33) });
+        let moved = _mm_cvtsi128_si64(_mm_clmulepi64_si128::<0>(_mm_set_epi64x(0, sum as i64), by));
+        _mm_crc32_u64(
+            _mm_crc32_u64(0, _mm_cvtsi128_si64(last) as u64),
+            (_mm_extract_epi64::<1>(last) ^ moved) as u64,
+        )
+    }
+
+    #[target_feature(enable = "sse4.2,pclmulqdq")]
+    pub fn crc32c(bytes: &[u8]) -> u32 {
+        let (stripes, rest) = bytes.as_chunks();
+        let (words, rest) = rest.as_chunks();
+        let sum = stripes.iter().fold(u32::MAX.into(), |sum, bytes| stripe(sum, bytes));
+        let sum = words.iter().fold(sum, |sum, word| _mm_crc32_u64(sum, u64::from_le_bytes(*word)));
+        !rest.iter().fold(sum as u32, |sum, byte| _mm_crc32_u8(sum, *byte))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn it_agrees_with_the_library_at_every_length() {
+        let bytes: Vec<u8> =
+            (0..20_000u32).map(|index| (index.wrapping_mul(index) >> 7 ^ index) as u8).collect();
+        for length in (0..3000).chain([8972, 16_383, 19_990]) {
+            let piece = &bytes[length % 7..][..length];
+            assert_eq!(super::crc32c(piece), crc_fast::crc32_iscsi(piece), "{length}");
+        }
+    }
+}
