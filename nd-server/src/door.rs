@@ -44,10 +44,11 @@ pub enum Event {
 /// Each poll group has its own doors, and calls them in rounds: `receive`, any events, `transmit`. None may block.
 pub trait Door: Send {
     /// Readable when `receive` has work, once `prepare_to_sleep` has been called.
-    fn fd(&self) -> BorrowedFd<'_>;
+    /// None while the door would rather not be woken before its deadline.
+    fn fd(&self) -> Option<BorrowedFd<'_>>;
 
     /// Takes in what has arrived. It is called in every round; `is_readable` says what `fd` showed.
-    /// Returns whether the group should spin for more. Doors on TCP never ask: their clients gain less than it costs.
+    /// Returns whether the group should spin for more.
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool;
 
     fn on_event(&mut self, now: Instant, event: Event, units: &mut Units);

@@ -74,7 +74,7 @@ impl DiskOptions {
         Self {
             access,
             write_buffer: 32 << 20,
-            window: 2 << 20,
+            window: 4 << 20,
             spare_window: 2 << 20,
             rdma_queue_depth: 56,
             rdma_io_size: 128 << 10,

@@ -48,6 +48,7 @@ pub struct Queue {
     replay: Option<Replay>,
     flushes: usize,
     pub is_journal_full: bool,
+    must_flush_again: bool,
 }
 
 /// As much of `request` as the link takes at once, after the first `sent` bytes.
@@ -76,6 +77,7 @@ impl Queue {
             replay: None,
             flushes: 0,
             is_journal_full: false,
+            must_flush_again: false,
         }
     }
 
@@ -110,7 +112,9 @@ impl Queue {
             pieces: 0,
             result: Ok(()),
         };
-        self.unsent.push_back(self.jobs.insert(job));
+        // Our own flush waits for nothing, since it covers only what has been acknowledged.
+        let key = self.jobs.insert(job);
+        if tag.is_some() { self.unsent.push_back(key) } else { self.unsent.push_front(key) }
     }
 
     /// Forgets the session. What it had not finished is sent on the next, after what it had acknowledged.
@@ -134,7 +138,8 @@ impl Queue {
         }
         if self.flushes == 0
             && (self.journal.is_worth_flushing()
-                || self.is_journal_full && self.journal.has_settled_entries())
+                || (self.is_journal_full || std::mem::take(&mut self.must_flush_again))
+                    && self.journal.has_settled_entries())
         {
             self.add(None, Request::FLUSH, Serial::default());
         }
@@ -232,6 +237,8 @@ impl Queue {
             if request.op == Op::Flush {
                 result = self.journal.vouch(result);
                 self.journal.forget_before(serial);
+                // Where writes had to wait for this flush the disk is what limits them, so it is not left idle.
+                self.must_flush_again = self.is_journal_full;
                 (self.flushes, self.is_journal_full) = (self.flushes - 1, false);
             } else if request.op.changes_data() {
                 self.journal.settle(serial, result.is_ok());

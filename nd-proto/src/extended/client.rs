@@ -62,7 +62,7 @@ impl Client {
             },
             max_packet: 0,
             phase: Phase::Idle,
-            stream: Stream::new(now, buffer_size, random.u64(..))?,
+            stream: Stream::new(now, buffer_size, random.u64(..))?.preallocated(),
             random,
             arriving: None,
             awaited: 0,

@@ -11,7 +11,7 @@ use store::Store;
 /// Advertised for discard and zeroing, so that one request ends in reasonable time where zeros must be written.
 const MAX_ERASURE: u32 = 256 << 20;
 /// After a miss, so many reads skip the attempt, which would only cost them a system call.
-const COLD_READS: u8 = 16;
+const COLD_READS: u8 = 48;
 
 #[derive(Debug)]
 pub(super) struct Handle {

@@ -38,7 +38,19 @@ impl Units {
     }
 
     /// Checks and starts a request. A read's or write's data is at the start of `buffer`. [`Event::Done`] follows.
-    pub fn submit(&mut self, id: HandleId, tag: u64, request: Request, buffer: Option<Buffer>) {
+    pub fn submit(&mut self, id: HandleId, tag: u64, request: Request, mut buffer: Option<Buffer>) {
+        let data = buffer
+            .as_mut()
+            .and_then(|buffer| buffer.bytes_mut().get_mut(..request.length as usize));
+        if data.is_some_and(|data| self.read_at_once(id, &request, [data, &mut []]))
+            && let Some(handle) = self.handle(id)
+        {
+            let owner = handle.owner;
+            return self.tell(
+                owner,
+                Event::Done { token: owner.token, tag, request, buffer, result: Ok(()) },
+            );
+        }
         self.begin(id, tag, request, None, buffer);
     }
 
@@ -159,12 +171,12 @@ impl Units {
         }
     }
 
-    /// Sets going what has been submitted, and moves on the jobs whose steps have ended. Returns whether any had.
-    pub fn poll_disks(&mut self, now: Instant) -> bool {
+    /// Sets going what has been submitted, and moves on the jobs whose steps have ended.
+    pub fn poll_disks(&mut self, now: Instant) {
         let mut finished = std::mem::take(&mut self.finished);
         self.has_new_tasks = false;
         self.disks.poll(&mut finished);
-        let any = !finished.is_empty();
+
         for (task, result) in finished.drain(..) {
             let slot = match self.jobs.get(task.key) {
                 Some(job) if task.request.op != Op::Flush => job.slot,
@@ -185,7 +197,6 @@ impl Units {
         }
         self.finished = finished;
         self.release_stopping();
-        any
     }
 
     fn report_failure(&mut self, now: Instant, slot: usize, request: &Request, errno: Errno) {

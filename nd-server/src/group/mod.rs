@@ -252,6 +252,10 @@ impl Units {
         self.has_new_tasks || !self.events.is_empty()
     }
 
+    pub fn waits_for_disks(&self) -> bool {
+        self.jobs.len() > self.parked.len()
+    }
+
     pub fn disk_fds(&self) -> [Option<BorrowedFd<'_>>; 2] {
         self.disks.fds()
     }

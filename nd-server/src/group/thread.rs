@@ -63,6 +63,8 @@ impl Group {
                 ready
             };
             match self.round(now, ready) {
+                // It would only take processor time from the kernel's side of those requests.
+                _ if self.units.waits_for_disks() => spin_until = now,
                 0 if now < spin_until => thread::yield_now(),
                 0 => {}
                 busy => (spin_until, busy_doors) = (Instant::now() + spin, busy),
@@ -76,7 +78,7 @@ impl Group {
             false => self.doors.iter_mut().filter_map(|door| door.prepare_to_sleep(now)).min(),
         };
         let own = [Some(self.mailbox.as_fd())].into_iter().chain(self.units.disk_fds());
-        wait_readable(own.chain(self.doors.iter().map(|door| Some(door.fd()))), deadline)
+        wait_readable(own.chain(self.doors.iter().map(|door| door.fd())), deadline)
     }
 
     /// Returns the doors that are worth spinning for, in the bits of `ready`.

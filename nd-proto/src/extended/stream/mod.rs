@@ -64,6 +64,12 @@ impl Stream {
         })
     }
 
+    /// Makes sure that it never allocates again.
+    pub fn preallocated(mut self) -> Self {
+        self.sender.preallocate();
+        self
+    }
+
     /// Forgets everything, and begins the session that `envelope` names.
     pub fn start(&mut self, now: Instant, envelope: Envelope, max_packet: u16) {
         self.sender.reset(now, usize::from(max_packet).clamp(MIN_PACKET, MAX_PACKET));

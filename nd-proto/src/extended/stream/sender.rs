@@ -10,6 +10,7 @@ use std::{collections::VecDeque, ops::Range, time::Instant};
 
 /// A packet is lost once one this much later has arrived.
 const REORDERING: u64 = 3;
+const WIDE_WINDOW: u64 = 128 << 10;
 
 #[derive(Clone, Debug)]
 struct Sent {
@@ -38,7 +39,7 @@ pub struct Sender {
     last_number: u64,
     seen: u64,
     last_ping: Option<(u64, Instant)>,
-    /// By number. Neither queue grows beyond its first capacity.
+    /// By number. Neither queue grows beyond `most_packets`.
     flight: VecDeque<Sent>,
     lost: VecDeque<Range<u64>>,
     bytes_in_flight: u64,
@@ -50,7 +51,6 @@ pub struct Sender {
 
 impl Sender {
     pub fn new(now: Instant, ring: Ring) -> Self {
-        let packets = ring.capacity() as usize / 1024;
         Self {
             ring,
             acked: 0,
@@ -60,14 +60,24 @@ impl Sender {
             last_number: 0,
             seen: 0,
             last_ping: None,
-            flight: VecDeque::with_capacity(packets),
-            lost: VecDeque::with_capacity(packets),
+            flight: VecDeque::new(),
+            lost: VecDeque::new(),
             bytes_in_flight: 0,
             window: Window::default(),
             round_trip: RoundTrip::default(),
             path: PathSize::new(now, MIN_PACKET),
             resent_packets: 0,
         }
+    }
+
+    fn most_packets(&self) -> usize {
+        self.ring.capacity() as usize / 1024
+    }
+
+    /// After this it never allocates, unless it is released.
+    pub fn preallocate(&mut self) {
+        self.flight.reserve_exact(self.most_packets());
+        self.lost.reserve_exact(self.most_packets());
     }
 
     pub fn reset(&mut self, now: Instant, max_packet: usize) {
@@ -122,6 +132,8 @@ impl Sender {
     pub fn release_if_empty(&mut self) {
         if self.is_empty() {
             self.ring.release();
+            self.flight.shrink_to(0);
+            self.lost.shrink_to(0);
         }
     }
 
@@ -135,7 +147,7 @@ impl Sender {
 
     pub fn take_segment(&mut self, now: Instant) -> Option<Segment> {
         let (most, window) = (self.max_payload(), self.window.size(self.max_payload()));
-        if self.bytes_in_flight + most > window || self.flight.len() == self.flight.capacity() {
+        if self.bytes_in_flight + most > window || self.flight.len() == self.most_packets() {
             return None;
         }
         let bytes = self.take_lost(most).or_else(|| self.take_new(most))?;
@@ -148,7 +160,8 @@ impl Sender {
             number: self.last_number,
             offset,
             length: length as usize,
-            ack_now: filled_window,
+            // A wide window is kept open by the acknowledgements that the peer sends unasked.
+            ack_now: filled_window && window < WIDE_WINDOW || self.bytes_in_flight + most > window,
         })
     }
 
@@ -234,7 +247,7 @@ impl Sender {
     }
 
     fn queue_lost(&mut self, bytes: Range<u64>) {
-        let is_full = self.lost.len() == self.lost.capacity();
+        let is_full = self.lost.len() == self.most_packets();
         match self.lost.back_mut() {
             Some(last) if last.end == bytes.start || is_full => {
                 *last = last.start.min(bytes.start)..last.end.max(bytes.end)

@@ -231,8 +231,8 @@ impl ClassicDoor {
 }
 
 impl Door for ClassicDoor {
-    fn fd(&self) -> BorrowedFd<'_> {
-        self.sockets.as_fd()
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.sockets.as_fd())
     }
 
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {

@@ -214,14 +214,14 @@ impl NbdDoor {
 }
 
 impl Door for NbdDoor {
-    fn fd(&self) -> BorrowedFd<'_> {
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
         self.streams.fd()
     }
 
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
         self.streams.poll(now, is_readable, || self.greeter.new_client());
         self.serve(now, units);
-        false
+        self.streams.is_busy()
     }
 
     fn on_event(&mut self, _: Instant, event: Event, units: &mut Units) {

@@ -98,6 +98,7 @@ impl Session {
                 }
                 let message = self.terms.parse(&mut wire.input()).map_err(Ending::fault)?;
                 wire.consume(REQUEST_SIZE);
+                wire.requests += 1;
                 let mut admit = |command: Command, inquiry: Option<Inquiry>| {
                     let job = self.jobs.insert(Job {
                         command,

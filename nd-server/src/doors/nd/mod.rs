@@ -50,8 +50,8 @@ impl NdDoor {
 }
 
 impl Door for NdDoor {
-    fn fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.socket.as_fd())
     }
 
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {

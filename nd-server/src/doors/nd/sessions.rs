@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 use std::{collections::HashMap, net::SocketAddr};
 
 /// Bytes each way that one session may have under way. Pages are taken only as they are used.
-const STREAM_SIZE: usize = 2 << 20;
+const STREAM_SIZE: usize = 4 << 20;
 const MAX_SESSIONS: usize = 16_384;
 /// A session for every unit that a machine can have, twice over.
 const SESSIONS_PER_ADDRESS: usize = 256;

@@ -155,8 +155,8 @@ impl RnbdDoor {
 }
 
 impl Door for RnbdDoor {
-    fn fd(&self) -> BorrowedFd<'_> {
-        self.answers.transport.as_fd()
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.answers.transport.as_fd())
     }
 
     fn receive(&mut self, now: Instant, _: bool, units: &mut Units) -> bool {

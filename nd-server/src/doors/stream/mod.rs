@@ -1,6 +1,7 @@
 //! What the doors on TCP share: connections, their limits, and knowing which need attention.
 
 mod acceptor;
+mod nap;
 mod socket;
 mod wire;
 
@@ -8,6 +9,7 @@ pub use acceptor::{Accepted, Steering, accept_at};
 pub use wire::Wire;
 
 use crate::{group::Units, log::Throttle};
+use nap::{NAP, Napper};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
 use nd_sys::Mailbox;
@@ -88,6 +90,10 @@ pub struct Streams<S> {
     /// Those that the door must close.
     doomed: Vec<(Key, Ending)>,
     tick_at: Instant,
+    napper: Napper,
+    /// When its sockets were last looked at, and the requests that have come since.
+    looked_at: Instant,
+    requests: u32,
     warnings: Throttle,
 }
 
@@ -106,16 +112,31 @@ impl<S> Streams<S> {
             waiting: Vec::new(),
             doomed: Vec::new(),
             tick_at: now,
+            napper: Napper::new(now),
+            looked_at: now,
+            requests: 0,
             warnings: Throttle::new(now),
         })
     }
 
-    pub fn fd(&self) -> BorrowedFd<'_> {
-        self.epoll.0.as_fd()
+    /// None while it naps.
+    pub fn fd(&self) -> Option<BorrowedFd<'_>> {
+        (!self.napper.naps()).then(|| self.epoll.0.as_fd())
+    }
+
+    /// Whether the group should spin for more requests.
+    pub fn is_busy(&self) -> bool {
+        self.requests > 0 && !self.napper.naps()
     }
 
     /// Notes what the kernel has to say, takes in new connections, and runs timers.
     pub fn poll(&mut self, now: Instant, is_readable: bool, new_state: impl Fn() -> S) {
+        let is_readable =
+            if self.napper.naps() { now >= self.looked_at + NAP } else { is_readable };
+        if is_readable {
+            self.napper.note(now, std::mem::take(&mut self.requests));
+            self.looked_at = now;
+        }
         let mut events = [EpollEvent::empty(); 128];
         let count = if is_readable {
             self.epoll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0)
@@ -234,6 +255,7 @@ impl<S> Streams<S> {
     pub fn end_turn(&mut self, key: Key, units: &mut Units) -> Result<(), Ending> {
         let Some(Connection { wire, .. }) = self.connections.get_mut(key) else { return Ok(()) };
         let (was_held_up, held) = (wire.is_congested(), wire.buffers_held());
+        self.requests += std::mem::take(&mut wire.requests);
         wire.flush(units)?;
         if wire.has_more
             || was_held_up && !wire.is_congested()
@@ -278,6 +300,7 @@ impl<S> Streams<S> {
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         match (self.active.is_empty() && self.doomed.is_empty(), self.waiting.is_empty()) {
             (false, _) => Some(now),
+            _ if self.napper.naps() => Some(self.looked_at + NAP),
             (true, false) => Some(now + STARVED_RETRY),
             (true, true) => (self.handshakes > 0).then_some(self.tick_at),
         }

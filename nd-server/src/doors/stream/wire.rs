@@ -35,6 +35,8 @@ pub struct Wire {
     pub socket: Socket,
     pub local: SocketAddr,
     pub peer: SocketAddr,
+    /// Its door counts here those that it takes.
+    pub requests: u32,
     input: Vec<u8>,
     unread: std::ops::Range<usize>,
     allowance: usize,
@@ -66,6 +68,7 @@ impl Wire {
             socket,
             local,
             peer,
+            requests: 0,
             input: vec![0; HANDSHAKE_INPUT],
             unread: 0..0,
             allowance: 0,

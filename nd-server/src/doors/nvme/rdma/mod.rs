@@ -230,8 +230,8 @@ impl RdmaDoor {
 }
 
 impl Door for RdmaDoor {
-    fn fd(&self) -> BorrowedFd<'_> {
-        self.poller.as_fd()
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
+        Some(self.poller.as_fd())
     }
 
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {

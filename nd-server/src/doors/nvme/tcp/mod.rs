@@ -70,14 +70,14 @@ impl TcpDoor {
 }
 
 impl Door for TcpDoor {
-    fn fd(&self) -> BorrowedFd<'_> {
+    fn fd(&self) -> Option<BorrowedFd<'_>> {
         self.streams.fd()
     }
 
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
         self.streams.poll(now, is_readable, Queue::new);
         self.serve(now, units);
-        false
+        self.streams.is_busy()
     }
 
     fn on_event(&mut self, now: Instant, event: Event, units: &mut Units) {

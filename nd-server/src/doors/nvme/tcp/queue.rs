@@ -157,6 +157,7 @@ impl Queue {
             }
             Pdu::Command { command, carried } => {
                 self.outstanding += 1;
+                turn.wire.requests += 1;
                 let length = tcp::data_length(&command, carried).and_then(|length| {
                     let may_have_it =
                         self.is_connected || length == carried && length <= CONNECT_DATA;
