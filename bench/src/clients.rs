@@ -17,11 +17,9 @@ pub trait Client {
 pub fn open_disk(unit: &str, access: Access) -> Disk {
     let target = Target {
         servers: vec![Named { address: address(1).into(), port: None, rdma_port: None }],
-        paths: Vec::new(),
-        path_policy: Default::default(),
-        interface: None,
         transport: Choice::Udp,
         timeout: Some(nd_lab::PATIENCE),
+        ..Target::default()
     };
     let spec: nd_client::unit_spec::UnitSpec = unit.parse().unwrap();
     let options = DiskOptions { access, say: |_| {}, ..DiskOptions::default() };

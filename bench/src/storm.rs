@@ -6,7 +6,7 @@ use crate::peers::start_peer;
 use crate::report::{Goal, Report, Samples};
 use nd_base::{Access, Op, Request};
 use nd_lab::{Host, Network, Server};
-use std::collections::HashSet;
+
 use std::{path::Path, sync::Barrier, time::Instant};
 
 const MACHINES: u8 = 200;
@@ -61,24 +61,20 @@ pub fn run(report: &mut Report) {
     server.start("clone 192.0.2.0/24 0 ndp0\nson\n");
     server.ndctl(&["publish", "ndp0", "image"]);
     let image = server.status()["generations"][0]["file"].as_str().unwrap().to_owned();
-    let reads = boot.iter().filter(|request| request.op == Op::Read);
-    let shared: HashSet<u64> =
-        reads.flat_map(|read| read.offset / 4096..read.end().div_ceil(4096)).collect();
-    let shared = Samples(vec![shared.len() as f64 * 4096.0 / MIB]);
 
-    let ours = || {
+    let ours = |machines: &[Host]| {
         server.ndctl(&["reset", "192.0.2.0/24", "0"]);
         nix::unistd::sync();
         drop_from_cache(Path::new(&image));
         let disk_reads = || process_figure(server.id(), "io", "read_bytes:") / MIB;
         let before = disk_reads();
-        (storm(&machines, &boot, |_| open_disk("nd0", Access::ReadWrite)), disk_reads() - before)
+        (storm(machines, &boot, |_| open_disk("nd0", Access::ReadWrite)), disk_reads() - before)
     };
     let (mut spread, mut from_disk, rounds) =
         (Samples::default(), Samples::default(), report.rounds.min(3));
     let [clean, nbdkit] = Samples::in_turn(rounds, |which| {
         if which == 0 {
-            let (times, read) = ours();
+            let (times, read) = ours(&machines);
             spread.0.push(times.percentile(100) / times.median());
             from_disk.0.push(read);
             return times.percentile(100);
@@ -101,12 +97,12 @@ pub fn run(report: &mut Report) {
     report.compare(
         "Boot storm: read from the disk, MiB",
         &from_disk,
-        ("the distinct blocks", &shared),
+        ("one machine alone", &Samples(vec![ours(&machines[..1]).1])),
         Goal::None,
     );
 
     machines.iter().chain([&host]).for_each(|host| host.drop_incoming("numgen random mod 100 < 5"));
-    let (times, _) = ours();
+    let (times, _) = ours(&machines);
     report.state(
         "Boot storm, 5% loss each way: all finish, s",
         &Samples(vec![times.percentile(100)]),

@@ -11,7 +11,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, atomic::AtomicUsize};
 use std::{fmt, io, time::Duration};
 
-#[derive(clap::Args, Clone, Debug)]
+#[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Reaching the server")]
 pub struct Target {
     /// The server. Repeat it for other servers to try, or for other paths to one [default: found by broadcast]

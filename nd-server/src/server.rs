@@ -35,7 +35,7 @@ pub enum Listen {
 }
 
 /// A transport that is left at None is offered if the machine can. One that is asked for must work.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Default)]
 pub struct Options {
     pub state_dir: PathBuf,
     pub threads: Option<usize>,

@@ -8,6 +8,7 @@ pub struct RoundTrip {
     smoothed: Option<Duration>,
     variation: Duration,
     latest: Duration,
+    least: Option<Duration>,
 }
 
 impl RoundTrip {
@@ -15,7 +16,8 @@ impl RoundTrip {
 
     /// The averages of RFC 6298.
     pub fn measure(&mut self, sample: Duration) {
-        self.latest = sample;
+        (self.latest, self.least) =
+            (sample, Some(self.least.map_or(sample, |least| least.min(sample))));
         (self.smoothed, self.variation) = match self.smoothed {
             None => (Some(sample), sample / 2),
             Some(smoothed) => (
@@ -23,6 +25,13 @@ impl RoundTrip {
                 (self.variation * 3 + smoothed.abs_diff(sample)) / 4,
             ),
         };
+    }
+
+    /// More bytes than this on the path would only queue at the peer, in front of its other clients' requests.
+    pub fn most_in_flight(&self) -> u64 {
+        const SPARE: u64 = 256 << 10;
+        const BYTES_PER_MICROSECOND: u64 = 4000;
+        SPARE + self.least.unwrap_or(Self::UNMEASURED).as_micros() as u64 * BYTES_PER_MICROSECOND
     }
 
     /// A packet that a later one has overtaken is lost once it is this old.
@@ -74,6 +83,10 @@ impl Window {
                     (packet * bytes).div_ceil(size)
                 };
         }
+    }
+
+    pub fn limit_to(&mut self, most: u64) {
+        self.size = self.size.min(most);
     }
 
     pub fn on_lost(&mut self, now: Instant, sent_at: Instant, packet: u64) {

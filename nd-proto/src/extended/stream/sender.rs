@@ -203,6 +203,7 @@ impl Sender {
             }
         }
         self.settle_flight(now, ack, islands);
+        self.window.limit_to(self.round_trip.most_in_flight());
         news
     }
 

@@ -76,6 +76,8 @@ pub struct Target {
     pub answers: VecDeque<Answer>,
     /// The queues that the door must close.
     pub dropped: Vec<Key>,
+    /// Room for a list of the hosts.
+    keys: Vec<Key>,
     layout_changes: u64,
     tick_at: Instant,
     warnings: Throttle,
@@ -91,6 +93,7 @@ impl Target {
             running: Slab::new(),
             answers: VecDeque::new(),
             dropped: Vec::new(),
+            keys: Vec::new(),
             layout_changes: 0,
             tick_at: now,
             warnings: Throttle::new(now),
@@ -375,7 +378,9 @@ impl Target {
             return;
         }
         self.tick_at = now + TICK;
-        for key in self.hosts.iter().map(|(key, _)| key).collect::<Vec<Key>>() {
+        let mut keys = std::mem::take(&mut self.keys);
+        keys.extend(self.hosts.iter().map(|(key, _)| key));
+        for key in keys.drain(..) {
             let Some(host) = self.hosts.get_mut(key) else { continue };
             let keep_alive = host.controller.keep_alive;
             let ending = match admits(units, host.peer, &host.nqn) {
@@ -396,6 +401,7 @@ impl Target {
             host.give_up_on_slow_opens(now);
             self.review(now, key, units);
         }
+        self.keys = keys;
     }
 
     /// One for each controller.
