@@ -22,11 +22,14 @@ pub enum Refusal {
     TooMany,
     #[error("the server cannot accept that unit name or access mode")]
     Invalid,
+    #[error("this machine has a key on the server, which was not proven: use nd-client with --key")]
+    NeedsKey,
 }
 
 impl Refusal {
     /// Those that RNBD has are the kernel's.
-    const ERRNOS: [(Self, Errno); 8] = [
+    const ERRNOS: [(Self, Errno); 9] = [
+        (Self::NeedsKey, Errno::EACCES),
         (Self::NoSuchUnit, Errno::ENOENT),
         (Self::ReadOnly, Errno::EROFS),
         (Self::Busy, Errno::EPERM),

@@ -35,7 +35,7 @@ pub fn rnbd(report: &mut Report) {
     server.args(&["--rdma", "192.0.2.1:1235"]).start("user 192.0.2.1 0 /run/ours 0 -1 -1\nson\n");
     guest.check(
         "for port in 1235 1234; do
-             echo sessname=s$port path=ip:192.0.2.1 dest_port=$port device_path=nd0 > /sys/class/rnbd-client/ctl/map_device
+             echo sessname=s$port dest_port=$port path=ip:192.0.2.1 device_path=nd0 > /sys/class/rnbd-client/ctl/map_device
          done; test -b /dev/rnbd0 -a -b /dev/rnbd1",
     );
     compare(

@@ -1,6 +1,6 @@
 //! nd against what bare sockets get from the same link.
 
-use crate::load::{LONG_READS, MIB, fill};
+use crate::load::{LONG_READS, MIB, RANDOM_READS, fill};
 use crate::report::{Goal, Report, Samples};
 use nd_lab::{Host, Network, Run, Server};
 use nd_sys::datagram::{Inbox, Outbox, Outlet, Route, Socket};
@@ -157,4 +157,26 @@ pub fn slow_and_far(report: &mut Report) {
         is_over.store(true, Relaxed);
         measured.unwrap();
     });
+}
+
+pub fn keyed(report: &mut Report) {
+    let network = Network::new();
+    let (mut server, machines) =
+        (Server::new(&network.host(1)), [2, 3].map(|number| network.host(number)));
+    fill(&server.folder().join("disk.img"), 512);
+    server
+        .start("user 192.0.2.2 0 disk.img 0 256M -1\nuser 192.0.2.3 0 disk.img -1 256M -1\nson\n");
+    server.ndctl(&["key", "192.0.2.2", "--output", "key"]);
+    let targets = [format!("nd0 --key {}", server.folder().join("key").display()), "nd0".into()];
+    for load in [RANDOM_READS, LONG_READS] {
+        let [keyed, plain] = Samples::in_turn(report.rounds, |which| {
+            load.rate(load.by_nd_client(&machines[which], &targets[which], report.seconds))
+        });
+        report.compare(
+            &format!("With a key: {}", load.name()),
+            &keyed,
+            ("without", &plain),
+            Goal::None,
+        );
+    }
 }

@@ -19,9 +19,10 @@ use std::{fs, path::PathBuf};
 
 type Group = (&'static str, fn(&mut Report));
 
-const GROUPS: [Group; 11] = [
+const GROUPS: [Group; 12] = [
     ("peers", peers::run),
     ("raw", links::raw_ip),
+    ("key", links::keyed),
     ("clone", disks::clone),
     ("cold", disks::cold),
     ("storm", storm::run),

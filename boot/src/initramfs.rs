@@ -44,6 +44,8 @@ pub struct Initramfs {
     pub extra_modules: Vec<String>,
     /// Whether to compress it, with gzip.
     pub compress: bool,
+    /// The key of the one machine that is to boot it.
+    pub key: Option<PathBuf>,
 }
 
 impl Initramfs {
@@ -57,6 +59,7 @@ impl Initramfs {
             minimal: false,
             extra_modules: Vec::new(),
             compress: true,
+            key: None,
         }
     }
 
@@ -80,7 +83,11 @@ impl Initramfs {
         } else {
             self.pack(file.as_file())?;
         }
-        file.as_file().set_permissions(fs::Permissions::from_mode(0o644))?;
+        file.as_file().set_permissions(fs::Permissions::from_mode(if self.key.is_some() {
+            0o600
+        } else {
+            0o644
+        }))?;
         file.as_file().sync_all().with_context(cannot_write)?;
         file.persist(output).map(drop).with_context(cannot_write)
     }
@@ -102,6 +109,9 @@ impl Initramfs {
             for file in libraries::provider_list()? {
                 archive.file(&file, 0o644, &read(&file)?)?;
             }
+        }
+        if let Some(key) = &self.key {
+            archive.file(Path::new("/etc/nd/client.key"), 0o600, &read(key)?)?;
         }
         self.add_modules(&mut archive)?;
         Ok(archive.finish()?)

@@ -29,7 +29,13 @@ impl Defaults {
         Self { config: config.join("nd.toml"), table: config.join("nd.local"), state_dir, control }
     }
 
-    pub(crate) fn for_root() -> Self {
+    /// This user's socket, or the system's where only that is there.
+    pub fn control_to_ask() -> PathBuf {
+        let (own, system) = (Self::for_this_user().control, Self::for_root().control);
+        if !own.exists() && system.exists() { system } else { own }
+    }
+
+    pub fn for_root() -> Self {
         Self {
             config: "/etc/nd/nd.toml".into(),
             table: "/etc/nd/nd.local".into(),

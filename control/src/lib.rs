@@ -6,11 +6,12 @@
 mod defaults;
 pub mod images;
 mod message;
+pub mod rates;
 mod socket;
 pub mod status;
 mod wire;
 
 pub use defaults::Defaults;
-pub use message::{Reply, Request, Status, UnitReport};
-pub use socket::{Listener, SocketError, ask};
+pub use message::{KeyChange, Reply, Request, Status, UnitReport};
+pub use socket::{Listener, SocketError, ask, ask_with_file};
 pub use wire::WireError;

@@ -25,6 +25,19 @@ pub enum Request {
     Dump,
     Status,
     Images(ImageRequest),
+    /// A new key comes back in `Said`.
+    Key {
+        client: String,
+        change: KeyChange,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum KeyChange {
+    Make,
+    Replace,
+    Remove,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -70,6 +83,9 @@ pub struct Status {
     pub clones: Vec<CloneReport>,
     #[serde(default)]
     pub machines: Vec<MachineReport>,
+    /// The clients that have keys.
+    #[serde(default)]
+    pub keyed: Vec<String>,
     #[serde(flatten)]
     pub activity: Activity,
 }
@@ -88,4 +104,7 @@ pub struct UnitReport {
     /// Why the server cannot serve it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub offline: Option<String>,
+    /// Of the whole device. Only in a status.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device_size: Option<Sectors>,
 }

@@ -1,17 +1,18 @@
 //! Both ends of the socket.
 
-use crate::{Defaults, Reply, Request, WireError, wire};
+use crate::{Reply, Request, WireError, wire};
+use nd_sys::passing::{receive_with_file, send_with_file};
 use nix::sys::{
     socket::{AddressFamily, Backlog, SockFlag, SockType, UnixAddr, bind, listen, socket},
     stat::{Mode, fchmod},
 };
 use std::{
-    fs,
-    io::{self, ErrorKind},
+    fs::{self, File},
+    io::{self, ErrorKind, Read},
     os::{
         fd::AsRawFd,
         unix::{
-            fs::FileTypeExt,
+            fs::{FileTypeExt, PermissionsExt},
             net::{UnixListener, UnixStream},
         },
     },
@@ -32,7 +33,7 @@ pub enum SocketError {
     )]
     NoServer(PathBuf),
     #[error(
-        "permission to use the control socket {0:?} is denied: run ndctl as root, or as the server's user"
+        "permission to use the control socket {0:?} is denied: run ndctl as root, or in the server's --control-group"
     )]
     Forbidden(PathBuf),
     #[error(
@@ -53,21 +54,22 @@ pub enum SocketError {
 
 /// Waits for as long as the server takes, since a change may have to drain a slow disk.
 pub fn ask(path: &Path, request: &Request) -> Result<Reply, SocketError> {
+    ask_with_file(path, request, None)
+}
+
+/// `file` goes with a space before the request. The server can then read it though its own user could not.
+pub fn ask_with_file(
+    path: &Path,
+    request: &Request,
+    file: Option<&File>,
+) -> Result<Reply, SocketError> {
     UnixAddr::new(path).map_err(|_| SocketError::PathTooLong(path.into()))?;
-    let stream = UnixStream::connect(path).map_err(|error| {
-        let of_root = Defaults::for_root().control;
-        match error.kind() {
-            ErrorKind::PermissionDenied => SocketError::Forbidden(path.into()),
-            _ if path != of_root
-                && path == Defaults::for_this_user().control
-                && of_root.exists() =>
-            {
-                SocketError::Forbidden(of_root)
-            }
-            _ => SocketError::NoServer(path.into()),
-        }
+    let stream = UnixStream::connect(path).map_err(|error| match error.kind() {
+        ErrorKind::PermissionDenied => SocketError::Forbidden(path.into()),
+        _ => SocketError::NoServer(path.into()),
     })?;
-    wire::send(&stream, request)
+    file.map_or(Ok(()), |file| Ok(send_with_file(&stream, b' ', file)?))
+        .and_then(|()| wire::send(&stream, request))
         .and_then(|()| wire::receive(&stream, wire::MAX_BYTES))
         .map_err(|error| SocketError::NoAnswer(path.into(), error))
 }
@@ -118,10 +120,17 @@ impl Listener {
         Ok(Self { socket: socket.into(), path: path.into() })
     }
 
+    /// Lets the members of a group connect too.
+    pub fn share_with(&self, group: u32) -> Result<(), SocketError> {
+        let shared = std::os::unix::fs::lchown(&self.path, None, Some(group))
+            .and_then(|()| fs::set_permissions(&self.path, fs::Permissions::from_mode(0o660)));
+        shared.map_err(|error| SocketError::CannotListen(self.path.clone(), error))
+    }
+
     /// Answers on threads of its own until the process ends.
     pub fn serve(
         &self,
-        answer: impl Fn(Request) -> Reply + Clone + Send + 'static,
+        answer: impl Fn(Request, Option<File>) -> Reply + Clone + Send + 'static,
     ) -> io::Result<()> {
         for _ in 0..WORKERS {
             let (socket, answer) = (self.socket.try_clone()?, answer.clone());
@@ -140,10 +149,15 @@ impl Listener {
     }
 }
 
-fn converse(stream: &UnixStream, answer: impl Fn(Request) -> Reply) -> Result<(), WireError> {
+fn converse(
+    stream: &UnixStream,
+    answer: impl Fn(Request, Option<File>) -> Reply,
+) -> Result<(), WireError> {
     stream.set_read_timeout(Some(PATIENCE))?;
     stream.set_write_timeout(Some(PATIENCE))?;
-    let reply = wire::receive(stream, wire::MAX_BYTES).map_or_else(Reply::refused, answer);
+    let (first, file) = receive_with_file(stream)?;
+    let request = wire::receive([first].chain(stream), wire::MAX_BYTES);
+    let reply = request.map_or_else(Reply::refused, |request| answer(request, file));
     wire::send(stream, &reply)
 }
 
@@ -157,7 +171,6 @@ impl Drop for Listener {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use std::os::unix::fs::PermissionsExt;
 
     #[test]
     fn a_stale_socket_is_replaced_and_a_live_one_is_not() {
@@ -167,7 +180,7 @@ mod tests {
         assert!(matches!(ask(&path, &Request::Dump), Err(SocketError::NoServer(_))));
 
         let listener = Listener::bind(&path).unwrap();
-        listener.serve(|request| Reply::Table(format!("{request:?}"))).unwrap();
+        listener.serve(|request, _| Reply::Table(format!("{request:?}"))).unwrap();
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o600);
         assert!(matches!(Listener::bind(&path), Err(SocketError::InUse(_))));
         let _silent = UnixStream::connect(&path).unwrap();

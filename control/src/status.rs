@@ -38,6 +38,9 @@ pub struct Counters {
     pub discards: u64,
     pub zeroes: u64,
     pub errors: u64,
+    /// What all of them have spent waiting for the disk.
+    #[serde(default)]
+    pub disk_us: u64,
 }
 
 impl AddAssign for Counters {
@@ -51,6 +54,13 @@ impl AddAssign for Counters {
         self.discards += other.discards;
         self.zeroes += other.zeroes;
         self.errors += other.errors;
+        self.disk_us += other.disk_us;
+    }
+}
+
+impl Counters {
+    pub const fn requests(&self) -> u64 {
+        self.reads + self.writes + self.flushes + self.discards + self.zeroes + self.errors
     }
 }
 
@@ -61,6 +71,9 @@ pub struct OpenUnit {
     pub client: String,
     pub unit: String,
     pub access: Access,
+    /// The table's, when it was opened.
+    #[serde(default)]
+    pub version: u32,
     pub transport: Transport,
     #[serde(flatten)]
     pub counters: Counters,
@@ -71,6 +84,9 @@ pub struct OpenUnit {
 pub struct SessionStatus {
     pub transport: Transport,
     pub address: IpAddr,
+    /// The table's name for the machine, or its address.
+    #[serde(default)]
+    pub client: String,
     /// The name that an RTRS client gave its session.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub name: Option<String>,
@@ -80,6 +96,10 @@ pub struct SessionStatus {
     /// A client that was running would have been heard from by now.
     #[serde(default)]
     pub is_silent: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub round_trip_us: Option<u64>,
+    #[serde(default)]
+    pub is_keyed: bool,
     /// An RTRS session's paths.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub paths: Vec<PathStatus>,
@@ -90,9 +110,12 @@ impl SessionStatus {
         Self {
             transport,
             address,
+            client: String::new(),
             name: None,
             resent_packets: 0,
             is_silent: false,
+            round_trip_us: None,
+            is_keyed: false,
             paths: Vec::new(),
         }
     }

@@ -92,7 +92,8 @@ end
 -- The extended form ----------------------------------------------------------------------------------------------
 
 local MARK = 0xf7
-local KINDS = { "Hello", "Welcome", "Connect", "Accept", "Data", "Ack", "Probe", "Probe ack", "Reset", "Public flush" }
+local KINDS = { "Hello", "Welcome", "Connect", "Accept", "Data", "Ack", "Probe", "Probe ack", "Reset", "Public flush",
+    "Keyed connect", "Keyed accept", "Sealed" }
 local MESSAGES = {
     "Read", "Write", "Flush", "Discard", "Zero", [16] = "Open", [17] = "List",
     [128] = "Done", [129] = "Opened", [130] = "Listing", [131] = "State", [132] = "Revoked",

@@ -26,6 +26,14 @@ mod renewal;
 #[path = "../../nd-server/src/admin/state.rs"]
 mod state;
 
+#[allow(dead_code)]
+#[path = "../../nd-server/src/admin/keys.rs"]
+mod keys;
+
+#[allow(dead_code)]
+#[path = "../../nd-server/src/web/http.rs"]
+mod web;
+
 mod datagrams;
 mod network_boot;
 mod nvme;

@@ -73,7 +73,9 @@ pub fn settings(input: &[u8]) {
 
 pub fn stored(input: &[u8]) {
     let _ = nd_server::core::Records::parse(input);
-    let _ = nd_server::images::Catalog::parse(input);
+    let _ = (nd_server::images::Catalog::parse(input), crate::keys::Keys::parse(input));
+    let _ = crate::web::path_of(&String::from_utf8_lossy(input), true);
+    let _ = String::from_utf8_lossy(input).parse::<nd_proto::extended::Key>();
     let _ = (
         control_wire::receive::<Request>(input, 1000),
         control_wire::receive::<Reply>(input, 1 << 20),

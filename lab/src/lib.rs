@@ -64,7 +64,7 @@ pub use machine::{GuestBuilder, KERNEL_ARGUMENTS};
 pub use network::{Host, Network, address, mac};
 pub use nix::sys::signal::Signal;
 pub use process::{Outcome, Process, Run};
-pub use programs::{example, program, workspace};
+pub use programs::{distribution, example, program, use_programs_in, workspace};
 pub use scratch::Scratch;
 pub use server::Server;
 pub use shell::{AGENT, quote};
@@ -76,3 +76,6 @@ pub fn raise_descriptor_limit() {
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).expect("the limit on open files");
     setrlimit(Resource::RLIMIT_NOFILE, most, most).expect("raising the limit on open files");
 }
+
+/// A new user's first steps, as shell text for a network namespace of its own. It uses the programs on the PATH.
+pub const FIRST_DISK: &str = include_str!("scripts/first-disk.sh");

@@ -3,10 +3,10 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::Mutex;
+use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
-use crate::Run;
+use crate::{Run, Scratch};
 
 /// The top of the source tree.
 pub fn workspace() -> &'static Path {
@@ -17,7 +17,32 @@ pub fn workspace() -> &'static Path {
 ///
 /// The first call for each brings it up to date, unless `ND_LAB_BUILT` is set.
 pub fn program(name: &str) -> PathBuf {
-    build("--bin", name).join(name)
+    let installed =
+        INSTALLED.get().map(|folder| folder.join(name)).filter(|program| program.exists());
+    installed.unwrap_or_else(|| build("--bin", name).join(name))
+}
+
+static INSTALLED: OnceLock<PathBuf> = OnceLock::new();
+
+/// Makes [`program`] prefer those in `folder`, for the rest of this process.
+pub fn use_programs_in(folder: PathBuf) {
+    INSTALLED.get_or_init(|| folder);
+}
+
+/// The folder that `cargo xtask dist` makes of the running build's programs.
+pub fn distribution() -> Scratch {
+    let (output, programs) = (Scratch::new(), profile_folder());
+    ["nd-server", "nd-client", "ndctl", "nd-init", "nd-mkinitramfs"]
+        .iter()
+        .for_each(|name| drop(build("--bin", name)));
+    Command::new(program("xtask"))
+        .arg("dist")
+        .arg("--programs")
+        .arg(programs)
+        .arg("--output")
+        .arg(output.path())
+        .check();
+    output
 }
 
 /// Like [`program`], for one of a crate's examples.

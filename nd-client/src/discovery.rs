@@ -7,9 +7,11 @@ use anyhow::{Context, Result, bail};
 use nd_base::{ServerState, Transport, UnitName};
 use nd_proto::classic::discovery as classic;
 use nd_proto::extended::packet::{Body, Envelope, Packet};
+use nd_proto::extended::seal::{Knock, Offer};
 use nd_proto::{UDP_PORT, extended::backoff};
 use nd_sys::datagram::{Datagram, Inbox, Outbox, Outlet, Route, Socket};
 use nd_sys::{interfaces::broadcast_routes, random_u64, wait_readable};
+use std::collections::VecDeque;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
@@ -19,6 +21,8 @@ const FIRST_RETRY: Duration = Duration::from_millis(50);
 const GRACE: Duration = Duration::from_millis(200);
 /// With `--transport rdma`, a named server that is silent this long is taken for one that speaks RNBD alone.
 const RNBD_ONLY_AFTER: Duration = Duration::from_secs(1);
+
+const MOST_KNOCKS: usize = 64;
 
 struct Asker {
     transport: Transport,
@@ -41,13 +45,21 @@ struct Search<'a> {
     /// One for each address, in order of arrival.
     answers: Vec<Answer>,
     has_heard_any: bool,
+    /// With a key: the latest of the servers that have been asked to prove it.
+    knocks: VecDeque<(SocketAddr, Knock)>,
 }
 
 pub fn locate(target: &Target) -> Result<Server> {
     let mut askers = open_sockets(target)?;
     let hello =
         Envelope { from_server: false, channel: random_u64() as u32, session: random_u64() };
-    let mut search = Search { target, hello, answers: Vec::new(), has_heard_any: false };
+    let mut search = Search {
+        target,
+        hello,
+        answers: Vec::new(),
+        has_heard_any: false,
+        knocks: VecDeque::new(),
+    };
     let (started, mut random) = (Instant::now(), fastrand::Rng::with_seed(random_u64()));
     let (mut ask_at, mut tries, mut decide_at, mut has_complained) = (started, 0, None, false);
     let server = |addresses: Vec<SocketAddr>, state: Option<ServerState>| Server {
@@ -180,15 +192,38 @@ impl Search<'_> {
         }
     }
 
+    /// What a server says of this machine and of itself. With a key, only one that has proven it is believed.
+    fn believe(
+        &mut self,
+        datagram: Datagram<'_>,
+        outbox: &mut Outbox,
+    ) -> Option<(bool, ServerState)> {
+        let packet = Packet::parse(datagram.bytes)
+            .ok()
+            .filter(|packet| packet.envelope == self.hello.answer())?;
+        match (packet.body, &self.target.secret) {
+            (Body::Welcome { listed, state, .. }, None) => Some((listed, state)),
+            (Body::Welcome { cookie, .. }, Some(key)) => {
+                let knock = Knock::new(key, Offer { envelope: self.hello, cookie, max_packet: 0 })?;
+                outbox.send(datagram.route, &mut |buffer| Some(knock.packet().emit(buffer)));
+                self.knocks.truncate(MOST_KNOCKS - 1);
+                self.knocks.push_front((datagram.route.peer, knock));
+                None
+            }
+            (Body::KeyedAccept { proof }, Some(_)) => {
+                let mut asked =
+                    self.knocks.iter_mut().filter(|(server, _)| *server == datagram.route.peer);
+                asked.find_map(|(_, knock)| knock.check(proof)).map(|terms| (true, terms.state))
+            }
+            _ => None,
+        }
+    }
+
     fn hear(&mut self, transport: Transport, datagram: Datagram<'_>, outbox: &mut Outbox) {
         if classic::is_offer(datagram.bytes, self.hello.channel) {
             return self.say_hello(datagram.route, outbox);
         }
-        let Ok(Packet { envelope, body: Body::Welcome { listed, state, .. } }) =
-            Packet::parse(datagram.bytes)
-        else {
-            return;
-        };
+        let Some((listed, state)) = self.believe(datagram, outbox) else { return };
         let mut address = datagram.route.peer;
         // Raw IP has no ports, so it may have reached another server on the named machine.
         let is_meant = transport == Transport::Udp || self.target.servers.is_empty() || {
@@ -202,7 +237,7 @@ impl Search<'_> {
         let mut ports = self.target.servers.iter().map(|named| named.rdma_port);
         let has_paths_port = self.target.servers.is_empty()
             || ports.any(|port| port.is_none_or(|port| port == state.rdma_port));
-        if envelope != self.hello.answer() || !is_meant || !has_paths_port {
+        if !is_meant || !has_paths_port {
             return;
         }
         self.has_heard_any = true;
@@ -233,6 +268,12 @@ impl Search<'_> {
     }
 
     fn advice(&self) -> String {
+        if let Some((server, _)) = self.knocks.front().filter(|_| !self.has_heard_any) {
+            return format!(
+                "{} does not prove this machine's key: see its log, and `ndctl key` there",
+                server.ip()
+            );
+        }
         if !self.target.servers.is_empty() {
             return "check that nd-server runs there and is on (`ndctl son`), and that no firewall is in the way".into();
         }

@@ -1,7 +1,7 @@
 //! The nd-client program: its command line.
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use nd_client::commands::{bench, list, read, write};
 use nd_client::target::Target;
 use nd_client::{attach, export};
@@ -43,6 +43,8 @@ enum Command {
     Export(export::ExportArgs),
     /// Measure a unit's speed
     Bench(bench::BenchArgs),
+    /// Print a script that completes this command line
+    Completions { shell: clap_complete::Shell },
 }
 
 fn run(Arguments { target, command }: Arguments) -> Result<()> {
@@ -57,6 +59,11 @@ fn run(Arguments { target, command }: Arguments) -> Result<()> {
         Command::Path(command) => attach::path(&target, command),
         Command::Export(args) => export::export(&target, args),
         Command::Bench(args) => bench::bench(&target, &args),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "nd-client", &mut script);
+            Ok(io::stdout().write_all(&script)?)
+        }
     }
 }
 

@@ -47,7 +47,8 @@ impl NdLink {
             "the server does not offer it"
         );
         let socket = server.target.socket(transport, server.address())?;
-        let client = Client::new(Instant::now(), random_u64(), buffer_size)?;
+        let mut client = Client::new(Instant::now(), random_u64(), buffer_size)?;
+        server.target.secret.into_iter().for_each(|key| client.require(key));
         let mut addresses = server.addresses.clone();
         addresses.retain(|address| address.is_ipv4() == server.address().is_ipv4());
         if transport == Transport::Ip {

@@ -4,12 +4,16 @@ use crate::paths::{PathPolicy, PathSpec};
 use crate::{classic, discovery};
 use anyhow::{Result, anyhow, ensure};
 use nd_base::{ServerState, Transport, UnitName};
+use nd_proto::extended::Key;
 use nd_sys::datagram::{Sharing, Socket};
 use nd_sys::interfaces::interface_index;
 use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, atomic::AtomicUsize};
-use std::{fmt, io, time::Duration};
+use std::{fmt, fs::File, io, time::Duration};
+
+const DEFAULT_KEY: &str = "/etc/nd/client.key";
 
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Reaching the server")]
@@ -32,6 +36,12 @@ pub struct Target {
     /// Give up when the server has been away this long [default: never]
     #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_seconds)]
     pub timeout: Option<Duration>,
+    /// The file that `ndctl key` made, or none. It rules out RDMA and any server that lacks it [default: /etc/nd/client.key, if it is there]
+    #[arg(long, global = true, value_name = "FILE", env = "ND_KEY", hide_env_values = true)]
+    pub key: Option<PathBuf>,
+    /// What that file holds, once `locate` has read it.
+    #[arg(skip)]
+    pub secret: Option<Key>,
 }
 
 #[derive(clap::ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -105,6 +115,26 @@ pub(crate) fn parse_seconds(text: &str) -> Result<Duration, String> {
 }
 
 impl Target {
+    /// A key file that cannot be used is an error, and never a reason to go on in plain text.
+    pub(crate) fn with_key_read(&self) -> Result<Self> {
+        let is_there = |path: &&Path| {
+            !path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
+        };
+        let path = self.key.as_deref().or(Some(Path::new(DEFAULT_KEY)).filter(is_there));
+        let Some(path) = path.filter(|path| self.secret.is_none() && *path != Path::new("none"))
+        else {
+            return Ok(self.clone());
+        };
+        let text = File::open(path).and_then(|file| io::read_to_string(io::Read::take(file, 1024)));
+        let key = text.map_err(|error| error.to_string()).and_then(|text| Ok(text.parse::<Key>()?));
+        let key = key.map_err(|problem| anyhow!("cannot use the key {path:?}: {problem}"))?;
+        ensure!(
+            self.paths.is_empty() && !matches!(self.transport, Choice::Rdma | Choice::Classic),
+            "only UDP and raw IP can prove the key {path:?}: use --transport auto, udp or ip, or --key none"
+        );
+        Ok(Self { secret: Some(key), ..self.clone() })
+    }
+
     /// Finds a server and locks onto it. With no timeout it tries for ever.
     /// A classic server can be found only by asking for a unit, so `units` names those that are wanted, if known.
     pub fn locate(&self, units: &[UnitName]) -> Result<Server> {
@@ -113,10 +143,10 @@ impl Target {
             self.paths.is_empty() || self.transport.carries_data_on(Transport::Rdma),
             "--path is for RDMA: leave it out, or use --transport auto or rdma"
         );
+        let mut target = self.with_key_read()?;
         if self.transport == Choice::Classic {
             return classic::locate(self, units);
         }
-        let mut target = self.clone();
         for path in self.paths.iter().filter(|_| self.servers.is_empty()) {
             let rdma_port = path.port.or(self.paths.first().and_then(|first| first.port));
             let named = Named { address: path.destination, port: None, rdma_port };

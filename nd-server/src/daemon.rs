@@ -1,8 +1,11 @@
-//! `--daemon` and the pid file.
+//! `--daemon`, the pid file, and telling systemd.
 
 use anyhow::{Result, anyhow};
 use daemonize::{Daemonize, Outcome, Stdio};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::{
+    env,
     fs::{self, File},
     io::{self, PipeWriter, Read, Write},
     path::{Path, PathBuf},
@@ -60,5 +63,19 @@ impl Drop for PidFile {
     fn drop(&mut self) {
         // The next server overwrites one that is left.
         let _ = fs::remove_file(&self.0);
+    }
+}
+
+/// Tells systemd, if it has asked to be told.
+pub fn notify(state: &str) {
+    let Some(name) = env::var_os("NOTIFY_SOCKET") else { return };
+    let address = match name.as_encoded_bytes().strip_prefix(b"@") {
+        Some(name) => SocketAddr::from_abstract_name(name),
+        None => SocketAddr::from_pathname(&name),
+    };
+    if let Err(error) = address
+        .and_then(|address| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address))
+    {
+        tracing::warn!("cannot tell the service manager {state}: {error}");
     }
 }

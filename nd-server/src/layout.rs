@@ -3,6 +3,7 @@
 use crate::images::{Library, Opener};
 use crate::{local::LocalDevice, progress::Progress, search::Reserved};
 use nd_base::{Sectors, Stamp, UnitName};
+use nd_proto::extended::Key;
 use partition_table::{Disk, Footprint, Mac, Subnet, Template};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::{net::IpAddr, sync::Arc};
@@ -19,6 +20,8 @@ pub struct Layout {
     /// Has the bytes of every unit that is [`Kept`].
     pub library: Option<Arc<Library>>,
     pub progress: Arc<Progress>,
+    /// What each of these addresses must prove.
+    pub keys: HashMap<IpAddr, Key>,
     clients: Vec<Client>,
     /// Each stands for every machine there that no line names. It has no name or address of its own.
     subnets: HashMap<Subnet, Client>,
@@ -193,6 +196,10 @@ impl Layout {
     /// Leaves out the machines that only a subnet covers.
     pub fn named_client_at(&self, address: IpAddr) -> Option<&Client> {
         self.clients.get(*self.by_address.get(&address.to_canonical())?)
+    }
+
+    pub fn key_of(&self, peer: IpAddr) -> Option<Key> {
+        self.keys.get(&peer.to_canonical()).copied()
     }
 
     pub fn clients(&self) -> &[Client] {

@@ -1,11 +1,14 @@
 //! The nd-server program: its settings, signals and control socket.
 
+mod account;
 mod admin;
 mod config;
 mod daemon;
+mod web;
 
+use account::Account;
 use admin::{Admin, StateDir};
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use config::{ConfigError, Flags};
 use daemon::{PidFile, Starting};
 use nd_control::{Defaults, Listener};
@@ -50,11 +53,31 @@ fn main() -> ExitCode {
 }
 
 fn run(flags: Flags, defaults: Defaults) -> Result<()> {
+    if let Some(shell) = flags.completions {
+        let mut script = Vec::new();
+        clap_complete::generate(
+            shell,
+            &mut <Flags as clap::CommandFactory>::command(),
+            "nd-server",
+            &mut script,
+        );
+        return Ok(io::Write::write_all(&mut io::stdout(), &script)?);
+    }
     let state_dir = flags.state_dir.unwrap_or(defaults.state_dir);
     let control = flags.control.unwrap_or(defaults.control);
     let needs_table = flags.table.is_some() || flags.dev_search_path.is_none();
     let table = flags.table.unwrap_or(defaults.table);
     let nbd_tls = flags.stock.tls().map_err(anyhow::Error::msg)?;
+    let group = flags.control_group.as_deref().map(account::group_id).transpose()?;
+    let local_folder = match (flags.local_units.as_deref(), &flags.user) {
+        (Some("off" | "false"), _) | (None, Some(_)) => None,
+        (Some(_), Some(_)) => bail!(
+            "local units need root for as long as the server runs: leave out --user or --local-units"
+        ),
+        (None | Some("on" | "true"), _) => Some("/dev".into()),
+        (Some(folder), _) => Some(std::path::absolute(folder)?),
+    };
+    let account = flags.user.map(|name| Account::enter(&name, &state_dir, &control)).transpose()?;
     let state = StateDir::lock(&state_dir)?;
     Listener::make_way(&control)?;
     let starting =
@@ -112,19 +135,24 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
         strangers: flags.strangers.unwrap_or(true),
         search_path,
     };
-    let local_folder = match flags.local_units.as_deref().unwrap_or("/dev") {
-        "off" | "false" => None,
-        "on" | "true" => Some("/dev".into()),
-        folder => Some(std::path::absolute(folder)?),
-    };
     let admin = Arc::new(Admin::start(state, &table, needs_table, options, local_folder)?);
     boot.map(|config| nd_boot::net::start(config, admin.clone())).transpose()?;
+    match flags.http {
+        Some(Listen::At(address)) => web::start(address, admin.clone())?,
+        Some(Listen::On) => web::start(web::DEFAULT_ADDRESS, admin.clone())?,
+        Some(Listen::Off) | None => {}
+    }
     let reloads = keep_house(admin.clone()).context("cannot start a thread")?;
     let listener = Listener::bind(&control)?;
+    group.map(|group| listener.share_with(group)).transpose()?;
+    account.map(Account::give_up_root).transpose()?;
     let answering = admin.clone();
-    listener.serve(move |request| answering.answer(request)).context("cannot start a thread")?;
+    listener
+        .serve(move |request, file| answering.answer(request, file))
+        .context("cannot start a thread")?;
     info!("ready, with the control socket {control:?}");
     starting.map(Starting::ready).transpose()?;
+    daemon::notify("READY=1");
 
     loop {
         match signals.wait()? {
@@ -132,6 +160,7 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
             Signal::SIGHUP => drop(reloads.try_send(())),
             signal => {
                 info!("ending on {signal}");
+                daemon::notify("STOPPING=1");
                 admin.stop();
                 return Ok(());
             }

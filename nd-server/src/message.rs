@@ -3,7 +3,7 @@
 use crate::layout::Layout;
 use crate::search::DeviceName;
 use nd_base::{Access, Claim, Errno, Refusal, ServerState, Transport, UnitName};
-use nd_proto::extended::message::ListedUnit;
+use nd_proto::extended::{Key, message::ListedUnit};
 use std::net::IpAddr;
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -63,6 +63,8 @@ pub struct OpenRequest {
     pub transport: Transport,
     /// When its connection was made, which shows up a late open from a boot that is over.
     pub connected_at: Instant,
+    /// The key that its connection has proven.
+    pub key: Option<Key>,
 }
 
 /// Leave to do I/O on a unit.
@@ -113,6 +115,7 @@ pub enum ToCore {
     List {
         owner: Owner,
         peer: IpAddr,
+        key: Option<Key>,
     },
 }
 

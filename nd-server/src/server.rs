@@ -153,7 +153,7 @@ impl Server {
         if !layout.reserved.is_empty() {
             self.change(|unsettled| CoreMail::Reserve(layout.reserved.clone(), unsettled));
         }
-        self.change(|unsettled| CoreMail::Apply(layout, unsettled));
+        self.change(|unsettled| CoreMail::Apply(layout.into(), unsettled));
     }
 
     /// Records which units this machine has written through their local devices.

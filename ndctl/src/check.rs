@@ -102,5 +102,6 @@ fn report(Unit { user, extent, .. }: &Unit) -> UnitReport {
         size: extent.map(|extent| extent.size),
         local: user.local,
         offline: None,
+        device_size: None,
     }
 }

@@ -7,7 +7,8 @@ use nd_base::{UnitName, human_size};
 use nd_control::Status;
 use nd_control::images::{self, ImageRequest};
 use partition_table::{ClientName, Subnet};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::{fs::File, os::unix::fs::OpenOptionsExt};
 
 const USERS_NAMED: usize = 3;
 
@@ -97,6 +98,12 @@ impl ImageAction {
             }
         })
     }
+}
+
+/// The server's user may not be able to. A FIFO must not hang it.
+pub fn open_image(path: &Path) -> Result<File> {
+    let file = File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path);
+    file.with_context(|| format!("cannot publish {path:?}"))
 }
 
 fn ago(then: u64) -> String {

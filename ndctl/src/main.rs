@@ -4,13 +4,18 @@
 mod bars;
 mod check;
 mod clones;
+mod doctor;
 mod image;
+mod init;
+mod key;
+mod namesake;
 mod output;
 mod status;
+mod top;
 
 use anyhow::{Context, Result, bail};
 use clap::{Args, CommandFactory, Parser, Subcommand, error::ErrorKind};
-use nd_control::{Defaults, Reply, Request};
+use nd_control::{Defaults, Reply, Request, images::ImageRequest};
 use partition_table::{Command, printable, read_text};
 use std::{
     env, io,
@@ -95,6 +100,21 @@ enum Action {
         #[arg(long)]
         json: bool,
     },
+    /// Show what each client is doing, live
+    Top(top::TopFlags),
+    /// Give a client a key, which it must then prove, and print it
+    Key(key::KeyFlags),
+    /// Write a first table for a disk or folder; needs no server
+    Init(init::InitFlags),
+    /// Check privileges, ports, MTU, memlock, RDMA and kernel modules, and say what to do about each
+    Doctor,
+    /// Print a script that completes this command line
+    Completions {
+        shell: clap_complete::Shell,
+        /// The name to complete
+        #[arg(long, default_value = "ndctl", value_parser = ["ndctl", "nd-ctl"])]
+        name: String,
+    },
     /// Make images for machines to boot from
     #[command(subcommand)]
     Image(image::Action),
@@ -128,14 +148,22 @@ struct UserWords {
 }
 
 fn main() -> ExitCode {
-    run(Arguments::parse()).unwrap_or_else(|error| {
+    let arguments = Arguments::try_parse().unwrap_or_else(|usage| {
+ if let Some(other) = namesake::find().filter(|_| usage.use_stderr()) {
+  output::complain("", &[format!("this is the ndctl of the nd disk server; another, perhaps for NVDIMMs, is {other:?}")]);
+ }
+ usage.exit()
+});
+    run(arguments).unwrap_or_else(|error| {
         output::complain("", &[format!("{error:#}")]);
         ExitCode::FAILURE
     })
 }
 
 fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
-    let is_server = control.is_some() || Defaults::for_this_user().control.exists();
+    let is_server = control.is_some() || Defaults::control_to_ask().exists();
+    let socket = control.clone().unwrap_or_else(Defaults::control_to_ask);
+    let succeeded = |()| ExitCode::SUCCESS;
     let mut flushes_after = false;
     let request = match &action {
         Action::Flush if is_server => Request::Flush,
@@ -144,6 +172,15 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
             return Ok(ExitCode::SUCCESS);
         }
         Action::Image(action) => return image::run(action),
+        Action::Top(flags) => return top::run(&socket, flags).map(succeeded),
+        Action::Key(flags) => return key::run(&socket, flags).map(succeeded),
+        Action::Init(flags) => return init::run(flags).map(succeeded),
+        Action::Doctor => return doctor::run(&socket),
+        Action::Completions { shell, name } => {
+            let mut script = Vec::new();
+            clap_complete::generate(*shell, &mut Arguments::command(), name, &mut script);
+            return output::print(&String::from_utf8_lossy(&script)).map(succeeded);
+        }
         Action::Check { file, json } => return check::run(file, *json),
         Action::User(UserWords { client, unit, device, offset, size, local, options }) => {
             command("user", [client, unit, device, offset, size, local].into_iter().chain(options))?
@@ -188,8 +225,11 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         Action::Dump => Request::Dump,
         Action::Status { .. } | Action::Version { number: None } => Request::Status,
     };
-    let control = control.unwrap_or_else(|| Defaults::for_this_user().control);
-    match (nd_control::ask(&control, &request)?, action) {
+    let opened = match &request {
+        Request::Images(ImageRequest::Publish { file, .. }) => Some(clones::open_image(file)?),
+        _ => None,
+    };
+    match (nd_control::ask_with_file(&socket, &request, opened.as_ref())?, action) {
         (Reply::Done { warnings }, _) => output::complain("warning: ", &warnings),
         (Reply::Refused { errors, warnings }, _) => {
             output::complain("warning: ", &warnings);
@@ -207,7 +247,7 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         (Reply::Status(status), _) => output::print(&status::describe(&status))?,
     }
     if flushes_after {
-        run(Arguments { control: Some(control), action: Action::Flush })
+        run(Arguments { control: Some(socket), action: Action::Flush })
     } else {
         Ok(ExitCode::SUCCESS)
     }

@@ -23,6 +23,9 @@ pub fn describe(status: &Status) -> String {
     if status.differs_from_file {
         text += "  The effective table differs from the file: `ndctl dump` prints it, `ndctl reload` replaces it.\n";
     }
+    if !status.keyed.is_empty() {
+        text += &format!("With keys: {}\n", printable(&status.keyed.join(", ")));
+    }
     for section in [transports, machines, units, generations, clones, open_units, paths, outages]
         .map(|part| part(status))
     {
@@ -76,19 +79,44 @@ fn units(status: &Status) -> String {
 
 fn open_units(status: &Status) -> String {
     let rows = status.activity.open_units.iter().map(|open| {
+        let sessions = || {
+            status.activity.sessions.iter().filter(|session| {
+                (&session.client, session.transport) == (&open.client, open.transport)
+            })
+        };
+        let round_trip = sessions().filter_map(|session| session.round_trip_us).min().unwrap_or(0);
+        let latency = round_trip + open.counters.disk_us / open.counters.requests().max(1);
         [
             open.client.clone(),
             open.unit.clone(),
             if open.access.writes() { "read-write" } else { "read-only" }.into(),
-            open.transport.to_string(),
+            format!(
+                "{}{}",
+                open.transport,
+                if sessions().any(|session| session.is_keyed) { ", keyed" } else { "" }
+            ),
+            open.version.to_string(),
             human_size(open.counters.read_bytes),
             human_size(open.counters.written_bytes),
+            format!("{:.2} ms", latency as f64 / 1e3),
+            sessions().map(|session| session.resent_packets).sum::<u64>().to_string(),
             open.counters.errors.to_string(),
         ]
     });
     section(
-        ["OPENED BY", "UNIT", "ACCESS", "TRANSPORT", "READ", "WRITTEN", "ERRORS"],
-        &[4, 5, 6],
+        [
+            "OPENED BY",
+            "UNIT",
+            "ACCESS",
+            "TRANSPORT",
+            "VERSION",
+            "READ",
+            "WRITTEN",
+            "LATENCY",
+            "RESENT",
+            "ERRORS",
+        ],
+        &[4, 5, 6, 7, 8, 9],
         rows,
     )
 }

@@ -37,3 +37,4 @@ pub use resolve::{Extent, Resolved, Unit, resolve};
 pub use subnet::Subnet;
 pub use table::{Script, Standing, Table};
 pub use text::{TextError, decode, printable, read_text};
+pub use words::quote;

@@ -48,7 +48,7 @@ pub(crate) fn split(line: &str) -> Result<Vec<String>, String> {
 }
 
 /// `word` as it must be written in a table.
-pub(crate) fn quote(word: &str) -> Cow<'_, str> {
+pub fn quote(word: &str) -> Cow<'_, str> {
     let starts_plainly =
         word.chars().next().is_some_and(|first| first != '#' && closing_quote(first).is_none());
     if starts_plainly && !word.contains(is_blank) {

@@ -20,11 +20,15 @@ pub struct FileStore {
 impl FileStore {
     pub fn open(path: &Path, writable: bool) -> io::Result<Self> {
         // O_NONBLOCK keeps a FIFO from hanging the open. It is cleared because io_uring would honour it.
-        let mut file = File::options()
+        let file = File::options()
             .read(true)
             .write(writable)
             .custom_flags(OFlag::O_NONBLOCK.bits())
             .open(path)?;
+        Self::of(file, writable)
+    }
+
+    pub fn of(mut file: File, writable: bool) -> io::Result<Self> {
         let kind = file.metadata()?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::new(

@@ -3,12 +3,23 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 /// After a crash at any point, `path` holds all of its old contents or all of `contents`.
 pub fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
+    replace(path, contents, 0o666)
+}
+
+/// As [`replace_file`], and only its owner may read it.
+pub fn replace_private_file(path: &Path, contents: &[u8]) -> io::Result<()> {
+    replace(path, contents, 0o600)
+}
+
+fn replace(path: &Path, contents: &[u8], mode: u32) -> io::Result<()> {
     let draft = path.with_added_extension("new");
-    let mut file = File::create(&draft)?;
+    let mut file =
+        File::options().write(true).create(true).truncate(true).mode(mode).open(&draft)?;
     file.write_all(contents)?;
     file.sync_all()?;
     fs::rename(draft, path)?;

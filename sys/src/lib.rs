@@ -8,11 +8,13 @@ pub mod interfaces;
 pub mod keyed;
 pub mod link_layer;
 mod memory;
+pub mod passing;
+pub mod privilege;
 mod random;
 mod wait;
 
 pub use crc32c::crc32c;
-pub use files::{read_if_cached, replace_file};
+pub use files::{read_if_cached, replace_file, replace_private_file};
 pub use memory::{Buffer, Region};
 pub use random::random_u64;
 pub use wait::{Mailbox, Poller, Postbox, Waker, mailbox, wait_readable};

@@ -29,3 +29,6 @@ pub fn rdma_objects(guest: &Guest, process: u32, kind: &str) -> usize {
     let (threads, objects) = output.split_once('\n').unwrap();
     threads.split(' ').map(|thread| objects.matches(&format!(" pid {thread} ")).count()).sum()
 }
+
+/// What the tests' Debian system has beyond a minimal one. They share it, since it takes minutes to install.
+pub const DEBIAN_PACKAGES: &[&str] = &["linux-image-6.12-amd64", "openssh-server"];

@@ -16,9 +16,17 @@ const PASSWORD: &str = "one: 'two' $three";
 
 /// It boots Debian's default kernel, which has only NBD, and holds 6.12 too.
 fn build_image(folder: &Scratch) -> std::path::PathBuf {
-    let system = debian_system(&["linux-image-6.12-amd64", "openssh-server"]);
+    let system = debian_system(nd_tests::DEBIAN_PACKAGES);
     let (image, files) = (folder.join("debian.img"), Scratch::new());
     files.write("root/hello.deb", fs::read(debian_package("hello")).unwrap());
+    let packages = nd_lab::distribution();
+    let is_server =
+        |file: &fs::DirEntry| file.file_name().to_string_lossy().starts_with("nd-server_");
+    files.write(
+        "root/nd-server.deb",
+        fs::read(fs::read_dir(packages.path()).unwrap().flatten().find(is_server).unwrap().path())
+            .unwrap(),
+    );
     let password = folder.write("password", format!("{PASSWORD}\n"));
     let password = format!("--root-password-file={}", password.display());
     let options = format!("--kernel-options={KERNEL_ARGUMENTS}");
@@ -57,6 +65,7 @@ fn a_package_stays_on_its_clone_until_that_is_promoted() {
     let second = start(3);
     second.check("! dpkg -s hello && ! test -e /usr/bin/hello && ! test -e /root/dirty");
     let second_identity = identity_of(&second);
+    run_the_package_s_service(&second);
     assert!(identity.iter().zip(&second_identity).all(|(one, other)| one != other));
     power_off(second);
 
@@ -156,4 +165,17 @@ fn outlive_the_daemon_and_flush(guest: &Guest, server: &Server) {
     guest.wait_for_console("/dev/ndp0 is taken over");
     server.ndctl(&["flush"]);
     guest.wait_for_console("ndp0: flushed");
+}
+
+/// This is the one machine of the tests that has systemd.
+fn run_the_package_s_service(guest: &Guest) {
+    guest.check(
+        "dpkg -i /root/nd-server.deb; ndctl init /srv/nd --size 1M --swap 0; echo 'nbd = \"on\"' >> /etc/nd/nd.toml
+         systemctl start nd-server; ndctl status | grep 'on io_uring'
+         grep -x 'CapPrm:.0*' /proc/$(systemctl show -P MainPID nd-server)/status
+         echo served | nd-client --server 127.0.0.1 --transport ip write nd0; head -c 6 /srv/nd/*.img | grep -x served
+         ndctl publish ndp0 /root/hello.deb; ndctl clone 127.0.0.1 5 ndp0; nd-client --server 127.0.0.1 write nd5 < /etc/hostname
+         sed -i 's/version 1/version 5/' /etc/nd/nd.local; systemctl reload nd-server; test $(ndctl version) = 5
+         systemctl stop nd-server; test $(systemctl show -P Result nd-server) = success",
+    );
 }

@@ -168,7 +168,7 @@ fn the_core_s_rules_hold() {
     // Long reads and short ones at once, each with its own data, and a cache request.
     let data = random_bytes(6, 8 * MIB);
     assert_eq!(first.write(0, &data), 0);
-    let length = |cookie: u64| if cookie % 3 == 0 { 3 << 20 } else { 4096 };
+    let length = |cookie: u64| if cookie.is_multiple_of(3) { 3 << 20 } else { 4096 };
     let requests: Vec<u8> = (0..60)
         .flat_map(|cookie| RawNbd::request(0, cookie, cookie << 12, length(cookie)))
         .collect();

@@ -1,7 +1,7 @@
 //! Builds and starts the benchmarks, which are in `bench/`.
 
 use crate::{Result, as_root, cargo, run_visibly, step};
-use nd_lab::{packages, workspace};
+use nd_lab::packages;
 
 pub fn run(arguments: &[String]) -> Result {
     step("Checking for Debian packages");
@@ -9,7 +9,5 @@ pub fn run(arguments: &[String]) -> Result {
     step("Building");
     run_visibly(&mut cargo("build --release -p nd-bench -p nd-server -p nd-client -p ndctl"))?;
     step("Measuring");
-    let target =
-        std::env::var_os("CARGO_TARGET_DIR").map_or_else(|| workspace().join("target"), Into::into);
-    run_visibly(as_root(target.join("release/nd-bench")).args(arguments))
+    run_visibly(as_root(crate::target_folder().join("release/nd-bench")).args(arguments))
 }

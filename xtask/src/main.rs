@@ -1,8 +1,9 @@
-//! `cargo xtask`: the demo, the test run, the benchmarks and the soaks.
+//! `cargo xtask`: the demo, the test run, the benchmarks, the packages and the soaks.
 
 mod bench;
 mod debian_demo;
 mod demo;
+mod dist;
 mod soak;
 mod test;
 
@@ -30,6 +31,10 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
+    /// Build Debian packages and a tarball
+    Dist(dist::DistFlags),
+    /// Install from this checkout's last commit with `cargo install --git`, and serve a first disk with that
+    TryInstall,
     /// Run the simulation on many seeds
     Soak {
         #[arg(long, default_value_t = 100_000)]
@@ -62,6 +67,8 @@ fn main() -> ExitCode {
         Task::Demo { debian: true, .. } => debian_demo::run(),
         Task::Demo { rdma, .. } => demo::run(rdma),
         Task::Bench { arguments } => bench::run(&arguments),
+        Task::Dist(flags) => dist::run(flags),
+        Task::TryInstall => soak::install_from_git(),
         Task::Soak { seeds } => soak::simulate(seeds),
         Task::Fuzz { seconds, targets } => soak::fuzz(seconds, targets),
         Task::Test { filters } => test::run(&filters),
@@ -73,6 +80,11 @@ fn main() -> ExitCode {
 
 fn step(title: &str) {
     eprintln!("==> {title}");
+}
+
+fn target_folder() -> std::path::PathBuf {
+    std::env::var_os("CARGO_TARGET_DIR")
+        .map_or_else(|| nd_lab::workspace().join("target"), Into::into)
 }
 
 fn cargo(arguments: &str) -> Command {

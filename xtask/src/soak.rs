@@ -51,3 +51,19 @@ pub fn fuzz(seconds: u32, mut targets: Vec<String>) -> Result {
     }
     Ok(())
 }
+
+/// It builds everything again, which is too slow for the tests.
+pub fn install_from_git() -> Result {
+    let home = nd_lab::Scratch::new();
+    crate::step("Installing");
+    let mut install = cargo("install --locked nd-server nd-client ndctl nd-boot --git");
+    install.arg(format!("file://{}", nd_lab::workspace().display())).arg("--root").arg(home.path());
+    run_visibly(install.arg("--target-dir").arg(crate::target_folder()))?;
+    crate::step("Serving a first disk");
+    let script = format!("PATH=$PWD/bin:$PATH; {}", nd_lab::FIRST_DISK);
+    run_visibly(
+        crate::as_root("unshare")
+            .args(["--net", "sh", "-ec", &format!("ip link set lo up; {script}")])
+            .current_dir(home.path()),
+    )
+}

@@ -29,6 +29,9 @@ struct Arguments {
     /// Add a kernel module and what it needs (may be repeated)
     #[arg(long, value_name = "NAME")]
     module: Vec<String>,
+    /// Add a machine's key. Keep the result on that machine, and never serve it over the network
+    #[arg(long, value_name = "FILE")]
+    key: Option<PathBuf>,
     /// Do not compress
     #[arg(long)]
     no_compress: bool,
@@ -52,6 +55,7 @@ fn build(arguments: Arguments) -> Result<()> {
     };
     let mut initramfs = Initramfs::new(modules, find("nd-init")?, find("nd-client")?);
     initramfs.rdma = arguments.rdma;
+    initramfs.key = arguments.key;
     initramfs.minimal = arguments.minimal;
     initramfs.extra_modules = arguments.module;
     initramfs.compress = !arguments.no_compress;

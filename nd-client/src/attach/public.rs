@@ -4,7 +4,8 @@
 
 use super::{node, unit::spawn};
 use crate::console::say;
-use nd_base::{ServerState, UnitName};
+use crate::disk::Bearings;
+use nd_base::UnitName;
 use nd_proto::extended::packet::{Body, Packet};
 use nd_sys::datagram::{Inbox, Sharing, Socket};
 use nd_sys::{Waker, caches::forget_contents, wait_readable};
@@ -26,19 +27,17 @@ struct Shared {
 pub struct Flusher(Arc<Shared>);
 
 impl Flusher {
-    /// `server` is as it was when the unit was attached.
-    pub fn start(
-        unit: UnitName,
-        server: Option<ServerState>,
-        interval: Duration,
-    ) -> io::Result<Self> {
+    pub fn start(unit: UnitName, bearings: &Bearings, interval: Duration) -> io::Result<Self> {
+        let server = bearings.server_state();
         let count = server.map_or(0, |server| server.public_flushes);
         let shared =
             Arc::new(Shared { count: count.into(), has_ended: false.into(), waker: Waker::new()? });
         // The session tells of every flush too, so a port that is taken costs nothing.
         let socket =
             Socket::udp((Ipv4Addr::UNSPECIFIED, nd_proto::NOTICE_PORT).into(), Sharing::Broadcasts)
-                .ok();
+                .ok()
+                // Anyone can broadcast.
+                .filter(|_| !bearings.is_keyed());
         let ear =
             socket.map(|socket| Inbox::new(&socket, 0).map(|inbox| (socket, inbox))).transpose()?;
         let watch = Watch {

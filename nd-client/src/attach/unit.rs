@@ -55,7 +55,7 @@ impl Attached {
         let (geometry, paths) = (disk.geometry(), disk.paths());
         let flusher = unit
             .is_public()
-            .then(|| Flusher::start(unit, disk.bearings().server_state(), policy.flush_every))
+            .then(|| Flusher::start(unit, &disk.bearings(), policy.flush_every))
             .transpose()?;
         let (device, mut front) = driver.create(unit, geometry, survived)?;
         let mut last = (disk.status(), None);

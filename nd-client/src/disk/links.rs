@@ -6,7 +6,7 @@ use crate::nd_link::NdLink;
 use crate::rdma_link::{Paths, RdmaLink};
 use crate::target::{Choice, Server};
 use crate::unit_spec::UnitSpec;
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use nd_base::{Link, Transport};
 
 #[derive(Default)]
@@ -56,6 +56,7 @@ impl Links {
         options: DiskOptions,
     ) -> Result<Box<dyn Link>> {
         if transport == Transport::Rdma {
+            ensure!(server.target.secret.is_none(), "it cannot prove a key");
             let link = RdmaLink::new(server, spec, options)?;
             self.paths = Some(link.paths());
             return Ok(Box::new(link));

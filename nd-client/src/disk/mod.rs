@@ -105,10 +105,16 @@ pub struct Bearings {
     stamp: Option<Stamp>,
     #[serde(default)]
     lineage: u64,
+    #[serde(default)]
+    is_keyed: bool,
     geometry: Geometry,
 }
 
 impl Bearings {
+    pub(crate) fn is_keyed(&self) -> bool {
+        self.is_keyed
+    }
+
     /// As it was before the unit was first opened.
     pub(crate) fn server_state(&self) -> Option<ServerState> {
         self.state
@@ -173,7 +179,12 @@ impl Disk {
             spec.unit,
             was.unit
         );
-        let target = Target { transport: was.transport, ..target.clone() };
+        let target = Target { transport: was.transport, ..target.clone() }.with_key_read()?;
+        ensure!(
+            target.secret.is_some() || !was.is_keyed,
+            "{} was attached with a key: give it with --key",
+            spec.unit
+        );
         let server =
             Server { target, addresses: was.addresses.clone(), state: was.state, waiting_disks };
         let mut disk = Self::unopened(
@@ -227,6 +238,7 @@ impl Disk {
             state: server.state,
             stamp: None,
             lineage: setup.seed,
+            is_keyed: server.target.secret.is_some(),
             geometry: Geometry::default(),
         };
         Ok(Self {

@@ -1,7 +1,9 @@
 //! The client's end: the handshake, then requests out and answers in.
 
+use super::Key;
 use super::message::{Control, HEADER_SIZE, Header, ListedUnit};
-use super::packet::{Body, Envelope, Packet};
+use super::packet::{Body, Envelope, MAX_PACKET, Packet};
+use super::seal::{Knock, Offer, SEAL_OVERHEAD, Seal};
 use super::stream::{Stream, backoff};
 use nd_base::{Access, Claim, LinkEvent, Reason, Request, RequestId, UnitName};
 use std::io;
@@ -35,7 +37,17 @@ struct Arriving {
     passed: usize,
 }
 
-/// One session after another with one server. It allocates only in `new`, and for a listing.
+#[derive(Debug)]
+struct Keyed {
+    key: Key,
+    knock: Option<Knock>,
+    /// Of the present session, or of the last.
+    seal: Option<Seal>,
+    /// For a packet in plain text.
+    room: Vec<u8>,
+}
+
+/// One session after another with one server. It allocates only in `new`, for a listing, and in a keyed handshake.
 #[derive(Debug)]
 pub struct Client {
     /// Its `session` counts attempts.
@@ -48,6 +60,7 @@ pub struct Client {
     awaited: usize,
     reset_owed: Option<Envelope>,
     listing: Option<Vec<ListedUnit>>,
+    keyed: Option<Box<Keyed>>,
 }
 
 impl Client {
@@ -68,7 +81,14 @@ impl Client {
             awaited: 0,
             reset_owed: None,
             listing: None,
+            keyed: None,
         })
+    }
+
+    /// From now on it believes, and talks to, only a server that has `key`.
+    pub fn require(&mut self, key: Key) {
+        self.keyed =
+            Some(Box::new(Keyed { key, knock: None, seal: None, room: vec![0; MAX_PACKET] }));
     }
 
     pub fn channel(&self) -> u32 {
@@ -124,7 +144,69 @@ impl Client {
 
     /// Takes in a packet. Follow a batch of them with `deliver`.
     pub fn receive(&mut self, now: Instant, packet: &[u8], report: &mut dyn FnMut(LinkEvent<'_>)) {
-        let Ok(Packet { envelope, body }) = Packet::parse(packet) else { return };
+        let Ok(parsed) = Packet::parse(packet) else { return };
+        match self.keyed.take() {
+            Some(mut keyed) => {
+                self.hear_keyed(now, &mut keyed, parsed, packet, report);
+                self.keyed = Some(keyed);
+            }
+            None => self.hear(now, parsed, report),
+        }
+    }
+
+    fn hear_keyed(
+        &mut self,
+        now: Instant,
+        keyed: &mut Keyed,
+        packet: Packet<'_>,
+        bytes: &[u8],
+        report: &mut dyn FnMut(LinkEvent<'_>),
+    ) {
+        match (self.phase, packet.body) {
+            (Phase::Connected, Body::Sealed) => {
+                let opened = keyed.seal.as_mut().and_then(|seal| seal.open(bytes, &mut keyed.room));
+                opened
+                    .and_then(|inner| Packet::parse(inner).ok())
+                    .into_iter()
+                    .for_each(|inner| self.hear(now, inner, report));
+            }
+            // A server that has restarted cannot seal this, and anyone could send it. So it only cuts a silence short.
+            (Phase::Connected, Body::Reset)
+                if self.silent_since().is_some_and(|since| now >= since + CHECK_WHILE_WAITING) =>
+            {
+                self.hear(now, packet, report);
+            }
+            _ if packet.envelope != self.greeting.answer() => {}
+            (Phase::Greeting { cookie: None, .. }, Body::Welcome { cookie, .. }) => {
+                keyed.knock = Knock::new(
+                    &keyed.key,
+                    Offer { envelope: self.greeting, cookie, max_packet: self.max_packet },
+                );
+                self.hear(now, packet, &mut |_| {});
+            }
+            (Phase::Greeting { .. }, Body::KeyedAccept { proof }) => {
+                let Some(terms) = keyed.knock.as_mut().and_then(|knock| knock.check(proof)) else {
+                    return;
+                };
+                keyed.seal = keyed.knock.take().and_then(Knock::into_seal);
+                let body =
+                    match terms.max_packet.min(self.max_packet).checked_sub(SEAL_OVERHEAD as u16) {
+                        Some(max_packet) => Body::Accept { session: terms.session, max_packet },
+                        None => Body::Reset,
+                    };
+                report(LinkEvent::State(terms.state));
+                self.hear(now, Packet { body, ..packet }, report);
+            }
+            _ => {}
+        }
+    }
+
+    fn hear(
+        &mut self,
+        now: Instant,
+        Packet { envelope, body }: Packet<'_>,
+        report: &mut dyn FnMut(LinkEvent<'_>),
+    ) {
         match (self.phase, body) {
             (Phase::Connected, _) if envelope != self.stream.envelope().answer() => {}
             (Phase::Connected, Body::Reset) => {
@@ -213,6 +295,29 @@ impl Client {
 
     /// Writes the next packet to `buffer`, which has room for `max_packet` bytes. Call it until it gives None.
     pub fn emit(&mut self, now: Instant, buffer: &mut [u8]) -> Option<usize> {
+        let Some(mut keyed) = self.keyed.take() else { return self.emit_plain(now, buffer) };
+        let length = if self.is_connected() || self.reset_owed.is_some() {
+            let (envelope, length) =
+                (self.stream.envelope(), self.emit_plain(now, &mut keyed.room));
+            length
+                .zip(keyed.seal.as_mut())
+                .and_then(|(length, seal)| seal.close(envelope, &keyed.room[..length], buffer))
+        } else {
+            // The server answers one handshake for each attempt.
+            if matches!(self.phase, Phase::Greeting { cookie: Some(_), tries: CONNECT_TRIES.., retry_at, .. } if retry_at <= now)
+            {
+                self.greeting.session += 1;
+            }
+            self.emit_plain(now, buffer).and_then(|length| match self.phase {
+                Phase::Greeting { cookie: None, .. } => Some(length),
+                _ => Some(keyed.knock.as_ref()?.packet().emit(buffer)),
+            })
+        };
+        self.keyed = Some(keyed);
+        length
+    }
+
+    fn emit_plain(&mut self, now: Instant, buffer: &mut [u8]) -> Option<usize> {
         if let Some(envelope) = self.reset_owed.take() {
             return Some(Packet { envelope, body: Body::Reset }.emit(buffer));
         }

@@ -4,11 +4,14 @@
 //! late packet cannot repeat a write.
 
 pub mod client;
+mod key;
 pub mod message;
 pub mod packet;
+pub mod seal;
 pub mod server;
 mod stream;
 
+pub use key::Key;
 pub use stream::backoff;
 
 /// Most bytes in one read or write.

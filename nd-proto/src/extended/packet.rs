@@ -15,8 +15,11 @@ pub const CHANNEL_AT: u32 = 4;
 /// Every IP path carries a packet of this size whole.
 pub const MIN_PACKET: usize = 512;
 pub const MAX_PACKET: usize = 32 << 10;
-/// A hello or connect is at least this long, and no answer to one is longer.
+/// A hello or connect is at least this long, and no answer to an unproven address is longer.
 pub const HANDSHAKE_SIZE: usize = 96;
+pub(super) const ENVELOPE_SIZE: usize = 16;
+/// The first message of a keyed handshake.
+pub(super) const PROOF_SIZE: usize = 48;
 const CHECKSUM_SIZE: usize = 4;
 /// Bytes of a data packet that are not payload.
 pub const DATA_OVERHEAD: usize = 16 + 20 + 16 + CHECKSUM_SIZE;
@@ -34,6 +37,9 @@ const PROBE: u8 = 7;
 const PROBE_ACK: u8 = 8;
 const RESET: u8 = 9;
 const PUBLIC_FLUSH: u8 = 10;
+const KEYED_CONNECT: u8 = 11;
+const KEYED_ACCEPT: u8 = 12;
+const SEALED: u8 = 13;
 
 /// Whose packet it is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -118,6 +124,16 @@ pub enum Body<'a> {
     PublicFlush {
         state: ServerState,
     },
+    KeyedConnect {
+        cookie: u64,
+        max_packet: u16,
+        proof: &'a [u8],
+    },
+    KeyedAccept {
+        proof: &'a [u8],
+    },
+    /// Only [`super::seal::Seal`] can check, read or write it.
+    Sealed,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -138,7 +154,7 @@ impl<'a> Packet<'a> {
         if fields.u8()? != MARK {
             return Err(WireError::NotExtended);
         }
-        if checksum(covered) != u32::from_be_bytes(*sum) {
+        if covered.get(2) != Some(&SEALED) && checksum(covered) != u32::from_be_bytes(*sum) {
             return Err(WireError::Checksum);
         }
         let (version, kind, flags) = (fields.u8()?, fields.u8()?, fields.u8()?);
@@ -148,7 +164,9 @@ impl<'a> Packet<'a> {
             session: fields.u64()?,
         };
         let body = match kind {
-            HELLO | CONNECT if bytes.len() < HANDSHAKE_SIZE => return Err(WireError::Short),
+            HELLO | CONNECT | KEYED_CONNECT if bytes.len() < HANDSHAKE_SIZE => {
+                return Err(WireError::Short);
+            }
             // A hello is the same in every version, and its welcome says which the server speaks.
             HELLO => Body::Hello,
             _ if version != VERSION => return Err(WireError::Version(version)),
@@ -170,6 +188,13 @@ impl<'a> Packet<'a> {
             PROBE => Body::Probe { size: u16::try_from(bytes.len()).unwrap_or(u16::MAX) },
             PROBE_ACK => Body::ProbeAck { size: fields.u16()? },
             RESET => Body::Reset,
+            KEYED_CONNECT => Body::KeyedConnect {
+                cookie: fields.u64()?,
+                max_packet: fields.u16()?,
+                proof: fields.0.get(..PROOF_SIZE).ok_or(WireError::Short)?,
+            },
+            KEYED_ACCEPT => Body::KeyedAccept { proof: fields.0 },
+            SEALED => Body::Sealed,
             PUBLIC_FLUSH => Body::PublicFlush { state: read_state(&mut fields)? },
             _ => return Err(WireError::Kind(kind)),
         };
@@ -181,11 +206,7 @@ impl<'a> Packet<'a> {
         let mut writer = Writer::new(buffer);
         let fields = &mut writer;
         let start = |fields: &mut Writer<'_>, kind: u8, flags: u8| {
-            let flags = flags | if self.envelope.from_server { FROM_SERVER } else { 0 };
-            fields
-                .bytes(&[MARK, VERSION, kind, flags])
-                .u32(self.envelope.channel)
-                .u64(self.envelope.session);
+            write_envelope(fields, self.envelope, kind, flags)
         };
         match self.body {
             Body::Hello => {
@@ -222,6 +243,19 @@ impl<'a> Packet<'a> {
                 fields.u16(size);
             }
             Body::Reset => start(fields, RESET, 0),
+            Body::KeyedConnect { cookie, max_packet, proof } => {
+                start(fields, KEYED_CONNECT, 0);
+                fields
+                    .u64(cookie)
+                    .u16(max_packet)
+                    .bytes(proof)
+                    .pad_to(HANDSHAKE_SIZE - CHECKSUM_SIZE);
+            }
+            Body::KeyedAccept { proof } => {
+                start(fields, KEYED_ACCEPT, 0);
+                fields.bytes(proof);
+            }
+            Body::Sealed => start(fields, SEALED, 0),
             Body::PublicFlush { state } => {
                 start(fields, PUBLIC_FLUSH, 0);
                 write_state(fields, &state);
@@ -230,6 +264,19 @@ impl<'a> Packet<'a> {
         let sum = checksum(writer.written());
         writer.u32(sum).written().len()
     }
+}
+
+fn write_envelope(fields: &mut Writer<'_>, envelope: Envelope, kind: u8, flags: u8) {
+    let flags = flags | if envelope.from_server { FROM_SERVER } else { 0 };
+    fields.bytes(&[MARK, VERSION, kind, flags]).u32(envelope.channel).u64(envelope.session);
+}
+
+pub(super) fn write_sealed_envelope<'a, 'b>(
+    fields: &'a mut Writer<'b>,
+    envelope: Envelope,
+) -> &'a mut Writer<'b> {
+    write_envelope(fields, envelope, SEALED, 0);
+    fields
 }
 
 fn read_ack(fields: &mut Reader<'_>) -> Result<Ack, WireError> {

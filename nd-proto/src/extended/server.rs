@@ -254,6 +254,10 @@ impl Session {
         self.stream.heard_at() + EXPIRY <= now
     }
 
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.stream.round_trip()
+    }
+
     pub fn resent_packets(&self) -> u64 {
         self.stream.resent_packets()
     }

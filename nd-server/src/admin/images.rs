@@ -9,7 +9,7 @@ use nd_server::layout::{Client, Kept, Layout, Unit};
 use partition_table::{ClientName, Findings, Lifetime, Subnet, Template};
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
-use std::{net::IpAddr, thread};
+use std::{fs::File, net::IpAddr, thread};
 
 /// A machine that has just closed its clone is always given this long to be seen to.
 const SETTLING: Duration = Duration::from_secs(3);
@@ -100,8 +100,12 @@ pub fn clone_reports(layout: &Layout, library: &Library) -> Vec<CloneReport> {
 
 impl Admin {
     /// Returns what to tell the operator.
-    pub(super) fn change_images(&self, request: ImageRequest) -> Result<String, ImageError> {
-        let outcome = self.perform(request);
+    pub(super) fn change_images(
+        &self,
+        request: ImageRequest,
+        opened: Option<File>,
+    ) -> Result<String, ImageError> {
+        let outcome = self.perform(request, opened);
         let notes = if outcome.is_ok() {
             self.lay_out_again(&mut hold(&self.keeper), &self.current())
         } else {
@@ -111,13 +115,16 @@ impl Admin {
         Ok([outcome?].into_iter().chain(notes).collect::<Vec<String>>().join("\n"))
     }
 
-    fn perform(&self, request: ImageRequest) -> Result<String, ImageError> {
+    fn perform(&self, request: ImageRequest, opened: Option<File>) -> Result<String, ImageError> {
         let (library, layout) = (&self.library, self.layout());
         let refuse = |reason: String| Err(ImageError::Refused(reason));
         let is_cloned = |unit: UnitName| bases(&self.current()).contains(&unit);
         match request {
             ImageRequest::Publish { unit, file } if unit.is_public() && file.is_absolute() => {
-                Ok(format!("{unit} is now at generation {}", library.publish_file(unit, &file)?))
+                Ok(format!(
+                    "{unit} is now at generation {}",
+                    library.publish_file(unit, &file, opened)?
+                ))
             }
             ImageRequest::Publish { .. } => {
                 refuse("publish takes a public unit and an absolute path".into())
@@ -172,6 +179,13 @@ impl Admin {
         }
     }
 
+    /// All that the machine which the operator has named goes by. There is at least one.
+    pub(super) fn names_of(&self, layout: &Layout, client: &str) -> Result<Vec<String>, String> {
+        let (name, table) = (client.parse::<ClientName>()?, self.current());
+        let known = table.resolved.find_client(&name).and_then(|index| table.names.get(index));
+        Ok(machine(layout, &known.map_or(name.to_string(), ToString::to_string), UnitName::ROOT).0)
+    }
+
     /// The machine that the operator has named, or those of a subnet that have an overlay for `unit`.
     fn machines(
         &self,
@@ -180,14 +194,8 @@ impl Admin {
         unit: UnitName,
     ) -> Result<Vec<Machine>, ImageError> {
         if !client.contains('/') {
-            let (name, table) =
-                (client.parse::<ClientName>().map_err(ImageError::Refused)?, self.current());
-            let known = table.resolved.find_client(&name).and_then(|index| table.names.get(index));
-            return Ok(vec![machine(
-                layout,
-                &known.map_or(name.to_string(), ToString::to_string),
-                unit,
-            )]);
+            let names = self.names_of(layout, client).map_err(ImageError::Refused)?;
+            return Ok(vec![machine(layout, &names[0], unit)]);
         }
         let subnet: Subnet = client.parse().map_err(ImageError::Refused)?;
         let is_there =
@@ -202,12 +210,9 @@ impl Admin {
         loop {
             let outcome = change();
             let Err(ImageError::InUse { client, .. }) = &outcome else { return outcome };
-            let layout = self.layout();
             let answers = || {
                 let mut sessions = self.server.status().sessions.into_iter();
-                sessions.any(|session| {
-                    *layout.name_of(session.address) == **client && !session.is_silent
-                })
+                sessions.any(|session| session.client == *client && !session.is_silent)
             };
             if started.elapsed() > EXPIRING || started.elapsed() > SETTLING && answers() {
                 return outcome;

@@ -3,7 +3,7 @@
 use super::effective::{self, Change, Effective};
 use super::opening::wanted_locals;
 use super::state::{StateDir, Stored};
-use super::{images, locks::Locks};
+use super::{images, keys::Keys, locks::Locks};
 use anyhow::{Result, bail};
 use nd_server::{images::Library, layout::Layout, local::LocalUnits, progress::Progress};
 use partition_table::{Findings, Standing, TableFile, TableFileError, printable};
@@ -18,6 +18,7 @@ pub struct Keeper {
     pub library: Arc<Library>,
     pub progress: Arc<Progress>,
     pub has_search_path: bool,
+    pub keys: Keys,
 }
 
 /// Both are printable.
@@ -77,6 +78,7 @@ impl Keeper {
         self.locals.iter_mut().for_each(|locals| locals.follow(&wanted_locals(&table.resolved)));
         let mut layout = table.layout(self.has_search_path, self.locals.as_ref());
         (layout.library, layout.progress) = (Some(self.library.clone()), self.progress.clone());
+        layout.keys = self.keys.by_address(&layout);
         let notes = images::follow(table, &self.library, &mut layout);
         let notes: Vec<String> = notes.iter().map(|note| printable(note)).collect();
         notes.iter().for_each(|note| warn!("{note}"));

@@ -3,6 +3,7 @@
 mod effective;
 mod images;
 mod keeper;
+mod keys;
 mod locks;
 mod opening;
 mod reserving;
@@ -14,16 +15,17 @@ mod survey;
 
 pub use state::StateDir;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use effective::{Change, Effective};
 use keeper::{Keeper, Outcome, read_or_imply};
 use locks::Locks;
-use nd_control::{Reply, Request, Status, UnitReport};
+use nd_control::{KeyChange, Reply, Request, Status, UnitReport};
 use nd_server::{Options, Server, hold, images::Library, layout::Layout, local::LocalUnits};
 use partition_table::{
     Command, Findings, Machine, Script, Standing, TableFile, ThisMachine, printable,
 };
 use std::{
+    fs::File,
     path::{Path, PathBuf},
     sync::{Arc, Mutex},
 };
@@ -61,6 +63,7 @@ impl Admin {
             library: library.clone(),
             progress: Arc::default(),
             has_search_path: options.search_path.is_some(),
+            keys: keys::Keys::load(&options.state_dir)?,
         };
         let first = keeper.first_table(table_file, needs_table)?;
         let (layout, _) = keeper.lay_out(&first);
@@ -86,7 +89,32 @@ impl Admin {
         hold(&self.layout).clone()
     }
 
-    pub fn answer(&self, request: Request) -> Reply {
+    fn change_key(&self, client: &str, change: KeyChange) -> Result<Reply> {
+        let (mut keeper, layout) = (hold(&self.keeper), self.layout());
+        let names = self.names_of(&layout, client).map_err(anyhow::Error::msg)?;
+        let is_listed = |name: &String| {
+            layout.client_named(name).is_some()
+                || name.parse().is_ok_and(|address| layout.client_at(address).is_some())
+        };
+        let key = match (change, keeper.keys.has(&names)) {
+            (KeyChange::Remove, true) => None,
+            (KeyChange::Remove, false) => bail!("{client} has no key"),
+            (KeyChange::Make, true) => bail!(
+                "{client} has a key: --replace makes another, and cuts off whatever uses the old one"
+            ),
+            _ if !names.iter().any(is_listed) => {
+                bail!("{client} is not in the table: give it a unit first")
+            }
+            _ => Some(keys::new_key()?),
+        };
+        keeper.keys.set(&names, key)?;
+        self.lay_out_again(&mut keeper, &self.current());
+        info!("{} now has {} key", names[0], if key.is_some() { "a new" } else { "no" });
+        Ok(key.map_or(Reply::Done { warnings: Vec::new() }, |key| Reply::Said(key.reveal())))
+    }
+
+    /// `file` is one that the caller has opened for the request.
+    pub fn answer(&self, request: Request, file: Option<File>) -> Reply {
         let mut findings = Findings::default();
         let change = match request {
             Request::Dump => return Reply::Table(self.current().table().to_string()),
@@ -99,8 +127,13 @@ impl Admin {
                 };
                 return Reply::Done { warnings: failure.map(warn).into_iter().collect() };
             }
+            Request::Key { client, change } => {
+                return self
+                    .change_key(&client, change)
+                    .unwrap_or_else(|error| Reply::refused(printable(&format!("{error:#}"))));
+            }
             Request::Images(request) => {
-                return match self.change_images(request) {
+                return match self.change_images(request, file) {
                     Ok(done) => {
                         info!("{}", printable(&done));
                         Reply::Said(done)
@@ -139,7 +172,7 @@ impl Admin {
 
     /// As `ndctl reload`, with the log for an answer.
     pub fn reload(&self) {
-        if let Reply::Refused { errors, warnings } = self.answer(Request::Reload) {
+        if let Reply::Refused { errors, warnings } = self.answer(Request::Reload, None) {
             Outcome { errors, warnings }.log();
             error!("the table file was not reloaded, and nothing has changed");
         }
@@ -215,7 +248,11 @@ impl Admin {
         }
     }
 
-    fn status(&self) -> Status {
+    pub fn activity(&self) -> nd_control::status::Activity {
+        self.server.status()
+    }
+
+    pub fn status(&self) -> Status {
         let current = self.current();
         Status {
             version: current.table().version,
@@ -229,9 +266,16 @@ impl Admin {
             generations: self.library.generations(),
             clones: images::clone_reports(&self.layout(), &self.library),
             machines: self.layout().progress.report(nd_control::images::now()),
-            activity: self.server.status(),
+            keyed: keyed_clients(&self.layout()),
+            activity: self.activity(),
         }
     }
+}
+
+fn keyed_clients(layout: &Layout) -> Vec<String> {
+    let names: std::collections::BTreeSet<String> =
+        layout.keys.keys().map(|address| layout.name_of(*address).to_string()).collect();
+    names.into_iter().collect()
 }
 
 fn reports(table: &Effective) -> Vec<UnitReport> {
@@ -243,6 +287,7 @@ fn reports(table: &Effective) -> Vec<UnitReport> {
         size: unit.extent.map(|extent| extent.size),
         local: unit.user.local,
         offline: unit.offline.clone(),
+        device_size: unit.device.as_ref().map(|device| device.size),
     };
     table.resolved.units.iter().map(report).collect()
 }

@@ -41,6 +41,18 @@ pub struct Flags {
     /// Write the process's id here [default with --daemon: nd-server.pid in the state folder]
     #[arg(long, value_name = "FILE")]
     pub pid_file: Option<PathBuf>,
+    /// Open every file as this user, and keep no privilege after the start
+    #[arg(long, value_name = "NAME")]
+    pub user: Option<String>,
+    /// Let this group's members use ndctl too
+    #[arg(long, value_name = "NAME")]
+    pub control_group: Option<String>,
+    /// Where to serve the status page, JSON and metrics; on means 127.0.0.1:7081 [default: off]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen)]
+    pub http: Option<Listen>,
+    /// Print a script that completes this command line, and end
+    #[arg(long, value_name = "SHELL")]
+    pub completions: Option<clap_complete::Shell>,
     /// Serve only on this network interface; may be repeated [default: all]
     #[arg(long, value_name = "NAME")]
     pub interface: Vec<String>,
@@ -129,7 +141,7 @@ impl Flags {
             .config
             .clone()
             .or_else(|| defaults.config.exists().then(|| defaults.config.clone()));
-        if let Some(file) = file {
+        if let Some(file) = file.filter(|_| flags.completions.is_none()) {
             let is_given = |flag: &Arg| {
                 given.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine)
             };
@@ -181,9 +193,9 @@ fn read_settings(
     let mut program = Flags::command();
     program.build();
     let keys = || {
-        program
-            .get_arguments()
-            .filter(|flag| !matches!(flag.get_long(), None | Some("config" | "help" | "version")))
+        program.get_arguments().filter(|flag| {
+            !matches!(flag.get_long(), None | Some("config" | "completions" | "help" | "version"))
+        })
     };
     let (mut settings, mut seen) = (Vec::new(), Vec::new());
     for (key, value) in table.get_ref() {
@@ -296,7 +308,7 @@ mod tests {
         for flag in Flags::command()
             .get_arguments()
             .filter_map(Arg::get_long)
-            .filter(|flag| *flag != "config")
+            .filter(|flag| !["config", "completions"].contains(flag))
         {
             let setting =
                 example.lines().find(|line| line.starts_with(&format!("#{flag} = "))).expect(flag);

@@ -42,6 +42,9 @@ impl Core {
     ) -> Result<Option<Grant>, Refusal> {
         let layout = self.layout.clone();
         let client = layout.client_at(request.peer);
+        if request.key != layout.key_of(request.peer) {
+            return Err(Refusal::NeedsKey);
+        }
         self.check_version(&name, request)?;
         if !layout.serving {
             return Ok(None);

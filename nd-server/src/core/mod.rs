@@ -172,8 +172,10 @@ impl Core {
                 }
             }
             ToCore::Drained { handle } => self.on_drained((group, handle)),
-            ToCore::List { owner, peer } => {
-                self.outgoing.push((group, ToGroup::Listed { owner, units: self.list(peer) }))
+            ToCore::List { owner, peer, key } => {
+                let units =
+                    if key == self.layout.key_of(peer) { self.list(peer) } else { Vec::new() };
+                self.outgoing.push((group, ToGroup::Listed { owner, units }));
             }
         }
     }
@@ -220,6 +222,9 @@ impl Core {
     fn renew(&mut self, key: Key) -> Result<(), Refusal> {
         let Some(lease) = self.leases.get_mut(&key) else { return Ok(()) };
         let Target::Unit(name) = lease.request.target else { return Ok(()) };
+        if lease.request.key != self.layout.key_of(lease.request.peer) {
+            return Err(Refusal::NeedsKey);
+        }
         let client = self.layout.client_at(lease.request.peer);
         if client.is_none()
             && self
@@ -322,8 +327,10 @@ impl Core {
 
     fn log_refusal(&mut self, now: Instant, request: &OpenRequest, reason: &dyn std::fmt::Display) {
         let OpenRequest { target, peer, transport, .. } = request;
+        let name = Some(self.layout.name_of(*peer)).filter(|name| **name != peer.to_string());
+        let name = name.map(|name| format!(" ({name})")).unwrap_or_default();
         self.refusals
-            .warn(now, format_args!("refused {target} to {peer} on {transport}: {reason}"));
+            .warn(now, format_args!("refused {target} to {peer}{name} on {transport}: {reason}"));
     }
 
     /// When `settle` is due even if no message comes.

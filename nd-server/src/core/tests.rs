@@ -103,6 +103,7 @@ impl Rig {
             identity,
             transport: Transport::Udp,
             connected_at: self.now,
+            key: None,
         }
     }
 

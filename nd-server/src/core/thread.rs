@@ -15,7 +15,7 @@ use std::{io, os::fd::AsFd, path::Path, thread, time::Instant};
 pub enum CoreMail {
     FromGroup(usize, ToCore),
     Reserve(Vec<Reserved>, Unsettled),
-    Apply(Layout, Unsettled),
+    Apply(Box<Layout>, Unsettled),
     ReviewLocals(Unsettled),
     Outcome(Outcome),
     Lent(Vec<(Key, Result<Lent, Refusal>)>),
@@ -63,7 +63,7 @@ pub fn run(
                 CoreMail::Lent(answers) => {
                     answers.into_iter().for_each(|(key, lent)| core.on_lent(key, lent))
                 }
-                CoreMail::Apply(layout, unsettled) => core.apply(layout, Some(unsettled)),
+                CoreMail::Apply(layout, unsettled) => core.apply(*layout, Some(unsettled)),
                 CoreMail::FlushPublic(reply) => {
                     core.flush_public();
                     let _ = reply.send(core.state());

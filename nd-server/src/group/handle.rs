@@ -35,6 +35,7 @@ pub(super) struct Handle {
     /// Linux reports a lost write once, and then calls the file clean. Here every later flush fails too.
     pub flush_error: Option<Errno>,
     pub counters: Counters,
+    pub version: u32,
     /// Reads that are to go to the disks before the cache is tried again.
     cold_reads: u8,
 }
@@ -56,6 +57,7 @@ impl Handle {
             awaiting_flush: Vec::new(),
             flush_error: None,
             counters: Counters::default(),
+            version: 0,
             cold_reads: 0,
         }
     }
@@ -135,6 +137,7 @@ impl Handle {
             client: self.live_grant()?.client.to_string(),
             unit: self.live_grant()?.target.to_string(),
             access,
+            version: self.version,
             transport,
             counters: self.counters,
         })

@@ -12,6 +12,7 @@ use std::time::Instant;
 pub(super) struct Job {
     slot: usize,
     tag: u64,
+    began_at: Instant,
     /// As the door gave it.
     request: Request,
     /// What is still to do. Each step takes itself off.
@@ -97,6 +98,7 @@ impl Units {
         let key = self.jobs.insert(Job {
             slot: id.slot,
             tag,
+            began_at: self.now,
             request,
             rest: checked.unwrap_or(request),
             inquiry,
@@ -232,7 +234,8 @@ impl Units {
     }
 
     fn finish(&mut self, key: usize, result: Result<(), Errno>) {
-        let Some(Job { slot, tag, request, inquiry, buffer, .. }) = self.jobs.try_remove(key)
+        let Some(Job { slot, tag, began_at, request, inquiry, buffer, .. }) =
+            self.jobs.try_remove(key)
         else {
             return;
         };
@@ -240,6 +243,8 @@ impl Units {
         handle.jobs -= 1;
         if inquiry.is_none() || result.is_err() {
             handle.count(&request, result);
+            handle.counters.disk_us +=
+                self.now.saturating_duration_since(began_at).as_micros() as u64;
         }
         let owner = handle.owner;
         self.tell(owner, Event::Done { token: owner.token, tag, request, buffer, result });

@@ -13,7 +13,7 @@ use handle::Handle;
 use jobs::Job;
 use nd_base::{Geometry, Refusal, ServerState, Transport};
 use nd_control::status::{Counters, OpenUnit};
-use nd_proto::extended::MAX_TRANSFER;
+use nd_proto::extended::{Key, MAX_TRANSFER};
 use nd_sys::{Buffer, Region};
 use slab::Slab;
 use std::collections::{BTreeMap, VecDeque};
@@ -26,6 +26,8 @@ const POOL_BUFFERS: usize = 1024;
 pub struct Units {
     layout: Arc<Layout>,
     layout_changes: u64,
+    /// When the round began.
+    pub now: Instant,
     state: ServerState,
     handles: Slab<Handle>,
     last_serial: u64,
@@ -54,6 +56,7 @@ impl Units {
         Ok(Self {
             layout: Arc::default(),
             layout_changes: 0,
+            now,
             state: ServerState::default(),
             handles: Slab::new(),
             last_serial: 0,
@@ -101,10 +104,11 @@ impl Units {
     }
 
     /// [`Event::Listed`] follows.
-    pub fn list(&mut self, token: u64, peer: IpAddr) {
+    pub fn list(&mut self, token: u64, peer: IpAddr, key: Option<Key>) {
         self.to_core.push(ToCore::List {
             owner: Owner { door: self.door, token },
             peer: peer.to_canonical(),
+            key,
         });
     }
 
@@ -156,13 +160,14 @@ impl Units {
     pub fn on_message(&mut self, message: ToGroup) {
         match message {
             ToGroup::Opened { handle: id, result } => {
+                let version = self.state.stamp.version;
                 let Some(handle) = self.handle(id).filter(|handle| !handle.is_closed) else {
                     return;
                 };
                 let owner = handle.owner;
                 let result = result.and_then(|grant| {
                     handle.flush_through = Some(grant.store.clone());
-                    handle.grant = Some(grant);
+                    (handle.grant, handle.version) = (Some(grant), version);
                     handle.geometry().ok_or(Refusal::Offline)
                 });
                 if result.is_err() {

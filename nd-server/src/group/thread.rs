@@ -83,6 +83,7 @@ impl Group {
 
     /// Returns the doors that are worth spinning for, in the bits of `ready`.
     fn round(&mut self, now: Instant, ready: u16) -> u16 {
+        self.units.now = now;
         if ready & 1 != 0 {
             self.read_mail();
             self.deliver_events(now);
@@ -127,7 +128,12 @@ impl Group {
             match mail {
                 GroupMail::FromCore(message) => self.units.on_message(message),
                 GroupMail::Report(reply) => {
-                    let sessions = self.doors.iter().flat_map(|door| door.sessions()).collect();
+                    let named = |session: SessionStatus| SessionStatus {
+                        client: self.units.layout().name_of(session.address).to_string(),
+                        ..session
+                    };
+                    let sessions =
+                        self.doors.iter().flat_map(|door| door.sessions()).map(named).collect();
                     let _ = reply.send(Report {
                         carried: self.units.carried(),
                         open_units: self.units.open_units(),

@@ -6,7 +6,7 @@ use super::{Draft, Library};
 use crate::hold;
 use nd_base::UnitName;
 use partition_table::{Lifetime, Template};
-use std::{io, path::Path};
+use std::{fs::File, io, path::Path};
 use store::{FileStore, Store};
 
 const MOST_GENERATIONS: usize = 1024;
@@ -36,11 +36,18 @@ impl Drop for Busy<'_> {
 }
 
 impl Library {
-    /// Returns the new generation's number.
-    pub fn publish_file(&self, unit: UnitName, path: &Path) -> Result<u32, ImageError> {
-        let source = FileStore::open(path, false).or_else(|error| {
-            refuse(format!("the server cannot read {path:?} ({error}): name a disk image that its user may read"))
-        })?;
+    /// Returns the new generation's number. The server opens `path` only if its caller has not.
+    pub fn publish_file(
+        &self,
+        unit: UnitName,
+        path: &Path,
+        opened: Option<File>,
+    ) -> Result<u32, ImageError> {
+        let source = opened
+            .map_or_else(|| FileStore::open(path, false), |file| FileStore::of(file, false))
+            .or_else(|error| {
+                refuse(format!("the server cannot read {path:?} ({error}): name a disk image"))
+            })?;
         let changed_at =
             || source.file().metadata().ok().map(|file| (file.len(), file.modified().ok()));
         let before = changed_at();

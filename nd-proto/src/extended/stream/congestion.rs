@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 #[derive(Debug, Default)]
 pub struct RoundTrip {
-    smoothed: Option<Duration>,
+    pub smoothed: Option<Duration>,
     variation: Duration,
     latest: Duration,
     least: Option<Duration>,

@@ -168,6 +168,10 @@ impl Stream {
         self.silent_since
     }
 
+    pub fn round_trip(&self) -> Option<Duration> {
+        self.sender.round_trip.smoothed
+    }
+
     pub fn resent_packets(&self) -> u64 {
         self.sender.resent_packets
     }

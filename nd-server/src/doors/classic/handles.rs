@@ -49,6 +49,7 @@ impl Handles {
                 identity: Identity::Classic,
                 transport: Transport::Classic,
                 connected_at: now,
+                key: None,
             };
             Held {
                 id: units.open(self.last_token, request),

@@ -107,6 +107,7 @@ impl ClassicDoor {
         let client = layout.client_at(way_back.client.into());
         let is_listed = client.is_some();
         (is_listed || self.welcomes_strangers && arrival.is_attached).then_some(())?;
+        layout.key_of(way_back.client.into()).is_none().then_some(())?;
         let size = UnitName::from_minor(header.minor).and_then(|name| {
             layout.size_of(
                 way_back.client.into(),

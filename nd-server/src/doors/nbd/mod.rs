@@ -118,7 +118,7 @@ impl Greeter {
                         Some(ServerConnection::new(config).map_err(Ending::fault)?.into());
                 }
                 Step::List | Step::Describe(_) => {
-                    units.list(key.0, wire.peer.ip());
+                    units.list(key.0, wire.peer.ip(), None);
                     client.asked = Some(step);
                 }
                 Step::Open(unit) => {
@@ -130,6 +130,7 @@ impl Greeter {
                         identity: Identity::Nbd(program.number),
                         transport: Transport::Nbd,
                         connected_at: *born_at,
+                        key: None,
                     };
                     (client.open, client.asked) =
                         (Some((units.open(key.0, request), program)), Some(step));

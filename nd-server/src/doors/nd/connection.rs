@@ -6,6 +6,7 @@ use crate::message::{HandleId, Identity, OpenRequest, Target};
 use nd_base::{Op, Refusal, RequestId, Transport};
 use nd_proto::WireError;
 use nd_proto::extended::server::{Ask, Session};
+use nd_proto::extended::{Key, seal::Seal};
 use nd_sys::datagram::Route;
 use std::time::Instant;
 
@@ -22,6 +23,14 @@ pub enum Pause {
 }
 
 #[derive(Debug)]
+pub(super) struct Keyed {
+    pub key: Key,
+    pub seal: Seal,
+    /// The accept's, in case that is lost.
+    pub proof: Vec<u8>,
+}
+
+#[derive(Debug)]
 pub(super) struct Connection {
     pub session: Session,
     pub route: Route,
@@ -34,6 +43,7 @@ pub(super) struct Connection {
     pub in_flight: usize,
     pub needs_attention: bool,
     pub pause: Pause,
+    pub keyed: Option<Box<Keyed>>,
 }
 
 impl Connection {
@@ -54,7 +64,7 @@ impl Connection {
             match (ask, self.handle) {
                 (Ask::List, _) => {
                     self.session.take(&mut []);
-                    units.list(self.token, peer);
+                    units.list(self.token, peer, self.key());
                 }
                 (Ask::Open { unit, access, claim }, None) => {
                     self.session.take(&mut []);
@@ -68,6 +78,7 @@ impl Connection {
                             identity,
                             transport,
                             connected_at,
+                            key: self.key(),
                         },
                     ));
                 }
@@ -100,6 +111,17 @@ impl Connection {
             }
         }
         Ok(Pause::Idle)
+    }
+
+    fn key(&self) -> Option<Key> {
+        self.keyed.as_ref().map(|keyed| keyed.key)
+    }
+
+    /// As [`Session::emit`]. A keyed session's packet is first written to `room`.
+    pub fn emit(&mut self, now: Instant, room: &mut [u8], buffer: &mut [u8]) -> Option<usize> {
+        let Some(keyed) = &mut self.keyed else { return self.session.emit(now, buffer) };
+        let length = self.session.emit(now, room)?;
+        keyed.seal.close(self.session.envelope(), &room[..length], buffer)
     }
 
     pub fn has_backlog(&self) -> bool {

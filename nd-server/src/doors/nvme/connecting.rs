@@ -22,6 +22,9 @@ pub fn admits(units: &Units, peer: IpAddr, nqn: &str) -> Result<(), Refused> {
     match units.layout().client_at(peer).map(|client| client.host_nqn.as_deref()) {
         _ if !units.layout().serving => Err((Status::CONTROLLER_BUSY.into(), "the server is off")),
         None => Err((Status::INVALID_HOST.into(), "the table does not have this machine")),
+        _ if units.layout().key_of(peer).is_some() => {
+            Err((Status::INVALID_HOST.into(), "it has a key, which NVMe cannot prove"))
+        }
         Some(Some(required)) if required != nqn => {
             Err((Status::INVALID_HOST.into(), "the table gives it another host NQN"))
         }

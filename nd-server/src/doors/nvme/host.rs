@@ -105,6 +105,7 @@ impl Host {
             identity: Identity::Nvme(self.digest),
             transport: self.transport,
             connected_at: now,
+            key: None,
         };
         let token = opens.insert((self.key, id));
         Open { handle: units.open(token.0, request), token }

@@ -220,12 +220,9 @@ impl Door for RnbdDoor {
             paths.entry(session).or_default().push(path);
         }
         let describe = |(id, session): (&SessionId, &Session)| SessionStatus {
-            transport: Transport::Rdma,
-            address: session.peer,
             name: Some(session.name.clone()),
-            resent_packets: 0,
-            is_silent: false,
             paths: paths.remove(id).unwrap_or_default(),
+            ..SessionStatus::new(Transport::Rdma, session.peer)
         };
         self.sessions.iter().map(describe).collect()
     }

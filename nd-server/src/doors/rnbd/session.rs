@@ -145,6 +145,7 @@ impl Session {
             identity: device.wanted.claim().map_or(Identity::Session(self.uuid), Identity::Claim),
             transport: Transport::Rdma,
             connected_at,
+            key: None,
         };
         self.devices.push(Device { handle: Some(units.open(device.token, open)), peer, ..device });
     }

@@ -1,5 +1,7 @@
 //! The sessions of one socket: handshakes, finding a packet's session, timers and limits. No socket and no clock.
 
+mod admission;
+
 use super::connection::{Connection, Pause};
 use crate::door::Event;
 use crate::group::Units;
@@ -8,19 +10,13 @@ use nd_base::{Sectors, Transport, UnitName};
 use nd_control::status::SessionStatus;
 use nd_proto::classic::{self, discovery};
 use nd_proto::extended::packet::{Body, Envelope, MAX_PACKET, Packet};
-use nd_proto::extended::server::{Cookies, Session};
+use nd_proto::extended::server::Cookies;
 use nd_sys::datagram::{Datagram, Outlet, Route};
 use slab::Slab;
+use std::collections::HashMap;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
-use std::{collections::HashMap, net::SocketAddr};
 
-/// Bytes each way that one session may have under way. Pages are taken only as they are used.
-const STREAM_SIZE: usize = 4 << 20;
-const MAX_SESSIONS: usize = 16_384;
-/// A session for every unit that a machine can have, twice over.
-const SESSIONS_PER_ADDRESS: usize = 256;
-/// Machines that are in no table are refused beyond this many sessions, so that they cannot crowd out the others.
-const MAX_FOR_STRANGERS: usize = MAX_SESSIONS / 4;
 /// Timers are looked through at most this often.
 const TICK: Duration = Duration::from_micros(500);
 
@@ -38,6 +34,11 @@ pub struct Sessions {
     /// When a connection that has stayed in `active` is to go on.
     resume_at: Option<Instant>,
     made: u32,
+    /// The keyed handshakes of each address since `counted_from`.
+    handshakes: HashMap<IpAddr, u32>,
+    counted_from: Instant,
+    /// For a sealed packet in plain text.
+    room: Vec<u8>,
     /// By the sessions that have ended.
     resent_packets: u64,
     warnings: Throttle,
@@ -65,6 +66,9 @@ impl Sessions {
             active: Vec::new(),
             resume_at: None,
             made: 0,
+            handshakes: HashMap::new(),
+            counted_from: now,
+            room: vec![0; MAX_PACKET],
             resent_packets: 0,
             warnings: Throttle::new(now),
         }
@@ -96,97 +100,48 @@ impl Sessions {
             }
             _ if datagram.is_broadcast => {}
             Body::Connect { cookie, max_packet: theirs }
-                if self.cookies.is_valid(now, route.peer, envelope, cookie) =>
-            {
-                let max_packet = max_packet().min(theirs.into()).min(MAX_PACKET) as u16;
-                if let Some(answer) = self.accept(now, route, envelope, max_packet, units) {
-                    send(outlet, route, envelope.answer(), answer);
+            | Body::KeyedConnect { cookie, max_packet: theirs, .. } => {
+                if self.cookies.is_valid(now, route.peer, envelope, cookie) {
+                    let max_packet = max_packet().min(theirs.into()).min(MAX_PACKET) as u16;
+                    self.connect(now, route, Packet { envelope, body }, max_packet, units, outlet);
                 }
             }
-            Body::Connect { .. } => {}
             _ => {
                 let slot = self.by_channel.get(&(route.peer, envelope.channel)).copied();
-                match (
-                    slot.filter(|slot| {
-                        self.connections[*slot].session.envelope() == envelope.answer()
-                    }),
-                    body,
-                ) {
-                    (Some(slot), Body::Reset) => self.remove(slot, true, units),
-                    (Some(slot), _) => self.attend_to(slot).session.receive(now, &body),
-                    (None, Body::Reset) => {}
-                    (None, _) => send(outlet, route, envelope.answer(), Body::Reset),
+                match slot
+                    .filter(|slot| self.connections[*slot].session.envelope() == envelope.answer())
+                {
+                    Some(slot) => self.pass_on(now, slot, body, datagram.bytes, units),
+                    None if body == Body::Reset => {}
+                    None => send(outlet, route, envelope.answer(), Body::Reset),
                 }
             }
         }
     }
 
-    fn accept(
+    /// A keyed session hears only what is sealed.
+    fn pass_on(
         &mut self,
         now: Instant,
-        route: Route,
-        envelope: Envelope,
-        max_packet: u16,
+        slot: usize,
+        body: Body<'_>,
+        bytes: &[u8],
         units: &mut Units,
-    ) -> Option<Body<'static>> {
-        let (key, address) = ((route.peer, envelope.channel), route.peer.ip());
-        if let Some(&slot) = self.by_channel.get(&key) {
-            let known = &self.connections[slot];
-            if envelope.session <= known.attempt {
-                return (envelope.session == known.attempt).then(|| Body::Accept {
-                    session: known.session.envelope().session,
-                    max_packet,
-                });
-            }
-            self.remove(slot, false, units);
+    ) {
+        let mut room = std::mem::take(&mut self.room);
+        let body = match &mut self.connections[slot].keyed {
+            Some(keyed) => keyed
+                .seal
+                .open(bytes, &mut room)
+                .and_then(|inner| Some(Packet::parse(inner).ok()?.body)),
+            None => Some(body),
+        };
+        match body {
+            Some(Body::Reset) => self.remove(slot, true, units),
+            Some(body) => self.attend_to(slot).session.receive(now, &body),
+            None => {}
         }
-        let limit = if units.layout().client_at(address).is_some() {
-            MAX_SESSIONS
-        } else {
-            MAX_FOR_STRANGERS
-        };
-        let has_room = self.connections.len() < limit
-            && self.by_channel.keys().filter(|(peer, _)| peer.ip() == address).count()
-                < SESSIONS_PER_ADDRESS;
-        let number = (self.random)();
-        let made = has_room.then(|| {
-            Session::new(
-                now,
-                Envelope { session: number, ..envelope.answer() },
-                max_packet,
-                STREAM_SIZE,
-            )
-        });
-        let Some(Ok(mut session)) = made else {
-            self.warnings.warn(
-                now,
-                format_args!(
-                    "refused {address} a session on {}: there are too many",
-                    self.transport
-                ),
-            );
-            return Some(Body::Reset);
-        };
-        session.announce(units.state());
-        self.made = self.made.wrapping_add(1);
-        let token = u64::from(self.made) << 32 | self.connections.vacant_key() as u64;
-        let attempt = envelope.session;
-        let connection = Connection {
-            session,
-            route,
-            token,
-            attempt,
-            connected_at: now,
-            handle: None,
-            in_flight: 0,
-            needs_attention: false,
-            pause: Pause::Idle,
-        };
-        let slot = self.connections.insert(connection);
-        self.by_channel.insert(key, slot);
-        self.deadlines.resize(self.deadlines.len().max(slot + 1), None);
-        self.attend_to(slot);
-        Some(Body::Accept { session: number, max_packet })
+        self.room = room;
     }
 
     fn remove(&mut self, slot: usize, on_purpose: bool, units: &mut Units) {
@@ -266,7 +221,8 @@ impl Sessions {
         self.resume_at = None;
         self.active.retain(|&slot| {
             let connection = &mut self.connections[slot];
-            while outlet.send(connection.route, &mut |buffer| connection.session.emit(now, buffer))
+            while outlet
+                .send(connection.route, &mut |buffer| connection.emit(now, &mut self.room, buffer))
             {
             }
             // Another door may free a buffer after this one has looked. A backlog that stays waits for an acknowledgement.
@@ -316,12 +272,11 @@ impl Sessions {
 
     pub fn status(&self, now: Instant) -> Vec<SessionStatus> {
         let describe = |connection: &Connection| SessionStatus {
-            transport: self.transport,
-            address: connection.route.peer.ip(),
-            name: None,
             resent_packets: connection.session.resent_packets(),
+            round_trip_us: connection.session.round_trip().map(|time| time.as_micros() as u64),
+            is_keyed: connection.keyed.is_some(),
             is_silent: connection.session.is_silent(now),
-            paths: Vec::new(),
+            ..SessionStatus::new(self.transport, connection.route.peer.ip())
         };
         self.connections.iter().map(|(_, connection)| describe(connection)).collect()
     }
@@ -335,7 +290,9 @@ fn answer_classic(datagram: Datagram<'_>, units: &Units, outlet: &mut dyn Outlet
         && let Some(client) = layout.client_at(route.peer.ip()).filter(|_| layout.serving)
     {
         let size = UnitName::from_minor(question.minor).and_then(|name| {
-            let unit = layout.unit(Some(client), name)?;
+            let unit = layout
+                .unit(Some(client), name)
+                .filter(|_| layout.key_of(route.peer.ip()).is_none())?;
             layout.size_of(route.peer.ip(), name, unit, None).or(Some(unit.place.size))
         });
         let size = size.unwrap_or(Sectors(0));

@@ -1,0 +1,118 @@
+//! What each client is doing, from two statuses. `ndctl top` and the status page both show it.
+
+use crate::Status;
+use crate::images::Stage;
+use crate::status::{Activity, Counters};
+use nd_base::Transport;
+use std::collections::{BTreeMap, BTreeSet};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ClientRates {
+    pub transports: BTreeSet<Transport>,
+    /// None while it has nothing open.
+    pub version: Option<u32>,
+    pub units: BTreeSet<String>,
+    /// In a second.
+    pub read_bytes: f64,
+    pub written_bytes: f64,
+    pub requests: f64,
+    /// A request's mean wait for the disk, and the network's round trip where the server can measure it.
+    pub latency_us: Option<f64>,
+    pub resent_packets: u64,
+    pub stage: Option<Stage>,
+    pub is_stuck: bool,
+}
+
+fn totals(activity: &Activity) -> BTreeMap<(&str, &str, Transport), Counters> {
+    let mut totals: BTreeMap<_, Counters> = BTreeMap::new();
+    for open in &activity.open_units {
+        *totals.entry((open.client.as_str(), open.unit.as_str(), open.transport)).or_default() +=
+            open.counters;
+    }
+    totals
+}
+
+/// By the client's name. `earlier` was taken `seconds` before `status`.
+pub fn by_client(
+    status: &Status,
+    earlier: &Activity,
+    seconds: f64,
+) -> BTreeMap<String, ClientRates> {
+    let (mut clients, before) = (BTreeMap::<String, ClientRates>::new(), totals(earlier));
+    let mut waits: BTreeMap<&str, (u64, u64)> = BTreeMap::new();
+    for (key @ (client, unit, transport), now) in totals(&status.activity) {
+        // A unit that was opened again counts from nothing.
+        let then = before
+            .get(&key)
+            .copied()
+            .filter(|then| then.requests() <= now.requests())
+            .unwrap_or_default();
+        let (rates, gain) = (clients.entry(client.into()).or_default(), u64::saturating_sub);
+        rates.transports.insert(transport);
+        rates.units.insert(unit.into());
+        rates.read_bytes += gain(now.read_bytes, then.read_bytes) as f64 / seconds;
+        rates.written_bytes += gain(now.written_bytes, then.written_bytes) as f64 / seconds;
+        rates.requests += gain(now.requests(), then.requests()) as f64 / seconds;
+        let wait = waits.entry(client).or_default();
+        *wait = (
+            wait.0 + gain(now.disk_us, then.disk_us),
+            wait.1 + gain(now.requests(), then.requests()),
+        );
+    }
+    for open in &status.activity.open_units {
+        clients.entry(open.client.clone()).or_default().version = Some(open.version);
+    }
+    for session in &status.activity.sessions {
+        let rates = clients.entry(session.client.clone()).or_default();
+        rates.transports.insert(session.transport);
+        rates.resent_packets += session.resent_packets;
+        rates.latency_us = session
+            .round_trip_us
+            .map(|micros| micros as f64)
+            .into_iter()
+            .chain(rates.latency_us)
+            .reduce(f64::min);
+    }
+    for (client, (micros, requests)) in waits.into_iter().filter(|(_, (_, requests))| *requests > 0)
+    {
+        *clients.entry(client.into()).or_default().latency_us.get_or_insert(0.0) +=
+            micros as f64 / requests as f64;
+    }
+    for machine in &status.machines {
+        let rates = clients.entry(machine.client.clone()).or_default();
+        (rates.stage, rates.is_stuck) = (Some(machine.stage), machine.is_stuck);
+    }
+    clients
+}
+
+impl ClientRates {
+    pub const HEADINGS: [&str; 10] = [
+        "CLIENT",
+        "TRANSPORT",
+        "VERSION",
+        "UNITS",
+        "READ/s",
+        "WRITTEN/s",
+        "REQUESTS/s",
+        "LATENCY",
+        "RESENT",
+        "BOOT STAGE",
+    ];
+
+    pub fn cells(&self, client: &str) -> [String; 10] {
+        let transports: Vec<String> = self.transports.iter().map(ToString::to_string).collect();
+        let stage = self.stage.map_or("", Stage::name);
+        [
+            client.into(),
+            transports.join(", "),
+            self.version.map(|version| version.to_string()).unwrap_or_default(),
+            Vec::from_iter(self.units.iter().map(String::as_str)).join(" "),
+            nd_base::human_size(self.read_bytes as u64),
+            nd_base::human_size(self.written_bytes as u64),
+            format!("{:.0}", self.requests),
+            self.latency_us.map(|micros| format!("{:.2} ms", micros / 1e3)).unwrap_or_default(),
+            self.resent_packets.to_string(),
+            if self.is_stuck { format!("STUCK after {stage}") } else { stage.into() },
+        ]
+    }
+}

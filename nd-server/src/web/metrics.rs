@@ -1,0 +1,142 @@
+//! The status in Prometheus's text format.
+
+use nd_base::Transport;
+use nd_control::Status;
+use nd_control::status::Counters;
+use std::collections::BTreeMap;
+
+type Figure = (&'static str, &'static str, fn(&Counters) -> f64);
+
+const COUNTERS: [Figure; 8] = [
+    ("reads_total", "Reads that succeeded", |counters| counters.reads as f64),
+    ("read_bytes_total", "Bytes read", |counters| counters.read_bytes as f64),
+    ("writes_total", "Writes that succeeded", |counters| counters.writes as f64),
+    ("written_bytes_total", "Bytes written", |counters| counters.written_bytes as f64),
+    ("flushes_total", "Flushes that succeeded", |counters| counters.flushes as f64),
+    ("erasures_total", "Discards and zeroings that succeeded", |counters| {
+        (counters.discards + counters.zeroes) as f64
+    }),
+    ("errors_total", "Requests that failed", |counters| counters.errors as f64),
+    ("disk_wait_seconds_total", "Time that requests spent waiting for the disk", |counters| {
+        counters.disk_us as f64 / 1e6
+    }),
+];
+
+fn labels<const N: usize>(pairs: [(&str, &dyn ToString); N]) -> String {
+    let escape = |text: String| text.replace('\\', r"\\").replace('"', "\\\"").replace('\n', r"\n");
+    format!(
+        "{{{}}}",
+        pairs.map(|(name, value)| format!("{name}=\"{}\"", escape(value.to_string()))).join(",")
+    )
+}
+
+/// As in the JSON.
+fn transport_name(transport: Transport) -> String {
+    serde_json::to_value(transport)
+        .ok()
+        .and_then(|name| Some(name.as_str()?.into()))
+        .unwrap_or_default()
+}
+
+/// Samples with the same labels are summed.
+fn family(name: &str, help: &str, samples: impl IntoIterator<Item = (String, f64)>) -> String {
+    let mut sums: BTreeMap<String, f64> = BTreeMap::new();
+    samples.into_iter().for_each(|(labels, value)| *sums.entry(labels).or_default() += value);
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    let heading = format!("# HELP nd_{name} {help}.\n# TYPE nd_{name} {kind}\n");
+    sums.iter()
+        .fold(heading, |text, (labels, value)| text + &format!("nd_{name}{labels} {value}\n"))
+}
+
+pub fn render(status: &Status) -> String {
+    let (activity, flag) = (&status.activity, |is_so: bool| f64::from(u8::from(is_so)));
+    let on = |transport: Transport| labels([("transport", &transport_name(transport))]);
+    let units = || {
+        status.units.iter().map(|unit| {
+            (
+                labels([
+                    ("client", &unit.client.clone().unwrap_or_default()),
+                    ("unit", &unit.unit),
+                ]),
+                unit,
+            )
+        })
+    };
+    let machines = || {
+        status.machines.iter().map(|machine| {
+            (
+                labels([
+                    ("client", &machine.client),
+                    ("stage", &format!("{:?}", machine.stage).to_lowercase()),
+                ]),
+                machine,
+            )
+        })
+    };
+    let mut text = [
+        family("serving", "Whether the server is on", [(String::new(), flag(status.serving))]),
+        family("table_version", "The table's version", [(String::new(), status.version.into())]),
+        family(
+            "unit_size_bytes",
+            "The size of each unit on a device",
+            units().filter_map(|(labels, unit)| Some((labels, unit.size?.bytes() as f64))),
+        ),
+        family(
+            "unit_offline",
+            "Whether each unit on a device is offline",
+            units().map(|(labels, unit)| (labels, flag(unit.offline.is_some()))),
+        ),
+        family(
+            "clone_used_bytes",
+            "What each clone takes of the disk",
+            status.clones.iter().map(|clone| {
+                (
+                    labels([("client", &clone.client), ("unit", &clone.unit)]),
+                    clone.used_bytes as f64,
+                )
+            }),
+        ),
+        family(
+            "generation",
+            "The current generation of each public unit",
+            status
+                .generations
+                .iter()
+                .filter(|one| one.is_current)
+                .map(|one| (labels([("unit", &one.unit)]), one.generation.into())),
+        ),
+        family(
+            "machine_stuck",
+            "Whether each machine is stuck at its boot stage",
+            machines().map(|(labels, machine)| (labels, flag(machine.is_stuck))),
+        ),
+        family(
+            "sessions",
+            "Sessions",
+            activity
+                .transports
+                .keys()
+                .map(|one| (on(*one), 0.0))
+                .chain(activity.sessions.iter().map(|one| (on(one.transport), 1.0))),
+        ),
+        family(
+            "resent_packets_total",
+            "Packets that the server sent again",
+            activity.transports.iter().map(|(one, all)| (on(*one), all.resent_packets as f64)),
+        ),
+    ]
+    .concat();
+    for (name, help, figure) in COUNTERS {
+        text += &family(
+            name,
+            help,
+            activity.transports.iter().map(|(one, all)| (on(*one), figure(&all.counters))),
+        );
+        let opens = activity.open_units.iter().map(|open| {
+            (labels([("client", &open.client), ("unit", &open.unit)]), figure(&open.counters))
+        });
+        text +=
+            &family(&format!("unit_{name}"), &format!("{help}, since the unit was opened"), opens);
+    }
+    text
+}

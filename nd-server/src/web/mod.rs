@@ -1,0 +1,78 @@
+//! `--http`: the status page, its JSON and the metrics. Nothing here changes anything, and it shares no port with the
+//! boot files.
+
+mod history;
+mod http;
+mod metrics;
+mod page;
+
+use crate::admin::Admin;
+use anyhow::{Context, Result};
+use history::History;
+use nd_control::Status;
+use nd_server::hold;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::{Duration, Instant};
+
+/// `--http on`.
+pub const DEFAULT_ADDRESS: SocketAddr =
+    SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 7081);
+/// After making a status, the pages rest this many times as long, so that no visitor can keep the server busy.
+const REST: u32 = 4;
+
+struct Pages {
+    admin: Arc<Admin>,
+    history: Mutex<History>,
+    rests_until: Mutex<Instant>,
+}
+
+impl Pages {
+    fn status(&self) -> Status {
+        let mut rests_until = hold(&self.rests_until);
+        thread::sleep(rests_until.saturating_duration_since(Instant::now()));
+        let (start, status) = (Instant::now(), self.admin.status());
+        *rests_until = Instant::now() + (start.elapsed() * REST).min(Duration::from_secs(2));
+        status
+    }
+
+    /// Its type and its text.
+    fn get(&self, path: &str) -> Option<(&'static str, String)> {
+        match path {
+            "/" => Some((
+                "text/html; charset=utf-8",
+                page::render(&self.status(), &hold(&self.history)),
+            )),
+            "/status.json" => Some((
+                "application/json",
+                serde_json::to_string_pretty(&self.status()).ok()? + "\n",
+            )),
+            "/metrics" => {
+                Some(("text/plain; version=0.0.4; charset=utf-8", metrics::render(&self.status())))
+            }
+            _ => None,
+        }
+    }
+}
+
+pub fn start(address: SocketAddr, admin: Arc<Admin>) -> Result<()> {
+    let listener = TcpListener::bind(address).with_context(|| {
+        format!("cannot serve the status page at {address}: choose another place with --http")
+    })?;
+    tracing::info!("the status page is at http://{}/", listener.local_addr()?);
+    let history = History::new(admin.activity()).into();
+    let pages = Arc::new(Pages { admin, history, rests_until: Instant::now().into() });
+    let sampled = pages.clone();
+    thread::Builder::new().name("history".into()).spawn(move || {
+        loop {
+            thread::sleep(history::INTERVAL);
+            let activity = sampled.admin.activity();
+            hold(&sampled.history).add(activity);
+        }
+    })?;
+    thread::Builder::new()
+        .name("http".into())
+        .spawn(move || http::serve(&listener, Arc::new(move |path: &str| pages.get(path))))?;
+    Ok(())
+}

@@ -1,0 +1,54 @@
+//! `ndctl key`.
+
+use crate::output;
+use anyhow::{Context, Result, bail};
+use nd_control::{KeyChange, Reply, Request};
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+#[derive(clap::Args)]
+pub struct KeyFlags {
+    /// An address, host name or MAC
+    client: String,
+    /// Write the key to this new file, which only its owner can read, and not to standard output
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Make a new one though it has one, which cuts off whatever uses the old
+    #[arg(long)]
+    replace: bool,
+    /// Take its key away, so that its address alone opens its units again
+    #[arg(long, conflicts_with_all = ["output", "replace"])]
+    remove: bool,
+}
+
+pub fn run(control: &Path, KeyFlags { client, output, replace, remove }: &KeyFlags) -> Result<()> {
+    let change = match (remove, replace) {
+        (true, _) => KeyChange::Remove,
+        (_, true) => KeyChange::Replace,
+        _ => KeyChange::Make,
+    };
+    // First, since a key is shown only once.
+    let create = |path: &PathBuf| {
+        File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(path)
+            .with_context(|| format!("cannot make {path:?}"))
+    };
+    let file = output.as_ref().map(create).transpose()?;
+    let reply = nd_control::ask(control, &Request::Key { client: client.clone(), change });
+    if !matches!(reply, Ok(Reply::Said(_))) {
+        output.iter().try_for_each(fs::remove_file)?;
+    }
+    match (reply?, file) {
+        (Reply::Said(key), Some(mut file)) => writeln!(file, "{key}")
+            .and_then(|()| file.sync_all())
+            .context("cannot write the key: make another with --replace"),
+        (Reply::Said(key), None) => output::print(&(key + "\n")),
+        (Reply::Refused { errors, .. }, _) => bail!(errors.join("; ")),
+        _ => Ok(()),
+    }
+}
