@@ -46,7 +46,10 @@ pub fn nvme(mut input: &[u8]) {
             Ok(Parsed::Pdu(Pdu::Terminate, _)) => return,
             Ok(Parsed::Pdu(pdu, size)) => (pdu, size),
             Ok(Parsed::Needs(count)) => return assert!(count > input.len() && count < 256),
-            Err(violation) => return _ = violation.farewell(),
+            Err(violation) => {
+                let _ = violation.farewell();
+                return;
+            }
         };
         let length = match pdu {
             Pdu::Command { carried: length, .. } | Pdu::Data { length, .. } => length as usize,
