@@ -179,6 +179,7 @@ fn keep_house(admin: Arc<Admin>) -> io::Result<SyncSender<()>> {
                     admin.review_locals();
                     admin.retry();
                     admin.tidy_library();
+                    nd_sys::trim_heap();
                 }
                 Err(RecvTimeoutError::Disconnected) => return,
             }

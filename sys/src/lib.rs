@@ -15,6 +15,6 @@ mod wait;
 
 pub use crc32c::crc32c;
 pub use files::{read_if_cached, replace_file, replace_private_file};
-pub use memory::{Buffer, Region};
+pub use memory::{Buffer, Region, trim_heap};
 pub use random::random_u64;
 pub use wait::{Mailbox, Poller, Postbox, Waker, mailbox, wait_readable};

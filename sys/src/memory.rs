@@ -97,6 +97,15 @@ impl Buffer {
     }
 }
 
+/// Gives the kernel the heap's free pages, which glibc otherwise keeps while anything above them is in use.
+pub fn trim_heap() {
+    // SAFETY: it may be called at any time, and touches only free memory.
+    #[cfg(target_env = "gnu")]
+    unsafe {
+        nix::libc::malloc_trim(0);
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
