@@ -42,6 +42,40 @@ pub struct Holder {
     pub scope: u64,
 }
 
+/// Which side of a unit that lives on several servers is to be opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Role {
+    /// A unit that one server has whole.
+    #[default]
+    Plain,
+    /// The machine's own unit, for a client that will follow it to its other servers.
+    Pooled,
+    /// This server's extents of the spanned unit with this id.
+    Part(u64),
+    /// The leg of the unit with this identity, for another of its servers.
+    Peer(u64),
+    /// No unit, but this server's answers to another server's questions.
+    Desk,
+}
+
+impl Role {
+    pub const fn to_numbers(self) -> [u64; 2] {
+        match self {
+            Self::Plain => [0, 0],
+            Self::Pooled => [1, 0],
+            Self::Part(id) => [2, id],
+            Self::Peer(identity) => [3, identity],
+            Self::Desk => [4, 0],
+        }
+    }
+
+    pub fn from_numbers([kind, id]: [u64; 2]) -> Option<Self> {
+        [Self::Plain, Self::Pooled, Self::Part(id), Self::Peer(id), Self::Desk]
+            .get(usize::try_from(kind).ok()?)
+            .copied()
+    }
+}
+
 /// What nd-client sends with each open, so that the server can tell a reconnect from a reboot and from a rival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Claim {
@@ -54,6 +88,7 @@ pub struct Claim {
     pub resume: bool,
     /// The stamp that the client started under, once it knows one.
     pub stamp: Option<Stamp>,
+    pub role: Role,
 }
 
 /// What a server tells each client when they meet, and again whenever it changes.

@@ -9,7 +9,7 @@ mod request;
 mod size;
 mod unit;
 
-pub use claim::{Access, Claim, Holder, ServerState, Stamp};
+pub use claim::{Access, Claim, Holder, Role, ServerState, Stamp};
 pub use device::{BlockDevice, Geometry, Progress};
 pub use link::{Link, LinkEvent, Reason, RequestId, Transport};
 pub use nix::errno::Errno;

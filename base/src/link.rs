@@ -90,6 +90,11 @@ pub trait Link: Send {
     #[must_use]
     fn submit(&mut self, id: RequestId, request: Request, data: &[u8]) -> bool;
 
+    /// Whether `submit` would now take a request with so many bytes of data.
+    fn has_room(&self, _data: usize) -> bool {
+        true
+    }
+
     /// Takes in what has arrived, and runs timers.
     fn poll(&mut self, now: Instant, report: &mut dyn FnMut(LinkEvent<'_>));
 

@@ -24,11 +24,16 @@ pub enum Refusal {
     Invalid,
     #[error("this machine has a key on the server, which was not proven: use nd-client with --key")]
     NeedsKey,
+    #[error(
+        "the unit lives on several servers, which only nd-client can follow: attach it anew with that"
+    )]
+    Pooled,
 }
 
 impl Refusal {
     /// Those that RNBD has are the kernel's.
-    const ERRNOS: [(Self, Errno); 9] = [
+    const ERRNOS: [(Self, Errno); 10] = [
+        (Self::Pooled, Errno::EXDEV),
         (Self::NeedsKey, Errno::EACCES),
         (Self::NoSuchUnit, Errno::ENOENT),
         (Self::ReadOnly, Errno::EROFS),

@@ -44,6 +44,13 @@ pub struct Request {
 impl Request {
     pub const FLUSH: Self = Self::new(Op::Flush, 0, 0);
 
+    /// The offsets from here on are commands, to a unit that lives on several servers.
+    pub const COMMANDS: u64 = 1 << 62;
+
+    pub const fn is_command(&self) -> bool {
+        self.offset >= Self::COMMANDS
+    }
+
     pub const fn new(op: Op, offset: u64, length: u32) -> Self {
         Self { op, offset, length, fua: false, preflush: false, keep_allocated: false }
     }

@@ -6,6 +6,7 @@
 mod defaults;
 pub mod images;
 mod message;
+pub mod pools;
 pub mod rates;
 mod socket;
 pub mod status;

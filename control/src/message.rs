@@ -1,6 +1,7 @@
 //! What ndctl may ask, and what the server answers.
 
 use crate::images::{CloneReport, GenerationReport, ImageRequest, MachineReport};
+use crate::pools::{PoolReport, PoolRequest, SpanOverview, SpanReport, SpanRequest};
 use crate::status::Activity;
 use nd_base::{Sectors, UnitName};
 use serde::{Deserialize, Serialize};
@@ -29,7 +30,12 @@ pub enum Request {
     Key {
         client: String,
         change: KeyChange,
+        /// In place of a new one.
+        #[serde(default)]
+        given: Option<String>,
     },
+    Pool(PoolRequest),
+    Span(SpanRequest),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -57,6 +63,8 @@ pub enum Reply {
     /// As `Done`, with what to tell the operator.
     Said(String),
     Status(Box<Status>),
+    Pools(Vec<PoolReport>),
+    Spans(SpanOverview),
 }
 
 impl Reply {
@@ -86,6 +94,11 @@ pub struct Status {
     /// The clients that have keys.
     #[serde(default)]
     pub keyed: Vec<String>,
+    /// The mirrored units, as far as this server knows without asking.
+    #[serde(default)]
+    pub pools: Vec<PoolReport>,
+    #[serde(default)]
+    pub spans: Vec<SpanReport>,
     #[serde(flatten)]
     pub activity: Activity,
 }

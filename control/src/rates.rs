@@ -64,7 +64,9 @@ pub fn by_client(
     }
     for session in &status.activity.sessions {
         let rates = clients.entry(session.client.clone()).or_default();
-        rates.transports.insert(session.transport);
+        if rates.units.is_empty() {
+            rates.transports.insert(session.transport);
+        }
         rates.resent_packets += session.resent_packets;
         rates.latency_us = session
             .round_trip_us

@@ -96,6 +96,7 @@ pub fn extended_client(input: &[u8]) {
         UnitName::ROOT,
         Access::ReadWrite,
         &Claim {
+            role: nd_base::Role::Plain,
             holder: Holder { boot: 0, scope: 0 },
             attempt: 0,
             lineage: 0,

@@ -34,6 +34,7 @@
 
 mod boot_image;
 mod cache;
+mod ceph;
 mod debian;
 mod diskless;
 mod firmware;
@@ -54,6 +55,7 @@ mod wait;
 
 pub use boot_image::boot_image;
 pub use cache::cached;
+pub use ceph::Ceph;
 pub use debian::{debian_image, debian_package, debian_system, image_build};
 pub use diskless::{BootDisk, Dhcp, Slice, initramfs};
 pub use firmware::Firmware;

@@ -12,6 +12,7 @@ pub struct Server {
     folder: Scratch,
     control: PathBuf,
     arguments: Vec<String>,
+    environment: Vec<(String, PathBuf)>,
 }
 
 enum Place {
@@ -28,6 +29,7 @@ impl Server {
             control: folder.join("control"),
             folder,
             arguments: Vec::new(),
+            environment: Vec::new(),
         }
     }
 
@@ -35,12 +37,24 @@ impl Server {
     pub fn in_guest(guest: &Guest) -> Self {
         let control = format!("/run/nd-control-{}", serial_number()).into();
         let folder = Scratch::new_in(guest.shared());
-        Self { place: Place::Guest(guest.clone(), None), control, folder, arguments: Vec::new() }
+        Self {
+            place: Place::Guest(guest.clone(), None),
+            control,
+            folder,
+            arguments: Vec::new(),
+            environment: Vec::new(),
+        }
     }
 
     /// Adds to its command line, from the next start on.
     pub fn args(&mut self, arguments: &[&str]) -> &mut Self {
         self.arguments.extend(arguments.iter().map(|&argument| argument.to_owned()));
+        self
+    }
+
+    /// Sets a variable for it and its `ndctl`, on a host.
+    pub fn env(&mut self, name: &str, value: &Path) -> &mut Self {
+        self.environment.push((name.into(), value.into()));
         self
     }
 
@@ -154,7 +168,11 @@ impl Server {
             Place::Host(host, _) => host.command(program(name)),
             Place::Guest(..) => Command::new(program(name)),
         };
-        command.current_dir(self.folder.path()).arg("--control").arg(&self.control);
+        command
+            .current_dir(self.folder.path())
+            .arg("--control")
+            .arg(&self.control)
+            .envs(self.environment.clone());
         command
     }
 }

@@ -11,7 +11,6 @@ pub mod disk;
 pub mod export;
 mod front;
 mod identity;
-mod nd_link;
 mod paths;
 mod rdma_link;
 pub mod target;

@@ -185,6 +185,10 @@ impl Link for RdmaLink {
         self.shared.link().poll(now, report);
     }
 
+    fn has_room(&self, data: usize) -> bool {
+        self.shared.link().has_room(data)
+    }
+
     fn transmit(&mut self, now: Instant) {
         self.shared.link().transmit(now);
     }

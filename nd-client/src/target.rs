@@ -3,7 +3,8 @@
 use crate::paths::{PathPolicy, PathSpec};
 use crate::{classic, discovery};
 use anyhow::{Result, anyhow, ensure};
-use nd_base::{ServerState, Transport, UnitName};
+use nd_base::{Access, ServerState, Transport, UnitName};
+use nd_link::NdLink;
 use nd_proto::extended::Key;
 use nd_sys::datagram::{Sharing, Socket};
 use nd_sys::interfaces::interface_index;
@@ -192,6 +193,28 @@ pub struct Server {
 }
 
 impl Server {
+    /// `buffer_size` bounds the bytes under way in each direction.
+    pub(crate) fn link(
+        &self,
+        transport: Transport,
+        unit: UnitName,
+        access: Access,
+        buffer_size: usize,
+    ) -> Result<NdLink> {
+        let state = self.state.filter(|state| transport == Transport::Ip || state.udp_port != 0);
+        let state = state.ok_or_else(|| anyhow!("the server does not offer it"))?;
+        let config = nd_link::Config {
+            transport,
+            unit,
+            access,
+            addresses: self.addresses.clone(),
+            state,
+            key: self.target.secret,
+            buffer_size,
+        };
+        Ok(NdLink::new(self.target.socket(transport, self.address())?, config)?)
+    }
+
     /// Empty if it offers no RDMA.
     pub(crate) fn rdma_addresses(&self) -> Vec<SocketAddr> {
         let Some(state) = self.state else { return self.addresses.clone() };

@@ -1,6 +1,7 @@
 //! The table as the data path sees it: machines, and their units with the stores open.
 
 use crate::images::{Library, Opener};
+use crate::pooled::{Annexes, Pooled};
 use crate::{local::LocalDevice, progress::Progress, search::Reserved};
 use nd_base::{Sectors, Stamp, UnitName};
 use nd_proto::extended::Key;
@@ -22,6 +23,7 @@ pub struct Layout {
     pub progress: Arc<Progress>,
     /// What each of these addresses must prove.
     pub keys: HashMap<IpAddr, Key>,
+    pub annexes: Option<Arc<dyn Annexes>>,
     clients: Vec<Client>,
     /// Each stands for every machine there that no line names. It has no name or address of its own.
     subnets: HashMap<Subnet, Client>,
@@ -56,6 +58,8 @@ pub struct Unit {
     /// Its `/dev/ndlN`, where it has one.
     pub local: Option<Arc<LocalDevice>>,
     pub kept: Option<Kept>,
+    /// Where it lives on several servers. `store` is then only for those who know of this one alone.
+    pub pooled: Option<Arc<dyn Pooled>>,
 }
 
 /// A unit whose bytes the library chooses at each open.
@@ -88,6 +92,8 @@ pub struct DiskId {
 impl DiskId {
     /// The `device` of the library's files. No real device has this number.
     pub const LIBRARY: u64 = u64::MAX;
+    const CEPH: u64 = u64::MAX - 1;
+    const ELSEWHERE: u64 = u64::MAX - 2;
 }
 
 impl Client {
@@ -118,9 +124,15 @@ impl Place {
         let disk = match *disk {
             Disk::File { filesystem, inode } => DiskId { device: filesystem, inode },
             Disk::Block { number } => DiskId { device: number, inode: 0 },
+            Disk::Ceph { id } => DiskId { device: DiskId::CEPH, inode: id },
             Disk::Missing(_) => return Self::default(),
         };
         Self { disk, start, size }
+    }
+
+    /// For what has no one place here. It overlaps only another with the same `id`.
+    pub const fn elsewhere(id: u64, size: Sectors) -> Self {
+        Self { disk: DiskId { device: DiskId::ELSEWHERE, inode: id }, start: Sectors(0), size }
     }
 
     pub fn overlaps(&self, other: &Self) -> bool {
@@ -174,6 +186,41 @@ impl Layout {
             let units = &mut self.subnets.entry(*subnet).or_default().units;
             inherit(units, subnet.network(), subnet.prefix());
         }
+    }
+
+    /// `client` is an index of [`Self::clients`], or None for a public unit.
+    pub fn unit_mut(&mut self, client: Option<usize>, name: UnitName) -> Option<&mut Unit> {
+        client
+            .map_or(Some(&mut self.public), |index| Some(&mut self.clients.get_mut(index)?.units))?
+            .get_mut(&name)
+    }
+
+    /// Gives a unit to the machine at `addresses`, whether or not a line names it. False if it has that unit already.
+    pub fn give(&mut self, client: &str, addresses: &[IpAddr], name: UnitName, unit: Unit) -> bool {
+        let named = addresses
+            .iter()
+            .find_map(|address| self.by_address.get(address))
+            .or(self.by_name.get(client))
+            .copied();
+        let index = named.unwrap_or_else(|| {
+            // A subnet's machine keeps the name that its clones go by.
+            let covered = addresses.iter().find_map(|address| {
+                Some((address.to_string(), self.client_at(*address)?.units.clone()))
+            });
+            let (client, units) = covered.unwrap_or((client.into(), BTreeMap::new()));
+            self.by_name.insert(client.as_str().into(), self.clients.len());
+            self.by_address.extend(addresses.iter().map(|address| (*address, self.clients.len())));
+            self.clients.push(Client {
+                name: client.into(),
+                addresses: addresses.into(),
+                units,
+                ..Client::default()
+            });
+            self.clients.len() - 1
+        });
+        let is_free = !self.clients[index].units.contains_key(&name);
+        self.clients[index].units.entry(name).or_insert(unit);
+        is_free
     }
 
     pub fn covers_part_of(&self, network: Subnet) -> bool {
@@ -230,6 +277,12 @@ impl Layout {
             Kept::Own(template) => library.overlay_size(&self.names_of(peer), name, template),
         });
         kept.map(Sectors::within).or(unit.store.as_ref().map(|_| unit.place.size))
+    }
+
+    /// To a client that knows of no other server.
+    pub fn is_read_only_alone(&self, peer: IpAddr, name: UnitName) -> bool {
+        let pooled = self.unit(self.client_at(peer), name).and_then(|unit| unit.pooled.as_ref());
+        name.is_public() || pooled.is_some_and(|pooled| !pooled.is_writable_alone())
     }
 
     pub fn client_with(&self, mac: [u8; 6]) -> Option<&Client> {

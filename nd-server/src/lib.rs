@@ -13,6 +13,7 @@ mod listening;
 pub mod local;
 mod log;
 pub mod message;
+pub mod pooled;
 pub mod progress;
 pub mod search;
 mod server;

@@ -4,6 +4,7 @@ mod account;
 mod admin;
 mod config;
 mod daemon;
+mod pools;
 mod web;
 
 use account::Account;

@@ -2,7 +2,7 @@
 
 use crate::layout::Layout;
 use crate::search::DeviceName;
-use nd_base::{Access, Claim, Errno, Refusal, ServerState, Transport, UnitName};
+use nd_base::{Access, Claim, Errno, Refusal, Role, ServerState, Transport, UnitName};
 use nd_proto::extended::{Key, message::ListedUnit};
 use std::net::IpAddr;
 use std::sync::{Arc, mpsc};
@@ -65,6 +65,12 @@ pub struct OpenRequest {
     pub connected_at: Instant,
     /// The key that its connection has proven.
     pub key: Option<Key>,
+}
+
+impl OpenRequest {
+    pub const fn role(&self) -> Role {
+        if let Identity::Claim(claim) = self.identity { claim.role } else { Role::Plain }
+    }
 }
 
 /// Leave to do I/O on a unit.

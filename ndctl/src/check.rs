@@ -5,8 +5,8 @@ use anyhow::{Result, bail};
 use nd_base::{Sectors, UnitName, human_size};
 use nd_control::UnitReport;
 use partition_table::{
-    CloneUnit, Findings, History, Script, Standing, Table, TableFile, Template, ThisMachine, Unit,
-    resolve,
+    ClientName, CloneUnit, Device, Findings, History, Mac, Machine, Mount, Script, Standing, Table,
+    TableFile, Template, ThisMachine, Unit, resolve,
 };
 use serde::Serialize;
 use std::{path::Path, process::ExitCode};
@@ -28,6 +28,29 @@ struct CloneLineReport {
     mode: String,
     /// Of swap. A clone has that of its base.
     size: Option<Sectors>,
+}
+
+struct WithCeph;
+
+impl Machine for WithCeph {
+    fn device(&mut self, path: &Path) -> Result<Device, String> {
+        partition_table::ceph_image(path).map_or_else(
+            || ThisMachine.device(path),
+            |name| store::ceph::probe(name).map(Device::of_ceph),
+        )
+    }
+
+    fn addresses(&mut self, host: &str) -> Vec<std::net::IpAddr> {
+        ThisMachine.addresses(host)
+    }
+
+    fn ethers(&mut self) -> Vec<(Mac, ClientName)> {
+        ThisMachine.ethers()
+    }
+
+    fn mounts(&mut self) -> Vec<Mount> {
+        ThisMachine.mounts()
+    }
 }
 
 fn report_clone(clone: &CloneUnit) -> CloneLineReport {
@@ -59,7 +82,7 @@ pub fn run(path: &Path, json: bool) -> Result<ExitCode> {
     let (mut table, mut findings) = (Table::default(), Findings::default());
     let script = Script::parse(&file.text, &file.name, &file.folder, &mut findings);
     table.apply(script, Standing::New, &mut findings);
-    let resolved = resolve(&table, &History::default(), &mut ThisMachine, &mut findings);
+    let resolved = resolve(&table, &History::default(), &mut WithCeph, &mut findings);
     output::complain("warning: ", &findings.warnings());
     if findings.has_errors() {
         output::complain("", &findings.errors());

@@ -67,7 +67,7 @@ fn public_unit(text: &str) -> Result<UnitName, String> {
     unit.filter(|unit| unit.is_public()).ok_or("write a public unit, ndp0 to ndp63".into())
 }
 
-fn private_unit(text: &str) -> Result<UnitName, String> {
+pub fn private_unit(text: &str) -> Result<UnitName, String> {
     let unit = text.parse().ok().and_then(UnitName::private).or_else(|| text.parse().ok());
     unit.filter(|unit| !unit.is_public()).ok_or("write a client's unit, 0 to 63".into())
 }

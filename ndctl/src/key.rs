@@ -15,6 +15,9 @@ pub struct KeyFlags {
     /// Write the key to this new file, which only its owner can read, and not to standard output
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// Take the key in this file, which another server has made, and print nothing
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["output", "remove"])]
+    from: Option<PathBuf>,
     /// Make a new one though it has one, which cuts off whatever uses the old
     #[arg(long)]
     replace: bool,
@@ -23,12 +26,21 @@ pub struct KeyFlags {
     remove: bool,
 }
 
-pub fn run(control: &Path, KeyFlags { client, output, replace, remove }: &KeyFlags) -> Result<()> {
+pub fn run(
+    control: &Path,
+    KeyFlags { client, output, from, replace, remove }: &KeyFlags,
+) -> Result<()> {
     let change = match (remove, replace) {
         (true, _) => KeyChange::Remove,
         (_, true) => KeyChange::Replace,
         _ => KeyChange::Make,
     };
+    let read = |path: &PathBuf| {
+        File::open(path)
+            .and_then(|file| std::io::read_to_string(std::io::Read::take(file, 1024)))
+            .with_context(|| format!("cannot read {path:?}"))
+    };
+    let given = from.as_ref().map(read).transpose()?;
     // First, since a key is shown only once.
     let create = |path: &PathBuf| {
         File::options()
@@ -39,7 +51,7 @@ pub fn run(control: &Path, KeyFlags { client, output, replace, remove }: &KeyFla
             .with_context(|| format!("cannot make {path:?}"))
     };
     let file = output.as_ref().map(create).transpose()?;
-    let reply = nd_control::ask(control, &Request::Key { client: client.clone(), change });
+    let reply = nd_control::ask(control, &Request::Key { client: client.clone(), change, given });
     if !matches!(reply, Ok(Reply::Said(_))) {
         output.iter().try_for_each(fs::remove_file)?;
     }

@@ -10,6 +10,8 @@ mod init;
 mod key;
 mod namesake;
 mod output;
+mod pools;
+mod spans;
 mod status;
 mod top;
 
@@ -104,6 +106,12 @@ enum Action {
     Top(top::TopFlags),
     /// Give a client a key, which it must then prove, and print it
     Key(key::KeyFlags),
+    /// Show and mend mirrored units
+    #[command(subcommand)]
+    Pool(pools::Action),
+    /// Make and show units that span several servers, on the server that is to hold their map
+    #[command(subcommand)]
+    Span(spans::Action),
     /// Write a first table for a disk or folder; needs no server
     Init(init::InitFlags),
     /// Check privileges, ports, MTU, memlock, RDMA and kernel modules, and say what to do about each
@@ -134,7 +142,7 @@ struct UserWords {
     client: String,
     /// 0 to 63
     unit: String,
-    /// A file or block device
+    /// A file, a block device, or rbd:POOL/IMAGE
     device: String,
     /// Sectors, or bytes with K, M, G or T; auto takes free space, and -1 follows the last unit given
     offset: String,
@@ -142,7 +150,7 @@ struct UserWords {
     size: String,
     /// The N of the server's name ndlN, or -1 for none
     local: String,
-    /// sync, or a number of packets in a window of Sun's protocol
+    /// sync; mirror=ADDR,ADDR..., the servers that have its legs; group, for spanned units; or a number of packets in a window of Sun's protocol
     #[arg(value_name = "OPTION")]
     options: Vec<String>,
 }
@@ -174,6 +182,8 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         Action::Image(action) => return image::run(action),
         Action::Top(flags) => return top::run(&socket, flags).map(succeeded),
         Action::Key(flags) => return key::run(&socket, flags).map(succeeded),
+        Action::Pool(action) => return pools::run(&socket, action),
+        Action::Span(action) => return spans::run(&socket, action).map(succeeded),
         Action::Init(flags) => return init::run(flags).map(succeeded),
         Action::Doctor => return doctor::run(&socket),
         Action::Completions { shell, name } => {
@@ -238,6 +248,9 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         }
         (Reply::Said(text), _) => {
             text.lines().try_for_each(|line| output::print(&(printable(line) + "\n")))?
+        }
+        (Reply::Pools(_) | Reply::Spans(_), _) => {
+            bail!("the server gave the wrong answer: use the ndctl of its release")
         }
         (Reply::Table(text), _) => output::print(&text)?,
         (Reply::Status(status), Action::Version { .. }) => {

@@ -18,6 +18,15 @@ pub fn print_json(value: &impl Serialize) -> Result<()> {
     print(&(serde_json::to_string_pretty(value)? + "\n"))
 }
 
+/// For a reply that has only words.
+pub fn tell(reply: nd_control::Reply) -> Result<()> {
+    match reply {
+        nd_control::Reply::Said(text) => print(&(printable(&text) + "\n")),
+        nd_control::Reply::Refused { errors, .. } => anyhow::bail!(errors.join("; ")),
+        _ => anyhow::bail!("the server gave the wrong answer: use the ndctl of its release"),
+    }
+}
+
 pub fn complain(kind: &str, messages: &[String]) {
     for message in messages {
         // There is nowhere left to report that this failed.

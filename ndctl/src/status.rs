@@ -13,7 +13,7 @@ pub fn describe(status: &Status) -> String {
         "{}, version {}: {}, {} open\nProcess {}, {}, {}\nTable {}\n",
         if status.serving { "Serving" } else { "Off (clients wait until `ndctl son`)" },
         status.version,
-        count(status.units.len() + status.clones.len(), "unit"),
+        count(status.units.len() + status.clones.len() + status.spans.len(), "unit"),
         activity.open_units.len(),
         status.pid,
         count(activity.threads, "thread"),
@@ -26,8 +26,19 @@ pub fn describe(status: &Status) -> String {
     if !status.keyed.is_empty() {
         text += &format!("With keys: {}\n", printable(&status.keyed.join(", ")));
     }
-    for section in [transports, machines, units, generations, clones, open_units, paths, outages]
-        .map(|part| part(status))
+    for section in [
+        transports,
+        machines,
+        units,
+        |status: &Status| crate::pools::describe(&status.pools),
+        |status: &Status| crate::spans::describe(&status.spans),
+        generations,
+        clones,
+        open_units,
+        paths,
+        outages,
+    ]
+    .map(|part| part(status))
     {
         if !section.is_empty() {
             text = text + "\n" + &section;

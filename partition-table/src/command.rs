@@ -1,12 +1,13 @@
 //! The grammar of one line.
 
 use crate::{
-    ClientName, CloneLine, Mac,
+    ClientName, CloneLine, Mac, pooling,
     words::{plain, quote},
 };
 use nd_base::{SECTOR, Sectors, UnitName, parse_size};
 use std::{
     fmt,
+    net::SocketAddr,
     path::{Component, Path, PathBuf},
 };
 
@@ -50,6 +51,10 @@ pub struct User {
     pub max_packets: Option<u8>,
     /// Every write is durable before it is acknowledged.
     pub sync: bool,
+    /// Every server that has a leg of it, or none.
+    pub mirror: Vec<SocketAddr>,
+    /// It is a resource group, for the spanned units whose map its client holds.
+    pub is_group: bool,
 }
 
 impl User {
@@ -186,19 +191,21 @@ fn parse_user(
     });
     let local = (plain(local) != "-1").then(|| parse_number(local, "local unit", MAX_LOCAL));
     let local = fields.take(local.transpose().map_err(|error| error + ", or -1 for none"));
-    let (mut max_packets, mut sync) = (None, false);
+    let (mut max_packets, mut sync, mut mirror, mut is_group) = (None, false, Vec::new(), false);
     for option in options {
         match plain(option).to_ascii_lowercase().as_str() {
             "sync" => sync = true,
+ "group" => is_group = true,
+ word if word.starts_with("mirror=") && mirror.is_empty() => mirror = fields.take(pooling::parse_legs(&word["mirror=".len()..])).unwrap_or_default(),
             word if word.parse::<i64>().is_ok() && max_packets.is_none() => {
                 max_packets = fields.take(parse_max_packets(word));
             }
             _ => fields.0.push(format!(
-                "{option:?} is not an option: write sync or one MAXPACKS number, or start a comment with #"
+                "{option:?} is not an option: write sync, group, one mirror=ADDR,ADDR or one MAXPACKS number, or start a comment with #"
             )),
         }
     }
-    Some(User {
+    let user = User {
         client: client?,
         unit: unit?,
         device: device.clone(),
@@ -208,7 +215,10 @@ fn parse_user(
         local: local?,
         max_packets,
         sync,
-    })
+        mirror,
+        is_group,
+    };
+    fields.take(pooling::check(&user).map(|()| user))
 }
 
 fn parse_number(word: &str, what: &str, most: u32) -> Result<u32, String> {
@@ -254,9 +264,7 @@ pub(crate) fn parse_unit(word: &str, public: bool) -> Result<UnitName, String> {
 
 fn parse_device(word: &str, folder: &Path) -> Result<PathBuf, String> {
     if word.starts_with("rbd:") {
-        return Err(format!(
-            "{word:?} names a Ceph image, which this release cannot serve: name a file or block device"
-        ));
+        return pooling::parse_image(word);
     }
     // A stored path must not lead through a working folder, which may be gone by the next start.
     let (mut path, mut parts) = (folder.to_owned(), Path::new(word).components().peekable());
@@ -314,12 +322,13 @@ impl fmt::Display for Command {
                 };
                 write!(
                     f,
-                    "user {client} {} {} {offset} {size} {}{}{}",
+                    "user {client} {} {} {offset} {size} {}{}{}{}",
                     user.unit.number(),
                     quote(&user.path.to_string_lossy()),
                     user.local.map_or(-1, i64::from),
                     option(&user.max_packets),
-                    if user.sync { " sync" } else { "" }
+                    if user.sync { " sync" } else { "" },
+                    pooling::options(user)
                 )
             }
             Self::Clone(line) => line.fmt(f),

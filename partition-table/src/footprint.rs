@@ -62,7 +62,7 @@ impl Tracer {
         let mut footprint = match device.disk {
             Disk::File { filesystem, .. } => self.under_filesystem(filesystem),
             Disk::Block { number } => self.under_disk(number),
-            Disk::Missing(_) => Footprint::default(),
+            Disk::Ceph { .. } | Disk::Missing(_) => Footprint::default(),
         };
         // A file that is shorter than a sector has bytes too.
         let start = device.start.0.saturating_add(offset.0);

@@ -26,6 +26,9 @@ struct Placement {
     device: PathBuf,
     offset: Sectors,
     size: Sectors,
+    /// A leg that moves is a new one, which heals.
+    #[serde(default)]
+    is_leg: bool,
     /// Device numbers do not outlast a boot, so this is not stored.
     #[serde(skip)]
     seen: Option<Device>,
@@ -47,7 +50,15 @@ impl Placement {
             names.extend(all.filter(|name| Some(name) != unit.user.client.as_ref()));
         }
         let (device, seen) = (unit.user.path.clone(), unit.device.clone());
-        Some(Self { client: names, unit: unit.user.unit, device, offset, size, seen })
+        Some(Self {
+            client: names,
+            unit: unit.user.unit,
+            device,
+            offset,
+            size,
+            seen,
+            is_leg: !unit.user.mirror.is_empty(),
+        })
     }
 
     /// Which unit it is among `clients`, who may be named otherwise than they were.
@@ -184,7 +195,11 @@ impl History {
                     }),
                 }
             };
-            let earlier = placements.get(&key(unit)).into_iter().flatten();
+            let earlier = placements
+                .get(&key(unit))
+                .into_iter()
+                .flatten()
+                .filter(|old| !old.is_leg || unit.user.mirror.is_empty());
             let Some(change) = earlier.copied().find_map(&mut change) else { continue };
             let problem = format!(
                 "{change}: put it back, or raise the version with it (`version {}`), which makes running clients reboot",

@@ -17,6 +17,9 @@ pub enum Disk {
     Block {
         number: u64,
     },
+    Ceph {
+        id: u64,
+    },
     /// It is missing, so only its name tells it from others.
     Missing(PathBuf),
 }
@@ -27,6 +30,12 @@ pub struct Device {
     pub disk: Disk,
     pub start: Sectors,
     pub size: Sectors,
+}
+
+impl Device {
+    pub const fn of_ceph((id, bytes): (u64, u64)) -> Self {
+        Self { disk: Disk::Ceph { id }, start: Sectors(0), size: Sectors::within(bytes) }
+    }
 }
 
 /// A device that the machine itself is using.

@@ -1,8 +1,9 @@
 //! The name in an open, and the claim that nd-client sends after it.
 //!
-//! `UNIT@1,BOOT,SCOPE,ATTEMPT,RESUME[,VERSION,ERA][,LINEAGE]`: the 1 is this form's version, and the numbers are hexadecimal.
+//! `UNIT@1,BOOT,SCOPE,ATTEMPT,RESUME[,VERSION,ERA][,LINEAGE][+ROLE,ID]`: the 1 is this form's version, and the numbers
+//! are hexadecimal.
 
-use nd_base::{Claim, Errno, Holder, Refusal, Stamp, UnitName};
+use nd_base::{Claim, Errno, Holder, Refusal, Role, Stamp, UnitName};
 use std::fmt;
 
 const FORM: u64 = 1;
@@ -45,11 +46,14 @@ impl DevicePath {
     }
 }
 
+fn numbers_in(text: &str) -> Option<Vec<u64>> {
+    text.split(',').map(|number| u64::from_str_radix(number, 16).ok()).collect()
+}
+
 fn parse_claim(text: &str) -> Option<Claim> {
-    let numbers: Vec<u64> = text
-        .split(',')
-        .map(|number| u64::from_str_radix(number, 16).ok())
-        .collect::<Option<_>>()?;
+    let (text, role) = text.split_once('+').unwrap_or((text, "0,0"));
+    let (numbers, role) =
+        (numbers_in(text)?, Role::from_numbers(numbers_in(role)?.try_into().ok()?)?);
     let [FORM, boot, scope, attempt, resume @ (0 | 1), ref stamp @ ..] = numbers[..] else {
         return None;
     };
@@ -62,20 +66,31 @@ fn parse_claim(text: &str) -> Option<Claim> {
         }
         _ => return None,
     };
-    Some(Claim { holder: Holder { boot, scope }, attempt, lineage, resume: resume == 1, stamp })
+    Some(Claim {
+        holder: Holder { boot, scope },
+        attempt,
+        lineage,
+        resume: resume == 1,
+        stamp,
+        role,
+    })
 }
 
 impl fmt::Display for DevicePath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.unit)?;
-        let Some(Claim { holder: Holder { boot, scope }, attempt, lineage, resume, stamp }) =
+        let Some(Claim { holder: Holder { boot, scope }, attempt, lineage, resume, stamp, role }) =
             self.claim
         else {
             return Ok(());
         };
         write!(f, "@{FORM:x},{boot:x},{scope:x},{attempt:x},{}", u8::from(resume))?;
         stamp.map_or(Ok(()), |Stamp { version, era }| write!(f, ",{version:x},{era:x}"))?;
-        if lineage == 0 { Ok(()) } else { write!(f, ",{lineage:x}") }
+        if lineage != 0 {
+            write!(f, ",{lineage:x}")?;
+        }
+        let [kind, id] = role.to_numbers();
+        if role == Role::Plain { Ok(()) } else { write!(f, "+{kind:x},{id:x}") }
     }
 }
 
@@ -91,10 +106,12 @@ mod tests {
             lineage: 0,
             resume: false,
             stamp: None,
+            role: Role::Plain,
         };
         let later = Claim { resume: true, stamp: Some(Stamp { version: 17, era: 2 }), ..first };
         for (text, claim) in [
             ("nd0", None),
+            ("nd0@1,ffffffffffffffff,a,3,0+2,b", Some(Claim { role: Role::Part(11), ..first })),
             ("nd0@1,ffffffffffffffff,a,3,0", Some(first)),
             ("nd0@1,ffffffffffffffff,a,3,1,11,2", Some(later)),
             ("nd0@1,ffffffffffffffff,a,3,0,5", Some(Claim { lineage: 5, ..first })),

@@ -255,7 +255,7 @@ impl Link for ClientLink {
             return;
         }
         let mut name = [0; MAX_NAME];
-        // The longest is under 128 bytes, and the zeros after it end the name.
+        // The longest is under 160 bytes, and the zeros after it end the name.
         let _ = write!(&mut name[..], "{}", DevicePath { unit: self.unit, claim: Some(*claim) });
         self.state = State::Opening { plain: false, resume: claim.resume };
         self.fault = Self::send_control(
@@ -321,6 +321,10 @@ impl Link for ClientLink {
             report(LinkEvent::Down { reason: &fault });
         }
         self.client.transmit();
+    }
+
+    fn has_room(&self, _: usize) -> bool {
+        self.client.has_room()
     }
 
     fn transmit(&mut self, _now: Instant) {

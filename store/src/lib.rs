@@ -1,6 +1,7 @@
 //! What a unit's bytes are kept on. A [`Store`] is a backing, or a layer over another store.
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
+pub mod ceph;
 mod clone;
 mod file;
 mod slice;
@@ -10,6 +11,7 @@ pub use file::FileStore;
 pub use slice::Slice;
 
 use nd_base::{Errno, Request};
+use nd_sys::Buffer;
 use std::{fmt::Debug, io, os::fd::BorrowedFd, sync::Arc};
 
 pub trait Store: Debug + Send + Sync {
@@ -25,6 +27,21 @@ pub trait Store: Debug + Send + Sync {
         None
     }
 
+    /// Whether `begin` can do it, with no thread to wait for it.
+    fn is_asynchronous(&self, _request: &Request) -> bool {
+        false
+    }
+
+    /// As `perform`, without blocking. A read's or write's data is at the start of `buffer`.
+    fn begin(&self, _request: &Request, buffer: Option<Buffer>, done: Completion) {
+        done(buffer, Err(Errno::EOPNOTSUPP));
+    }
+
+    /// Whether it takes the requests that are [commands](Request::is_command).
+    fn takes_commands(&self) -> bool {
+        false
+    }
+
     /// The run that starts at byte `offset`. It has 1 to `most` bytes, all of which must be in the store. It may block.
     fn run_at(&self, _offset: u64, most: u64) -> Run {
         Run { length: most, is_hole: false }
@@ -37,6 +54,9 @@ pub trait Store: Debug + Send + Sync {
     /// shared one could use up each other's errors.
     fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>>;
 }
+
+/// It is called on any thread, and must not block.
+pub type Completion = Box<dyn FnOnce(Option<Buffer>, Result<(), Errno>) + Send>;
 
 /// A place in an open file.
 #[derive(Clone, Copy, Debug)]

@@ -21,6 +21,15 @@ pub fn broadcast_routes(only: &[String], port: u16) -> Vec<Route> {
     routes
 }
 
+/// Those that others can name with no interface: all but IPv6's link-local ones.
+pub fn own_addresses() -> Vec<IpAddr> {
+    let networks = pnet_datalink::interfaces().into_iter().flat_map(|interface| interface.ips);
+    networks
+        .map(|network| network.ip())
+        .filter(|address| !matches!(address, IpAddr::V6(v6) if v6.is_unicast_link_local()))
+        .collect()
+}
+
 /// Whether `address` is reached with no router between. None forwards from network 0, where a Sun starts.
 pub fn is_directly_attached(address: IpAddr) -> bool {
     matches!(address, IpAddr::V4(v4) if v4.octets()[0] == 0)

@@ -268,7 +268,7 @@ fn a_missing_privilege_says_what_to_do() {
         .arg("soff")
         .run()
         .failure();
-    assert!(errors.contains("run ndctl as root, or as the server's user"), "{errors}");
+    assert!(errors.contains("run ndctl as root, or in the server's --control-group"), "{errors}");
 
     let host = Network::new().host(1);
     folder.disk("disk.img", 8 << 20);

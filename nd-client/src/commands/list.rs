@@ -1,10 +1,10 @@
 //! `nd-client list`: the units that this machine may open.
 
 use crate::classic;
-use crate::nd_link::NdLink;
 use crate::target::{Choice, Server, Target};
 use anyhow::{Result, ensure};
 use nd_base::{Access, Link, LinkEvent, Transport, UnitName, human_size};
+use nd_link::NdLink;
 use nd_proto::extended::message::ListedUnit;
 use nd_sys::wait_readable;
 use std::io::{self, Write};
@@ -72,9 +72,7 @@ fn ask(server: &Server) -> Option<Vec<ListedUnit>> {
         .into_iter()
         .filter(|transport| server.target.transport.uses(*transport));
     let mut links: Vec<NdLink> = transports
-        .filter_map(|transport| {
-            NdLink::new(server, transport, UnitName::ROOT, Access::ReadOnly, 0).ok()
-        })
+        .filter_map(|transport| server.link(transport, UnitName::ROOT, Access::ReadOnly, 0).ok())
         .collect();
     let give_up_at = Instant::now() + ONE_TRY;
     links.iter_mut().for_each(|link| link.connect(Instant::now()));

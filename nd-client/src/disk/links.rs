@@ -2,7 +2,6 @@
 
 use super::DiskOptions;
 use crate::classic::ClassicLink;
-use crate::nd_link::NdLink;
 use crate::rdma_link::{Paths, RdmaLink};
 use crate::target::{Choice, Server};
 use crate::unit_spec::UnitSpec;
@@ -62,6 +61,6 @@ impl Links {
             return Ok(Box::new(link));
         }
         let window = if self.made.is_empty() { options.window } else { options.spare_window };
-        Ok(Box::new(NdLink::new(server, transport, spec.unit, options.access, window)?))
+        Ok(Box::new(server.link(transport, spec.unit, options.access, window)?))
     }
 }

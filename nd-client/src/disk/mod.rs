@@ -6,6 +6,7 @@ mod journal;
 mod ledger;
 mod links;
 mod outage;
+mod pooled;
 mod queue;
 mod spin;
 
@@ -27,6 +28,7 @@ use nd_base::{
     Access, BlockDevice, Geometry, Progress, Refusal, Request, ServerState, Stamp, Transport,
 };
 use nd_sys::{Buffer, Region, random_u64, wait_readable};
+use pool::Description;
 use serde::{Deserialize, Serialize};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::{Arc, atomic::AtomicUsize};
@@ -107,6 +109,8 @@ pub struct Bearings {
     lineage: u64,
     #[serde(default)]
     is_keyed: bool,
+    #[serde(default)]
+    pool: Option<Description>,
     geometry: Geometry,
 }
 
@@ -122,8 +126,9 @@ impl Bearings {
 
     /// Whether they are those of a writer on `server`.
     pub(crate) fn write_on(&self, server: &Server) -> bool {
-        self.access.writes()
-            && self.addresses.iter().any(|address| server.addresses.contains(address))
+        let mut addresses =
+            self.addresses.iter().copied().chain(self.pool.iter().flat_map(Description::servers));
+        self.access.writes() && addresses.any(|address| server.addresses.contains(&address))
     }
 }
 
@@ -152,10 +157,16 @@ impl Disk {
         options: DiskOptions,
         journal: Option<&File>,
     ) -> Result<Self> {
-        let mut disk = Self::unopened(server, spec, options, journal)?;
+        let mut disk = Self::unopened(server, spec, options, journal, None)?;
         loop {
             disk.engine.poll(Instant::now(), &mut |_| {});
-            if let Some(fault) = disk.fault() {
+            if disk.fault() == Some(Fault::Refused(Refusal::Pooled)) && disk.bearings.pool.is_none()
+            {
+                drop(disk);
+                let pool = pooled::describe(server, spec, options)
+                    .with_context(|| format!("cannot open {spec} on {server}"))?;
+                disk = Self::unopened(server, spec, options, journal, Some(pool))?;
+            } else if let Some(fault) = disk.fault() {
                 return Err(anyhow!(fault).context(format!("cannot open {spec} on {server}")));
             } else if let Some(geometry) = disk.engine.geometry() {
                 (disk.bearings.geometry, disk.bearings.stamp) = (geometry, disk.engine.stamp());
@@ -192,6 +203,7 @@ impl Disk {
             spec,
             DiskOptions { access: was.access, ..DiskOptions::default() },
             Some(journal),
+            was.pool,
         )?;
         disk.engine.resume(was.geometry, was.stamp, was.lineage);
         Ok(Self { bearings: was.clone(), ..disk })
@@ -202,6 +214,7 @@ impl Disk {
         spec: &UnitSpec,
         mut options: DiskOptions,
         journal: Option<&File>,
+        pool: Option<Description>,
     ) -> Result<Self> {
         let unit = spec.unit;
         if unit.is_public() {
@@ -209,14 +222,24 @@ impl Disk {
         }
         // A device is opened with no claim, so its server alone keeps a second writer out.
         let is_unit = spec.device.is_none();
-        let names = if is_unit && options.access.writes() { server.names() } else { Vec::new() };
+        let names = match pool {
+            _ if !is_unit || !options.access.writes() => Vec::new(),
+            Some(pool) => vec![format!("pool-{:016x}", pool.identity)],
+            None => server.names(),
+        };
         let locks = names.iter().map(|name| WriterLock::take(name, unit)).collect::<Result<_>>()?;
-        let Links { made: links, missing, paths } = Links::new(server, spec, options)?;
+        let Links { made: links, missing, paths } = match &pool {
+            Some(pool) => Links {
+                made: vec![(pooled::link(server, spec, options, pool)?, true)],
+                ..Links::default()
+            },
+            None => Links::new(server, spec, options)?,
+        };
 
         let setup = Setup {
             unit,
             server: server.address(),
-            state: server.state.filter(|_| is_unit),
+            state: server.state.filter(|_| is_unit && pool.is_none()),
             holder: this_holder()?,
             uptime: uptime()?,
             timeout: server.target.timeout,
@@ -239,6 +262,7 @@ impl Disk {
             stamp: None,
             lineage: setup.seed,
             is_keyed: server.target.secret.is_some(),
+            pool,
             geometry: Geometry::default(),
         };
         Ok(Self {

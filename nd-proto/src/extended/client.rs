@@ -142,6 +142,11 @@ impl Client {
         taken
     }
 
+    /// Whether a request with so many bytes of data would be taken.
+    pub fn has_room(&self, data: usize) -> bool {
+        self.is_connected() && super::message::HEADER_SIZE + data <= self.stream.room()
+    }
+
     /// Takes in a packet. Follow a batch of them with `deliver`.
     pub fn receive(&mut self, now: Instant, packet: &[u8], report: &mut dyn FnMut(LinkEvent<'_>)) {
         let Ok(parsed) = Packet::parse(packet) else { return };

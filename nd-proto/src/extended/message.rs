@@ -4,8 +4,8 @@ use super::packet::{read_state, write_state};
 use crate::WireError;
 use crate::fields::{Reader, Writer};
 use nd_base::{
-    Access, Claim, Errno, Geometry, Holder, Op, Refusal, Request, RequestId, ServerState, Stamp,
-    UnitName,
+    Access, Claim, Errno, Geometry, Holder, Op, Refusal, Request, RequestId, Role, ServerState,
+    Stamp, UnitName,
 };
 
 pub(super) const HEADER_SIZE: usize = 24;
@@ -194,6 +194,7 @@ impl Control {
                     .u64(claim.holder.scope)
                     .u64(claim.attempt)
                     .u64(claim.lineage);
+                claim.role.to_numbers().into_iter().for_each(|number| _ = fields.u64(number));
                 OPEN
             }
             Self::List => LIST,
@@ -231,7 +232,9 @@ fn read_claim(fields: &mut Reader<'_>) -> Result<Claim, WireError> {
     let holder = Holder { boot: fields.u64()?, scope: fields.u64()? };
     let attempt = fields.u64()?;
     let lineage = fields.u64().unwrap_or(0);
-    Ok(Claim { holder, attempt, lineage, resume, stamp: stamped.then_some(stamp) })
+    let role = Role::from_numbers([(); 2].map(|()| fields.u64().unwrap_or(0)))
+        .ok_or(WireError::Field("role"))?;
+    Ok(Claim { holder, attempt, lineage, resume, stamp: stamped.then_some(stamp), role })
 }
 
 fn read_geometry(fields: &mut Reader<'_>) -> Result<Geometry, WireError> {
@@ -266,6 +269,7 @@ mod tests {
             lineage: 9,
             resume: true,
             stamp,
+            role: Role::Part(7),
         };
         let geometry = Geometry {
             size: 1,

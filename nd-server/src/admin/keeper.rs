@@ -4,6 +4,7 @@ use super::effective::{self, Change, Effective};
 use super::opening::wanted_locals;
 use super::state::{StateDir, Stored};
 use super::{images, keys::Keys, locks::Locks};
+use crate::pools::Pools;
 use anyhow::{Result, bail};
 use nd_server::{images::Library, layout::Layout, local::LocalUnits, progress::Progress};
 use partition_table::{Findings, Standing, TableFile, TableFileError, printable};
@@ -19,6 +20,7 @@ pub struct Keeper {
     pub progress: Arc<Progress>,
     pub has_search_path: bool,
     pub keys: Keys,
+    pub pools: Arc<Pools>,
 }
 
 /// Both are printable.
@@ -78,8 +80,14 @@ impl Keeper {
         self.locals.iter_mut().for_each(|locals| locals.follow(&wanted_locals(&table.resolved)));
         let mut layout = table.layout(self.has_search_path, self.locals.as_ref());
         (layout.library, layout.progress) = (Some(self.library.clone()), self.progress.clone());
+        let mut notes = self.pools.give_spanned_units(&mut layout);
         layout.keys = self.keys.by_address(&layout);
-        let notes = images::follow(table, &self.library, &mut layout);
+        notes.extend(self.pools.follow(
+            &table.resolved,
+            |unit| table.opened.volume_of(unit),
+            &mut layout,
+        ));
+        notes.extend(images::follow(table, &self.library, &mut layout));
         let notes: Vec<String> = notes.iter().map(|note| printable(note)).collect();
         notes.iter().for_each(|note| warn!("{note}"));
         (layout, notes)

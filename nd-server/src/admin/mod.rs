@@ -6,6 +6,7 @@ mod keeper;
 mod keys;
 mod locks;
 mod opening;
+mod pooling;
 mod reserving;
 #[cfg(test)]
 mod search_tests;
@@ -15,6 +16,7 @@ mod survey;
 
 pub use state::StateDir;
 
+use crate::pools::{Pools, is_own};
 use anyhow::{Result, bail};
 use effective::{Change, Effective};
 use keeper::{Keeper, Outcome, read_or_imply};
@@ -35,6 +37,7 @@ pub struct Admin {
     server: Server,
     table_file: PathBuf,
     library: Arc<Library>,
+    pools: Arc<Pools>,
     /// Held for the whole of a change.
     keeper: Mutex<Keeper>,
     /// Held only to read or swap, so that `status` answers while a change waits for a disk.
@@ -55,7 +58,9 @@ impl Admin {
         let before = folder.load()?;
         let locals = local_folder.map(LocalUnits::new);
         let library = Arc::new(Library::open(&options.state_dir)?);
+        let pools = Pools::new(&options.state_dir, options.udp)?;
         let mut keeper = Keeper {
+            pools: pools.clone(),
             folder,
             stored: before.clone(),
             locks: Locks::default(),
@@ -75,6 +80,7 @@ impl Admin {
             server,
             table_file: table_file.into(),
             library,
+            pools,
             layout: Arc::new(layout).into(),
             keeper: keeper.into(),
             current: Arc::new(first).into(),
@@ -89,12 +95,15 @@ impl Admin {
         hold(&self.layout).clone()
     }
 
-    fn change_key(&self, client: &str, change: KeyChange) -> Result<Reply> {
+    /// `given` is a key that another server has made.
+    fn change_key(&self, client: &str, change: KeyChange, given: Option<String>) -> Result<Reply> {
         let (mut keeper, layout) = (hold(&self.keeper), self.layout());
         let names = self.names_of(&layout, client).map_err(anyhow::Error::msg)?;
         let is_listed = |name: &String| {
             layout.client_named(name).is_some()
-                || name.parse().is_ok_and(|address| layout.client_at(address).is_some())
+                || name.parse().is_ok_and(|address| {
+                    layout.client_at(address).is_some() || is_own(address) || given.is_some()
+                })
         };
         let key = match (change, keeper.keys.has(&names)) {
             (KeyChange::Remove, true) => None,
@@ -105,12 +114,18 @@ impl Admin {
             _ if !names.iter().any(is_listed) => {
                 bail!("{client} is not in the table: give it a unit first")
             }
-            _ => Some(keys::new_key()?),
+            _ => Some(
+                given
+                    .as_ref()
+                    .map_or_else(keys::new_key, |text| text.parse().map_err(anyhow::Error::msg))?,
+            ),
         };
         keeper.keys.set(&names, key)?;
         self.lay_out_again(&mut keeper, &self.current());
         info!("{} now has {} key", names[0], if key.is_some() { "a new" } else { "no" });
-        Ok(key.map_or(Reply::Done { warnings: Vec::new() }, |key| Reply::Said(key.reveal())))
+        Ok(key
+            .filter(|_| given.is_none())
+            .map_or(Reply::Done { warnings: Vec::new() }, |key| Reply::Said(key.reveal())))
     }
 
     /// `file` is one that the caller has opened for the request.
@@ -127,9 +142,19 @@ impl Admin {
                 };
                 return Reply::Done { warnings: failure.map(warn).into_iter().collect() };
             }
-            Request::Key { client, change } => {
+            Request::Pool(request) => {
                 return self
-                    .change_key(&client, change)
+                    .answer_pool(request)
+                    .unwrap_or_else(|error| Reply::refused(printable(&error)));
+            }
+            Request::Span(request) => {
+                return self
+                    .answer_span(request)
+                    .unwrap_or_else(|error| Reply::refused(printable(&error)));
+            }
+            Request::Key { client, change, given } => {
+                return self
+                    .change_key(&client, change, given)
                     .unwrap_or_else(|error| Reply::refused(printable(&format!("{error:#}"))));
             }
             Request::Images(request) => {
@@ -267,6 +292,8 @@ impl Admin {
             clones: images::clone_reports(&self.layout(), &self.library),
             machines: self.layout().progress.report(nd_control::images::now()),
             keyed: keyed_clients(&self.layout()),
+            pools: self.pools.known_reports(),
+            spans: self.pools.spans.reports(),
             activity: self.activity(),
         }
     }

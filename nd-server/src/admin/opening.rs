@@ -6,13 +6,15 @@ use nd_server::layout::{self, Kept, Layout, Place};
 use nd_server::local::{LocalUnits, Wanted};
 use nd_server::search::Reserved;
 use partition_table::{
-    ClientName, Device, Findings, Machine, Recipient, Resolved, Standing, Subnet, ThisMachine, Unit,
+    ClientName, Device, Findings, Machine, Recipient, Resolved, Standing, Subnet, ThisMachine,
+    Unit, ceph_image,
 };
 use std::{
     collections::{BTreeMap, HashMap},
     io::{self, ErrorKind},
     sync::Arc,
 };
+use store::ceph::{CephStore, Volume};
 use store::{FileStore, Slice, Store};
 
 /// Public units have a read-only file of their own, so that no fault can write through one.
@@ -26,6 +28,7 @@ struct Key {
 #[derive(Debug, Default)]
 pub struct Opened {
     files: HashMap<Key, (Arc<FileStore>, FileId)>,
+    images: HashMap<Device, Arc<Volume>>,
     /// For each unit of the table.
     stores: Vec<Option<Arc<dyn Store>>>,
     pub written: Written,
@@ -60,6 +63,22 @@ impl Opened {
         let (None, Some(device), Some(extent)) = (&unit.offline, &unit.device, unit.extent) else {
             return Ok(None);
         };
+        if let Some(name) = ceph_image(&unit.user.path) {
+            let volume = match self.images.get(device).or(before.images.get(device)) {
+                Some(volume) => volume.clone(),
+                None => Volume::open(name).map_err(|problem| (Standing::Starting, problem))?,
+            };
+            if !unit.user.unit.is_public() && !volume.has_lock_feature() {
+                return Err((
+                    Standing::Starting,
+                    format!(
+                        "{name} cannot fence a server: run `rbd feature enable {name} exclusive-lock`"
+                    ),
+                ));
+            }
+            self.images.insert(device.clone(), volume.clone());
+            return Ok(Some(Arc::new(CephStore::new(volume, extent.offset, extent.size))));
+        }
         let key = Key { device: device.clone(), writable: !unit.user.unit.is_public() };
         let failed = |error| (Standing::Starting, explain(unit, &error));
         let (file, id) = match self.files.get(&key).or(before.files.get(&key)) {
@@ -80,6 +99,10 @@ impl Opened {
         }
         self.files.insert(key, (file, id));
         Ok(Some(Arc::new(slice)))
+    }
+
+    pub fn volume_of(&self, unit: &Unit) -> Option<Arc<Volume>> {
+        self.images.get(unit.device.as_ref()?).cloned()
     }
 
     /// `reserved` is empty, or starts with an entry for each unit, in order.
@@ -116,6 +139,7 @@ impl Opened {
                     .zip(locals)
                     .and_then(|(number, locals)| locals.device(number)),
                 kept: None,
+                pooled: None,
             };
             units.insert(unit.user.unit, laid);
         }

@@ -73,7 +73,10 @@ impl Machine for Survey {
         if let Some(device) = self.devices.get(path) {
             return Ok(device.clone());
         }
-        let device = ThisMachine.device(path)?;
+        let device = match partition_table::ceph_image(path) {
+            Some(name) => Device::of_ceph(store::ceph::probe(name)?),
+            None => ThisMachine.device(path)?,
+        };
         self.devices.insert(path.into(), device.clone());
         Ok(device)
     }

@@ -1,12 +1,12 @@
 //! The checks that an open must pass, in order.
 
 use super::rivalry::{Relation, relation, rivals_allowed};
-use super::{Core, Key, Lease, grant, record_name};
+use super::{Core, Key, Lease, grant, pooling, record_name};
 use crate::images::Loan;
 use crate::layout::Place;
 use crate::message::{Grant, Identity, OpenRequest, Target};
 use crate::progress::Sighting;
-use nd_base::{Access, Claim, Refusal, UnitName};
+use nd_base::{Access, Claim, Refusal, Role, UnitName};
 use nd_control::images::{self, Stage};
 use partition_table::Footprint;
 use std::sync::Arc;
@@ -22,6 +22,9 @@ impl Core {
         request: &OpenRequest,
     ) -> Result<Option<Grant>, Refusal> {
         let name = self.layout.name_of(request.peer);
+        if !matches!(request.role(), Role::Plain | Role::Pooled) {
+            return self.admit_annex(key, request);
+        }
         match (self.unit_meant(request), &request.target) {
             (Some(unit), _) => {
                 self.found.remove(&key);
@@ -55,6 +58,7 @@ impl Core {
         if unit_name.is_public() && request.access.writes() {
             return Err(Refusal::ReadOnly);
         }
+        pooling::check_role(request, unit)?;
         self.check_open_count(&name)?;
         // Only nd-client tries again after a refusal, so the others wait for a unit that is offline.
         let is_offline = layout.size_of(request.peer, unit_name, unit, None).is_none();
@@ -70,7 +74,12 @@ impl Core {
         {
             return Ok(None);
         }
-        let Some((unit, loan)) = self.borrow(key, request, unit_name, unit)? else {
+        let is_plain = request.role() == Role::Plain;
+        let Some((unit, loan)) = (if is_plain {
+            self.borrow(key, request, unit_name, unit)?
+        } else {
+            Some((unit.clone(), None))
+        }) else {
             return Ok(None);
         };
         let unit = &unit;
@@ -79,7 +88,11 @@ impl Core {
         }
 
         let grant = grant(&name, unit, request)?;
-        if let Some(session) = unstamped_session(request).filter(|_| client.is_some()) {
+        // A mere question about a pool has no lineage, and never resumes.
+        let is_question = claim_of(request).is_some_and(|claim| !is_plain && claim.lineage == 0);
+        if let Some(session) =
+            unstamped_session(request).filter(|_| client.is_some() && !is_question)
+        {
             let is_open = |known: &str| {
                 let mut its_own = self.leases.values().filter(|lease| lease.client == name);
                 its_own.any(|lease| unstamped_session(&lease.request).as_deref() == Some(known))
@@ -91,7 +104,11 @@ impl Core {
                 (record_name(&name, request), claim_of(request).map(|claim| claim.holder));
             self.records_changed |= self.records.note_writer(&record, holder, unit.place);
             self.reserved.remove(&record);
-            if unit_name == UnitName::ROOT && !claim_of(request).is_some_and(|claim| claim.resume) {
+            let is_machine = unit.pooled.as_ref().is_none_or(|pooled| !pooled.is_for_servers());
+            if unit_name == UnitName::ROOT
+                && is_machine
+                && !claim_of(request).is_some_and(|claim| claim.resume)
+            {
                 let machine =
                     Sighting { name: Some(&name), address: Some(request.peer), mac: None };
                 layout.progress.note(images::now(), machine, Stage::Root);
@@ -107,6 +124,7 @@ impl Core {
                     .clone()
                     .filter(|_| loan.as_ref().is_some_and(Loan::is_of_library)),
                 loan,
+                pooled: unit.pooled.clone(),
                 ..Lease::new(request.clone(), name, unit.place)
             },
         );
@@ -131,7 +149,11 @@ impl Core {
     }
 
     /// Fences the writers that `request` succeeds. False while it must wait for another to come back.
-    fn make_way(&mut self, client: &str, request: &OpenRequest) -> Result<bool, Refusal> {
+    pub(super) fn make_way(
+        &mut self,
+        client: &str,
+        request: &OpenRequest,
+    ) -> Result<bool, Refusal> {
         let record = record_name(client, request);
         let last = self.records.last_writers.get(&record).map(|last| last.holder);
         let claim = claim_of(request);
@@ -185,9 +207,12 @@ impl Core {
     pub(super) fn is_draining(&self, place: &Place, footprint: Option<&Footprint>) -> bool {
         self.leases.values().any(|lease| {
             let meets = || lease.footprint.as_ref().zip(footprint).is_some_and(|(a, b)| a.meets(b));
+            // A part's extents are anywhere in groups that a change of table may have given away.
+            let is_unplaced =
+                matches!(lease.request.role(), Role::Part(_)) && !lease.unsettled.is_empty();
             lease.is_draining
                 && lease.request.access.writes()
-                && (lease.place.overlaps(place) || meets())
+                && (lease.place.overlaps(place) || meets() || is_unplaced)
         })
     }
 }
@@ -206,6 +231,9 @@ fn unstamped_session(request: &OpenRequest) -> Option<String> {
         | Identity::Classic
         | Identity::Nbd(_)
         | Identity::Nvme(_) => None,
+        Identity::Claim(Claim { role: Role::Pooled, lineage, .. }) => {
+            Some(format!("{lineage:016x}/{}", request.target))
+        }
         Identity::Claim(Claim { holder, .. }) => {
             Some(format!("{:016x}{:016x}/{}", holder.boot, holder.scope, request.target))
         }

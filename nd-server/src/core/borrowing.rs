@@ -76,9 +76,14 @@ impl Core {
         if let Some(answer) = answered.and_then(|asking| asking.answer) {
             let Lent { store, loan } = answer?;
             let unit = match store {
-                Some((place, store)) => {
-                    Unit { place, store: Some(store), footprint: None, local: None, ..*unit }
-                }
+                Some((place, store)) => Unit {
+                    place,
+                    store: Some(store),
+                    footprint: None,
+                    local: None,
+                    pooled: None,
+                    ..*unit
+                },
                 None if unit.has_line() => unit.clone(),
                 None => return Err(Refusal::NoSuchUnit),
             };

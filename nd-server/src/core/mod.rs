@@ -7,6 +7,7 @@ mod admission;
 mod borrowing;
 mod devices;
 mod locals;
+mod pooling;
 mod records;
 mod rivalry;
 #[cfg(test)]
@@ -21,8 +22,9 @@ use crate::layout::{Client, DiskId, Layout, Place, Unit};
 use crate::local::LocalDevice;
 use crate::log::Throttle;
 use crate::message::{Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup, Unsettled};
+use crate::pooled::Pooled;
 use crate::search::Found;
-use nd_base::{Refusal, SECTOR, ServerState};
+use nd_base::{Refusal, Role, SECTOR, ServerState};
 use nd_proto::extended::message::ListedUnit;
 use partition_table::Footprint;
 use std::collections::{BTreeMap, HashMap, HashSet};
@@ -55,6 +57,7 @@ struct Lease {
     loan: Option<Loan>,
     /// The generation or overlay that it was lent.
     store: Option<Arc<dyn Store>>,
+    pooled: Option<Arc<dyn Pooled>>,
 }
 
 impl Lease {
@@ -70,6 +73,7 @@ impl Lease {
             unsettled: Vec::new(),
             loan: None,
             store: None,
+            pooled: None,
         }
     }
 
@@ -165,7 +169,7 @@ impl Core {
                 lease.loan.iter_mut().for_each(|loan| loan.was_closed_on_purpose = on_purpose);
                 if !on_purpose
                     && lease.request.access.writes()
-                    && matches!(lease.request.identity, Identity::Claim(_))
+                    && matches!(lease.request.identity, Identity::Claim(claim) if !matches!(claim.role, Role::Peer(_)))
                 {
                     self.reserved
                         .insert(record_name(&lease.client, &lease.request), now + RESERVATION);
@@ -220,6 +224,11 @@ impl Core {
     }
 
     fn renew(&mut self, key: Key) -> Result<(), Refusal> {
+        if let Some(lease) =
+            self.leases.get(&key).filter(|lease| lease.request.role() != Role::Plain)
+        {
+            return self.renew_pooled(lease);
+        }
         let Some(lease) = self.leases.get_mut(&key) else { return Ok(()) };
         let Target::Unit(name) = lease.request.target else { return Ok(()) };
         if lease.request.key != self.layout.key_of(lease.request.peer) {
@@ -248,7 +257,9 @@ impl Core {
             return Err(Refusal::NoSuchUnit);
         }
         let unit = lent.as_ref().unwrap_or(unit);
-        if unit.store.is_some() && !unit.place.keeps(&lease.place) {
+        if unit.store.is_some() && !unit.place.keeps(&lease.place)
+            || unit.pooled.is_some() != lease.pooled.is_some()
+        {
             return Err(Refusal::NoSuchUnit);
         }
         if client.is_some() {
@@ -348,7 +359,10 @@ fn record_name(client: &str, request: &OpenRequest) -> String {
 }
 
 fn grant(client: &Arc<str>, unit: &Unit, request: &OpenRequest) -> Result<Grant, Refusal> {
-    let mut store = unit.store.clone().ok_or(Refusal::Offline)?;
+    let mut store = match &unit.pooled {
+        Some(pooled) if request.role() != Role::Plain => pooled.clone().open(request)?,
+        _ => unit.store.clone().ok_or(Refusal::Offline)?,
+    };
     if request.access.writes() {
         store = store.for_writer().map_err(|error| {
             tracing::error!("cannot open {client}'s {} for writing: {error}", request.target);

@@ -1,7 +1,7 @@
 //! One writer to a unit: what becomes of a newcomer, given each writer that is there.
 
 use crate::message::{Identity, OpenRequest};
-use nd_base::Access;
+use nd_base::{Access, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Relation {
@@ -17,6 +17,9 @@ pub enum Relation {
 pub fn relation(newcomer: &OpenRequest, writer: &OpenRequest) -> Relation {
     let by_age = |is_newer: bool| if is_newer { Relation::Successor } else { Relation::Latecomer };
     match (newcomer.identity, writer.identity) {
+        // A server looks after a pool only while nobody else wants it.
+        (_, Identity::Claim(old)) if matches!(old.role, Role::Peer(_)) => Relation::Successor,
+        (Identity::Claim(new), _) if matches!(new.role, Role::Peer(_)) => Relation::Latecomer,
         (Identity::Claim(new), Identity::Claim(old)) if new.holder == old.holder => {
             by_age(new.attempt >= old.attempt)
         }

@@ -45,6 +45,7 @@ fn layout(version: u32, serving: bool, root: Option<(u64, u64)>) -> Layout {
 
 fn claim(holder: Holder, attempt: u64, resume: bool) -> Identity {
     Identity::Claim(Claim {
+        role: nd_base::Role::Plain,
         holder,
         attempt,
         lineage: 0,
@@ -216,7 +217,14 @@ fn after_a_restart_a_unit_is_kept_briefly_for_its_writer() {
 #[test]
 fn a_new_version_fences_every_kind_of_client_across_a_restart() {
     let unstamped = |resume: bool| {
-        Identity::Claim(Claim { holder: BOOT, attempt: 1, lineage: 0, resume, stamp: None })
+        Identity::Claim(Claim {
+            role: nd_base::Role::Plain,
+            holder: BOOT,
+            attempt: 1,
+            lineage: 0,
+            resume,
+            stamp: None,
+        })
     };
     for (first, again) in [
         (claim(BOOT, 1, false), claim(BOOT, 2, true)),

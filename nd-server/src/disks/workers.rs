@@ -105,8 +105,16 @@ impl Workers {
 }
 
 impl Disks for Workers {
-    fn start(&mut self, task: Task) {
+    fn start(&mut self, mut task: Task) {
         self.outstanding += 1;
+        if task.inquiry.is_none() && task.store.is_asynchronous(&task.request) {
+            let (store, request, buffer, shared) =
+                (task.store.clone(), task.request, task.buffer.take(), self.shared.clone());
+            let done = move |buffer, result| {
+                shared.finish(&mut shared.lock(), (Task { buffer, ..task }, result))
+            };
+            return store.begin(&request, buffer, Box::new(done));
+        }
         let mut queues = self.shared.lock();
         let all_have_work = queues.running.len() + queues.waiting.len() >= queues.threads;
         if all_have_work && queues.threads < MAX_THREADS && queues.may_run(&task) {

@@ -1,7 +1,7 @@
 //! One open of one unit, and the one place where a request is checked against it.
 
 use crate::message::{Grant, Identity, OpenRequest, Owner, Unsettled};
-use nd_base::{Errno, Geometry, Op, Refusal, Request};
+use nd_base::{Errno, Geometry, Op, Refusal, Request, Role};
 use nd_control::status::{Counters, OpenUnit};
 use nd_proto::extended::MAX_TRANSFER;
 
@@ -88,7 +88,11 @@ impl Handle {
                 ..Request::FLUSH
             }),
             _ if changes && !writes => Err(Errno::EROFS),
-            _ if request.end() > grant.store.size() => Err(Errno::EINVAL),
+            _ if request.end() > grant.store.size()
+                && !(request.is_command() && grant.store.takes_commands()) =>
+            {
+                Err(Errno::EINVAL)
+            }
             op if op.carries_data() && request.length as usize > room => Err(Errno::EINVAL),
             _ => Ok(Request {
                 fua: changes && (request.fua || grant.sync),
@@ -115,6 +119,7 @@ impl Handle {
     pub fn count(&mut self, request: &Request, result: Result<(), Errno>) {
         let counters = &mut self.counters;
         match request.op {
+            _ if request.is_command() && self.request.role() != Role::Plain => {}
             _ if result.is_err() => counters.errors += 1,
             Op::Read => {
                 counters.reads += 1;
@@ -133,6 +138,9 @@ impl Handle {
 
     pub fn status(&self) -> Option<OpenUnit> {
         let OpenRequest { access, transport, .. } = self.request;
+        if self.request.role() == Role::Desk {
+            return None;
+        }
         Some(OpenUnit {
             client: self.live_grant()?.client.to_string(),
             unit: self.live_grant()?.target.to_string(),

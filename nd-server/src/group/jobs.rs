@@ -184,7 +184,10 @@ impl Units {
                 Some(job) if task.request.op != Op::Flush => job.slot,
                 _ => task.key,
             };
-            if let Err(errno) = result {
+            if let Err(errno) = result
+                && !task.request.is_command()
+                && !matches!(errno, Errno::EREMOTE | Errno::ESTALE)
+            {
                 self.report_failure(now, slot, &task.request, errno);
             }
             // A disk's own ENOTCONN must not pass for a revocation, which clients retry.

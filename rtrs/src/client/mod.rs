@@ -232,6 +232,10 @@ impl Client {
         self.session.terms.map(|terms| terms.max_io_size.min(self.session.config.max_io_size))
     }
 
+    pub fn has_room(&self) -> bool {
+        !self.free.is_empty()
+    }
+
     /// Copies the request, for `transmit` to send. Fails with EAGAIN until an answer makes room, with ENOTCONN
     /// when there is no session, and with EMSGSIZE when the message or the data is too long.
     pub fn submit(

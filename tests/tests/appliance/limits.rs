@@ -35,6 +35,7 @@ fn hoard(socket: &UdpSocket, seed: u64) -> Option<Client> {
         match news {
             Some("connected") => {
                 let claim = Claim {
+                    role: nd_base::Role::Plain,
                     holder: Holder { boot: 1, scope: 1 },
                     attempt: 1,
                     lineage: seed,

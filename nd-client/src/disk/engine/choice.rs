@@ -97,6 +97,7 @@ impl Engine {
         let uptime = self.setup.uptime + now.saturating_duration_since(self.started);
         self.last_attempt = (uptime.as_nanos() as u64).max(self.last_attempt + 1);
         self.candidates[index].link.open(&Claim {
+            role: nd_base::Role::Plain,
             holder: self.setup.holder,
             attempt: self.last_attempt,
             lineage: self.lineage,

@@ -126,7 +126,11 @@ impl Greeter {
                     let request = OpenRequest {
                         peer: wire.peer.ip(),
                         target: Target::Unit(unit),
-                        access: if unit.is_public() { Access::ReadOnly } else { Access::ReadWrite },
+                        access: if units.layout().is_read_only_alone(wire.peer.ip(), unit) {
+                            Access::ReadOnly
+                        } else {
+                            Access::ReadWrite
+                        },
                         identity: Identity::Nbd(program.number),
                         transport: Transport::Nbd,
                         connected_at: *born_at,
@@ -152,14 +156,14 @@ impl Greeter {
 }
 
 impl Client {
-    fn on_listed(&mut self, units: &[ListedUnit]) {
+    fn on_listed(&mut self, units: &[ListedUnit], is_read_only: impl Fn(UnitName) -> bool) {
         match self.asked.take() {
             Some(Step::Describe(name)) => {
                 let found =
                     units.iter().find(|listed| listed.unit == name).map(|listed| Geometry {
                         size: listed.size,
                         block_size: SECTOR as u32,
-                        read_only: name.is_public(),
+                        read_only: is_read_only(name),
                         max_transfer: u32::MAX,
                         max_discard: u32::MAX,
                         max_zero: u32::MAX,
@@ -235,10 +239,11 @@ impl Door for NbdDoor {
                 }
             }
             Event::Listed { token, units: listed } => {
-                self.streams
-                    .attend_to(Key(token))
-                    .into_iter()
-                    .for_each(|one| one.state.on_listed(&listed));
+                self.streams.attend_to(Key(token)).into_iter().for_each(|one| {
+                    one.state.on_listed(&listed, |name| {
+                        units.layout().is_read_only_alone(one.wire.peer.ip(), name)
+                    })
+                });
             }
             Event::Done { token, tag, buffer, result, .. } => match self
                 .streams

@@ -1,20 +1,33 @@
 //! Extended nd on a socket, as a [`Link`].
+#![forbid(unsafe_code)]
 
-use crate::target::Server;
-use anyhow::{Result, ensure};
 use nd_base::{
     Access, Claim, Link, LinkEvent, Request, RequestId, ServerState, Transport, UnitName,
 };
+use nd_proto::extended::Key;
 use nd_proto::extended::client::Client;
 use nd_proto::extended::packet::{Body, CHANNEL_AT, MAX_PACKET, Packet};
 use nd_sys::datagram::{Inbox, Outbox, Outlet, Route, Socket};
 use nd_sys::random_u64;
+use std::io;
 use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
 /// Where the server has other addresses, a session that is silent this long is given up for one of them.
 const TRY_ANOTHER_ADDRESS: Duration = Duration::from_secs(2);
+
+pub struct Config {
+    pub transport: Transport,
+    pub unit: UnitName,
+    pub access: Access,
+    /// All of one server. The socket is of the first one's kind.
+    pub addresses: Vec<SocketAddr>,
+    pub state: ServerState,
+    pub key: Option<Key>,
+    /// Bytes that may be under way in each direction.
+    pub buffer_size: usize,
+}
 
 pub struct NdLink {
     transport: Transport,
@@ -33,24 +46,13 @@ pub struct NdLink {
 }
 
 impl NdLink {
-    /// Opens all that it will ever need. `buffer_size` bounds the bytes under way in each direction.
-    pub fn new(
-        server: &Server,
-        transport: Transport,
-        unit: UnitName,
-        access: Access,
-        buffer_size: usize,
-    ) -> Result<Self> {
-        let state = server.state.unwrap_or_default();
-        ensure!(
-            server.state.is_some() && (transport == Transport::Ip || state.udp_port != 0),
-            "the server does not offer it"
-        );
-        let socket = server.target.socket(transport, server.address())?;
+    /// Takes all the memory that it will ever need.
+    pub fn new(socket: Socket, config: Config) -> io::Result<Self> {
+        let Config { transport, unit, access, mut addresses, state, key, buffer_size } = config;
         let mut client = Client::new(Instant::now(), random_u64(), buffer_size)?;
-        server.target.secret.into_iter().for_each(|key| client.require(key));
-        let mut addresses = server.addresses.clone();
-        addresses.retain(|address| address.is_ipv4() == server.address().is_ipv4());
+        key.into_iter().for_each(|key| client.require(key));
+        let is_ipv4 = addresses.first().is_some_and(SocketAddr::is_ipv4);
+        addresses.retain(|address| address.is_ipv4() == is_ipv4);
         if transport == Transport::Ip {
             socket.keep_marked(CHANNEL_AT, client.channel())?;
             addresses.iter_mut().for_each(|address| address.set_port(0));
@@ -128,6 +130,10 @@ impl Link for NdLink {
             client.abort();
             report(LinkEvent::Down { reason: &"the server did not answer" });
         }
+    }
+
+    fn has_room(&self, data: usize) -> bool {
+        self.client.has_room(data)
     }
 
     fn transmit(&mut self, now: Instant) {

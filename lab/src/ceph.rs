@@ -1,0 +1,78 @@
+//! A real Ceph cluster: one monitor, and one OSD that keeps its objects in memory.
+
+use crate::{Host, Process, Run, Scratch, Server};
+use std::path::PathBuf;
+use std::process::Command;
+
+const FSID: &str = "6e640000-0000-4000-8000-000000000001";
+
+/// It has the pool `rbd`.
+pub struct Ceph {
+    host: Host,
+    _daemons: Vec<Process>,
+    folder: Scratch,
+}
+
+impl Ceph {
+    pub fn start(host: &Host) -> Self {
+        let (folder, address) = (Scratch::new(), host.address());
+        let place = folder.path().display();
+        folder.write(
+            "ceph.conf",
+            format!(
+                "[global]
+fsid = {FSID}
+mon host = v2:{address}:3300
+public addr = {address}
+auth cluster required = none
+auth service required = none
+auth client required = none
+run dir = {place}
+admin socket =
+log file =
+mon cluster log file = /dev/null
+crash dir = {place}
+mon data = {place}/mon
+mon data avail crit = 0
+osd data = {place}/osd
+osd objectstore = memstore
+memstore device bytes = 2147483648
+osd pool default size = 1
+osd pool default pg autoscale mode = off
+osd crush chooseleaf type = 0
+osd class update on start = false
+"
+            ),
+        );
+        let mut ceph = Self { host: host.clone(), _daemons: Vec::new(), folder };
+        ceph.sh(&format!("monmaptool --create --fsid {FSID} --addv a '[v2:{address}:3300]' monmap; ceph-mon --mkfs -i a --monmap monmap; mkdir osd"));
+        ceph._daemons.push(ceph.command("ceph-mon").args(["-f", "-i", "a"]).start());
+        ceph.sh("ceph osd create; ceph-osd -i 0 --mkfs --no-mon-config");
+        ceph._daemons.push(ceph.command("ceph-osd").args(["-f", "-i", "0"]).start());
+        ceph.sh("ceph osd pool create rbd 4 4; rbd pool init rbd");
+        ceph
+    }
+
+    pub fn configuration(&self) -> PathBuf {
+        self.folder.join("ceph.conf")
+    }
+
+    fn command(&self, program: &str) -> Command {
+        let mut command = self.host.command(program);
+        command.current_dir(self.folder.path()).env("CEPH_CONF", self.configuration());
+        command
+    }
+
+    /// Runs Ceph's own tools, insists that they succeed, and returns their output.
+    #[track_caller]
+    pub fn sh(&self, script: &str) -> String {
+        self.command("sh").args(["-ec", script]).check()
+    }
+
+    /// A server on `host` that knows of this cluster, and is not yet started.
+    pub fn front(&self, host: &Host) -> Server {
+        let mut server = Server::new(host);
+        server.env("CEPH_CONF", &self.configuration());
+        server
+    }
+}

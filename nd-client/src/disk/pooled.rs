@@ -1,0 +1,148 @@
+//! Units that live on several servers, as one link.
+
+use super::DiskOptions;
+use crate::identity::{this_holder, uptime};
+use crate::rdma_link::RdmaLink;
+use crate::target::{Choice, Server, Target};
+use crate::unit_spec::UnitSpec;
+use anyhow::{Context as _, Result, bail};
+use nd_base::{Access, Claim, Link, Refusal, Role, ServerState, Transport};
+use pool::{
+    Caller, Command, Context, Description, Dialer, Failover, Kind, PoolLink, mirror::Mirror,
+    span::Span,
+};
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+/// How long closing a mirrored unit may take. If it fails, the servers tidy up.
+const CLOSING: Duration = Duration::from_secs(5);
+
+struct Dial {
+    target: Target,
+    spec: UnitSpec,
+    options: DiskOptions,
+    may_use_rdma: bool,
+}
+
+impl Dialer for Dial {
+    fn dial(
+        &mut self,
+        address: SocketAddr,
+        transport: Transport,
+        state: Option<ServerState>,
+    ) -> Option<Box<dyn Link>> {
+        let state =
+            state.unwrap_or(ServerState { udp_port: address.port(), ..ServerState::default() });
+        let server = Server {
+            target: self.target.clone(),
+            addresses: vec![address],
+            state: Some(state),
+            waiting_disks: Default::default(),
+        };
+        let is_spare = transport == Transport::Ip && self.target.transport != Choice::Ip
+            || !self.carries_data(transport);
+        let window = if is_spare { self.options.spare_window } else { self.options.window };
+        match transport {
+            _ if !self.target.transport.uses(transport) => None,
+            Transport::Rdma if !self.may_use_rdma => None,
+            Transport::Rdma => {
+                Some(Box::new(RdmaLink::new(&server, &self.spec, self.options).ok()?))
+            }
+            _ => Some(Box::new(
+                server.link(transport, self.spec.unit, self.options.access, window).ok()?,
+            )),
+        }
+    }
+
+    fn carries_data(&self, transport: Transport) -> bool {
+        self.target.transport.carries_data_on(transport) || !self.may_use_rdma
+    }
+}
+
+fn context(
+    server: &Server,
+    spec: &UnitSpec,
+    options: DiskOptions,
+    may_use_rdma: bool,
+) -> Result<Context> {
+    // A named path leads to one server only.
+    let target = Target { paths: Vec::new(), ..server.target.clone() };
+    let dial = Dial {
+        may_use_rdma: may_use_rdma && target.secret.is_none(),
+        target,
+        spec: spec.clone(),
+        options,
+    };
+    Ok(Context::new(Instant::now(), Box::new(dial), spec.unit, options.say)?)
+}
+
+/// A server that has no UDP is known by the usual port.
+fn address_of(server: &Server) -> SocketAddr {
+    let port = server.addresses.first().map(SocketAddr::port).filter(|port| *port != 0);
+    SocketAddr::new(server.address(), port.unwrap_or(nd_proto::UDP_PORT))
+}
+
+/// Asks `server` how the unit is spread. It waits as long as the server's timeout allows.
+pub fn describe(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Result<Description> {
+    let options = DiskOptions { access: Access::ReadOnly, window: 0, spare_window: 0, ..options };
+    let claim = Claim {
+        holder: this_holder()?,
+        attempt: uptime()?.as_nanos() as u64,
+        lineage: 0,
+        resume: false,
+        stamp: None,
+        role: Role::Pooled,
+    };
+    let mut caller = Caller::to(context(server, spec, options, false)?, claim, address_of(server));
+    let mut description = loop {
+        if caller.run(server.target.timeout.unwrap_or(Duration::MAX), |caller| {
+            caller.is_connected()
+                || caller.refusal().is_some_and(|refusal| refusal != Refusal::Offline)
+        }) {
+            caller.refusal().map_or(Ok(()), Err)?;
+        } else {
+            bail!(super::Fault::TimedOut);
+        }
+        if let Some(reply) = caller.call(Command::Describe, &[]).reply(0) {
+            break Description::parse(reply)
+                .context("it is of a kind that needs a later nd-client")?;
+        } else if caller.is_connected() {
+            bail!("the server cannot say where it lives: see its log");
+        }
+    };
+    match description.kind {
+        Kind::Group => bail!("it is a resource group, which only `ndctl span` uses"),
+        Kind::Span => description.servers[0] = Some(address_of(server)),
+        Kind::Fronted if description.servers().next().is_none() => {
+            description.servers[0] = Some(address_of(server))
+        }
+        Kind::Fronted | Kind::Mirror => {}
+    }
+    Ok(description)
+}
+
+pub fn link(
+    server: &Server,
+    spec: &UnitSpec,
+    options: DiskOptions,
+    description: &Description,
+) -> Result<Box<dyn Link>> {
+    let (context, access) = (context(server, spec, options, true)?, options.access);
+    if access == Access::Migration {
+        bail!("a unit that lives on several servers has one writer: leave out --access migration");
+    }
+    Ok(match description.kind {
+        Kind::Mirror => Box::new(
+            PoolLink::new(context, |context| {
+                Mirror::new(context, description, access, Role::Pooled)
+            })
+            .closing_within(CLOSING),
+        ),
+        Kind::Fronted => {
+            Box::new(PoolLink::new(context, |context| Failover::new(context, description, access)))
+        }
+        Kind::Span | Kind::Group => Box::new(PoolLink::new(context, |context| {
+            Span::new(context, description, address_of(server), access)
+        })),
+    })
+}

@@ -1,0 +1,294 @@
+//! A server's part of a mirrored unit. It keeps the record, and marks each region there before it is changed.
+
+mod open;
+
+pub use open::LegStore;
+
+use super::LEASE;
+use super::map::{Map, Regions, WORDS};
+use super::record::{Epoch, Header, RECORD_SIZE, Record, Seat, View, regions_of};
+use crate::{MAX_LEGS, hold};
+use nd_base::{Errno, Op, Request};
+use std::sync::atomic::{
+    AtomicU64,
+    Ordering::{Acquire, Release},
+};
+use std::sync::{Arc, Mutex};
+use std::{fmt, io, net::SocketAddr, time::Instant};
+use store::Store;
+
+/// An operator's word outranks any number of terms that the other legs may have had meanwhile.
+const FORCED_TERMS: u64 = 1 << 32;
+
+/// What the server's table says of a leg.
+#[derive(Clone, Debug)]
+pub struct LegSetup {
+    /// See [`crate::Description::identity`].
+    pub identity: u64,
+    pub listed: [Option<SocketAddr>; MAX_LEGS],
+    /// None while its disk is offline.
+    pub data: Option<Arc<dyn Store>>,
+}
+
+impl LegSetup {
+    fn complete(&self, header: Header) -> Header {
+        Header {
+            listed: self.listed,
+            capacity: self.data.as_ref().map_or(0, |data| data.size()),
+            ..header
+        }
+    }
+}
+
+struct State {
+    record: Box<Record>,
+    leased_until: Instant,
+    /// A change is waiting for the leases to end.
+    no_lease_until: Instant,
+}
+
+pub struct Leg {
+    /// Two records, written in turn.
+    file: Arc<dyn Store>,
+    clock: Box<dyn Fn() -> Instant + Send + Sync>,
+    /// Held while the file is written.
+    state: Mutex<State>,
+    /// A copy of the record's header, with whether it has recent regions.
+    summary: Mutex<(Header, bool)>,
+    /// The recent regions that are known to be durable, and the size of a region.
+    marked: Box<[AtomicU64]>,
+    region_size: AtomicU64,
+    /// One write of the file serves all who have asked here by then.
+    wanted: Mutex<Box<Map>>,
+    /// Rises when the record is changed behind the coordinator's back, which ends every open.
+    generation: AtomicU64,
+    /// How many have it open for writing, and when one last did.
+    writers: Mutex<(usize, Instant)>,
+}
+
+impl Leg {
+    pub const FILE_SIZE: u64 = 2 * RECORD_SIZE as u64;
+
+    /// A `file` of zeros gets a blank leg called `new_id`, whose pools would have chunks of `chunk` bytes.
+    pub fn load(
+        file: Arc<dyn Store>,
+        new_id: u64,
+        chunk: u32,
+        clock: impl Fn() -> Instant + Send + Sync + 'static,
+    ) -> io::Result<Self> {
+        let mut bytes = vec![0; Self::FILE_SIZE as usize];
+        // A server that was killed may have left a record that is not yet durable.
+        file.perform(&Request::FLUSH, &mut [])?;
+        file.perform(&Request::new(Op::Read, 0, bytes.len() as u32), &mut bytes)?;
+        if bytes.chunks(RECORD_SIZE).any(Record::is_of_later_release) {
+            return Err(io::Error::other("a later release wrote it"));
+        }
+        let parse = |bytes: &[u8]| {
+            Some(Box::<Record>::default())
+                .and_then(|mut record| record.read(bytes).then_some(record))
+        };
+        let found =
+            bytes.chunks(RECORD_SIZE).filter_map(parse).max_by_key(|record| record.header.sequence);
+        let (now, is_new) = (clock(), found.is_none());
+        // The first record goes to the second place, so whatever is in the first shows that there once was one.
+        let is_replacement = bytes[..RECORD_SIZE].iter().any(|byte| *byte != 0);
+        let blank = Header {
+            leg: new_id | 1,
+            is_replacement,
+            view: View { chunk, ..View::default() },
+            ..Header::default()
+        };
+        let record = found.unwrap_or_else(|| Record { header: blank, ..Record::default() }.into());
+        // Its last run may have given leases.
+        let leased_until = if record.header.is_blank() { now } else { now + LEASE };
+        let leg = Self {
+            file,
+            clock: Box::new(clock),
+            summary: Mutex::default(),
+            marked: (0..WORDS).map(|_| AtomicU64::new(0)).collect(),
+            region_size: 1.into(),
+            wanted: Mutex::default(),
+            generation: 0.into(),
+            writers: Mutex::new((0, now)),
+            state: Mutex::new(State { record, leased_until, no_lease_until: now }),
+        };
+        leg.publish(&hold(&leg.state).record);
+        if is_new {
+            leg.change(&mut hold(&leg.state), |_| {})?;
+        }
+        Ok(leg)
+    }
+
+    fn publish(&self, record: &Record) {
+        self.region_size.store(record.header.view.region_size(), Release);
+        self.marked
+            .iter()
+            .zip(&record.recent.0)
+            .for_each(|(marked, word)| marked.store(*word, Release));
+        *hold(&self.summary) = (record.header, !record.recent.is_empty());
+    }
+
+    /// It is durable once this succeeds.
+    fn change(&self, state: &mut State, edit: impl FnOnce(&mut Record)) -> Result<(), Errno> {
+        let (mut next, mut bytes) = (state.record.clone(), vec![0; RECORD_SIZE]);
+        edit(&mut next);
+        next.header.sequence = state.record.header.sequence + 1;
+        next.emit(&mut bytes);
+        let write = Request::new(
+            Op::Write,
+            next.header.sequence % 2 * RECORD_SIZE as u64,
+            RECORD_SIZE as u32,
+        );
+        if let Err(errno) = self
+            .file
+            .perform(&write, &mut bytes)
+            .and_then(|()| self.file.perform(&Request::FLUSH, &mut []))
+        {
+            // The file may hold either record.
+            self.marked.iter().for_each(|marked| marked.store(0, Release));
+            return Err(errno);
+        }
+        self.publish(&next);
+        state.record = next;
+        Ok(())
+    }
+
+    /// It never waits for the disk.
+    pub fn header(&self, setup: &LegSetup) -> Header {
+        setup.complete(hold(&self.summary).0)
+    }
+
+    pub(super) fn has_recent_regions(&self) -> bool {
+        hold(&self.summary).1
+    }
+
+    /// Since when nobody has had it open for writing.
+    pub fn idle_since(&self) -> Option<Instant> {
+        let (count, since) = *hold(&self.writers);
+        (count == 0).then_some(since)
+    }
+
+    /// Its epoch, under which the current legs stay as they are for [`LEASE`].
+    pub(super) fn lease(&self) -> Result<Epoch, Errno> {
+        let (mut state, now) = (hold(&self.state), (self.clock)());
+        if now < state.no_lease_until {
+            return Err(Errno::EAGAIN);
+        }
+        state.leased_until = now + LEASE;
+        Ok(state.record.header.view.epoch)
+    }
+
+    /// EAGAIN until the leases have ended.
+    fn end_leases(&self, state: &mut State) -> Result<(), Errno> {
+        let now = (self.clock)();
+        state.no_lease_until = now + LEASE / 2;
+        if now < state.leased_until { Err(Errno::EAGAIN) } else { Ok(()) }
+    }
+
+    fn store(&self, sent: &Record, generation: u64) -> Result<(), Errno> {
+        let mut state = hold(&self.state);
+        if generation != self.generation.load(Acquire) {
+            return Err(Errno::ESTALE);
+        } else if !sent.header.view.has_same_current(&state.record.header.view) {
+            self.end_leases(&mut state)?;
+        }
+        state.no_lease_until = (self.clock)();
+        self.change(&mut state, |record| {
+            let Header { view, is_attached, left, .. } = sent.header;
+            record.header =
+                Header { view, is_attached, left, promised: view.epoch.term, ..record.header };
+            record.missed.clone_from(&sent.missed);
+            record.recent.remove(&sent.recent);
+        })
+    }
+
+    fn regions(&self, request: &Request) -> Regions {
+        regions_of(request, self.region_size.load(Acquire))
+    }
+
+    fn is_marked(&self, request: &Request) -> bool {
+        self.regions(request)
+            .all(|region| self.marked[region / 64].load(Acquire) >> (region % 64) & 1 != 0)
+    }
+
+    fn mark(&self, request: &Request) -> Result<(), Errno> {
+        hold(&self.wanted).mark(self.regions(request));
+        let mut state = hold(&self.state);
+        if self.is_marked(request) {
+            return Ok(());
+        }
+        let wanted = std::mem::take(&mut *hold(&self.wanted));
+        self.change(&mut state, |record| {
+            record.recent.add(&wanted);
+            record.recent.mark(self.regions(request));
+        })
+    }
+
+    fn change_unasked(
+        &self,
+        state: &mut State,
+        edit: impl FnOnce(&mut Record),
+    ) -> Result<(), Errno> {
+        self.generation.fetch_add(1, Release);
+        self.change(state, edit)
+    }
+
+    /// Makes it the only current leg, if the pool is still closed at `epoch`. See [`super::Duty::GoAlone`].
+    pub fn go_alone(&self, epoch: Epoch) -> Result<(), Errno> {
+        let mut state = hold(&self.state);
+        if state.record.header.is_attached || state.record.header.view.epoch != epoch {
+            return Err(Errno::ESTALE);
+        }
+        self.end_leases(&mut state)?;
+        self.change_unasked(&mut state, |Record { header, .. }| {
+            header.promised += 1;
+            header.view.epoch = Epoch { term: header.promised, step: 0 };
+            header
+                .view
+                .seats
+                .iter_mut()
+                .flatten()
+                .for_each(|seat| seat.is_current = seat.leg == header.leg);
+        })
+    }
+
+    /// Declares its bytes to be the unit's, whatever the others hold. A running client stops, and they heal in full.
+    pub fn force(&self, setup: &LegSetup, address: SocketAddr) -> Result<(), Errno> {
+        self.change_unasked(&mut hold(&self.state), |Record { header, .. }| {
+            if header.is_blank() {
+                (header.view.pool, header.view.size) =
+                    (header.leg, setup.complete(*header).capacity);
+            }
+            (header.promised, header.is_attached) = (header.promised + FORCED_TERMS, false);
+            let seats =
+                [Some(Seat { address, leg: header.leg, is_current: true }), None, None, None];
+            header.view = View {
+                epoch: Epoch { term: header.promised, step: 0 },
+                writer: 0,
+                seats,
+                ..header.view
+            };
+        })
+    }
+
+    /// Makes it a new leg, on the bytes that have `fingerprint`.
+    pub fn reset(&self, new_id: u64, fingerprint: u64) -> Result<(), Errno> {
+        self.change_unasked(&mut hold(&self.state), |record| {
+            let Header { is_replacement, view: View { chunk, pool, .. }, .. } = record.header;
+            let header = Header {
+                leg: new_id | 1,
+                fingerprint,
+                is_replacement: is_replacement || pool != 0,
+                view: View { chunk, ..View::default() },
+                ..Header::default()
+            };
+            *record = Record { header, ..Record::default() };
+        })
+    }
+}
+
+impl fmt::Debug for Leg {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        hold(&self.summary).fmt(f)
+    }
+}

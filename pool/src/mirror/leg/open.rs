@@ -1,0 +1,165 @@
+//! A leg as a store, which carries out its coordinator's commands.
+
+use super::{Leg, LegSetup};
+use crate::mirror::record::{Digest, Record, UNREADABLE, WINDOW_CHUNKS};
+use crate::words::{Reader, Writer};
+use crate::{Command, Description, Kind, hold};
+use nd_base::{Errno, Op, Request};
+use std::sync::atomic::{
+    AtomicBool,
+    Ordering::{Acquire, Release},
+};
+use std::{io, sync::Arc};
+use store::{Direct, Store};
+
+/// One open of a leg.
+#[derive(Debug)]
+pub struct LegStore {
+    leg: Arc<Leg>,
+    setup: LegSetup,
+    writes: bool,
+    generation: u64,
+    /// It has stored a view, without which it may change no data.
+    is_in_charge: AtomicBool,
+}
+
+impl Leg {
+    /// For a coordinator, or a reader that knows of mirrors. It does not block.
+    pub fn open(self: &Arc<Self>, setup: &LegSetup, writes: bool) -> io::Result<LegStore> {
+        let data = setup
+            .data
+            .clone()
+            .map(|data| if writes { data.for_writer() } else { Ok(data) })
+            .transpose()?;
+        hold(&self.writers).0 += usize::from(writes);
+        let (generation, setup) =
+            (self.generation.load(Acquire), LegSetup { data, ..setup.clone() });
+        Ok(LegStore { leg: self.clone(), setup, writes, generation, is_in_charge: false.into() })
+    }
+}
+
+impl LegStore {
+    fn data(&self) -> Result<&dyn Store, Errno> {
+        self.setup.data.as_deref().ok_or(Errno::EIO)
+    }
+
+    fn is_stale(&self) -> bool {
+        self.generation != self.leg.generation.load(Acquire)
+    }
+
+    fn obey(&self, command: Command, bytes: &mut [u8]) -> Result<(), Errno> {
+        let leg = &self.leg;
+        match command {
+            Command::Describe => Description::new(
+                Kind::Mirror,
+                self.setup.identity,
+                self.setup.listed.into_iter().flatten(),
+            )
+            .emit(bytes),
+            Command::Inspect => {
+                let mut record = hold(&leg.state).record.clone();
+                record.header = self.setup.complete(record.header);
+                record.emit(bytes);
+            }
+            Command::Lease => {
+                leg.lease().map(|epoch| _ = Writer::new(bytes).word(epoch.term).word(epoch.step))?
+            }
+            Command::Digest { window } => self.digest(window, bytes.as_chunks_mut().0)?,
+            Command::Sync => {
+                bytes.fill(0);
+                self.data()?.perform(&Request::FLUSH, &mut [])?;
+            }
+            Command::Promise => {
+                let term = Some(Reader::new(bytes).word())
+                    .filter(|term| *term < Request::COMMANDS / 2)
+                    .ok_or(Errno::EINVAL)?;
+                let mut state = hold(&leg.state);
+                self.check_generation()?;
+                leg.change(&mut state, |record| {
+                    record.header.promised = record.header.promised.max(term)
+                })?;
+            }
+            Command::Store => {
+                let mut sent = Box::<Record>::default();
+                if !sent.read(bytes) || sent.header.is_blank() {
+                    return Err(Errno::EINVAL);
+                }
+                leg.store(&sent, self.generation)?;
+                self.is_in_charge.store(sent.header.is_attached, Release);
+            }
+            _ => return Err(Errno::EOPNOTSUPP),
+        }
+        Ok(())
+    }
+
+    fn check_generation(&self) -> Result<(), Errno> {
+        if self.is_stale() { Err(Errno::ESTALE) } else { Ok(()) }
+    }
+
+    /// A chunk of zeros has a digest of zeros, as has one past the end.
+    fn digest(&self, window: u64, digests: &mut [Digest]) -> Result<(), Errno> {
+        let (data, view) = (self.data()?, self.leg.header(&self.setup).view);
+        let (start, mut buffer) =
+            (window.saturating_mul(view.window_size()), vec![0; view.chunk as usize]);
+        digests.fill([0; _]);
+        for (digest, offset) in digests
+            .iter_mut()
+            .take(WINDOW_CHUNKS)
+            .zip((start..view.size.min(data.size())).step_by(buffer.len()))
+        {
+            let bytes = &mut buffer[..(view.size - offset).min(view.chunk.into()) as usize];
+            let read = Request::new(Op::Read, offset, bytes.len() as u32);
+            if data.perform(&read, bytes).is_err() {
+                *digest = UNREADABLE;
+            } else if bytes.as_chunks::<64>().0.iter().any(|part| *part != [0; 64]) {
+                *digest = siphasher::sip128::SipHasher13::new().hash(bytes).as_bytes();
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Store for LegStore {
+    fn size(&self) -> u64 {
+        self.setup.data.as_ref().map_or(0, |data| data.size())
+    }
+
+    fn takes_commands(&self) -> bool {
+        true
+    }
+
+    fn perform(&self, request: &Request, bytes: &mut [u8]) -> Result<(), Errno> {
+        self.check_generation()?;
+        if request.is_command() {
+            return self.obey(Command::parse(request).ok_or(Errno::EINVAL)?, bytes);
+        } else if request.op.changes_data() && !self.is_in_charge.load(Acquire) {
+            return Err(Errno::EROFS);
+        } else if request.op.changes_data() && !self.leg.is_marked(request) {
+            self.leg.mark(request)?;
+        }
+        self.data()?.perform(request, bytes)
+    }
+
+    fn direct(&self, request: &Request) -> Option<Direct<'_>> {
+        let is_ready = !request.op.changes_data()
+            || self.is_in_charge.load(Acquire) && self.leg.is_marked(request);
+        self.setup
+            .data
+            .as_ref()
+            .filter(|_| is_ready && !request.is_command() && !self.is_stale())?
+            .direct(request)
+    }
+
+    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
+        Ok(self)
+    }
+}
+
+impl Drop for LegStore {
+    fn drop(&mut self) {
+        if self.writes {
+            let mut writers = hold(&self.leg.writers);
+            *writers = (writers.0.saturating_sub(1), (self.leg.clock)());
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Which legs may be believed, given those that answer.
+
+use super::record::{Header, View};
+use crate::legs::{LegSet, MAX_LEGS};
+use std::{fmt, net::SocketAddr};
+
+pub type Heard = [Option<Header>; MAX_LEGS];
+
+/// What a coordinator remembers of being in charge.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Tenure {
+    /// Some from when every leg that it took over from had its view, until it closes or finds that another has come.
+    pub term: Option<u64>,
+    pub step: u64,
+    /// The legs that are current in every view that it has sent since one last reached them all. Nobody can take over
+    /// without each of them, so any one is enough to go on with.
+    pub anchors: [u64; MAX_LEGS],
+}
+
+impl Tenure {
+    pub fn is_anchor(&self, leg: u64) -> bool {
+        leg != 0 && self.anchors.contains(&leg)
+    }
+}
+
+/// Why a pool cannot be opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    NoAnswer,
+    Needs(SocketAddr),
+    NotMade(SocketAddr),
+    NoCopy,
+    TablesDiffer,
+    TwoPools,
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NoAnswer => f.write_str("waiting for any of its legs"),
+            Self::Needs(leg) => write!(f, "waiting for the leg on {leg}, which may have writes that the others lack: if it is lost, run `ndctl pool force` on another"),
+            Self::NotMade(leg) => write!(f, "waiting for the leg on {leg}, since a new pool needs all of its legs"),
+            Self::NoCopy => f.write_str("every leg has been replaced: run `ndctl pool force` on the one that has the data"),
+            Self::TablesDiffer => f.write_str("the servers' tables name different first legs: give all the same mirror="),
+            Self::TwoPools => f.write_str("its legs belong to different pools: run `ndctl pool replace` on those that are to be overwritten"),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Verdict {
+    Wait(Obstacle),
+    Create {
+        source: usize,
+    },
+    /// `base` has the newest view, and `keepers` are current in it.
+    TakeOver {
+        base: usize,
+        keepers: LegSet,
+    },
+    GoOn {
+        base: usize,
+        keepers: LegSet,
+    },
+}
+
+/// The leg with the newest view, among those of a pool that `is_meant`.
+pub(super) fn newest(heard: &Heard, is_meant: impl Fn(&View) -> bool) -> Option<(usize, View)> {
+    let views = heard
+        .iter()
+        .enumerate()
+        .filter_map(|(leg, header)| Some((leg, header.filter(|header| !header.is_blank())?.view)));
+    views.filter(|(_, view)| is_meant(view)).max_by_key(|(_, view)| view.epoch)
+}
+
+/// None if the pool has passed to another coordinator.
+pub(super) fn judge_own(heard: &Heard, tenure: &Tenure, own: &View) -> Option<Verdict> {
+    let term = tenure.term?;
+    let those = |test: &dyn Fn(&Header) -> bool| {
+        LegSet::of(|leg| {
+            heard[leg].is_some_and(|header| tenure.is_anchor(header.leg) && test(&header))
+        })
+    };
+    let base = newest(heard, |view| view.pool == own.pool);
+    if base.is_some_and(|(_, view)| view.epoch.term > term)
+        || !those(&|header| header.promised != term).is_empty()
+    {
+        return None;
+    }
+    let keepers = those(&|header| header.suits(own));
+    Some(match base.filter(|_| !keepers.is_empty()) {
+        Some((base, _)) => Verdict::GoOn { base, keepers },
+        None => Verdict::Wait(
+            own.seats()
+                .find(|seat| tenure.is_anchor(seat.leg))
+                .map_or(Obstacle::NoAnswer, |seat| Obstacle::Needs(seat.address)),
+        ),
+    })
+}
+
+/// For one who knows nothing. `addresses` are those of the legs in `heard`.
+pub(super) fn judge(heard: &Heard, addresses: &[Option<SocketAddr>; MAX_LEGS]) -> Verdict {
+    let headers = || heard.iter().flatten();
+    let Some((base, view)) = newest(heard, |_| true) else { return judge_new(heard, addresses) };
+    if headers().any(|header| !header.is_blank() && header.view.pool != view.pool) {
+        return Verdict::Wait(Obstacle::TwoPools);
+    }
+    let keepers = LegSet::of(|leg| heard[leg].is_some_and(|header| view.is_current(header.leg)));
+    // A leg that was closed cannot have been left behind by that coordinator, and any later one needed most of them.
+    let voters = headers().filter(|header| {
+        view.is_current(header.leg) && header.view.epoch == view.epoch && !header.is_attached
+    });
+    let absent = view.current().find(|seat| headers().all(|header| header.leg != seat.leg));
+    let has_a_disk = headers().any(|header| view.is_current(header.leg) && header.suits(&view));
+    match (absent, view.current().next()) {
+        (Some(seat), _) if voters.count() * 2 <= view.current().count() || !has_a_disk => {
+            Verdict::Wait(Obstacle::Needs(seat.address))
+        }
+        (_, Some(seat)) if !has_a_disk => Verdict::Wait(Obstacle::Needs(seat.address)),
+        (_, None) => Verdict::Wait(Obstacle::NoCopy),
+        _ => Verdict::TakeOver { base, keepers },
+    }
+}
+
+fn judge_new(heard: &Heard, addresses: &[Option<SocketAddr>; MAX_LEGS]) -> Verdict {
+    let headers = || heard.iter().flatten();
+    let leg_at = |address: SocketAddr| {
+        (0..MAX_LEGS).find(|leg| {
+            addresses[*leg] == Some(address)
+                && heard[*leg].is_some_and(|header| header.capacity > 0)
+        })
+    };
+    let Some(first) = headers().next().and_then(|header| header.listed[0]) else {
+        return Verdict::Wait(Obstacle::NoAnswer);
+    };
+    let absent = headers()
+        .flat_map(|header| header.listed)
+        .flatten()
+        .find(|address| leg_at(*address).is_none());
+    let is_replaced = headers().any(|header| header.is_replacement);
+    Verdict::Wait(match (absent, leg_at(first)) {
+        (Some(address), _) if is_replaced => Obstacle::Needs(address),
+        (Some(address), _) => Obstacle::NotMade(address),
+        _ if is_replaced => Obstacle::NoCopy,
+        (_, Some(source)) if headers().all(|header| header.listed[0] == Some(first)) => {
+            return Verdict::Create { source };
+        }
+        _ => Obstacle::TablesDiffer,
+    })
+}
+
+/// What a client would wait for, if it came now and reached these legs.
+pub fn obstacle(heard: &Heard, addresses: &[Option<SocketAddr>; MAX_LEGS]) -> Option<Obstacle> {
+    if let Verdict::Wait(obstacle) = judge(heard, addresses) { Some(obstacle) } else { None }
+}

@@ -1,0 +1,262 @@
+//! What a server learns of the others by pinging them, and what it may then do for a pool that has no client.
+//!
+//! Of two legs, neither is a majority. So the first may go on alone when the other has been silent for [`SILENT`], and
+//! either may when it saw the other die before that one could have done so.
+
+use super::record::{Epoch, Header};
+use super::{LEASE, Leg, LegSetup};
+use crate::words::{Reader, Writer};
+use nd_base::Errno;
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+const SILENT: Duration = Duration::from_secs(4);
+/// A death counts only if it is seen within this long of the last ping that was answered.
+const EVIDENCE: Duration = Duration::from_secs(3);
+/// A server is up if it answered a ping that was sent within this long.
+const FRESH: Duration = Duration::from_millis(1500);
+/// A client that has left a pool open gets this long to come back.
+const ABANDONED: Duration = Duration::from_secs(2);
+const REPORT_SIZE: usize = 7 * 8;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Fate {
+    Alive,
+    /// Its server's port was closed.
+    Refused,
+    /// Its server no longer has it.
+    Removed,
+    /// Likewise, but that was seen too late to count.
+    Vanished,
+}
+
+/// Another server's leg, as it last reported it.
+#[derive(Clone, Copy, Debug)]
+pub struct Sighting {
+    pub leg: u64,
+    pub pool: u64,
+    pub epoch: Epoch,
+    /// Bytes, or 0 while its disk is offline.
+    pub capacity: u64,
+    is_leased: bool,
+    asked_at: Instant,
+    fate: Fate,
+}
+
+#[derive(Debug)]
+struct Watch {
+    /// When it last pinged us, or answered.
+    heard_at: Instant,
+    pinged_at: Option<Instant>,
+    /// By the unit's identity and the leg.
+    sightings: BTreeMap<(u64, u64), Sighting>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Duty {
+    /// Call [`Leg::go_alone`] before anything else is told to the watches.
+    GoAlone(Epoch),
+    /// Coordinate the pool until it is at rest.
+    Attend,
+}
+
+#[derive(Debug, Default)]
+pub struct Watches(BTreeMap<SocketAddr, Watch>);
+
+impl Watches {
+    /// The most legs that one answer can report.
+    pub const MOST_LEGS: usize = crate::Command::LONGEST / REPORT_SIZE - 1;
+
+    fn of(&mut self, peer: SocketAddr, now: Instant) -> &mut Watch {
+        self.0.entry(peer).or_insert(Watch {
+            heard_at: now,
+            pinged_at: None,
+            sightings: BTreeMap::new(),
+        })
+    }
+
+    /// For a server that is no longer pinged, whose silence then means nothing.
+    pub fn forget(&mut self, peer: SocketAddr) {
+        self.0.remove(&peer);
+    }
+
+    /// Answers `peer`'s ping with every leg of this server. EMSGSIZE if `reply` is too short.
+    pub fn on_ping<'a>(
+        &mut self,
+        now: Instant,
+        peer: SocketAddr,
+        legs: impl ExactSizeIterator<Item = (&'a Leg, &'a LegSetup)>,
+        wants_leases: bool,
+        reply: &mut [u8],
+    ) -> Result<(), Errno> {
+        if let Some(watch) = self.0.get_mut(&peer) {
+            (watch.heard_at, watch.pinged_at) = (now, Some(now));
+            watch.sightings.retain(|_, sighting| sighting.fate != Fate::Refused);
+        }
+        if reply.len() < (legs.len() + 1) * REPORT_SIZE {
+            return Err(Errno::EMSGSIZE);
+        }
+        let mut fields = Writer::new(reply);
+        for (leg, setup) in legs {
+            let is_leased =
+                wants_leases && setup.listed.contains(&Some(peer)) && leg.lease().is_ok();
+            let Header { leg, view, capacity, .. } = leg.header(setup);
+            fields
+                .word(leg)
+                .word(setup.identity)
+                .word(view.pool)
+                .word(view.epoch.term)
+                .word(view.epoch.step)
+                .word(capacity)
+                .word(is_leased);
+        }
+        Ok(())
+    }
+
+    pub fn on_answer(&mut self, now: Instant, peer: SocketAddr, asked_at: Instant, reply: &[u8]) {
+        let (watch, mut fields) = (self.of(peer, now), Reader::new(reply));
+        watch.heard_at = now;
+        while let leg @ 1.. = fields.word() {
+            let (identity, pool, epoch) =
+                (fields.word(), fields.word(), Epoch { term: fields.word(), step: fields.word() });
+            let sighting = Sighting {
+                leg,
+                pool,
+                epoch,
+                capacity: fields.word(),
+                is_leased: fields.flag(),
+                asked_at,
+                fate: Fate::Alive,
+            };
+            watch.sightings.insert((identity, leg), sighting);
+        }
+        for sighting in watch
+            .sightings
+            .values_mut()
+            .filter(|sighting| sighting.asked_at != asked_at && sighting.fate == Fate::Alive)
+        {
+            sighting.fate =
+                if now < sighting.asked_at + EVIDENCE { Fate::Removed } else { Fate::Vanished };
+        }
+        watch.sightings.retain(|_, sighting| {
+            sighting.fate != Fate::Vanished && now < sighting.asked_at + SILENT * 4
+        });
+    }
+
+    /// A packet that was sent at `asked_at` found no server at its port.
+    pub fn on_refused(&mut self, now: Instant, peer: SocketAddr, asked_at: Instant) {
+        let watch = self.of(peer, now);
+        // It may have started again since.
+        if watch.pinged_at.is_none_or(|pinged_at| pinged_at < asked_at) {
+            let in_time = watch.sightings.values_mut().filter(|sighting| {
+                sighting.fate == Fate::Alive
+                    && (sighting.asked_at..sighting.asked_at + EVIDENCE).contains(&now)
+            });
+            in_time.for_each(|sighting| sighting.fate = Fate::Refused);
+        }
+    }
+
+    /// The leg that `peer` has for a unit, if that server is up.
+    pub fn sight(&self, now: Instant, peer: SocketAddr, identity: u64) -> Option<Sighting> {
+        let sightings = self.0.get(&peer)?.sightings.range((identity, 0)..=(identity, u64::MAX));
+        sightings
+            .map(|(_, sighting)| *sighting)
+            .find(|sighting| sighting.fate == Fate::Alive && now < sighting.asked_at + FRESH)
+    }
+
+    /// Whether a read that starts now gets the newest data from this leg, by the others' leases.
+    pub fn vouch_for(&self, now: Instant, header: &Header, identity: u64) -> bool {
+        let mut others = header.view.current().filter(|seat| seat.leg != header.leg);
+        header.view.is_current(header.leg)
+            && others.all(|seat| {
+                let sighting = self
+                    .sight(now, seat.address, identity)
+                    .filter(|sighting| sighting.leg == seat.leg);
+                sighting.is_some_and(|sighting| {
+                    sighting.is_leased
+                        && sighting.epoch <= header.view.epoch
+                        && now < sighting.asked_at + LEASE
+                })
+            })
+    }
+
+    /// `me` is this server's address among the listed.
+    pub fn duty(&self, now: Instant, me: SocketAddr, leg: &Leg, setup: &LegSetup) -> Option<Duty> {
+        let (header, identity) = (leg.header(setup), setup.identity);
+        let (view, sight) = (header.view, |peer: SocketAddr| self.sight(now, peer, identity));
+        let mut peers = header.listed.into_iter().flatten().filter(|peer| *peer != me);
+        if header.is_blank() {
+            let is_ready = |peer: SocketAddr| {
+                sight(peer).is_some_and(|sighting| sighting.pool == 0 && sighting.capacity > 0)
+            };
+            let may_create = header.listed[0] == Some(me)
+                && !header.is_replacement
+                && leg.idle_since().is_some();
+            return (may_create && peers.all(is_ready)).then_some(Duty::Attend);
+        } else if !view.is_current(header.leg) || !header.suits(&view) {
+            return None;
+        } else if self.may_go_alone(now, &header, identity) {
+            return Some(Duty::GoAlone(view.epoch));
+        }
+        let others = || view.current().filter(|seat| seat.leg != header.leg);
+        let is_fit = |sighting: &Sighting| {
+            sighting.capacity >= view.size && [0, view.pool].contains(&sighting.pool)
+        };
+        let is_up = |seat: super::Seat| {
+            sight(seat.address).is_some_and(|sighting| sighting.leg == seat.leg)
+        };
+        // The first leg with the newest view does it.
+        let mut earlier = view.current().take_while(|seat| seat.leg != header.leg);
+        let defers = earlier.any(|seat| {
+            is_up(seat)
+                && sight(seat.address)
+                    .filter(is_fit)
+                    .is_some_and(|sighting| sighting.epoch == view.epoch)
+        }) || peers
+            .clone()
+            .filter_map(sight)
+            .filter(is_fit)
+            .any(|sighting| sighting.epoch > view.epoch);
+        let has_majority = !header.is_attached
+            && (others().filter(|seat| is_up(*seat)).count() + 1) * 2 > view.current().count();
+        let is_long_gone = |seat: super::Seat| {
+            !is_up(seat)
+                && self.0.get(&seat.address).is_none_or(|watch| {
+                    now >= watch.heard_at + SILENT || sight(seat.address).is_some()
+                })
+        };
+        let has_work = header.is_attached
+            || leg.has_recent_regions()
+            || peers.any(|peer| {
+                sight(peer)
+                    .is_some_and(|sighting| is_fit(&sighting) != view.is_current(sighting.leg))
+            })
+            || view.seats().any(|seat| !seat.is_current && !header.lists(seat.address))
+            || others().any(is_long_gone);
+        let is_free =
+            leg.idle_since().is_some_and(|since| !header.is_attached || now >= since + ABANDONED);
+        (has_work && is_free && !defers && (has_majority || others().all(is_up)))
+            .then_some(Duty::Attend)
+    }
+
+    fn may_go_alone(&self, now: Instant, header: &Header, identity: u64) -> bool {
+        let mut current = header.view.current();
+        let (Some(first), Some(second), None) = (current.next(), current.next(), current.next())
+        else {
+            return false;
+        };
+        let other = if first.leg == header.leg { second } else { first };
+        let Some(watch) = self.0.get(&other.address).filter(|_| !header.is_attached) else {
+            return false;
+        };
+        let sighting = watch
+            .sightings
+            .get(&(identity, other.leg))
+            .filter(|sighting| sighting.epoch <= header.view.epoch);
+        sighting.is_some_and(|sighting| {
+            sighting.fate != Fate::Alive
+                || first.leg == header.leg && now >= watch.heard_at + SILENT
+        })
+    }
+}

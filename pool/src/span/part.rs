@@ -1,0 +1,87 @@
+//! What one server has of a spanned unit, at the unit's own offsets.
+
+use super::{GRANULE, Group};
+use nd_base::{Errno, Op, Request};
+use std::{io, sync::Arc};
+use store::{Direct, Store};
+
+#[derive(Debug)]
+struct Share {
+    group: Arc<Group>,
+    store: Arc<dyn Store>,
+    _pin: Arc<()>,
+}
+
+/// A range that it lacks is EREMOTE, which tells the client that its route is stale.
+#[derive(Debug)]
+pub struct PartStore {
+    unit: u64,
+    shares: Vec<Share>,
+}
+
+impl PartStore {
+    /// It has the groups that know the unit now, and does not block.
+    pub fn open(groups: &[Arc<Group>], unit: u64, writes: bool) -> io::Result<Self> {
+        let share = |group: &Arc<Group>| {
+            let store =
+                if writes { group.store.clone().for_writer()? } else { group.store.clone() };
+            Ok(Share { group: group.clone(), store, _pin: group.pin(unit) })
+        };
+        let shares =
+            groups.iter().filter(|group| group.account().units.contains_key(&unit)).map(share);
+        Ok(Self { unit, shares: shares.collect::<io::Result<_>>()? })
+    }
+
+    /// As much of the start of `request` as lies in one extent, at its group's offsets.
+    fn first_piece(&self, request: &Request) -> Option<(&dyn Store, Request)> {
+        self.shares.iter().find_map(|share| {
+            let account = share.group.account();
+            let extents = &account.units.get(&self.unit)?.extents;
+            let extent = extents.get(extents.partition_point(|extent| {
+                (extent.at + extent.length) * GRANULE <= request.offset
+            }))?;
+            let within = request.offset.checked_sub(extent.at * GRANULE)?;
+            let length = (extent.length * GRANULE - within).min(request.length.into()) as u32;
+            Some((
+                &*share.store,
+                Request { offset: extent.start * GRANULE + within, length, ..*request },
+            ))
+        })
+    }
+}
+
+impl Store for PartStore {
+    fn size(&self) -> u64 {
+        Request::COMMANDS
+    }
+
+    fn perform(&self, request: &Request, mut data: &mut [u8]) -> Result<(), Errno> {
+        if request.op == Op::Flush {
+            return self
+                .shares
+                .iter()
+                .map(|share| share.store.perform(request, &mut []))
+                .fold(Ok(()), Result::and);
+        }
+        let mut rest = *request;
+        while rest.length > 0 {
+            let (store, piece) = self.first_piece(&rest).ok_or(Errno::EREMOTE)?;
+            let (part, others) = data.split_at_mut(data.len().min(piece.length as usize));
+            store.perform(&piece, part)?;
+            (rest.offset, rest.length, data) =
+                (rest.offset + u64::from(piece.length), rest.length - piece.length, others);
+        }
+        Ok(())
+    }
+
+    fn direct(&self, request: &Request) -> Option<Direct<'_>> {
+        let (store, piece) = self
+            .first_piece(request)
+            .filter(|(_, piece)| piece.length == request.length && request.op != Op::Flush)?;
+        store.direct(&piece)
+    }
+
+    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
+        Ok(self)
+    }
+}

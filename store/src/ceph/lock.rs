@@ -1,0 +1,127 @@
+//! One server at a time writes an image: the one that has RBD's exclusive lock.
+//!
+//! Ceph takes 30 seconds to notice that an owner has died. So an owner beats, by rewriting an object, and another that
+//! sees no beat for a second breaks the lock, which blocklists the owner. A wrong guess costs the owner its connection,
+//! and never data.
+
+use super::library::Image;
+use super::{Volume, hold};
+use nd_base::Errno;
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, Weak};
+use std::{thread, time::Duration};
+
+const BEAT: Duration = Duration::from_millis(200);
+const MISSED_BEATS: usize = 5;
+
+/// The lock is held for as long as there is one.
+pub struct Ownership {
+    pub image: Arc<Image>,
+    volume: Arc<Volume>,
+}
+
+/// The thread that beats runs while this is Some.
+static OWNED: Mutex<Option<Vec<Weak<Ownership>>>> = Mutex::new(None);
+
+fn beat_object(instance: impl std::fmt::Display) -> String {
+    format!("nd.beat.{instance}")
+}
+
+/// One beat serves all of a connection's images in a pool.
+fn beat() {
+    let mut beating: BTreeMap<(u64, i64), Arc<Image>> = BTreeMap::new();
+    for count in 0u64.. {
+        let mut list = hold(&OWNED);
+        list.iter_mut().for_each(|list| list.retain(|owned| owned.strong_count() > 0));
+        let images = list.iter().flatten().filter_map(|owned| Some(owned.upgrade()?.image.clone()));
+        let owned: BTreeMap<(u64, i64), Arc<Image>> =
+            images.map(|image| ((image.cluster.instance(), image.pool_id()), image)).collect();
+        if owned.is_empty() && beating.is_empty() {
+            return *list = None;
+        }
+        drop(list);
+        for ((instance, _), image) in beating.iter().filter(|(key, _)| !owned.contains_key(key)) {
+            let _ = image.remove_notes(&beat_object(instance));
+        }
+        beating = owned;
+        beating.iter().for_each(|((instance, _), image)| {
+            _ = image.set_note(&beat_object(instance), "count", &count.to_string())
+        });
+        thread::sleep(BEAT);
+    }
+}
+
+/// EBUSY if the owner is a server that lives. It leaves other programs' locks to librbd.
+fn depose_if_dead(volume: &Volume, image: &Image) -> Result<(), Errno> {
+    let Some(owner) = image.lock_owner()? else { return Ok(()) };
+    let noted = volume.note(image, "owner")?;
+    let Some((_, instance)) = noted
+        .as_deref()
+        .and_then(|noted| noted.split_once(' '))
+        .filter(|(address, _)| *address == owner)
+    else {
+        return Ok(());
+    };
+    let first = image.notes(&beat_object(instance))?;
+    for _ in 0..MISSED_BEATS {
+        thread::sleep(BEAT);
+        if image.lock_owner()?.is_none() {
+            return Ok(());
+        } else if image.notes(&beat_object(instance))? != first {
+            return Err(Errno::EBUSY);
+        }
+    }
+    match image.break_lock(&owner) {
+        Ok(()) | Err(Errno::ENOENT) => image.remove_notes(&beat_object(instance)).or(Ok(())),
+        Err(errno) => Err(errno),
+    }
+}
+
+impl Ownership {
+    /// It blocks.
+    pub fn take(volume: &Arc<Volume>) -> Result<Arc<Self>, Errno> {
+        let mut held = hold(&volume.ownership);
+        let image = volume.image()?;
+        if let Some(ownership) = held.upgrade().filter(|held| Arc::ptr_eq(&held.image, &image)) {
+            // The next write would say so, but could cost its client a failover.
+            return if image.has_lock()? { Ok(ownership) } else { Err(Errno::EBUSY) };
+        } else if !image.has_lock()? {
+            depose_if_dead(volume, &image)?;
+            image
+                .lock()
+                .map_err(|errno| if errno == Errno::EROFS { Errno::EBUSY } else { errno })?;
+        }
+        let ownership = Arc::new(Self { image: image.clone(), volume: volume.clone() });
+        *held = Arc::downgrade(&ownership);
+        let mut list = hold(&OWNED);
+        if list.is_none() {
+            thread::Builder::new()
+                .name("ceph-beat".into())
+                .spawn(beat)
+                .map_err(|_| Errno::ENOMEM)?;
+        }
+        list.get_or_insert_default().push(held.clone());
+        drop(list);
+        let owner = image.lock_owner()?.ok_or(Errno::EBUSY)?;
+        image
+            .set_note(
+                &volume.notes_object(),
+                "owner",
+                &format!("{owner} {}", image.cluster.instance()),
+            )
+            .map(|()| ownership)
+    }
+}
+
+impl Drop for Ownership {
+    fn drop(&mut self) {
+        let (image, volume) = (self.image.clone(), self.volume.clone());
+        // If the lock stays, it no longer has a beat.
+        let _ = thread::Builder::new().name("ceph-unlock".into()).spawn(move || {
+            let held = hold(&volume.ownership);
+            if held.strong_count() == 0 {
+                let _ = image.unlock();
+            }
+        });
+    }
+}

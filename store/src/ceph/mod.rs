@@ -1,0 +1,299 @@
+//! Ceph's RBD images as stores. Several servers may serve one, and keep their notes on it in the object `nd.ID` beside it.
+
+mod library;
+mod lock;
+
+use crate::{Completion, Store};
+use library::{Cluster, Image};
+use lock::Ownership;
+use nd_base::{Errno, Op, Request, Sectors};
+use nd_sys::Buffer;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak, mpsc};
+use std::time::{Duration, SystemTime};
+use std::{fmt, io, thread};
+
+/// librbd waits for ever for a cluster that is away. A change of table does not.
+const PATIENCE: Duration = Duration::from_secs(10);
+const MOST_ABANDONED_CALLS: usize = 16;
+/// With a cache, a server that died would take acknowledged writes with it, and another could read old ones.
+const SETTINGS: [(&std::ffi::CStr, &std::ffi::CStr); 3] = [
+    (c"rbd_cache", c"false"),
+    (c"rbd_blocklist_on_break_lock", c"true"),
+    (c"client_mount_timeout", c"5"),
+];
+
+fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn within_patience<T: Send + 'static>(
+    work: impl FnOnce() -> Result<T, Errno> + Send + 'static,
+) -> Result<T, Errno> {
+    static RUNNING: AtomicUsize = AtomicUsize::new(0);
+    if RUNNING.load(Relaxed) >= MOST_ABANDONED_CALLS {
+        return Err(Errno::ETIMEDOUT);
+    }
+    let (sender, receiver) = mpsc::channel();
+    let call = move || {
+        RUNNING.fetch_add(1, Relaxed);
+        let _ = sender.send(work());
+        RUNNING.fetch_sub(1, Relaxed);
+    };
+    thread::Builder::new().name("ceph-call".into()).spawn(call).map_err(|_| Errno::ENOMEM)?;
+    receiver.recv_timeout(PATIENCE).unwrap_or(Err(Errno::ETIMEDOUT))
+}
+
+/// `name` is `POOL/IMAGE`. All images share one connection, until that is blocklisted.
+fn open_image(name: &str) -> Result<(Arc<Image>, u64), Errno> {
+    static CLUSTER: Mutex<Option<Arc<Cluster>>> = Mutex::new(None);
+    let (pool, name) = name.split_once('/').ok_or(Errno::EINVAL)?;
+    let mut known = hold(&CLUSTER);
+    let cluster = match known.clone().filter(|cluster| !cluster.is_blocklisted()) {
+        Some(cluster) => cluster,
+        // ENOENT here is no monitor's address, and not a missing image.
+        None => Arc::new(
+            Cluster::connect(std::env::var("ND_CEPH_USER").ok().as_deref(), &SETTINGS)
+                .map_err(|errno| if errno == Errno::ENOENT { Errno::ETIMEDOUT } else { errno })?,
+        ),
+    };
+    *known = Some(cluster.clone());
+    drop(known);
+    let image = Image::open(cluster, pool, name)?;
+    let id = siphasher::sip::SipHasher13::new().hash(image.full_id()?.as_bytes());
+    Ok((image.into(), id))
+}
+
+fn explain(name: &str, errno: Errno) -> String {
+    let advice = match errno {
+        Errno::ELIBACC => "librbd is not installed: install librbd1, of Ceph 16 or later",
+        Errno::ENOENT => "there is no such pool or image: make it with `rbd create`",
+        Errno::EPERM | Errno::EACCES => {
+            "Ceph refuses this server: check its keyring, and ND_CEPH_USER"
+        }
+        Errno::ETIMEDOUT => {
+            "Ceph does not answer: check `ceph status`, and /etc/ceph/ceph.conf or CEPH_CONF"
+        }
+        other => other.desc(),
+    };
+    format!("cannot open rbd:{name}: {advice}")
+}
+
+/// An image's id and its size in bytes. An error gives the cause and a remedy.
+pub fn probe(name: &str) -> Result<(u64, u64), String> {
+    let owned = name.to_owned();
+    within_patience(move || open_image(&owned).and_then(|(image, id)| Ok((id, image.size()?))))
+        .map_err(|errno| explain(name, errno))
+}
+
+/// An image, through however many connections it takes.
+pub struct Volume {
+    name: String,
+    id: u64,
+    has_lock_feature: bool,
+    current: Mutex<Arc<Image>>,
+    /// Held while it is opened again.
+    reopening: Mutex<()>,
+    /// Held while the lock is taken or released.
+    ownership: Mutex<Weak<Ownership>>,
+}
+
+impl Volume {
+    /// A process has one for each image, so that its units share the lock.
+    pub fn open(name: &str) -> Result<Arc<Self>, String> {
+        static OPEN: Mutex<Vec<Weak<Volume>>> = Mutex::new(Vec::new());
+        let owned = name.to_owned();
+        let opened = within_patience(move || {
+            open_image(&owned).and_then(|(image, id)| Ok((image.has_lock_feature()?, image, id)))
+        });
+        let ((has_lock_feature, image, id), mut open) =
+            (opened.map_err(|errno| explain(name, errno))?, hold(&OPEN));
+        open.retain(|volume| volume.strong_count() > 0);
+        if let Some(known) = open
+            .iter()
+            .filter_map(Weak::upgrade)
+            .find(|known| (known.id, known.has_lock_feature) == (id, has_lock_feature))
+        {
+            return Ok(known);
+        }
+        let volume = Arc::new(Self {
+            name: name.into(),
+            id,
+            has_lock_feature,
+            current: image.into(),
+            reopening: Mutex::default(),
+            ownership: Mutex::default(),
+        });
+        open.push(Arc::downgrade(&volume));
+        Ok(volume)
+    }
+
+    pub fn id(&self) -> u64 {
+        self.id
+    }
+
+    pub fn has_lock_feature(&self) -> bool {
+        self.has_lock_feature
+    }
+
+    fn image_if_ready(&self) -> Option<Arc<Image>> {
+        Some(hold(&self.current).clone()).filter(|image| !image.cluster.is_blocklisted())
+    }
+
+    /// It blocks.
+    fn image(&self) -> Result<Arc<Image>, Errno> {
+        let _reopening = hold(&self.reopening);
+        self.image_if_ready().map_or_else(
+            || match open_image(&self.name)? {
+                (image, id) if id == self.id => {
+                    Ok(image).inspect(|image| *hold(&self.current) = image.clone())
+                }
+                _ => Err(Errno::ENODEV),
+            },
+            Ok,
+        )
+    }
+
+    /// Once more on a new connection, if it finds that the old one has been blocklisted.
+    fn with_image<T>(
+        &self,
+        mut work: impl FnMut(&Arc<Image>) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
+        match work(&self.image()?) {
+            Err(Errno::ESHUTDOWN) => work(&self.image()?),
+            result => result,
+        }
+    }
+
+    fn notes_object(&self) -> String {
+        format!("nd.{:016x}", self.id)
+    }
+
+    fn note(&self, image: &Image, name: &str) -> Result<Option<String>, Errno> {
+        Ok(image
+            .notes(&self.notes_object())?
+            .into_iter()
+            .find(|(known, _)| known == name)
+            .map(|(_, value)| value))
+    }
+
+    /// Tells the image's other servers of this one.
+    pub fn announce(self: &Arc<Self>, front: String) -> Result<(), Errno> {
+        let (volume, now) = (
+            self.clone(),
+            SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().to_string(),
+        );
+        within_patience(move || {
+            volume.with_image(|image| {
+                image.set_note(&volume.notes_object(), &format!("front {front}"), &now)
+            })
+        })
+    }
+
+    /// What has been announced, the latest first. It blocks.
+    pub fn fronts(&self) -> Result<Vec<String>, Errno> {
+        let mut notes = self.with_image(|image| image.notes(&self.notes_object()))?;
+        notes.sort_by_key(|(_, time)| std::cmp::Reverse(time.parse::<u64>().ok()));
+        Ok(notes.iter().filter_map(|(name, _)| Some(name.strip_prefix("front ")?.into())).collect())
+    }
+}
+
+/// A run of an image's sectors. Once it has written, it stays on that connection, so a server that has been fenced can
+/// never write again for the same open.
+pub struct CephStore {
+    volume: Arc<Volume>,
+    start: Sectors,
+    size: Sectors,
+    ownership: OnceLock<Arc<Ownership>>,
+}
+
+impl CephStore {
+    pub fn new(volume: Arc<Volume>, start: Sectors, size: Sectors) -> Self {
+        Self { volume, start, size, ownership: OnceLock::new() }
+    }
+
+    /// Becomes the run's writer. EBUSY while another server writes the image, and EOWNERDEAD if it `resumes` and
+    /// `writer` was not the last. It blocks.
+    pub fn take(&self, writer: u64, resumes: bool) -> Result<(), Errno> {
+        let (volume, name, writer) =
+            (&self.volume, format!("writer {}", self.start), format!("{writer:016x}"));
+        let check = |image: &Arc<Image>| match volume.note(image, &name)? {
+            Some(last) if resumes && last != writer => Err(Errno::EOWNERDEAD),
+            last => Ok(last.as_ref() == Some(&writer)),
+        };
+        // First, so that a writer that has been superseded deposes nobody.
+        volume.with_image(check)?;
+        let ownership = Ownership::take(volume)?;
+        if !check(&ownership.image)? {
+            ownership.image.set_note(&volume.notes_object(), &name, &writer)?;
+        }
+        self.ownership.get_or_init(|| ownership);
+        Ok(())
+    }
+
+    pub fn is_taken(&self) -> bool {
+        self.ownership.get().is_some()
+    }
+
+    fn shift(&self, request: &Request) -> Result<Request, Errno> {
+        if request.end() > self.size.bytes() {
+            Err(Errno::EINVAL)
+        } else {
+            Ok(Request { offset: self.start.bytes() + request.offset, ..*request })
+        }
+    }
+
+    /// None where something must first be waited for.
+    fn image_for(&self, request: &Request) -> Option<Arc<Image>> {
+        match self.ownership.get() {
+            Some(ownership) => Some(ownership.image.clone()),
+            None => self.volume.image_if_ready().filter(|_| request.op == Op::Read),
+        }
+    }
+}
+
+impl Store for CephStore {
+    fn size(&self) -> u64 {
+        self.size.bytes()
+    }
+
+    fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
+        let request = self.shift(request)?;
+        if request.op.changes_data() && !self.is_taken() {
+            self.take(nd_sys::random_u64(), false)?;
+        }
+        match self.ownership.get() {
+            Some(ownership) => ownership.image.perform(&request, data),
+            // Every write was durable when it was acknowledged.
+            None if request.op == Op::Flush => Ok(()),
+            None => self.volume.with_image(|image| image.perform(&request, data)),
+        }
+    }
+
+    fn is_asynchronous(&self, request: &Request) -> bool {
+        self.image_for(request).is_some()
+    }
+
+    fn begin(&self, request: &Request, buffer: Option<Buffer>, done: Completion) {
+        match (self.image_for(request), self.shift(request)) {
+            (Some(image), Ok(request)) => image.begin(&request, buffer, done),
+            (_, shifted) => done(buffer, shifted.and(Err(Errno::ESHUTDOWN))),
+        }
+    }
+
+    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
+        Ok(Arc::new(Self::new(self.volume.clone(), self.start, self.size)))
+    }
+}
+
+impl fmt::Debug for Volume {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "rbd:{}", self.name)
+    }
+}
+
+impl fmt::Debug for CephStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?} from sector {}", self.volume, self.start)
+    }
+}

@@ -1,0 +1,97 @@
+//! The real disk, coordinator, legs and watches of a mirrored unit, in a made-up world with a made-up clock.
+//!
+//! Servers are killed, lose power and are cut off, disks fail, legs are replaced, and the client exits, crashes or lives
+//! on as a zombie. The sessions and the core's fence are modelled. A seed decides everything, so `ND_SEEDS=17..18` runs
+//! one failure again.
+
+mod disk;
+#[allow(dead_code)]
+#[path = "../simulation/model.rs"]
+mod model;
+mod network;
+mod user;
+mod world;
+
+use std::ops::Range;
+use world::{Event, Tally, World};
+
+fn seeds() -> Range<u64> {
+    let text = std::env::var("ND_SEEDS").unwrap_or_else(|_| "0..300".into());
+    text.split_once("..")
+        .and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?))
+        .expect("ND_SEEDS is a range, as in 0..1000")
+}
+
+#[test]
+fn no_seed_loses_a_flushed_write_or_reads_a_stale_block() {
+    let mut tally = Tally::default();
+    for seed in seeds() {
+        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
+            let mut world = World::new(seed, [2, 2, 3, 4][seed as usize % 4]);
+            for _ in 0..30 {
+                let (event, pause) = world.draw_event();
+                world.live_through(event, pause);
+            }
+            world.finish(&mut tally);
+        }));
+        assert!(
+            outcome.is_ok(),
+            "seed {seed} failed: run it again with ND_SEEDS={seed}..{}",
+            seed + 1
+        );
+    }
+    println!("seeds {:?}: {tally:#?}", seeds());
+    // A world in which nothing went wrong would prove nothing.
+    let rarest = [
+        tally.sectors_forgotten,
+        tally.degraded_writes,
+        tally.gone_alone,
+        tally.attended,
+        tally.zombies_stopped,
+        tally.reads_beside,
+    ]
+    .into_iter()
+    .min();
+    assert!(rarest >= Some((seeds().end - seeds().start) / 20), "{tally:#?}");
+}
+
+fn orders(legs: usize) -> Vec<Vec<usize>> {
+    (0..legs).fold(vec![Vec::new()], |orders, leg| {
+        orders
+            .iter()
+            .flat_map(|order| (0..=leg).map(|at| [&order[..at], &[leg], &order[at..]].concat()))
+            .collect()
+    })
+}
+
+#[test]
+fn every_order_of_failure_and_return_is_safe() {
+    let (mut tally, mut seed) = (Tally::default(), 0);
+    let failures: [fn(usize) -> Event; 3] = [Event::Kill, Event::CutPower, Event::Isolate];
+    for legs in [2, 3] {
+        for (failing, returning) in orders(legs).iter().flat_map(|failing| {
+            orders(legs).into_iter().map(move |returning| (failing.clone(), returning))
+        }) {
+            for (failure, fate) in failures.iter().flat_map(|failure| {
+                [Event::Boot, Event::Crash, Event::Exit].map(|fate| (failure, fate))
+            }) {
+                seed += 1;
+                let mut world = World::new(seed, legs);
+                world.live_through(Event::Boot, 1500);
+                for leg in &failing {
+                    world.live_through(fate, 300);
+                    world.live_through(failure(*leg), 300);
+                    world.live_through(Event::Boot, 4500);
+                }
+                world.live_through(fate, 100);
+                for leg in &returning {
+                    world.live_through(Event::Restore(*leg), 100);
+                    world.live_through(Event::Boot, 2000);
+                }
+                world.finish(&mut tally);
+            }
+        }
+    }
+    println!("{seed} orders: {tally:#?}");
+    assert!(tally.degraded_writes > seed);
+}

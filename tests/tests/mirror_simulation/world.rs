@@ -1,0 +1,491 @@
+//! What happens to a pool, and what must hold meanwhile and afterwards.
+
+use crate::model::{Model, SECTORS, Value, decode, sectors_of};
+use crate::network::{CLIENT, Network, Shared, address};
+use crate::user::{ISLAND, User, coordinator, offset_of};
+use nd_base::{Access, Claim, Holder, Link, LinkEvent, Op, Request, Role};
+use pool::PoolLink;
+use pool::mirror::{Duty, Header, Mirror, Watches};
+use std::sync::{Arc, MutexGuard};
+use std::time::{Duration, Instant};
+
+/// What a zombie writes, which nobody may ever see.
+const POISON: u64 = 1 << 40;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Event {
+    Kill(usize),
+    CutPower(usize),
+    Isolate(usize),
+    Cut(usize, usize),
+    /// It runs, with a good disk and all of its links.
+    Restore(usize),
+    /// It runs, whatever its links.
+    Start(usize),
+    BreakDisk,
+    Replace(usize),
+    Boot,
+    Exit,
+    Crash,
+    /// The machine boots again, and its old self wakes once the new one has the unit.
+    Freeze,
+}
+
+#[derive(Debug, Default)]
+pub struct Tally {
+    pub requests: u64,
+    pub degraded_writes: u64,
+    pub sectors_forgotten: u64,
+    pub gone_alone: u64,
+    pub attended: u64,
+    pub replaced: u64,
+    pub zombies_stopped: u64,
+    /// By a second, read-only client.
+    pub reads_beside: u64,
+}
+
+struct Attendant {
+    link: PoolLink<Mirror>,
+    busy_at: Instant,
+    is_down: bool,
+    leaves_by: Option<Instant>,
+}
+
+pub struct World {
+    network: Shared,
+    random: fastrand::Rng,
+    model: Model,
+    user: Option<User>,
+    exits_by: Option<Instant>,
+    is_working: bool,
+    zombie: Option<User>,
+    /// With how many durable changes there had been when its read began.
+    reader: (User, u64),
+    promises: u64,
+    /// By sector: a value that was read, and must be read again. Each read notes the number of the last disturbance.
+    last_read: Vec<(u64, Option<Value>)>,
+    watches: Vec<Watches>,
+    attendants: Vec<Option<Attendant>>,
+    ping_at: Instant,
+    tally: Tally,
+}
+
+impl World {
+    pub fn new(seed: u64, legs: usize) -> Self {
+        let mut network = Network::new(seed, legs);
+        (0..legs).for_each(|server| network.start(server));
+        let (ping_at, network) = (network.now(), Arc::new(network.into()));
+        Self {
+            reader: (User::new(&network, 0, Access::ReadOnly), 0),
+            network,
+            random: fastrand::Rng::with_seed(!seed),
+            model: Model::new(),
+            user: None,
+            exits_by: None,
+            is_working: true,
+            zombie: None,
+            promises: 0,
+            last_read: vec![(0, None); SECTORS],
+            watches: (0..legs).map(|_| Watches::default()).collect(),
+            attendants: (0..legs).map(|_| None).collect(),
+            ping_at,
+            tally: Tally::default(),
+        }
+    }
+
+    fn network(&self) -> MutexGuard<'_, Network> {
+        self.network.lock().unwrap()
+    }
+
+    fn headers(&self) -> Vec<Option<Header>> {
+        self.network()
+            .servers
+            .iter()
+            .map(|server| Some(server.leg.as_ref()?.header(&server.setup)))
+            .collect()
+    }
+
+    fn is_whole(&self) -> bool {
+        self.headers().iter().all(|header| {
+            header.is_some_and(|header| header.view.current().count() == self.watches.len())
+        })
+    }
+
+    /// With the milliseconds until the next.
+    pub fn draw_event(&mut self) -> (Event, u64) {
+        let (random, legs) = (&mut self.random, self.watches.len());
+        let (server, other) = (random.usize(..legs), random.usize(..=legs));
+        let event = match random.u8(..32) {
+            0..2 => Event::Kill(server),
+            2..4 => Event::CutPower(server),
+            4 => Event::Isolate(server),
+            5..8 => {
+                Event::Cut(server, if other == legs || other == server { CLIENT } else { other })
+            }
+            8..18 => Event::Restore(server),
+            18..20 => Event::Start(server),
+            20 => Event::BreakDisk,
+            21 => Event::Replace(server),
+            22..27 => Event::Boot,
+            27..30 => Event::Exit,
+            30 => Event::Crash,
+            _ => Event::Freeze,
+        };
+        let longest = [30, 500, 3000, 6000][random.usize(..4)];
+        (event, random.u64(..longest))
+    }
+
+    fn kill(&mut self, server: usize) {
+        self.network().silence(|from, _| from == server);
+        self.network().kill(server);
+        (self.attendants[server], self.watches[server]) = (None, Watches::default());
+    }
+
+    fn set_links(&self, server: usize, others: &[usize], is_cut: bool) {
+        let cuts = &mut self.network().is_cut;
+        others
+            .iter()
+            .filter(|other| **other != server)
+            .for_each(|other| (cuts[server][*other], cuts[*other][server]) = (is_cut, is_cut));
+    }
+
+    fn disturb(&mut self, sectors: std::ops::Range<usize>) {
+        self.last_read[sectors].fill((self.model.next_number(), None));
+    }
+
+    pub fn live_through(&mut self, event: Event, milliseconds: u64) {
+        let now = self.network().now();
+        match event {
+            Event::Kill(server) => self.kill(server),
+            Event::CutPower(server) => {
+                self.kill(server);
+                let mut network = self.network.lock().unwrap();
+                let machine = &mut network.servers[server];
+                machine.has_power = false;
+                machine.file.lose_power(&mut self.random);
+                self.tally.sectors_forgotten += machine.data.lose_power(&mut self.random);
+                drop(network);
+                self.model.on_power_cut();
+                self.disturb(0..SECTORS);
+            }
+            Event::Isolate(server) => self.set_links(server, &[0, 1, 2, 3, CLIENT], true),
+            Event::Cut(server, other) => self.set_links(server, &[other], true),
+            Event::Restore(server) => {
+                self.set_links(server, &[0, 1, 2, 3, CLIENT], false);
+                self.network().servers[server].is_failing = false;
+                self.network().start(server);
+            }
+            Event::Start(server) => self.network().start(server),
+            Event::BreakDisk => self.network().servers[0].is_failing = true,
+            Event::Replace(server) => {
+                // As an operator would: only a leg that the newest view has dropped.
+                let Some(headers) = self.headers().into_iter().collect::<Option<Vec<Header>>>()
+                else {
+                    return;
+                };
+                if headers.iter().all(|header| {
+                    !header.is_blank() && !header.view.is_current(headers[server].leg)
+                        || header.leg == headers[server].leg
+                }) {
+                    let new_id = self.random.u64(..);
+                    self.network().servers[server].leg.as_ref().unwrap().reset(new_id, 0).unwrap();
+                    self.tally.replaced += 1;
+                }
+            }
+            Event::Boot if self.user.is_none() => {
+                self.model.boot += 1;
+                self.user = Some(User::new(&self.network, self.model.boot, Access::ReadWrite));
+                self.disturb(0..SECTORS);
+            }
+            Event::Exit => self.exits_by = self.user.as_ref().map(|_| now + Duration::from_secs(5)),
+            Event::Crash | Event::Freeze => {
+                let frozen = self.user.take().filter(|user| {
+                    matches!(event, Event::Freeze)
+                        && user.engine.geometry().is_some()
+                        && self.exits_by.is_none()
+                });
+                if frozen.is_none() {
+                    self.network().silence(|from, writes| from == CLIENT && writes);
+                }
+                (self.zombie, self.exits_by) = (frozen, None);
+            }
+            Event::Boot => {}
+        }
+        while self.network().now() < now + Duration::from_millis(milliseconds) {
+            self.step();
+        }
+    }
+
+    fn step(&mut self) {
+        let pause = Duration::from_millis(self.random.u64(1..40));
+        *self.network().clock.lock().unwrap() += pause;
+        self.network().step();
+        let now = self.network().now();
+        if now >= self.ping_at {
+            self.ping_at = now + Duration::from_millis(200);
+            (0..self.watches.len()).for_each(|server| self.ping_from(now, server));
+        }
+        (0..self.watches.len()).for_each(|server| self.attend(now, server));
+        self.work(now);
+        self.haunt(now);
+        self.read_beside(now);
+    }
+
+    fn ping_from(&mut self, now: Instant, server: usize) {
+        let network = self.network.lock().unwrap();
+        let Some(leg) = &network.servers[server].leg else { return };
+        for (peer, theirs) in network
+            .servers
+            .iter()
+            .enumerate()
+            .filter(|(peer, _)| *peer != server && !network.is_cut[server][*peer])
+        {
+            let mut reply = [0; 512];
+            match &theirs.leg {
+                _ if self.random.u8(..10) == 0 => {}
+                Some(leg) => {
+                    self.watches[peer]
+                        .on_ping(
+                            now,
+                            address(server),
+                            [(&**leg, &theirs.setup)].into_iter(),
+                            false,
+                            &mut reply,
+                        )
+                        .unwrap();
+                    self.watches[server].on_answer(now, address(peer), now, &reply);
+                }
+                None if theirs.has_power => {
+                    self.watches[server].on_refused(now, address(peer), now)
+                }
+                None => {}
+            }
+        }
+        match self.watches[server].duty(now, address(server), leg, &network.servers[server].setup) {
+            Some(Duty::GoAlone(epoch)) => {
+                self.tally.gone_alone += u64::from(leg.go_alone(epoch).is_ok())
+            }
+            Some(Duty::Attend) if self.attendants[server].is_none() && self.random.bool() => {
+                drop(network);
+                self.attendants[server] = Some(Attendant {
+                    link: coordinator(&self.network, server, Access::ReadWrite),
+                    busy_at: now,
+                    is_down: true,
+                    leaves_by: None,
+                });
+                self.tally.attended += 1;
+            }
+            _ => {}
+        }
+    }
+
+    fn attend(&mut self, now: Instant, server: usize) {
+        let Some(Attendant { link, busy_at, is_down, leaves_by }) = &mut self.attendants[server]
+        else {
+            return;
+        };
+        let (patience, mut is_refused) = (Duration::from_secs(5), false);
+        if std::mem::take(is_down) {
+            link.open(&Claim {
+                holder: Holder { boot: 0, scope: 0 },
+                attempt: 0,
+                lineage: 0,
+                resume: false,
+                stamp: None,
+                role: Role::Peer(1),
+            });
+        }
+        link.poll(now, &mut |event| {
+            is_refused |= matches!(event, LinkEvent::Opened(Err(_)));
+            *is_down |= matches!(event, LinkEvent::Down { .. });
+        });
+        *busy_at = if link.scheme.is_healing() { now } else { *busy_at };
+        *leaves_by = leaves_by
+            .or((is_refused || link.scheme.is_at_rest(now) || now >= *busy_at + patience)
+                .then_some(now + patience));
+        if leaves_by.is_some_and(|by| now >= by || !link.close(now)) {
+            self.attendants[server] = None;
+        }
+    }
+
+    fn draw_request(&mut self, ops: &[Op]) -> Request {
+        let (op, first) = (*self.random.choice(ops).unwrap(), self.random.u64(..SECTORS as u64));
+        let length = self.random.u64(1..=ISLAND - first % ISLAND) as u32 * 512;
+        if op == Op::Flush {
+            Request::FLUSH
+        } else {
+            Request {
+                fua: op == Op::Write && self.random.u8(..8) == 0,
+                ..Request::new(op, first * 512, length)
+            }
+        }
+    }
+
+    fn submit(&mut self, request: Request) {
+        if self.user.as_mut().is_some_and(|user| user.submit(self.model.next_number(), request)) {
+            self.model.on_submitted(request);
+            if request.op.changes_data() {
+                self.disturb(sectors_of(&request));
+            }
+        }
+    }
+
+    fn work(&mut self, now: Instant) {
+        while self.is_working
+            && self.exits_by.is_none()
+            && self.random.u8(..3) == 0
+            && self.user.as_ref().is_some_and(|user| user.in_flight.len() < 30)
+        {
+            let request = self.draw_request(&[
+                Op::Read,
+                Op::Read,
+                Op::Read,
+                Op::Write,
+                Op::Write,
+                Op::Flush,
+                Op::Zero,
+                Op::Discard,
+            ]);
+            self.submit(request);
+        }
+        let Some(user) = &mut self.user else { return };
+        let ended = user.poll(now);
+        assert_eq!(user.engine.fault(), None);
+        let has_left = self.exits_by.is_some_and(|by| {
+            now >= by || user.in_flight.is_empty() && !user.link.0.lock().unwrap().close(now)
+        });
+        let changing: Vec<Request> = user
+            .in_flight
+            .values()
+            .map(|(request, _)| *request)
+            .filter(|request| request.op.changes_data())
+            .collect();
+        for (number, request, result) in ended {
+            let data = result.expect("one leg's disk always works");
+            self.model.on_acknowledged(number, &data);
+            self.tally.requests += 1;
+            self.tally.degraded_writes += u64::from(request.op == Op::Write && !self.is_whole());
+            self.promises += u64::from(request.op == Op::Flush || request.fua);
+            if request.op.changes_data() {
+                self.disturb(sectors_of(&request));
+            }
+            // Whatever a crash has left, it must not change from one read to the next.
+            for (sector, bytes) in
+                sectors_of(&request).zip(data.chunks(512)).filter(|_| request.op == Op::Read)
+            {
+                let ((disturbed_at, last), value) =
+                    (&mut self.last_read[sector], decode(bytes, sector));
+                if number >= *disturbed_at
+                    && changing.iter().all(|change| !sectors_of(change).contains(&sector))
+                {
+                    assert_eq!(
+                        *last.get_or_insert(value),
+                        value,
+                        "sector {sector} has changed by itself"
+                    );
+                }
+            }
+        }
+        if has_left {
+            (self.user, self.exits_by) = (None, None);
+        }
+    }
+
+    fn haunt(&mut self, now: Instant) {
+        let has_successor = self.user.as_ref().is_some_and(|user| user.engine.geometry().is_some());
+        let request = self.draw_request(&[Op::Write]);
+        let Some(zombie) = self.zombie.as_mut().filter(|_| has_successor) else { return };
+        if !zombie.in_flight.contains_key(&POISON) {
+            zombie.submit(POISON, request);
+        }
+        assert!(
+            zombie.poll(now).iter().all(|(number, _, result)| *number != POISON || result.is_err()),
+            "a fenced client has written"
+        );
+        self.tally.zombies_stopped +=
+            u64::from(self.zombie.take_if(|zombie| zombie.engine.fault().is_some()).is_some());
+    }
+
+    fn read_beside(&mut self, now: Instant) {
+        if self.reader.0.in_flight.is_empty() && self.random.u8(..40) == 0 {
+            let request = self.draw_request(&[Op::Read]);
+            self.reader.0.submit(0, request);
+            self.reader.1 = self.promises;
+        }
+        for (_, request, result) in self.reader.0.poll(now) {
+            // Its view may be one in which the failing disk is the only one.
+            let Some(data) = result.ok().filter(|_| self.reader.1 == self.promises) else {
+                continue;
+            };
+            sectors_of(&request).zip(data.chunks(512)).for_each(|(sector, bytes)| {
+                self.model.check_survivor(sector, decode(bytes, sector))
+            });
+            self.tally.reads_beside += 1;
+        }
+    }
+
+    fn wait_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
+        let end = self.network().now() + Duration::from_secs(120);
+        while !holds(self) {
+            assert!(self.network().now() < end, "{what}: {:#?}", self.headers());
+            self.step();
+        }
+    }
+
+    /// Once all is mended the legs must come to agree, with a client or without, and hold all that was promised.
+    pub fn finish(mut self, tally: &mut Tally) {
+        (0..self.watches.len()).for_each(|server| self.live_through(Event::Restore(server), 0));
+        (self.is_working, self.zombie) = (false, None);
+        self.wait_until("requests never end", |world| {
+            world.user.as_ref().is_none_or(|user| user.in_flight.is_empty())
+        });
+        self.wait_until("the legs never heal", Self::is_whole);
+        self.live_through(Event::Exit, 0);
+        self.wait_until("the pool is never closed", |world| {
+            world.is_whole()
+                && world.user.is_none()
+                && world.headers().iter().flatten().all(|header| !header.is_attached)
+        });
+        self.live_through(Event::Boot, 0);
+        self.wait_until("the pool never opens", |world| {
+            world.user.as_ref().is_some_and(|user| user.engine.geometry().is_some())
+        });
+        (0..SECTORS as u64).step_by(ISLAND as usize).for_each(|first| {
+            self.submit(Request::new(Op::Read, first * 512, ISLAND as u32 * 512))
+        });
+        self.wait_until("the last reads never end", |world| {
+            world.is_whole() && world.user.as_ref().is_some_and(|user| user.in_flight.is_empty())
+        });
+        let disks: Vec<_> =
+            self.network().servers.iter().map(|server| server.data.clone()).collect();
+        assert!(disks.iter().all(|disk| disk.contents() == disks[0].contents()), "the legs differ");
+        for disk in disks {
+            disk.lose_power(&mut self.random);
+            let bytes = disk.contents();
+            (0..SECTORS).for_each(|sector| {
+                self.model.check_survivor(
+                    sector,
+                    decode(&bytes[offset_of(sector as u64) as usize..][..512], sector),
+                )
+            });
+        }
+        let Tally {
+            requests,
+            degraded_writes,
+            sectors_forgotten,
+            gone_alone,
+            attended,
+            replaced,
+            zombies_stopped,
+            reads_beside,
+        } = self.tally;
+        tally.requests += requests;
+        tally.degraded_writes += degraded_writes;
+        tally.sectors_forgotten += sectors_forgotten;
+        tally.gone_alone += gone_alone;
+        tally.attended += attended;
+        tally.replaced += replaced;
+        tally.zombies_stopped += zombies_stopped;
+        tally.reads_beside += reads_beside;
+    }
+}
