@@ -9,6 +9,7 @@ mod guests;
 mod links;
 mod load;
 mod peers;
+mod pools;
 mod report;
 mod storm;
 mod tables;
@@ -19,7 +20,7 @@ use std::{fs, path::PathBuf};
 
 type Group = (&'static str, fn(&mut Report));
 
-const GROUPS: [Group; 12] = [
+const GROUPS: [Group; 14] = [
     ("peers", peers::run),
     ("raw", links::raw_ip),
     ("key", links::keyed),
@@ -31,6 +32,8 @@ const GROUPS: [Group; 12] = [
     ("cost", cost::run),
     ("rnbd", guests::rnbd),
     ("guest", guests::attached),
+    ("mirror", pools::mirror),
+    ("ceph", pools::ceph),
     ("tables", tables::run),
 ];
 

@@ -37,12 +37,14 @@ mod web;
 mod datagrams;
 mod network_boot;
 mod nvme;
+mod pools;
 mod streams;
 mod texts;
 
 pub use datagrams::{classic, extended_client, extended_packet, extended_server};
 pub use network_boot::network_boot;
 pub use nvme::nvme;
+pub use pools::pool;
 pub use streams::{nbd, rdma};
 pub use texts::{boot, settings, stored, table, words};
 

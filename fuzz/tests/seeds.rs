@@ -13,6 +13,7 @@ fn no_target_panics_near_a_seed() {
         rdma,
         nbd,
         nvme,
+        pool,
         table,
         settings,
         stored,

@@ -62,7 +62,7 @@ pub use firmware::Firmware;
 pub use guest::Guest;
 pub use job::Job;
 pub use kernel::Kernel;
-pub use machine::{GuestBuilder, KERNEL_ARGUMENTS};
+pub use machine::{GuestBuilder, kernel_arguments};
 pub use network::{Host, Network, address, mac};
 pub use nix::sys::signal::Signal;
 pub use process::{Outcome, Process, Run};

@@ -7,17 +7,39 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use nix::libc;
+use std::sync::OnceLock;
+use std::time::{Duration, Instant};
 
 use crate::cache::guest_turn;
 use crate::process::spawn_mortal;
 use crate::{Firmware, Guest, Kernel, Network, Process, Scratch, mac, tool_guest};
 
-/// Puts the console on the serial port, and spares the emulator work that no test needs.
-pub const KERNEL_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 reboot=t mitigations=off \
+const FIXED_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 reboot=t mitigations=off \
     cryptomgr.notests nokaslr no_timer_check tsc=reliable rcupdate.rcu_expedited=1 init_on_alloc=0 \
     audit=0 nowatchdog lsm=capability acpi=noirq rodata=off noreplace-smp \
     initcall_blacklist=init_kprobe_trace,trace_eval_init,tracer_init_tracefs,slab_sysfs_init,\
     jent_mod_init,amd_pstate_init,btf_module_init,btf_vmlinux_init,bpf_tcp_ca_kfunc_init";
+
+/// Puts the console on the serial port, and spares the emulator work that no test needs.
+pub fn kernel_arguments() -> &'static str {
+    static TEXT: OnceLock<String> = OnceLock::new();
+    TEXT.get_or_init(|| format!("{FIXED_ARGUMENTS} tsc_early_khz={}", counter_khz()))
+}
+
+/// A guest has this machine's time stamp counter. On a busy machine it fails to measure that, and takes a clock that
+/// costs a system call and an emulated device at each reading.
+fn counter_khz() -> u128 {
+    let sample = || {
+        // SAFETY: every x86-64 processor has the instruction.
+        let read = || unsafe { std::arch::x86_64::_rdtsc() };
+        let tries = (0..20).map(|_| (read(), Instant::now(), read()));
+        tries.min_by_key(|(before, _, after)| after.wrapping_sub(*before)).expect("there are tries")
+    };
+    let (first, started, _) = sample();
+    std::thread::sleep(Duration::from_millis(50));
+    let (last, ended, _) = sample();
+    u128::from(last - first) * 1_000_000 / (ended - started).as_nanos()
+}
 
 /// A machine that is yet to be started. See [`Guest::builder`].
 #[derive(Clone)]
@@ -49,7 +71,7 @@ impl GuestBuilder {
             cpus: 1,
             firmware: None,
             initramfs: None,
-            kernel_arguments: KERNEL_ARGUMENTS.to_owned(),
+            kernel_arguments: kernel_arguments().to_owned(),
             qemu_arguments: Vec::new(),
         }
     }
@@ -99,7 +121,7 @@ impl GuestBuilder {
     }
 
     /// Boots from the network, as [`crate::mac`] of the first NIC's number, with no kernel from QEMU.
-    /// The kernel's command line is then the server's: give that [`KERNEL_ARGUMENTS`] in `--boot-options`.
+    /// The kernel's command line is then the server's: give that [`kernel_arguments`] in `--boot-options`.
     pub fn firmware(self, firmware: Firmware) -> Self {
         Self { firmware: Some(firmware), ..self }
     }

@@ -69,6 +69,7 @@ pub struct Member {
     /// Whether a request may take any time.
     pub(crate) is_patient: bool,
     may_dial_rdma: bool,
+    awaits_udp_until: Instant,
     rests_until: Instant,
     refusals: u32,
     /// By request id: the bytes that a request in flight has yet to bring.
@@ -111,6 +112,7 @@ impl Member {
             refusal: None,
             is_patient: false,
             may_dial_rdma: true,
+            awaits_udp_until: now,
             rests_until: now,
             refusals: 0,
             owed: [None; _],
@@ -198,6 +200,8 @@ impl Member {
                 refusal = refusal.or(self.hear(context, index, report));
             }
         }
+        let is_connected = |way: &Way| way.standing == Standing::Connected;
+        self.state = self.state.filter(|_| self.ways[UDP..].iter().flatten().any(is_connected));
         let has_stalled = self.in_flight > 0
             && !self.is_patient
             && now >= self.progress_at.max(context.awake_since) + STALL;
@@ -265,7 +269,6 @@ impl Member {
         if is_down {
             way.rest(now + RETRY * (1 << way.failures.min(if index == RDMA { 7 } else { 3 })));
             way.failures += 1;
-            self.state = self.state.filter(|_| index == RDMA);
         }
         match opened {
             _ if is_down && carries => {
@@ -291,6 +294,13 @@ impl Member {
             self.ways[RDMA].as_mut().filter(|_| has_connected && self.carrier.is_none())
         {
             *until = now;
+        }
+        // And on UDP, which may only have been between two tries.
+        if let Some(Way { link, standing: Standing::Connecting { .. }, .. }) =
+            self.ways[UDP].as_mut().filter(|_| has_connected && index == IP)
+        {
+            link.connect(now);
+            self.awaits_udp_until = now + RETRY * 3;
         }
         None
     }
@@ -338,6 +348,11 @@ impl Member {
             match way.standing {
                 Standing::Connecting { since }
                     if index == RDMA && context.now < since + RDMA_PATIENCE =>
+                {
+                    return;
+                }
+                Standing::Connecting { .. }
+                    if index == UDP && context.now < self.awaits_udp_until =>
                 {
                     return;
                 }

@@ -1,8 +1,8 @@
 //! From `ndctl image build` to Debian machines that boot by PXE on their own clones of the image.
 
 use nd_lab::{
-    Firmware, Guest, KERNEL_ARGUMENTS, Kernel, Network, Run, Scratch, Server, debian_image,
-    debian_package, debian_system, wait_until,
+    Firmware, Guest, Kernel, Network, Run, Scratch, Server, debian_image, debian_package,
+    debian_system, kernel_arguments, wait_until,
 };
 use std::{fs, process::Command};
 
@@ -29,7 +29,7 @@ fn build_image(folder: &Scratch) -> std::path::PathBuf {
     );
     let password = folder.write("password", format!("{PASSWORD}\n"));
     let password = format!("--root-password-file={}", password.display());
-    let options = format!("--kernel-options={KERNEL_ARGUMENTS}");
+    let options = format!("--kernel-options={}", kernel_arguments());
     debian_image(&image, &system, &files, &["--size=2G", &password, &options]);
     image
 }

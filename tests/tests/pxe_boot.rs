@@ -1,8 +1,8 @@
 //! Machines with no disk and no kernel boot from their firmware, from nd-server alone and beside dnsmasq.
 
 use nd_lab::{
-    Dhcp, Firmware, Guest, KERNEL_ARGUMENTS, Kernel, Network, Scratch, Server, address, boot_image,
-    initramfs, mac,
+    Dhcp, Firmware, Guest, Kernel, Network, Scratch, Server, address, boot_image, initramfs,
+    kernel_arguments, mac,
 };
 
 const CLIENT: u8 = 2;
@@ -47,7 +47,7 @@ fn boot(firmware: Firmware, mode: &str, table: &str) {
 
 fn start(network: &Network, dhcp: &[&str], table: &str) -> Server {
     let mut server = Server::new(&network.host(1));
-    server.args(&["--boot-options", KERNEL_ARGUMENTS, "--dhcp"]).args(dhcp).start(table);
+    server.args(&["--boot-options", kernel_arguments(), "--dhcp"]).args(dhcp).start(table);
     server
 }
 
@@ -67,7 +67,7 @@ fn check_boot(guest: &Guest, server: &Server, number: u8) {
     guest.check("grep -q '^/dev/nd0 / ext4 rw' /proc/mounts; cp /bin/busybox /root; sync");
     let line = guest.check("cat /proc/cmdline");
     let interface = format!("BOOTIF=01-{} ", mac(CLIENT).replace(':', "-"));
-    assert!(line.contains(&interface) && line.trim().ends_with(KERNEL_ARGUMENTS), "{line}");
+    assert!(line.contains(&interface) && line.trim().ends_with(kernel_arguments()), "{line}");
     assert_eq!(guest.check("hostname"), format!("nd-192-0-2-{number}\n"));
     guest.assert_kernel_quiet();
 

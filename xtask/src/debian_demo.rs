@@ -3,8 +3,8 @@
 use std::io::IsTerminal;
 
 use nd_lab::{
-    Firmware, Guest, GuestBuilder, KERNEL_ARGUMENTS, Network, Scratch, Server, address,
-    debian_image, debian_system, mac, packages,
+    Firmware, Guest, GuestBuilder, Network, Scratch, Server, address, debian_image, debian_system,
+    kernel_arguments, mac, packages,
 };
 
 use crate::{Result, demo, step};
@@ -50,8 +50,11 @@ pub fn run() -> Result {
     debian_image(&image, &debian_system(&[]), &files, &["--autologin", "--size=2G"]);
 
     step(&format!("nd-server --dhcp serve, on {}", address(SERVER)));
-    let options =
-        format!("{KERNEL_ARGUMENTS} {}", if is_interactive { "panic=0 loglevel=4" } else { "" });
+    let options = format!(
+        "{} {}",
+        kernel_arguments(),
+        if is_interactive { "panic=0 loglevel=4" } else { "" }
+    );
     let client = address(CLIENT).to_string();
     server.args(&["--dhcp", "serve", "--boot-options", &options]);
     server.start(&format!("ether {client} {}\nson\n", mac(CLIENT)));

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use nd_lab::{
-    BootDisk, Dhcp, Firmware, Guest, GuestBuilder, KERNEL_ARGUMENTS, Kernel, Network, Run, Scratch,
-    Server, address, boot_image, initramfs, mac, packages,
+    BootDisk, Dhcp, Firmware, Guest, GuestBuilder, Kernel, Network, Run, Scratch, Server, address,
+    boot_image, initramfs, kernel_arguments, mac, packages,
 };
 
 use crate::{Result, as_root, cargo, is_root, run_visibly, step};
@@ -79,7 +79,8 @@ fn from_firmware(initramfs: &Path) -> Result {
     boot_image(&server, &format!("{CLONE_MOTD}{SUGGESTIONS}"), initramfs);
 
     step(&format!("Starting nd-server --dhcp serve on {}", address(SERVER)));
-    let options = format!("{KERNEL_ARGUMENTS} {}", if is_interactive() { ON_TERMINAL } else { "" });
+    let options =
+        format!("{} {}", kernel_arguments(), if is_interactive() { ON_TERMINAL } else { "" });
     server.args(&["--dhcp", "serve", "--boot-options", &options]);
     let client = address(CLIENT).to_string();
     server.start(&format!("ether {client} {}\nson\n", mac(CLIENT)));

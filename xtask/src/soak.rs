@@ -4,7 +4,8 @@ use crate::{Result, cargo, run_visibly, step};
 use std::fs;
 
 pub fn simulate(seeds: u64) -> Result {
-    const TEST: &str = "test --quiet --release -p nd-tests --test simulation";
+    const TEST: &str =
+        "test --quiet --release -p nd-tests --test simulation --test mirror_simulation";
     step("Building");
     run_visibly(&mut cargo(&format!("{TEST} --no-run")))?;
     step(&format!("Simulating {seeds} seeds"));

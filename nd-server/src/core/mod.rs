@@ -323,7 +323,11 @@ impl Core {
                     self.waiting.push((key, request));
                     continue;
                 };
-                if let Err(refusal) = &result {
+                // That refusal is how nd-client learns of a pool.
+                let is_news = matches!(request.identity, Identity::Claim(claim) if !claim.resume);
+                if let Err(refusal) = &result
+                    && !(is_news && *refusal == Refusal::Pooled)
+                {
                     self.log_refusal(now, &request, refusal);
                 }
                 self.outgoing.push((key.0, ToGroup::Opened { handle: key.1, result }));

@@ -18,7 +18,7 @@ const EVIDENCE: Duration = Duration::from_secs(3);
 const FRESH: Duration = Duration::from_millis(1500);
 /// A client that has left a pool open gets this long to come back.
 const ABANDONED: Duration = Duration::from_secs(2);
-const REPORT_SIZE: usize = 7 * 8;
+const REPORT_SIZE: usize = 8 * 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Fate {
@@ -39,6 +39,7 @@ pub struct Sighting {
     pub epoch: Epoch,
     /// Bytes, or 0 while its disk is offline.
     pub capacity: u64,
+    is_attached: bool,
     is_leased: bool,
     asked_at: Instant,
     fate: Fate,
@@ -101,7 +102,7 @@ impl Watches {
         for (leg, setup) in legs {
             let is_leased =
                 wants_leases && setup.listed.contains(&Some(peer)) && leg.lease().is_ok();
-            let Header { leg, view, capacity, .. } = leg.header(setup);
+            let Header { leg, view, capacity, is_attached, .. } = leg.header(setup);
             fields
                 .word(leg)
                 .word(setup.identity)
@@ -109,6 +110,7 @@ impl Watches {
                 .word(view.epoch.term)
                 .word(view.epoch.step)
                 .word(capacity)
+                .word(is_attached)
                 .word(is_leased);
         }
         Ok(())
@@ -125,6 +127,7 @@ impl Watches {
                 pool,
                 epoch,
                 capacity: fields.word(),
+                is_attached: fields.flag(),
                 is_leased: fields.flag(),
                 asked_at,
                 fate: Fate::Alive,
@@ -226,6 +229,7 @@ impl Watches {
                     now >= watch.heard_at + SILENT || sight(seat.address).is_some()
                 })
         };
+        let idle_since = leg.idle_since()?;
         let has_work = header.is_attached
             || leg.has_recent_regions()
             || peers.any(|peer| {
@@ -233,9 +237,12 @@ impl Watches {
                     .is_some_and(|sighting| is_fit(&sighting) != view.is_current(sighting.leg))
             })
             || view.seats().any(|seat| !seat.is_current && !header.lists(seat.address))
-            || others().any(is_long_gone);
-        let is_free =
-            leg.idle_since().is_some_and(|since| !header.is_attached || now >= since + ABANDONED);
+            || others().any(is_long_gone)
+            || others().filter_map(|seat| sight(seat.address)).any(|sighting| {
+                sighting.epoch < view.epoch
+                    || sighting.is_attached && sighting.asked_at >= idle_since + ABANDONED
+            });
+        let is_free = !header.is_attached || now >= idle_since + ABANDONED;
         (has_work && is_free && !defers && (has_majority || others().all(is_up)))
             .then_some(Duty::Attend)
     }

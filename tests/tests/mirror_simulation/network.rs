@@ -9,7 +9,7 @@ use nd_base::{
     Transport,
 };
 use pool::Dialer;
-use pool::mirror::{Leg, LegSetup, LegStore, RECORD_SIZE};
+use pool::mirror::{Leg, LegSetup, LegStore, RECORD_SIZE, View};
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
@@ -64,6 +64,8 @@ pub struct Server {
     pub has_power: bool,
     pub is_failing: bool,
     last_writer: Option<u64>,
+    /// Its leg's view, and since when.
+    view: (View, Instant),
 }
 
 pub struct Network {
@@ -93,6 +95,7 @@ impl Network {
                 has_power: true,
                 is_failing: false,
                 last_writer: None,
+                view: (View::default(), Instant::now()),
             }
         };
         let (clock, random) =
@@ -176,14 +179,11 @@ impl Network {
         let (id, request, mut data) =
             session.running.swap_remove(self.random.usize(..session.running.len()));
         let (store, server) = (session.store.as_ref().unwrap(), &self.servers[session.to]);
-        let has_spare = server
-            .leg
-            .as_ref()
-            .unwrap()
-            .header(&server.setup)
-            .view
-            .current()
-            .any(|seat| seat.address != address(session.to));
+        // A disk fails only once its client is sure to have another.
+        let ((view, since), now) = (server.view, *self.clock.lock().unwrap());
+        let has_spare = now > since + Duration::from_secs(4)
+            && view == server.leg.as_ref().unwrap().header(&server.setup).view
+            && view.current().any(|seat| seat.address != address(session.to));
         data.resize(if request.op.carries_data() { request.length as usize } else { 0 }, 0);
         let result = if server.is_failing && has_spare && !request.is_command() {
             Err(Errno::EIO)
@@ -193,6 +193,7 @@ impl Network {
         let result = result.and_then(|()| {
             if request.fua { store.perform(&Request::FLUSH, &mut []) } else { Ok(()) }
         });
+
         session.down.push_back(Down::Done(
             id,
             result.map(|()| if request.op == Op::Read { data } else { Vec::new() }),
@@ -201,6 +202,11 @@ impl Network {
 
     pub fn step(&mut self) {
         let now = self.now();
+        for server in &mut self.servers {
+            let view =
+                server.leg.as_ref().map(|leg| leg.header(&server.setup).view).unwrap_or_default();
+            server.view = if view == server.view.0 { server.view } else { (view, now) };
+        }
         for number in self.sessions.keys().copied().collect::<Vec<u64>>() {
             let session = self.sessions.get_mut(&number).unwrap();
             let is_linked = !self.is_cut[session.from][session.to];

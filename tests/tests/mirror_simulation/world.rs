@@ -155,6 +155,7 @@ impl World {
 
     pub fn live_through(&mut self, event: Event, milliseconds: u64) {
         let now = self.network().now();
+        println!("before request {}: {event:?}, for {milliseconds} ms", self.model.next_number());
         match event {
             Event::Kill(server) => self.kill(server),
             Event::CutPower(server) => {
@@ -358,12 +359,14 @@ impl World {
             .in_flight
             .values()
             .map(|(request, _)| *request)
+            .chain(ended.iter().map(|(_, request, _)| *request))
             .filter(|request| request.op.changes_data())
             .collect();
         for (number, request, result) in ended {
             let data = result.expect("one leg's disk always works");
             self.model.on_acknowledged(number, &data);
             self.tally.requests += 1;
+
             self.tally.degraded_writes += u64::from(request.op == Op::Write && !self.is_whole());
             self.promises += u64::from(request.op == Op::Flush || request.fua);
             if request.op.changes_data() {
@@ -381,7 +384,7 @@ impl World {
                     assert_eq!(
                         *last.get_or_insert(value),
                         value,
-                        "sector {sector} has changed by itself"
+                        "read {number} finds that sector {sector} has changed by itself"
                     );
                 }
             }
@@ -432,10 +435,28 @@ impl World {
         }
     }
 
+    /// A leg may be replaced just as it becomes current, by a coordinator that then dies.
+    fn force_if_a_needed_leg_is_gone(&mut self) {
+        self.live_through(Event::Start(0), if self.tally.replaced > 0 { 10_000 } else { 0 });
+        let headers: Vec<Header> = self.headers().into_iter().flatten().collect();
+        let (newest, header) = headers
+            .iter()
+            .enumerate()
+            .max_by_key(|(_, header)| (header.view.epoch, header.view.is_current(header.leg)))
+            .unwrap();
+        if header.view.current().any(|seat| headers.iter().all(|header| header.leg != seat.leg)) {
+            self.live_through(Event::Crash, 0);
+            let network = self.network();
+            let server = &network.servers[newest];
+            server.leg.as_ref().unwrap().force(&server.setup, address(newest)).unwrap();
+        }
+    }
+
     /// Once all is mended the legs must come to agree, with a client or without, and hold all that was promised.
     pub fn finish(mut self, tally: &mut Tally) {
         (0..self.watches.len()).for_each(|server| self.live_through(Event::Restore(server), 0));
         (self.is_working, self.zombie) = (false, None);
+        self.force_if_a_needed_leg_is_gone();
         self.wait_until("requests never end", |world| {
             world.user.as_ref().is_none_or(|user| user.in_flight.is_empty())
         });

@@ -82,9 +82,9 @@ fn fence_a_stopped_server(site: &mut Site, ceph: &Ceph) {
 fn carry_a_root(network: Network, mut servers: Vec<Server>, ceph: &Ceph) {
     let disk = BootDisk::new(&servers[0], "");
     ceph.sh(&format!("rbd import --no-progress {} root", disk.path.display()));
-    servers
-        .iter_mut()
-        .for_each(|server| server.start(&BootDisk::table(4).replace("disk.img", "rbd:rbd/root")));
+    servers.iter_mut().for_each(|server| {
+        server.start(&(BootDisk::table(4).replace("disk.img", "rbd:rbd/root") + "version 1\n"))
+    });
     let (guest, _parts) = boot_on(&network, 4);
     let first = writer_among(&mut servers, "nd0");
     outlive_each("Ceph", &guest, &mut servers, [first, 1 - first], |_| {});

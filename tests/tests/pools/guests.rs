@@ -8,9 +8,9 @@ use nd_lab::{
 use nd_tests::workload::assert_drivers_quiet;
 
 /// Writes its root without a pause, and notes the time after each write.
-const WORK: &str = "while ! test -e /run/stop; do
-    head -c 8192 /dev/urandom > /run/new; dd if=/run/new of=/root/file conv=fsync,notrunc 2> /dev/null
-    dd if=/root/file iflag=direct bs=8192 2> /dev/null | cmp - /run/new; cat /proc/uptime >> /run/times
+const WORK: &str = "set +e; while ! test -e /run/stop; do
+    head -c 8192 /dev/urandom > /run/new; dd if=/run/new of=/root/file conv=fsync,notrunc 2> /dev/null || echo it was not written
+    dd if=/root/file iflag=direct bs=8192 2> /dev/null | cmp - /run/new; cat /proc/uptime >> /run/times; sleep 0.1
 done";
 
 pub fn boot_on(network: &Network, number: u8) -> (Guest, (Dhcp, Scratch)) {
@@ -32,8 +32,9 @@ pub fn outlive_each(
     order: [usize; 2],
     wait_for_recovery: impl Fn(&Server),
 ) {
-    guest.check("touch /run/times");
-    let work = guest.spawn(WORK);
+    guest.check(&format!(
+        "touch /run/times; ({WORK}; echo $? > /run/status) < /dev/null > /run/errors 2>&1 &"
+    ));
     let times = || {
         guest
             .check("cut -d ' ' -f 1 /run/times")
@@ -43,10 +44,7 @@ pub fn outlive_each(
     };
     let go_on = || {
         let goal = times().len() + 3;
-        wait_until("the machine to go on", || {
-            assert!(work.is_running(), "{}", work.output());
-            times().len() >= goal
-        });
+        wait_until("the machine to go on", || times().len() >= goal);
     };
     for server in order {
         go_on();
@@ -56,8 +54,12 @@ pub fn outlive_each(
         servers[server].restart();
         wait_for_recovery(&servers[server]);
     }
-    guest.check("touch /run/stop");
-    assert_eq!(work.wait().0, 0);
+    assert_eq!(
+        guest.check(
+            "touch /run/stop; until test -s /run/status; do sleep 0.1; done; cat /run/errors"
+        ),
+        ""
+    );
     let longest = times().windows(2).map(|pair| pair[1] - pair[0]).fold(0.0, f64::max);
     println!("{title}: the longest pause was {longest:.2} s");
     assert!(longest < 5.0, "{}", guest.console());

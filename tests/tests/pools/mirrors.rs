@@ -37,6 +37,7 @@ fn verified_io_goes_on_while_each_server_fails_returns_and_heals() {
         }
         wait_for_states(&site.servers[other], &WHOLE);
     }
+    load.wait_for_rounds(20);
     assert!(site.servers[0].ndctl(&["pool", "verify"]).contains("legs agree"));
     let expected = load.finish();
     assert!(site.disk(0) == expected && site.disk(1) == expected);

@@ -115,7 +115,7 @@ impl Dialer for Dial {
             unit: self.0,
             access: Access::ReadWrite,
             addresses: vec![server],
-            state: ServerState::default(),
+            state: ServerState { udp_port: server.port(), ..ServerState::default() },
             key: None,
             buffer_size: 0,
         };

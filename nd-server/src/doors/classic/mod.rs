@@ -126,6 +126,14 @@ impl ClassicDoor {
             Verdict::Silence => {}
             Verdict::Refuse(errno) => server::refuse(&header, errno, version, send),
             Verdict::TellSize(size) => server::tell_size(&header, size, version, send),
+            Verdict::Transfer(unit)
+                if header.kind == Kind::Write
+                    && layout.is_read_only_alone(way_back.client.into(), unit) =>
+            {
+                if is_directed {
+                    server::refuse(&header, Errno::EIO as u8, version, send);
+                }
+            }
             Verdict::Transfer(unit) => {
                 let need =
                     Need { client: way_back.client, unit, writes: header.kind == Kind::Write };
