@@ -52,18 +52,21 @@ pub fn attached(report: &mut Report) {
     let host = network.host(1);
     let mut server = Server::new(&host);
     ["ours", "theirs"].iter().for_each(|name| fill(&server.folder().join(name), 256));
-    server.start("user 192.0.2.2 0 ours 0 -1 -1\nson\n");
+    server.start("user 192.0.2.2 0 ours 0 -1 -1\nalias 192.0.2.2 192.0.2.3\nson\n");
     let _peer = start_nbdkit(&host, 10809, &server.folder().join("theirs"));
-    let guest = Guest::builder().nic(&network, 2).memory_mib(1024).boot();
-    guest.check(&format!(
-        "{} attach nd0; modprobe nbd; nbd-client 192.0.2.1 /dev/nbd0 -N nd0",
-        program("nd-client").display()
-    ));
-    compare(
-        report,
-        &guest,
-        "/dev/nd0 in an emulated machine",
-        "nbd on nbdkit",
-        ["/dev/nd0", "/dev/nbd0"],
-    );
+    for (cpus, machine) in [(1, "one processor"), (2, "two processors")] {
+        let guest =
+            Guest::builder().nic(&network, 1 + cpus).cpus(cpus.into()).memory_mib(1024).boot();
+        guest.check(&format!(
+            "{} attach nd0; modprobe nbd; nbd-client 192.0.2.1 /dev/nbd0 -N nd0",
+            program("nd-client").display()
+        ));
+        compare(
+            report,
+            &guest,
+            &format!("/dev/nd0, emulated, {machine}"),
+            "nbd on nbdkit",
+            ["/dev/nd0", "/dev/nbd0"],
+        );
+    }
 }

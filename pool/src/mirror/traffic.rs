@@ -11,6 +11,9 @@ use std::time::Instant;
 /// The other ids are the sweep's and the round's.
 pub(super) const PIECES: usize = RequestId::COUNT - COPIES - 1;
 
+/// Reads go to one leg for so many bytes, so that they and their answers travel in batches.
+const RUN: u32 = 1 << 20;
+
 #[derive(Clone, Copy, Debug)]
 struct Piece {
     /// The caller's.
@@ -29,7 +32,8 @@ pub(super) struct Traffic {
     pub lease_until: Option<Instant>,
     pub wants_lease: bool,
     pub max_transfer: u32,
-    turn: usize,
+    /// The leg that was last read, and the bytes that remain of its run.
+    turn: (usize, u32),
 }
 
 impl Traffic {
@@ -41,7 +45,7 @@ impl Traffic {
             lease_until: None,
             wants_lease: false,
             max_transfer: 0,
-            turn: 0,
+            turn: (0, 0),
         }
     }
 
@@ -154,14 +158,19 @@ impl Mirror {
                     .filter(|_| self.recent.meets(regions.clone()))
                     .map_or(choice, LegSet::only);
             }
-            self.traffic.turn = self.traffic.turn.wrapping_add(1);
+            let (last, run) = self.traffic.turn;
             let load = |leg: &usize| {
                 (
+                    *leg != last || run == 0,
                     self.members[*leg].as_ref().map(|member| member.in_flight()),
-                    (leg ^ self.traffic.turn) % crate::MAX_LEGS,
+                    *leg <= last,
                 )
             };
             let Some(leg) = choice.iter().filter(has_room).min_by_key(load) else { return false };
+            self.traffic.turn = (
+                leg,
+                if leg == last && run > 0 { run } else { RUN }.saturating_sub(request.length),
+            );
             LegSet::only(leg)
         } else {
             let is_being_unmarked = self.phase == Phase::Serving(Chore::Settling)
