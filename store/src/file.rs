@@ -1,13 +1,13 @@
 //! A regular file or block device, through the page cache.
 
-use crate::{Direct, Run, Store};
+use crate::{Direct, Inode, Run, Store};
 use nd_base::{Errno, Op, Request};
 use nix::fcntl::{FallocateFlags, OFlag, PosixFadviseAdvice, fallocate, posix_fadvise};
 use nix::unistd::{Whence, lseek};
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::{path::Path, sync::Arc};
 
 #[derive(Debug)]
@@ -15,6 +15,7 @@ pub struct FileStore {
     file: File,
     size: u64,
     writable: bool,
+    inode: Option<Inode>,
 }
 
 impl FileStore {
@@ -29,7 +30,8 @@ impl FileStore {
     }
 
     pub fn of(mut file: File, writable: bool) -> io::Result<Self> {
-        let kind = file.metadata()?.file_type();
+        let metadata = file.metadata()?;
+        let kind = metadata.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::new(
                 io::ErrorKind::InvalidInput,
@@ -38,7 +40,9 @@ impl FileStore {
         }
         nix::fcntl::fcntl(&file, nix::fcntl::F_SETFL(OFlag::empty()))?;
         let size = file.seek(SeekFrom::End(0))?;
-        Ok(Self { file, size, writable })
+        let inode =
+            kind.is_file().then(|| Inode { device: metadata.dev(), number: metadata.ino() });
+        Ok(Self { file, size, writable, inode })
     }
 
     pub fn file(&self) -> &File {
@@ -98,8 +102,11 @@ impl Store for FileStore {
     }
 
     fn direct(&self, request: &Request) -> Option<Direct<'_>> {
-        matches!(request.op, Op::Read | Op::Write | Op::Flush)
-            .then(|| Direct { fd: self.file.as_fd(), offset: request.offset })
+        matches!(request.op, Op::Read | Op::Write | Op::Flush).then(|| Direct {
+            fd: self.file.as_fd(),
+            offset: request.offset,
+            inode: self.inode,
+        })
     }
 
     fn run_at(&self, offset: u64, most: u64) -> Run {
@@ -126,7 +133,7 @@ impl Store for FileStore {
         // Through /proc it is the same file even if its name has since been given to another.
         let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
         let file = File::options().read(true).write(self.writable).open(path)?;
-        Ok(Arc::new(Self { file, size: self.size, writable: self.writable }))
+        Ok(Arc::new(Self { file, ..*self }))
     }
 }
 

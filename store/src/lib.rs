@@ -64,6 +64,15 @@ pub struct Direct<'a> {
     pub fd: BorrowedFd<'a>,
     /// Bytes.
     pub offset: u64,
+    /// None for a block device.
+    pub inode: Option<Inode>,
+}
+
+/// A regular file, by whichever descriptor it is reached.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Inode {
+    device: u64,
+    number: u64,
 }
 
 /// Bytes that are all allocated, or all not.

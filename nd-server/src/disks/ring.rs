@@ -6,6 +6,7 @@ use nd_base::{Errno, Op};
 use slab::Slab;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
+use store::Inode;
 
 const SUBMISSIONS: u32 = 256;
 /// Also the most tasks on the ring, so that no completion can overflow.
@@ -16,7 +17,10 @@ const KERNEL_WORKERS: u32 = 1024;
 pub struct Ring {
     ring: IoUring,
     /// A task stays here for as long as the kernel may use its buffer or descriptor.
-    running: Slab<Task>,
+    running: Slab<(Task, Option<Inode>)>,
+    /// The one regular file that has writes on the ring, and how many. The kernel puts such writes in 64 queues, each
+    /// served in order, so a file that hangs would hold up any other that chanced to share its queue.
+    written: (Option<Inode>, usize),
     workers: Workers,
 }
 
@@ -29,11 +33,13 @@ impl Ring {
         Ok(Self {
             ring,
             running: Slab::with_capacity(SUBMISSIONS as usize),
+            written: (None, 0),
             workers: Workers::new()?,
         })
     }
 
-    fn entry(task: &Task) -> Option<squeue::Entry> {
+    /// With the regular file that it writes.
+    fn entry(&self, task: &Task) -> Option<(squeue::Entry, Option<Inode>)> {
         let direct = task.store.direct(&task.request).filter(|_| task.inquiry.is_none())?;
         let (fd, length) = (types::Fd(direct.fd.as_raw_fd()), task.request.length);
         let data = || {
@@ -42,14 +48,15 @@ impl Ring {
                 .filter(|buffer| buffer.size() >= length as usize)
                 .map(|buffer| buffer.as_mut_ptr())
         };
-        match task.request.op {
-            Op::Read => Some(opcode::Read::new(fd, data()?, length).offset(direct.offset).build()),
-            Op::Write => {
-                Some(opcode::Write::new(fd, data()?, length).offset(direct.offset).build())
-            }
-            Op::Flush => Some(opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build()),
-            Op::Discard | Op::Zero => None,
-        }
+        let entry = match task.request.op {
+            Op::Read => opcode::Read::new(fd, data()?, length).offset(direct.offset).build(),
+            Op::Write => opcode::Write::new(fd, data()?, length).offset(direct.offset).build(),
+            Op::Flush => opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build(),
+            Op::Discard | Op::Zero => return None,
+        };
+        let written = direct.inode.filter(|_| task.request.op == Op::Write);
+        (written.is_none() || self.written.1 == 0 || self.written.0 == written)
+            .then_some((entry, written))
     }
 
     fn submit(&mut self) {
@@ -65,14 +72,17 @@ impl Disks for Ring {
         if self.ring.submission().is_full() {
             self.submit();
         }
-        if let Some(entry) =
-            Self::entry(&task).filter(|_| self.running.len() < COMPLETIONS as usize)
+        if let Some((entry, written)) =
+            self.entry(&task).filter(|_| self.running.len() < COMPLETIONS as usize)
         {
             let slot = self.running.vacant_entry();
             // SAFETY: the buffer is long enough, and it and the descriptor belong to `task`, which stays in `running`
             // until its completion is taken. Moving a task moves neither.
             if unsafe { self.ring.submission().push(&entry.user_data(slot.key() as u64)) }.is_ok() {
-                slot.insert(task);
+                slot.insert((task, written));
+                if written.is_some() {
+                    self.written = (written, self.written.1 + 1);
+                }
                 return;
             }
         }
@@ -82,9 +92,11 @@ impl Disks for Ring {
     fn poll(&mut self, finished: &mut Vec<Finished>) {
         self.submit();
         for completion in self.ring.completion() {
-            let Some(task) = self.running.try_remove(completion.user_data() as usize) else {
+            let Some((task, written)) = self.running.try_remove(completion.user_data() as usize)
+            else {
                 continue;
             };
+            self.written.1 -= usize::from(written.is_some());
             match u32::try_from(completion.result())
                 .map_err(|_| Errno::from_raw(completion.result().saturating_neg()))
             {
