@@ -83,7 +83,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// Returns once every transport is listening.
+    /// Returns once every transport is listening, and answers by `layout`.
     pub fn start(options: Options, layout: Layout) -> Result<Self, StartError> {
         let records_file = options.state_dir.join("writers.json");
         let records = Records::load(&records_file)
@@ -139,10 +139,21 @@ impl Server {
         );
         let errands =
             options.search_path.map(|path| Errands::start(&path, &to_core)).transpose()?;
-        let to_groups = postboxes.clone();
+        let (to_groups, (start, wait)) = (postboxes.clone(), Unsettled::new());
         thread::Builder::new().name("core".into()).spawn(move || {
-            core::thread::run(core, core_mailbox, to_groups, errands, librarian, &records_file)
+            core::thread::run(
+                core,
+                core_mailbox,
+                to_groups,
+                errands,
+                librarian,
+                &records_file,
+                start,
+            )
         })?;
+        while !wait(DRAIN_LIMIT) {
+            warn!("still waiting for the disk that holds the state folder");
+        }
         Ok(Self { core: to_core, groups: postboxes, interfaces: options.interfaces, activity })
     }
 

@@ -1,9 +1,17 @@
 //! Disks that fill up, fail and hang, under one unit of a server that has one thread.
 
-use nd_lab::{Host, Network, Process, Run, Server, wait_until};
+use nd_base::{Op, Request};
+use nd_lab::{Host, Network, PATIENCE, Process, Run, Scratch, Server, wait_until};
+use nd_server::disks::{Disks, Ring, Task};
+use nd_sys::{Region, wait_readable};
 use nd_tests::{Exported, Load, client};
 use std::fs::{self, File};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::time::{Duration, Instant};
+use store::FileStore;
 
 const EIO: u32 = 5;
 const ENOSPC: u32 = 28;
@@ -105,8 +113,18 @@ fn a_write_to_a_sync_unit_is_answered_only_after_its_flush() {
     assert!(unit.write(0, &[2; 2 << 20]).is_err());
 }
 
+const FREEZABLE: &str =
+    "truncate -s 32M fs; mkfs.ext4 -q fs; mount -o loop fs mnt; truncate -s 8M mnt/disk";
+
 /// A file system whose writers hang until this is dropped.
 struct Frozen<'a>(&'a Site);
+
+impl<'a> Frozen<'a> {
+    fn new(site: &'a Site) -> Self {
+        site.host.command("fsfreeze").arg("--freeze").arg(&site.mount).check();
+        Self(site)
+    }
+}
 
 impl Drop for Frozen<'_> {
     fn drop(&mut self) {
@@ -116,9 +134,7 @@ impl Drop for Frozen<'_> {
 
 #[test]
 fn a_disk_that_hangs_holds_up_no_other() {
-    let mut site = Site::new(
-        "truncate -s 32M fs; mkfs.ext4 -q fs; mount -o loop fs mnt; truncate -s 8M mnt/disk",
-    );
+    let mut site = Site::new(FREEZABLE);
     let load = site.serve(&site.mount.join("disk").display().to_string());
     site.assert_unharmed(load);
     let rate =
@@ -126,12 +142,64 @@ fn a_disk_that_hangs_holds_up_no_other() {
     let mut unit = Exported::new(&site.client, "", "nd0");
     let usual = rate();
 
-    site.host.command("fsfreeze").arg("--freeze").arg(&site.mount).check();
-    let frozen = Frozen(&site);
+    let frozen = Frozen::new(&site);
     (0..64).for_each(|index| unit.start_write(index << 16, &[7; 4096]));
     println!("beside a healthy disk: {usual}beside one that hangs: {}", rate());
     assert!(!unit.has_answered() && !unit.process.output().contains("not responding"));
     drop(frozen);
     (0..64).for_each(|_| unit.finish().unwrap());
     wait_until("the writes to land", || fs::read(site.mount.join("disk")).unwrap()[63 << 16] == 7);
+}
+
+/// The kernel has 64 queues for writes to files, so some of these files share the stuck one's.
+#[test]
+fn a_write_that_hangs_in_io_uring_holds_up_no_other_file() {
+    const HEALTHY: usize = 500;
+    let (site, folder) = (Site::new(FREEZABLE), Scratch::new());
+    let (_region, mut buffers) = Region::with_buffers(HEALTHY + 1, 4096).unwrap();
+    let mut write = |key: usize, file: &Path| Task {
+        key,
+        store: Arc::new(FileStore::open(file, true).unwrap()),
+        request: Request::new(Op::Write, 0, 4096),
+        inquiry: None,
+        buffer: buffers.pop(),
+    };
+    let (mut ring, stuck) = (Ring::new().unwrap(), write(HEALTHY, &site.mount.join("disk")));
+    let finish = |ring: &mut Ring, count: usize| {
+        let (mut finished, deadline) = (Vec::new(), Instant::now() + PATIENCE);
+        ring.poll(&mut finished);
+        while finished.len() < count {
+            assert!(Instant::now() < deadline, "only {} writes have ended", finished.len());
+            wait_readable(ring.fds(), Some(deadline));
+            ring.poll(&mut finished);
+        }
+        assert!(finished.iter().all(|(_, result)| result.is_ok()));
+        finished.iter().map(|(task, _)| task.key).max()
+    };
+    let frozen = Frozen::new(&site);
+    ring.start(stuck);
+    (0..HEALTHY).for_each(|key| ring.start(write(key, &folder.disk(&key.to_string(), 4096))));
+    assert_eq!(finish(&mut ring, HEALTHY), Some(HEALTHY - 1));
+    drop(frozen);
+    assert_eq!(finish(&mut ring, 1), Some(HEALTHY));
+}
+
+#[test]
+fn a_server_is_not_ready_while_its_state_folder_hangs() {
+    let network = Network::new();
+    let mut server = Server::new(&network.host(1));
+    let records = server.folder().join("state/writers.json.new");
+    fs::create_dir(server.folder().join("state")).unwrap();
+    Command::new("mkfifo").arg(&records).check();
+    let is_released = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            // Time enough for a server that did not wait to say that it is ready.
+            std::thread::sleep(Duration::from_secs(1));
+            is_released.store(true, SeqCst);
+            fs::read(&records).unwrap();
+        });
+        server.start("son\n");
+        assert!(is_released.load(SeqCst));
+    });
 }

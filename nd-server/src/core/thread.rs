@@ -22,6 +22,7 @@ pub enum CoreMail {
     FlushPublic(mpsc::Sender<ServerState>),
 }
 
+/// `start` is held until the groups have been sent the table.
 pub fn run(
     mut core: Core,
     mailbox: Mailbox<CoreMail>,
@@ -29,19 +30,20 @@ pub fn run(
     errands: Option<Errands>,
     librarian: Option<mpsc::Sender<(Key, Want)>>,
     records_file: &Path,
+    start: Unsettled,
 ) -> ! {
-    let mut until_stored: Vec<Unsettled> = Vec::new();
+    let mut until_stored: Vec<Unsettled> = vec![start];
     loop {
         let (records, messages) = core.settle(Instant::now());
         if let Some(records) = records {
             store(records, records_file);
         }
-        until_stored.clear();
         for (group, message) in messages {
             if let Some(group) = groups.get(group) {
                 group.post(GroupMail::FromCore(message));
             }
         }
+        until_stored.clear();
         if let Some(errands) = &errands {
             core.take_errands().into_iter().for_each(|errand| errands.send(errand));
         }
