@@ -113,10 +113,14 @@ pub fn describe(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Resul
     match description.kind {
         Kind::Group => bail!("it is a resource group, which only `ndctl span` uses"),
         Kind::Span => description.servers[0] = Some(address_of(server)),
-        Kind::Fronted if description.servers().next().is_none() => {
-            description.servers[0] = Some(address_of(server))
+        // The front that was named, or that answered, is tried first.
+        Kind::Fronted => {
+            match description.servers.iter().position(|front| *front == Some(address_of(server))) {
+                Some(place) => description.servers.swap(0, place),
+                None => _ = description.servers[0].get_or_insert(address_of(server)),
+            }
         }
-        Kind::Fronted | Kind::Mirror => {}
+        Kind::Mirror => {}
     }
     Ok(description)
 }

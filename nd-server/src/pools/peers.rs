@@ -193,6 +193,8 @@ struct Reviewer {
     /// By this server's address, and the other's.
     watchers: BTreeMap<(SocketAddr, SocketAddr), Watcher>,
     cares: BTreeMap<u64, Care>,
+    /// Each thread that attends to a pool holds a share.
+    attending: Arc<()>,
 }
 
 impl Reviewer {
@@ -230,8 +232,7 @@ impl Reviewer {
     }
 
     fn care_for(&mut self, me: SocketAddr, mirrored: &Arc<Mirrored>) {
-        let (now, attended) =
-            (Instant::now(), self.cares.values().filter(|care| care.thread.is_some()).count());
+        let (now, attended) = (Instant::now(), Arc::strong_count(&self.attending) - 1);
         let care = self.cares.entry(mirrored.setup.identity).or_insert(Care {
             thread: None,
             rests_until: now,
@@ -254,8 +255,10 @@ impl Reviewer {
             _ if care.thread.is_some() => {}
             None => (care.rest, care.rests_until) = (REVIEW, now),
             Some(Duty::Attend) if now >= care.rests_until && attended < MOST_ATTENDED => {
-                let (pools, mirrored) = (self.pools.clone(), mirrored.clone());
+                let (pools, mirrored, share) =
+                    (self.pools.clone(), mirrored.clone(), self.attending.clone());
                 care.thread = spawn("attend", move || {
+                    let _share = share;
                     _ = attend(&pools, me, &mirrored).inspect_err(|error| {
                         warn!("cannot look after {}: {error}", mirrored.title())
                     })
@@ -267,7 +270,12 @@ impl Reviewer {
 }
 
 pub fn start(pools: Arc<Pools>) {
-    let mut reviewer = Reviewer { pools, watchers: BTreeMap::new(), cares: BTreeMap::new() };
+    let mut reviewer = Reviewer {
+        pools,
+        watchers: BTreeMap::new(),
+        cares: BTreeMap::new(),
+        attending: Arc::default(),
+    };
     spawn("legs", move || {
         loop {
             reviewer.review();

@@ -2,6 +2,7 @@
 
 use nd_base::Transport;
 use nd_control::Status;
+use nd_control::pools::LegState;
 use nd_control::status::Counters;
 use std::collections::BTreeMap;
 
@@ -109,6 +110,22 @@ pub fn render(status: &Status) -> String {
             "machine_stuck",
             "Whether each machine is stuck at its boot stage",
             machines().map(|(labels, machine)| (labels, flag(machine.is_stuck))),
+        ),
+        family(
+            "leg_in_step",
+            "Whether each leg of each mirrored unit is NORMAL",
+            status.pools.iter().flat_map(|pool| {
+                pool.legs.iter().map(|leg| {
+                    (
+                        labels([
+                            ("client", &pool.client),
+                            ("unit", &pool.unit),
+                            ("server", &leg.server),
+                        ]),
+                        flag(leg.state == LegState::Normal),
+                    )
+                })
+            }),
         ),
         family(
             "sessions",

@@ -78,6 +78,8 @@ fn a_machine_with_a_mirrored_root_outlives_each_of_its_servers() {
     wait_for_states(&site.servers[0], &["NORMAL"; 2]);
     let (guest, _parts) = boot_on(&site.network, 4);
     guest.check("grep -q '^/dev/nd1 ' /proc/swaps");
+    guest.check("set +o pipefail; kill -9 $(grep -lx nd1 /proc/[0-9]*/task/*/comm 2> /dev/null | cut -d / -f 3); echo new > /root/after; sync");
+    guest.wait_for_console("/dev/nd1 is taken over");
     outlive_each("A mirror", &guest, &mut site.servers, [0, 1], |server| {
         wait_for_states(server, &["NORMAL"; 2])
     });

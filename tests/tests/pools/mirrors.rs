@@ -1,7 +1,7 @@
 use crate::{MIB, Site, json, mirror_option, wait_for_states};
-use nd_lab::{Run, Signal, wait_until};
+use nd_lab::{PATIENCE, Run, Signal, wait_for, wait_until};
 use nd_tests::{Exported, Load, client, random_bytes};
-use std::os::unix::fs::FileExt;
+use std::{io::Write, os::unix::fs::FileExt};
 
 const WHOLE: [&str; 2] = ["NORMAL"; 2];
 
@@ -178,6 +178,53 @@ fn legs_are_added_replaced_and_removed_under_load() {
     load.wait_for_rounds(5);
     let expected = load.finish();
     assert!(std::fs::read(new_disk).unwrap() == expected && site.disk(2) == expected);
+}
+
+#[test]
+fn a_leg_whose_disk_was_missing_shows_its_healing_and_the_unit_grows() {
+    let mut site = pair(16 * MIB);
+    let [disk, away] = ["disk.img", "away.img"].map(|name| site.servers[1].folder().join(name));
+    let mut running = Exported::new(&site.machine, "", "nd0");
+    site.servers[1].kill();
+    std::fs::rename(&disk, &away).unwrap();
+    site.servers[1].args(&["--http", "on"]).restart();
+    let data = random_bytes(2, 16 * MIB);
+    data.chunks(MIB)
+        .enumerate()
+        .for_each(|(index, part)| running.write(index * MIB, part).unwrap());
+    running.flush().unwrap();
+    wait_for_states(&site.servers[0], &["NORMAL", "FAILED"]);
+
+    let shape = |change: &str| site.network.command("tc").args(change.split(' ')).check();
+    shape("qdisc add dev port12 root tbf rate 20mbit burst 128k latency 50ms");
+    std::fs::rename(&away, &disk).unwrap();
+    let left = || site.servers[1].status()["pools"][0]["legs"][1]["left"].as_u64();
+    let at_first = wait_for("healing to begin", PATIENCE, left);
+    let metrics = site.hosts[1].sh("curl -s http://127.0.0.1:7081/metrics");
+    assert!(
+        metrics.contains(
+            r#"nd_leg_in_step{client="192.0.2.2",unit="nd0",server="192.0.2.12:7077"} 0"#
+        ),
+        "{metrics}"
+    );
+    wait_until("healing to get on", || left().expect("it is too slow to have ended") < at_first);
+    assert!(site.servers[1].ndctl(&["status"]).contains("RECONNECTING"));
+    shape("qdisc del dev port12 root");
+    wait_for_states(&site.servers[0], &WHOLE);
+    assert!(site.disk(1) == data);
+    drop(running);
+
+    for server in &site.servers {
+        let disk = std::fs::File::options().append(true).open(server.folder().join("disk.img"));
+        disk.unwrap().write_all(&random_bytes(server.id().into(), 8 * MIB)).unwrap();
+        server.ndctl(&["reload"]);
+    }
+    wait_until("the unit to grow", || {
+        wait_for_states(&site.servers[0], &WHOLE);
+        client(&site.machine, "read nd0").run().success().stdout.len() == 24 * MIB
+    });
+    wait_for_states(&site.servers[0], &WHOLE);
+    assert!(site.disk(0) == site.disk(1) && site.disk(0).starts_with(&data));
 }
 
 #[test]
