@@ -17,6 +17,7 @@ use crate::{Firmware, Guest, Kernel, Network, Process, Scratch, mac, tool_guest}
 const FIXED_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 reboot=t mitigations=off \
     cryptomgr.notests nokaslr no_timer_check tsc=reliable rcupdate.rcu_expedited=1 init_on_alloc=0 \
     audit=0 nowatchdog lsm=capability acpi=noirq rodata=off noreplace-smp \
+    norandmaps hardened_usercopy=off randomize_kstack_offset=off \
     initcall_blacklist=init_kprobe_trace,trace_eval_init,tracer_init_tracefs,slab_sysfs_init,\
     jent_mod_init,amd_pstate_init,btf_module_init,btf_vmlinux_init,bpf_tcp_ca_kfunc_init";
 

@@ -14,13 +14,14 @@ pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
 pub fn wait_for<T>(what: &str, timeout: Duration, mut probe: impl FnMut() -> Option<T>) -> T {
     let start = Instant::now();
     loop {
-        if let Some(value) = probe() {
+        let probed_at = Instant::now();
+if let Some(value) = probe() {
             return value;
         }
         let waited = start.elapsed();
         assert!(waited < timeout, "gave up waiting for {what} after {timeout:?}");
-        std::thread::sleep(
-            (waited / 8).clamp(Duration::from_millis(1), Duration::from_millis(100)),
-        );
+        // A dear probe, such as a command in a guest, must leave the processor to what is being waited for.
+        let longest = (4 * probed_at.elapsed()).clamp(Duration::from_millis(100), Duration::from_secs(4));
+        std::thread::sleep((waited / 4).clamp(Duration::from_millis(1), longest));
     }
 }
