@@ -15,13 +15,14 @@ pub fn wait_for<T>(what: &str, timeout: Duration, mut probe: impl FnMut() -> Opt
     let start = Instant::now();
     loop {
         let probed_at = Instant::now();
-if let Some(value) = probe() {
+        if let Some(value) = probe() {
             return value;
         }
         let waited = start.elapsed();
         assert!(waited < timeout, "gave up waiting for {what} after {timeout:?}");
         // A dear probe, such as a command in a guest, must leave the processor to what is being waited for.
-        let longest = (4 * probed_at.elapsed()).clamp(Duration::from_millis(100), Duration::from_secs(4));
+        let longest =
+            (4 * probed_at.elapsed()).clamp(Duration::from_millis(100), Duration::from_secs(4));
         std::thread::sleep((waited / 4).clamp(Duration::from_millis(1), longest));
     }
 }

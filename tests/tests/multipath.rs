@@ -90,7 +90,7 @@ impl Rig {
         // With one block size and no time limit, fio also notices a block that is left over from an earlier pass.
         Load(self.client.spawn(&format!(
             "cd /tmp; exec nice -n 15 fio --trigger-file=$$.stop --name=load$$ --filename={file} --ioengine=libaio --direct=1 \
-                --rw=randwrite --bs=4k --size=1M --iodepth=8 --rate_iops=25 --loops=200 --fsync=32 \
+                --rw=randwrite --bs=4k --size=1M --iodepth=8 --rate_iops=10 --loops=200 --fsync=32 \
                 --verify=crc32c --verify_backlog=16 --verify_fatal=1"
         )))
     }
