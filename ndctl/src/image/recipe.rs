@@ -186,11 +186,14 @@ fn public_keys(text: &str) -> Result<String> {
 }
 
 fn program(name: &str) -> Result<PathBuf> {
-    let beside = env::current_exe().ok().map(|this| this.with_file_name(name));
+    let this = env::current_exe().unwrap_or_default();
+    // The packages and the tarball keep ndctl apart from the other programs.
+    let prefix = this.ancestors().nth(4).filter(|_| this.ends_with("lib/nd/bin/ndctl"));
+    let own = [this.parent().map(Path::to_owned), prefix.map(|prefix| prefix.join("bin"))];
     let path = env::var_os("PATH").unwrap_or_default();
-    let mut places =
-        beside.into_iter().chain(env::split_paths(&path).map(|folder| folder.join(name)));
-    places
+    let folders = own.into_iter().flatten().chain(env::split_paths(&path));
+    folders
+        .map(|folder| folder.join(name))
         .find(|place| place.is_file())
         .with_context(|| format!("{name} is neither beside ndctl nor on the PATH: install it"))
 }

@@ -3,7 +3,7 @@
 use crate::{installation, shell};
 use nd_lab::{FIRST_DISK, Network, Run, Scratch, debian_package, debian_system, program};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
-use std::{fs, os::unix::net::UnixDatagram};
+use std::{fs, os::unix::net::UnixDatagram, process::Command};
 
 #[test]
 fn the_packages_serve_a_first_disk_in_a_clean_debian_and_leave_its_ndctl_alone() {
@@ -56,6 +56,16 @@ fn the_tarball_serves_a_first_disk_and_completes_its_commands() {
         );
         assert_eq!(shell(&host, &scripts, &complete).check().trim(), whole);
     }
+}
+
+#[test]
+fn the_tarball_finds_its_own_programs_for_an_image_when_it_is_not_on_the_path() {
+    let folder = Scratch::new();
+    folder.write("plain/file", "");
+    let mut build = Command::new(installation().join("root/usr/bin/nd-ctl"));
+    build.args(["image", "build", "image", "--from", "plain"]).current_dir(folder.path());
+    let refusal = build.env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin").run().failure();
+    assert!(refusal.contains("not the top of a Debian system"), "{refusal}");
 }
 
 #[test]
