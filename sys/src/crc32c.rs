@@ -1,24 +1,19 @@
 //! CRC32C of packets. A general library spends longer joining its lanes than summing 1,400 bytes, so on x86-64 a
-//! packet is summed in stripes of one size, whose joining constants are known beforehand.
+//! packet is summed in pieces of one size, whose joining constants are known beforehand.
 
 pub fn crc32c(bytes: &[u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
     if bytes.len() < x86::LONG
-        && is_x86_feature_detected!("sse4.2")
-        && is_x86_feature_detected!("pclmulqdq")
+        && let Some(sum) = x86::wide(bytes).or_else(|| x86::striped(bytes))
     {
-        // SAFETY: the processor has both features.
-        return unsafe { x86::crc32c(bytes) };
+        return sum;
     }
     crc_fast::crc32_iscsi(bytes)
 }
 
 #[cfg(target_arch = "x86_64")]
 mod x86 {
-    use std::arch::x86_64::{
-        __m128i, _mm_clmulepi64_si128, _mm_crc32_u8, _mm_crc32_u64, _mm_cvtsi128_si64,
-        _mm_extract_epi64, _mm_set_epi64x, _mm_xor_si128,
-    };
+    use std::arch::x86_64::*;
 
     /// From here on the library is as fast.
     pub const LONG: usize = 16 << 10;
@@ -78,13 +73,72 @@ mod x86 {
         )
     }
 
-    #[target_feature(enable = "sse4.2,pclmulqdq")]
-    pub fn crc32c(bytes: &[u8]) -> u32 {
-        let (stripes, rest) = bytes.as_chunks();
+    /// Goes on from `sum` over the last few bytes.
+    #[target_feature(enable = "sse4.2")]
+    fn finish(sum: u64, rest: &[u8]) -> u32 {
         let (words, rest) = rest.as_chunks();
-        let sum = stripes.iter().fold(u32::MAX.into(), |sum, bytes| stripe(sum, bytes));
         let sum = words.iter().fold(sum, |sum, word| _mm_crc32_u64(sum, u64::from_le_bytes(*word)));
         !rest.iter().fold(sum as u32, |sum, byte| _mm_crc32_u8(sum, *byte))
+    }
+
+    #[target_feature(enable = "sse4.2,pclmulqdq")]
+    fn sum_stripes(bytes: &[u8]) -> u32 {
+        let (stripes, rest) = bytes.as_chunks();
+        finish(stripes.iter().fold(u32::MAX.into(), |sum, bytes| stripe(sum, bytes)), rest)
+    }
+
+    /// None on a processor that lacks the instructions.
+    pub fn striped(bytes: &[u8]) -> Option<u32> {
+        let is_able = is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq");
+        // SAFETY: the processor has both features.
+        is_able.then(|| unsafe { sum_stripes(bytes) })
+    }
+
+    /// As `fold`, on four vectors at once.
+    #[target_feature(enable = "avx512f,vpclmulqdq")]
+    fn fold_block(earlier: __m512i, [low, high]: [i64; 2], later: __m512i) -> __m512i {
+        const XOR_OF_THREE: i32 = 0x96;
+        let by = _mm512_broadcast_i32x4(_mm_set_epi64x(high, low));
+        _mm512_ternarylogic_epi64::<XOR_OF_THREE>(
+            _mm512_clmulepi64_epi128::<0>(earlier, by),
+            _mm512_clmulepi64_epi128::<0x11>(earlier, by),
+            later,
+        )
+    }
+
+    #[target_feature(enable = "avx512f,vpclmulqdq,sse4.2,pclmulqdq")]
+    fn sum_blocks(bytes: &[u8]) -> Option<u32> {
+        // SAFETY: a block is as long as the vector, and this load needs no alignment.
+        let load = |block: &[u8; 64]| unsafe { _mm512_loadu_si512(block.as_ptr().cast()) };
+        let (blocks, rest) = bytes.as_chunks::<64>();
+        let (rows, blocks) = blocks.as_chunks::<4>();
+        let ([a, b, c, d], rows) = rows.split_first()?;
+        let start = _mm512_set_epi64(0, 0, 0, 0, 0, 0, 0, u32::MAX.into());
+        let mut lanes = [_mm512_xor_si512(load(a), start), load(b), load(c), load(d)];
+        for row in rows {
+            for (lane, block) in lanes.iter_mut().zip(row) {
+                *lane = fold_block(*lane, const { mover(256) }, load(block));
+            }
+        }
+        let mut joined = fold_block(lanes[2], const { mover(64) }, lanes[3]);
+        joined = fold_block(lanes[1], const { mover(128) }, joined);
+        joined = fold_block(lanes[0], const { mover(192) }, joined);
+        for block in blocks {
+            joined = fold_block(joined, const { mover(64) }, load(block));
+        }
+        let mut last = _mm512_extracti32x4_epi32::<3>(joined);
+        last = fold(_mm512_extracti32x4_epi32::<2>(joined), const { mover(16) }, last);
+        last = fold(_mm512_extracti32x4_epi32::<1>(joined), const { mover(32) }, last);
+        last = fold(_mm512_extracti32x4_epi32::<0>(joined), const { mover(48) }, last);
+        let half = _mm_crc32_u64(0, _mm_cvtsi128_si64(last) as u64);
+        Some(finish(_mm_crc32_u64(half, _mm_extract_epi64::<1>(last) as u64), rest))
+    }
+
+    /// With AVX-512. None on a processor that lacks it, and for fewer than 256 bytes.
+    pub fn wide(bytes: &[u8]) -> Option<u32> {
+        let is_able = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vpclmulqdq");
+        // SAFETY: the processor has both features, which imply the others.
+        is_able.then(|| unsafe { sum_blocks(bytes) })?
     }
 }
 
@@ -96,7 +150,11 @@ mod tests {
             (0..20_000u32).map(|index| (index.wrapping_mul(index) >> 7 ^ index) as u8).collect();
         for length in (0..3000).chain([8972, 16_383, 19_990]) {
             let piece = &bytes[length % 7..][..length];
-            assert_eq!(super::crc32c(piece), crc_fast::crc32_iscsi(piece), "{length}");
+            let expected = crc_fast::crc32_iscsi(piece);
+            assert_eq!(super::crc32c(piece), expected, "{length}");
+            // A processor that has AVX-512 would otherwise never try it.
+            #[cfg(target_arch = "x86_64")]
+            assert!(super::x86::striped(piece).is_none_or(|sum| sum == expected), "{length}");
         }
     }
 }
