@@ -155,7 +155,13 @@ impl World {
 
     pub fn live_through(&mut self, event: Event, milliseconds: u64) {
         let now = self.network().now();
-        println!("before request {}: {event:?}, for {milliseconds} ms", self.model.next_number());
+        // A soak shows its output, and this would be millions of lines.
+        if crate::seeds().count() <= 1000 {
+            println!(
+                "before request {}: {event:?}, for {milliseconds} ms",
+                self.model.next_number()
+            );
+        }
         match event {
             Event::Kill(server) => self.kill(server),
             Event::CutPower(server) => {
