@@ -16,6 +16,11 @@ pub trait Pooled: Debug + Send + Sync {
         false
     }
 
+    /// Whether the pool's own record names this lineage as its last writer. It must not block.
+    fn was_last_written_by(&self, _lineage: u64) -> bool {
+        false
+    }
+
     /// Whether its client is another server, and not a machine that boots from it.
     fn is_for_servers(&self) -> bool {
         false

@@ -161,6 +161,7 @@ impl Core {
             && claim.resume
             && request.access != Access::Migration
             && last != Some(claim.holder)
+            && !(last.is_some() && self.has_healed_from(client, request))
         {
             return Err(Refusal::Superseded);
         }

@@ -69,6 +69,25 @@ impl Core {
         Ok(Some(grant))
     }
 
+    /// Whether the unit is a leg that missed this client's first open, and has since had its writes from the others.
+    pub(super) fn has_healed_from(&self, client: &str, request: &OpenRequest) -> bool {
+        let (Identity::Claim(claim), Role::Pooled, Target::Unit(name)) =
+            (request.identity, request.role(), &request.target)
+        else {
+            return false;
+        };
+        let unit = self.layout.unit(self.layout.client_at(request.peer), *name);
+        // A successor has the leg open before its record says so.
+        let is_successor = |lease: &Lease| {
+            lease.is_of(client, request)
+                && lease.request.access.writes()
+                && lease.request.role() == Role::Pooled
+        };
+        unit.and_then(|unit| unit.pooled.as_ref())
+            .is_some_and(|pooled| pooled.was_last_written_by(claim.lineage))
+            && !self.leases.values().any(is_successor)
+    }
+
     /// As `renew`, for any role but the plain one.
     pub(super) fn renew_pooled(
         &self,

@@ -263,6 +263,10 @@ impl Pooled for Mirrored {
                 .or(Err(Refusal::Offline))?,
         ))
     }
+
+    fn was_last_written_by(&self, lineage: u64) -> bool {
+        lineage != 0 && self.header().view.writer == lineage
+    }
 }
 
 /// A leg for the doors that cannot mirror. It gives data only while that is known to be the newest.

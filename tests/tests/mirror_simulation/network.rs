@@ -146,9 +146,17 @@ impl Network {
     fn admit(&mut self, number: u64, claim: Claim) -> Option<Result<LegStore, Refusal>> {
         let Session { to, writes, .. } = self.sessions[&number];
         let (server, is_peer) = (&mut self.servers[to], claim.role != Role::Pooled);
+        let has_client = self.sessions.values().any(|other| {
+            other.to == to
+                && other.writes
+                && other.store.is_some()
+                && other.claim.is_some_and(|claim| claim.role == Role::Pooled)
+        });
+        let writer = server.leg.as_ref().unwrap().header(&server.setup).view.writer;
         if writes
             && !is_peer
             && claim.resume
+            && (has_client || writer != claim.lineage)
             && server.last_writer.is_some_and(|last| last != claim.holder.boot)
         {
             return Some(Err(Refusal::Superseded));

@@ -93,6 +93,25 @@ fn a_pool_with_no_client_heals_itself_and_copies_only_what_differs() {
 }
 
 #[test]
+fn a_client_resumes_on_a_leg_that_healed_without_ever_meeting_it() {
+    let mut site = pair(MIB);
+    site.write("", b"an earlier client");
+    site.servers[1].kill();
+    let mut running = Exported::new(&site.machine, "--server 192.0.2.11", "nd0");
+    running.write(0, &[1; 512]).and(running.flush()).unwrap();
+
+    site.network.set_link(2, false);
+    site.servers[0].kill();
+    site.servers.iter_mut().for_each(|server| server.restart());
+    wait_for_states(&site.servers[1], &WHOLE);
+    site.network.set_link(2, true);
+
+    running.write(512, &[2; 512]).and(running.flush()).unwrap();
+    wait_for_states(&site.servers[1], &WHOLE);
+    assert!([0, 1].iter().all(|leg| site.disk(*leg)[..1024] == [[1; 512], [2; 512]].concat()));
+}
+
+#[test]
 fn after_a_total_outage_it_waits_for_the_leg_that_it_needs() {
     let mut site = pair(MIB);
     site.write("", b"old");
