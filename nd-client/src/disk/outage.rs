@@ -10,16 +10,21 @@ pub const SERVER_IS_BACK: &str = "file server OK";
 /// A shorter outage passes without a word.
 pub const PATIENCE: Duration = Duration::from_secs(2);
 
+/// The shared word counts the waiting disks below this, and from here up the times that one has stopped waiting.
+const RETURN: usize = 1 << 16;
+
 pub struct Outage {
     since: Option<Instant>,
     is_reported: bool,
+    /// The returns that it knows of, and when it learnt of the last.
+    returns: (usize, Option<Instant>),
     /// Shared by the disks of one server.
     waiting_disks: Arc<AtomicUsize>,
 }
 
 impl Outage {
     pub fn new(waiting_disks: Arc<AtomicUsize>) -> Self {
-        Self { since: None, is_reported: false, waiting_disks }
+        Self { since: None, is_reported: false, returns: (0, None), waiting_disks }
     }
 
     /// `away_since` is None while all is well. Returns how long the outage has lasted.
@@ -32,9 +37,15 @@ impl Outage {
         self.since = away_since.map(|since| self.since.unwrap_or(since));
         let length =
             self.since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since));
-        if length >= PATIENCE && !self.is_reported {
+        let returns = self.waiting_disks.load(Ordering::Relaxed) / RETURN;
+        if returns != self.returns.0 {
+            self.returns = (returns, self.since.map(|_| now));
+        }
+        // Another disk has just found the server back, and this one is about to.
+        let is_hopeful = self.returns.1.is_some_and(|seen_at| now < seen_at + PATIENCE);
+        if length >= PATIENCE && !self.is_reported && !is_hopeful {
             self.is_reported = true;
-            if self.waiting_disks.fetch_add(1, Ordering::Relaxed) == 0 {
+            if self.waiting_disks.fetch_add(1, Ordering::Relaxed).is_multiple_of(RETURN) {
                 say(format_args!("{NOT_RESPONDING}"));
             }
         } else if self.since.is_none() && self.end() {
@@ -59,12 +70,44 @@ impl Outage {
     /// Returns whether this was the last disk that waited.
     pub fn end(&mut self) -> bool {
         std::mem::take(&mut self.is_reported)
-            && self.waiting_disks.fetch_sub(1, Ordering::Relaxed) == 1
+            && self.waiting_disks.fetch_add(RETURN - 1, Ordering::Relaxed) % RETURN == 1
     }
 }
 
 impl Drop for Outage {
     fn drop(&mut self) {
         self.end();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::cell::RefCell;
+
+    thread_local!(static SAID: RefCell<Vec<String>> = RefCell::default());
+
+    /// What is said of two disks that are away for these milliseconds.
+    fn words(away: [std::ops::Range<u64>; 2]) -> Vec<String> {
+        let (start, shared) = (Instant::now(), Arc::<AtomicUsize>::default());
+        let mut disks = [Outage::new(shared.clone()), Outage::new(shared)];
+        for time in (0..10_000).step_by(50) {
+            let now = start + Duration::from_millis(time);
+            for (disk, away) in disks.iter_mut().zip(&away) {
+                disk.update(now, away.contains(&time).then_some(now), |line| {
+                    SAID.with_borrow_mut(|said| said.push(line.to_string()))
+                });
+            }
+        }
+        SAID.take()
+    }
+
+    #[test]
+    fn one_outage_is_told_once_however_the_disks_notice_it() {
+        let once = [NOT_RESPONDING, SERVER_IS_BACK];
+        assert_eq!(words([0..3000, 100..3100]), once);
+        assert_eq!(words([0..2200, 450..2550]), once);
+        assert_eq!(words([0..2200, 450..6000]), once.repeat(2), "this disk is still cut off");
+        assert_eq!(words([0..2200, 3000..5100]), once.repeat(2));
     }
 }
