@@ -239,7 +239,8 @@ impl Watches {
             || view.seats().any(|seat| !seat.is_current && !header.lists(seat.address))
             || others().any(is_long_gone)
             || others().filter_map(|seat| sight(seat.address)).any(|sighting| {
-                sighting.epoch < view.epoch
+                // An earlier report may be from before the last coordinator's last store.
+                sighting.epoch < view.epoch && sighting.asked_at > idle_since
                     || sighting.is_attached && sighting.asked_at >= idle_since + ABANDONED
             });
         let is_free = !header.is_attached || now >= idle_since + ABANDONED;

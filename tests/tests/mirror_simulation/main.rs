@@ -55,6 +55,16 @@ fn no_seed_loses_a_flushed_write_or_reads_a_stale_block() {
     assert!(rarest >= Some((seeds().end - seeds().start) / 20), "{tally:#?}");
 }
 
+/// A server that dies while it attends to a pool of two leaves the other waiting, so none may attend for nothing.
+#[test]
+fn a_pool_at_rest_is_left_alone() {
+    for seed in 0..100 {
+        let mut world = World::new(seed, 2);
+        world.live_through(Event::Start(0), 20_000);
+        assert_eq!(world.tally.attended, 1, "seed {seed}: making it is all that there is to do");
+    }
+}
+
 fn orders(legs: usize) -> Vec<Vec<usize>> {
     (0..legs).fold(vec![Vec::new()], |orders, leg| {
         orders

@@ -67,7 +67,7 @@ pub struct World {
     watches: Vec<Watches>,
     attendants: Vec<Option<Attendant>>,
     ping_at: Instant,
-    tally: Tally,
+    pub tally: Tally,
 }
 
 impl World {
