@@ -4,7 +4,7 @@ use super::legs::Mirrored;
 use super::{Pools, spawn};
 use nd_base::{Access, Errno, Link, LinkEvent, Refusal, Request, Role, UnitName};
 use nd_server::{hold, message::OpenRequest, pooled::Pooled};
-use pool::mirror::{Duty, Mirror};
+use pool::mirror::{Duty, Mirror, Watches};
 use pool::{Command, Description, Kind, Outcome, PoolLink, words::Writer};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -17,6 +17,8 @@ use store::Store;
 use tracing::{info, warn};
 
 const PING: Duration = Duration::from_millis(200);
+/// A host reports a closed port six times and then once a second, so a probe must get in before the link's resends.
+const BEFORE_PROBE: Duration = Duration::from_millis(5);
 const REVIEW: Duration = Duration::from_millis(100);
 /// Pools that are looked after at once.
 const MOST_ATTENDED: usize = 4;
@@ -109,7 +111,8 @@ fn watch(
         // A caller that gets nowhere is made anew, in case this server's key has changed.
         let (mut asked_at, mut heard_at) = (None, Instant::now());
         while is_wanted.load(Relaxed) && heard_at.elapsed() < PING * 50 {
-            if asked_at.is_none() && caller.run(PING, |caller| caller.is_connected()) {
+            let patience = if heard_at.elapsed() < Watches::EVIDENCE { BEFORE_PROBE } else { PING };
+            if asked_at.is_none() && caller.run(patience, |caller| caller.is_connected()) {
                 let wants_leases =
                     pools.share().legs.values().any(|mirrored| mirrored.wants_leases());
                 asked_at = Some(Instant::now());
@@ -118,8 +121,8 @@ fn watch(
                     &[],
                 );
             }
-            let answered =
-                asked_at.take_if(|_| caller.run(PING, |caller| caller.round().outcome().is_some()));
+            let answered = asked_at
+                .take_if(|_| caller.run(patience, |caller| caller.round().outcome().is_some()));
             match (answered, caller.round().reply(0)) {
                 (Some(asked_at), Some(reply)) => {
                     heard_at = Instant::now();

@@ -12,8 +12,6 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 const SILENT: Duration = Duration::from_secs(4);
-/// A death counts only if it is seen within this long of the last ping that was answered.
-const EVIDENCE: Duration = Duration::from_secs(3);
 /// A server is up if it answered a ping that was sent within this long.
 const FRESH: Duration = Duration::from_millis(1500);
 /// A client that has left a pool open gets this long to come back.
@@ -68,6 +66,8 @@ pub struct Watches(BTreeMap<SocketAddr, Watch>);
 impl Watches {
     /// The most legs that one answer can report.
     pub const MOST_LEGS: usize = crate::Command::LONGEST / REPORT_SIZE - 1;
+    /// A death counts only if it is seen within this long of the last ping that was answered.
+    pub const EVIDENCE: Duration = Duration::from_secs(3);
 
     fn of(&mut self, peer: SocketAddr, now: Instant) -> &mut Watch {
         self.0.entry(peer).or_insert(Watch {
@@ -139,8 +139,11 @@ impl Watches {
             .values_mut()
             .filter(|sighting| sighting.asked_at != asked_at && sighting.fate == Fate::Alive)
         {
-            sighting.fate =
-                if now < sighting.asked_at + EVIDENCE { Fate::Removed } else { Fate::Vanished };
+            sighting.fate = if now < sighting.asked_at + Self::EVIDENCE {
+                Fate::Removed
+            } else {
+                Fate::Vanished
+            };
         }
         watch.sightings.retain(|_, sighting| {
             sighting.fate != Fate::Vanished && now < sighting.asked_at + SILENT * 4
@@ -154,7 +157,7 @@ impl Watches {
         if watch.pinged_at.is_none_or(|pinged_at| pinged_at < asked_at) {
             let in_time = watch.sightings.values_mut().filter(|sighting| {
                 sighting.fate == Fate::Alive
-                    && (sighting.asked_at..sighting.asked_at + EVIDENCE).contains(&now)
+                    && (sighting.asked_at..sighting.asked_at + Self::EVIDENCE).contains(&now)
             });
             in_time.for_each(|sighting| sighting.fate = Fate::Refused);
         }
