@@ -99,6 +99,11 @@ impl Sweep {
         self.differing.is_empty() && self.copies.iter().all(Option::is_none)
     }
 
+    /// The one that it is working on.
+    pub fn region(&self) -> Option<usize> {
+        self.region.as_ref().map(|(region, _)| *region)
+    }
+
     pub fn is_copying(&self, change: &Request) -> bool {
         self.region.is_some()
             && self.copies.iter().flatten().any(|copy| copy.range.overlaps(change))

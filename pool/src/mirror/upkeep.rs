@@ -134,6 +134,10 @@ impl Mirror {
             _ if !failed.is_empty() => self.shun(context, failed),
             Chore::Digesting => {
                 self.sweep.on_digests(&view, &self.round, self.active, self.current);
+                // A healing leg may have it marked, from before it failed or by a copy, until we unmark it.
+                if let Some(region) = self.sweep.region() {
+                    self.recent.mark(region..=region);
+                }
                 self.phase = Phase::Serving(Chore::None);
             }
             Chore::Flushing if self.must_reconcile => {

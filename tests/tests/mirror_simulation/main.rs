@@ -65,6 +65,18 @@ fn a_pool_at_rest_is_left_alone() {
     }
 }
 
+/// The next client would have to compare every marked region before its first read.
+#[test]
+fn healing_leaves_no_region_marked() {
+    for seed in 0..20 {
+        let mut world = World::new(seed, 2);
+        for event in [Event::Boot, Event::Kill(1), Event::Exit, Event::Restore(1)] {
+            world.live_through(event, 10_000);
+        }
+        assert!(world.is_whole_and_unmarked(), "seed {seed}");
+    }
+}
+
 fn orders(legs: usize) -> Vec<Vec<usize>> {
     (0..legs).fold(vec![Vec::new()], |orders, leg| {
         orders

@@ -5,7 +5,7 @@ use crate::network::{CLIENT, Network, Shared, address};
 use crate::user::{ISLAND, User, coordinator, offset_of};
 use nd_base::{Access, Claim, Holder, Link, LinkEvent, Op, Request, Role};
 use pool::PoolLink;
-use pool::mirror::{Duty, Header, Mirror, Watches};
+use pool::mirror::{Duty, Header, Leg, Mirror, Watches};
 use std::sync::{Arc, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -109,6 +109,12 @@ impl World {
         self.headers().iter().all(|header| {
             header.is_some_and(|header| header.view.current().count() == self.watches.len())
         })
+    }
+
+    pub fn is_whole_and_unmarked(&self) -> bool {
+        let is_marked = |leg: &Arc<Leg>| leg.has_recent_regions();
+        self.is_whole()
+            && !self.network().servers.iter().flat_map(|server| &server.leg).any(is_marked)
     }
 
     /// With the milliseconds until the next.

@@ -158,7 +158,7 @@ impl Leg {
         setup.complete(hold(&self.summary).0)
     }
 
-    pub(super) fn has_recent_regions(&self) -> bool {
+    pub fn has_recent_regions(&self) -> bool {
         hold(&self.summary).1
     }
 
