@@ -178,12 +178,16 @@ for byte = 0, 255 do
     CRC_STEPS[byte] = crc
 end
 
-local function has_right_checksum(packet)
-    local bytes, crc = packet:raw(), 0xffffffff
-    for at = 1, #bytes - 4 do
-        crc = bit.bxor(bit.rshift(crc, 8), CRC_STEPS[bit.band(bit.bxor(crc, bytes:byte(at)), 0xff)])
+-- Makes a test of whether so many bytes of `range` end in their checksum. It sums each byte once, so sizes must not fall.
+local function checksum_test(range)
+    local bytes, crc, summed = range:raw(), 0xffffffff, 0
+    return function(size)
+        for at = summed + 1, size - 4 do
+            crc = bit.bxor(bit.rshift(crc, 8), CRC_STEPS[bit.band(bit.bxor(crc, bytes:byte(at)), 0xff)])
+        end
+        summed = size - 4
+        return bit.bnot(crc) % 2 ^ 32 == range:range(summed, 4):uint()
     end
-    return bit.bnot(crc) % 2 ^ 32 == packet:range(packet:len() - 4):uint()
 end
 
 -- By stream: the offsets at which messages are known to start, and the bytes so far of a header that a packet cut.
@@ -251,7 +255,7 @@ local function dissect_packet(packet, is_whole, tree, summaries)
     item:add(extended.from_server, packet:range(3, 1))
     item:add(extended.ack_now, packet:range(3, 1))
     add_fields(item, packet:range(4), "channel:4 session:8")
-    local is_sound = not is_whole or has_right_checksum(packet)
+    local is_sound = not is_whole or checksum_test(packet)(packet:len())
     local body = packet:range(16, packet:len() - (is_whole and 20 or 16))
     local used = add_fields(item, body, BODIES[kind] or "")
     local summarised = #summaries
@@ -281,9 +285,9 @@ end
 
 -- The size of each packet but the last in a train: where this one's channel and session come again, after a checksum.
 local function segment_size(tvb)
-    local bytes = tvb:raw()
+    local bytes, ends_in_checksum = tvb:raw(), checksum_test(tvb())
     local found = bytes:find(bytes:sub(5, 16), 25, true)
-    while found and not has_right_checksum(tvb(0, found - 5)) do
+    while found and not ends_in_checksum(found - 5) do
         found = bytes:find(bytes:sub(5, 16), found + 1, true)
     end
     return found and found - 5 or #bytes

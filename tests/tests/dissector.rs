@@ -87,6 +87,15 @@ fn classic_packets_are_named_as_the_protocol_has_them() {
     assert_survives_damage(&capture);
 }
 
+/// Each of its offsets looks like the start of the next packet of a train.
+#[test]
+fn a_long_packet_of_one_byte_is_merely_damaged() {
+    let scratch = Scratch::new();
+    let dump = scratch.write("dump", format!("0000 f7{}\n", " aa".repeat(60_000)));
+    Command::new("text2pcap").args(["-i", "77"]).arg(dump).arg(scratch.join("pcap")).check();
+    assert_eq!(tshark(&scratch.join("pcap"), "ndx.damaged", "_ws.col.Info"), "Unknown\n");
+}
+
 #[test]
 fn real_extended_traffic_adds_up_to_what_the_server_counted() {
     let network = Network::new();
