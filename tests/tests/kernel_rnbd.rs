@@ -156,11 +156,14 @@ fn nd_client_uses_the_kernels_server_in_both_completion_styles() {
     guest.check("modprobe loop; modprobe ublk_drv; truncate -s 8M /tmp/disk; mkdir /srv/units");
     guest.check("ln -s $(losetup -f --show /tmp/disk) /srv/units/nd0");
     guest.check("ln -s $(losetup -f --show /run/four) /srv/units/nd1");
-    for (seed, always_invalidate, address) in [(3, "Y", "192.0.2.1"), (4, "N", "2001:db8::6")] {
+    // One depth is below the client's. The kernel sizes its send queue by it, and at 16 late acknowledgements fill that.
+    for (seed, always_invalidate, depth, address) in
+        [(3, "Y", 32, "192.0.2.1"), (4, "N", 128, "2001:db8::6")]
+    {
         let mut expected = random_bytes(seed, 3 * MIB);
         fs::write(guest.shared().join(always_invalidate), &expected).unwrap();
         guest.check(&format!(
-            "insmod {modules}/rtrs-server.ko always_invalidate={always_invalidate} sess_queue_depth=16
+            "insmod {modules}/rtrs-server.ko always_invalidate={always_invalidate} sess_queue_depth={depth}
              insmod {modules}/rnbd-server.ko dev_search_path=/srv/units
              grep {always_invalidate} /sys/module/rtrs_server/parameters/always_invalidate
              {client} write nd0 < {always_invalidate}
