@@ -1,7 +1,7 @@
 //! Generations and clones, through the real programs.
 
 use nd_lab::{Host, Network, Run, Server, Signal, program, wait_until};
-use nd_tests::{Exported, client, random_bytes};
+use nd_tests::{Exported, client, client_in_boot, random_bytes};
 use std::{fs, path::Path, process::Command};
 
 const SIZE: usize = 4 << 20;
@@ -52,12 +52,12 @@ impl Room {
 
     /// nd-client as it runs in another boot of the first machine.
     fn rebooted(&self, boot: u8, arguments: &str) -> Command {
-        let id = self.server.folder().write("boot_id", format!("{boot:032x}\n"));
-        let mut command = self.machines[0].command("unshare");
-        let script = r#"mount --bind "$0" /proc/sys/kernel/random/boot_id && exec "$@""#;
-        command.args(["--mount", "sh", "-c", script]).arg(id).arg(program("nd-client"));
-        command.args(format!("{SERVER} {arguments}").split(' '));
-        command
+        client_in_boot(
+            &self.machines[0],
+            self.server.folder(),
+            boot,
+            &format!("{SERVER} {arguments}"),
+        )
     }
 }
 

@@ -1,6 +1,6 @@
 use crate::{MIB, Site, json, mirror_option, wait_for_states};
-use nd_lab::{PATIENCE, Run, Signal, program, wait_for, wait_until};
-use nd_tests::{Exported, Load, client, random_bytes};
+use nd_lab::{PATIENCE, Run, Signal, wait_for, wait_until};
+use nd_tests::{Exported, Load, client, client_in_boot, random_bytes};
 use std::{io::Write, os::unix::fs::FileExt};
 
 const WHOLE: [&str; 2] = ["NORMAL"; 2];
@@ -95,11 +95,7 @@ fn a_pool_with_no_client_heals_itself_and_copies_only_what_differs() {
 #[test]
 fn a_client_resumes_on_a_leg_that_healed_without_ever_meeting_it() {
     let mut site = pair(MIB);
-    let boot_id = site.servers[0].folder().write("boot_id", "1\n");
-    let script = r#"mount --bind "$0" /proc/sys/kernel/random/boot_id && exec "$1" write nd0"#;
-    let mut earlier_boot = site.machine.command("unshare");
-    earlier_boot.args(["--mount", "sh", "-c", script]).arg(boot_id).arg(program("nd-client"));
-    earlier_boot.feed(b"old").success();
+    client_in_boot(&site.machine, site.servers[0].folder(), 1, "write nd0").feed(b"old").success();
     site.servers[1].kill();
     let mut running = Exported::new(&site.machine, "--server 192.0.2.11", "nd0");
     running.write(0, &[1; 512]).and(running.flush()).unwrap();
