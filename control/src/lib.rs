@@ -3,6 +3,7 @@
 //! A connection carries one [`Request`] and one [`Reply`], each a line of JSON: `{"protocol": 1, "body": ...}`.
 #![forbid(unsafe_code)]
 
+pub mod accept;
 mod defaults;
 pub mod images;
 mod message;

@@ -1,5 +1,6 @@
 //! What ndctl may ask, and what the server answers.
 
+use crate::accept::AcceptRequest;
 use crate::images::{CloneReport, GenerationReport, ImageRequest, MachineReport};
 use crate::pools::{PoolReport, PoolRequest, SpanOverview, SpanReport, SpanRequest};
 use crate::status::Activity;
@@ -36,6 +37,7 @@ pub enum Request {
     },
     Pool(PoolRequest),
     Span(SpanRequest),
+    Accept(AcceptRequest),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

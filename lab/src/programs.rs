@@ -15,10 +15,12 @@ pub fn workspace() -> &'static Path {
 
 /// The path of one of our programs, such as `nd-server`, in the running build's target folder.
 ///
-/// The first call for each brings it up to date, unless `ND_LAB_BUILT` is set.
+/// The first call for each brings it up to date, unless `ND_LAB_BUILT` is set. Those in the folder
+/// `ND_LAB_PROGRAMS`, such as an earlier release's, are preferred.
 pub fn program(name: &str) -> PathBuf {
-    let installed =
-        INSTALLED.get().map(|folder| folder.join(name)).filter(|program| program.exists());
+    let chosen: Option<PathBuf> = std::env::var_os("ND_LAB_PROGRAMS").map(PathBuf::from);
+    let folder: Option<PathBuf> = INSTALLED.get().cloned().or(chosen);
+    let installed = folder.map(|folder| folder.join(name)).filter(|program| program.exists());
     installed.unwrap_or_else(|| build("--bin", name).join(name))
 }
 

@@ -58,6 +58,8 @@ pub struct Unit {
     /// Its `/dev/ndlN`, where it has one.
     pub local: Option<Arc<LocalDevice>>,
     pub kept: Option<Kept>,
+    /// The most room that a clone may take.
+    pub quota: Option<Sectors>,
     /// Where it lives on several servers. `store` is then only for those who know of this one alone.
     pub pooled: Option<Arc<dyn Pooled>>,
 }

@@ -1,6 +1,7 @@
 //! The operator's command: checks tables, and changes and shows a running nd-server.
 #![forbid(unsafe_code)]
 
+mod accept;
 mod bars;
 mod check;
 mod clones;
@@ -50,7 +51,7 @@ enum Action {
         unit: String,
         #[arg(value_name = "ndpN")]
         base: String,
-        /// keep (the default) or reset, to start clean at each boot; swap=SIZE, for an empty nd1 too; sync
+        /// keep (the default) or reset, to start clean at each boot; swap=SIZE, for an empty nd1 too; quota=SIZE, the most room that it may take; sync
         #[arg(value_name = "OPTION")]
         options: Vec<String>,
     },
@@ -92,6 +93,8 @@ enum Action {
     Script,
     /// Replace the effective table with the server's table file
     Reload,
+    /// Say that the disk which the server has found in place of another is the right one
+    Accept(accept::AcceptFlags),
     /// On a server, make every client drop its cached public blocks; on a client, drop this machine's
     Flush,
     /// Print the effective table as an nd.local
@@ -231,6 +234,7 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
             }
             Request::Script { text, folder: working_folder()? }
         }
+        Action::Accept(flags) => Request::Accept(flags.request()?),
         Action::Reload => Request::Reload,
         Action::Dump => Request::Dump,
         Action::Status { .. } | Action::Version { number: None } => Request::Status,

@@ -29,6 +29,8 @@ pub struct CloneLine {
     pub lifetime: Lifetime,
     /// The size of an empty `nd1` that comes with it.
     pub swap: Option<Sectors>,
+    /// The most room that the clone may take on the server.
+    pub quota: Option<Sectors>,
     pub sync: bool,
 }
 
@@ -47,6 +49,8 @@ pub struct CloneUnit {
     pub client: Option<usize>,
     pub unit: UnitName,
     pub template: Template,
+    /// `None` for swap, which its size bounds.
+    pub quota: Option<Sectors>,
     pub sync: bool,
     pub origin: Origin,
     /// It was not in the table before this change.
@@ -87,20 +91,22 @@ impl CloneLine {
             public.ok_or_else(|| format!("{base:?} is not a public unit: write one such as ndp0")),
         );
         let (mut lifetime, mut swap, mut sync) = (None, None, false);
+        let mut quota: Option<Sectors> = None;
         for option in options {
             let word = plain(option).to_ascii_lowercase();
-            match (word.as_str(), word.strip_prefix("swap=")) {
+            match (word.as_str(), word.split_once('=')) {
                 ("keep", _) if lifetime.is_none() => lifetime = Some(Lifetime::Keep),
                 ("reset", _) if lifetime.is_none() => lifetime = Some(Lifetime::Reset),
                 ("sync", _) => sync = true,
-                (_, Some(size)) if swap.is_none() => swap = fields.take(parse_swap(size, unit)),
+                (_, Some(("swap", size))) if swap.is_none() => swap = fields.take(parse_swap(size, unit)),
+(_, Some(("quota", size))) if quota.is_none() => quota = fields.take(parse_quota(size)),
                 _ => drop(fields.take::<()>(Err(format!(
-                    "{option:?} is not an option here: write one of keep and reset, swap=SIZE, or sync"
+                    "{option:?} is not an option here: write one of keep and reset, swap=SIZE, quota=SIZE, or sync"
                 )))),
             }
         }
         let lifetime = lifetime.unwrap_or(Lifetime::Keep);
-        Some(Self { recipient: recipient?, unit: unit?, base: base?, lifetime, swap, sync })
+        Some(Self { recipient: recipient?, unit: unit?, base: base?, lifetime, swap, quota, sync })
     }
 
     pub fn units(&self) -> impl Iterator<Item = (UnitName, Template)> {
@@ -115,6 +121,13 @@ fn parse_swap(size: &str, unit: Option<UnitName>) -> Result<Sectors, String> {
             Err("swap is unit 1: give the clone another number".into())
         }
         Sectors(0) => Err("the size of swap is 0: leave the option out".into()),
+        size => Ok(size),
+    }
+}
+
+fn parse_quota(size: &str) -> Result<Sectors, String> {
+    match parse_sectors(size, "a size", "as in quota=20G")? {
+        Sectors(0) => Err("the quota is 0: leave the option out for a clone with no bound".into()),
         size => Ok(size),
     }
 }
@@ -136,9 +149,10 @@ impl fmt::Display for Lifetime {
 
 impl fmt::Display for CloneLine {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { recipient, unit, base, lifetime, swap, sync } = self;
+        let Self { recipient, unit, base, lifetime, swap, quota, sync } = self;
         write!(f, "clone {recipient} {} {base} {lifetime}", unit.number())?;
         swap.map_or(Ok(()), |size| write!(f, " swap={size}"))?;
+        quota.map_or(Ok(()), |size| write!(f, " quota={size}"))?;
         f.write_str(if *sync { " sync" } else { "" })
     }
 }

@@ -35,8 +35,18 @@ pub(crate) fn list_clones(
         for (unit, template) in given.units() {
             let (recipient, origin) = (given.recipient.clone(), line.origin.clone());
             let sync = given.sync && unit == given.unit;
-            let clone =
-                CloneUnit { recipient, client, unit, template, sync, origin, is_new, line: index };
+            let quota = given.quota.filter(|_| unit == given.unit);
+            let clone = CloneUnit {
+                recipient,
+                client,
+                unit,
+                template,
+                quota,
+                sync,
+                origin,
+                is_new,
+                line: index,
+            };
             if let Some(earlier) =
                 latest.insert(key(&clone), clone).filter(|earlier| earlier.is_new)
             {

@@ -1,5 +1,7 @@
 //! Owns the effective table. A change is worked out, opened and stored before the data path sees any of it.
 
+mod accept;
+mod changing;
 mod effective;
 mod images;
 mod keeper;
@@ -18,20 +20,19 @@ pub use state::StateDir;
 
 use crate::pools::{Pools, is_own};
 use anyhow::{Result, bail};
+use changing::{announce, reports};
 use effective::{Change, Effective};
-use keeper::{Keeper, Outcome, read_or_imply};
+use keeper::{Keeper, read_or_imply};
 use locks::Locks;
-use nd_control::{KeyChange, Reply, Request, Status, UnitReport};
+use nd_control::{KeyChange, Reply, Request, Status};
 use nd_server::{Options, Server, hold, images::Library, layout::Layout, local::LocalUnits};
-use partition_table::{
-    Command, Findings, Machine, Script, Standing, TableFile, ThisMachine, printable,
-};
+use partition_table::{Command, Findings, Script, Standing, TableFile, printable};
 use std::{
     fs::File,
     path::{Path, PathBuf},
     sync::{Arc, Mutex},
 };
-use tracing::{error, info, warn};
+use tracing::info;
 
 pub struct Admin {
     server: Server,
@@ -166,6 +167,7 @@ impl Admin {
                     Err(error) => Reply::refused(printable(&error.to_string())),
                 };
             }
+            Request::Accept(request) => return self.accept(&request),
             Request::Status => return Reply::Status(self.status().into()),
             Request::Command { folder, .. } | Request::Script { folder, .. }
                 if folder.is_relative() =>
@@ -184,74 +186,7 @@ impl Admin {
                 Err(error) => return Reply::refused(error),
             },
         };
-        let mut keeper = hold(&self.keeper);
-        match keeper.prepare(&self.current(), change, findings) {
-            (Some(next), mut outcome) => {
-                outcome.log();
-                outcome.warnings.extend(self.serve(&mut keeper, next));
-                Reply::Done { warnings: outcome.warnings }
-            }
-            (None, Outcome { errors, warnings }) => Reply::Refused { errors, warnings },
-        }
-    }
-
-    /// As `ndctl reload`, with the log for an answer.
-    pub fn reload(&self) {
-        if let Reply::Refused { errors, warnings } = self.answer(Request::Reload, None) {
-            Outcome { errors, warnings }.log();
-            error!("the table file was not reloaded, and nothing has changed");
-        }
-    }
-
-    /// Brings back the units whose devices have appeared, or whose clients' names have come to resolve.
-    pub fn retry(&self) {
-        let seen = self.current();
-        // The name server may be slow, so it is asked before changes are held up.
-        let hosts = seen.resolved.clients().iter().flat_map(|client| &client.unresolved);
-        let found = hosts.map(|host| (host.clone(), ThisMachine.addresses(host)));
-        let found: Vec<_> = found.filter(|(_, addresses)| !addresses.is_empty()).collect();
-        if found.is_empty() && seen.resolved.units.iter().all(|unit| unit.offline.is_none()) {
-            return;
-        }
-        let mut keeper = hold(&self.keeper);
-        let (current, learnt) = (self.current(), !found.is_empty());
-        let (Some(next), _) = keeper.prepare(&current, Change::Retry(found), Findings::default())
-        else {
-            return;
-        };
-        let (before, after) = (reports(&current), reports(&next));
-        if learnt || before != after {
-            let changed = next.resolved.units.iter().zip(&after).enumerate();
-            for (_, (unit, _)) in
-                changed.filter(|(index, (_, report))| before.get(*index) != Some(report))
-            {
-                match &unit.offline {
-                    Some(problem) => {
-                        warn!("{} is offline: {}", unit.user.title(), printable(problem))
-                    }
-                    None => info!("{} is online", unit.user.title()),
-                }
-            }
-            self.serve(&mut keeper, next);
-        }
-    }
-
-    /// Returns what the operator should hear.
-    fn serve(&self, keeper: &mut Keeper, next: Effective) -> Vec<String> {
-        let next = Arc::new(next);
-        self.review_locals();
-        let notes = self.lay_out_again(keeper, &next);
-        keeper.locks.keep_only(&next.opened.written);
-        announce(&next);
-        *hold(&self.current) = next;
-        notes
-    }
-
-    fn lay_out_again(&self, keeper: &mut Keeper, table: &Effective) -> Vec<String> {
-        let (layout, notes) = keeper.lay_out(table);
-        *hold(&self.layout) = Arc::new(layout.clone());
-        self.server.apply(layout);
-        notes
+        self.change_table(change, findings)
     }
 
     pub fn tidy_library(&self) {
@@ -303,34 +238,4 @@ fn keyed_clients(layout: &Layout) -> Vec<String> {
     let names: std::collections::BTreeSet<String> =
         layout.keys.keys().map(|address| layout.name_of(*address).to_string()).collect();
     names.into_iter().collect()
-}
-
-fn reports(table: &Effective) -> Vec<UnitReport> {
-    let report = |unit: &partition_table::Unit| UnitReport {
-        client: unit.client.and_then(|client| table.names.get(client)).map(ToString::to_string),
-        unit: unit.user.unit,
-        device: unit.user.path.display().to_string(),
-        offset: unit.extent.map(|extent| extent.offset),
-        size: unit.extent.map(|extent| extent.size),
-        local: unit.user.local,
-        offline: unit.offline.clone(),
-        device_size: unit.device.as_ref().map(|device| device.size),
-    };
-    table.resolved.units.iter().map(report).collect()
-}
-
-fn announce(effective: &Effective) {
-    let (version, units) = (effective.table().version, &effective.resolved.units);
-    let (units, offline) =
-        (units.len(), units.iter().filter(|unit| unit.offline.is_some()).count());
-    if effective.table().serving {
-        info!(version, units, offline, "serving the table");
-    } else {
-        warn!(
-            version,
-            units,
-            offline,
-            "the server is off, so clients wait: `ndctl son` or a `son` line turns it on"
-        );
-    }
 }

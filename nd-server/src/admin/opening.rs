@@ -139,6 +139,7 @@ impl Opened {
                     .zip(locals)
                     .and_then(|(number, locals)| locals.device(number)),
                 kept: None,
+                quota: None,
                 pooled: None,
             };
             units.insert(unit.user.unit, laid);
@@ -153,7 +154,12 @@ impl Opened {
             let kept = Some(Kept::Own(clone.template));
             units.insert(
                 clone.unit,
-                layout::Unit { kept, sync: clone.sync, ..layout::Unit::default() },
+                layout::Unit {
+                    kept,
+                    quota: clone.quota,
+                    sync: clone.sync,
+                    ..layout::Unit::default()
+                },
             );
         }
         let mut layout = Layout::new(stamp, resolved.settled.serving, clients, public);
