@@ -60,6 +60,8 @@ pub struct Unit {
     pub kept: Option<Kept>,
     /// The most room that a clone may take.
     pub quota: Option<Sectors>,
+    /// Changes when another disk is accepted in place of its own. Nobody may resume across a change.
+    pub epoch: u64,
     /// Where it lives on several servers. `store` is then only for those who know of this one alone.
     pub pooled: Option<Arc<dyn Pooled>>,
 }

@@ -1,6 +1,6 @@
 //! What resolving a table needs to know of the machine that will serve it.
 
-use crate::{ClientName, Mac};
+use crate::{ClientName, DeviceIdentity, Mac};
 use nd_base::Sectors;
 use std::{
     net::IpAddr,
@@ -52,6 +52,11 @@ pub struct Mount {
 pub trait Machine {
     /// An error gives the cause and a remedy.
     fn device(&mut self, path: &Path) -> Result<Device, String>;
+
+    /// What the device at `path` is. `None` if that cannot be told, and then it is taken on trust.
+    fn identity(&mut self, _path: &Path) -> Option<DeviceIdentity> {
+        None
+    }
 
     /// Empty if the name does not resolve.
     fn addresses(&mut self, host: &str) -> Vec<IpAddr>;

@@ -1,6 +1,6 @@
 //! The real [`Machine`]: the file system, sysfs and the resolver. It reads no unit's data.
 
-use crate::{ClientName, Device, Disk, Mac, Machine, Mount, read_text, words};
+use crate::{ClientName, Device, DeviceIdentity, Disk, Mac, Machine, Mount, read_text, words};
 use nd_base::Sectors;
 use nix::sys::stat::{major, makedev, minor};
 use std::{
@@ -26,6 +26,10 @@ impl Machine for ThisMachine {
             ),
             _ => format!("{shown} cannot be a device ({error}): name a file or block device"),
         })
+    }
+
+    fn identity(&mut self, path: &Path) -> Option<DeviceIdentity> {
+        DeviceIdentity::of_path(path).ok()
     }
 
     fn addresses(&mut self, host: &str) -> Vec<IpAddr> {

@@ -1,9 +1,9 @@
 //! From a table to its clients and extents.
 
 use crate::{
-    Client, ClientName, CloneUnit, Command, Device, Disk, Findings, History, Machine, Offset,
-    Origin, Size, Standing, Table, User, checks, clients::Clients, cloning::list_clones, placing,
-    table::Line,
+    Client, ClientName, CloneUnit, Command, Device, DeviceIdentity, Disk, Findings, History,
+    Machine, Offset, Origin, Size, Standing, Table, User, checks, clients::Clients,
+    cloning::list_clones, placing, table::Line,
 };
 use nd_base::Sectors;
 use std::{
@@ -40,6 +40,8 @@ pub struct Unit {
     pub client: Option<usize>,
     /// `None` while it is missing.
     pub device: Option<Device>,
+    /// What `device` is. `None` while it is missing, or if the machine cannot tell.
+    pub identity: Option<DeviceIdentity>,
     /// `None` while it depends on something that is missing.
     pub extent: Option<Extent>,
     /// Why it cannot be served, and what to do.
@@ -62,6 +64,11 @@ impl Unit {
         };
         let extent = self.extent?;
         Some((disk, start.saturating_add(extent.offset.0)..start.saturating_add(extent.end().0)))
+    }
+
+    /// Its disk and first sector there, in a form that may be stored.
+    pub fn lasting_place(&self) -> Option<DeviceIdentity> {
+        Some(self.identity.as_ref()?.at(self.extent?.offset))
     }
 
     /// Reports that the unit cannot be served: an error, unless its line stands at least as high as `excused`.
@@ -155,6 +162,7 @@ fn list_units(table: &Table, clients: &Clients, findings: &mut Findings) -> Vec<
             origin: line.origin.clone(),
             client,
             device: None,
+            identity: None,
             extent: None,
             offline: None,
             standing: line.standing,
@@ -178,10 +186,15 @@ pub(crate) fn does_not_resolve(host: &str) -> String {
 
 fn find_devices(units: &mut [Unit], machine: &mut dyn Machine, findings: &mut Findings) {
     let mut devices: HashMap<Box<Path>, Result<Device, String>> = HashMap::new();
+    let mut identities: HashMap<Box<Path>, Option<DeviceIdentity>> = HashMap::new();
     for unit in units {
         let path = unit.user.path.as_path();
         match devices.entry(path.into()).or_insert_with(|| machine.device(path)) {
-            Ok(device) => unit.device = Some(device.clone()),
+            Ok(device) => {
+                unit.device = Some(device.clone());
+                let identity = identities.entry(path.into());
+                unit.identity = identity.or_insert_with(|| machine.identity(path)).clone();
+            }
             Err(_) if unit.replaced => {}
             Err(problem) => unit.fail(Standing::Starting, problem.clone(), findings),
         }

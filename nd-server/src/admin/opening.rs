@@ -140,6 +140,7 @@ impl Opened {
                     .and_then(|(number, locals)| locals.device(number)),
                 kept: None,
                 quota: None,
+                epoch: 0,
                 pooled: None,
             };
             units.insert(unit.user.unit, laid);

@@ -1,7 +1,8 @@
 //! What the server has learnt of devices and host names.
 
 use partition_table::{
-    ClientName, CloneLine, Command, Device, Mac, Machine, Mount, Recipient, Script, ThisMachine,
+    ClientName, CloneLine, Command, Device, DeviceIdentity, Disk, DiskIdentity, Mac, Machine,
+    Mount, Recipient, Script, ThisMachine,
 };
 use std::{
     collections::HashMap,
@@ -13,7 +14,7 @@ use std::{
 /// disturbs a unit whose file has been renamed.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
-    devices: HashMap<PathBuf, Device>,
+    devices: HashMap<PathBuf, (Device, Option<DeviceIdentity>)>,
     /// Empty for a name that did not resolve.
     hosts: HashMap<String, Vec<IpAddr>>,
     /// Unknown names stay unknown.
@@ -70,15 +71,24 @@ impl Survey {
 
 impl Machine for Survey {
     fn device(&mut self, path: &Path) -> Result<Device, String> {
-        if let Some(device) = self.devices.get(path) {
+        if let Some((device, _)) = self.devices.get(path) {
             return Ok(device.clone());
         }
         let device = match partition_table::ceph_image(path) {
             Some(name) => Device::of_ceph(store::ceph::probe(name)?),
             None => ThisMachine.device(path)?,
         };
-        self.devices.insert(path.into(), device.clone());
+        let identity: Option<DeviceIdentity> = match device.disk {
+            Disk::Ceph { id } => Some(DeviceIdentity::whole(DiskIdentity::Ceph { id })),
+            _ => ThisMachine.identity(path),
+        };
+        self.devices.insert(path.into(), (device.clone(), identity));
         Ok(device)
+    }
+
+    fn identity(&mut self, path: &Path) -> Option<DeviceIdentity> {
+        self.device(path).ok()?;
+        self.devices.get(path)?.1.clone()
     }
 
     fn addresses(&mut self, host: &str) -> Vec<IpAddr> {
