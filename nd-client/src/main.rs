@@ -68,6 +68,7 @@ fn run(Arguments { target, command }: Arguments) -> Result<()> {
 }
 
 fn main() -> ExitCode {
+    nd_sys::exit_on_panic(nd_client::console::say);
     let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
     // Whoever closed the pipe has had all that it wanted.
     if error

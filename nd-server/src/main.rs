@@ -40,6 +40,10 @@ fn main() -> ExitCode {
         .with_target(false)
         .log_internal_errors(false)
         .init();
+    // Not through the log, which the thread may have been writing.
+    nd_sys::exit_on_panic(|line| {
+        drop(io::Write::write_fmt(&mut io::stderr(), format_args!("{line}\n")))
+    });
     let defaults = Defaults::for_this_user();
     let errors = match Flags::load(env::args_os().collect(), &defaults) {
         Ok(flags) => match run(flags, defaults) {

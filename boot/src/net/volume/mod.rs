@@ -5,7 +5,6 @@
 
 use std::cell::Cell;
 use std::io::{self, Read};
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::{error::Error, rc::Rc, sync::Arc};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -144,7 +143,7 @@ fn numbers(version: &str) -> Vec<u64> {
 }
 
 fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(anyhow!("it is damaged")))
+    nd_sys::catch_panic(work).unwrap_or_else(|| Err(anyhow!("it is damaged")))
 }
 
 fn check_superblock(image: &dyn Image) -> Result<()> {
