@@ -3,10 +3,12 @@
 
 pub mod ceph;
 mod clone;
+mod counted;
 mod file;
 mod slice;
 
 pub use clone::{CloneError, CloneStore};
+pub use counted::CountedStore;
 pub use file::FileStore;
 pub use slice::Slice;
 
@@ -45,6 +47,12 @@ pub trait Store: Debug + Send + Sync {
     /// The run that starts at byte `offset`. It has 1 to `most` bytes, all of which must be in the store. It may block.
     fn run_at(&self, _offset: u64, most: u64) -> Run {
         Run { length: most, is_hole: false }
+    }
+
+    /// A number from 1 up that is kept with the bytes, rises with their flushes, and survives any crash. So a lower
+    /// one than was seen before shows an older copy. None where there is no such count. It never blocks.
+    fn flush_count(&self) -> Option<u64> {
+        None
     }
 
     /// Drops what is cached and clean, so that later reads show what the disk really holds.

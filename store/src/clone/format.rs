@@ -6,6 +6,8 @@ pub const BLOCK: u64 = 4096;
 const MAGIC: &[u8; 8] = b"nd clone";
 const FORMAT: u32 = 1;
 pub const HEADER_SIZE: usize = 36;
+/// In a sector of its own, so that writing it never puts the header at risk.
+pub const FLUSH_COUNT_AT: u64 = 512;
 pub const LOG: Range<u64> = BLOCK..BLOCK + (256 << 10);
 pub const ENTRY_SIZE: usize = 16;
 pub const MAP_START: u64 = LOG.end;

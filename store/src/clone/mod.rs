@@ -8,6 +8,7 @@ mod tests;
 
 pub use format::CloneError;
 
+use crate::counted::FlushCounter;
 use crate::{Direct, Run, Store};
 use format::{BLOCK, Entry, HEADER_SIZE, MAP_START, checksum};
 use log::Log;
@@ -32,6 +33,8 @@ pub struct CloneStore {
     /// Those of them that the map on the disk has. They are written as in a plain file.
     committed: BlockSet,
     log: Mutex<Log>,
+    /// Raised under the lock of the log.
+    counter: FlushCounter,
 }
 
 fn transfer(store: &dyn Store, op: Op, offset: u64, data: &mut [u8]) -> Result<(), Errno> {
@@ -78,8 +81,9 @@ impl CloneStore {
             page += 1;
         }
         let data_start = format::data_start(size);
-        let clone =
-            Self { base, file, size, data_start, written, committed, log: Mutex::default() };
+        let counter: FlushCounter = FlushCounter::load(&*file, format::FLUSH_COUNT_AT)?;
+        let log: Mutex<Log> = Mutex::default();
+        let clone = Self { base, file, size, data_start, written, committed, log, counter };
         clone.recover(&mut clone.log())?;
         Ok(clone)
     }
@@ -185,7 +189,10 @@ impl Store for CloneStore {
 
     fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
         match request.op {
-            Op::Flush => self.commit(&mut self.log()),
+            Op::Flush => {
+                let mut log: MutexGuard<'_, Log> = self.log();
+                self.counter.raise_with(&*self.file, || self.commit(&mut log))
+            }
             _ if request.end() > self.size => Err(Errno::EINVAL),
             Op::Read => self.read(request.offset, data),
             Op::Write | Op::Discard | Op::Zero => self.change(request, data),
@@ -207,6 +214,10 @@ impl Store for CloneStore {
     fn run_at(&self, offset: u64, most: u64) -> Run {
         let (store, at, length) = self.locate(offset..offset + most);
         store.run_at(at, length)
+    }
+
+    fn flush_count(&self) -> Option<u64> {
+        Some(self.counter.get())
     }
 
     /// Writers share it, since it remembers a failed sync for all of them.

@@ -175,6 +175,7 @@ impl Rig {
     }
 
     fn reboot(&mut self, random: &mut Rng) {
+        let told: Option<u64> = self.clone.flush_count();
         self.file.cut_power(random);
         // Recovery is cut short too.
         self.file.state().steps_left = Some(random.u32(..200));
@@ -182,6 +183,7 @@ impl Rig {
         self.file.cut_power(random);
         self.file.state().steps_left = None;
         self.reopen().unwrap();
+        assert!(self.clone.flush_count() >= told, "the count of flushes has gone back");
         for (number, found) in self.contents().into_iter().enumerate() {
             assert!(self.model[number].contains(&found), "sector {number} is neither old nor new");
             self.model[number] = vec![found];
@@ -231,6 +233,21 @@ fn a_full_disk_fails_only_the_changes_that_need_room() {
         rig.check_all_but(0..0);
     }
     assert!(refusals > 500);
+}
+
+#[test]
+fn a_count_that_a_killed_process_left_in_the_cache_is_made_durable_before_it_is_told() {
+    for seed in 0..20 {
+        let random = &mut Rng::with_seed(seed);
+        let mut rig = Rig::new(random, 64);
+        rig.file.state().steps_left = Some(1);
+        assert!(rig.clone.perform(&Request::FLUSH, &mut []).is_err());
+        assert_eq!(rig.clone.flush_count(), Some(1));
+        rig.file.state().steps_left = None;
+        rig.reopen().unwrap();
+        assert_eq!(rig.clone.flush_count(), Some(2));
+        rig.reboot(random);
+    }
 }
 
 #[test]
