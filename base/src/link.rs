@@ -50,6 +50,9 @@ pub enum LinkEvent<'a> {
         reason: &'a dyn Reason,
     },
     Opened(Result<Geometry, Refusal>),
+    /// The unit's count of flushes, where the server keeps one. It comes just before the `Opened` or `Done` that it
+    /// goes with, and no crash of the server lowers it.
+    FlushCount(u64),
     /// The server has taken the unit away.
     Revoked,
     State(ServerState),

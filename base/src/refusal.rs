@@ -28,17 +28,24 @@ pub enum Refusal {
         "the unit lives on several servers, which only nd-client can follow: attach it anew with that"
     )]
     Pooled,
+    #[error(
+        "the server has an older copy of the unit than this machine has used, as after a restore: reboot, or attach the unit again"
+    )]
+    Restored,
 }
 
 impl Refusal {
     /// Those that RNBD has are the kernel's.
-    const ERRNOS: [(Self, Errno); 10] = [
+    ///
+    /// `Restored` has the code of `VersionChanged`, at which a diskless machine of any release reboots.
+    const ERRNOS: [(Self, Errno); 11] = [
         (Self::Pooled, Errno::EXDEV),
         (Self::NeedsKey, Errno::EACCES),
         (Self::NoSuchUnit, Errno::ENOENT),
         (Self::ReadOnly, Errno::EROFS),
         (Self::Busy, Errno::EPERM),
         (Self::VersionChanged, Errno::ESTALE),
+        (Self::Restored, Errno::ESTALE),
         (Self::Superseded, Errno::EOWNERDEAD),
         (Self::Offline, Errno::ENOMEDIUM),
         (Self::TooMany, Errno::EMFILE),

@@ -1,7 +1,7 @@
 //! `nd-client export`: a unit as NBD on a Unix socket.
 
 use crate::console::say;
-use crate::disk::{Disk, DiskOptions};
+use crate::disk::{Disk, DiskOptions, WhenFull};
 use crate::front::{self, nbd::NbdFront, socket::Listener, stop};
 use crate::target::Target;
 use crate::unit_spec::{AccessArgs, UnitSpec};
@@ -17,15 +17,21 @@ pub struct ExportArgs {
     /// Where to listen. The socket appears once it can be served
     #[arg(long, value_name = "PATH")]
     socket: PathBuf,
+    /// What becomes of a write that the server has no room for
+    #[arg(long, value_enum, default_value = "fail", value_name = "ACTION")]
+    when_full: WhenFull,
 }
 
 /// Serves until SIGINT or SIGTERM.
 pub fn export(
     target: &Target,
-    ExportArgs { unit: spec, access, socket }: ExportArgs,
+    ExportArgs { unit: spec, access, socket, when_full }: ExportArgs,
 ) -> Result<()> {
     Listener::check(&socket)?;
     let mut disk = Disk::open(&spec.locate(target)?, &spec, DiskOptions::roomy(access.into()))?;
+    if when_full == WhenFull::Wait {
+        disk.wait_when_full();
+    }
     let unit = spec.unit;
     let stop = stop::catch()?;
     let mut front = NbdFront::listening(unit, Listener::bind(&socket)?, &stop)?;

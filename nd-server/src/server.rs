@@ -172,6 +172,11 @@ impl Server {
         self.change(CoreMail::ReviewLocals);
     }
 
+    /// Records how far each open clone has got, so that an older copy of one is noticed after a restart.
+    pub fn checkpoint(&self) {
+        self.change(CoreMail::Checkpoint);
+    }
+
     fn change(&self, mail: impl FnOnce(Unsettled) -> CoreMail) {
         let (unsettled, wait) = Unsettled::new();
         self.core.post(mail(unsettled));

@@ -233,6 +233,7 @@ impl Member {
         let carries = self.carrier.is_some_and(|(carrier, _)| carrier == index);
         let (mut has_connected, mut is_down, mut opened) = (false, false, None);
         way.link.poll(now, &mut |event| match event {
+            LinkEvent::FlushCount(_) => {}
             LinkEvent::Connected => has_connected = true,
             LinkEvent::State(state) => self.state = Some(state),
             LinkEvent::Down { .. } => is_down = true,

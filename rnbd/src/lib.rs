@@ -7,4 +7,4 @@ mod message;
 
 pub use device_path::DevicePath;
 pub use link::{ClientLink, LinkConfig};
-pub use message::{DeviceId, Message, OpenReply, session_info_reply};
+pub use message::{DeviceId, FLUSH_COUNT_SIZE, Message, OpenReply, session_info_reply};

@@ -3,7 +3,7 @@
 //! All of a link's sessions have one name, and neither server starts a session until the last of that name has
 //! finished its requests. So nothing from an old session can land after a new open, even where claims are unknown.
 
-use crate::message::{MAX_NAME, SESSION_INFO_SIZE};
+use crate::message::{FLUSH_COUNT_SIZE, MAX_NAME, SESSION_INFO_SIZE};
 use crate::{DeviceId, DevicePath, Message, OpenReply};
 use nd_base::{
     Access, Claim, Errno, Link, LinkEvent, Op, Refusal, Request, RequestId, SECTOR, Transport,
@@ -24,6 +24,8 @@ const DEAD_SESSION_PATIENCE: Duration = Duration::from_secs(60);
 /// Tags above those of requests.
 const CONTROL: u64 = 1 << 16;
 const PREFLUSH: u64 = CONTROL + 1;
+/// Set in the tag of a flush whose answer is the count of flushes.
+const COUNTED: u64 = 1 << 17;
 
 #[derive(Clone, Debug)]
 pub struct LinkConfig {
@@ -91,6 +93,8 @@ pub struct ClientLink {
     /// False for a device that was named outright.
     sends_claim: bool,
     state: State,
+    /// The server told a count of flushes at the open.
+    has_flush_count: bool,
     /// A fault met outside `poll`.
     fault: Option<Fault>,
     /// Requests that failed without leaving.
@@ -127,6 +131,7 @@ impl ClientLink {
             plain_name,
             sends_claim,
             state: State::Connecting,
+            has_flush_count: false,
             fault: None,
             rejected: VecDeque::with_capacity(RequestId::COUNT),
             preflush: None,
@@ -154,7 +159,7 @@ impl ClientLink {
 
     fn send_io(
         &mut self,
-        tag: u64,
+        mut tag: u64,
         device: DeviceId,
         request: Request,
         data: &[u8],
@@ -164,6 +169,10 @@ impl ClientLink {
             // The kernel's server does not check this itself.
             op if op.changes_data() && !self.access.writes() => return Err(Errno::EROFS),
             Op::Read => Payload::Read(request.length),
+            Op::Flush if self.has_flush_count => {
+                tag |= COUNTED;
+                Payload::Read(FLUSH_COUNT_SIZE as u32)
+            }
             Op::Flush => Payload::Read(0),
             Op::Write if data.len() != request.length as usize => return Err(Errno::EINVAL),
             Op::Write => Payload::Write(data),
@@ -207,6 +216,11 @@ impl ClientLink {
                     return Some(Fault::BadReply);
                 };
                 (self.state, self.busy_since) = (State::Open { device, plain }, None);
+                let count: Option<u64> = OpenReply::flush_count_in(&bytes).filter(|_| !plain);
+                self.has_flush_count = count.is_some();
+                if let Some(count) = count {
+                    report(LinkEvent::FlushCount(count));
+                }
                 report(LinkEvent::Opened(Ok(geometry)));
                 None
             }
@@ -309,8 +323,14 @@ impl Link for ClientLink {
             }
             ClientEvent::Answer { tag, result } => {
                 let id = RequestId(tag as u16);
-                if let Ok(bytes @ [_, ..]) = result {
-                    report(LinkEvent::Data { id, at: 0, bytes });
+                match result {
+                    Ok(bytes) if tag & COUNTED != 0 => {
+                        if let Ok(count) = bytes.try_into() {
+                            report(LinkEvent::FlushCount(u64::from_le_bytes(count)));
+                        }
+                    }
+                    Ok(bytes @ [_, ..]) => report(LinkEvent::Data { id, at: 0, bytes }),
+                    _ => {}
                 }
                 report(LinkEvent::Done { id, result: result.map(drop) });
             }

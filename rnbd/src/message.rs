@@ -7,6 +7,7 @@ pub(crate) const SESSION_INFO_SIZE: usize = 36;
 const OPEN_SIZE: usize = 264;
 pub(crate) const MAX_NAME: usize = 254;
 const IO_SIZE: usize = 32;
+pub const FLUSH_COUNT_SIZE: usize = 8;
 /// Without the padding, which differs between machines.
 const MIN_IO_SIZE: usize = 26;
 
@@ -26,6 +27,8 @@ const PREFLUSH: u32 = 0x400;
 const NO_UNMAP: u32 = 0x800;
 /// FUA and write-back. Without the second, the kernel's client never flushes.
 const CACHE_POLICY: u8 = 1 | 2;
+/// Of the bytes that the kernel reserves in the reply to an open.
+const FLUSH_COUNT_AT: usize = 48;
 const PAGE: u32 = 4096;
 /// The longest discard or zeroing that we send.
 const MAX_RANGE: u64 = 1 << 30;
@@ -169,6 +172,18 @@ impl OpenReply {
         Some(Self { device: DeviceId(number(4, 4) as u32), geometry })
     }
 
+    /// The unit's count of flushes. It means something only in the reply to a claim, which the kernel's server never
+    /// grants. Where there is one, a flush may ask for [`FLUSH_COUNT_SIZE`] bytes, and gets the count after it.
+    pub fn flush_count_in(bytes: &[u8]) -> Option<u64> {
+        field(bytes, FLUSH_COUNT_AT).map(u64::from_le_bytes).ok().filter(|count| *count != 0)
+    }
+
+    pub fn emit_with_flush_count(&self, count: Option<u64>) -> [u8; Self::SIZE] {
+        let mut bytes: [u8; Self::SIZE] = self.emit();
+        bytes[FLUSH_COUNT_AT..].copy_from_slice(&count.unwrap_or(0).to_le_bytes());
+        bytes
+    }
+
     pub fn emit(&self) -> [u8; Self::SIZE] {
         let Geometry { size, block_size, max_transfer, max_discard, max_zero, .. } = self.geometry;
         let sectors = |bytes: u32| (bytes / SECTOR as u32).to_le_bytes();
@@ -266,6 +281,8 @@ mod tests {
             (reply.emit(), OpenReply::parse(&bytes, 1 << 17, Access::ReadWrite)),
             (bytes, Some(reply))
         );
+        assert_eq!(OpenReply::flush_count_in(&bytes), None);
+        assert_eq!(OpenReply::flush_count_in(&reply.emit_with_flush_count(Some(7))), Some(7));
         bytes[39] = 0;
         assert_eq!(OpenReply::parse(&bytes, 1 << 17, Access::ReadWrite), None);
     }

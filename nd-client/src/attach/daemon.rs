@@ -6,7 +6,7 @@ use super::node::{self, Dev, Node};
 use super::process::{self, Caller};
 use super::survivor::{self, Survivor};
 use super::unit::{self, Attached};
-use super::{AttachArgs, OnVersionChange, Policy};
+use super::{AttachArgs, Policy};
 use crate::console::say;
 use crate::disk::{Disk, DiskOptions};
 use crate::front::{stop, ublk::DeviceId};
@@ -159,7 +159,7 @@ impl Daemon<'_> {
             let sources = [self.signalled.as_fd(), self.unit_ended.as_fd(), self.calls.as_fd()];
             if wait_readable(sources.map(Some), None) & 1 != 0 {
                 self.signalled.clear();
-                if self.policy.on_version_change != OnVersionChange::Reboot {
+                if !self.policy.is_diskless() {
                     self.detach_idle_units();
                 }
             }

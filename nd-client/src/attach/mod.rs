@@ -16,6 +16,7 @@ mod unit;
 
 pub use path::{PathCommand, path};
 
+use crate::disk::WhenFull;
 use crate::target::{Server, Target, parse_seconds};
 use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result, bail, ensure};
@@ -41,12 +42,26 @@ pub struct AttachArgs {
 
 #[derive(clap::Args, Clone, Copy, Debug)]
 struct Policy {
-    /// What to do when the server's version changes
+    /// What to do when the server's version changes, or a unit has been restored or taken by another writer
     #[arg(long, value_enum, default_value_t, value_name = "ACTION")]
     on_version_change: OnVersionChange,
     /// How often to drop what is cached of public units, unasked
     #[arg(long, value_name = "SECONDS", value_parser = parse_seconds, default_value = "3600")]
     flush_every: Duration,
+    /// What becomes of a write that the server has no room for [default: wait with --on-version-change reboot, else fail]
+    #[arg(long, value_enum, value_name = "ACTION")]
+    when_full: Option<WhenFull>,
+}
+
+impl Policy {
+    /// Whether the machine runs from the units.
+    fn is_diskless(self) -> bool {
+        self.on_version_change == OnVersionChange::Reboot
+    }
+
+    fn waits_when_full(self) -> bool {
+        self.when_full.map_or(self.is_diskless(), |action| action == WhenFull::Wait)
+    }
 }
 
 #[derive(clap::ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq)]

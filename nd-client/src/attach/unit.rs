@@ -2,7 +2,7 @@
 
 use super::control::{State, UnitStatus};
 use super::driver::{Device, Driver};
-use super::{OnVersionChange, Policy, process, public::Flusher};
+use super::{Policy, process, public::Flusher};
 use crate::console::say;
 use crate::disk::{Disk, DiskStatus, Fault};
 use crate::front::{self, ublk::DeviceId};
@@ -52,6 +52,9 @@ impl Attached {
         policy: Policy,
         on_end: Waker,
     ) -> io::Result<Self> {
+        if policy.waits_when_full() {
+            disk.wait_when_full();
+        }
         let (geometry, paths) = (disk.geometry(), disk.paths());
         let flusher = unit
             .is_public()
@@ -72,10 +75,10 @@ impl Attached {
             front::serve(&mut *front, &mut disk, |disk| {
                 let now = (disk.status(), disk.fault());
                 if now != last {
-                    if now.1 == Some(Fault::Refused(Refusal::VersionChanged))
-                        && policy.on_version_change == OnVersionChange::Reboot
+                    if let Some(Fault::Refused(refusal)) = now.1
+                        && policy.is_diskless()
                     {
-                        reboot_now(unit);
+                        reboot_now(unit, refusal);
                     }
                     flusher
                         .as_ref()
@@ -137,9 +140,15 @@ impl Attached {
     }
 }
 
-/// What is cached belongs to the old layout, so none of it may be written.
-fn reboot_now(unit: UnitName) {
-    say(format_args!("{unit}: the server's version changed: rebooting"));
+/// What is cached belongs to other bytes than the server now has, so none of it may be written.
+fn reboot_now(unit: UnitName, refusal: Refusal) {
+    let reason: &str = match refusal {
+        Refusal::VersionChanged => "the server's version changed",
+        Refusal::Restored => "the server has an older copy of it",
+        Refusal::Superseded => "it has been replaced, or written by another",
+        _ => return,
+    };
+    say(format_args!("{unit}: {reason}: rebooting"));
     let Err(errno) = reboot(RebootMode::RB_AUTOBOOT);
     say(format_args!("{unit}: cannot reboot, so its I/O fails instead: {errno}"));
 }

@@ -20,7 +20,8 @@ pub struct Serial(u64);
 enum Outcome {
     Unknown,
     Acknowledged,
-    Failed,
+    /// It failed, or for another reason must not be sent again.
+    Void,
 }
 
 #[derive(Debug)]
@@ -66,7 +67,7 @@ impl Journal {
             entries.resize_with((serial - first) as usize, || Entry {
                 request,
                 position,
-                outcome: Outcome::Failed,
+                outcome: Outcome::Void,
             });
             entries.push_back(Entry { request, position, outcome: Outcome::Acknowledged });
             end = position + if request.op == Op::Write { request.length.into() } else { 0 };
@@ -90,6 +91,16 @@ impl Journal {
     pub fn vouch(&mut self, result: Result<(), Errno>) -> Result<(), Errno> {
         let mut ledger = self.ledger();
         ledger.loss().map_or_else(|| result.inspect_err(|errno| ledger.set_loss(*errno)), Err)
+    }
+
+    /// Notes the server's count of flushes. False if it told a higher one before, and so has lost what was flushed.
+    pub fn note_flush_count(&mut self, count: u64) -> bool {
+        let mut ledger: Ledger<'_> = self.ledger();
+        let has_kept_up: bool = count >= ledger.flush_count();
+        if has_kept_up {
+            ledger.set_flush_count(count);
+        }
+        has_kept_up
     }
 
     fn entry(&self, serial: Serial) -> Option<&Entry> {
@@ -125,15 +136,16 @@ impl Journal {
         &self.buffer.bytes()[start as usize..][..piece.length as usize]
     }
 
-    pub fn settle(&mut self, serial: Serial, was_acknowledged: bool) {
+    /// Only an acknowledged change `may_be_replayed`.
+    pub fn settle(&mut self, serial: Serial, may_be_replayed: bool) {
         if let Some(entry) = serial
             .0
             .checked_sub(self.first.0)
             .and_then(|index| self.entries.get_mut(index as usize))
         {
-            entry.outcome = if was_acknowledged { Outcome::Acknowledged } else { Outcome::Failed };
+            entry.outcome = if may_be_replayed { Outcome::Acknowledged } else { Outcome::Void };
             let row = Row { serial: serial.0, position: entry.position, request: entry.request };
-            if was_acknowledged {
+            if may_be_replayed {
                 self.ledger().record(row);
             }
         }

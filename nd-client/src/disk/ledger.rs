@@ -6,7 +6,7 @@
 use nd_base::{Errno, Op, Request};
 use std::sync::atomic::{Ordering, compiler_fence};
 
-/// Words in a row. The first row holds the first serial and the loss; each other row holds an entry.
+/// Words in a row. The first row holds the first serial, the loss and the count of flushes; each other row holds an entry.
 const ROW: usize = 4;
 const CHANGES: [Op; 3] = [Op::Write, Op::Discard, Op::Zero];
 
@@ -52,6 +52,15 @@ impl<'a> Ledger<'a> {
 
     pub fn set_loss(&mut self, errno: Errno) {
         self.set(1, errno as u64);
+    }
+
+    /// The highest that the server has told, or 0.
+    pub fn flush_count(&self) -> u64 {
+        self.get(2)
+    }
+
+    pub fn set_flush_count(&mut self, count: u64) {
+        self.set(2, count);
     }
 
     fn start_of(&self, serial: u64) -> usize {

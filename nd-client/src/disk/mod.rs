@@ -86,6 +86,15 @@ impl DiskOptions {
     }
 }
 
+/// What becomes of a write that the server has no room for.
+#[derive(clap::ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum WhenFull {
+    /// It fails with ENOSPC
+    Fail,
+    /// It waits until there is room
+    Wait,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DiskStatus {
     pub server: IpAddr,
@@ -265,14 +274,23 @@ impl Disk {
             pool,
             geometry: Geometry::default(),
         };
+        let mut engine: Engine = Engine::new(Instant::now(), setup, links, journal);
+        if options.access == Access::Migration {
+            engine.write_through();
+        }
         Ok(Self {
-            engine: Engine::new(Instant::now(), setup, links, journal),
+            engine,
             bearings,
             server: server.address(),
             paths,
             spinner: spin::Spinner::new(),
             _locks: locks,
         })
+    }
+
+    /// From now on a change or flush that the server has no room for waits, and does not fail.
+    pub fn wait_when_full(&mut self) {
+        self.engine.wait_when_full();
     }
 
     pub(crate) fn bearings(&self) -> Bearings {

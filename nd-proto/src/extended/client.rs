@@ -63,6 +63,12 @@ pub struct Client {
     keyed: Option<Box<Keyed>>,
 }
 
+fn report_flush_count(header: &Header, report: &mut dyn FnMut(LinkEvent<'_>)) {
+    if let Some(count) = header.flush_count() {
+        report(LinkEvent::FlushCount(count));
+    }
+}
+
 impl Client {
     /// `seed` must be unguessable. `buffer_size` bounds the bytes under way in each direction.
     pub fn new(now: Instant, seed: u64, buffer_size: usize) -> io::Result<Self> {
@@ -268,6 +274,7 @@ impl Client {
             self.fail(&"the server sent an oversized message", report);
         } else if header.is_done() {
             self.stream.consume(HEADER_SIZE);
+            report_flush_count(&header, report);
             self.arriving = Some(Arriving { header, passed: 0 });
         } else {
             self.stream.has_whole(&header).then_some(())?;
@@ -276,6 +283,7 @@ impl Client {
             if matches!(message, Ok(Some(Control::Opened(_) | Control::Listing(_)))) {
                 self.awaited = self.awaited.saturating_sub(1);
             }
+            report_flush_count(&header, report);
             match message {
                 Ok(Some(Control::Opened(result))) => report(LinkEvent::Opened(result)),
                 Ok(Some(Control::Listing(units))) => self.listing = Some(units),

@@ -27,6 +27,8 @@ const REVOKED: u8 = 132;
 const FUA: u8 = 1;
 const PREFLUSH: u8 = 2;
 const KEEP_ALLOCATED: u8 = 4;
+/// Tells [`Refusal::Restored`] from the other refusal that has its code.
+const RESTORED: u8 = 1;
 
 fn code_of<T: PartialEq>(codes: &[(u8, T)], value: T) -> u8 {
     codes.iter().find(|(_, known)| *known == value).map_or(0, |(code, _)| *code)
@@ -114,6 +116,15 @@ impl Header {
         }
     }
 
+    /// For the answer to a request or an open.
+    pub fn with_flush_count(self, count: Option<u64>) -> Self {
+        Self { offset: count.unwrap_or(0), ..self }
+    }
+
+    pub fn flush_count(&self) -> Option<u64> {
+        Some(self.offset).filter(|count| *count != 0 && matches!(self.kind, DONE | OPENED))
+    }
+
     pub fn is_done(&self) -> bool {
         self.kind == DONE
     }
@@ -160,6 +171,7 @@ impl Control {
             LIST => Self::List,
             OPENED => Self::Opened(match header.result() {
                 Ok(()) => Ok(read_geometry(fields)?),
+                Err(_) if header.flags & RESTORED != 0 => Err(Refusal::Restored),
                 Err(errno) => Err(Refusal::from_errno(errno)),
             }),
             LISTING => {
@@ -179,6 +191,7 @@ impl Control {
     pub fn emit(&self, details: &mut [u8; MAX_DETAILS]) -> Header {
         let fields = &mut Writer::new(details);
         let mut status = 0;
+        let mut flags: u8 = 0;
         let kind = match self {
             Self::Open { unit, access, claim } => {
                 let stamp = claim.stamp.unwrap_or_default();
@@ -208,6 +221,9 @@ impl Control {
             }
             Self::Opened(Err(refusal)) => {
                 status = refusal.errno() as u32;
+                if *refusal == Refusal::Restored {
+                    flags = RESTORED;
+                }
                 OPENED
             }
             Self::Listing(units) => {
@@ -222,7 +238,7 @@ impl Control {
             }
             Self::Revoked => REVOKED,
         };
-        Header { kind, status, payload: fields.written().len() as u32, ..Header::default() }
+        Header { kind, flags, status, payload: fields.written().len() as u32, ..Header::default() }
     }
 }
 
@@ -287,6 +303,7 @@ mod tests {
             Control::List,
             Control::Opened(Ok(geometry)),
             Control::Opened(Err(Refusal::VersionChanged)),
+            Control::Opened(Err(Refusal::Restored)),
             Control::Listing(every_unit.collect()),
             Control::State(ServerState { server_id: 6, ..ServerState::default() }),
             Control::Revoked,

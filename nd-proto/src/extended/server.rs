@@ -76,6 +76,7 @@ pub struct Session {
     reserved: usize,
     state_owed: Option<ServerState>,
     revocation_owed: bool,
+    flush_count: Option<u64>,
     /// None once the memory has been given back.
     used_at: Option<Instant>,
 }
@@ -99,6 +100,7 @@ impl Session {
             reserved: NOTICE_ROOM,
             state_owed: None,
             revocation_owed: false,
+            flush_count: None,
             used_at: None,
         })
     }
@@ -195,13 +197,20 @@ impl Session {
         self.used_at = Some(now);
         let data = result
             .and_then(|buffer| buffer.get(..answer_size(request) - HEADER_SIZE).ok_or(Errno::EIO));
-        self.stream
-            .send(&Header::done(id, data.map(|data| data.len() as u32)), data.unwrap_or_default());
+        let header: Header = Header::done(id, data.map(|data| data.len() as u32));
+        self.stream.send(&header.with_flush_count(self.flush_count), data.unwrap_or_default());
+    }
+
+    /// The unit's count of flushes, which `opened` and `done` tell from now on.
+    pub fn set_flush_count(&mut self, count: Option<u64>) {
+        self.flush_count = count;
     }
 
     fn answer(&mut self, message: &Control) {
         self.reserved = self.reserved.saturating_sub(NOTICE_ROOM);
-        self.stream.send_control(message);
+        let mut details: [u8; MAX_DETAILS] = [0; MAX_DETAILS];
+        let header: Header = message.emit(&mut details).with_flush_count(self.flush_count);
+        self.stream.send(&header, &details[..header.payload as usize]);
     }
 
     pub fn opened(&mut self, result: Result<Geometry, Refusal>) {

@@ -1,5 +1,6 @@
 //! The checks that an open must pass, in order.
 
+use super::resuming::reader_of;
 use super::rivalry::{Relation, relation, rivals_allowed};
 use super::{Core, Key, Lease, grant, pooling, record_name};
 use crate::images::Loan;
@@ -60,6 +61,7 @@ impl Core {
         }
         pooling::check_role(request, unit)?;
         self.check_open_count(&name)?;
+        self.check_writer_is_known(&name, request, unit)?;
         // Only nd-client tries again after a refusal, so the others wait for a unit that is offline.
         let is_offline = layout.size_of(request.peer, unit_name, unit, None).is_none();
         let must_wait = is_offline && claim_of(request).is_none()
@@ -83,6 +85,8 @@ impl Core {
             return Ok(None);
         };
         let unit = &unit;
+        self.check_epoch(&name, request, unit)?;
+        self.check_flush_count(&name, request, unit)?;
         if unit.template().is_some() {
             self.revoke_outdated(&name, request, unit);
         }
@@ -93,17 +97,12 @@ impl Core {
         if let Some(session) =
             unstamped_session(request).filter(|_| client.is_some() && !is_question)
         {
-            let is_open = |known: &str| {
-                let mut its_own = self.leases.values().filter(|lease| lease.client == name);
-                its_own.any(|lease| unstamped_session(&lease.request).as_deref() == Some(known))
-            };
-            self.records_changed |= self.records.note_stamp(&name, &session, layout.stamp, is_open);
+            self.note_session(&name, &session);
         }
+        self.note_reader(&name, request);
         if request.access.writes() {
-            let (record, holder) =
-                (record_name(&name, request), claim_of(request).map(|claim| claim.holder));
-            self.records_changed |= self.records.note_writer(&record, holder, unit.place);
-            self.reserved.remove(&record);
+            self.note_admitted_writer(&name, request, unit);
+            self.reserved.remove(&record_name(&name, request));
             let is_machine = unit.pooled.as_ref().is_none_or(|pooled| !pooled.is_for_servers());
             if unit_name == UnitName::ROOT
                 && is_machine
@@ -131,6 +130,17 @@ impl Core {
         Ok(Some(grant))
     }
 
+    pub(super) fn note_session(&mut self, client: &str, session: &str) {
+        let is_open = |known: &str| {
+            let its_own = self.leases.values().filter(|lease| *lease.client == *client);
+            its_own
+                .flat_map(|lease| [unstamped_session(&lease.request), reader_of(&lease.request)])
+                .any(|name| name.as_deref() == Some(known))
+        };
+        self.records_changed |=
+            self.records.note_stamp(client, session, self.layout.stamp, is_open);
+    }
+
     pub(super) fn check_open_count(&self, client: &str) -> Result<(), Refusal> {
         let open = self.leases.values().filter(|lease| *lease.client == *client).count();
         if open < OPENS_PER_CLIENT { Ok(()) } else { Err(Refusal::TooMany) }
@@ -156,10 +166,13 @@ impl Core {
     ) -> Result<bool, Refusal> {
         let record = record_name(client, request);
         let last = self.records.last_writers.get(&record).map(|last| last.holder);
+        let partner = self.records.last_writers.get(&record).and_then(|last| last.partner);
         let claim = claim_of(request);
+        let is_partner: bool = request.access == Access::Migration
+            && claim.is_some_and(|claim| partner == Some(claim.holder));
         if let (Some(claim), Some(last)) = (claim, last)
             && claim.resume
-            && request.access != Access::Migration
+            && !is_partner
             && last != Some(claim.holder)
             && !(last.is_some() && self.has_healed_from(client, request))
         {
@@ -171,7 +184,7 @@ impl Core {
         let is_same_machine_again = claim
             .zip(last.flatten())
             .is_some_and(|(claim, last)| claim.holder == last || claim.holder.boot != last.boot);
-        Ok(is_same_machine_again || !self.reserved.contains_key(&record))
+        Ok(is_same_machine_again || is_partner || !self.reserved.contains_key(&record))
     }
 
     /// The sharing rule, for a writer and the leases that `shares` its bytes. It revokes those that it succeeds.
@@ -218,7 +231,7 @@ impl Core {
     }
 }
 
-fn claim_of(request: &OpenRequest) -> Option<Claim> {
+pub(super) fn claim_of(request: &OpenRequest) -> Option<Claim> {
     match request.identity {
         Identity::Claim(claim) => Some(claim),
         _ => None,
@@ -226,7 +239,7 @@ fn claim_of(request: &OpenRequest) -> Option<Claim> {
 }
 
 /// The name under which the server remembers a client's stamp, where the client does not.
-fn unstamped_session(request: &OpenRequest) -> Option<String> {
+pub(super) fn unstamped_session(request: &OpenRequest) -> Option<String> {
     match request.identity {
         Identity::Claim(Claim { stamp: Some(_), .. })
         | Identity::Classic

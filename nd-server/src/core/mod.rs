@@ -9,7 +9,9 @@ mod devices;
 mod locals;
 mod pooling;
 mod records;
+mod resuming;
 mod rivalry;
+mod storing;
 #[cfg(test)]
 mod tests;
 pub(crate) mod thread;
@@ -29,7 +31,7 @@ use nd_proto::extended::message::ListedUnit;
 use partition_table::Footprint;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::time::{Duration, Instant};
-use std::{net::IpAddr, sync::Arc};
+use std::{io, net::IpAddr, sync::Arc};
 use store::Store;
 
 /// When nd-client's connection ends unasked, its unit is kept for it this long, and other programs wait.
@@ -103,6 +105,7 @@ pub struct Core {
     layout: Arc<Layout>,
     records: Records,
     records_changed: bool,
+    storing: storing::Storing,
     leases: BTreeMap<Key, Lease>,
     waiting: Vec<(Key, OpenRequest)>,
     /// The waiting opens whose devices are being looked up, and those whose devices have been.
@@ -120,13 +123,15 @@ pub struct Core {
 
 impl Core {
     pub fn new(now: Instant, setup: Setup, records: Records, layout: Layout) -> Self {
-        let held = records.last_writers.iter().filter(|(_, last)| last.holder.is_some());
+        let held =
+            records.last_writers.iter().filter(|(_, last)| last.holder.or(last.partner).is_some());
         let mut core = Self {
             setup,
             layout: Arc::default(),
             reserved: held.map(|(unit, _)| (unit.clone(), now + RESERVATION)).collect(),
             records,
             records_changed: true,
+            storing: storing::Storing::default(),
             leases: BTreeMap::new(),
             waiting: Vec::new(),
             finding: HashSet::new(),
@@ -160,6 +165,7 @@ impl Core {
             ToCore::Closing { handle, on_purpose } => {
                 self.waiting.retain(|(key, _)| *key != (group, handle));
                 self.found.remove(&(group, handle));
+                self.storing.withheld.remove(&(group, handle));
                 let Some(lease) =
                     self.leases.get_mut(&(group, handle)).filter(|lease| !lease.is_draining)
                 else {
@@ -202,7 +208,9 @@ impl Core {
     /// Serves `layout` from now on. Only handles whose units it takes away or moves are disturbed.
     pub fn apply(&mut self, layout: Layout, unsettled: Option<Unsettled>) {
         let is_new_version = layout.stamp != self.layout.stamp;
+        self.records_changed |= self.records.locate_writers(&layout);
         self.layout = Arc::new(layout);
+        self.review_epochs(unsettled.as_ref());
         // Those that are draining too, since the change is not over until their last writes have landed.
         for key in self.leases.keys().copied().collect::<Vec<Key>>() {
             let device = self.leases.get(&key).filter(|lease| lease.is_of_device());
@@ -275,6 +283,15 @@ impl Core {
             if !is_same && !unit_is_public {
                 return Err(Refusal::NoSuchUnit);
             }
+            let last = self.records.last_writers.get(&record_name(&lease.client, &lease.request));
+            if let Some(last) =
+                last.filter(|_| name != lease.client && lease.request.access.writes())
+            {
+                let record: String = record_name(&name, &lease.request);
+                self.records_changed |=
+                    self.records.note_writers(&record, last.holder, last.partner, lease.place);
+                self.records.note_contents(&record, lease.place, None);
+            }
             lease.client = name;
         }
         if (unit.place, unit.sync) != (lease.place, lease.sync)
@@ -282,13 +299,20 @@ impl Core {
         {
             (lease.place, lease.sync) = (unit.place, unit.sync);
             lease.footprint.clone_from(&unit.footprint);
-            self.outgoing.push((key.0, ToGroup::Regrant { handle: key.1, grant }));
+            match self.storing.withheld.get_mut(&key) {
+                Some(withheld) => *withheld = grant,
+                None => self.outgoing.push((key.0, ToGroup::Regrant { handle: key.1, grant })),
+            }
         }
         Ok(())
     }
 
     fn revoke(&mut self, (group, handle): Key, reason: Refusal, unsettled: Option<Unsettled>) {
-        if let Some(lease) = self.leases.get_mut(&(group, handle)) {
+        if self.storing.withheld.remove(&(group, handle)).is_some() {
+            // It has done nothing yet, and learns the reason if it asks again.
+            self.leases.remove(&(group, handle));
+            self.outgoing.push((group, ToGroup::Opened { handle, result: Err(Refusal::Offline) }));
+        } else if let Some(lease) = self.leases.get_mut(&(group, handle)) {
             lease.is_draining = true;
             lease.unsettled.extend(unsettled.clone());
             self.outgoing.push((group, ToGroup::Revoke { handle, reason, unsettled }));
@@ -309,9 +333,23 @@ impl Core {
         }
     }
 
-    /// Answers every open that no longer has to wait. The records, if given, must be made durable before the
-    /// messages are sent, each to the group whose number it has.
+    /// As `settle_with`, where storing cannot fail. The records, if given, must be durable before the messages are sent.
     pub fn settle(&mut self, now: Instant) -> (Option<&Records>, Vec<(usize, ToGroup)>) {
+        let mut have_changed: bool = false;
+        let messages = self.settle_with(now, |_| {
+            have_changed = true;
+            Ok(())
+        });
+        (have_changed.then_some(&self.records), messages)
+    }
+
+    /// Answers every open that no longer has to wait. `store` makes the records durable. Each message is for the group
+    /// whose number it has.
+    pub fn settle_with(
+        &mut self,
+        now: Instant,
+        store: impl FnOnce(&Records) -> io::Result<()>,
+    ) -> Vec<(usize, ToGroup)> {
         self.reserved.retain(|_, until| *until > now);
         // An answer may be what an earlier open waits for.
         let mut before = usize::MAX;
@@ -330,14 +368,17 @@ impl Core {
                 {
                     self.log_refusal(now, &request, refusal);
                 }
-                self.outgoing.push((key.0, ToGroup::Opened { handle: key.1, result }));
+                match result {
+                    Ok(grant) if self.awaits_records(key) => {
+                        self.storing.withheld.insert(key, grant);
+                    }
+                    _ => self.outgoing.push((key.0, ToGroup::Opened { handle: key.1, result })),
+                }
             }
         }
         self.unlock_unwritten_locals();
-        (
-            std::mem::take(&mut self.records_changed).then_some(&self.records),
-            std::mem::take(&mut self.outgoing),
-        )
+        self.store_records(now, store);
+        std::mem::take(&mut self.outgoing)
     }
 
     fn log_refusal(&mut self, now: Instant, request: &OpenRequest, reason: &dyn std::fmt::Display) {
@@ -350,11 +391,9 @@ impl Core {
 
     /// When `settle` is due even if no message comes.
     pub fn deadline(&self) -> Option<Instant> {
-        self.reserved
-            .values()
-            .min()
-            .copied()
-            .filter(|_| !self.waiting.is_empty() || !self.locked_locals.is_empty())
+        let is_awaited: bool = !self.waiting.is_empty() || !self.locked_locals.is_empty();
+        let reservation: Option<Instant> = self.reserved.values().min().copied();
+        reservation.filter(|_| is_awaited).into_iter().chain(self.storing.retry_at).min()
     }
 }
 

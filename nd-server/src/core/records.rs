@@ -1,23 +1,19 @@
 //! What the core must still know after a restart: who wrote each unit last, and which version each client began under.
 
-use crate::layout::Place;
-use nd_base::{Holder, Stamp};
+mod writers;
+
+pub(super) use writers::LastWriter;
+
+use nd_base::{Stamp, UnitName};
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::{io, path::Path};
 
+/// Fields that an earlier release can ignore without harm do not raise it.
 const FORMAT: u32 = 1;
 /// Beyond this many, the oldest that have nothing open are forgotten.
 const SESSIONS_PER_CLIENT: usize = 256;
-
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct LastWriter {
-    /// None for a writer that was not nd-client.
-    pub holder: Option<Holder>,
-    /// Disks are numbered anew at each boot, so this is known only for writers of this run.
-    #[serde(skip)]
-    pub place: Option<Place>,
-}
+const READER: &str = "reader ";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Records {
@@ -26,8 +22,23 @@ pub struct Records {
     pub(super) public_flushes: u64,
     /// By `client/unit`.
     pub(super) last_writers: BTreeMap<String, LastWriter>,
-    /// By client, for those of its sessions that cannot say which stamp they began under. Oldest first.
+    /// By client, for those of its sessions that cannot say which stamp they began under, and for its readers of
+    /// replaced units. Oldest first.
     began_under: BTreeMap<String, VecDeque<(String, Stamp)>>,
+    /// By `client/unit` or, for a public one, `/unit`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    replaced: BTreeMap<String, Replacement>,
+    /// The units and sessions whose entries are not yet on the disk.
+    #[serde(skip)]
+    unstored: BTreeSet<String>,
+}
+
+/// The last time that a unit was given another disk.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+struct Replacement {
+    epoch: u64,
+    /// The kernel's sessions from before.
+    barred: BTreeSet<String>,
 }
 
 impl Records {
@@ -38,6 +49,8 @@ impl Records {
             public_flushes: 0,
             last_writers: BTreeMap::new(),
             began_under: BTreeMap::new(),
+            replaced: BTreeMap::new(),
+            unstored: BTreeSet::new(),
         }
     }
 
@@ -95,19 +108,62 @@ impl Records {
             sessions.remove(oldest);
         }
         sessions.push_back((session.into(), stamp));
+        self.unstored.insert(session.into());
         true
     }
 
-    /// Returns whether that is news. Whoever wrote these bytes under another name can no longer resume either.
-    pub(super) fn note_writer(&mut self, unit: &str, holder: Option<Holder>, place: Place) -> bool {
-        let mut news = false;
-        for (name, last) in &mut self.last_writers {
-            if name != unit && last.place.is_some_and(|earlier| earlier.overlaps(&place)) {
-                news |= last.holder.take().is_some();
-            }
-        }
-        let before =
-            self.last_writers.insert(unit.into(), LastWriter { holder, place: Some(place) });
-        news || before.is_none_or(|before| before.holder != holder)
+    pub(super) fn count_clients(&self) -> usize {
+        self.began_under.len()
     }
+
+    /// `name` is a unit's or a session's.
+    pub(super) fn is_unstored(&self, name: &str) -> bool {
+        self.unstored.contains(name)
+    }
+
+    pub(super) fn on_stored(&mut self) {
+        self.unstored.clear();
+    }
+
+    /// Returns whether that is news, and then forgets all who have had `unit` open. `client` is empty for a public unit.
+    pub(super) fn note_epoch(&mut self, client: &str, unit: UnitName, epoch: u64) -> bool {
+        let record: String = format!("{client}/{unit}");
+        let is_known: bool = match self.replaced.get(&record) {
+            Some(last) => last.epoch == epoch,
+            // Its client may have been renamed.
+            None => self
+                .replaced
+                .iter()
+                .any(|(name, last)| last.epoch == epoch && name.ends_with(&format!("/{unit}"))),
+        };
+        if is_known {
+            return false;
+        }
+        let suffix: String = format!("/{unit}");
+        let mut barred: BTreeSet<String> = BTreeSet::new();
+        for (name, sessions) in &mut self.began_under {
+            if !unit.is_public() && client != name {
+                continue;
+            }
+            sessions.retain(|(known, _)| !(known.starts_with(READER) && known.ends_with(&suffix)));
+            // Only the kernel's sessions are not of one unit.
+            let of_kernels = sessions.iter().filter(|(known, _)| !known.contains('/'));
+            barred.extend(of_kernels.map(|(known, _)| known.clone()));
+        }
+        if let Some(last) = self.last_writers.get_mut(&record) {
+            last.forget();
+        }
+        self.replaced.insert(record, Replacement { epoch, barred });
+        true
+    }
+
+    /// None unless the unit has been replaced.
+    pub(super) fn barred_sessions(&self, record: &str) -> Option<&BTreeSet<String>> {
+        Some(&self.replaced.get(record)?.barred)
+    }
+}
+
+/// The name of one of nd-client's read-only disks, among its machine's sessions.
+pub(super) fn reader_name(lineage: u64, unit: impl std::fmt::Display) -> String {
+    format!("{READER}{lineage:016x}/{unit}")
 }

@@ -1,6 +1,7 @@
 //! Made-up opens and changes of table, against the core alone.
 
 mod devices;
+mod records;
 
 use super::*;
 use crate::layout::DiskId;
@@ -15,6 +16,7 @@ struct Rig {
     now: Instant,
     core: Core,
     stored: Vec<u8>,
+    is_disk_full: bool,
     serial: u64,
     /// The latest word on each handle, by serial.
     news: HashMap<u64, Result<u64, Refusal>>,
@@ -56,6 +58,10 @@ fn claim(holder: Holder, attempt: u64, resume: bool) -> Identity {
 
 impl Rig {
     fn start(now: Instant, records: Records, version: u32) -> Self {
+        Self::start_with(now, records, layout(version, true, Some((0, 8))))
+    }
+
+    fn start_with(now: Instant, records: Records, layout: Layout) -> Self {
         let setup = Setup {
             groups: 1,
             udp_port: 0,
@@ -63,8 +69,8 @@ impl Rig {
             rdma_address: None,
             welcomes_stranger: |peer| peer == IpAddr::from([192, 0, 2, 9]),
         };
-        let core = Core::new(now, setup, records, layout(version, true, Some((0, 8))));
-        Self { now, core, stored: Vec::new(), serial: 0, news: HashMap::new() }
+        let core = Core::new(now, setup, records, layout);
+        Self { now, core, stored: Vec::new(), is_disk_full: false, serial: 0, news: HashMap::new() }
     }
 
     fn new() -> Self {
@@ -77,8 +83,13 @@ impl Rig {
 
     /// What the core last said of `handle`: its size in sectors, or why not. None while it waits.
     fn fate(&mut self, handle: HandleId) -> Option<Result<u64, Refusal>> {
-        let (records, messages) = self.core.settle(self.now);
-        self.stored = records.map_or(self.stored.clone(), |records| records.to_text().unwrap());
+        let messages = self.core.settle_with(self.now, |records| {
+            if self.is_disk_full {
+                return Err(io::ErrorKind::StorageFull.into());
+            }
+            self.stored = records.to_text()?;
+            Ok(())
+        });
         for (_, message) in messages {
             match message {
                 ToGroup::Opened { handle, result } => {

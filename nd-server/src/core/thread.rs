@@ -9,7 +9,11 @@ use crate::search::{Reserved, errands::Errands};
 use nd_base::{Refusal, ServerState};
 use nd_sys::{Mailbox, Postbox, replace_file, wait_readable};
 use std::sync::{Arc, mpsc};
-use std::{io, os::fd::AsFd, path::Path, thread, time::Instant};
+use std::time::{Duration, Instant};
+use std::{io, os::fd::AsFd, path::Path, thread};
+
+/// The records learn how far each open clone has got this often, and as the server stops.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
 
 #[derive(Debug)]
 pub enum CoreMail {
@@ -20,6 +24,7 @@ pub enum CoreMail {
     Outcome(Outcome),
     Lent(Vec<(Key, Result<Lent, Refusal>)>),
     FlushPublic(mpsc::Sender<ServerState>),
+    Checkpoint(Unsettled),
 }
 
 /// `start` is held until the groups have been sent the table.
@@ -33,11 +38,14 @@ pub fn run(
     start: Unsettled,
 ) -> ! {
     let mut until_stored: Vec<Unsettled> = vec![start];
+    let mut checkpoint_at: Instant = Instant::now() + CHECKPOINT_INTERVAL;
     loop {
-        let (records, messages) = core.settle(Instant::now());
-        if let Some(records) = records {
-            store(records, records_file);
+        let now: Instant = Instant::now();
+        if now >= checkpoint_at {
+            core.note_flush_counts();
+            checkpoint_at = now + CHECKPOINT_INTERVAL;
         }
+        let messages = core.settle_with(now, |records| store(records, records_file));
         for (group, message) in messages {
             if let Some(group) = groups.get(group) {
                 group.post(GroupMail::FromCore(message));
@@ -50,7 +58,8 @@ pub fn run(
         if let Some(librarian) = &librarian {
             core.take_wants().into_iter().for_each(|want| drop(librarian.send(want)));
         }
-        wait_readable([Some(mailbox.as_fd())], core.deadline());
+        let deadline: Instant = core.deadline().map_or(checkpoint_at, |at| at.min(checkpoint_at));
+        wait_readable([Some(mailbox.as_fd())], Some(deadline));
         for mail in mailbox.drain() {
             match mail {
                 CoreMail::FromGroup(group, message) => {
@@ -59,6 +68,10 @@ pub fn run(
                 CoreMail::Reserve(reserved, unsettled) => core.reserve(reserved, Some(unsettled)),
                 CoreMail::ReviewLocals(unsettled) => {
                     core.review_locals();
+                    until_stored.push(unsettled);
+                }
+                CoreMail::Checkpoint(unsettled) => {
+                    core.note_flush_counts();
                     until_stored.push(unsettled);
                 }
                 CoreMail::Outcome(outcome) => core.on_outcome(Instant::now(), outcome),
@@ -91,13 +104,8 @@ pub fn start_librarian(
     Ok(sender)
 }
 
-/// Machines still boot when the state folder is full. Stale records would lock out today's writers after a restart,
-/// so they are removed.
-fn store(records: &Records, file: &Path) {
-    if let Err(error) = records.to_text().and_then(|text| replace_file(file, &text)) {
-        tracing::error!(
-            "cannot write {file:?} ({error}): make room there, or a restart will forget who writes each unit"
-        );
-        let _ = std::fs::remove_file(file);
-    }
+/// A failure leaves the file as it was.
+fn store(records: &Records, file: &Path) -> io::Result<()> {
+    replace_file(file, &records.to_text()?)
+        .map_err(|error| io::Error::new(error.kind(), format!("cannot write {file:?} ({error})")))
 }

@@ -34,6 +34,8 @@ pub(super) struct Handle {
     pub awaiting_flush: Vec<usize>,
     /// Linux reports a lost write once, and then calls the file clean. Here every later flush fails too.
     pub flush_error: Option<Errno>,
+    /// The store's, as of the open or the last flush.
+    pub flush_count: Option<u64>,
     pub counters: Counters,
     pub version: u32,
     /// Reads that are to go to the disks before the cache is tried again.
@@ -56,6 +58,7 @@ impl Handle {
             flushing: Vec::new(),
             awaiting_flush: Vec::new(),
             flush_error: None,
+            flush_count: None,
             counters: Counters::default(),
             version: 0,
             cold_reads: 0,

@@ -221,6 +221,7 @@ impl Units {
     fn on_flushed(&mut self, slot: usize, result: Result<(), Errno>) {
         let Some(handle) = self.handles.get_mut(slot) else { return };
         handle.flush_error = handle.flush_error.or(result.err());
+        handle.flush_count = handle.flush_through.as_ref().and_then(|store| store.flush_count());
         let result = handle.flush_error.map_or(Ok(()), Err);
         while let Some(key) =
             self.handles.get(slot).and_then(|handle| handle.flushing.last().copied())

@@ -131,6 +131,11 @@ impl Units {
         Some(self.peek(id)?.grant.as_ref()?.origin)
     }
 
+    /// See [`store::Store::flush_count`]. It is kept when the handle ends, for the answers that are still to go.
+    pub fn flush_count(&self, id: HandleId) -> Option<u64> {
+        self.peek(id)?.flush_count
+    }
+
     pub fn counters(&self, id: HandleId) -> Counters {
         self.peek(id).map(|handle| handle.counters).unwrap_or_default()
     }
@@ -167,6 +172,7 @@ impl Units {
                 let owner = handle.owner;
                 let result = result.and_then(|grant| {
                     handle.flush_through = Some(grant.store.clone());
+                    handle.flush_count = grant.store.flush_count();
                     (handle.grant, handle.version) = (Some(grant), version);
                     handle.geometry().ok_or(Refusal::Offline)
                 });

@@ -23,6 +23,8 @@ pub const MAX_REQUEST: u32 = 1 << 20;
 const REVIEW: Duration = Duration::from_millis(50);
 /// A call that comes this much later than was asked shows that the process was stopped or busy elsewhere.
 const OVERSLEPT: Duration = Duration::from_secs(1);
+/// Between tries at what the server had no room for.
+const ROOM_RETRY: Duration = Duration::from_millis(500);
 
 /// Why a disk has stopped for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -79,6 +81,8 @@ pub struct Engine {
     announced: Option<Transport>,
     fault: Option<Fault>,
     outage: Outage,
+    /// Some while it waits for room on the server.
+    try_for_room_at: Option<Instant>,
     /// Silence before this may have been our own.
     awake_since: Instant,
     due_at: Instant,
@@ -111,6 +115,7 @@ impl Engine {
             announced: None,
             fault: None,
             outage: Outage::new(setup.waiting_disks.clone()),
+            try_for_room_at: None,
             awake_since: now,
             due_at: now,
             random: fastrand::Rng::with_seed(setup.seed),
@@ -121,6 +126,17 @@ impl Engine {
     /// Goes on where a process that was killed left off, with its journal: as after a reconnect.
     pub fn resume(&mut self, geometry: Geometry, stamp: Option<Stamp>, lineage: u64) {
         (self.geometry, self.stamp, self.lineage) = (Some(geometry), stamp, lineage);
+    }
+
+    /// For one of two writers. It cannot know what the other has written, so it must have nothing to replay: each change
+    /// is made durable before it is acknowledged.
+    pub fn write_through(&mut self) {
+        self.queue.writes_through = true;
+    }
+
+    /// From now on a change or flush that the server has no room for waits, and does not fail.
+    pub fn wait_when_full(&mut self) {
+        self.queue.holding.is_enabled = true;
     }
 
     /// What the first open was made under.
@@ -207,6 +223,7 @@ impl Engine {
             self.hear(now, index, report);
         }
         if self.fault.is_none() {
+            self.watch_for_room(now);
             self.choose(now);
             self.watch_for_outage(now);
         }
@@ -222,11 +239,13 @@ impl Engine {
     fn hear(&mut self, now: Instant, index: usize, report: &mut dyn FnMut(Progress<'_>)) {
         let is_active = self.active.is_some_and(|active| active.index == index);
         let (mut has_connected, mut opened, mut state, mut trouble) = (false, None, None, None);
+        let mut has_gone_back: bool = false;
         self.candidates[index].link.poll(now, &mut |event| match event {
             LinkEvent::Connected => has_connected = true,
             LinkEvent::State(new) => state = Some(new),
             LinkEvent::Down { reason } => trouble = Some(Line::new(format_args!("{reason}"))),
             _ if !is_active => {}
+            LinkEvent::FlushCount(count) => has_gone_back |= !self.queue.note_flush_count(count),
             LinkEvent::Opened(result) => opened = Some(result),
             LinkEvent::Revoked | LinkEvent::Done { result: Err(Refusal::REVOKED), .. } => {
                 trouble = Some(Line::new(format_args!("the server closed the unit")));
@@ -238,6 +257,7 @@ impl Engine {
             self.candidates[index].on_connected(now);
         }
         match opened {
+            Some(Ok(_)) if has_gone_back => self.on_refused(now, index, Refusal::Restored),
             Some(Ok(limits)) => self.on_opened(now, index, limits),
             Some(Err(refusal)) => self.on_refused(now, index, refusal),
             None => {}
@@ -307,7 +327,9 @@ impl Engine {
         let is_final = match refusal {
             Refusal::Offline => false,
             // Before the first open, a new version only means that ours was heard too early.
-            Refusal::VersionChanged | Refusal::Superseded => self.geometry.is_some(),
+            Refusal::VersionChanged | Refusal::Superseded | Refusal::Restored => {
+                self.geometry.is_some()
+            }
             // A table that has lost the unit may be mended, and a running machine can only wait for that.
             _ => self.geometry.is_none(),
         };
@@ -343,6 +365,32 @@ impl Engine {
         }
     }
 
+    fn watch_for_room(&mut self, now: Instant) {
+        if self.queue.holding.needs_new_session
+            && let Some(Active { index, .. }) = self.active.take()
+        {
+            self.candidates[index].rest(now);
+        }
+        let Setup { unit, say, .. } = self.setup;
+        match (self.queue.waits_for_room(), self.try_for_room_at) {
+            (true, None) => {
+                say(format_args!(
+                    "{unit}: the server has no room for more: writes wait until it has. See `ndctl status` there"
+                ));
+                self.try_for_room_at = Some(now + ROOM_RETRY);
+            }
+            (true, Some(at)) if at <= now => {
+                self.queue.try_for_room();
+                self.try_for_room_at = Some(now + ROOM_RETRY);
+            }
+            (false, Some(_)) => {
+                say(format_args!("{unit}: the server has room again"));
+                self.try_for_room_at = None;
+            }
+            _ => {}
+        }
+    }
+
     fn watch_for_outage(&mut self, now: Instant) {
         let away_since = match self.active {
             Some(Active { index, limits: Some(_) }) if !self.is_server_off() => {
@@ -375,6 +423,7 @@ impl Engine {
         let own = match self.fault {
             _ if self.has_new_requests => now,
             None if !is_well || self.outage.is_on() => now + REVIEW,
+            None if self.try_for_room_at.is_some() => now + REVIEW,
             _ => now + Duration::from_secs(3600),
         };
         let connect_at = (0..self.candidates.len())

@@ -144,16 +144,20 @@ impl Front for UblkFront {
         }
         self.take_requests();
         let mut busy = !self.ring.submission().is_empty();
-        while let Some(&(tag, request)) = self.waiting.front() {
+        let mut is_full: bool = false;
+        self.waiting.retain(|&(tag, request)| {
+            // Writes may wait long for room, so reads pass them.
+            if is_full && request.op != Op::Read {
+                return true;
+            }
             let slot = &mut self.slots[usize::from(tag)];
             slot.data_length = if request.op.carries_data() { request.length } else { 0 };
             let payload = if request.op == Op::Write { request.length as usize } else { 0 };
-            if !disk.submit(tag.into(), request, &slot.buffer.bytes()[..payload]) {
-                break;
-            }
-            self.waiting.pop_front();
-            busy = true;
-        }
+            let is_taken: bool = disk.submit(tag.into(), request, &slot.buffer.bytes()[..payload]);
+            is_full |= !is_taken;
+            busy |= is_taken;
+            !is_taken
+        });
         busy
     }
 

@@ -129,7 +129,8 @@ impl Connection {
     }
 
     /// A buffer stays in `event`, for the caller to give back.
-    pub fn on_event(&mut self, now: Instant, event: &mut Event) {
+    pub fn on_event(&mut self, now: Instant, event: &mut Event, units: &Units) {
+        self.session.set_flush_count(self.handle.and_then(|handle| units.flush_count(handle)));
         match event {
             Event::Opened { result, .. } => {
                 self.handle = self.handle.filter(|_| result.is_ok());

@@ -7,10 +7,11 @@ use crate::door::{Door, Event};
 use crate::doors::{Listening, is_on};
 use crate::group::Units;
 use crate::log::Throttle;
-use nd_base::{Errno, Refusal, Transport};
+use crate::message::HandleId;
+use nd_base::{Errno, Op, Refusal, Transport};
 use nd_control::status::{PathStatus, SessionStatus};
 
-use rnbd::Message;
+use rnbd::{FLUSH_COUNT_SIZE, Message};
 use rtrs::{Direction, Incoming, Listener, RequestKey, ServerConfig, ServerEvent, SessionId};
 use session::{Answers, Session};
 use slab::Slab;
@@ -77,7 +78,7 @@ struct RnbdDoor {
     answers: Answers,
     sessions: HashMap<SessionId, Session>,
     /// Requests that the units have, by tag. They outlast their session.
-    running: Slab<RequestKey>,
+    running: Slab<(RequestKey, HandleId)>,
     last_token: u64,
     /// There is a search path.
     searches: bool,
@@ -117,11 +118,14 @@ impl RnbdDoor {
         match Message::parse(&incoming.message) {
             Ok(Message::Io(device, request)) => {
                 let is_framed = match request.op {
-                    nd_base::Op::Read => {
+                    Op::Read => {
                         (incoming.direction, incoming.length) == (Direction::Read, request.length)
                     }
-                    nd_base::Op::Write => {
+                    Op::Write => {
                         (incoming.direction, incoming.length) == (Direction::Write, request.length)
+                    }
+                    Op::Flush if incoming.direction == Direction::Read => {
+                        [0, FLUSH_COUNT_SIZE].contains(&(incoming.length as usize))
                     }
                     // Op 5 with data is WRITE_SAME, from old kernels, and must not be taken for zeroing.
                     _ => incoming.length == 0,
@@ -130,7 +134,7 @@ impl RnbdDoor {
                     None => answers.give(incoming, Err(Refusal::REVOKED)),
                     Some(_) if !is_framed => answers.give(incoming, Err(Errno::EINVAL)),
                     Some(handle) => {
-                        let tag = self.running.insert(incoming.key) as u64;
+                        let tag = self.running.insert((incoming.key, handle)) as u64;
                         units.submit(handle, tag, request, Some(incoming.buffer));
                     }
                 }
@@ -167,8 +171,15 @@ impl Door for RnbdDoor {
 
     fn on_event(&mut self, _: Instant, event: Event, units: &mut Units) {
         match event {
-            Event::Done { tag, buffer, result, .. } => {
-                if let Some((key, buffer)) = self.running.try_remove(tag as usize).zip(buffer) {
+            Event::Done { tag, request, buffer, result, .. } => {
+                let running = self.running.try_remove(tag as usize);
+                if let Some(((key, handle), mut buffer)) = running.zip(buffer) {
+                    // It is sent only where the flush asked for it.
+                    if request.op == Op::Flush
+                        && let Some(room) = buffer.bytes_mut().first_chunk_mut::<FLUSH_COUNT_SIZE>()
+                    {
+                        *room = units.flush_count(handle).unwrap_or(0).to_le_bytes();
+                    }
                     self.answers.transport.answer(key, buffer, result);
                 }
             }

@@ -35,9 +35,12 @@ impl Answers {
         self.give(request, if fits { Ok(()) } else { Err(Errno::EINVAL) });
     }
 
-    fn opened(&mut self, request: Incoming, device: DeviceId, geometry: Geometry) {
+    fn opened(&mut self, request: Incoming, device: &Device, geometry: Geometry, units: &Units) {
         let geometry = Geometry { max_transfer: self.max_io_size, ..geometry };
-        self.reply(request, &OpenReply { device, geometry }.emit());
+        let claimed: Option<HandleId> = device.handle.filter(|_| device.wanted.claim().is_some());
+        let count: Option<u64> = claimed.and_then(|handle| units.flush_count(handle));
+        let reply: OpenReply = OpenReply { device: device.wanted.id, geometry };
+        self.reply(request, &reply.emit_with_flush_count(count));
     }
 }
 
@@ -125,7 +128,7 @@ impl Session {
                 } else if let Some(geometry) =
                     device.handle.and_then(|handle| units.geometry(handle))
                 {
-                    return answers.opened(request, id, geometry);
+                    return answers.opened(request, device, geometry, units);
                 }
             }
         }
@@ -162,8 +165,9 @@ impl Session {
         };
         match result {
             Ok(geometry) => {
-                let id = device.wanted.id;
-                device.waiting.drain(..).for_each(|request| answers.opened(request, id, geometry));
+                for request in std::mem::take(&mut device.waiting) {
+                    answers.opened(request, device, geometry, units);
+                }
             }
             Err(Refusal::NoSuchUnit) if units.layout().client_at(device.peer).is_none() => {
                 device.handle = None

@@ -197,7 +197,7 @@ impl Sessions {
             | Event::Revoked { token, .. } => {
                 let slot = token as u32 as usize;
                 if self.connections.get(slot).is_some_and(|connection| connection.token == token) {
-                    self.attend_to(slot).on_event(now, &mut event);
+                    self.attend_to(slot).on_event(now, &mut event, units);
                 }
             }
             Event::StateChanged => {

@@ -1,6 +1,9 @@
 //! The requests that a disk holds: their order, their pieces on the link, and what is sent again after a reconnect.
 
+mod holding;
+
 use super::journal::{Journal, Replay, Serial};
+use holding::{Holding, Room};
 use nd_base::{Errno, Geometry, Link, Op, Progress, Request, RequestId};
 use slab::Slab;
 use std::collections::VecDeque;
@@ -21,6 +24,16 @@ struct Job {
     is_all_sent: bool,
     pieces: usize,
     result: Result<(), Errno>,
+    room: Room,
+}
+
+impl Job {
+    fn restart(&mut self) {
+        self.sent = 0;
+        self.is_all_sent = false;
+        self.pieces = 0;
+        self.result = Ok(());
+    }
 }
 
 /// One request on the link.
@@ -49,6 +62,9 @@ pub struct Queue {
     flushes: usize,
     pub is_journal_full: bool,
     must_flush_again: bool,
+    /// Each change is durable before it is acknowledged, and so is never replayed.
+    pub writes_through: bool,
+    pub holding: Holding,
 }
 
 /// As much of `request` as the link takes at once, after the first `sent` bytes.
@@ -78,11 +94,14 @@ impl Queue {
             flushes: 0,
             is_journal_full: false,
             must_flush_again: false,
+            writes_through: false,
+            holding: Holding::default(),
         }
     }
 
     /// Takes a checked request. False if there is no room.
-    pub fn push(&mut self, tag: u64, request: Request, data: &[u8]) -> bool {
+    pub fn push(&mut self, tag: u64, mut request: Request, data: &[u8]) -> bool {
+        request.fua |= self.writes_through && request.op.changes_data();
         if self.jobs.len() >= MAX_REQUESTS {
             return false;
         }
@@ -93,6 +112,11 @@ impl Queue {
         };
         self.is_journal_full |= serial.is_none();
         serial.map(|serial| self.add(Some(tag), request, serial)).is_some()
+    }
+
+    /// See [`Journal::note_flush_count`].
+    pub fn note_flush_count(&mut self, count: u64) -> bool {
+        self.journal.note_flush_count(count)
     }
 
     pub fn has_pieces_out(&self) -> bool {
@@ -111,6 +135,7 @@ impl Queue {
             is_all_sent: false,
             pieces: 0,
             result: Ok(()),
+            room: Room::Assumed,
         };
         // Our own flush waits for nothing, since it covers only what has been acknowledged.
         let key = self.jobs.insert(job);
@@ -122,11 +147,18 @@ impl Queue {
         self.pieces.clear();
         self.unsent.clear();
         for (key, job) in &mut self.jobs {
-            (job.sent, job.is_all_sent, job.pieces, job.result) = (0, false, 0, Ok(()));
-            self.unsent.push_back(key);
+            job.restart();
+            if job.room != Room::Awaited {
+                self.unsent.push_back(key);
+            }
         }
-        self.unsent.make_contiguous().sort_unstable_by_key(|key| self.jobs[*key].number);
+        self.sort_unsent();
         self.replay = Some(Replay::default());
+        self.holding.on_new_session();
+    }
+
+    fn sort_unsent(&mut self) {
+        self.unsent.make_contiguous().sort_unstable_by_key(|key| self.jobs[*key].number);
     }
 
     /// Sends all that may be sent.
@@ -148,7 +180,8 @@ impl Queue {
 
     fn replay_one(&mut self, link: &mut dyn Link, limits: &Geometry) -> Option<()> {
         let Some((serial, run)) = self.journal.next_to_replay(self.replay.as_mut()?) else {
-            return self.pieces.is_empty().then(|| self.replay = None);
+            let is_over: bool = self.pieces.is_empty() && !self.holding.is_replay_held;
+            return is_over.then(|| self.replay = None);
         };
         let request = piece_of(&run, 0, limits);
         self.is_clear(&request).then_some(())?;
@@ -158,6 +191,11 @@ impl Queue {
 
     fn send_one(&mut self, link: &mut dyn Link, limits: &Geometry) -> Option<()> {
         let key = *self.unsent.front()?;
+        if self.follows_held_change(key) {
+            self.unsent.pop_front();
+            self.hold(key);
+            return Some(());
+        }
         let job = &self.jobs[key];
         let (request, guards) = (
             piece_of(&job.request, job.sent, limits),
@@ -226,13 +264,15 @@ impl Queue {
             result = result.and(Err(Errno::EIO));
         }
         let Some(key) = piece.job else {
-            let _ =
-                self.journal.vouch(if piece.request.op == Op::Discard { Ok(()) } else { result });
+            if piece.request.op != Op::Discard && !self.holding.holds_replay(result) {
+                let _ = self.journal.vouch(result);
+            }
             return;
         };
         let job = &mut self.jobs[key];
-        (job.pieces, job.result) = (job.pieces - 1, job.result.and(result));
-        if job.pieces == 0 && job.is_all_sent {
+        job.pieces -= 1;
+        job.result = job.result.and(result);
+        if job.pieces == 0 && job.is_all_sent && !self.hold_for_room(key) {
             let Job { tag, request, serial, mut result, .. } = self.jobs.remove(key);
             if request.op == Op::Flush {
                 result = self.journal.vouch(result);
@@ -241,7 +281,7 @@ impl Queue {
                 self.must_flush_again = self.is_journal_full;
                 (self.flushes, self.is_journal_full) = (self.flushes - 1, false);
             } else if request.op.changes_data() {
-                self.journal.settle(serial, result.is_ok());
+                self.journal.settle(serial, result.is_ok() && !self.writes_through);
             }
             tag.inspect(|tag| report(Progress::Done { tag: *tag, result }));
         }
@@ -251,6 +291,7 @@ impl Queue {
     pub fn fail_all(&mut self, report: &mut dyn FnMut(Progress<'_>)) {
         self.pieces.clear();
         self.unsent.clear();
+        self.holding = Holding::default();
         self.jobs
             .drain()
             .filter_map(|job| job.tag)

@@ -1,0 +1,177 @@
+//! Who wrote each unit last. A unit is found by its name, and known again by its place when that name changes.
+
+use super::Records;
+use crate::layout::{DiskId, Layout, Place};
+use nd_base::{Holder, Sectors};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub(in crate::core) struct LastWriter {
+    /// None for a writer that was not nd-client.
+    pub holder: Option<Holder>,
+    /// The other writer of a migration.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub partner: Option<Holder>,
+    /// None for a unit that lives on several servers.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    extent: Option<Extent>,
+    /// A count of flushes that the bytes at `extent` have reached.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    flush_count: Option<u64>,
+    /// Disks are numbered anew at each boot, so this is known only from this run.
+    #[serde(skip)]
+    place: Option<Place>,
+    /// A line of the table has its name.
+    #[serde(skip)]
+    is_listed: bool,
+}
+
+/// A [`Place`] of some run, whose disk may have another number by now.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+struct Extent {
+    device: u64,
+    inode: u64,
+    start: u64,
+    sectors: u64,
+}
+
+impl Extent {
+    const fn of(place: Place) -> Self {
+        let DiskId { device, inode } = place.disk;
+        Self { device, inode, start: place.start.0, sectors: place.size.0 }
+    }
+
+    /// Whether it may have bytes of `place`. The library's files alone keep their numbers.
+    fn may_overlap(self, place: Place) -> bool {
+        let disk: DiskId = DiskId { device: self.device, inode: self.inode };
+        let then: Place = Place { disk, start: Sectors(self.start), size: Sectors(self.sectors) };
+        let is_of_library: bool = [self.device, place.disk.device].contains(&DiskId::LIBRARY);
+        let looks_alike: bool = then.start == place.start && then.size == place.size;
+        then.overlaps(&place) || looks_alike && !is_of_library
+    }
+}
+
+impl LastWriter {
+    pub fn has(&self, holder: Holder) -> bool {
+        self.holder == Some(holder) || self.partner == Some(holder)
+    }
+
+    /// Returns whether that is news.
+    pub(super) fn forget(&mut self) -> bool {
+        let knew_any: bool = self.holder.is_some() || self.partner.is_some();
+        self.holder = None;
+        self.partner = None;
+        knew_any
+    }
+}
+
+/// Whether two of `client/unit` have the same unit.
+fn is_same_unit(one: &str, other: &str) -> bool {
+    one.rsplit('/').next() == other.rsplit('/').next()
+}
+
+impl Records {
+    /// Learns where the units that were written in earlier runs are. Returns whether that is news.
+    pub(in crate::core) fn locate_writers(&mut self, layout: &Layout) -> bool {
+        let mut is_news: bool = false;
+        self.last_writers.values_mut().for_each(|last| last.is_listed = false);
+        for (client, name, unit) in layout.units() {
+            let Some(last) = self.last_writers.get_mut(&format!("{client}/{name}")) else {
+                continue;
+            };
+            last.is_listed = unit.kept.is_none();
+            let is_plain: bool = unit.kept.is_none() && unit.pooled.is_none();
+            if last.place.is_none() && is_plain && unit.store.is_some() {
+                last.place = Some(unit.place);
+                is_news |= last.extent.is_none();
+                last.extent.get_or_insert(Extent::of(unit.place));
+            }
+        }
+        is_news
+    }
+
+    /// Whether `holder` wrote `unit` last, while its machine had another name. `place` is None for a clone.
+    pub(in crate::core) fn wrote_under_another_name(
+        &self,
+        unit: &str,
+        holder: Holder,
+        place: Option<Place>,
+    ) -> bool {
+        self.last_writers.iter().any(|(name, last)| {
+            let is_there = |place: Place| last.extent.is_none_or(|then| then.may_overlap(place));
+            last.has(holder) && is_same_unit(name, unit) && place.is_none_or(is_there)
+        })
+    }
+
+    /// For a unit's only writer. Returns whether that is news.
+    pub(in crate::core) fn note_writer(
+        &mut self,
+        unit: &str,
+        holder: Option<Holder>,
+        place: Place,
+    ) -> bool {
+        self.note_writers(unit, holder, None, place)
+    }
+
+    /// Returns whether that is news. Whoever wrote these bytes under another name can no longer resume.
+    pub(in crate::core) fn note_writers(
+        &mut self,
+        unit: &str,
+        holder: Option<Holder>,
+        partner: Option<Holder>,
+        place: Place,
+    ) -> bool {
+        let before: Option<&LastWriter> = self.last_writers.get(unit);
+        let is_another: bool =
+            before.is_none_or(|before| before.holder != holder || before.partner != partner);
+        let mut is_news: bool = is_another;
+        self.last_writers.retain(|name, last| {
+            let has_these_bytes: bool = match (last.place, last.extent) {
+                (Some(earlier), _) => earlier.overlaps(&place),
+                (None, Some(earlier)) => {
+                    is_another && !last.is_listed && earlier.may_overlap(place)
+                }
+                (None, None) => false,
+            };
+            if name == unit || !has_these_bytes {
+                return true;
+            }
+            let is_renamed: bool =
+                holder.is_some() && last.holder == holder && is_same_unit(name, unit);
+            is_news |= last.forget();
+            !is_renamed
+        });
+        let last: &mut LastWriter = self.last_writers.entry(unit.into()).or_default();
+        last.holder = holder;
+        last.partner = partner;
+        last.place = Some(place);
+        if is_news {
+            self.unstored.insert(unit.into());
+        }
+        is_news
+    }
+
+    /// For a unit that this server has whole, once its writer is noted. Returns whether that is news.
+    pub(in crate::core) fn note_contents(
+        &mut self,
+        unit: &str,
+        place: Place,
+        flush_count: Option<u64>,
+    ) -> bool {
+        let Some(last) = self.last_writers.get_mut(unit).filter(|last| last.place == Some(place))
+        else {
+            return false;
+        };
+        let extent: Option<Extent> = Some(Extent::of(place));
+        let is_news: bool = last.extent != extent || last.flush_count != flush_count;
+        last.extent = extent;
+        last.flush_count = flush_count;
+        is_news
+    }
+
+    /// The count of flushes that `unit` is known to have reached, if it was at `place` then.
+    pub(in crate::core) fn flush_count_of(&self, unit: &str, place: Place) -> Option<u64> {
+        let last: &LastWriter = self.last_writers.get(unit)?;
+        last.flush_count.filter(|_| last.extent == Some(Extent::of(place)))
+    }
+}
