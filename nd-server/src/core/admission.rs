@@ -85,7 +85,7 @@ impl Core {
             return Ok(None);
         };
         let unit = &unit;
-        self.check_epoch(&name, request, unit)?;
+        self.check_replacement(&name, request, unit)?;
         self.check_flush_count(&name, request, unit)?;
         if unit.template().is_some() {
             self.revoke_outdated(&name, request, unit);

@@ -25,20 +25,13 @@ pub struct Records {
     /// By client, for those of its sessions that cannot say which stamp they began under, and for its readers of
     /// replaced units. Oldest first.
     began_under: BTreeMap<String, VecDeque<(String, Stamp)>>,
-    /// By `client/unit` or, for a public one, `/unit`.
+    /// The units that have been given another disk, by `client/unit` or, if public, `/unit`. With each, the kernel's
+    /// sessions from before that.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
-    replaced: BTreeMap<String, Replacement>,
+    replaced: BTreeMap<String, BTreeSet<String>>,
     /// The units and sessions whose entries are not yet on the disk.
     #[serde(skip)]
     unstored: BTreeSet<String>,
-}
-
-/// The last time that a unit was given another disk.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-struct Replacement {
-    epoch: u64,
-    /// The kernel's sessions from before.
-    barred: BTreeSet<String>,
 }
 
 impl Records {
@@ -125,24 +118,13 @@ impl Records {
         self.unstored.clear();
     }
 
-    /// Returns whether that is news, and then forgets all who have had `unit` open. `client` is empty for a public unit.
-    pub(super) fn note_epoch(&mut self, client: &str, unit: UnitName, epoch: u64) -> bool {
-        let record: String = format!("{client}/{unit}");
-        let is_known: bool = match self.replaced.get(&record) {
-            Some(last) => last.epoch == epoch,
-            // Its client may have been renamed.
-            None => self
-                .replaced
-                .iter()
-                .any(|(name, last)| last.epoch == epoch && name.ends_with(&format!("/{unit}"))),
-        };
-        if is_known {
-            return false;
-        }
+    /// Forgets all who have had `unit` open. `client` is None for a public unit.
+    pub(super) fn note_replaced(&mut self, client: Option<&str>, unit: UnitName) {
+        let record: String = format!("{}/{unit}", client.unwrap_or_default());
         let suffix: String = format!("/{unit}");
         let mut barred: BTreeSet<String> = BTreeSet::new();
         for (name, sessions) in &mut self.began_under {
-            if !unit.is_public() && client != name {
+            if client.is_some_and(|client| client != name) {
                 continue;
             }
             sessions.retain(|(known, _)| !(known.starts_with(READER) && known.ends_with(&suffix)));
@@ -153,13 +135,12 @@ impl Records {
         if let Some(last) = self.last_writers.get_mut(&record) {
             last.forget();
         }
-        self.replaced.insert(record, Replacement { epoch, barred });
-        true
+        self.replaced.insert(record, barred);
     }
 
     /// None unless the unit has been replaced.
     pub(super) fn barred_sessions(&self, record: &str) -> Option<&BTreeSet<String>> {
-        Some(&self.replaced.get(record)?.barred)
+        self.replaced.get(record)
     }
 }
 

@@ -3,10 +3,9 @@
 use super::admission::{claim_of, session_name};
 use super::records::reader_name;
 use super::{Core, Key, Lease, record_name};
-use crate::layout::{DiskId, Layout, Unit};
+use crate::layout::{DiskId, Unit};
 use crate::message::{Identity, OpenRequest, Target, Unsettled};
-use nd_base::{Access, Holder, Refusal, Role};
-use std::sync::Arc;
+use nd_base::{Access, Holder, Refusal, Role, UnitName};
 
 /// Beyond this many machines in the records, a reader that is in no table is not remembered, and cannot resume.
 const MOST_WITH_STRANGERS: usize = 4096;
@@ -24,25 +23,29 @@ pub(super) fn reader_of(request: &OpenRequest) -> Option<String> {
 }
 
 impl Core {
-    /// Takes each unit that has a new [`Unit::epoch`] from all who have it open, and bars them and all earlier openers
-    /// from resuming. The epoch comes with every layout, so a crash before this is stored only repeats it.
-    pub(super) fn review_epochs(&mut self, unsettled: Option<&Unsettled>) {
-        let layout: Arc<Layout> = self.layout.clone();
-        for (client, name, unit) in layout.units().filter(|(_, _, unit)| unit.epoch != 0) {
-            if !self.records.note_epoch(client, name, unit.epoch) {
-                continue;
-            }
-            self.records_changed = true;
-            let is_of_unit = |lease: &Lease| {
-                lease.request.target == Target::Unit(name)
-                    && (name.is_public() || *lease.client == *client)
-                    // A generation is not on the unit's disk.
-                    && lease.store.is_none()
-            };
-            let opens = self.leases.iter().filter(|(_, lease)| is_of_unit(lease));
-            for key in opens.map(|(key, _)| *key).collect::<Vec<Key>>() {
-                self.revoke(key, Refusal::Superseded, unsettled.cloned());
-            }
+    /// Takes a unit from all who have it open, and bars them and all earlier openers from resuming, since it is about
+    /// to get another disk. `client` is None for a public unit. A unit that lives on several servers is left alone.
+    pub fn forget_opens(
+        &mut self,
+        client: Option<&str>,
+        unit: UnitName,
+        unsettled: Option<Unsettled>,
+    ) {
+        let owner = client.and_then(|client| self.layout.client_named(client));
+        if self.layout.unit(owner, unit).is_some_and(|unit| unit.pooled.is_some()) {
+            return;
+        }
+        self.records.note_replaced(client, unit);
+        self.records_changed = true;
+        let is_of_unit = |lease: &Lease| {
+            lease.request.target == Target::Unit(unit)
+                && client.is_none_or(|client| *lease.client == *client)
+                // A generation is not on the unit's disk.
+                && lease.store.is_none()
+        };
+        let opens = self.leases.iter().filter(|(_, lease)| is_of_unit(lease));
+        for key in opens.map(|(key, _)| *key).collect::<Vec<Key>>() {
+            self.revoke(key, Refusal::Superseded, unsettled.clone());
         }
     }
 
@@ -75,7 +78,7 @@ impl Core {
     }
 
     /// Refuses those who opened the unit before it was given another disk. `unit` is as this open would get it.
-    pub(super) fn check_epoch(
+    pub(super) fn check_replacement(
         &self,
         client: &str,
         request: &OpenRequest,

@@ -7,13 +7,12 @@ const THIRD: Holder = Holder { boot: 3, scope: 1 };
 const GRANTED: Option<Result<u64, Refusal>> = Some(Ok(8));
 const SUPERSEDED: Option<Result<u64, Refusal>> = Some(Err(Refusal::Superseded));
 
-/// The owner's root on the disk with this number, under another name and epoch.
-fn variant(name: &str, device: u64, epoch: u64) -> Layout {
+/// The owner's root on the disk with this number, under another name.
+fn variant(name: &str, device: u64) -> Layout {
     let usual: Layout = layout(1, true, Some((0, 8)));
     let mut client: Client = Client { name: name.into(), ..usual.clients()[0].clone() };
     let root: &mut Unit = client.units.get_mut(&UnitName::ROOT).unwrap();
     root.place.disk.device = device;
-    root.epoch = epoch;
     Layout::new(usual.stamp, true, vec![client], usual.public)
 }
 
@@ -87,22 +86,22 @@ fn only_the_two_writers_of_a_migration_resume_and_only_until_another_has_the_uni
 
 #[test]
 fn a_new_name_keeps_the_writer_and_an_old_name_revives_none() {
-    let mut rig: Rig = Rig::start_with(Instant::now(), Records::new(1), variant("old", 1, 0));
+    let mut rig: Rig = Rig::start_with(Instant::now(), Records::new(1), variant("old", 1));
     rig.visit(claim(BOOT, 1, false), Access::ReadWrite);
     for name in ["new", "old"] {
-        rig = rig.restart_with(variant(name, 1, 0));
+        rig = rig.restart_with(variant(name, 1));
         assert_eq!(rig.visit(claim(OTHER, 1, true), Access::ReadWrite), SUPERSEDED);
         assert_eq!(rig.visit(claim(BOOT, 2, true), Access::ReadWrite), GRANTED);
     }
     // The disk has another number in this boot of the server.
-    rig = rig.restart_with(variant("new", 2, 0));
+    rig = rig.restart_with(variant("new", 2));
     assert_eq!(rig.visit(claim(OTHER, 1, false), Access::ReadWrite), GRANTED);
-    rig = rig.restart_with(variant("old", 1, 0));
+    rig = rig.restart_with(variant("old", 1));
     assert_eq!(rig.visit(claim(BOOT, 3, true), Access::ReadWrite), SUPERSEDED);
 }
 
 #[test]
-fn nobody_resumes_across_a_change_of_epoch() {
+fn nobody_resumes_onto_a_disk_that_has_replaced_its_own() {
     for is_running in [true, false] {
         let mut rig: Rig = Rig::new();
         let opens: [HandleId; 3] = [
@@ -110,17 +109,16 @@ fn nobody_resumes_across_a_change_of_epoch() {
             rig.ask(rig.request(reader(1, false), Access::ReadOnly)),
             rig.ask(rig.request(KERNEL, Access::ReadOnly)),
         ];
-        if is_running {
-            rig.core.apply(variant("owner", 0, 5), None);
-            for open in opens {
-                assert_eq!(rig.fate(open), SUPERSEDED);
-                rig.close(open, false);
-            }
-        } else {
-            rig = rig.restart_with(variant("owner", 0, 5));
+        if !is_running {
+            rig = rig.restart(1);
+        }
+        rig.core.forget_opens(Some("owner"), UnitName::ROOT, None);
+        for open in opens.into_iter().filter(|_| is_running) {
+            assert_eq!(rig.fate(open), SUPERSEDED);
+            rig.close(open, false);
         }
         assert_eq!(rig.visit(reader(2, false), Access::ReadOnly), GRANTED);
-        rig = rig.restart_with(variant("owner", 0, 5));
+        rig = rig.restart(1);
         assert_eq!(rig.visit(claim(BOOT, 2, true), Access::ReadWrite), SUPERSEDED);
         for earlier in [reader(1, true), KERNEL] {
             assert_eq!(rig.visit(earlier, Access::ReadOnly), SUPERSEDED);
