@@ -210,6 +210,7 @@ impl Core {
         let is_new_version = layout.stamp != self.layout.stamp;
         self.records_changed |= self.records.locate_writers(&layout);
         self.layout = Arc::new(layout);
+        self.review_epochs(unsettled.as_ref());
         // Those that are draining too, since the change is not over until their last writes have landed.
         for key in self.leases.keys().copied().collect::<Vec<Key>>() {
             let device = self.leases.get(&key).filter(|lease| lease.is_of_device());

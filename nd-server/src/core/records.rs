@@ -29,6 +29,9 @@ pub struct Records {
     /// sessions from before that.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     replaced: BTreeMap<String, BTreeSet<String>>,
+    /// Of the same units.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    epochs: BTreeMap<String, u64>,
     /// The units and sessions whose entries are not yet on the disk.
     #[serde(skip)]
     unstored: BTreeSet<String>,
@@ -43,6 +46,7 @@ impl Records {
             last_writers: BTreeMap::new(),
             began_under: BTreeMap::new(),
             replaced: BTreeMap::new(),
+            epochs: BTreeMap::new(),
             unstored: BTreeSet::new(),
         }
     }
@@ -116,6 +120,17 @@ impl Records {
 
     pub(super) fn on_stored(&mut self) {
         self.unstored.clear();
+    }
+
+    /// Returns whether that is news. `client` is empty for a public unit.
+    pub(super) fn note_epoch(&mut self, client: &str, unit: UnitName, epoch: u64) -> bool {
+        let suffix: String = format!("/{unit}");
+        let is_of_another_name: bool =
+            self.epochs.iter().any(|(name, known)| *known == epoch && name.ends_with(&suffix));
+        match self.epochs.insert(format!("{client}{suffix}"), epoch) {
+            Some(last) => last != epoch,
+            None => !is_of_another_name,
+        }
     }
 
     /// Forgets all who have had `unit` open. `client` is None for a public unit.

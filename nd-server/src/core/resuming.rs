@@ -23,6 +23,18 @@ pub(super) fn reader_of(request: &OpenRequest) -> Option<String> {
 }
 
 impl Core {
+    /// Forgets the opens of each unit that has a new [`Unit::epoch`]. The epoch comes with every layout, so a crash
+    /// before this is stored only repeats it.
+    pub(super) fn review_epochs(&mut self, unsettled: Option<&Unsettled>) {
+        let layout = self.layout.clone();
+        for (client, name, unit) in layout.units().filter(|(_, _, unit)| unit.epoch != 0) {
+            if self.records.note_epoch(client, name, unit.epoch) {
+                let owner: Option<&str> = Some(client).filter(|_| !name.is_public());
+                self.forget_opens(owner, name, unsettled.cloned());
+            }
+        }
+    }
+
     /// Takes a unit from all who have it open, and bars them and all earlier openers from resuming, since it is about
     /// to get another disk. `client` is None for a public unit. A unit that lives on several servers is left alone.
     pub fn forget_opens(
