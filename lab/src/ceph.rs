@@ -1,6 +1,6 @@
 //! A real Ceph cluster: one monitor, and one OSD that keeps its objects in memory.
 
-use crate::{Host, Process, Run, Scratch, Server};
+use crate::{Host, Process, Run, Scratch, Server, Signal};
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -9,7 +9,8 @@ const FSID: &str = "6e640000-0000-4000-8000-000000000001";
 /// It has the pool `rbd`.
 pub struct Ceph {
     host: Host,
-    _daemons: Vec<Process>,
+    /// The monitor, then the OSD.
+    daemons: Vec<Process>,
     folder: Scratch,
 }
 
@@ -44,13 +45,18 @@ osd class update on start = false
 "
             ),
         );
-        let mut ceph = Self { host: host.clone(), _daemons: Vec::new(), folder };
+        let mut ceph = Self { host: host.clone(), daemons: Vec::new(), folder };
         ceph.sh(&format!("monmaptool --create --fsid {FSID} --addv a '[v2:{address}:3300]' monmap; ceph-mon --mkfs -i a --monmap monmap; mkdir osd"));
-        ceph._daemons.push(ceph.command("ceph-mon").args(["-f", "-i", "a"]).start());
+        ceph.daemons.push(ceph.command("ceph-mon").args(["-f", "-i", "a"]).start());
         ceph.sh("ceph osd create; ceph-osd -i 0 --mkfs --no-mon-config");
-        ceph._daemons.push(ceph.command("ceph-osd").args(["-f", "-i", "0"]).start());
+        ceph.daemons.push(ceph.command("ceph-osd").args(["-f", "-i", "0"]).start());
         ceph.sh("ceph osd pool create rbd 4 4; rbd pool init rbd");
         ceph
+    }
+
+    /// SIGSTOP makes the cluster hold all I/O until SIGCONT.
+    pub fn signal_osd(&mut self, signal: Signal) {
+        self.daemons.last_mut().expect("the OSD was started").signal(signal);
     }
 
     pub fn configuration(&self) -> PathBuf {

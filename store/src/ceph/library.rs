@@ -17,6 +17,15 @@ const FEATURE_EXCLUSIVE_LOCK: u64 = 1 << 2;
 /// What every call gets once the cluster has blocklisted this connection.
 const BLOCKLISTED: Errno = Errno::ESHUTDOWN;
 
+/// `rbd_config_option_t`.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct ConfigOption {
+    name: Text,
+    value: Text,
+    source: c_int,
+}
+
 macro_rules! functions {
     ($($file:literal { $($name:ident($($argument:ty),*) $(-> $result:ty)?;)* })*) => {
         struct Api {
@@ -45,6 +54,8 @@ functions! {
         rados_shutdown(Handle);
         rados_cluster_fsid(Handle, *mut u8, usize) -> c_int;
         rados_get_instance_id(Handle) -> u64;
+        rados_blocklist_add(Handle, Text, u32) -> c_int;
+        rados_wait_for_latest_osdmap(Handle) -> c_int;
         rados_ioctx_create(Handle, Text, *mut Handle) -> c_int;
         rados_ioctx_get_id(Handle) -> i64;
         rados_ioctx_destroy(Handle);
@@ -60,6 +71,8 @@ functions! {
         rbd_get_size(Handle, *mut u64) -> c_int;
         rbd_get_features(Handle, *mut u64) -> c_int;
         rbd_get_block_name_prefix(Handle, *mut u8, usize) -> c_int;
+        rbd_config_image_list(Handle, *mut ConfigOption, *mut c_int) -> c_int;
+        rbd_config_image_list_cleanup(*mut ConfigOption, c_int);
         rbd_lock_acquire(Handle, c_int) -> c_int;
         rbd_lock_release(Handle) -> c_int;
         rbd_is_exclusive_lock_owner(Handle, *mut c_int) -> c_int;
@@ -236,6 +249,30 @@ impl Image {
         Ok(self.number(self.cluster.api.rbd_get_features)? & FEATURE_EXCLUSIVE_LOCK != 0)
     }
 
+    /// Names and values: the connection's, as the pool's and then the image's own overrides change them.
+    pub(super) fn settings(&self) -> Result<Vec<(String, String)>, Errno> {
+        // Ceph 16 has about 70.
+        const MOST: c_int = 1024;
+        let api: &Api = self.cluster.api;
+        let blank = ConfigOption { name: null(), value: null(), source: 0 };
+        let mut options: Vec<ConfigOption> = vec![blank; MOST as usize];
+        let mut count: c_int = MOST;
+        let mut settings: Vec<(String, String)> = Vec::new();
+        // SAFETY: there is room for `count` options, and a success has stored that many, which are then freed once.
+        unsafe {
+            let result =
+                (api.rbd_config_image_list)(self.image.0, options.as_mut_ptr(), &mut count);
+            self.cluster.check(result)?;
+            for option in options.iter().take(count as usize) {
+                let name: String = CStr::from_ptr(option.name).to_string_lossy().into();
+                let value: String = CStr::from_ptr(option.value).to_string_lossy().into();
+                settings.push((name, value));
+            }
+            (api.rbd_config_image_list_cleanup)(options.as_mut_ptr(), count);
+        }
+        Ok(settings)
+    }
+
     /// A lock that is taken so is never handed over on request. EROFS says that another has taken it so, and lives.
     pub fn lock(&self) -> Result<(), Errno> {
         // SAFETY: the handle is open.
@@ -278,13 +315,22 @@ impl Image {
         }
     }
 
-    /// It blocklists the owner first.
+    /// It blocklists the owner first. librbd would leave that out after an override, which may come at any time.
     pub fn break_lock(&self, owner: &str) -> Result<(), Errno> {
-        let owner = c_text(owner)?;
-        // SAFETY: the handle is open, and the text ends with a zero.
-        self.cluster.check(unsafe {
-            (self.cluster.api.rbd_lock_break)(self.image.0, EXCLUSIVE, owner.as_ptr())
-        })
+        const USUAL_EXPIRY: u32 = 0;
+        let owner: CString = c_text(owner)?;
+        let cluster: &Cluster = &self.cluster;
+        let api: &Api = cluster.api;
+        // SAFETY: the handles are open, and the text ends with a zero.
+        unsafe {
+            cluster.check((api.rados_blocklist_add)(
+                cluster.handle.0,
+                owner.as_ptr(),
+                USUAL_EXPIRY,
+            ))?;
+            cluster.check((api.rados_wait_for_latest_osdmap)(cluster.handle.0))?;
+            cluster.check((api.rbd_lock_break)(self.image.0, EXCLUSIVE, owner.as_ptr()))
+        }
     }
 
     /// Sets an attribute of an object in the image's pool, and makes the object if need be.

@@ -2,6 +2,7 @@
 
 mod library;
 mod lock;
+mod settings;
 
 use crate::{Completion, Store};
 use library::{Cluster, Image};
@@ -16,12 +17,8 @@ use std::{fmt, io, thread};
 /// librbd waits for ever for a cluster that is away. A change of table does not.
 const PATIENCE: Duration = Duration::from_secs(10);
 const MOST_ABANDONED_CALLS: usize = 16;
-/// With a cache, a server that died would take acknowledged writes with it, and another could read old ones.
-const SETTINGS: [(&std::ffi::CStr, &std::ffi::CStr); 3] = [
-    (c"rbd_cache", c"false"),
-    (c"rbd_blocklist_on_break_lock", c"true"),
-    (c"client_mount_timeout", c"5"),
-];
+/// Between looks at an image that is in use, and has been given an unsafe setting.
+const RECHECK: Duration = Duration::from_secs(1);
 
 fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.lock().unwrap_or_else(PoisonError::into_inner)
@@ -53,7 +50,7 @@ fn open_image(name: &str) -> Result<(Arc<Image>, u64), Errno> {
         Some(cluster) => cluster,
         // ENOENT here is no monitor's address, and not a missing image.
         None => Arc::new(
-            Cluster::connect(std::env::var("ND_CEPH_USER").ok().as_deref(), &SETTINGS)
+            Cluster::connect(std::env::var("ND_CEPH_USER").ok().as_deref(), &settings::OWN)
                 .map_err(|errno| if errno == Errno::ENOENT { Errno::ETIMEDOUT } else { errno })?,
         ),
     };
@@ -62,6 +59,18 @@ fn open_image(name: &str) -> Result<(Arc<Image>, u64), Errno> {
     let image = Image::open(cluster, pool, name)?;
     let id = siphasher::sip::SipHasher13::new().hash(image.full_id()?.as_bytes());
     Ok((image.into(), id))
+}
+
+/// As `open_image`. The inner error gives a setting that nd cannot keep its promises with, and a remedy.
+fn open_safely(name: &str) -> Result<Result<(Arc<Image>, u64), String>, Errno> {
+    // librbd applies the settings of the moment at which it opens an image, and lists those of the present. So they
+    // are checked both before and after the open that is kept.
+    let (trial, _) = open_image(name)?;
+    if let Err(problem) = settings::check(name, &trial.settings()?) {
+        return Ok(Err(problem));
+    }
+    let (image, id) = open_image(name)?;
+    Ok(settings::check(name, &image.settings()?).map(|()| (image, id)))
 }
 
 fn explain(name: &str, errno: Errno) -> String {
@@ -74,6 +83,10 @@ fn explain(name: &str, errno: Errno) -> String {
         Errno::ETIMEDOUT => {
             "Ceph does not answer: check `ceph status`, and /etc/ceph/ceph.conf or CEPH_CONF"
         }
+        Errno::ENOSYS => &format!(
+            "librbd lacks a plugin or feature that it asks for: try `rbd config pool set {} rbd_plugins ''`, and remove the image's own rbd_plugins",
+            name.split('/').next().unwrap_or(name)
+        ),
         other => other.desc(),
     };
     format!("cannot open rbd:{name}: {advice}")
@@ -103,11 +116,12 @@ impl Volume {
     pub fn open(name: &str) -> Result<Arc<Self>, String> {
         static OPEN: Mutex<Vec<Weak<Volume>>> = Mutex::new(Vec::new());
         let owned = name.to_owned();
-        let opened = within_patience(move || {
-            open_image(&owned).and_then(|(image, id)| Ok((image.has_lock_feature()?, image, id)))
+        let opened = within_patience(move || match open_safely(&owned)? {
+            Ok((image, id)) => Ok(Ok((image.has_lock_feature()?, image, id))),
+            Err(problem) => Ok(Err(problem)),
         });
-        let ((has_lock_feature, image, id), mut open) =
-            (opened.map_err(|errno| explain(name, errno))?, hold(&OPEN));
+        let (has_lock_feature, image, id) = opened.map_err(|errno| explain(name, errno))??;
+        let mut open = hold(&OPEN);
         open.retain(|volume| volume.strong_count() > 0);
         if let Some(known) = open
             .iter()
@@ -140,18 +154,26 @@ impl Volume {
         Some(hold(&self.current).clone()).filter(|image| !image.cluster.is_blocklisted())
     }
 
-    /// It blocks.
+    /// It blocks, also for as long as the image has an unsafe setting and must be opened again.
     fn image(&self) -> Result<Arc<Image>, Errno> {
         let _reopening = hold(&self.reopening);
-        self.image_if_ready().map_or_else(
-            || match open_image(&self.name)? {
-                (image, id) if id == self.id => {
-                    Ok(image).inspect(|image| *hold(&self.current) = image.clone())
+        if let Some(image) = self.image_if_ready() {
+            return Ok(image);
+        }
+        let mut has_warned: bool = false;
+        loop {
+            match open_safely(&self.name)? {
+                Ok((image, id)) if id == self.id => {
+                    *hold(&self.current) = image.clone();
+                    return Ok(image);
                 }
-                _ => Err(Errno::ENODEV),
-            },
-            Ok,
-        )
+                Ok(_) => return Err(Errno::ENODEV),
+                Err(problem) if !has_warned => tracing::error!("I/O waits, since {problem}"),
+                Err(_) => {}
+            }
+            has_warned = true;
+            thread::sleep(RECHECK);
+        }
     }
 
     /// Once more on a new connection, if it finds that the old one has been blocklisted.
