@@ -13,6 +13,8 @@ pub struct Server {
     control: PathBuf,
     arguments: Vec<String>,
     environment: Vec<(String, PathBuf)>,
+    programs: Option<PathBuf>,
+    has_own_hosts: bool,
 }
 
 enum Place {
@@ -30,6 +32,8 @@ impl Server {
             folder,
             arguments: Vec::new(),
             environment: Vec::new(),
+            programs: None,
+            has_own_hosts: false,
         }
     }
 
@@ -43,6 +47,8 @@ impl Server {
             folder,
             arguments: Vec::new(),
             environment: Vec::new(),
+            programs: None,
+            has_own_hosts: false,
         }
     }
 
@@ -55,6 +61,20 @@ impl Server {
     /// Sets a variable for it and its `ndctl`, on a host.
     pub fn env(&mut self, name: &str, value: &Path) -> &mut Self {
         self.environment.push((name.into(), value.into()));
+        self
+    }
+
+    /// Takes `ndctl`, and from the next start `nd-server`, from `folder`. None is this build's.
+    pub fn programs(&mut self, folder: Option<&Path>) -> &mut Self {
+        self.programs = folder.map(Path::to_owned);
+        self
+    }
+
+    /// Makes `text` its `/etc/hosts` and its only name service, on a host. The first call must come before it starts.
+    pub fn hosts(&mut self, text: &str) -> &mut Self {
+        self.folder.write("hosts", text);
+        self.folder.write("nsswitch.conf", "hosts: files\n");
+        self.has_own_hosts = true;
         self
     }
 
@@ -164,9 +184,18 @@ impl Server {
     }
 
     fn command(&self, name: &str) -> Command {
+        const WITH_OWN_HOSTS: &str =
+            r#"for file in hosts nsswitch.conf; do mount --bind $file /etc/$file; done; exec "$@""#;
+        let path: PathBuf =
+            self.programs.as_ref().map_or_else(|| program(name), |folder| folder.join(name));
         let mut command = match &self.place {
-            Place::Host(host, _) => host.command(program(name)),
-            Place::Guest(..) => Command::new(program(name)),
+            Place::Host(host, _) if self.has_own_hosts => {
+                let mut shell: Command = host.command("sh");
+                shell.args(["-ec", WITH_OWN_HOSTS, "sh"]).arg(path);
+                shell
+            }
+            Place::Host(host, _) => host.command(path),
+            Place::Guest(..) => Command::new(path),
         };
         command
             .current_dir(self.folder.path())
