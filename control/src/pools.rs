@@ -66,6 +66,8 @@ pub enum SpanRequest {
     Grow { client: String, unit: UnitName, size: u64 },
     Remove { client: String, unit: UnitName, force: bool },
     Show,
+    Accept(SocketAddr),
+    Move { client: String, unit: UnitName, to: String, force: bool },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,6 +88,9 @@ pub struct SpanReport {
     /// Since the server started.
     pub route_queries: u64,
     pub pieces: Vec<PieceReport>,
+    /// Why I/O to some of it waits.
+    #[serde(default)]
+    pub waiting: Option<String>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

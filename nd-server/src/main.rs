@@ -183,6 +183,7 @@ fn keep_house(admin: Arc<Admin>) -> io::Result<SyncSender<()>> {
                 Err(RecvTimeoutError::Timeout) => {
                     admin.review_locals();
                     admin.retry();
+                    admin.review_spans();
                     admin.tidy_library();
                     nd_sys::trim_heap();
                 }

@@ -7,7 +7,7 @@ use clap::Subcommand;
 use nd_base::{human_size, parse_size};
 use nd_control::pools::{SpanOverview, SpanReport, SpanRequest};
 use nd_control::{Reply, Request};
-use partition_table::parse_server;
+use partition_table::{parse_server, printable};
 use std::{net::SocketAddr, path::Path};
 
 #[derive(Subcommand)]
@@ -46,6 +46,22 @@ pub enum Action {
         #[arg(long)]
         force: bool,
     },
+    /// Give a unit, with all that it holds, to another name or address
+    Move {
+        #[command(flatten)]
+        name: Named,
+        /// Its new client
+        #[arg(value_name = "NEW_CLIENT")]
+        to: String,
+        /// Even while its client has it open
+        #[arg(long)]
+        force: bool,
+    },
+    /// Take a server's groups as they are, after they were restored from a backup
+    Accept {
+        #[arg(value_name = "ADDR[:PORT]", value_parser = parse_server)]
+        server: SocketAddr,
+    },
     /// Show the groups, and where each unit is
     Show {
         /// Print JSON
@@ -67,6 +83,13 @@ pub fn run(control: &Path, action: &Action) -> Result<()> {
         Action::Remove { name, force } => {
             SpanRequest::Remove { client: name.client.clone(), unit: name.unit, force: *force }
         }
+        Action::Move { name, to, force } => SpanRequest::Move {
+            client: name.client.clone(),
+            unit: name.unit,
+            to: to.clone(),
+            force: *force,
+        },
+        Action::Accept { server } => SpanRequest::Accept(*server),
         Action::Show { .. } => SpanRequest::Show,
     };
     match (nd_control::ask(control, &Request::Span(request))?, action) {
@@ -111,5 +134,12 @@ pub fn describe(units: &[SpanReport]) -> String {
             ]
         })
     });
-    section(["SPANNED", "UNIT", "FROM", "SIZE", "SERVER", "GROUP", ""], &[2, 3], rows)
+    let mut text: String =
+        section(["SPANNED", "UNIT", "FROM", "SIZE", "SERVER", "GROUP", ""], &[2, 3], rows);
+    for SpanReport { client, unit, waiting, .. } in units {
+        if let Some(reason) = waiting {
+            text += &format!("{}\n", printable(&format!("{unit} of {client} waits: {reason}")));
+        }
+    }
+    text
 }

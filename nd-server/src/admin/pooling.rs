@@ -36,38 +36,63 @@ impl Admin {
         }
     }
 
+    /// As `machine_called`, for one that is to be given `unit`.
+    fn machine_lacking(
+        &self,
+        client: &str,
+        unit: UnitName,
+    ) -> Result<(String, Vec<IpAddr>), String> {
+        let (name, addresses) = self.machine_called(client)?;
+        let layout = self.layout();
+        if addresses.iter().any(|address| layout.unit(layout.client_at(*address), unit).is_some()) {
+            return Err(format!("{client} has {unit} already: choose another unit"));
+        }
+        Ok((name, addresses))
+    }
+
+    fn check_closed(&self, client: &str, unit: UnitName, force: bool) -> Result<(), String> {
+        let open_units = self.activity().open_units;
+        if !force
+            && open_units.iter().any(|open| open.client == client && open.unit == unit.to_string())
+        {
+            return Err(format!("{client} has {unit} open: detach it there, or add --force"));
+        }
+        Ok(())
+    }
+
+    /// Serves the spanned units as they now are, if the map has changed by itself.
+    pub fn review_spans(&self) {
+        if self.pools.spans.needs_layout() {
+            self.lay_out_again(&mut hold(&self.keeper), &self.current());
+        }
+    }
+
     pub(super) fn answer_span(&self, request: SpanRequest) -> Result<Reply, String> {
         let spans = &self.pools.spans;
         let done = match request {
-            SpanRequest::Show => return spans.show().map(Reply::Spans),
+            SpanRequest::Show => {
+                let overview = spans.show();
+                self.review_spans();
+                return overview.map(Reply::Spans);
+            }
             SpanRequest::AddServer(server) => spans.add_server(server),
             SpanRequest::RemoveServer(server) => spans.remove_server(server),
             SpanRequest::Create { client, unit, size } => {
-                let ((name, addresses), layout) = (self.machine_called(&client)?, self.layout());
-                if addresses
-                    .iter()
-                    .any(|address| layout.unit(layout.client_at(*address), unit).is_some())
-                {
-                    return Err(format!("{client} has {unit} already: choose another unit"));
-                }
+                let (name, addresses) = self.machine_lacking(&client, unit)?;
                 spans.create(name, addresses, unit, size)
+            }
+            SpanRequest::Accept(server) => spans.accept(server),
+            SpanRequest::Move { client, unit, to, force } => {
+                let machine = self.machine_called(&client)?;
+                self.check_closed(&machine.0, unit, force)?;
+                spans.reassign(&machine, unit, self.machine_lacking(&to, unit)?)
             }
             SpanRequest::Grow { client, unit, size } => {
                 spans.grow(self.machine_called(&client)?, unit, size)
             }
             SpanRequest::Remove { client, unit, force } => {
                 let machine = self.machine_called(&client)?;
-                if !force
-                    && self
-                        .activity()
-                        .open_units
-                        .iter()
-                        .any(|open| open.client == machine.0 && open.unit == unit.to_string())
-                {
-                    return Err(format!(
-                        "{client} has {unit} open: detach it there, or add --force"
-                    ));
-                }
+                self.check_closed(&machine.0, unit, force)?;
                 spans.remove(&machine, unit)
             }
         };

@@ -13,7 +13,7 @@ pub use calling::is_own;
 use anyhow::Result;
 use calling::Calling;
 use fronts::Front;
-use groups::{Offered, Parts};
+use groups::{Groups, Parts};
 use legs::{LegFiles, Mirrored};
 use nd_base::{Refusal, Role, Sectors};
 use nd_server::layout::{Layout, Place};
@@ -41,6 +41,7 @@ struct Share {
 pub struct Pools {
     calling: Arc<Calling>,
     files: Mutex<LegFiles>,
+    groups: Groups,
     share: Mutex<Arc<Share>>,
     watches: Arc<Mutex<Watches>>,
     watching: Once,
@@ -54,6 +55,7 @@ impl Pools {
             spans: Spans::load(state_dir, calling.clone())?,
             calling,
             files: LegFiles::load(state_dir)?.into(),
+            groups: Groups::load(state_dir)?,
             share: Mutex::default(),
             watches: Arc::default(),
             watching: Once::new(),
@@ -103,7 +105,7 @@ impl Pools {
                 laid.pooled = front.map(|front| front as _);
             } else if unit.user.is_group {
                 let offered = laid.store.take().map(|store| {
-                    Offered::keep_or_open(
+                    self.groups.keep_or_open(
                         &before.parts,
                         &client.addresses,
                         unit.user.unit,

@@ -1,35 +1,24 @@
 //! A resource group: space that a server offers, with its own account of who has what at its start.
 
-use super::operation::{Ask, Extent, Operation, Reply, UnitRecord};
-use super::{GRANULE, MAX_PIECES};
-use crate::words::{Reader, Writer};
-use crate::{Command, Description, Kind, hold};
+use super::account::{Account, COPIES, Held, MAGIC};
+use super::operation::{
+    Ask, Extent, GroupVersion, Inventory, Operation, Reply, UnitCopy, UnitRecord,
+};
+use super::{GRANULE, MAX_PIECES, MAX_SERVERS};
+use crate::hold;
+use crate::words::Reader;
 use nd_base::{Errno, Op, Request};
-use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, HashMap};
-use std::io;
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Bound;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, Weak};
+use std::{fmt::Debug, io};
 use store::Store;
 
-const MAGIC: u64 = u64::from_be_bytes(*b"nd group");
-const FORMAT: u64 = 1;
-/// The magic, the format, the text's length and its checksum.
-const PREAMBLE: usize = 32;
-/// The first two granules each hold a copy of the account, and are written in turn.
-const COPIES: u64 = 2;
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Held {
-    pub record: UnitRecord,
-    /// In the unit's order.
-    pub extents: Vec<Extent>,
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Account {
-    id: u64,
-    sequence: u64,
-    pub units: BTreeMap<u64, Held>,
+/// Remembers each group's latest version, somewhere other than on the group's disk.
+pub trait VersionLog: Debug + Send + Sync {
+    fn last(&self, group: u64) -> Option<GroupVersion>;
+    fn note(&self, group: u64, version: GroupVersion);
 }
 
 #[derive(Debug, Default)]
@@ -47,11 +36,30 @@ pub struct Group {
     pins: Mutex<Pins>,
     /// Held for the whole of an operation. True after a store that failed, which may yet appear after a restart.
     is_in_doubt: Mutex<bool>,
+    open_id: u64,
+    log: Option<Arc<dyn VersionLog>>,
+    /// The later version that it is known to have had. It then serves nothing, and changes nothing.
+    expected: Mutex<Option<GroupVersion>>,
+    /// The account's, with what has changed since that was stored.
+    reverted: Mutex<BTreeSet<u64>>,
+    /// Whether the next flush makes a new version, so that a copy of the bytes from before it can be told apart.
+    should_advance: AtomicBool,
+    is_checked: AtomicBool,
+    is_closed: AtomicBool,
 }
 
 impl Group {
     /// Space that begins with zeros becomes an empty group called `new_id`.
     pub fn open(store: Arc<dyn Store>, new_id: u64) -> io::Result<Self> {
+        Self::open_with(store, new_id, None)
+    }
+
+    /// As `open`. A group that is older than `log` says is out of date.
+    pub fn open_with(
+        store: Arc<dyn Store>,
+        new_id: u64,
+        log: Option<Arc<dyn VersionLog>>,
+    ) -> io::Result<Self> {
         if store.size() / GRANULE <= COPIES {
             return Err(io::Error::other("it is smaller than 3 MiB"));
         }
@@ -59,7 +67,7 @@ impl Group {
         store.perform(&Request::FLUSH, &mut [])?;
         store.perform(&Request::new(Op::Read, 0, bytes.len() as u32), &mut bytes)?;
         let copies: Vec<Option<Account>> =
-            bytes.chunks(GRANULE as usize).map(Self::parse).collect::<io::Result<_>>()?;
+            bytes.chunks(GRANULE as usize).map(Account::parse).collect::<io::Result<_>>()?;
         let found = copies.into_iter().flatten().max_by_key(|account| account.sequence);
         // The first copy to be written is the second, which a power cut may have torn.
         let (first, second) = bytes.split_at(GRANULE as usize);
@@ -72,13 +80,25 @@ impl Group {
             ));
         }
         let is_new = found.is_none();
-        let account =
-            Arc::new(found.unwrap_or(Account { id: new_id, sequence: 0, units: BTreeMap::new() }));
+        let account: Account = found.unwrap_or(Account { id: new_id, ..Account::default() });
+        if account.extents().any(|extent| extent.start + extent.length > store.size() / GRANULE) {
+            return Err(io::Error::other(
+                "its units reach past its end: give it its old size again",
+            ));
+        }
+        let last: Option<GroupVersion> = log.as_ref().and_then(|log| log.last(account.id));
         let group = Self {
             store,
-            account: account.into(),
             pins: Mutex::default(),
             is_in_doubt: false.into(),
+            open_id: nd_sys::random_u64(),
+            log,
+            expected: last.filter(|last| !account.follows(*last)).into(),
+            reverted: account.reverted.clone().into(),
+            should_advance: true.into(),
+            is_checked: false.into(),
+            is_closed: false.into(),
+            account: Arc::new(account).into(),
         };
         if is_new {
             group
@@ -88,43 +108,10 @@ impl Group {
         Ok(group)
     }
 
-    fn parse(bytes: &[u8]) -> io::Result<Option<Account>> {
-        let mut fields = Reader::new(bytes);
-        let (magic, format, length, sum) =
-            (fields.word(), fields.word(), fields.word(), fields.word());
-        if magic == MAGIC && format > FORMAT {
-            return Err(io::Error::other("a later release wrote it"));
-        }
-        let text = bytes[PREAMBLE..]
-            .get(..length as usize)
-            .filter(|text| magic == MAGIC && u64::from(nd_sys::crc32c(text)) == sum);
-        let account: Option<Account> = text.and_then(|text| serde_json::from_slice(text).ok());
-        let is_sound = |extent: &Extent| {
-            extent.start >= COPIES
-                && [extent.at, extent.start, extent.length]
-                    .iter()
-                    .all(|number| *number < Request::COMMANDS / GRANULE)
-        };
-        Ok(account.filter(|account| {
-            account.sequence < u64::MAX
-                && account.units.values().flat_map(|held| &held.extents).all(is_sound)
-        }))
-    }
-
     fn save(&self, is_in_doubt: &mut bool, mut account: Account) -> Result<(), String> {
-        account.sequence += 1;
-        let text = serde_json::to_vec(&account).map_err(|error| error.to_string())?;
-        let mut bytes = vec![0; PREAMBLE];
-        Writer::new(&mut bytes)
-            .word(MAGIC)
-            .word(FORMAT)
-            .word(text.len() as u64)
-            .word(nd_sys::crc32c(&text));
-        bytes.extend(text);
-        bytes.resize(bytes.len().next_multiple_of(4096), 0);
-        if bytes.len() as u64 > GRANULE {
-            return Err("it has too many units and extents".into());
-        }
+        account.advance(self.open_id)?;
+        account.reverted = hold(&self.reverted).clone();
+        let mut bytes: Vec<u8> = account.to_bytes()?;
         let write =
             Request::new(Op::Write, account.sequence % COPIES * GRANULE, bytes.len() as u32);
         *is_in_doubt = true;
@@ -132,7 +119,103 @@ impl Group {
             .perform(&write, &mut bytes)
             .and_then(|()| self.store.perform(&Request::FLUSH, &mut []))
             .map_err(disk_failed)?;
-        (*hold(&self.account), *is_in_doubt) = (Arc::new(account), false);
+        if let Some(log) = &self.log {
+            log.note(account.id, account.version());
+        }
+        *hold(&self.account) = Arc::new(account);
+        *is_in_doubt = false;
+        Ok(())
+    }
+
+    /// Called after a client's flush, before that is answered.
+    pub(super) fn note_flush(&self) -> Result<(), Errno> {
+        if !self.should_advance.load(SeqCst) {
+            return Ok(());
+        }
+        let mut is_in_doubt = hold(&self.is_in_doubt);
+        if self.should_advance.load(SeqCst) && self.check_changeable().is_ok() {
+            self.save(&mut is_in_doubt, (*self.account()).clone()).or(Err(Errno::EIO))?;
+            self.should_advance.store(false, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Waits for the operation that is under way, and allows no other, so that its bytes can be opened again.
+    pub fn close(&self) {
+        let _operation = hold(&self.is_in_doubt);
+        self.is_closed.store(true, SeqCst);
+    }
+
+    fn check_changeable(&self) -> Result<(), String> {
+        if self.is_closed.load(SeqCst) {
+            Err("its line has changed".into())
+        } else if self.is_out_of_date() {
+            Err("its disk has gone back in time".into())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Whether its disk has gone back in time.
+    pub fn is_out_of_date(&self) -> bool {
+        hold(&self.expected).is_some()
+    }
+
+    /// Whether the holder has compared it with the map since it was opened.
+    pub fn is_checked(&self) -> bool {
+        self.is_checked.load(SeqCst)
+    }
+
+    /// False for a writer that `resumes` on bytes that have gone back in time under it.
+    pub fn admit_writer(&self, unit: u64, resumes: bool) -> bool {
+        let mut reverted = hold(&self.reverted);
+        if !resumes && reverted.remove(&unit) {
+            self.should_advance.store(true, SeqCst);
+        }
+        !reverted.contains(&unit)
+    }
+
+    fn inventory(&self, known: Option<GroupVersion>, after: Option<u64>) -> Inventory {
+        let account: Arc<Account> = self.account();
+        if let Some(known) = known.filter(|known| !account.follows(*known))
+            && !self.is_out_of_date()
+        {
+            *hold(&self.expected) = Some(known);
+            if let Some(log) = &self.log {
+                log.note(account.id, known);
+            }
+        }
+        self.is_checked.store(true, SeqCst);
+        self.should_advance.store(true, SeqCst);
+        let first: Bound<u64> = after.map_or(Bound::Unbounded, Bound::Excluded);
+        let page = account.units.range((first, Bound::Unbounded)).take(Inventory::PAGE);
+        Inventory {
+            version: account.version(),
+            expected: *hold(&self.expected),
+            map_counter: account.map_counter,
+            servers: account.servers.clone(),
+            removed: account.removed.iter().copied().collect(),
+            units: page
+                .map(|(id, held)| (*id, held.copy.as_ref().map(UnitCopy::version)))
+                .collect(),
+        }
+    }
+
+    fn accept(
+        &self,
+        is_in_doubt: &mut bool,
+        mut account: Account,
+        units: &[u64],
+    ) -> Result<(), String> {
+        let Some(expected) = *hold(&self.expected) else { return Ok(()) };
+        // From here on it follows every version that anyone remembers. The copies must still be written in turn.
+        let behind: u64 = expected.sequence.saturating_sub(account.sequence);
+        let skipped: u64 = behind.checked_next_multiple_of(COPIES).unwrap_or(u64::MAX);
+        account.sequence = account.sequence.saturating_add(skipped);
+        account.opens.clear();
+        hold(&self.reverted).extend(units);
+        self.save(is_in_doubt, account)?;
+        *hold(&self.expected) = None;
         Ok(())
     }
 
@@ -157,11 +240,7 @@ impl Group {
     fn gaps(&self, account: &Account) -> Vec<(u64, u64)> {
         let mut pins = hold(&self.pins);
         pins.freed.retain(|(pin, _)| pin.strong_count() > 0);
-        let extents = account
-            .units
-            .values()
-            .flat_map(|held| &held.extents)
-            .chain(pins.freed.iter().map(|(_, extent)| extent));
+        let extents = account.extents().chain(pins.freed.iter().map(|(_, extent)| extent));
         let mut taken: Vec<(u64, u64)> =
             extents.map(|extent| (extent.start, extent.start + extent.length)).collect();
         let (mut from, end, mut gaps) = (COPIES, self.store.size() / GRANULE, Vec::new());
@@ -226,7 +305,7 @@ impl Group {
 
     fn carry_out(&self, Ask { group, operation }: &Ask) -> Result<Reply, String> {
         let mut is_in_doubt = hold(&self.is_in_doubt);
-        let (mut account, mut freed) = ((*self.account()).clone(), None);
+        let mut account: Account = (*self.account()).clone();
         if group.is_some_and(|id| id != account.id) {
             return Err("another group has taken its place".into());
         }
@@ -238,12 +317,7 @@ impl Group {
                 });
             }
             Operation::Usage => {
-                let used = account
-                    .units
-                    .values()
-                    .flat_map(|held| &held.extents)
-                    .map(|extent| extent.length)
-                    .sum();
+                let used: u64 = account.extents().map(|extent| extent.length).sum();
                 return Ok(Reply::Usage {
                     free: self.gaps(&account).iter().map(|(_, length)| length).sum(),
                     used,
@@ -251,14 +325,46 @@ impl Group {
                 });
             }
             Operation::ReadRecord { unit } => {
-                let Held { record, extents } = account.units.remove(unit).ok_or(NO_RECORD)?;
+                let Held { record, extents, .. } = account.units.remove(unit).ok_or(NO_RECORD)?;
                 return Ok(Reply::Record(record, extents));
             }
+            Operation::Inventory { known, after } => {
+                return Ok(Reply::Inventory(self.inventory(*known, *after)));
+            }
+            Operation::ReadCopy { unit } => {
+                let Held { record, copy, .. } = account.units.remove(unit).ok_or(NO_RECORD)?;
+                return Ok(Reply::Copy(record, copy.ok_or(NO_RECORD)?));
+            }
+            Operation::Accept { units } if !self.is_closed.load(SeqCst) => {
+                return self.accept(&mut is_in_doubt, account, units).map(|()| Reply::Done);
+            }
+            _ => self.check_changeable()?,
+        }
+        let mut freed: Option<(u64, Vec<Extent>)> = None;
+        match operation {
             Operation::CreateRecord(record) => {
-                _ = account
-                    .units
-                    .entry(record.id)
-                    .or_insert(Held { record: record.clone(), extents: Vec::new() })
+                let held = Held { record: record.clone(), extents: Vec::new(), copy: None };
+                account.units.entry(record.id).or_insert(held);
+            }
+            Operation::WriteCopy(record, copy) => {
+                let held: &mut Held = account.units.get_mut(&record.id).ok_or(NO_RECORD)?;
+                if held.copy.as_ref().is_some_and(|own| !copy.pieces.starts_with(&own.pieces)) {
+                    return Err("it knows the unit to have other pieces".into());
+                }
+                held.record = record.clone();
+                held.copy = Some(copy.clone());
+            }
+            Operation::RememberMap { counter, servers } => {
+                if *counter < account.map_counter {
+                    return Err("it has seen a later map".into());
+                }
+                account.map_counter = *counter;
+                account.servers = servers.iter().copied().take(MAX_SERVERS).collect();
+            }
+            Operation::Remove { unit } => {
+                account.note_removed(*unit);
+                hold(&self.reverted).remove(unit);
+                freed = account.units.remove(unit).map(|held| (*unit, held.extents));
             }
             Operation::WriteRecord(record) => {
                 account.units.get_mut(&record.id).ok_or(NO_RECORD)?.record = record.clone()
@@ -279,6 +385,7 @@ impl Group {
                     (*unit, held.extents.extract_if(.., |extent| extent.at >= *from).collect())
                 });
             }
+            _ => return Ok(Reply::Unsupported),
         }
         self.save(&mut is_in_doubt, account)?;
         let mut pins = hold(&self.pins);
@@ -295,51 +402,4 @@ const NO_RECORD: &str = "it has no record of that unit";
 
 fn disk_failed(errno: Errno) -> String {
     format!("its disk has failed: {}", errno.desc())
-}
-
-/// The holder's open of a group. It has no blocks but the commands'.
-#[derive(Debug)]
-pub struct GroupStore {
-    group: Arc<Group>,
-    reply: Mutex<Vec<u8>>,
-}
-
-impl GroupStore {
-    pub fn new(group: Arc<Group>) -> Self {
-        Self { group, reply: Mutex::default() }
-    }
-}
-
-impl Store for GroupStore {
-    fn size(&self) -> u64 {
-        0
-    }
-
-    fn takes_commands(&self) -> bool {
-        true
-    }
-
-    fn perform(&self, request: &Request, bytes: &mut [u8]) -> Result<(), Errno> {
-        match Command::parse(request) {
-            Some(Command::Describe) => {
-                Description::new(Kind::Group, self.group.account().id, []).emit(bytes)
-            }
-            Some(Command::Ask) => {
-                let reply = self.group.answer(&Ask::parse(bytes).ok_or(Errno::EOPNOTSUPP)?);
-                *hold(&self.reply) = serde_json::to_vec(&reply).map_err(|_| Errno::EIO)?;
-            }
-            Some(Command::Answer) => {
-                let reply = std::mem::take(&mut *hold(&self.reply));
-                bytes.fill(0);
-                bytes.get_mut(..reply.len()).ok_or(Errno::EMSGSIZE)?.copy_from_slice(&reply);
-            }
-            None if request.op == Op::Flush => {}
-            _ => return Err(Errno::EOPNOTSUPP),
-        }
-        Ok(())
-    }
-
-    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
-        Ok(self)
-    }
 }

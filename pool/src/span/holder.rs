@@ -1,109 +1,15 @@
-//! The map of the spanned units, and the changes to it.
+//! The changes to the map of the spanned units.
 //!
 //! Before any group is asked for space, the map notes that it is owed back. The write that gives the space to the unit
-//! cancels that debt. So whatever a crash interrupts is found and freed, and nothing else ever is.
+//! cancels that debt. So whatever a crash interrupts is found and freed, and nothing else ever is. A map that has gone
+//! back in time may hold debts that were since cancelled, so each change begins with a survey, which mends it.
 
+use super::map::{Debt, GroupPlace, Piece, SpanMap, Spanned};
 use super::operation::{Ask, Operation, Reply, UnitRecord};
-use super::{GRANULE, MAX_PIECES, Route};
+use super::survey::Survey;
+use super::{GRANULE, MAX_PIECES};
 use nd_base::{UnitName, human_size};
-use serde::{Deserialize, Serialize};
-use std::{collections::BTreeMap, net::SocketAddr};
-
-const FORMAT: u32 = 1;
-
-/// A group is one of the holder's own units on its server.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct GroupPlace {
-    pub server: SocketAddr,
-    pub unit: UnitName,
-}
-
-/// In granules.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Piece {
-    pub group: u64,
-    pub at: u64,
-    pub length: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Spanned {
-    pub record: UnitRecord,
-    /// End to end, from 0.
-    pub pieces: Vec<Piece>,
-}
-
-impl Spanned {
-    pub fn granules(&self) -> u64 {
-        self.pieces.last().map_or(0, |last| last.at.saturating_add(last.length))
-    }
-}
-
-/// A group may hold extents of a unit, from a granule on, that the map does not give it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-struct Debt {
-    group: u64,
-    unit: u64,
-    from: u64,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct SpanMap {
-    format: u32,
-    pub servers: Vec<SocketAddr>,
-    /// Where each was last seen.
-    pub groups: BTreeMap<u64, GroupPlace>,
-    pub units: BTreeMap<u64, Spanned>,
-    debts: Vec<Debt>,
-}
-
-impl Default for SpanMap {
-    fn default() -> Self {
-        Self {
-            format: FORMAT,
-            servers: Vec::new(),
-            groups: BTreeMap::new(),
-            units: BTreeMap::new(),
-            debts: Vec::new(),
-        }
-    }
-}
-
-impl SpanMap {
-    pub fn parse(text: &[u8]) -> Result<Self, String> {
-        let value: serde_json::Value =
-            serde_json::from_slice(text).map_err(|error| error.to_string())?;
-        match value["format"].as_u64() {
-            Some(format) if format > FORMAT.into() => {
-                Err(format!("a later release wrote it, in format {format}"))
-            }
-            _ => serde_json::from_value(value).map_err(|error| error.to_string()),
-        }
-    }
-
-    /// The longest run on one server that has `granule`.
-    pub fn route(&self, unit: u64, granule: u64) -> Option<Route> {
-        let server_of = |piece: &Piece| self.groups.get(&piece.group).map(|place| place.server);
-        self.units
-            .get(&unit)?
-            .pieces
-            .chunk_by(|one, next| server_of(one) == server_of(next))
-            .find_map(|run| {
-                let (first, last) = (run.first()?, run.last()?);
-                let route = Route {
-                    unit,
-                    first: first.at,
-                    end: last.at.saturating_add(last.length),
-                    server: server_of(first)?,
-                };
-                (route.first..route.end).contains(&granule).then_some(route)
-            })
-    }
-
-    pub fn has_debts(&self) -> bool {
-        !self.debts.is_empty()
-    }
-}
+use std::{collections::BTreeSet, net::SocketAddr};
 
 /// The holder's way to its disk and to the servers. Errors are for the operator.
 pub trait Exchange {
@@ -111,17 +17,14 @@ pub trait Exchange {
     fn save(&mut self, map: &SpanMap) -> Result<(), String>;
     fn groups_on(&mut self, server: SocketAddr) -> Result<Vec<UnitName>, String>;
     fn ask(&mut self, place: GroupPlace, ask: &Ask) -> Result<Reply, String>;
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Survey {
-    /// Each group that answered, with its size and its free space in granules.
-    pub groups: BTreeMap<u64, (u64, u64)>,
-    pub problems: Vec<String>,
+    /// Clients may be sent to these groups alone. It is called before a map is saved that needs fewer.
+    fn set_routable(&mut self, _groups: &BTreeSet<u64>) {}
 }
 
 pub struct Holder<E: Exchange> {
-    map: SpanMap,
+    pub(super) map: SpanMap,
+    /// The groups that agreed with the map when they last answered.
+    pub(super) routable: BTreeSet<u64>,
     /// A save has failed, so the disk may have another map than this.
     is_in_doubt: bool,
     pub exchange: E,
@@ -129,25 +32,39 @@ pub struct Holder<E: Exchange> {
 
 impl<E: Exchange> Holder<E> {
     pub fn new(map: SpanMap, exchange: E) -> Self {
-        Self { map, is_in_doubt: false, exchange }
+        Self { map, routable: BTreeSet::new(), is_in_doubt: false, exchange }
     }
 
     pub fn map(&self) -> &SpanMap {
         &self.map
     }
 
+    /// Makes a change that the groups must hear of, which they do at the next survey.
     pub fn change(&mut self, edit: impl FnOnce(&mut SpanMap)) -> Result<(), String> {
-        let mut next = self.map.clone();
+        let mut next: SpanMap = self.map.clone();
         edit(&mut next);
+        if next.units != self.map.units || next.servers != self.map.servers {
+            next.counter = next.counter.saturating_add(1);
+        }
+        for (id, unit) in &next.units {
+            if self.map.units.get(id) != Some(unit) {
+                next.changed_at.insert(*id, next.counter);
+            }
+        }
+        self.store(next)
+    }
+
+    pub(super) fn store(&mut self, next: SpanMap) -> Result<(), String> {
         if next != self.map || self.is_in_doubt {
             self.is_in_doubt = true;
             self.exchange.save(&next)?;
         }
-        (self.map, self.is_in_doubt) = (next, false);
+        self.map = next;
+        self.is_in_doubt = false;
         Ok(())
     }
 
-    fn ask(
+    pub(super) fn ask(
         &mut self,
         place: GroupPlace,
         group: Option<u64>,
@@ -160,68 +77,64 @@ impl<E: Exchange> Holder<E> {
         Err(format!("the group {} on {}: {problem}", place.unit, place.server))
     }
 
-    fn tell(&mut self, group: u64, operation: Operation) -> Result<(), String> {
+    pub(super) fn tell(&mut self, group: u64, operation: Operation) -> Result<Reply, String> {
         let place = *self.map.groups.get(&group).ok_or("a group has been forgotten")?;
-        self.ask(place, Some(group), operation).map(drop)
+        self.ask(place, Some(group), operation)
     }
 
-    /// Asks every server for its groups, and notes where each is now.
-    pub fn survey(&mut self) -> Result<Survey, String> {
-        let (mut survey, mut places) = (Survey::default(), Vec::new());
-        for server in self.map.servers.clone() {
-            let units = self.exchange.groups_on(server).unwrap_or_else(|problem| {
-                survey.problems.push(format!("{server}: {problem}"));
-                Vec::new()
-            });
-            for place in units.into_iter().map(|unit| GroupPlace { server, unit }) {
-                match self.ask(place, None, Operation::Attributes).and_then(|attributes| {
-                    Ok((attributes, self.ask(place, None, Operation::Usage)?))
-                }) {
-                    Ok((Reply::Attributes { id, .. }, _)) if survey.groups.contains_key(&id) => {
-                        survey.problems.push(format!("the group {} on {server} is another's copy, or its server was added twice", place.unit));
-                    }
-                    Ok((Reply::Attributes { id, size }, Reply::Usage { free, .. })) => {
-                        survey.groups.insert(id, (size, free));
-                        places.push((id, place));
-                    }
-                    answer => survey.problems.extend(answer.err()),
-                }
-            }
-        }
-        self.change(|map| {
-            let is_used = |id: &u64| {
-                map.debts.iter().any(|debt| debt.group == *id)
-                    || map
-                        .units
-                        .values()
-                        .flat_map(|unit| &unit.pieces)
-                        .any(|piece| piece.group == *id)
-            };
-            map.groups.retain(|id, _| is_used(id));
-            map.groups.extend(places);
-        })?;
-        Ok(survey)
-    }
-
-    /// Frees what is owed, wherever the group answers.
+    /// Surveys the groups, and frees what is owed on those that agree with the map.
     pub fn settle(&mut self) -> Result<(), String> {
-        self.change(|_| {})?;
-        let mut unreachable: Vec<u64> = Vec::new();
-        for debt @ Debt { group, unit, from } in self.map.debts.clone() {
-            let keeps_some = self
-                .map
-                .units
-                .get(&unit)
-                .is_some_and(|unit| unit.pieces.iter().any(|piece| piece.group == group));
-            let operation = if keeps_some {
-                Operation::Free { unit, from }
-            } else {
-                Operation::FreeRecord { unit }
-            };
-            if !unreachable.contains(&group) && self.tell(group, operation).is_ok() {
+        let mut agreeing: BTreeSet<u64> = self.survey()?.agreeing;
+        for debt in self.map.debts.clone() {
+            if agreeing.contains(&debt.group) && self.free(debt).is_ok() {
                 self.change(|map| map.debts.retain(|other| *other != debt))?;
             } else {
-                unreachable.push(group);
+                agreeing.remove(&debt.group);
+            }
+        }
+        Ok(())
+    }
+
+    fn free(&mut self, Debt { group, unit, from, is_removal }: Debt) -> Result<(), String> {
+        if is_removal && self.tell(group, Operation::Remove { unit })? != Reply::Unsupported {
+            return Ok(());
+        }
+        let keeps_some: bool = self.map.units.get(&unit).is_some_and(|unit| unit.uses(group));
+        let operation: Operation = if keeps_some {
+            Operation::Free { unit, from }
+        } else {
+            Operation::FreeRecord { unit }
+        };
+        self.tell(group, operation).map(drop)
+    }
+
+    /// Fails unless the map's entry for the unit, or its lack of one, is known to be the latest.
+    fn check_current(&mut self, record: &UnitRecord, survey: &Survey) -> Result<(), String> {
+        let problems: String = survey.problems.join("; ");
+        let Some(known) = self.map.units.get(&record.id) else {
+            return match self.map.name_conflict(record) {
+                Some(_) => {
+                    Err("the groups have that unit already, and the map now has it too".into())
+                }
+                None if self.map.is_mending => Err(problems),
+                None => Ok(()),
+            };
+        };
+        if known.pieces.iter().any(|piece| !survey.agreeing.contains(&piece.group)) {
+            return Err(format!("all of its groups must be in order first: {problems}"));
+        }
+        // Groups that have no copy of the entry still have their extents.
+        let end: u64 = known.granules();
+        for group in &survey.agreeing {
+            let is_owed = |debt: &Debt| debt.group == *group && debt.unit == record.id;
+            if !self.map.debts.iter().any(is_owed)
+                && let Ok(Reply::Record(_, extents)) =
+                    self.tell(*group, Operation::ReadRecord { unit: record.id })
+                && extents.iter().any(|extent| extent.at >= end)
+            {
+                return Err(
+                    "a group has more of it than the map: restore a later spans.json".into()
+                );
             }
         }
         Ok(())
@@ -229,12 +142,20 @@ impl<E: Exchange> Holder<E> {
 
     /// Makes the unit if the map lacks it, and gives it `granules` in all, from the groups with the most room.
     pub fn grow(&mut self, record: &UnitRecord, granules: u64) -> Result<(), String> {
-        self.survey()?;
+        let unit: u64 = record.id;
+        let was_known: bool = self.map.units.contains_key(&unit);
         self.settle()?;
-        let (survey, unit) = (self.survey()?, record.id);
+        let survey: Survey = self.survey()?;
+        if was_known && !self.map.units.contains_key(&unit) {
+            return Err("its groups say that it has been removed".into());
+        }
+        self.check_current(record, &survey)?;
         let had: Vec<Piece> =
             self.map.units.get(&unit).map_or(Vec::new(), |unit| unit.pieces.clone());
         let from = self.map.units.get(&unit).map_or(0, Spanned::granules);
+        if granules < from {
+            return Err(format!("it has {} already", human_size(from.saturating_mul(GRANULE))));
+        }
         // A server that still has a lost extent of this unit could take it for the new one.
         let server_of = |group: &u64| self.map.groups.get(group).map(|place| place.server);
         let is_owing = |group: &u64| {
@@ -246,7 +167,7 @@ impl<E: Exchange> Holder<E> {
         let mut choice: Vec<(u64, u64)> = survey
             .groups
             .iter()
-            .filter(|(group, _)| !is_owing(group))
+            .filter(|(group, _)| survey.agreeing.contains(group) && !is_owing(group))
             .map(|(group, (_, free))| (*group, *free))
             .collect();
         choice.sort_by_key(|(group, free)| (std::cmp::Reverse(*free), server_of(group)));
@@ -267,10 +188,15 @@ impl<E: Exchange> Holder<E> {
         } else if had.len() + pieces.len() > MAX_PIECES {
             return Err(format!("it would be in more than {MAX_PIECES} pieces"));
         }
-        let debts: Vec<Debt> =
-            pieces.iter().map(|piece| Debt { group: piece.group, unit, from }).collect();
+        let debts: Vec<Debt> = pieces
+            .iter()
+            .map(|piece| Debt { group: piece.group, unit, from, is_removal: false })
+            .collect();
         self.change(|map| map.debts.extend(&debts))?;
         let grown = self.take(record, &had, &pieces).and_then(|()| {
+            // No client may write to a piece before its group has a copy of the entry, which outranks the debt.
+            self.routable.retain(|group| pieces.iter().all(|piece| piece.group != *group));
+            self.exchange.set_routable(&self.routable);
             self.change(|map| {
                 map.debts.retain(|debt| !debts.contains(debt));
                 map.units.insert(
@@ -279,28 +205,57 @@ impl<E: Exchange> Holder<E> {
                 );
             })
         });
-        grown.inspect_err(|_| drop(self.settle()))
+        // This sends the copies, or frees what was taken. What it cannot do now, a later one does.
+        let _ = self.settle();
+        grown
     }
 
     fn take(&mut self, record: &UnitRecord, had: &[Piece], pieces: &[Piece]) -> Result<(), String> {
         if self.map.units.get(&record.id).is_some_and(|unit| unit.record != *record) {
-            had.iter().try_for_each(|piece| {
-                self.tell(piece.group, Operation::WriteRecord(record.clone()))
-            })?;
+            for piece in had {
+                self.tell(piece.group, Operation::WriteRecord(record.clone()))?;
+            }
         }
-        pieces.iter().try_for_each(|&Piece { group, at, length }| {
-            self.tell(group, Operation::CreateRecord(record.clone()))?;
-            self.tell(group, Operation::Allocate { unit: record.id, at, length })
+        pieces.iter().try_for_each(|piece| self.allocate(record, piece))
+    }
+
+    fn allocate(&mut self, record: &UnitRecord, piece: &Piece) -> Result<(), String> {
+        let Piece { group, at, length } = *piece;
+        self.tell(group, Operation::CreateRecord(record.clone()))?;
+        self.tell(group, Operation::Allocate { unit: record.id, at, length }).map(drop)
+    }
+
+    /// Gives a unit to the machine that `record` names. A group that does not answer learns of it at a later survey.
+    pub fn reassign(&mut self, record: &UnitRecord) -> Result<(), String> {
+        self.change(|map| {
+            if let Some(unit) = map.units.get_mut(&record.id) {
+                unit.record = record.clone();
+            }
         })
     }
 
     /// The space of a group that does not answer is freed by a later `settle`.
     pub fn remove(&mut self, unit: u64) -> Result<(), String> {
-        self.change(|map| {
-            let pieces = map.units.remove(&unit).into_iter().flat_map(|unit| unit.pieces);
-            map.debts.extend(pieces.map(|piece| Debt { group: piece.group, unit, from: 0 }));
-        })?;
+        self.change(|map| map.remove(unit))?;
         self.settle()
+    }
+
+    /// Takes a group that has gone back in time as it is. The pieces that it lacks become zeros.
+    pub fn accept(&mut self, group: u64) -> Result<(), String> {
+        let its_units = self.map.units.values().filter(|unit| unit.uses(group));
+        let units: Vec<u64> = its_units.map(|unit| unit.record.id).collect();
+        self.tell(group, Operation::Accept { units })?;
+        self.change(|map| _ = map.versions.remove(&group))?;
+        // It may still have units that were removed after its copy was made.
+        self.settle()?;
+        for (id, unit) in self.map.units.clone() {
+            for piece in unit.pieces.iter().filter(|piece| piece.group == group) {
+                if !self.confirms(id, piece) {
+                    self.allocate(&unit.record, piece)?;
+                }
+            }
+        }
+        self.survey().map(drop)
     }
 
     /// Whether the group's own record has the piece.

@@ -1,18 +1,27 @@
 //! Spanned units: extents of resource groups on several servers, with a map that one server holds.
 
+mod account;
 mod group;
+mod group_store;
 mod holder;
 mod link;
+mod map;
 mod operation;
 mod part;
+mod survey;
 #[cfg(test)]
 mod tests;
 
-pub use group::{Group, GroupStore};
-pub use holder::{Exchange, GroupPlace, Holder, Piece, SpanMap, Spanned, Survey};
+pub use group::{Group, VersionLog};
+pub use group_store::GroupStore;
+pub use holder::{Exchange, Holder};
 pub use link::Span;
-pub use operation::{Ask, Extent, Operation, Reply, UnitRecord};
+pub use map::{GroupPlace, Piece, SpanMap, Spanned};
+pub use operation::{
+    Ask, Extent, GroupVersion, Inventory, Operation, Reply, UnitCopy, UnitRecord, UnitVersion,
+};
 pub use part::PartStore;
+pub use survey::Survey;
 
 use crate::words::{Reader, Writer};
 use std::net::SocketAddr;

@@ -1,8 +1,9 @@
 //! What the holder of a map asks of a resource group. Each travels as JSON, and may safely be repeated.
 
+use super::Piece;
 use nd_base::UnitName;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 /// Who may open a unit's extents.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +22,52 @@ pub struct Extent {
     /// In the group.
     pub start: u64,
     pub length: u64,
+}
+
+/// The map's entry for a unit. Each of the unit's groups keeps one, from which a map is mended.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct UnitCopy {
+    pub pieces: Vec<Piece>,
+    /// The map's counter when the entry last changed.
+    pub counter: u64,
+}
+
+/// Orders a unit's entries. Size comes first, since a unit only grows, while an old map's counter may catch up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct UnitVersion(u64, u64);
+
+impl UnitCopy {
+    pub(super) fn version(&self) -> UnitVersion {
+        UnitVersion(self.pieces.last().map_or(0, Piece::end), self.counter)
+    }
+}
+
+/// A point in the history of a group's account and bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct GroupVersion {
+    pub sequence: u64,
+    /// A random number for the open of the group that stored it.
+    pub open_id: u64,
+}
+
+/// What a group knows of its own history and of the map's.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Inventory {
+    pub version: GroupVersion,
+    /// The later version that it is known to have had, if it has gone back in time.
+    pub expected: Option<GroupVersion>,
+    pub map_counter: u64,
+    pub servers: Vec<SocketAddr>,
+    pub removed: Vec<u64>,
+    /// In order, each with the version of its copy. A list of [`Self::PAGE`] units may have more after it.
+    pub units: Vec<(u64, Option<UnitVersion>)>,
+}
+
+impl Inventory {
+    pub const PAGE: usize = 1000;
 }
 
 /// Offsets and sizes are in granules.
@@ -49,6 +96,27 @@ pub enum Operation {
         unit: u64,
         from: u64,
     },
+    /// Lists the units whose ids are above `after`. A group that is older than `known` stops serving.
+    Inventory {
+        known: Option<GroupVersion>,
+        after: Option<u64>,
+    },
+    ReadCopy {
+        unit: u64,
+    },
+    WriteCopy(UnitRecord, UnitCopy),
+    RememberMap {
+        counter: u64,
+        servers: Vec<SocketAddr>,
+    },
+    /// As `FreeRecord`, and remembers that a command removed the unit.
+    Remove {
+        unit: u64,
+    },
+    /// Makes a group that has gone back in time serve again, but not to the running writers of `units`.
+    Accept {
+        units: Vec<u64>,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,10 +130,21 @@ pub struct Ask {
 #[serde(rename_all = "kebab-case")]
 pub enum Reply {
     Done,
-    Attributes { id: u64, size: u64 },
-    Usage { free: u64, used: u64, units: usize },
+    Attributes {
+        id: u64,
+        size: u64,
+    },
+    Usage {
+        free: u64,
+        used: u64,
+        units: usize,
+    },
     Record(UnitRecord, Vec<Extent>),
     Refused(String),
+    Inventory(Inventory),
+    Copy(UnitRecord, UnitCopy),
+    /// Its server is of a release that lacks the operation.
+    Unsupported,
 }
 
 /// The text ends at the first zero.

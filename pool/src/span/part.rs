@@ -2,17 +2,26 @@
 
 use super::{GRANULE, Group};
 use nd_base::{Errno, Op, Request};
-use std::{io, sync::Arc};
+use std::{io, net::IpAddr, sync::Arc};
 use store::{Direct, Store};
 
 #[derive(Debug)]
 struct Share {
     group: Arc<Group>,
     store: Arc<dyn Store>,
+    /// The unit's client at the time of the open, which ends if that changes.
+    addresses: Vec<IpAddr>,
     _pin: Arc<()>,
 }
 
-/// A range that it lacks is EREMOTE, which tells the client that its route is stale.
+impl Share {
+    fn flush(&self) -> Result<(), Errno> {
+        self.store.perform(&Request::FLUSH, &mut [])?;
+        self.group.note_flush()
+    }
+}
+
+/// A range that it lacks, or has only in a group that is out of date, is EREMOTE, which tells the client that its route is stale.
 #[derive(Debug)]
 pub struct PartStore {
     unit: u64,
@@ -25,7 +34,9 @@ impl PartStore {
         let share = |group: &Arc<Group>| {
             let store =
                 if writes { group.store.clone().for_writer()? } else { group.store.clone() };
-            Ok(Share { group: group.clone(), store, _pin: group.pin(unit) })
+            let addresses: Vec<IpAddr> =
+                group.record_of(unit).map_or(Vec::new(), |record| record.addresses);
+            Ok(Share { group: group.clone(), store, addresses, _pin: group.pin(unit) })
         };
         let shares =
             groups.iter().filter(|group| group.account().units.contains_key(&unit)).map(share);
@@ -34,9 +45,10 @@ impl PartStore {
 
     /// As much of the start of `request` as lies in one extent, at its group's offsets.
     fn first_piece(&self, request: &Request) -> Option<(&dyn Store, Request)> {
-        self.shares.iter().find_map(|share| {
+        self.shares.iter().filter(|share| !share.group.is_out_of_date()).find_map(|share| {
             let account = share.group.account();
-            let extents = &account.units.get(&self.unit)?.extents;
+            let held = account.units.get(&self.unit)?;
+            let extents = (held.record.addresses == share.addresses).then_some(&held.extents)?;
             let extent = extents.get(extents.partition_point(|extent| {
                 (extent.at + extent.length) * GRANULE <= request.offset
             }))?;
@@ -57,11 +69,7 @@ impl Store for PartStore {
 
     fn perform(&self, request: &Request, mut data: &mut [u8]) -> Result<(), Errno> {
         if request.op == Op::Flush {
-            return self
-                .shares
-                .iter()
-                .map(|share| share.store.perform(request, &mut []))
-                .fold(Ok(()), Result::and);
+            return self.shares.iter().map(Share::flush).fold(Ok(()), Result::and);
         }
         let mut rest = *request;
         while rest.length > 0 {

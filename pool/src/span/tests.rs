@@ -11,6 +11,8 @@ struct Site {
     disks: Vec<NamedTempFile>,
     groups: Vec<Arc<Group>>,
     saved: SpanMap,
+    /// Every map that was ever saved.
+    backups: Vec<SpanMap>,
     steps: usize,
 }
 
@@ -19,7 +21,7 @@ fn server(index: usize) -> SocketAddr {
 }
 
 fn record(id: u64) -> UnitRecord {
-    UnitRecord { id, client: "joan".into(), addresses: Vec::new(), unit: UnitName::ROOT }
+    UnitRecord { id, client: format!("machine{id}"), addresses: Vec::new(), unit: UnitName::ROOT }
 }
 
 fn group_on(disk: &NamedTempFile, id: u64) -> std::io::Result<Group> {
@@ -33,7 +35,13 @@ impl Site {
             disk.as_file().set_len((size + 2) * GRANULE).unwrap();
             disk
         });
-        Self { disks: disks.into(), groups: Vec::new(), saved: SpanMap::default(), steps: 0 }
+        Self {
+            disks: disks.into(),
+            groups: Vec::new(),
+            saved: SpanMap::default(),
+            backups: Vec::new(),
+            steps: 0,
+        }
     }
 
     /// Every server starts again from its disk.
@@ -57,6 +65,7 @@ impl Exchange for Site {
     fn save(&mut self, map: &SpanMap) -> Result<(), String> {
         self.step()?;
         self.saved = map.clone();
+        self.backups.push(map.clone());
         self.step()
     }
 
@@ -65,7 +74,13 @@ impl Exchange for Site {
     }
 
     fn ask(&mut self, place: GroupPlace, ask: &Ask) -> Result<Reply, String> {
-        let changes = !matches!(ask.operation, Operation::Attributes | Operation::Usage);
+        let changes = !matches!(
+            ask.operation,
+            Operation::Attributes
+                | Operation::Usage
+                | Operation::Inventory { .. }
+                | Operation::ReadRecord { .. }
+        );
         changes.then(|| self.step()).transpose()?;
         let reply = self.groups[usize::from(place.server.port()) - 1].answer(ask);
         changes.then(|| self.step()).transpose().map(|_| reply)
@@ -125,6 +140,53 @@ fn a_crash_at_any_step_leaks_nothing_and_gives_nothing_out_twice() {
             return assert!(steps > 20);
         }
     }
+}
+
+/// Some of the backups were made halfway through a change, and hold debts that were then cancelled.
+#[test]
+fn any_earlier_map_is_mended_and_frees_nothing_that_is_in_use() {
+    let mut holder = Site::new().restart();
+    for (unit, size) in [(1, 2), (2, 3), (1, 4), (3, 1)] {
+        holder.grow(&record(unit), size).unwrap();
+    }
+    holder.remove(2).unwrap();
+    holder.grow(&record(1), 10).unwrap();
+    for granule in 0..10 {
+        perform(&holder, 1, Op::Write, granule, 1 + granule as u8);
+    }
+    let units = holder.map().units.clone();
+    let mut backups: Vec<SpanMap> = holder.exchange.backups.clone();
+    assert!(backups.iter().any(SpanMap::has_debts));
+    backups.push(SpanMap::default());
+    for (index, backup) in backups.into_iter().enumerate() {
+        holder.exchange.saved = backup;
+        holder = holder.exchange.restart();
+        holder.settle().unwrap();
+        assert_eq!(holder.map().units, units, "backup {index}");
+        assert!(!holder.map().has_debts());
+        let survey: Survey = holder.survey().unwrap();
+        assert_eq!(survey.groups.values().map(|(_, free)| free).sum::<u64>(), 1);
+        assert_eq!(survey.problems, [""; 0]);
+        assert!(
+            (0..10).all(|granule| perform(&holder, 1, Op::Read, granule, 0) == 1 + granule as u8)
+        );
+    }
+}
+
+#[test]
+fn a_restored_group_is_known_though_its_sequence_has_caught_up() {
+    let mut holder = Site::new().restart();
+    holder.grow(&record(1), 5).unwrap();
+    let backup: Vec<u8> = std::fs::read(holder.exchange.disks[0].path()).unwrap();
+    let mut holder = holder.exchange.restart();
+    holder.exchange.groups[0].note_flush().unwrap();
+    holder.survey().unwrap();
+    std::fs::write(holder.exchange.disks[0].path(), backup).unwrap();
+    for _ in 0..3 {
+        holder = holder.exchange.restart();
+        holder.exchange.groups[0].note_flush().unwrap();
+    }
+    assert!(holder.survey().unwrap().out_of_date.contains(&1));
 }
 
 #[test]

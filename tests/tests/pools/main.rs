@@ -3,6 +3,7 @@
 mod ceph;
 mod guests;
 mod mirrors;
+mod span_history;
 mod spans;
 
 use nd_lab::{Host, Network, Run, Server, wait_until};

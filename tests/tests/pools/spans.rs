@@ -30,7 +30,7 @@ pub fn route_queries(holder: &Server) -> u64 {
     holder.status()["spans"][0]["route_queries"].as_u64().unwrap()
 }
 
-fn free_mebibytes(site: &Site) -> Vec<u64> {
+pub fn free_mebibytes(site: &Site) -> Vec<u64> {
     json(&site.servers[0], "span show")["groups"]
         .as_array()
         .unwrap()
@@ -156,7 +156,7 @@ fn try_to_free(
 
 #[test]
 fn only_the_holder_changes_a_group_and_only_its_client_opens_a_unit() {
-    let site = site(4);
+    let mut site = site(4);
     span(&site, "create 192.0.2.2 0 12M");
     let map: serde_json::Value = serde_json::from_slice(
         &std::fs::read(site.servers[0].folder().join("state/spans.json")).unwrap(),
@@ -185,9 +185,12 @@ fn only_the_holder_changes_a_group_and_only_its_client_opens_a_unit() {
             .contains("resource group")
     );
     assert!(!span(&site, "show").contains("NOT CONFIRMED"));
+    // The holder's own surveys would fence this open.
+    site.servers[0].kill();
     assert_eq!(
         try_to_free(&site.hosts[0], UnitName::SWAP, Role::Pooled, id),
         Ok(Some(Outcome::AllSucceeded))
     );
+    site.servers[0].restart();
     assert!(span(&site, "show").contains("NOT CONFIRMED"));
 }

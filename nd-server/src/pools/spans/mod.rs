@@ -1,174 +1,48 @@
 //! This server as the holder of a map of spanned units. It answers where their bytes are, and carries none.
 
+mod network;
+mod signpost;
+mod upkeep;
+
 use super::{calling::Calling, spawn};
 use anyhow::{Result, anyhow};
-use nd_base::{Access, Errno, Op, Refusal, Request, Role, Sectors, UnitName, human_size};
+use nd_base::{Sectors, UnitName, human_size};
 use nd_control::pools::{GroupReport, PieceReport, SpanOverview, SpanReport};
+use nd_server::hold;
 use nd_server::layout::{Layout, Place, Unit};
-use nd_server::{hold, message::OpenRequest, pooled::Pooled};
+use network::Network;
 use pool::span::{
-    Ask, Exchange, GRANULE, GroupPlace, Holder, MAX_SERVERS, Piece, Reply, SpanMap, Spanned,
-    UnitRecord,
+    Exchange, GRANULE, GroupPlace, Holder, MAX_SERVERS, Piece, SpanMap, Spanned, Survey, UnitRecord,
 };
-use pool::{Caller, Command, Description, Kind, Outcome, words::Reader};
+use signpost::{Published, Signpost};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Mutex, Once};
-use std::{fs, io, thread, time::Duration};
-use store::Store;
-
-const CONNECTING: Duration = Duration::from_secs(2);
-/// Between tries at freeing what is owed, and at finding a group that has moved.
-const TIDYING: Duration = Duration::from_millis(500);
+use std::{fs, io};
 
 /// A client's name here, and its addresses.
 type Machine = (String, Vec<IpAddr>);
-
-/// What clients are answered from, whatever change is under way.
-#[derive(Debug, Default)]
-struct Published {
-    map: Mutex<Arc<SpanMap>>,
-    has_stale_route: AtomicBool,
-}
-
-impl Published {
-    fn map(&self) -> Arc<SpanMap> {
-        hold(&self.map).clone()
-    }
-}
-
-struct Network {
-    file: PathBuf,
-    published: Arc<Published>,
-    calling: Arc<Calling>,
-}
-
-impl Network {
-    fn connect(
-        &self,
-        server: SocketAddr,
-        unit: UnitName,
-        access: Access,
-        role: Role,
-    ) -> Result<Caller, String> {
-        let source = self.calling.source_towards(server).map_err(|error| error.to_string())?;
-        let mut caller = self
-            .calling
-            .caller(source, unit, access, role, [Some(server), None, None, None])
-            .map_err(|error| error.to_string())?;
-        match (caller.connect(CONNECTING), caller.refusal()) {
-            (true, _) => Ok(caller),
-            (false, None) => Err("it does not answer, or is off".into()),
-            (false, Some(Refusal::NoSuchUnit)) => Err(format!(
-                "it offers this server no group: give its table `user {source} UNIT DEVICE OFFSET SIZE -1 group`, and see its log"
-            )),
-            (false, Some(refusal)) => Err(refusal.to_string()),
-        }
-    }
-}
-
-fn call<'a>(caller: &'a mut Caller, command: Command, payload: &[u8]) -> Result<&'a [u8], String> {
-    let round = caller.call(command, payload);
-    round.reply(0).ok_or_else(|| match round.outcome() {
-        Some(Outcome::AllFailed(errno)) if errno != Errno::ENOTCONN => errno.desc().into(),
-        _ => "it stopped answering".into(),
-    })
-}
-
-impl Exchange for Network {
-    fn save(&mut self, map: &SpanMap) -> Result<(), String> {
-        let text = serde_json::to_vec(map).map_err(io::Error::from);
-        text.and_then(|text| nd_sys::replace_file(&self.file, &text))
-            .map_err(|error| format!("cannot write {:?}: {error}", self.file))?;
-        *hold(&self.published.map) = Arc::new(map.clone());
-        Ok(())
-    }
-
-    fn groups_on(&mut self, server: SocketAddr) -> Result<Vec<UnitName>, String> {
-        let set = Reader::new(call(
-            &mut self.connect(server, UnitName::ROOT, Access::ReadOnly, Role::Desk)?,
-            Command::Groups,
-            &[],
-        )?)
-        .word();
-        Ok((0..=UnitName::MAX_NUMBER)
-            .filter(|number| set >> number & 1 != 0)
-            .filter_map(UnitName::private)
-            .collect())
-    }
-
-    /// Each is a new writer of the group, which fences whatever an earlier one has left in flight.
-    fn ask(&mut self, GroupPlace { server, unit }: GroupPlace, ask: &Ask) -> Result<Reply, String> {
-        let mut caller = self.connect(server, unit, Access::ReadWrite, Role::Pooled)?;
-        call(&mut caller, Command::Ask, &ask.to_bytes())?;
-        Reply::parse(call(&mut caller, Command::Answer, &[])?)
-            .ok_or("its answer is of another release".into())
-    }
-}
-
-/// A spanned unit on its holder.
-#[derive(Debug)]
-struct Signpost {
-    id: u64,
-    published: Arc<Published>,
-    route_queries: AtomicU64,
-}
-
-impl Pooled for Signpost {
-    fn open(self: Arc<Self>, _: &OpenRequest) -> Result<Arc<dyn Store>, Refusal> {
-        Ok(self)
-    }
-}
-
-impl Store for Signpost {
-    fn size(&self) -> u64 {
-        self.published
-            .map()
-            .units
-            .get(&self.id)
-            .map_or(0, |unit| unit.granules().saturating_mul(GRANULE))
-    }
-
-    fn takes_commands(&self) -> bool {
-        true
-    }
-
-    fn perform(&self, request: &Request, reply: &mut [u8]) -> Result<(), Errno> {
-        match Command::parse(request) {
-            Some(Command::Describe) => {
-                Description { size: self.size(), ..Description::new(Kind::Span, self.id, []) }
-                    .emit(reply)
-            }
-            Some(Command::Route { granule, is_stale }) => {
-                self.route_queries.fetch_add(1, Relaxed);
-                self.published.has_stale_route.fetch_or(is_stale, Relaxed);
-                self.published.map().route(self.id, granule).ok_or(Errno::ENXIO)?.emit(reply);
-            }
-            None if request.op == Op::Flush => {}
-            _ => return Err(Errno::EREMOTE),
-        }
-        Ok(())
-    }
-
-    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
-        Ok(self)
-    }
-}
 
 pub struct Spans {
     holder: Mutex<Holder<Network>>,
     published: Arc<Published>,
     signposts: Mutex<BTreeMap<u64, Arc<Signpost>>>,
-    tidying: Once,
+    /// The map that the layout has.
+    laid_out: Mutex<Arc<SpanMap>>,
+    /// The table's.
+    named_machines: Mutex<upkeep::Addresses>,
+    last_survey: Mutex<Survey>,
+    upkeep: Once,
 }
 
 fn find(map: &SpanMap, (name, addresses): &Machine, unit: UnitName) -> Option<Spanned> {
-    let is_its_own = |record: &UnitRecord| {
-        record.client == *name || record.addresses.iter().any(|address| addresses.contains(address))
-    };
-    map.units.values().find(|known| known.record.unit == unit && is_its_own(&known.record)).cloned()
+    let mut candidates = map.units.values().filter(|known| known.record.unit == unit);
+    let has_address =
+        |known: &&Spanned| known.record.addresses.iter().any(|address| addresses.contains(address));
+    let named: Option<&Spanned> = candidates.clone().find(|known| known.record.client == *name);
+    named.or_else(|| candidates.find(has_address)).cloned()
 }
 
 fn not_spanned((name, _): &Machine, unit: UnitName) -> String {
@@ -183,7 +57,7 @@ impl Spans {
             read => read.map_err(|error| error.to_string()).and_then(|text| SpanMap::parse(&text)),
         };
         let map = map.map_err(|problem| {
-            anyhow!("cannot read {file:?}, the map of the spanned units ({problem}): restore it")
+            anyhow!("cannot read {file:?}, the map of the spanned units ({problem}): restore it, or remove it and have it rebuilt with `ndctl span add-server`")
         })?;
         let published =
             Arc::new(Published { map: Arc::new(map.clone()).into(), ..Published::default() });
@@ -192,13 +66,20 @@ impl Spans {
             holder: holder.into(),
             published,
             signposts: Mutex::default(),
-            tidying: Once::new(),
+            laid_out: Mutex::default(),
+            named_machines: Mutex::default(),
+            last_survey: Mutex::default(),
+            upkeep: Once::new(),
         }))
     }
 
     pub(super) fn give_units(self: &Arc<Self>, layout: &mut Layout) -> Vec<String> {
         let (map, mut signposts, mut notes) =
             (self.published.map(), hold(&self.signposts), Vec::new());
+        let named: upkeep::Addresses = upkeep::named_machines(layout);
+        hold(&self.named_machines).clone_from(&named);
+        *hold(&self.laid_out) = map.clone();
+        self.published.layouts.fetch_add(1, Relaxed);
         signposts.retain(|id, _| map.units.contains_key(id));
         for (id, spanned @ Spanned { record, .. }) in &map.units {
             let signpost = signposts.entry(*id).or_insert_with(|| {
@@ -209,7 +90,7 @@ impl Spans {
                 Place::elsewhere(*id, Sectors::within(spanned.granules().saturating_mul(GRANULE)));
             if !layout.give(
                 &record.client,
-                &record.addresses,
+                &upkeep::present_addresses(record, &named),
                 record.unit,
                 Unit { place, pooled: Some(signpost.clone()), ..Unit::default() },
             ) {
@@ -218,26 +99,14 @@ impl Spans {
         }
         if !map.servers.is_empty() {
             let spans = self.clone();
-            self.tidying.call_once(|| drop(spawn("spans", move || spans.tidy_for_ever())));
+            self.upkeep.call_once(|| drop(spawn("spans", move || spans.keep_up_for_ever())));
         }
         notes
     }
 
-    fn tidy_for_ever(&self) {
-        loop {
-            thread::sleep(TIDYING);
-            if self.published.has_stale_route.swap(false, Relaxed)
-                || self.published.map().has_debts()
-            {
-                let mut holder = hold(&self.holder);
-                let outcome = holder.survey().and_then(|_| holder.settle());
-                let rest =
-                    if outcome.is_err() { 120 } else { u32::from(holder.map().has_debts()) * 4 };
-                drop(holder);
-                outcome.unwrap_or_else(|problem| tracing::error!("{problem}"));
-                thread::sleep(TIDYING * rest);
-            }
-        }
+    /// Whether the units have changed since `give_units`, as they do when the map is mended.
+    pub fn needs_layout(&self) -> bool {
+        hold(&self.laid_out).units != self.published.map().units
     }
 
     pub fn add_server(&self, server: SocketAddr) -> Result<String, String> {
@@ -253,19 +122,23 @@ impl Spans {
         }
         holder
             .change(|map| map.servers.extend((!map.servers.contains(&server)).then_some(server)))?;
-        let survey = holder.survey()?;
+        let survey = self.survey(&mut holder)?;
         let free: u64 = survey
             .groups
             .iter()
             .filter(|(id, _)| holder.map().groups[id].server == server)
             .map(|(_, (_, free))| free)
             .sum();
-        Ok(format!("{server} offers {} of free space", human_size(free.saturating_mul(GRANULE))))
+        let free: String = human_size(free.saturating_mul(GRANULE));
+        let mut news: Vec<String> = vec![format!("{server} offers {free} of free space")];
+        news.extend(survey.mended);
+        news.extend(survey.problems);
+        Ok(news.join("; "))
     }
 
     pub fn remove_server(&self, server: SocketAddr) -> Result<String, String> {
         let mut holder = hold(&self.holder);
-        holder.survey()?;
+        self.survey(&mut holder)?;
         let map = holder.map();
         let is_there = |piece: &Piece| {
             map.groups.get(&piece.group).is_some_and(|place| place.server == server)
@@ -280,9 +153,62 @@ impl Spans {
         } else if !map.servers.contains(&server) {
             return Err(format!("{server} is not one of this map's servers"));
         }
-        holder
-            .change(|map| map.servers.retain(|known| *known != server))
-            .map(|()| format!("{server} is no longer used"))
+        holder.change(|map| map.servers.retain(|known| *known != server))?;
+        self.survey(&mut holder)?;
+        Ok(format!("{server} is no longer used"))
+    }
+
+    /// Takes the server's groups that have gone back in time as they are.
+    pub fn accept(&self, server: SocketAddr) -> Result<String, String> {
+        let mut holder = hold(&self.holder);
+        let survey: Survey = self.survey(&mut holder)?;
+        let map: SpanMap = holder.map().clone();
+        let mut news: Vec<String> = Vec::new();
+        for (id, place) in map.groups.iter().filter(|(_, place)| place.server == server) {
+            let mut needs_it: bool = survey.out_of_date.contains(id);
+            let mut names: Vec<String> = Vec::new();
+            for Spanned { record, pieces } in map.units.values() {
+                let mut here = pieces.iter().filter(|piece| piece.group == *id).peekable();
+                if here.peek().is_some() && survey.groups.contains_key(id) {
+                    names.push(format!("{} of {}", record.unit, record.client));
+                    needs_it |= here.any(|piece| !holder.confirms(record.id, piece));
+                }
+            }
+            if needs_it {
+                holder.accept(*id)?;
+                news.push(format!("the group {} on {server} is taken as it is", place.unit));
+                let advise =
+                    |name: &String| format!("{name} has gone back in part: check its file system");
+                news.extend(names.iter().map(advise));
+            }
+        }
+        if news.is_empty() {
+            return Err(format!(
+                "no group on {server} has gone back in time: see `ndctl span show`"
+            ));
+        }
+        self.survey(&mut holder)?;
+        Ok(news.join("; "))
+    }
+
+    /// Gives a unit, with its bytes, to another name or address.
+    pub fn reassign(
+        &self,
+        machine: &Machine,
+        unit: UnitName,
+        to: Machine,
+    ) -> Result<String, String> {
+        let mut holder = hold(&self.holder);
+        self.survey(&mut holder)?;
+        let known: Spanned =
+            find(holder.map(), machine, unit).ok_or_else(|| not_spanned(machine, unit))?;
+        let record = UnitRecord { client: to.0, addresses: to.1, ..known.record };
+        if holder.map().name_conflict(&record).is_some() {
+            return Err(format!("{} has {unit} already: move or remove that first", record.client));
+        }
+        holder.reassign(&record)?;
+        self.survey(&mut holder)?;
+        Ok(format!("{unit} of {} now belongs to {}", machine.0, record.client))
     }
 
     fn resize(
@@ -321,6 +247,7 @@ impl Spans {
     /// Its groups also learn the client's present addresses.
     pub fn grow(&self, machine: Machine, unit: UnitName, size: u64) -> Result<String, String> {
         let mut holder = hold(&self.holder);
+        self.survey(&mut holder)?;
         let id = find(holder.map(), &machine, unit)
             .ok_or_else(|| not_spanned(&machine, unit))?
             .record
@@ -334,6 +261,7 @@ impl Spans {
 
     pub fn remove(&self, machine: &Machine, unit: UnitName) -> Result<String, String> {
         let mut holder = hold(&self.holder);
+        self.survey(&mut holder)?;
         let id =
             find(holder.map(), machine, unit).ok_or_else(|| not_spanned(machine, unit))?.record.id;
         holder.remove(id)?;
@@ -354,7 +282,10 @@ impl Spans {
 
     fn report_with(&self, mut confirm: impl FnMut(u64, &Piece) -> Option<bool>) -> Vec<SpanReport> {
         let (map, mut reports) = (self.published.map(), Vec::new());
+        let faults: BTreeMap<u64, String> = hold(&self.last_survey).faults.clone();
         for (id, spanned @ Spanned { record, pieces }) in &map.units {
+            let waiting: Option<String> =
+                pieces.iter().find_map(|piece| faults.get(&piece.group)).cloned();
             let pieces = pieces.iter().filter_map(|piece| {
                 let GroupPlace { server, unit } = *map.groups.get(&piece.group)?;
                 Some(PieceReport {
@@ -374,6 +305,7 @@ impl Spans {
                 unit: record.unit,
                 size,
                 route_queries,
+                waiting,
                 pieces,
             });
         }
@@ -383,7 +315,7 @@ impl Spans {
 
     pub fn show(&self) -> Result<SpanOverview, String> {
         let mut holder = hold(&self.holder);
-        let survey = holder.survey()?;
+        let survey = self.survey(&mut holder)?;
         let group = |(id, (size, free)): (&u64, &(u64, u64))| {
             let GroupPlace { server, unit } = *holder.map().groups.get(id)?;
             Some(GroupReport {
