@@ -10,7 +10,7 @@ use std::path::PathBuf;
 pub enum AcceptRequest {
     /// What this unit's line now finds.
     Unit { client: String, unit: UnitName },
-    /// What is now at this absolute path, for every unit on it.
+    /// What is now at this absolute path or `rbd:` name, or below it, for every unit on it.
     Device { path: PathBuf },
     /// Everything that waits to be accepted, as after a move to another server.
     All,

@@ -5,6 +5,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use nd_base::UnitName;
 use nd_control::accept::AcceptRequest;
+use partition_table::ceph_image;
 
 #[derive(Args)]
 pub(crate) struct AcceptFlags {
@@ -23,6 +24,9 @@ impl AcceptFlags {
     pub(crate) fn request(&self) -> Result<AcceptRequest> {
         Ok(match (&self.name, self.unit) {
             (Some(client), Some(unit)) => AcceptRequest::Unit { client: client.clone(), unit },
+            (Some(image), None) if ceph_image(image.as_ref()).is_some() => {
+                AcceptRequest::Device { path: image.into() }
+            }
             (Some(path), None) => AcceptRequest::Device {
                 path: std::path::absolute(path).with_context(|| format!("cannot find {path:?}"))?,
             },

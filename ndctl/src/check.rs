@@ -5,8 +5,8 @@ use anyhow::{Result, bail};
 use nd_base::{Sectors, UnitName, human_size};
 use nd_control::UnitReport;
 use partition_table::{
-    ClientName, CloneUnit, Device, Findings, History, Mac, Machine, Mount, Script, Standing, Table,
-    TableFile, Template, ThisMachine, Unit, resolve,
+    ClientName, CloneUnit, Device, DeviceIdentity, Findings, History, Mac, Machine, Mount, Script,
+    Standing, Table, TableFile, Template, ThisMachine, Unit, resolve,
 };
 use serde::Serialize;
 use std::{path::Path, process::ExitCode};
@@ -38,6 +38,10 @@ impl Machine for WithCeph {
             || ThisMachine.device(path),
             |name| store::ceph::probe(name).map(Device::of_ceph),
         )
+    }
+
+    fn identity(&mut self, path: &Path) -> Option<DeviceIdentity> {
+        ThisMachine.identity(path)
     }
 
     fn addresses(&mut self, host: &str) -> Vec<std::net::IpAddr> {

@@ -10,7 +10,7 @@ use partition_table::{
 };
 use std::fs::{self, File};
 use std::io::{Read, Seek, SeekFrom};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 const MIB: u64 = 1 << 20;
@@ -108,6 +108,28 @@ fn make_files(folder: &Path, clients: &[ClientName], flags: &InitFlags) -> Resul
         .collect())
 }
 
+/// The link that udev has made for a drive or partition, which finds it whatever the kernel calls it at the next
+/// boot. Anything else keeps the name that it was given.
+fn lasting_name(given: PathBuf) -> PathBuf {
+    let number = |path: &Path| {
+        let found: fs::Metadata = fs::metadata(path).ok()?;
+        found.file_type().is_block_device().then(|| found.rdev())
+    };
+    let is_chosen: bool = given.is_symlink() || given.starts_with("/dev/mapper");
+    let Some(wanted) = number(&given).filter(|_| !is_chosen) else { return given };
+    // A file system's UUID or label would not do, since the clients overwrite it.
+    for folder in ["/dev/disk/by-id", "/dev/disk/by-partuuid", "/dev/disk/by-path"] {
+        let links = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+        let is_of_contents = |link: &Path| link.to_string_lossy().contains("/lvm-pv-uuid-");
+        if let Some(link) =
+            links.filter(|link| number(link) == Some(wanted) && !is_of_contents(link)).min()
+        {
+            return link;
+        }
+    }
+    given
+}
+
 pub fn run(flags: &InitFlags) -> Result<()> {
     let table = flags.table.clone().unwrap_or_else(|| Defaults::for_this_user().table);
     let is_printed = table == Path::new("-");
@@ -120,8 +142,7 @@ pub fn run(flags: &InitFlags) -> Result<()> {
         fs::create_dir_all(&flags.place)
             .with_context(|| format!("cannot make the folder {:?}", flags.place))?;
     }
-    // A disk keeps the name that it was given, which may be one that lasts across boots.
-    let place = std::path::absolute(&flags.place)?;
+    let place: PathBuf = lasting_name(std::path::absolute(&flags.place)?);
     let own = [ClientName::Address([127, 0, 0, 1].into())];
     let clients =
         if flags.client.is_empty() && flags.subnet.is_none() { &own } else { &flags.client[..] };

@@ -1,7 +1,9 @@
 //! Joins the addresses, host names and MACs that mean one machine.
 
 use crate::{
-    ClientName, CloneLine, Command, Findings, Mac, Machine, Recipient, Standing, table::Line,
+    ClientName, CloneLine, Command, Findings, Mac, Machine, Recipient, Standing, Unit,
+    ledger::{Dispute, HostIndex, KnownHosts},
+    table::Line,
 };
 use std::{
     collections::{HashMap, HashSet},
@@ -34,6 +36,8 @@ impl Client {
 pub(crate) struct Clients {
     pub list: Vec<Client>,
     index: HashMap<ClientName, usize>,
+    /// By host name. Such an address is left out, as if the name did not resolve to it.
+    pub disputes: HashMap<String, Dispute>,
 }
 
 impl Clients {
@@ -41,8 +45,51 @@ impl Clients {
         self.index.get(name).copied()
     }
 
-    pub fn gather(lines: &[Line], machine: &mut dyn Machine, findings: &mut Findings) -> Self {
+    /// A unit's client as its line names it, then its addresses and MACs. Empty for a public unit.
+    pub fn names_for(&self, unit: &Unit) -> Vec<ClientName> {
+        let mut names: Vec<ClientName> = unit.user.client.iter().cloned().collect();
+        if let Some(client) = unit.client.map(|index| &self.list[index]) {
+            let addresses = client.addresses.iter().copied().map(ClientName::Address);
+            let all = addresses.chain(client.macs.iter().copied().map(ClientName::Mac));
+            names.extend(all.filter(|name| Some(name) != unit.user.client.as_ref()));
+        }
+        names
+    }
+
+    /// The host names of each client that has any, in order.
+    pub fn hosts(&self) -> HashMap<usize, Vec<ClientName>> {
+        let mut hosts: HashMap<usize, Vec<ClientName>> = HashMap::new();
+        for (name, client) in &self.index {
+            if matches!(name, ClientName::Host(_)) {
+                hosts.entry(*client).or_default().push(name.clone());
+            }
+        }
+        hosts.values_mut().for_each(|names| names.sort());
+        hosts
+    }
+
+    pub fn why_unresolved(&self, host: &str) -> String {
+        match self.disputes.get(host) {
+            Some(Dispute { address, owner }) => format!(
+                "the host name {host} now resolves to {address}, which {owner} had: correct the name, or run `ndctl accept {host} UNIT` if {host} is there now"
+            ),
+            None => format!(
+                "the host name {host} does not resolve: add it to /etc/hosts or DNS, or write its address"
+            ),
+        }
+    }
+
+    pub fn gather(
+        lines: &[Line],
+        known: &KnownHosts,
+        machine: &mut dyn Machine,
+        findings: &mut Findings,
+    ) -> Self {
         let mut sets = Sets::default();
+        if !known.is_empty() {
+            let commands = lines.iter().filter_map(|line| line.command.as_ref());
+            sets.known = Some(known.index(&commands.flat_map(names).collect()));
+        }
         for command in lines.iter().filter_map(|line| line.command.as_ref()) {
             for name in names(command) {
                 sets.add(&name, machine);
@@ -92,12 +139,14 @@ struct Member {
 
 /// Disjoint sets of names.
 #[derive(Default)]
-struct Sets {
+struct Sets<'a> {
+    known: Option<HostIndex<'a>>,
+    disputes: HashMap<String, Dispute>,
     members: Vec<Member>,
     index: HashMap<ClientName, usize>,
 }
 
-impl Sets {
+impl Sets<'_> {
     fn add(&mut self, name: &ClientName, machine: &mut dyn Machine) -> usize {
         if let Some(known) = self.index.get(name) {
             return *known;
@@ -107,6 +156,12 @@ impl Sets {
         self.members.push(Member { name: name.clone(), parent: new, resolves: false });
         if let ClientName::Host(host) = name {
             for address in machine.addresses(host) {
+                if let Some(dispute) =
+                    self.known.as_ref().and_then(|known| known.dispute(host, address))
+                {
+                    self.disputes.insert(host.clone(), dispute);
+                    continue;
+                }
                 let address = self.add(&ClientName::Address(address), machine);
                 self.join(new, address);
                 self.members[new].resolves = true;
@@ -189,6 +244,6 @@ impl Sets {
             }
         }
         self.index.values_mut().for_each(|member| *member = client_of[*member]);
-        Clients { list, index: self.index }
+        Clients { list, index: self.index, disputes: self.disputes }
     }
 }

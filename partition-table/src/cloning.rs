@@ -30,7 +30,7 @@ pub(crate) fn list_clones(
         for host in
             client.iter().flat_map(|index| &clients.list[*index].unresolved).filter(|_| is_new)
         {
-            findings.warn(&line.origin, crate::resolve::does_not_resolve(host));
+            findings.warn(&line.origin, clients.why_unresolved(host));
         }
         for (unit, template) in given.units() {
             let (recipient, origin) = (given.recipient.clone(), line.origin.clone());

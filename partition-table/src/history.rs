@@ -1,8 +1,8 @@
 //! Where units have been, so that none moves under a running client.
 
 use crate::{
-    ClientName, Device, Extent, Findings, Machine, Offset, Resolved, Standing, Unit,
-    clients::Clients,
+    ClientName, Device, DeviceIdentity, Extent, Findings, Machine, Resolved, Standing, Unit,
+    clients::Clients, ledger::Ledger,
 };
 use nd_base::{Sectors, UnitName};
 use serde::{Deserialize, Serialize};
@@ -11,11 +11,14 @@ use std::{
     path::{Path, PathBuf},
 };
 
-/// The last place of each unit that was served under one version, whether or not it is still in the table.
+/// The last place of each unit that was served under one version, whether or not it is still in the table, and
+/// what is remembered of units under any version.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct History {
     version: u32,
     units: Vec<Placement>,
+    #[serde(default)]
+    ledger: Ledger,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,6 +32,8 @@ struct Placement {
     /// A leg that moves is a new one, which heals.
     #[serde(default)]
     is_leg: bool,
+    #[serde(default)]
+    identity: Option<DeviceIdentity>,
     /// Device numbers do not outlast a boot, so this is not stored.
     #[serde(skip)]
     seen: Option<Device>,
@@ -43,20 +48,15 @@ fn key(unit: &Unit) -> Key {
 impl Placement {
     fn of(unit: &Unit, clients: &Clients) -> Option<Self> {
         let Extent { offset, size } = unit.extent?;
-        let mut names: Vec<_> = unit.user.client.iter().cloned().collect();
-        if let Some(client) = unit.client.map(|index| &clients.list[index]) {
-            let addresses = client.addresses.iter().copied().map(ClientName::Address);
-            let all = addresses.chain(client.macs.iter().copied().map(ClientName::Mac));
-            names.extend(all.filter(|name| Some(name) != unit.user.client.as_ref()));
-        }
         let (device, seen) = (unit.user.path.clone(), unit.device.clone());
         Some(Self {
-            client: names,
+            client: clients.names_for(unit),
             unit: unit.user.unit,
             device,
             offset,
             size,
             seen,
+            identity: unit.identity.clone(),
             is_leg: !unit.user.mirror.is_empty(),
         })
     }
@@ -77,12 +77,19 @@ impl Placement {
         let same_path = self.device == unit.user.path;
         let Some(now) = &unit.device else { return same_path.then_some(self.offset) };
         // A public image may be swapped for a new file. A client's own disk may not.
-        if same_path && (self.seen.is_none() || self.unit.is_public()) {
+        if same_path && self.unit.is_public() {
             return Some(self.offset);
         }
-        let then = self.seen.clone().or_else(|| devices.find(&self.device))?;
-        let start = then.start.0.checked_add(self.offset.0).filter(|_| then.disk == now.disk)?;
-        start.checked_sub(now.start.0).map(Sectors)
+        if let Some((then, found)) = self.identity.as_ref().zip(unit.identity.as_ref())
+            && then.disk.is_unique()
+            && (then.disk == found.disk || self.seen.is_none())
+        {
+            return then.at(self.offset).offset_in(found);
+        }
+        if same_path && self.seen.is_none() {
+            return Some(self.offset);
+        }
+        self.seen.clone().or_else(|| devices.find(&self.device))?.offset_in(self.offset, now)
     }
 }
 
@@ -102,27 +109,72 @@ impl History {
         })
     }
 
-    /// The history once `resolved` has been served. A new version forgets the old one's.
+    pub(crate) const fn ledger(&self) -> &Ledger {
+        &self.ledger
+    }
+
+    /// Completes a history that was stored before disks had identities. Those are learned as the disks are seen.
+    pub fn upgrade(&mut self) {
+        if self.ledger.is_empty() {
+            for old in &self.units {
+                let extent: Extent = Extent { offset: old.offset, size: old.size };
+                self.ledger.import(&old.client, old.unit, &old.device, extent);
+            }
+        }
+    }
+
+    /// For one that was copied or restored. From now on `auto` gives a new unit only sectors that are blank.
+    pub const fn mark_incomplete(&mut self) {
+        self.ledger.is_incomplete = true;
+    }
+
+    /// The history once `resolved` has been served. A new version forgets the places of the old one.
     pub fn after_serving(&self, resolved: &Resolved) -> Self {
-        let version = resolved.settled.version;
-        let fresh = Self { version, units: Vec::new() };
-        let kept = if version == self.version { self } else { &fresh };
-        kept.updated(resolved, |unit| unit.offline.is_none())
+        let version: u32 = resolved.settled.version;
+        let kept: &[Placement] = if version == self.version { &self.units } else { &[] };
+        let units: Vec<Placement> = Self::updated(kept, resolved, |unit| unit.offline.is_none());
+        Self { version, units, ledger: self.ledger.updated(resolved) }
     }
 
-    /// The history with all that `resolved` has placed, served or not: what `auto` must remember.
+    /// The history once `resolved` is the table, without its having been served.
+    pub fn after_loading(&self, resolved: &Resolved) -> Self {
+        let ledger: Ledger = self.ledger.updated(resolved);
+        Self { version: self.version, units: self.units.clone(), ledger }
+    }
+
+    /// The history with all that `resolved` has placed, served or not.
     pub fn with_places_of(&self, resolved: &Resolved) -> Self {
-        self.updated(resolved, |_| true)
+        let units: Vec<Placement> = Self::updated(&self.units, resolved, |_| true);
+        Self { version: self.version, units, ledger: self.ledger.updated(resolved) }
     }
 
-    fn updated(&self, resolved: &Resolved, counts: impl Fn(&Unit) -> bool) -> Self {
+    /// Takes the disks that `units` of `resolved` have found in place of their own, and gives each a new epoch.
+    pub fn accept_disks(&mut self, resolved: &Resolved, units: &[&Unit]) {
+        let mut units: Vec<Unit> = units.iter().copied().cloned().collect();
+        self.ledger.link(&mut units, &resolved.clients);
+        units.iter().for_each(|unit| self.ledger.accept(unit));
+        // Their clients start afresh, so their old places bind nobody.
+        let keys: HashSet<Key> = units.iter().map(key).collect();
+        self.units.retain(|old| old.key(&resolved.clients).is_none_or(|key| !keys.contains(&key)));
+    }
+
+    /// Believes whatever `host` resolves to next.
+    pub fn accept_host(&mut self, host: &ClientName) {
+        self.ledger.hosts.accept(host);
+    }
+
+    fn updated(
+        earlier: &[Placement],
+        resolved: &Resolved,
+        counts: impl Fn(&Unit) -> bool,
+    ) -> Vec<Placement> {
         let placed = || resolved.units.iter().filter(|unit| unit.extent.is_some() && counts(unit));
         let keys: HashSet<Key> = placed().map(key).collect();
         let is_outdated =
             |old: &Placement| old.key(&resolved.clients).is_some_and(|key| keys.contains(&key));
-        let kept = self.units.iter().filter(|old| !is_outdated(old)).cloned();
+        let kept = earlier.iter().filter(|old| !is_outdated(old)).cloned();
         let new = placed().filter_map(|unit| Placement::of(unit, &resolved.clients));
-        Self { version: self.version, units: kept.chain(new).collect() }
+        kept.chain(new).collect()
     }
 
     /// Several placements have one key where clients have been joined.
@@ -134,23 +186,6 @@ impl History {
             }
         }
         placements
-    }
-
-    /// For each of `units` that is `auto`, its earlier offset on its device.
-    pub(crate) fn offsets(
-        &self,
-        units: &[Unit],
-        clients: &Clients,
-        machine: &mut dyn Machine,
-    ) -> Vec<Option<Sectors>> {
-        let (placements, mut devices) = (self.by_key(clients), Devices(machine, HashMap::new()));
-        let mut offset = |unit: &Unit| {
-            let old =
-                placements.get(&key(unit)).filter(|_| unit.user.offset == Offset::Auto)?.last()?;
-            let same_path = old.device == unit.user.path;
-            if same_path { Some(old.offset) } else { old.offset_on(unit, &mut devices) }
-        };
-        units.iter().map(&mut offset).collect()
     }
 
     /// Fails each unit that has moved or shrunk, unless the version has changed. A unit whose line stands at least as

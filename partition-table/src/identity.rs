@@ -92,6 +92,11 @@ impl DeviceIdentity {
     pub fn at(&self, offset: Sectors) -> Self {
         Self { disk: self.disk.clone(), start: Sectors(self.start.0.saturating_add(offset.0)) }
     }
+
+    /// Where it starts in `device`, if it is on the same disk.
+    pub(crate) fn offset_in(&self, device: &Self) -> Option<Sectors> {
+        self.start.0.checked_sub(device.start.0).filter(|_| self.disk == device.disk).map(Sectors)
+    }
 }
 
 fn of_file(path: &Path, found: &Metadata) -> io::Result<DiskIdentity> {

@@ -1,6 +1,6 @@
 //! What resolving a table needs to know of the machine that will serve it.
 
-use crate::{ClientName, DeviceIdentity, Mac};
+use crate::{ClientName, DeviceIdentity, DiskIdentity, Extent, Mac};
 use nd_base::Sectors;
 use std::{
     net::IpAddr,
@@ -36,6 +36,12 @@ impl Device {
     pub const fn of_ceph((id, bytes): (u64, u64)) -> Self {
         Self { disk: Disk::Ceph { id }, start: Sectors(0), size: Sectors::within(bytes) }
     }
+
+    /// Where its sector `offset` is in `other`, if that is on the same disk.
+    pub(crate) fn offset_in(&self, offset: Sectors, other: &Self) -> Option<Sectors> {
+        let start: u64 = self.start.0.checked_add(offset.0).filter(|_| self.disk == other.disk)?;
+        start.checked_sub(other.start.0).map(Sectors)
+    }
 }
 
 /// A device that the machine itself is using.
@@ -56,6 +62,16 @@ pub trait Machine {
     /// What the device at `path` is. `None` if that cannot be told, and then it is taken on trust.
     fn identity(&mut self, _path: &Path) -> Option<DeviceIdentity> {
         None
+    }
+
+    /// What the folder that holds `path` is. `None` unless `path` finds a regular file.
+    fn folder_of_file(&mut self, _path: &Path) -> Option<DiskIdentity> {
+        None
+    }
+
+    /// Whether `extent` of the device has been written, as far as a short look can tell.
+    fn holds_data(&mut self, _path: &Path, _extent: Extent) -> bool {
+        false
     }
 
     /// Empty if the name does not resolve.

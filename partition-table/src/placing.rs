@@ -1,6 +1,9 @@
 //! Works out the offsets that a table leaves open: `-1` and `auto`.
 
-use crate::{Device, Disk, Extent, Findings, Offset, Size, Standing, Unit, table::Line};
+use crate::{
+    Device, Disk, Extent, Findings, Machine, Offset, Size, Standing, Unit, ledger::Ledger,
+    table::Line,
+};
 use nd_base::{Sectors, human_size};
 use std::{
     collections::{BTreeSet, HashMap},
@@ -10,13 +13,15 @@ use std::{
 /// `auto` starts units on 4 KiB boundaries of the disk, where a page is never split between two of them.
 const ALIGNMENT: u64 = 8;
 
-/// Gives an extent to each unit that can have one. `remembered` has each unit's earlier offset on its device.
+/// Gives an extent to each unit that can have one.
 pub(crate) fn place(
     units: &mut [Unit],
     lines: &[Line],
-    remembered: &[Option<Sectors>],
+    ledger: &Ledger,
+    machine: &mut dyn Machine,
     findings: &mut Findings,
 ) {
+    let remembered: Vec<Option<Sectors>> = ledger.offsets(units, machine);
     // Free space is known only once everything fixed is placed.
     for index in 0..units.len() {
         units[index].extent = extent(units, index, lines, remembered[index]);
@@ -24,10 +29,26 @@ pub(crate) fn place(
     let mut space = FreeSpace::new(units);
     for index in 0..units.len() {
         if units[index].extent.is_none() {
-            let offset = space.allocate(&mut units[index..], findings);
+            let offset = space.allocate(&mut units[index..], ledger, findings);
             units[index].extent = extent(units, index, lines, offset);
+            if offset.is_some() && ledger.is_incomplete {
+                insist_on_blank(&mut units[index], machine, findings);
+            }
         }
         explain(units, index, findings);
+    }
+}
+
+/// What looks free to a restored ledger may have been given out after the backup.
+fn insist_on_blank(unit: &mut Unit, machine: &mut dyn Machine, findings: &mut Findings) {
+    let Some(extent) = unit.extent.filter(|_| !unit.replaced) else { return };
+    if machine.holds_data(&unit.user.path, extent) {
+        let problem: String = format!(
+            "`auto` would give it {extent} of {}, which hold data that this copy of the state folder does not know: write the offset that you mean",
+            unit.user.device
+        );
+        unit.fail(Standing::Starting, problem, findings);
+        unit.extent = None;
     }
 }
 
@@ -104,7 +125,12 @@ impl FreeSpace {
     }
 
     /// If the first of `units` is `auto`, takes the smallest gap that holds it and the units chained to it.
-    fn allocate(&mut self, units: &mut [Unit], findings: &mut Findings) -> Option<Sectors> {
+    fn allocate(
+        &mut self,
+        units: &mut [Unit],
+        ledger: &Ledger,
+        findings: &mut Findings,
+    ) -> Option<Sectors> {
         let (unit, rest) =
             units.split_first_mut().filter(|(unit, _)| unit.user.offset == Offset::Auto)?;
         let device = unit.device.clone()?;
@@ -117,10 +143,14 @@ impl FreeSpace {
                 Size::Whole => sum,
             });
         let taken = self.taken.entry(device.disk.clone()).or_default();
-        let gaps = self.gaps.entry(device.clone()).or_insert_with(|| find_gaps(&device, taken));
+        let gaps = self.gaps.entry(device.clone()).or_insert_with(|| {
+            let used = ledger.used_on_device(unit).into_iter();
+            taken.extend(used.map(|extent| extent.shifted(device.start.0)));
+            find_gaps(&device, taken)
+        });
         let Some(&(length, start)) = gaps.range((needed, 0)..).next() else {
             let problem = format!(
-                "{} has no room for {} (its largest free space is {}): make the unit smaller, or the device larger",
+                "{} has no room for {} (its largest free space is {}): make the unit smaller or the device larger, or write an offset to take sectors that another unit has had",
                 unit.user.device,
                 human_size(Sectors(needed).bytes()),
                 human_size(Sectors(gaps.last().map_or(0, |gap| gap.0)).bytes())

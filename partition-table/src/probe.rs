@@ -1,13 +1,18 @@
-//! The real [`Machine`]: the file system, sysfs and the resolver. It reads no unit's data.
+//! The real [`Machine`]: the file system, sysfs and the resolver.
 
-use crate::{ClientName, Device, DeviceIdentity, Disk, Mac, Machine, Mount, read_text, words};
+use crate::{
+    ClientName, Device, DeviceIdentity, Disk, DiskIdentity, Extent, Mac, Machine, Mount, read_text,
+    words,
+};
 use nd_base::Sectors;
+use nix::errno::Errno;
 use nix::sys::stat::{major, makedev, minor};
+use nix::unistd::{Whence, lseek};
 use std::{
     fs::{self, File},
     io::{self, ErrorKind, Seek, SeekFrom},
     net::{IpAddr, ToSocketAddrs},
-    os::unix::fs::{FileTypeExt, MetadataExt},
+    os::unix::fs::{FileExt, FileTypeExt, MetadataExt},
     path::{Path, PathBuf},
 };
 
@@ -30,6 +35,15 @@ impl Machine for ThisMachine {
 
     fn identity(&mut self, path: &Path) -> Option<DeviceIdentity> {
         DeviceIdentity::of_path(path).ok()
+    }
+
+    fn folder_of_file(&mut self, path: &Path) -> Option<DiskIdentity> {
+        let folder: &Path = path.parent().filter(|_| path.is_file())?;
+        Some(DeviceIdentity::of_path(folder).ok()?.disk)
+    }
+
+    fn holds_data(&mut self, path: &Path, extent: Extent) -> bool {
+        finds_data(path, extent).unwrap_or(true)
     }
 
     fn addresses(&mut self, host: &str) -> Vec<IpAddr> {
@@ -83,6 +97,30 @@ impl Machine for ThisMachine {
         }
         mounts
     }
+}
+
+/// Reads up to 64 MiB of `extent`, and skips a file's holes.
+fn finds_data(path: &Path, extent: Extent) -> io::Result<bool> {
+    const MOST_READS: usize = 64;
+    let file: File = File::open(path)?;
+    let mut buffer: Vec<u8> = vec![0; 1 << 20];
+    let mut position: u64 = extent.offset.bytes();
+    for _ in 0..MOST_READS {
+        match lseek(&file, position.cast_signed(), Whence::SeekData) {
+            Ok(data) => position = data.cast_unsigned(),
+            Err(Errno::ENXIO) => break,
+            // A drive has no holes.
+            Err(_) => {}
+        }
+        let length: u64 = extent.end().bytes().saturating_sub(position).min(buffer.len() as u64);
+        let piece: &mut [u8] = &mut buffer[..length as usize];
+        file.read_exact_at(piece, position)?;
+        if piece.iter().any(|byte| *byte != 0) {
+            return Ok(true);
+        }
+        position += length;
+    }
+    Ok(false)
 }
 
 /// Empty if the machine has no such file.

@@ -1,11 +1,16 @@
 //! From a table to its clients and extents.
 
 use crate::{
-    Client, ClientName, CloneUnit, Command, Device, DeviceIdentity, Disk, Findings, History,
-    Machine, Offset, Origin, Size, Standing, Table, User, checks, clients::Clients,
-    cloning::list_clones, placing, table::Line,
+    Client, ClientName, CloneUnit, Command, Device, DeviceIdentity, Disk, DiskIdentity, Findings,
+    History, Machine, Mismatch, Offset, Origin, Size, Standing, Table, User, checks,
+    clients::Clients,
+    cloning::list_clones,
+    ledger::{Ledger, Link},
+    placing,
+    table::Line,
 };
 use nd_base::Sectors;
+use serde::{Deserialize, Serialize};
 use std::{
     collections::{HashMap, HashSet},
     fmt,
@@ -14,7 +19,7 @@ use std::{
 };
 
 /// A range of a device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Extent {
     pub offset: Sectors,
     pub size: Sectors,
@@ -23,6 +28,11 @@ pub struct Extent {
 impl Extent {
     pub fn end(self) -> Sectors {
         Sectors(self.offset.0.saturating_add(self.size.0))
+    }
+
+    /// Its sectors on a disk where its device starts at `start`.
+    pub(crate) fn shifted(self, start: u64) -> Range<u64> {
+        start.saturating_add(self.offset.0)..start.saturating_add(self.end().0)
     }
 }
 
@@ -46,6 +56,11 @@ pub struct Unit {
     pub extent: Option<Extent>,
     /// Why it cannot be served, and what to do.
     pub offline: Option<String>,
+    /// Set while its path finds another disk than its own. It then has no `device`.
+    pub mismatch: Option<Mismatch>,
+    /// 0 at first, and new whenever another disk takes the place of its own.
+    pub epoch: u64,
+    pub(crate) link: Link,
     pub(crate) standing: Standing,
     /// An index of the table's lines.
     pub(crate) line: usize,
@@ -62,8 +77,7 @@ impl Unit {
             Some(device) => (device.disk.clone(), device.start.0),
             None => (Disk::Missing(self.user.path.clone()), 0),
         };
-        let extent = self.extent?;
-        Some((disk, start.saturating_add(extent.offset.0)..start.saturating_add(extent.end().0)))
+        Some((disk, self.extent?.shifted(start)))
     }
 
     /// Its disk and first sector there, in a form that may be stored.
@@ -104,6 +118,13 @@ impl Resolved {
         self.clients.find(name)
     }
 
+    /// The host names of a client that are not believed, since they resolve to another client's address.
+    pub fn disputed_hosts(&self, client: usize) -> Vec<ClientName> {
+        let hosts = self.clients.list.get(client).into_iter().flat_map(|client| &client.unresolved);
+        let disputed = hosts.filter(|host| self.clients.disputes.contains_key(*host));
+        disputed.cloned().map(ClientName::Host).collect()
+    }
+
     /// Makes it an error that a change takes offline a unit that it does not mention.
     pub fn refuse_outages_since(&self, before: &Self, findings: &mut Findings) {
         let offline = before.units.iter().filter(|unit| unit.offline.is_some());
@@ -118,7 +139,8 @@ impl Resolved {
     }
 }
 
-/// Works out and checks every unit. An `auto` unit stays where `earlier` has it.
+/// Works out and checks every unit. An `auto` unit stays where `earlier` has it, and a unit whose path finds another
+/// disk than it did there is offline.
 ///
 /// If `findings` has no error afterwards, each unit that is not offline has a device and an extent inside it.
 pub fn resolve(
@@ -127,12 +149,16 @@ pub fn resolve(
     machine: &mut dyn Machine,
     findings: &mut Findings,
 ) -> Resolved {
-    let mut clients = Clients::gather(&table.lines, machine, findings);
+    let ledger: &Ledger = earlier.ledger();
+    let mut clients = Clients::gather(&table.lines, &ledger.hosts, machine, findings);
     let mut units = list_units(table, &clients, findings);
     let clones = list_clones(table, &clients, &mut units, findings);
     find_devices(&mut units, machine, findings);
-    let remembered = earlier.offsets(&units, &clients, machine);
-    placing::place(&mut units, &table.lines, &remembered, findings);
+    ledger.link(&mut units, &clients);
+    ledger.check_disks(&mut units, machine, findings);
+    ledger.check_renumbering(&units, &clients, findings);
+    placing::place(&mut units, &table.lines, ledger, machine, findings);
+    ledger.check_landings(&mut units, &clients, findings);
     let settled = settle(table, &units, &clones);
     units.retain(|unit| !unit.replaced);
     checks::check(&mut units, &machine.mounts(), findings);
@@ -165,6 +191,9 @@ fn list_units(table: &Table, clients: &Clients, findings: &mut Findings) -> Vec<
             identity: None,
             extent: None,
             offline: None,
+            mismatch: None,
+            epoch: 0,
+            link: Link::default(),
             standing: line.standing,
             line: index,
             replaced: false,
@@ -178,12 +207,6 @@ pub(crate) fn replaces(title: &str, origin: &Origin) -> String {
     format!("this line replaces {title} ({origin}): remove one of the two")
 }
 
-pub(crate) fn does_not_resolve(host: &str) -> String {
-    format!(
-        "the host name {host} does not resolve: add it to /etc/hosts or DNS, or write its address"
-    )
-}
-
 fn find_devices(units: &mut [Unit], machine: &mut dyn Machine, findings: &mut Findings) {
     let mut devices: HashMap<Box<Path>, Result<Device, String>> = HashMap::new();
     let mut identities: HashMap<Box<Path>, Option<DeviceIdentity>> = HashMap::new();
@@ -193,7 +216,8 @@ fn find_devices(units: &mut [Unit], machine: &mut dyn Machine, findings: &mut Fi
             Ok(device) => {
                 unit.device = Some(device.clone());
                 let identity = identities.entry(path.into());
-                unit.identity = identity.or_insert_with(|| machine.identity(path)).clone();
+                unit.identity =
+                    identity.or_insert_with(|| identify(unit, machine, findings)).clone();
             }
             Err(_) if unit.replaced => {}
             Err(problem) => unit.fail(Standing::Starting, problem.clone(), findings),
@@ -201,12 +225,29 @@ fn find_devices(units: &mut [Unit], machine: &mut dyn Machine, findings: &mut Fi
     }
 }
 
+fn identify(
+    unit: &Unit,
+    machine: &mut dyn Machine,
+    findings: &mut Findings,
+) -> Option<DeviceIdentity> {
+    let identity: DeviceIdentity = machine.identity(&unit.user.path)?;
+    if matches!(identity.disk, DiskIdentity::Unlabelled { .. })
+        && unit.standing != Standing::Accepted
+    {
+        findings.warn(&unit.origin, format!(
+            "{} reports no id, so another drive of its size would be taken for it: give it a serial number, or use a partition or logical volume on it",
+            unit.user.device
+        ));
+    }
+    Some(identity)
+}
+
 /// As on a Sun, a host that is unknown keeps its units.
 fn check_names(units: &mut [Unit], clients: &Clients, findings: &mut Findings) {
     for unit in units {
         let Some(client) = unit.client.map(|index| &clients.list[index]) else { continue };
         let Some(host) = client.unresolved.first() else { continue };
-        let problem = does_not_resolve(host);
+        let problem = clients.why_unresolved(host);
         if !client.is_recognisable() {
             unit.fail(Standing::New, problem, findings);
         } else if unit.standing != Standing::Accepted {

@@ -255,8 +255,11 @@ fn a_unit_moves_or_shrinks_only_with_the_version() {
     let served = History::default().after_serving(&sound(load(&chain(100))));
     let change = |text: &str, served| load_on(Table::default(), text, Standing::New, served);
     assert_findings(change(&chain(120), &served).1.errors(), &[(2, "nd0 of joan: it would move")]);
-    assert_findings(change(&chain(80), &served).1.errors(), &[(1, "shrink"), (2, "move")]);
-    sound(change(&(chain(80) + "version 1"), &served));
+    let slide = (2, "which nd0 of bill has had");
+    assert_findings(change(&chain(80), &served).1.errors(), &[(1, "shrink"), slide]);
+    assert_findings(change(&(chain(80) + "version 1"), &served).1.errors(), &[slide]);
+    sound(change(&(chain(80).replace("-1 50", "80 50") + "version 1"), &served));
+    sound(change(&(chain(120) + "version 1"), &served));
     // Other names for the same client and bytes, and growth, are no move.
     sound(change("user 192.0.2.3 0 /dev/sda 200 60 -1", &served));
     // Its bytes may go to another, but it is not forgotten.

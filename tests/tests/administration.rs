@@ -260,7 +260,8 @@ fn a_missing_privilege_says_what_to_do() {
     let (server, host) = serve(CHAIN);
     let folder = Scratch::new();
     let nobody = |host: &Host, name| {
-        fs::copy(program(name), folder.join(name)).unwrap();
+        // A file that this process wrote could still be open in another test's child, and then would not run.
+        Command::new("cp").arg(program(name)).arg(folder.join(name)).check();
         host.unprivileged(folder.join(name))
     };
     let errors = nobody(&host, "ndctl")

@@ -37,30 +37,40 @@ impl Admin {
         let hosts = seen.resolved.clients().iter().flat_map(|client| &client.unresolved);
         let found = hosts.map(|host| (host.clone(), ThisMachine.addresses(host)));
         let found: Vec<_> = found.filter(|(_, addresses)| !addresses.is_empty()).collect();
-        if found.is_empty() && seen.resolved.units.iter().all(|unit| unit.offline.is_none()) {
-            return;
+        let is_offline: bool = seen.resolved.units.iter().any(|unit| unit.offline.is_some());
+        let is_unstored = || self.keeper.try_lock().is_ok_and(|keeper| keeper.folder.is_behind());
+        if !found.is_empty() || is_offline || is_unstored() {
+            // The next try may do better.
+            let _ = self.try_again(&mut hold(&self.keeper), Change::Retry(found));
         }
-        let mut keeper = hold(&self.keeper);
-        let (current, learnt) = (self.current(), !found.is_empty());
-        let (Some(next), _) = keeper.prepare(&current, Change::Retry(found), Findings::default())
-        else {
-            return;
-        };
+    }
+
+    /// Applies a change that leaves the lines as they are, and logs the units that it affects. Returns what else the
+    /// operator should hear.
+    pub(super) fn try_again(
+        &self,
+        keeper: &mut Keeper,
+        change: Change,
+    ) -> Result<Vec<String>, String> {
+        let current: Arc<Effective> = self.current();
+        let (next, outcome) = keeper.prepare(&current, change, Findings::default());
+        let next: Effective = next.ok_or_else(|| outcome.errors.join("; "))?;
         let (before, after) = (reports(&current), reports(&next));
-        if learnt || before != after {
-            let changed = next.resolved.units.iter().zip(&after).enumerate();
-            for (_, (unit, _)) in
-                changed.filter(|(index, (_, report))| before.get(*index) != Some(report))
-            {
-                match &unit.offline {
-                    Some(problem) => {
-                        warn!("{} is offline: {}", unit.user.title(), printable(problem))
-                    }
-                    None => info!("{} is online", unit.user.title()),
-                }
-            }
-            self.serve(&mut keeper, next);
+        let has_same_clients: bool = current.resolved.clients() == next.resolved.clients();
+        let mut pairs = current.resolved.units.iter().zip(&next.resolved.units);
+        if before == after && has_same_clients && pairs.all(|(old, new)| old.device == new.device) {
+            return Ok(Vec::new());
         }
+        let changed = next.resolved.units.iter().zip(&after).enumerate();
+        for (_, (unit, _)) in
+            changed.filter(|(index, (_, report))| before.get(*index) != Some(report))
+        {
+            match &unit.offline {
+                Some(problem) => warn!("{} is offline: {}", unit.user.title(), printable(problem)),
+                None => info!("{} is online", unit.user.title()),
+            }
+        }
+        Ok(self.serve(keeper, next))
     }
 
     /// Returns what the operator should hear.

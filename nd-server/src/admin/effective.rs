@@ -10,10 +10,16 @@ use super::{
 use nd_base::Stamp;
 use nd_server::{layout::Layout, local::LocalUnits};
 use partition_table::{
-    ClientName, Findings, History, Origin, Resolved, Script, Standing, Table, TableFile, resolve,
+    ClientName, Findings, History, Origin, Resolved, Script, Standing, Table, TableFile, Unit,
+    resolve,
 };
 use siphasher::sip128::SipHasher;
-use std::{collections::HashSet, net::IpAddr, path::Path, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashSet},
+    net::IpAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
 
 pub enum Change {
     /// One command, typed on purpose, so it alone may lower the version.
@@ -24,6 +30,17 @@ pub enum Change {
     File(TableFile, Standing),
     /// Another try at what is offline, with the host names that have come to resolve.
     Retry(Vec<(String, Vec<IpAddr>)>),
+    /// As `Retry`, and looks at what these paths find even if their units are online.
+    LookAgain(Vec<PathBuf>),
+    /// As `Retry`, once the disks that the units with these indices found are theirs, and these hosts are believed.
+    Accept { units: Vec<usize>, hosts: Vec<ClientName> },
+}
+
+impl Change {
+    /// Whether it leaves the lines as they are.
+    const fn is_retry(&self) -> bool {
+        matches!(self, Self::Retry(_) | Self::LookAgain(_) | Self::Accept { .. })
+    }
 }
 
 #[derive(Debug, Default)]
@@ -34,6 +51,8 @@ pub struct Effective {
     pub opened: Opened,
     pub era: u32,
     pub file_digest: String,
+    /// See [`Stored::protected_by_file`].
+    protected_by_file: Option<BTreeSet<String>>,
     served: History,
     survey: Survey,
 }
@@ -53,17 +72,24 @@ impl Effective {
         let script =
             Script::parse(&stored.table, "the effective table", Path::new("/"), &mut findings);
         table.apply(script, Standing::Accepted, &mut findings);
-        let resolved = resolve(&table, &stored.served, &mut survey, &mut findings);
-        let (era, file_digest, served) =
-            (stored.era, stored.file_digest.clone(), stored.served.clone());
+        let mut served: History = stored.served.clone();
+        served.upgrade();
+        let resolved = resolve(&table, &served, &mut survey, &mut findings);
         (!findings.has_errors()).then(|| Self {
+            era: stored.era,
+            file_digest: stored.file_digest.clone(),
+            protected_by_file: stored.protected_by_file.clone(),
+            served: served.after_loading(&resolved),
             resolved,
-            era,
-            file_digest,
-            served,
             survey,
             ..Self::default()
         })
+    }
+
+    /// `file` is the one that was last loaded. An older release did not note which lines came from it.
+    pub fn recall_file(&mut self, file: &TableFile) {
+        self.protected_by_file
+            .get_or_insert_with(|| table_of(file, 0, &mut Findings::default()).protected_units());
     }
 
     pub fn table(&self) -> &Table {
@@ -75,6 +101,7 @@ impl Effective {
             era: self.era,
             file_digest: self.file_digest.clone(),
             table: self.table().to_string(),
+            protected_by_file: self.protected_by_file.clone(),
             served: self.served.clone(),
         }
     }
@@ -96,8 +123,10 @@ impl Effective {
         notes: &mut Vec<String>,
     ) -> Self {
         let (mut survey, mut file_digest) = (self.survey.clone(), self.file_digest.clone());
-        let (is_retry, may_lower) =
-            (matches!(change, Change::Retry(_)), matches!(change, Change::Command(_)));
+        let mut earlier: History = self.served.clone();
+        let mut protected_by_file: Option<BTreeSet<String>> = self.protected_by_file.clone();
+        let is_retry: bool = change.is_retry();
+        let may_lower: bool = matches!(change, Change::Command(_));
         let replaces = matches!(change, Change::File(..));
         let mut table =
             if replaces { Table::empty(self.table().version) } else { self.table().clone() };
@@ -120,6 +149,17 @@ impl Effective {
                 survey.learn(hosts);
                 None
             }
+            Change::LookAgain(paths) => {
+                paths.iter().for_each(|path| survey.forget_device(path));
+                None
+            }
+            Change::Accept { units, hosts } => {
+                let units: Vec<&Unit> =
+                    units.iter().filter_map(|index| self.resolved.units.get(*index)).collect();
+                earlier.accept_disks(&self.resolved, &units);
+                hosts.iter().for_each(|host| earlier.accept_host(host));
+                None
+            }
         };
         if let Some((script, standing)) = script {
             survey.refresh(&script);
@@ -127,20 +167,31 @@ impl Effective {
         }
         table.version =
             next_version(self.table().version, table.version, may_lower, self.is_new(), notes);
+        let mut kept: Vec<String> = Vec::new();
+        if replaces {
+            let from_file: Option<BTreeSet<String>> =
+                protected_by_file.replace(table.protected_units());
+            kept = table.keep_protective_lines(
+                self.table(),
+                &from_file.unwrap_or_default(),
+                |table| resolve(table, &earlier, &mut survey, &mut Findings::default()),
+            );
+        }
 
-        let mut resolved =
-            resolve(&table, &self.served.with_places_of(&self.resolved), &mut survey, findings);
+        let mut resolved = resolve(&table, &earlier, &mut survey, findings);
         if table.serving {
             // What was edited while the server was off has yet to be accepted in this respect.
             let excused = (self.table().serving || is_retry).then_some(Standing::Accepted);
-            self.served.check_moves(&mut resolved, excused, &mut survey, findings);
+            earlier.check_moves(&mut resolved, excused, &mut survey, findings);
         }
         let opened = Opened::open(&mut resolved, &self.opened, locks, findings);
         if !is_retry {
             resolved.refuse_outages_since(&self.resolved, findings);
         }
-        if replaces && !findings.has_errors() {
-            notes.extend(self.describe_losses(&resolved));
+        if replaces && !findings.has_errors() && !self.is_new() {
+            let changes: Vec<String> = self.table().changes_to(&resolved.settled);
+            notes.extend(changes.iter().map(|change| format!("loading the table file {change}")));
+            notes.extend(kept);
         }
         let online = resolved.units.iter().filter(|unit| unit.offline.is_none());
         let open: HashSet<&Path> = online.map(|unit| unit.user.path.as_path()).collect();
@@ -154,13 +205,14 @@ impl Effective {
                 .era
                 .saturating_add((table.version != self.table().version && !self.is_new()).into()),
             served: if table.serving {
-                self.served.after_serving(&resolved)
+                earlier.after_serving(&resolved)
             } else {
-                self.served.clone()
+                earlier.after_loading(&resolved)
             },
             resolved,
             opened,
             file_digest,
+            protected_by_file,
             survey,
         }
     }
@@ -174,38 +226,23 @@ impl Effective {
         self.file_digest.is_empty()
     }
 
-    fn describe_losses(&self, next: &Resolved) -> Option<String> {
-        const NAMED: usize = 10;
-        let kept: HashSet<_> =
-            next.units.iter().map(|unit| (unit.client, unit.user.unit)).collect();
-        let mut lost = self.resolved.units.iter().filter(|unit| match &unit.user.client {
-            Some(name) => next
-                .find_client(name)
-                .is_none_or(|client| !kept.contains(&(Some(client), unit.user.unit))),
-            None => !kept.contains(&(None, unit.user.unit)),
-        });
-        let named: Vec<String> = lost.by_ref().take(NAMED).map(|unit| unit.user.title()).collect();
-        let more =
-            Some(lost.count()).filter(|more| *more > 0).map(|more| format!(" and {more} more"));
-        (!named.is_empty()).then(|| {
-            format!(
-                "loading the table file removes {}{}",
-                named.join(", "),
-                more.unwrap_or_default()
-            )
-        })
-    }
-
     /// Whether loading `file` would give this table, whatever the order of its lines.
     pub fn agrees_with(&self, file: &TableFile) -> bool {
-        let (mut table, mut findings) = (Table::empty(self.table().version), Findings::default());
-        let script = Script::parse(&file.text, &file.name, &file.folder, &mut findings);
-        table.apply(script, Standing::Accepted, &mut findings);
-        let earlier = self.served.with_places_of(&self.resolved);
-        let loaded = resolve(&table, &earlier, &mut self.survey.without_look_ups(), &mut findings);
+        let mut findings: Findings = Findings::default();
+        let table: Table = table_of(file, self.table().version, &mut findings);
+        let loaded =
+            resolve(&table, &self.served, &mut self.survey.without_look_ups(), &mut findings);
         let (theirs, ours) = (loaded.settled.to_string(), self.table().to_string());
         !findings.has_errors() && theirs.lines().collect::<HashSet<_>>() == ours.lines().collect()
     }
+}
+
+/// What `file` says, with `version` if it names none.
+fn table_of(file: &TableFile, version: u32, findings: &mut Findings) -> Table {
+    let mut table: Table = Table::empty(version);
+    let script: Script = Script::parse(&file.text, &file.name, &file.folder, findings);
+    table.apply(script, Standing::Accepted, findings);
+    table
 }
 
 fn next_version(

@@ -47,10 +47,11 @@ impl Keeper {
     ) -> (Option<Effective>, Outcome) {
         let mut notes = Vec::new();
         let is_file = matches!(change, Change::File(..));
+        let is_retry: bool = matches!(change, Change::Retry(_));
         let next = current.after(change, &mut self.locks, &mut findings, &mut notes);
         images::check_bases(&next, &self.library, is_file, &mut findings);
         let mut outcome = Outcome { errors: findings.errors(), warnings: findings.warnings() };
-        outcome.warnings.extend(notes);
+        outcome.warnings.extend(notes.iter().map(|note| printable(note)));
         if let Some(locals) = self.locals.as_ref().filter(|_| outcome.errors.is_empty()) {
             let lost = locals.lost_to(&wanted_locals(&next.resolved));
             outcome.errors.extend(lost.into_iter().filter(|number| locals.is_in_use(*number)).map(
@@ -65,7 +66,9 @@ impl Keeper {
         if outcome.errors.is_empty()
             && let Err(error) = self.store(Some(next.stored()))
         {
-            outcome.errors.push(printable(&format!("{error:#}")));
+            // A retry serves the table that is stored already, so a full disk need not stop it.
+            let complaints = if is_retry { &mut outcome.warnings } else { &mut outcome.errors };
+            complaints.push(printable(&format!("{error:#}")));
         }
         if !outcome.errors.is_empty() {
             self.locks.keep_only(&current.opened.written);
@@ -88,17 +91,21 @@ impl Keeper {
             &mut layout,
         ));
         notes.extend(images::follow(table, &self.library, &mut layout));
+        // Those who read a generation are not affected by a swap of the live file.
+        for unit in layout.public.values_mut().filter(|unit| unit.kept.is_some()) {
+            unit.epoch = 0;
+        }
         let notes: Vec<String> = notes.iter().map(|note| printable(note)).collect();
         notes.iter().for_each(|note| warn!("{note}"));
         (layout, notes)
     }
 
     pub fn store(&mut self, state: Option<Stored>) -> Result<()> {
-        if state != self.stored {
+        if state != self.stored || self.folder.is_behind() {
             // A failure may come after the rename, and a refused change must not appear at the next start.
             self.folder
                 .store(state.as_ref())
-                .inspect_err(|_| drop(self.folder.store(self.stored.as_ref())))?;
+                .inspect_err(|_| self.folder.undo(self.stored.as_ref()))?;
             self.stored = state;
         }
         Ok(())
@@ -117,7 +124,10 @@ impl Keeper {
         base.set_local_folder(self.locals.as_ref().map(LocalUnits::folder));
         let file = if needs_table { TableFile::read(path) } else { read_or_imply(path, &base) };
         let refused = match file {
-            Ok(file) if effective::digest(&file) == base.file_digest => false,
+            Ok(file) if effective::digest(&file) == base.file_digest => {
+                base.recall_file(&file);
+                false
+            }
             Ok(file) => {
                 let (loaded, outcome) = self.prepare(
                     &base,

@@ -6,8 +6,8 @@ use nd_server::layout::{self, Kept, Layout, Place};
 use nd_server::local::{LocalUnits, Wanted};
 use nd_server::search::Reserved;
 use partition_table::{
-    ClientName, Device, Findings, Machine, Recipient, Resolved, Standing, Subnet, ThisMachine,
-    Unit, ceph_image,
+    ClientName, Device, DeviceIdentity, Findings, Machine, Recipient, Resolved, Standing, Subnet,
+    ThisMachine, Unit, ceph_image,
 };
 use std::{
     collections::{BTreeMap, HashMap},
@@ -21,6 +21,7 @@ use store::{FileStore, Slice, Store};
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Key {
     device: Device,
+    identity: Option<DeviceIdentity>,
     writable: bool,
 }
 
@@ -79,7 +80,11 @@ impl Opened {
             self.images.insert(device.clone(), volume.clone());
             return Ok(Some(Arc::new(CephStore::new(volume, extent.offset, extent.size))));
         }
-        let key = Key { device: device.clone(), writable: !unit.user.unit.is_public() };
+        let key = Key {
+            device: device.clone(),
+            identity: unit.identity.clone(),
+            writable: !unit.user.unit.is_public(),
+        };
         let failed = |error| (Standing::Starting, explain(unit, &error));
         let (file, id) = match self.files.get(&key).or(before.files.get(&key)) {
             Some(open) => open.clone(),
@@ -140,7 +145,12 @@ impl Opened {
                     .and_then(|(number, locals)| locals.device(number)),
                 kept: None,
                 quota: None,
-                epoch: 0,
+                // A pool's clients go on through a change of one of its disks.
+                epoch: if unit.user.mirror.is_empty() && !unit.user.is_group {
+                    unit.epoch
+                } else {
+                    0
+                },
                 pooled: None,
             };
             units.insert(unit.user.unit, laid);
@@ -207,7 +217,9 @@ fn open_file(unit: &Unit, key: &Key) -> io::Result<(Arc<FileStore>, FileId)> {
     let file = FileStore::open(&unit.user.path, key.writable)?;
     // The checks were made on the device that was probed, perhaps long ago.
     let same = |now: Device| now.disk == key.device.disk && now.start == key.device.start;
-    if !ThisMachine.device(&unit.user.path).is_ok_and(same) {
+    if !ThisMachine.device(&unit.user.path).is_ok_and(same)
+        || ThisMachine.identity(&unit.user.path) != key.identity
+    {
         return Err(io::Error::other("it has been replaced"));
     }
     let id = file_id(file.file())?;

@@ -1,8 +1,8 @@
 //! What the server has learnt of devices and host names.
 
 use partition_table::{
-    ClientName, CloneLine, Command, Device, DeviceIdentity, Disk, DiskIdentity, Mac, Machine,
-    Mount, Recipient, Script, ThisMachine,
+    ClientName, CloneLine, Command, Device, DeviceIdentity, Disk, DiskIdentity, Extent, Mac,
+    Machine, Mount, Recipient, Script, ThisMachine,
 };
 use std::{
     collections::HashMap,
@@ -10,11 +10,19 @@ use std::{
     path::{Path, PathBuf},
 };
 
+/// What a path found.
+#[derive(Clone, Debug)]
+struct Probed {
+    device: Device,
+    identity: Option<DeviceIdentity>,
+    folder: Option<DiskIdentity>,
+}
+
 /// Asks the machine only what it does not know, so that a change to one unit neither waits for the name server nor
 /// disturbs a unit whose file has been renamed.
 #[derive(Clone, Debug, Default)]
 pub struct Survey {
-    devices: HashMap<PathBuf, (Device, Option<DeviceIdentity>)>,
+    devices: HashMap<PathBuf, Probed>,
     /// Empty for a name that did not resolve.
     hosts: HashMap<String, Vec<IpAddr>>,
     /// Unknown names stay unknown.
@@ -59,6 +67,10 @@ impl Survey {
         }
     }
 
+    pub fn forget_device(&mut self, path: &Path) {
+        self.devices.remove(path);
+    }
+
     pub fn learn(&mut self, hosts: impl IntoIterator<Item = (String, Vec<IpAddr>)>) {
         self.hosts.extend(hosts);
     }
@@ -71,8 +83,8 @@ impl Survey {
 
 impl Machine for Survey {
     fn device(&mut self, path: &Path) -> Result<Device, String> {
-        if let Some((device, _)) = self.devices.get(path) {
-            return Ok(device.clone());
+        if let Some(probed) = self.devices.get(path) {
+            return Ok(probed.device.clone());
         }
         let device = match partition_table::ceph_image(path) {
             Some(name) => Device::of_ceph(store::ceph::probe(name)?),
@@ -82,13 +94,24 @@ impl Machine for Survey {
             Disk::Ceph { id } => Some(DeviceIdentity::whole(DiskIdentity::Ceph { id })),
             _ => ThisMachine.identity(path),
         };
-        self.devices.insert(path.into(), (device.clone(), identity));
+        let folder: Option<DiskIdentity> = ThisMachine.folder_of_file(path);
+        self.devices.insert(path.into(), Probed { device: device.clone(), identity, folder });
         Ok(device)
     }
 
     fn identity(&mut self, path: &Path) -> Option<DeviceIdentity> {
         self.device(path).ok()?;
-        self.devices.get(path)?.1.clone()
+        self.devices.get(path)?.identity.clone()
+    }
+
+    fn folder_of_file(&mut self, path: &Path) -> Option<DiskIdentity> {
+        self.device(path).ok()?;
+        self.devices.get(path)?.folder.clone()
+    }
+
+    /// A Ceph image is not read, so it may.
+    fn holds_data(&mut self, path: &Path, extent: Extent) -> bool {
+        partition_table::ceph_image(path).is_some() || ThisMachine.holds_data(path, extent)
     }
 
     fn addresses(&mut self, host: &str) -> Vec<IpAddr> {

@@ -11,6 +11,7 @@ pub use device::LocalDevice;
 use crate::layout::Place;
 use nd_base::Sectors;
 use nix::sys::stat::{Mode, SFlag, mknod};
+use partition_table::{Device, Machine, ThisMachine};
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, DirBuilder, File};
 use std::io;
@@ -119,6 +120,12 @@ impl LocalUnits {
     fn provide(&mut self, number: u32, unit: &Wanted<'_>) -> io::Result<()> {
         let (own_node, backing) =
             (self.own_node(number), File::options().read(true).write(true).open(unit.path)?);
+        // The path may have come to find another disk since the unit was opened.
+        let found: Device = ThisMachine.device(unit.path).map_err(io::Error::other)?;
+        let start: Sectors = Sectors(found.start.0.saturating_add(unit.offset.0));
+        if Place::on(&found.disk, start, unit.place.size) != unit.place {
+            return Err(io::Error::other("its device has been replaced"));
+        }
         match File::open(&own_node) {
             Ok(device) if loop_device::is_on(&device, &backing, unit.offset) => {
                 loop_device::resize(&device, unit.place.size)?
