@@ -4,7 +4,7 @@ use crate::Shared;
 use crate::model::{Model, SECTORS, encode, sectors_of};
 use crate::network::{LANES, MAX_PACKET, Network, Packet};
 use nd_base::{
-    Access, Claim, Geometry, Holder, Link, LinkEvent, Op, Progress, Request, RequestId,
+    Access, Claim, Errno, Geometry, Holder, Link, LinkEvent, Op, Progress, Request, RequestId,
     ServerState, Stamp, Transport, UnitName,
 };
 use nd_client::disk::engine::{Engine, Setup};
@@ -20,6 +20,7 @@ const JOURNAL_SIZE: u64 = 128 << 10;
 
 struct SimulatedLink {
     lane: usize,
+    access: Access,
     protocol: Protocol,
     arrived: Shared<Vec<Packet>>,
     network: Shared<Network>,
@@ -39,7 +40,7 @@ impl Link for SimulatedLink {
     }
 
     fn open(&mut self, claim: &Claim) {
-        self.protocol.open(UnitName::ROOT, Access::ReadWrite, claim);
+        self.protocol.open(UnitName::ROOT, self.access, claim);
     }
 
     fn submit(&mut self, id: RequestId, request: Request, data: &[u8]) -> bool {
@@ -93,19 +94,28 @@ pub struct Client {
     boot: Boot,
 }
 
+/// How the client is run.
+#[derive(Clone, Copy)]
+pub struct Habits {
+    pub access: Access,
+    pub waits_when_full: bool,
+}
+
 /// What outlasts the process.
 #[derive(Clone)]
 pub struct Boot {
     number: u64,
     at: Instant,
     journal: Arc<File>,
+    habits: Habits,
+    has_failed_a_flush: bool,
 }
 
 impl Boot {
-    pub fn new(number: u64, at: Instant) -> Self {
+    pub fn new(number: u64, at: Instant, habits: Habits) -> Self {
         let journal = tempfile::tempfile_in("/dev/shm").unwrap();
         journal.set_len(JOURNAL_SIZE).unwrap();
-        Self { number, at, journal: journal.into() }
+        Self { number, at, journal: journal.into(), habits, has_failed_a_flush: false }
     }
 }
 
@@ -124,6 +134,7 @@ impl Client {
             (
                 Box::new(SimulatedLink {
                     lane,
+                    access: boot.habits.access,
                     protocol,
                     arrived: arrived.clone(),
                     network: network.clone(),
@@ -143,7 +154,14 @@ impl Client {
             say: |_| {},
             seed: random.u64(..),
         };
-        let engine = Engine::new(now, setup, links.into(), Buffer::of_file(&boot.journal).unwrap());
+        let mut engine =
+            Engine::new(now, setup, links.into(), Buffer::of_file(&boot.journal).unwrap());
+        if boot.habits.access == Access::Migration {
+            engine.write_through();
+        }
+        if boot.habits.waits_when_full {
+            engine.wait_when_full();
+        }
         Self { engine, arrived, in_flight: BTreeMap::new(), to_reissue: VecDeque::new(), boot }
     }
 
@@ -187,20 +205,26 @@ impl Client {
 
     /// Does all that is due, and returns when more will be.
     pub fn run(&mut self, now: Instant, model: &mut Model) -> Instant {
-        let mut failure = None;
+        let mut failures: Vec<(u64, Errno)> = Vec::new();
         self.engine.poll(now, &mut |progress| match progress {
             Progress::Data { tag, at, bytes } => {
                 self.in_flight.get_mut(&tag).unwrap().1[at..][..bytes.len()].copy_from_slice(bytes)
             }
             Progress::Done { tag, result: Ok(()) } => {
-                model.on_acknowledged(tag, &self.in_flight.remove(&tag).unwrap().1)
+                let (request, data) = self.in_flight.remove(&tag).unwrap();
+                let hides_a_failure: bool = request.op == Op::Flush && self.boot.has_failed_a_flush;
+                assert!(!hides_a_failure, "flush {tag} succeeded after one had failed");
+                model.on_acknowledged(tag, &data)
             }
-            Progress::Done { result: Err(errno), .. } => failure = Some(errno),
+            Progress::Done { tag, result: Err(errno) } => {
+                let (request, _) = self.in_flight.remove(&tag).unwrap();
+                self.boot.has_failed_a_flush |= request.op == Op::Flush;
+                failures.push((tag, errno));
+            }
         });
-        assert!(
-            failure.is_none() || self.engine.fault().is_some(),
-            "a request failed with {failure:?}"
-        );
+        if self.engine.fault().is_none() {
+            failures.into_iter().for_each(|(tag, errno)| model.on_failed(tag, errno));
+        }
         let mut reissue = |number: &mut u64| {
             self.engine.submit(*number, self.in_flight[number].0, &self.in_flight[number].1)
         };

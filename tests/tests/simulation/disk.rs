@@ -1,24 +1,68 @@
-//! A disk with a cache that a power cut empties, and that does its work late and in any order.
+//! A disk with a cache that a power cut empties, that sometimes fails, and that does its work late and in any order.
 
 use crate::Shared;
 use crate::model::{SECTORS, Value, decode, encode, sectors_of};
 use nd_base::{Errno, Op, Request};
 use nd_server::disks::{Disks, Finished, Task};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fmt, io, os::fd::BorrowedFd, sync::Arc};
 use store::Store;
 
-pub struct Platter {
+/// One kind of request fails so often. `Op::Write` stands for every change.
+#[derive(Clone, Copy, Debug)]
+pub struct Failure {
+    pub op: Op,
+    pub errno: Errno,
+    percent: u8,
+}
+
+impl Failure {
+    pub fn random(random: &mut fastrand::Rng) -> Self {
+        let kinds: [(Op, Errno); 5] = [
+            (Op::Read, Errno::EIO),
+            (Op::Write, Errno::EIO),
+            (Op::Write, Errno::ENOSPC),
+            (Op::Flush, Errno::EIO),
+            (Op::Flush, Errno::ENOSPC),
+        ];
+        let (op, errno) = random.choice(kinds).unwrap();
+        Self { op, errno, percent: random.choice([10, 50, 100]).unwrap() }
+    }
+}
+
+/// What a backup copies.
+#[derive(Clone)]
+pub struct Contents {
     /// By sector: what was last flushed, then each value written since. Any of them may survive a power cut.
     pub sectors: Vec<Vec<Value>>,
-    /// The writes that have landed since the world last looked.
+    flush_count: u64,
+}
+
+pub struct Platter {
+    pub contents: Contents,
+    /// By sector. As in Linux, a flush that fails leaves it clean, so no later one writes it.
+    is_dirty: Vec<bool>,
+    pub failure: Option<Failure>,
+    /// The writes that have landed, and the failures that have struck, since the world last looked.
     pub landed: Vec<Value>,
+    pub failed: Vec<Failure>,
+    /// How many flushes have failed, and the last one's error.
+    failed_flushes: (u64, Errno),
     random: fastrand::Rng,
 }
 
 impl Platter {
     pub fn new(random: fastrand::Rng) -> Self {
-        Self { sectors: vec![vec![0]; SECTORS], landed: Vec::new(), random }
+        Self {
+            contents: Contents { sectors: vec![vec![0]; SECTORS], flush_count: 1 },
+            is_dirty: vec![false; SECTORS],
+            failure: None,
+            landed: Vec::new(),
+            failed: Vec::new(),
+            failed_flushes: (0, Errno::EIO),
+            random,
+        }
     }
 
     /// Returns how many sectors went back to an older value.
@@ -29,43 +73,95 @@ impl Platter {
             *values = vec![survivor];
             u64::from(newest != Some(survivor))
         };
-        self.sectors.iter_mut().map(forget).sum()
+        self.contents.sectors.iter_mut().map(forget).sum()
+    }
+
+    fn outcome_of(&mut self, op: Op) -> Result<(), Errno> {
+        let kind: Op = if op.changes_data() { Op::Write } else { op };
+        match self.failure {
+            Some(failure) if failure.op == kind && self.random.u8(..100) < failure.percent => {
+                self.failed.push(failure);
+                Err(failure.errno)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn flush(&mut self) {
+        let outcome: Result<(), Errno> = self.outcome_of(Op::Flush);
+        for (values, is_dirty) in self.contents.sectors.iter_mut().zip(&mut self.is_dirty) {
+            if std::mem::take(is_dirty) && outcome.is_ok() {
+                values.drain(..values.len() - 1);
+            }
+        }
+        match outcome {
+            Ok(()) => self.contents.flush_count += 1,
+            Err(errno) => self.failed_flushes = (self.failed_flushes.0 + 1, errno),
+        }
+    }
+
+    /// One that fails is carried out in part.
+    fn transfer(&mut self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
+        let outcome: Result<(), Errno> = self.outcome_of(request.op);
+        for (index, sector) in sectors_of(request).enumerate() {
+            let values: &mut Vec<Value> = &mut self.contents.sectors[sector];
+            let bytes = index * 512..(index + 1) * 512;
+            let before: usize = values.len();
+            match request.op {
+                _ if outcome.is_err() && self.random.bool() => {}
+                Op::Read => encode(*values.last().unwrap(), sector, &mut data[bytes]),
+                Op::Write => {
+                    values.push(decode(&data[bytes], sector));
+                    self.landed.extend(values.last());
+                }
+                Op::Discard if self.random.bool() => {}
+                _ => values.push(0),
+            }
+            self.is_dirty[sector] |= values.len() > before;
+        }
+        outcome
     }
 }
 
-impl fmt::Debug for Shared<Platter> {
+/// The disk as an open file, which hears once of each failed flush since it was opened.
+pub struct OpenPlatter {
+    platter: Shared<Platter>,
+    known_failures: AtomicU64,
+}
+
+impl OpenPlatter {
+    pub fn new(platter: &Shared<Platter>) -> Self {
+        Self { platter: platter.clone(), known_failures: platter.get().failed_flushes.0.into() }
+    }
+}
+
+impl fmt::Debug for OpenPlatter {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("the simulated disk")
     }
 }
 
-impl Store for Shared<Platter> {
+impl Store for OpenPlatter {
     fn size(&self) -> u64 {
         SECTORS as u64 * 512
     }
 
     fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
-        let Platter { sectors, landed, random } = &mut *self.get();
-        if request.op == Op::Flush {
-            sectors.iter_mut().for_each(|values| drop(values.drain(..values.len() - 1)));
+        let platter: &mut Platter = &mut self.platter.get();
+        if request.op != Op::Flush {
+            return platter.transfer(request, data);
         }
-        for (index, sector) in sectors_of(request).enumerate() {
-            let (values, bytes) = (&mut sectors[sector], index * 512..(index + 1) * 512);
-            match request.op {
-                Op::Read => encode(*values.last().unwrap(), sector, &mut data[bytes]),
-                Op::Write => {
-                    values.push(decode(&data[bytes], sector));
-                    landed.extend(values.last());
-                }
-                Op::Discard if random.bool() => {}
-                _ => values.push(0),
-            }
-        }
-        Ok(())
+        platter.flush();
+        let (failures, errno) = platter.failed_flushes;
+        if self.known_failures.swap(failures, Relaxed) == failures { Ok(()) } else { Err(errno) }
+    }
+
+    fn flush_count(&self) -> Option<u64> {
+        Some(self.platter.get().contents.flush_count)
     }
 
     fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
-        Ok(self)
+        Ok(Arc::new(Self::new(&self.platter)))
     }
 }
 
@@ -96,7 +192,7 @@ impl Backlog {
     /// The process dies. The kernel finishes some of what it had begun.
     pub fn abandon(&mut self) {
         for (_, mut task) in self.waiting.drain(..).filter(|_| self.random.bool()) {
-            task.perform().unwrap();
+            let _ = task.perform();
         }
     }
 }

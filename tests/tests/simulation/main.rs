@@ -1,7 +1,8 @@
 //! The real client and server state machines, in a made-up world with a made-up clock.
 //!
 //! Packets are lost, repeated, reordered, held for minutes and damaged. Either side restarts, and the server's disk
-//! forgets at a power cut. [`model`] knows what each sector may hold. A seed decides everything, so
+//! fails, fills up, forgets at a power cut and comes back from a backup. In some worlds two clients take turns, as in a
+//! migration. [`model`] knows what each sector may hold. A seed decides everything, so
 //! `ND_SEEDS=17..18` runs one failure again.
 
 mod client;
@@ -56,10 +57,17 @@ fn no_seed_loses_a_write_or_reads_a_stale_one() {
     }
     println!("seeds {:?}: {tally:#?}", seeds());
     // A world in which nothing went wrong would prove nothing.
-    let rarest =
-        [tally.sectors_forgotten, tally.transport_moves, tally.takeovers, tally.forced_reboots]
-            .into_iter()
-            .min();
+    let rarest = [
+        tally.sectors_forgotten,
+        tally.transport_moves,
+        tally.takeovers,
+        tally.forced_reboots,
+        tally.disk_errors,
+        tally.refused_after_restore,
+        tally.handovers,
+    ]
+    .into_iter()
+    .min();
     assert!(rarest >= Some((seeds().end - seeds().start) / 10), "{tally:#?}");
 }
 

@@ -1,6 +1,7 @@
 //! What each sector may hold, judged only by what the client's user has asked and been told.
 
-use nd_base::{Op, Request};
+use crate::disk::Failure;
+use nd_base::{Errno, Op, Request};
 use std::ops::Range;
 
 pub const SECTORS: usize = 48;
@@ -34,6 +35,10 @@ struct Asked {
     is_durable: bool,
     /// The server lost power before it was durable, so only its own client can still vouch for it.
     is_exposed: bool,
+    /// The disk failed before it was durable. It may be lost, but then no flush may succeed.
+    is_endangered: bool,
+    /// A restore may have undone it. This boot must still find it, or be refused.
+    is_rolled_back: bool,
     /// For a read, each sector's oldest allowed change. For a flush, the changes that it covers.
     before: Vec<usize>,
 }
@@ -44,10 +49,17 @@ pub struct Model {
     /// By sector: the numbers of its changes, in order.
     changes: Vec<Vec<usize>>,
     pub boot: u64,
+    /// A want of room is never an error to the client.
+    waits_when_full: bool,
+    /// What the client has to pass on, in this boot.
+    failures: Vec<Failure>,
 }
 
+/// By number, whether each change was durable when a backup was made.
+pub struct Durable(Vec<bool>);
+
 impl Model {
-    pub fn new() -> Self {
+    pub fn new(waits_when_full: bool) -> Self {
         let request = Request::new(Op::Zero, 0, SECTORS as u32 * 512);
         let blank = Asked {
             request,
@@ -55,9 +67,17 @@ impl Model {
             is_acknowledged: true,
             is_durable: true,
             is_exposed: false,
+            is_endangered: false,
+            is_rolled_back: false,
             before: Vec::new(),
         };
-        Self { asked: vec![blank], changes: vec![vec![0]; SECTORS], boot: 0 }
+        Self {
+            asked: vec![blank],
+            changes: vec![vec![0]; SECTORS],
+            boot: 0,
+            waits_when_full,
+            failures: Vec::new(),
+        }
     }
 
     pub fn next_number(&self) -> u64 {
@@ -74,6 +94,14 @@ impl Model {
         asked.is_durable || asked.is_acknowledged && (asked.boot == self.boot || !asked.is_exposed)
     }
 
+    fn is_readable(&self, number: usize) -> bool {
+        self.is_owed(number) && (self.asked[number].is_durable || !self.asked[number].is_endangered)
+    }
+
+    fn is_on_disk(&self, number: usize) -> bool {
+        self.asked[number].is_durable && !self.asked[number].is_rolled_back
+    }
+
     fn newest(&self, sector: usize, is_sure: impl Fn(usize) -> bool) -> usize {
         let counts =
             |number: &usize| self.asked[*number].request.op != Op::Discard && is_sure(*number);
@@ -83,7 +111,7 @@ impl Model {
     pub fn on_submitted(&mut self, request: Request) {
         let before = match request.op {
             Op::Read => sectors_of(&request)
-                .map(|sector| self.newest(sector, |number| self.is_owed(number)))
+                .map(|sector| self.newest(sector, |number| self.is_readable(number)))
                 .collect(),
             Op::Flush => (0..self.asked.len()).filter(|number| self.is_owed(*number)).collect(),
             _ => Vec::new(),
@@ -97,6 +125,8 @@ impl Model {
             is_acknowledged: false,
             is_durable: false,
             is_exposed: false,
+            is_endangered: false,
+            is_rolled_back: false,
             before,
         });
     }
@@ -106,15 +136,17 @@ impl Model {
         assert!(!asked.is_acknowledged, "request {number} was answered twice");
         (asked.is_acknowledged, asked.is_durable) = (true, asked.request.fua);
         let (request, before) = (asked.request, std::mem::take(&mut asked.before));
+        let predates_restore: bool = asked.is_rolled_back;
         for (index, earlier) in before.into_iter().enumerate() {
             // A change that a dead client made can be lost while the read or flush is under way.
             let is_still_owed = self.is_owed(earlier);
             if request.op == Op::Flush {
                 self.asked[earlier].is_durable |= is_still_owed;
+                self.asked[earlier].is_rolled_back &= predates_restore || !is_still_owed;
             } else {
                 let sector = sectors_of(&request).start + index;
                 let oldest =
-                    self.newest(sector, |number| number <= earlier && self.is_owed(number));
+                    self.newest(sector, |number| number <= earlier && self.is_readable(number));
                 self.check("a read", sector, decode(&data[index * 512..][..512], sector), oldest);
             }
         }
@@ -124,13 +156,59 @@ impl Model {
         self.asked.iter_mut().for_each(|asked| asked.is_exposed = true);
     }
 
+    pub fn on_disk_failure(&mut self, failure: Failure) {
+        let is_passed_on: bool = !(self.waits_when_full && failure.errno == Errno::ENOSPC);
+        if is_passed_on {
+            self.failures.push(failure);
+        }
+        for asked in &mut self.asked {
+            asked.is_exposed |= failure.op == Op::Flush;
+            // Even a write that fails may be the replay of an acknowledged one.
+            asked.is_endangered |= is_passed_on && failure.op != Op::Read;
+        }
+    }
+
+    /// Only the disk's own errors reach the user.
+    pub fn on_failed(&self, number: u64, errno: Errno) {
+        let is_read: bool = self.asked[number as usize].request.op == Op::Read;
+        let is_cause =
+            |failure: &Failure| failure.errno == errno && (failure.op == Op::Read) == is_read;
+        assert!(self.failures.iter().any(is_cause), "request {number} failed with {errno}");
+    }
+
+    pub fn durable(&self) -> Durable {
+        Durable((0..self.asked.len()).map(|number| self.is_on_disk(number)).collect())
+    }
+
+    pub fn on_restore(&mut self, Durable(kept): &Durable, is_unit_open: bool) {
+        self.on_power_cut();
+        for (number, asked) in self.asked.iter_mut().enumerate() {
+            asked.is_rolled_back = kept.get(number) != Some(&true);
+        }
+        if !is_unit_open {
+            self.give_up_rolled_back();
+        }
+    }
+
+    pub fn on_reboot(&mut self) {
+        self.boot += 1;
+        self.failures.clear();
+        self.give_up_rolled_back();
+    }
+
+    fn give_up_rolled_back(&mut self) {
+        for asked in &mut self.asked {
+            asked.is_durable &= !std::mem::take(&mut asked.is_rolled_back);
+        }
+    }
+
     /// For whatever a power cut might leave in a sector.
     pub fn check_survivor(&self, sector: usize, value: Value) {
         self.check(
             "a power cut",
             sector,
             value,
-            self.newest(sector, |number| self.asked[number].is_durable),
+            self.newest(sector, |number| self.is_on_disk(number)),
         );
     }
 

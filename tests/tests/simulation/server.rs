@@ -1,7 +1,7 @@
 //! One run of the server process: the real core, and a real group and nd door for each lane.
 
 use crate::Shared;
-use crate::disk::{Backlog, Platter};
+use crate::disk::{Backlog, OpenPlatter, Platter};
 use crate::model::SECTORS;
 use crate::network::{LANES, MAX_PACKET, Network, Packet};
 use nd_base::{Sectors, Stamp, UnitName};
@@ -24,7 +24,8 @@ pub struct Machine {
     pub version: u32,
     pub is_on: bool,
     pub disk_stalls: bool,
-    records: Option<Vec<u8>>,
+    pub records: Option<Vec<u8>>,
+    pub is_state_folder_full: bool,
     /// By the client's boot: the version under which it first had the unit.
     pub began_under: BTreeMap<u64, u32>,
 }
@@ -37,6 +38,7 @@ impl Machine {
             is_on: true,
             disk_stalls: true,
             records: None,
+            is_state_folder_full: false,
             began_under: BTreeMap::new(),
         }
     }
@@ -47,7 +49,11 @@ impl Machine {
 
     fn layout(&self) -> Layout {
         let place = Place { size: Sectors(SECTORS as u64), ..Place::default() };
-        let root = Unit { place, store: Some(Arc::new(self.platter.clone())), ..Unit::default() };
+        let root = Unit {
+            place,
+            store: Some(Arc::new(OpenPlatter::new(&self.platter))),
+            ..Unit::default()
+        };
         let client = Client {
             name: "client".into(),
             addresses: vec![CLIENT],
@@ -174,10 +180,13 @@ impl Server {
                 self.core.on_message(now, number, message);
             }
         }
-        let (records, messages) = self.core.settle(now);
-        if let Some(records) = records {
-            machine.records = Some(records.to_text().unwrap());
-        }
+        let messages = self.core.settle_with(now, |records| {
+            if machine.is_state_folder_full {
+                return Err(std::io::ErrorKind::StorageFull.into());
+            }
+            machine.records = Some(records.to_text()?);
+            Ok(())
+        });
         for (number, message) in messages {
             if let ToGroup::Opened { handle, result: Ok(_) } = &message
                 && let Some(boot) = self.groups[number].first_opens.remove(handle)

@@ -1,17 +1,17 @@
 //! One seed's story: a load, the disasters that befall it, and a last look at the disk.
 
 use crate::Shared;
-use crate::client::{Boot, Client, random_request};
-use crate::disk::Platter;
-use crate::model::{Model, SECTORS};
+use crate::client::{Boot, Client, Habits, random_request};
+use crate::disk::{Contents, Failure, Platter};
+use crate::model::{Durable, Model, SECTORS};
 use crate::network::{Network, Weather};
 use crate::server::{Machine, Server};
-use nd_base::{Op, Refusal, Request, Transport};
+use nd_base::{Access, Op, Refusal, Request, Transport};
 use nd_client::disk::Fault;
 use nd_server::message::Unsettled;
 use std::time::{Duration, Instant};
 
-const DISASTERS: usize = 10;
+const DISASTERS: usize = 12;
 const DEPTH: usize = 12;
 
 /// What happened, over all seeds.
@@ -26,11 +26,21 @@ pub struct Tally {
     pub takeovers: u64,
     pub forced_reboots: u64,
     pub transport_moves: u64,
+    pub disk_errors: u64,
+    pub restores: u64,
+    pub refused_after_restore: u64,
+    pub handovers: u64,
     pub slowest_return: Duration,
 }
 
 /// A version, and whether the change to it has finished.
 type Bump = (u32, Box<dyn Fn(Duration) -> bool>);
+
+struct Backup {
+    contents: Contents,
+    records: Option<Vec<u8>>,
+    durable: Durable,
+}
 
 pub struct World {
     now: Instant,
@@ -43,7 +53,15 @@ pub struct World {
     bumps: Vec<Bump>,
     /// No write of a boot that began under an older version may land.
     fence: u32,
+    habits: Habits,
     client: Client,
+    /// In a migration, the writer whose turn it is not. The model takes the two for one.
+    partner: Option<Client>,
+    /// When the disk stops failing.
+    mended_at: Option<Instant>,
+    backup: Option<Backup>,
+    /// The client's boot at the last restore.
+    restored_in: Option<u64>,
     transport: Option<Transport>,
     model: Model,
 }
@@ -55,7 +73,14 @@ impl World {
             Shared::new(Network::new(now, random.fork())),
             Machine::new(Platter::new(random.fork())),
         );
-        let client = Client::start(now, Boot::new(0, now), machine.stamp(), &network, &mut random);
+        let access: Access =
+            if random.u8(..5) == 0 { Access::Migration } else { Access::ReadWrite };
+        let habits: Habits = Habits { access, waits_when_full: random.bool() };
+        let mut start = |boot: u64| {
+            Client::start(now, Boot::new(boot, now, habits), machine.stamp(), &network, &mut random)
+        };
+        let client: Client = start(0);
+        let partner: Option<Client> = (access == Access::Migration).then(|| start(1));
         Self {
             now,
             random,
@@ -65,9 +90,14 @@ impl World {
             back_at: Some(now),
             bumps: Vec::new(),
             fence: 0,
+            habits,
             client,
+            partner,
+            mended_at: None,
+            backup: None,
+            restored_in: None,
             transport: None,
-            model: Model::new(),
+            model: Model::new(habits.waits_when_full),
         }
     }
 
@@ -101,7 +131,11 @@ impl World {
 
     fn strike(&mut self, tally: &mut Tally) {
         let length = self.some_time() / 4;
-        match self.random.u8(..13) {
+        if self.random.u8(..3) == 0 {
+            self.back_up();
+        }
+        match self.random.u8(..18) {
+            5 | 6 | 16 | 17 if self.partner.is_some() => self.hand_over(tally),
             0 | 1 => self.kill_server(length, tally),
             2..5 => self.cut_power(length, tally),
             5 => {
@@ -125,7 +159,55 @@ impl World {
                 tally.takeovers +=
                     u64::from(self.client.replace(self.now, &self.network, &mut self.random))
             }
-            _ => self.network.get().cut(length * 4),
+            10..13 => self.network.get().cut(length * 4),
+            13..16 => {
+                self.machine.platter.get().failure = Some(Failure::random(&mut self.random));
+                self.machine.is_state_folder_full = self.random.bool();
+                self.mended_at = Some(self.now + length * 4);
+            }
+            _ => self.restore(length, tally),
+        }
+    }
+
+    /// The other writer of a migration goes on, with no flush between them.
+    fn hand_over(&mut self, tally: &mut Tally) {
+        self.network.get().heal();
+        self.run_until("a pause for the handover", tally, |world| {
+            world.client.engine.geometry().is_some() && world.client.in_flight.is_empty()
+        });
+        self.network.get().weather = Weather::random(&mut self.random);
+        std::mem::swap(&mut self.client, self.partner.as_mut().unwrap());
+        self.transport = None;
+        tally.handovers += 1;
+    }
+
+    /// A snapshot, whether or not the server is running.
+    fn back_up(&mut self) {
+        self.backup = Some(Backup {
+            contents: self.machine.platter.get().contents.clone(),
+            records: self.machine.records.clone(),
+            durable: self.model.durable(),
+        });
+    }
+
+    /// Of the disk, and perhaps of the records too.
+    fn restore(&mut self, length: Duration, tally: &mut Tally) {
+        let Some(backup) = self.backup.take() else { return };
+        self.kill_server(length, tally);
+        self.machine.platter.get().contents = backup.contents;
+        self.machine.platter.get().lose_power();
+        if self.random.bool() {
+            self.machine.records = backup.records;
+        }
+        self.model.on_restore(&backup.durable, self.client.engine.geometry().is_some());
+        self.restored_in = Some(self.model.boot);
+        tally.restores += 1;
+    }
+
+    fn note_disk_failures(&mut self, tally: &mut Tally) {
+        for failure in self.machine.platter.get().failed.drain(..) {
+            self.model.on_disk_failure(failure);
+            tally.disk_errors += 1;
         }
     }
 
@@ -135,6 +217,7 @@ impl World {
             server.die();
         }
         self.check_landed_writes();
+        self.note_disk_failures(tally);
         self.back_at = Some(self.now + length);
     }
 
@@ -147,10 +230,10 @@ impl World {
     }
 
     fn reboot_client(&mut self) {
-        self.model.boot += 1;
+        self.model.on_reboot();
         self.client = Client::start(
             self.now,
-            Boot::new(self.model.boot, self.now),
+            Boot::new(self.model.boot, self.now, self.habits),
             self.machine.stamp(),
             &self.network,
             &mut self.random,
@@ -159,7 +242,7 @@ impl World {
     }
 
     fn check_survivors(&self) {
-        for (sector, values) in self.machine.platter.get().sectors.iter().enumerate() {
+        for (sector, values) in self.machine.platter.get().contents.sectors.iter().enumerate() {
             values.iter().for_each(|value| self.model.check_survivor(sector, *value));
         }
     }
@@ -182,6 +265,10 @@ impl World {
     /// Does all that is due, and moves the clock to whatever comes next, or to `limit`.
     fn step(&mut self, limit: Instant, tally: &mut Tally) {
         let now = self.now;
+        if self.mended_at.take_if(|at| *at <= now).is_some() {
+            self.machine.platter.get().failure = None;
+            self.machine.is_state_folder_full = false;
+        }
         if self.back_at.take_if(|at| *at <= now).is_some() {
             self.machine.is_on = true;
             match &mut self.server {
@@ -198,28 +285,46 @@ impl World {
         }
         while let Some(packet) = { self.network.get().take_arrived() } {
             match &mut self.server {
-                _ if !packet.is_for_server => self.client.arrived.get().push(packet),
+                _ if !packet.is_for_server => {
+                    for client in self.partner.iter().chain([&self.client]) {
+                        client.arrived.get().push(packet.clone());
+                    }
+                }
                 Some(server) => server.receive(now, &packet),
                 None => {}
             }
         }
         let server_due = self.server.as_mut().and_then(|server| server.run(now, &mut self.machine));
         self.check_landed_writes();
+        self.note_disk_failures(tally);
+        let partner_due = self.partner.as_mut().map(|partner| partner.run(now, &mut self.model));
+        assert_eq!(self.partner.as_ref().and_then(|partner| partner.engine.fault()), None);
         let mut client_due = self.client.run(now, &mut self.model);
         if let Some(fault) = self.client.engine.fault() {
-            assert_eq!(fault, Fault::Refused(Refusal::VersionChanged));
-            assert!(self.machine.began_under[&self.model.boot] < self.machine.version);
-            tally.forced_reboots += 1;
+            if fault == Fault::Refused(Refusal::VersionChanged) {
+                assert!(self.machine.began_under[&self.model.boot] < self.machine.version);
+                tally.forced_reboots += 1;
+            } else {
+                assert!(matches!(fault, Fault::Refused(Refusal::Restored | Refusal::Superseded)));
+                assert_eq!(self.restored_in, Some(self.model.boot), "{fault}, with no restore");
+                tally.refused_after_restore += 1;
+            }
             self.reboot_client();
             client_due = now;
         } else if let Some(transport) = self.client.engine.transport() {
             tally.transport_moves +=
                 u64::from(self.transport.replace(transport).is_some_and(|old| old != transport));
         }
-        let next = [server_due, self.back_at, self.network.get().next_arrival()]
-            .into_iter()
-            .flatten()
-            .fold(client_due.min(limit), Instant::min);
+        let next = [
+            server_due,
+            partner_due,
+            self.back_at,
+            self.mended_at,
+            self.network.get().next_arrival(),
+        ]
+        .into_iter()
+        .flatten()
+        .fold(client_due.min(limit), Instant::min);
         self.now = next.max(now + Duration::from_micros(1));
         self.network.get().now = self.now;
     }
@@ -256,6 +361,7 @@ impl World {
         let read_all = Request::new(Op::Read, 0, SECTORS as u32 * 512);
         self.network.get().heal();
         self.machine.disk_stalls = false;
+        self.mended_at = Some(self.now);
         self.run_until("the end of the last change of version", tally, |world| {
             world.bumps.is_empty()
         });
