@@ -11,6 +11,11 @@ pub trait Pooled: Debug + Send + Sync {
     /// For an opener that knows of pools. It must not block.
     fn open(self: Arc<Self>, request: &OpenRequest) -> Result<Arc<dyn Store>, Refusal>;
 
+    /// Whether its own client may have it yet. It must not block.
+    fn is_ready(&self) -> bool {
+        true
+    }
+
     /// Whether a client that knows of no other server may write it.
     fn is_writable_alone(&self) -> bool {
         false

@@ -37,6 +37,10 @@ pub enum Command {
     Ask,
     /// Reads its reply.
     Answer,
+    /// Has a leg write its record again, and reads the revision that this makes.
+    Checkpoint,
+    /// Writes the revisions that have been seen of the legs. A leg that lacks its own becomes a new one.
+    Remind,
 }
 
 impl Command {
@@ -63,6 +67,8 @@ impl Command {
             Self::Groups => (11, 0, Op::Read, SHORT),
             Self::Ask => (12, 0, Op::Write, Self::LONGEST),
             Self::Answer => (13, 0, Op::Read, Self::LONGEST),
+            Self::Checkpoint => (14, 0, Op::Read, SHORT),
+            Self::Remind => (15, 0, Op::Write, SHORT),
         };
         Request::new(
             op,
@@ -90,6 +96,8 @@ impl Command {
             11 => Self::Groups,
             12 => Self::Ask,
             13 => Self::Answer,
+            14 => Self::Checkpoint,
+            15 => Self::Remind,
             _ => return None,
         };
         let usual = command.request();

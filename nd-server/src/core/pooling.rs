@@ -17,6 +17,7 @@ pub(super) fn check_role(request: &OpenRequest, unit: &Unit) -> Result<(), Refus
                 || request.access.writes() && !pooled.is_writable_alone();
             if is_refused { Err(Refusal::Pooled) } else { Ok(()) }
         }
+        (Role::Pooled, Some(pooled)) if !pooled.is_ready() => Err(Refusal::Offline),
         (Role::Plain, _) | (_, Some(_)) => Ok(()),
         (_, None) => Err(Refusal::NoSuchUnit),
     }

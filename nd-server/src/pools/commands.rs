@@ -5,7 +5,7 @@ use nd_base::{Access, Role, UnitName};
 use nd_control::Reply;
 use nd_control::pools::{LegReport, LegState, PoolAction, PoolReport};
 use nd_server::hold;
-use pool::mirror::{self, Digest, Header, Record, UNREADABLE, View, digests};
+use pool::mirror::{self, Digest, Header, History, Record, UNREADABLE, View, digests};
 use pool::{Caller, Command, MAX_LEGS, Round, Slot};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
@@ -44,6 +44,10 @@ fn newest(own: Header, headers: &Headers) -> Header {
         .unwrap_or(own)
 }
 
+fn is_restored(header: &Header, headers: &Headers) -> bool {
+    headers.iter().flatten().any(|other| header.is_behind(&other.seen))
+}
+
 fn report(mirrored: &Mirrored, servers: &Servers, headers: &Headers) -> PoolReport {
     let (own, mut legs) = (mirrored.header(), Vec::new());
     let Header { view, left, .. } = newest(own, headers);
@@ -54,11 +58,18 @@ fn report(mirrored: &Mirrored, servers: &Servers, headers: &Headers) -> PoolRepo
             _ if !own.lists(server) => (LegState::Removing, None),
             None => (LegState::Failed, Some("it does not answer, or its table lacks the unit")),
             Some(header) if header.capacity == 0 => (LegState::Failed, Some("its disk is offline")),
+            // What a ping has told of a leg has neither seats nor a history.
+            Some(header) if header.is_diverged() && header.history != History::default() => {
+                (LegState::Failed, Some("it was written while it was not mirrored"))
+            }
             Some(header) if header.capacity < view.size => {
                 (LegState::Failed, Some("it is smaller than the unit"))
             }
             Some(header) if view.pool != 0 && !header.suits(&view) => {
                 (LegState::Failed, Some("it belongs to another pool"))
+            }
+            Some(header) if is_restored(header, headers) => {
+                (LegState::Reconnecting, Some("it has been restored from a copy, and will heal"))
             }
             // Its server has heard of a view that this one has not.
             Some(header) if header.view.epoch > view.epoch => (LegState::Normal, None),
@@ -178,6 +189,8 @@ impl Pools {
             let waiting = needed
                 .filter(|_| is_newest)
                 .map(|seat| mirror::Obstacle::Needs(seat.address).to_string());
+            let me = self.calling.me_among(&mirrored.setup.listed).filter(|_| own.is_diverged());
+            let waiting = me.map(|me| mirror::Obstacle::Diverged(me).to_string()).or(waiting);
             PoolReport { waiting, ..report(mirrored, &servers, &headers) }
         };
         let mut reports: Vec<PoolReport> =
@@ -286,7 +299,11 @@ impl Pools {
                     || other.view.epoch > header.view.epoch
                     || other.view.pool != header.view.pool && !other.is_blank())
         };
-        if header.view.is_current(header.leg) && !others.iter().flatten().any(is_source) {
+        let is_foreign: bool = hold(&self.files).is_foreign(mirrored.setup.identity);
+        if header.view.is_current(header.leg)
+            && !is_foreign
+            && !others.iter().flatten().any(is_source)
+        {
             return Err(format!(
                 "no other leg of {title} is in step and answers, so this one may be the only copy"
             ));

@@ -4,6 +4,8 @@ mod calling;
 mod commands;
 mod fronts;
 mod groups;
+mod guard;
+mod leg_files;
 mod legs;
 mod peers;
 mod spans;
@@ -14,7 +16,8 @@ use anyhow::Result;
 use calling::Calling;
 use fronts::Front;
 use groups::{Groups, Parts};
-use legs::{LegFiles, Mirrored};
+use leg_files::LegFiles;
+use legs::Mirrored;
 use nd_base::{Refusal, Role, Sectors};
 use nd_server::layout::{Layout, Place};
 use nd_server::message::{OpenRequest, Target};
@@ -24,13 +27,15 @@ use partition_table::{Resolved, Unit};
 use pool::mirror::Watches;
 use spans::Spans;
 use std::collections::BTreeMap;
-use std::sync::{Arc, Mutex, Once};
-use std::{fmt, net::IpAddr, path::Path};
+use std::sync::{Arc, Mutex, Once, atomic::Ordering::Relaxed};
+use std::{fmt, net::IpAddr, path::Path, time::Instant};
 use store::ceph::Volume;
 
 /// What one layout has. Whatever the next has too, it has as the same object, so that its opens last.
 #[derive(Debug, Default)]
 struct Share {
+    /// False before the first layout.
+    is_laid_out: bool,
     is_serving: bool,
     /// By identity.
     legs: BTreeMap<u64, Arc<Mirrored>>,
@@ -80,10 +85,11 @@ impl Pools {
         layout: &mut Layout,
     ) -> Vec<String> {
         let (before, mut files, mut notes) = (self.share(), hold(&self.files), Vec::new());
-        let (mut share, mut groups) =
-            (Share { is_serving: layout.serving, ..Share::default() }, Vec::new());
-        let mirrored = resolved.units.iter().filter(|unit| !unit.user.mirror.is_empty());
-        notes.extend(files.follow(mirrored, layout.serving));
+        let (mut share, mut groups) = (
+            Share { is_laid_out: true, is_serving: layout.serving, ..Share::default() },
+            Vec::new(),
+        );
+        notes.extend(files.follow(resolved, layout));
         self.calling.set_keys(layout.keys.clone());
         for unit in &resolved.units {
             let volume = volume_of(unit);
@@ -120,11 +126,20 @@ impl Pools {
                 laid.pooled = offered.map(|offered| offered as _);
             } else if let Some(leg) = files.leg_of(unit) {
                 let mirrored = Mirrored::new(leg, unit, client.name, has_key, laid);
-                let known = before
-                    .legs
-                    .get(&mirrored.setup.identity)
-                    .filter(|known| known.is_same(&mirrored))
-                    .cloned();
+                let earlier = before.legs.get(&mirrored.setup.identity);
+                match earlier.filter(|earlier| Arc::ptr_eq(&earlier.leg, &mirrored.leg)) {
+                    Some(earlier) => {
+                        mirrored.is_confirmed.fetch_or(earlier.is_confirmed.load(Relaxed), Relaxed);
+                    }
+                    // The first table follows a start, which the other servers notice.
+                    None if before.is_laid_out && !mirrored.header().is_blank() => {
+                        hold(&self.watches).on_returned(Instant::now(), mirrored.setup.identity);
+                    }
+                    None => {}
+                }
+                // A client may resume on a leg whose disk is another, since that heals before it is read.
+                laid.epoch = 0;
+                let known = earlier.filter(|known| known.is_same(&mirrored)).cloned();
                 if known.is_none() && self.calling.me_among(&mirrored.setup.listed).is_none() {
                     tell("mirror= must name this server once, by an address and port at which it has UDP".into());
                 }

@@ -4,7 +4,7 @@ use super::legs::Mirrored;
 use super::{Pools, spawn};
 use nd_base::{Access, Errno, Link, LinkEvent, Refusal, Request, Role, UnitName};
 use nd_server::{hold, message::OpenRequest, pooled::Pooled};
-use pool::mirror::{Duty, Mirror, Watches};
+use pool::mirror::{Comparison, Duty, Mirror, Watches};
 use pool::{Command, Description, Kind, Outcome, PoolLink, words::Writer};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -24,6 +24,8 @@ const REVIEW: Duration = Duration::from_millis(100);
 const MOST_ATTENDED: usize = 4;
 /// A pool that cannot be taken over in this time is left for later.
 const ATTEND_PATIENCE: Duration = Duration::from_secs(5);
+/// A leg that has just been loaded waits this long for the other servers to say what they remember of it.
+const CONFIRMING: Duration = Duration::from_secs(1);
 const LONGEST_REST: Duration = Duration::from_secs(60);
 
 /// This server's answers to one other.
@@ -178,8 +180,29 @@ fn attend(pools: &Pools, me: SocketAddr, mirrored: &Mirrored) -> io::Result<()> 
     Ok(())
 }
 
+/// Compares the leg with what the other servers remember of it. Returns whether it may be used.
+fn confirm(watches: &Watches, me: SocketAddr, mirrored: &Mirrored, has_waited: bool) -> bool {
+    let was_confirmed: bool = mirrored.is_confirmed.load(Relaxed);
+    let is_confirmed = match watches.compare(Instant::now(), me, &mirrored.leg, &mirrored.setup) {
+        Ok(Comparison::Renewed) => {
+            warn!(
+                "{}: another server has seen a later record of this leg, so it has been restored from a copy. It is now a new leg, which will heal",
+                mirrored.title()
+            );
+            true
+        }
+        Ok(Comparison::Agrees) => true,
+        Ok(_) => was_confirmed || has_waited,
+        // It is behind, and its record cannot be made to say so.
+        Err(_) => false,
+    };
+    mirrored.is_confirmed.store(is_confirmed, Relaxed);
+    is_confirmed
+}
+
 /// What the thread that reviews the legs keeps for each.
 struct Care {
+    began_at: Instant,
     thread: Option<JoinHandle<()>>,
     rests_until: Instant,
     /// It doubles for as long as attending leaves something to do.
@@ -211,6 +234,8 @@ impl Reviewer {
             {
                 wanted.extend(mirrored.servers().filter(|peer| *peer != me).map(|peer| (me, peer)));
                 self.care_for(me, mirrored);
+            } else {
+                mirrored.is_confirmed.store(true, Relaxed);
             }
         }
         self.watchers.retain(|pair, (is_wanted, thread)| {
@@ -237,6 +262,7 @@ impl Reviewer {
     fn care_for(&mut self, me: SocketAddr, mirrored: &Arc<Mirrored>) {
         let (now, attended) = (Instant::now(), Arc::strong_count(&self.attending) - 1);
         let care = self.cares.entry(mirrored.setup.identity).or_insert(Care {
+            began_at: now,
             thread: None,
             rests_until: now,
             rest: REVIEW,
@@ -252,6 +278,9 @@ impl Reviewer {
             (care.rests_until, care.rest) = (now + care.rest, (care.rest * 2).min(LONGEST_REST));
         }
         let watches = hold(&self.pools.watches);
+        if !confirm(&watches, me, mirrored, now >= care.began_at + CONFIRMING) {
+            return;
+        }
         match watches.duty(Instant::now(), me, &mirrored.leg, &mirrored.setup) {
             // If it fails it is due again at the next review.
             Some(Duty::GoAlone(epoch)) => _ = mirrored.leg.go_alone(epoch),

@@ -3,23 +3,26 @@
 //! A [`Leg`] only keeps a record and marks what is written. The pool has one coordinator at a time, a [`Mirror`], which
 //! is its client, or one of its servers while it has none.
 
+mod history;
 mod leg;
 mod map;
 mod record;
 mod regroup;
+mod rollback;
 mod rules;
 mod sweep;
 mod traffic;
 mod upkeep;
 mod watch;
 
+pub use history::{History, Seen};
 pub use leg::{Leg, LegSetup, LegStore};
 pub use record::{
-    CHUNK, DIGESTS_SIZE, Digest, Epoch, Header, RECORD_SIZE, Record, Seat, UNREADABLE, View,
-    digests,
+    CHUNK, DIGESTS_SIZE, Digest, Epoch, Header, Location, Predecessor, RECORD_SIZE, Record, Seat,
+    UNREADABLE, View, digests,
 };
 pub use rules::{Obstacle, obstacle};
-pub use watch::{Duty, Sighting, Watches};
+pub use watch::{Comparison, Duty, Sighting, Watches};
 
 use crate::legs::{LegSet, MAX_LEGS, Members, Round};
 use crate::member::{Answer, Change, Member, Wish};
@@ -45,6 +48,8 @@ enum Phase {
         not_before: Instant,
     },
     Inspecting,
+    /// Legs that have gone back in time are being told so.
+    Reminding,
     Promising,
     /// The new view goes to the legs. A takeover may need another straight after.
     Installing {
@@ -60,6 +65,7 @@ enum Chore {
     None,
     Digesting,
     Flushing,
+    Checkpointing,
     Settling,
     Leasing { asked_at: Instant },
 }

@@ -1,5 +1,6 @@
 //! All that a leg knows of its pool, in the one form that it is stored and sent in.
 
+use super::history::{History, Seen};
 use super::map::{Map, REGIONS, Regions, WORDS};
 use crate::MAX_LEGS;
 use crate::words::{Reader, Writer};
@@ -16,6 +17,8 @@ const PREAMBLE: usize = 24;
 pub const CHUNK: u32 = 32 << 10;
 /// One command digests so many chunks.
 pub const WINDOW_CHUNKS: usize = 128;
+
+pub(super) const SAMPLES: usize = 8;
 
 pub type Digest = [u8; 16];
 pub const DIGESTS_SIZE: usize = WINDOW_CHUNKS * size_of::<Digest>();
@@ -96,6 +99,40 @@ pub(super) fn regions_of(request: &Request, region_size: u64) -> Regions {
     region(request.offset)..=region(request.end().saturating_sub(1).max(request.offset))
 }
 
+/// The leg that a new one has taken the place of, as its record last was. All zeros for none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Predecessor {
+    pub leg: u64,
+    pub pool: u64,
+    pub epoch: Epoch,
+}
+
+/// Where a leg's bytes are.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Location {
+    /// A number for the identity of the drive or file. 0 in a record of the first release.
+    pub disk: u64,
+    /// Bytes.
+    pub start: u64,
+    /// For a disk that has no id of its own: it changes when another is accepted in that one's place.
+    pub accepted: u64,
+}
+
+impl Location {
+    pub const fn new(disk: u64, start: u64, accepted: u64) -> Self {
+        Self { disk, start, accepted }
+    }
+}
+
+/// The checksum of the block at byte `offset`. A `sum` of 0 means none.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) struct Sample {
+    pub offset: u64,
+    pub sum: u64,
+}
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header {
     /// Rises with each write to the leg's file.
@@ -115,11 +152,36 @@ pub struct Header {
     /// This and the next are as its server's table has them now. Bytes, or 0 while its disk is offline.
     pub capacity: u64,
     pub listed: [Option<SocketAddr>; MAX_LEGS],
+    pub history: History,
+    pub seen: Seen,
+    pub predecessor: Predecessor,
+    pub location: Location,
+    /// Its server has loaded it since a coordinator last settled which legs are current.
+    pub has_restarted: bool,
+    /// Its line has left the table.
+    pub is_retired: bool,
 }
 
 impl Header {
     pub fn is_blank(&self) -> bool {
         self.view.pool == 0
+    }
+
+    /// See [`super::Leg::diverge`].
+    pub fn is_diverged(&self) -> bool {
+        !self.is_blank() && self.view.seats().next().is_none()
+    }
+
+    /// Whether it has gone back in time, by what somebody has `seen` of it.
+    pub fn is_behind(&self, seen: &Seen) -> bool {
+        self.history.lacks(seen.of(self.leg))
+    }
+
+    /// Whether the client of `lineage` may resume on it, whomever its server has for the unit's last writer. A new leg
+    /// leaves that to the others, since its server's records may be as old as its predecessor's were.
+    pub fn admits(&self, lineage: u64) -> bool {
+        let is_new = self.is_blank() && self.predecessor.leg != 0;
+        lineage != 0 && (is_new || self.view.writer == lineage)
     }
 
     pub fn lists(&self, address: SocketAddr) -> bool {
@@ -139,6 +201,7 @@ pub struct Record {
     pub(super) missed: Map,
     /// The regions that were written lately, in which any two legs may differ.
     pub(super) recent: Map,
+    pub(super) samples: [Sample; SAMPLES],
 }
 
 impl Record {
@@ -171,6 +234,19 @@ impl Record {
                 .word(seat.is_some_and(|seat| seat.is_current));
         }
         header.listed.iter().for_each(|address| _ = fields.address(*address));
+        // The first release neither reads nor keeps the fields from here on.
+        header.history.emit(&mut fields);
+        header.seen.emit(&mut fields);
+        let Predecessor { leg, pool, epoch } = header.predecessor;
+        fields.word(leg).word(pool).word(epoch.term).word(epoch.step);
+        fields
+            .word(header.location.disk)
+            .word(header.location.start)
+            .word(header.location.accepted);
+        fields.word(header.has_restarted).word(header.is_retired);
+        for sample in self.samples {
+            fields.word(sample.offset).word(sample.sum);
+        }
         let words = self.missed.0.iter().chain(&self.recent.0);
         maps.as_chunks_mut()
             .0
@@ -196,8 +272,9 @@ impl Record {
         {
             return false;
         }
+        let sequence = fields.word();
         let header = Header {
-            sequence: fields.word(),
+            sequence,
             leg: fields.word(),
             fingerprint: fields.word(),
             is_replacement: fields.flag(),
@@ -218,16 +295,35 @@ impl Record {
                 }),
             },
             listed: std::array::from_fn(|_| fields.address()),
+            history: History::read(&mut fields, sequence),
+            seen: Seen::read(&mut fields),
+            predecessor: Predecessor {
+                leg: fields.word(),
+                pool: fields.word(),
+                epoch: Epoch { term: fields.word(), step: fields.word() },
+            },
+            location: Location {
+                disk: fields.word(),
+                start: fields.word(),
+                accepted: fields.word(),
+            },
+            has_restarted: fields.flag(),
+            is_retired: fields.flag(),
         };
+        let samples: [Sample; SAMPLES] =
+            std::array::from_fn(|_| Sample { offset: fields.word(), sum: fields.word() });
         let View { chunk, size, epoch, .. } = header.view;
         let is_sound = chunk.is_power_of_two()
             && (SECTOR as u32..=CHUNK).contains(&chunk)
             && size.is_multiple_of(SECTOR)
             && [size, header.capacity, header.sequence, header.promised, epoch.term, epoch.step]
                 .iter()
+                .chain([&header.predecessor.epoch.term, &header.location.start])
+                .chain(samples.iter().map(|sample| &sample.offset))
                 .all(|number| *number < Request::COMMANDS);
         if is_sound {
             self.header = header;
+            self.samples = samples;
             let words = self.missed.0.iter_mut().chain(&mut self.recent.0);
             words
                 .zip(bytes[HEADER_SIZE..].as_chunks().0)
@@ -240,6 +336,7 @@ impl Record {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::mirror::history::Revision;
 
     #[test]
     fn a_record_reads_back_unless_it_is_damaged() {
@@ -254,6 +351,10 @@ mod tests {
             seats,
         };
         let listed = ["192.0.2.1:5".parse().ok(), None, None, None];
+        let mut history = History::beginning_at(2);
+        history.add(Revision { run: 12, sequence: 5 });
+        let mut seen = Seen::default();
+        seen.note(&view, 9, Revision { run: 13, sequence: 14 });
         let header = Header {
             sequence: 5,
             leg: 6,
@@ -265,11 +366,18 @@ mod tests {
             left: 10,
             capacity: 11,
             listed,
+            history,
+            seen,
+            predecessor: Predecessor { leg: 15, pool: 16, epoch: Epoch { term: 17, step: 18 } },
+            location: Location::new(19, 20, 23),
+            has_restarted: true,
+            is_retired: true,
         };
         let (mut record, mut copy, mut bytes) =
             (Record { header, ..Record::default() }, Record::default(), [0; RECORD_SIZE]);
         record.missed.mark(view.all_regions());
         record.recent.mark(70..=70);
+        record.samples[SAMPLES - 1] = Sample { offset: 21, sum: 22 };
         record.emit(&mut bytes);
         assert!(copy.read(&bytes) && copy == record);
         assert_eq!(bytes[..16], *b"nd leg\0\0\0\0\0\0\0\0\0\x01");

@@ -39,6 +39,10 @@ impl Mirror {
                 }
                 if failed.is_empty() { self.decide(context) } else { self.shun(context, failed) }
             }
+            Phase::Reminding if is_answered => {
+                self.shun(context, self.round.failed());
+                self.regroup(now);
+            }
             Phase::Promising if is_answered && self.round.failed().is_empty() => {
                 self.install(false)
             }
@@ -47,8 +51,9 @@ impl Mirror {
                 if !self.has_stored(context) {
                     return;
                 }
-                (self.tenure.term, self.tenure.anchors) =
-                    (Some(self.view().epoch.term), self.ids_of(self.current));
+                self.tenure.term = Some(self.view().epoch.term);
+                self.tenure.stored = self.view().epoch;
+                self.tenure.anchors = self.ids_of(self.current);
                 if is_last { self.begin_serving(context) } else { self.regroup(now) }
             }
             _ => {}
@@ -81,7 +86,7 @@ impl Mirror {
         std::array::from_fn(|leg| if legs.has(leg) { self.heard[leg].header.leg } else { 0 })
     }
 
-    fn headers(&self) -> Heard {
+    pub(super) fn headers(&self) -> Heard {
         std::array::from_fn(|leg| self.considered.has(leg).then(|| self.heard[leg].header))
     }
 
@@ -90,6 +95,9 @@ impl Mirror {
     }
 
     fn decide(&mut self, context: &mut Context) {
+        if !self.check_histories(context) {
+            return;
+        }
         self.follow_tables(context);
         let (heard, Some(claim)) = (self.headers(), context.claim()) else { return };
         let verdict = rules::judge_own(&heard, &self.tenure, self.view()).unwrap_or_else(|| {
@@ -124,7 +132,15 @@ impl Mirror {
                 (self.needed, self.active) = (keepers, LegSet::NONE);
                 self.current =
                     LegSet::of(|leg| keepers.has(leg) && self.heard[leg].header.suits(&view));
+                self.tenure.anchors = self.ids_of(keepers);
                 self.begin_serving(context);
+            }
+            Verdict::TakeOver { base, .. }
+                if is_client
+                    && claim.resume
+                    && self.heard[base].header.view.epoch < self.tenure.stored =>
+            {
+                context.refusal = Some(Refusal::Restored);
             }
             Verdict::TakeOver { base, .. }
                 if is_client
@@ -155,7 +171,8 @@ impl Mirror {
                 self.round.start(Command::Promise.request(), keepers);
                 self.phase = Phase::Promising;
             }
-            Verdict::GoOn { base, mut keepers } => {
+            Verdict::GoOn { base, keepers } => {
+                let mut keepers = self.trusted(keepers);
                 let mut view = self.heard[base].header.view;
                 view.epoch.step = view.epoch.step.max(self.tenure.step) + 1;
                 // The legs differ in the new part, so all but one heal.
@@ -218,7 +235,7 @@ impl Mirror {
         }
     }
 
-    fn wait(&mut self, context: &mut Context, obstacle: Option<Obstacle>) {
+    pub(super) fn wait(&mut self, context: &mut Context, obstacle: Option<Obstacle>) {
         // Whatever is acknowledged from here on would rest on a view that may not be the newest.
         (context.must_replay, self.needed, self.active) = (true, LegSet::NONE, LegSet::NONE);
         self.phase = Phase::Gathering { not_before: context.now + RETRY };
@@ -267,8 +284,13 @@ impl Mirror {
             }
         }
         self.record.recent.clear();
-        self.record.header =
-            Header { is_attached: true, view: View { seats, ..view }, ..Header::default() };
+        let view = View { seats, ..view };
+        let mut seen = self.record.header.seen;
+        for header in heard.iter().flatten() {
+            seen.merge(&view, &header.seen);
+            seen.note(&view, header.leg, header.history.latest());
+        }
+        self.record.header = Header { is_attached: true, view, seen, ..Header::default() };
         (self.active, self.current, self.needed) = (active, keepers, active);
         self.tenure.step = view.epoch.step;
     }
@@ -279,7 +301,9 @@ impl Mirror {
         // A takeover must reach every leg that it counted on, so only the view after it can drop one, or grow the unit.
         let is_last = is_settled
             || keepers().all(|header| header.suits(&view))
-                && keepers().any(|header| header.capacity == view.size);
+                && keepers().any(|header| header.capacity == view.size)
+                && self.trusted(self.current) == self.current;
+        self.record.header.has_restarted = !is_last;
         self.record.header.left = if self.active == self.current {
             0
         } else {

@@ -1,6 +1,6 @@
 //! Which legs may be believed, given those that answer.
 
-use super::record::{Header, View};
+use super::record::{Epoch, Header, Seat, View};
 use crate::legs::{LegSet, MAX_LEGS};
 use std::{fmt, net::SocketAddr};
 
@@ -12,6 +12,8 @@ pub(super) struct Tenure {
     /// Some from when every leg that it took over from had its view, until it closes or finds that another has come.
     pub term: Option<u64>,
     pub step: u64,
+    /// Of the last view that it installed. No pool that has kept its writes is at an earlier one.
+    pub stored: Epoch,
     /// The legs that are current in every view that it has sent since one last reached them all. Nobody can take over
     /// without each of them, so any one is enough to go on with.
     pub anchors: [u64; MAX_LEGS],
@@ -32,13 +34,21 @@ pub enum Obstacle {
     NoCopy,
     TablesDiffer,
     TwoPools,
+    /// It is needed, and answers without its disk.
+    Offline(SocketAddr),
+    /// It is needed, and a new leg has taken its place.
+    Replaced(SocketAddr),
+    Diverged(SocketAddr),
 }
 
 impl fmt::Display for Obstacle {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::NoAnswer => f.write_str("waiting for any of its legs"),
-            Self::Needs(leg) => write!(f, "waiting for the leg on {leg}, which may have writes that the others lack: if it is lost, run `ndctl pool force` on another"),
+            Self::Needs(leg) => write!(f, "waiting for the leg on {leg}, which may have writes that the others lack: bring back its server and its line in the table. Only if its data is lost for good, run `ndctl pool force` on another"),
+            Self::Offline(leg) => write!(f, "waiting for the leg on {leg}, whose disk is offline or too small: see `ndctl status` there. Only if that disk is lost for good, run `ndctl pool force` on another"),
+            Self::Replaced(leg) => write!(f, "waiting for the leg on {leg}, which has been replaced or restored, and may have had writes that the others lack: start every server, and if it still waits, run `ndctl pool force` on the one with the best data"),
+            Self::Diverged(leg) => write!(f, "the leg on {leg} was written while it was not mirrored: on that server, run `ndctl pool force` to keep what it holds, or `ndctl pool replace` to keep what the others hold"),
             Self::NotMade(leg) => write!(f, "waiting for the leg on {leg}, since a new pool needs all of its legs"),
             Self::NoCopy => f.write_str("every leg has been replaced: run `ndctl pool force` on the one that has the data"),
             Self::TablesDiffer => f.write_str("the servers' tables name different first legs: give all the same mirror="),
@@ -102,7 +112,10 @@ pub(super) fn judge_own(heard: &Heard, tenure: &Tenure, own: &View) -> Option<Ve
 pub(super) fn judge(heard: &Heard, addresses: &[Option<SocketAddr>; MAX_LEGS]) -> Verdict {
     let headers = || heard.iter().flatten();
     let Some((base, view)) = newest(heard, |_| true) else { return judge_new(heard, addresses) };
-    if headers().any(|header| !header.is_blank() && header.view.pool != view.pool) {
+    let is_diverged = |leg: &usize| heard[*leg].is_some_and(|header| header.is_diverged());
+    if let Some(address) = (0..MAX_LEGS).find(is_diverged).and_then(|leg| addresses[leg]) {
+        return Verdict::Wait(Obstacle::Diverged(address));
+    } else if headers().any(|header| !header.is_blank() && header.view.pool != view.pool) {
         return Verdict::Wait(Obstacle::TwoPools);
     }
     let keepers = LegSet::of(|leg| heard[leg].is_some_and(|header| view.is_current(header.leg)));
@@ -110,15 +123,47 @@ pub(super) fn judge(heard: &Heard, addresses: &[Option<SocketAddr>; MAX_LEGS]) -
     let voters = headers().filter(|header| {
         view.is_current(header.leg) && header.view.epoch == view.epoch && !header.is_attached
     });
-    let absent = view.current().find(|seat| headers().all(|header| header.leg != seat.leg));
+    let absent = view.current().find(|seat| {
+        headers().all(|header| header.leg != seat.leg) && !is_excused(seat, &view, heard, addresses)
+    });
     let has_a_disk = headers().any(|header| view.is_current(header.leg) && header.suits(&view));
     match (absent, view.current().next()) {
         (Some(seat), _) if voters.count() * 2 <= view.current().count() || !has_a_disk => {
-            Verdict::Wait(Obstacle::Needs(seat.address))
+            Verdict::Wait(obstacle_at(seat, heard))
         }
-        (_, Some(seat)) if !has_a_disk => Verdict::Wait(Obstacle::Needs(seat.address)),
+        (_, Some(seat)) if !has_a_disk => Verdict::Wait(obstacle_at(seat, heard)),
         (_, None) => Verdict::Wait(Obstacle::NoCopy),
         _ => Verdict::TakeOver { base, keepers },
+    }
+}
+
+/// Whether the pool need not wait for a leg, since that has become a new one and knew of no later view than `view`.
+/// Its record may have been an old one, so every other leg must answer too: one of them would have a later view.
+fn is_excused(
+    seat: &Seat,
+    view: &View,
+    heard: &Heard,
+    addresses: &[Option<SocketAddr>; MAX_LEGS],
+) -> bool {
+    let headers = || heard.iter().flatten();
+    let answers = |address: SocketAddr| {
+        (0..MAX_LEGS).any(|leg| addresses[leg] == Some(address) && heard[leg].is_some())
+    };
+    headers()
+        .any(|header| header.predecessor.leg == seat.leg && header.predecessor.epoch <= view.epoch)
+        && view.seats().all(|seat| answers(seat.address))
+        && headers().flat_map(|header| header.listed).flatten().all(answers)
+}
+
+/// Why the leg of `seat`, which the pool needs, is of no use.
+fn obstacle_at(seat: Seat, heard: &Heard) -> Obstacle {
+    let headers = || heard.iter().flatten();
+    if headers().any(|header| header.leg == seat.leg) {
+        Obstacle::Offline(seat.address)
+    } else if headers().any(|header| header.predecessor.leg == seat.leg) {
+        Obstacle::Replaced(seat.address)
+    } else {
+        Obstacle::Needs(seat.address)
     }
 }
 

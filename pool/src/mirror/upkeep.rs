@@ -1,6 +1,8 @@
 //! What a coordinator does beside the traffic: it heals, unmarks what all the legs have, and renews a reader's lease.
 
+use super::history::Revision;
 use super::map::Map;
+use super::record::Header;
 use super::{Chore, LEASE, Mirror, Phase};
 use crate::legs::{LegSet, Slot};
 use crate::words::Reader;
@@ -146,7 +148,17 @@ impl Mirror {
                     self.sweep.add(|todo| todo.add(&self.record.missed));
                 }
             }
-            Chore::Flushing => self.begin_settling(),
+            Chore::Flushing => {
+                let legs = LegSet::of(|leg| {
+                    self.active.has(leg) && self.heard[leg].header.history.is_kept()
+                });
+                self.round.start(Command::Checkpoint.request(), legs);
+                self.phase = Phase::Serving(Chore::Checkpointing);
+            }
+            Chore::Checkpointing => {
+                self.note_checkpoints();
+                self.begin_settling();
+            }
         }
         self.sweep.advance(context.now, &mut self.members, &self.traffic);
     }
@@ -192,8 +204,11 @@ impl Mirror {
                 (is_last, self.sweep.is_finished(), now + PROGRESS);
             timers.unfinished.clear();
             self.sweep.unfinished(&mut timers.unfinished);
+            // Writes to regions that stay marked need a checkpoint too.
+            let was_written = cools && !self.hot.is_empty();
             self.choose_cooled(now, is_last, cools);
-            if is_last || is_healing || self.must_reconcile || !self.record.recent.is_empty() {
+            let has_news = was_written || !self.record.recent.is_empty();
+            if is_last || is_healing || self.must_reconcile || has_news {
                 self.round.start(Request::FLUSH, self.active);
                 return self.phase = Phase::Serving(Chore::Flushing);
             }
@@ -218,6 +233,17 @@ impl Mirror {
             self.traffic.changes().for_each(|change| self.hot.mark(view.regions(change)));
             self.timers.cool_at = now + COOLING;
             self.sweep.retry_stuck();
+        }
+    }
+
+    /// The store that unmarks a region thus names, for each leg, a revision that came after the region's last write.
+    fn note_checkpoints(&mut self) {
+        let Header { view, seen, .. } = &mut self.record.header;
+        for leg in self.active.iter() {
+            if let Some(reply) = self.round.reply(leg) {
+                let revision = Revision::read(&mut Reader::new(reply));
+                seen.note(view, self.heard[leg].header.leg, revision);
+            }
         }
     }
 

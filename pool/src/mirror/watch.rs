@@ -3,6 +3,7 @@
 //! Of two legs, neither is a majority. So the first may go on alone when the other has been silent for [`SILENT`], and
 //! either may when it saw the other die before that one could have done so.
 
+use super::history::Revision;
 use super::record::{Epoch, Header};
 use super::{LEASE, Leg, LegSetup};
 use crate::words::{Reader, Writer};
@@ -41,6 +42,67 @@ pub struct Sighting {
     is_leased: bool,
     asked_at: Instant,
     fate: Fate,
+    revisions: Revisions,
+}
+
+/// The second report on a leg. It is all zeros from the first release, and where the answer had no room for it.
+#[derive(Clone, Copy, Debug, Default)]
+struct Revisions {
+    latest: Revision,
+    /// Where the run before ended.
+    previous: Revision,
+    predecessor: u64,
+    /// The asking server's leg, and what has been seen of it.
+    asker: u64,
+    seen: Revision,
+}
+
+impl Revisions {
+    fn of(header: &Header, peer: SocketAddr) -> Self {
+        let asker =
+            header.view.seats().find(|seat| seat.address == peer).map_or(0, |seat| seat.leg);
+        Self {
+            latest: header.history.latest(),
+            previous: header.history.previous(),
+            predecessor: header.predecessor.leg,
+            asker,
+            seen: header.seen.of(asker),
+        }
+    }
+
+    fn read(fields: &mut Reader<'_>) -> Self {
+        Self {
+            latest: Revision::read(fields),
+            previous: Revision::read(fields),
+            predecessor: fields.word(),
+            asker: fields.word(),
+            seen: Revision::read(fields),
+        }
+    }
+
+    fn emit(&self, fields: &mut Writer<'_>) {
+        self.latest.emit(fields);
+        self.previous.emit(fields);
+        self.seen.emit(fields.word(self.predecessor).word(self.asker));
+    }
+}
+
+/// What the other servers remember of a leg, beside its own history.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Comparison {
+    Agrees,
+    /// Those that answer agree, and some do not answer.
+    Incomplete,
+    /// It had gone back in time, and is now a new leg.
+    Renewed,
+}
+
+impl Sighting {
+    /// What it remembers of `leg`, which is the asking server's.
+    fn seen_of(&self, leg: u64) -> Revision {
+        if self.revisions.asker == leg { self.revisions.seen } else { Revision::default() }
+    }
 }
 
 #[derive(Debug)]
@@ -61,7 +123,11 @@ pub enum Duty {
 }
 
 #[derive(Debug, Default)]
-pub struct Watches(BTreeMap<SocketAddr, Watch>);
+pub struct Watches {
+    peers: BTreeMap<SocketAddr, Watch>,
+    /// When a unit's leg last came back into this server's table, by the unit's identity.
+    returned_at: BTreeMap<u64, Instant>,
+}
 
 impl Watches {
     /// The most legs that one answer can report.
@@ -70,7 +136,7 @@ impl Watches {
     pub const EVIDENCE: Duration = Duration::from_secs(3);
 
     fn of(&mut self, peer: SocketAddr, now: Instant) -> &mut Watch {
-        self.0.entry(peer).or_insert(Watch {
+        self.peers.entry(peer).or_insert(Watch {
             heard_at: now,
             pinged_at: None,
             sightings: BTreeMap::new(),
@@ -79,7 +145,13 @@ impl Watches {
 
     /// For a server that is no longer pinged, whose silence then means nothing.
     pub fn forget(&mut self, peer: SocketAddr) {
-        self.0.remove(&peer);
+        self.peers.remove(&peer);
+    }
+
+    /// Says that this server has a unit's leg again. Another that saw it go may be about to go on alone, so what is
+    /// seen of that one in the next moments is no ground for doing the same.
+    pub fn on_returned(&mut self, now: Instant, identity: u64) {
+        self.returned_at.insert(identity, now);
     }
 
     /// Answers `peer`'s ping with every leg of this server. EMSGSIZE if `reply` is too short.
@@ -91,18 +163,23 @@ impl Watches {
         wants_leases: bool,
         reply: &mut [u8],
     ) -> Result<(), Errno> {
-        if let Some(watch) = self.0.get_mut(&peer) {
+        if let Some(watch) = self.peers.get_mut(&peer) {
             (watch.heard_at, watch.pinged_at) = (now, Some(now));
             watch.sightings.retain(|_, sighting| sighting.fate != Fate::Refused);
         }
-        if reply.len() < (legs.len() + 1) * REPORT_SIZE {
+        let least = (legs.len() + 1) * REPORT_SIZE;
+        let whole = least + legs.len() * REPORT_SIZE;
+        if reply.len() < whole.min(crate::Command::LONGEST).max(least) {
             return Err(Errno::EMSGSIZE);
         }
+        let mut revisions: Vec<Revisions> = Vec::with_capacity(legs.len());
         let mut fields = Writer::new(reply);
         for (leg, setup) in legs {
             let is_leased =
                 wants_leases && setup.listed.contains(&Some(peer)) && leg.lease().is_ok();
-            let Header { leg, view, capacity, is_attached, .. } = leg.header(setup);
+            let header = leg.header(setup);
+            revisions.push(Revisions::of(&header, peer));
+            let Header { leg, view, capacity, is_attached, .. } = header;
             fields
                 .word(leg)
                 .word(setup.identity)
@@ -113,12 +190,20 @@ impl Watches {
                 .word(is_attached)
                 .word(is_leased);
         }
+        // The first release reads no further than this.
+        for _ in 0..REPORT_SIZE / 8 {
+            fields.word(0u64);
+        }
+        revisions.iter().for_each(|revisions| revisions.emit(&mut fields));
         Ok(())
     }
 
     pub fn on_answer(&mut self, now: Instant, peer: SocketAddr, asked_at: Instant, reply: &[u8]) {
         let (watch, mut fields) = (self.of(peer, now), Reader::new(reply));
         watch.heard_at = now;
+        let is_report = |report: &&[u8]| Reader::new(report).word() != 0;
+        let count = reply.chunks(REPORT_SIZE).take_while(is_report).count();
+        let mut second = Reader::new(reply.get((count + 1) * REPORT_SIZE..).unwrap_or_default());
         while let leg @ 1.. = fields.word() {
             let (identity, pool, epoch) =
                 (fields.word(), fields.word(), Epoch { term: fields.word(), step: fields.word() });
@@ -131,6 +216,7 @@ impl Watches {
                 is_leased: fields.flag(),
                 asked_at,
                 fate: Fate::Alive,
+                revisions: Revisions::read(&mut second),
             };
             watch.sightings.insert((identity, leg), sighting);
         }
@@ -165,10 +251,43 @@ impl Watches {
 
     /// The leg that `peer` has for a unit, if that server is up.
     pub fn sight(&self, now: Instant, peer: SocketAddr, identity: u64) -> Option<Sighting> {
-        let sightings = self.0.get(&peer)?.sightings.range((identity, 0)..=(identity, u64::MAX));
+        let sightings =
+            self.peers.get(&peer)?.sightings.range((identity, 0)..=(identity, u64::MAX));
         sightings
             .map(|(_, sighting)| *sighting)
             .find(|sighting| sighting.fate == Fate::Alive && now < sighting.asked_at + FRESH)
+    }
+
+    /// Makes `leg` a new one if another server has seen more of it than it has, and has it remember the others' runs.
+    /// After an error it must not be served. `me` is this server's address among the listed.
+    pub fn compare(
+        &self,
+        now: Instant,
+        me: SocketAddr,
+        leg: &Leg,
+        setup: &LegSetup,
+    ) -> Result<Comparison, Errno> {
+        let header = leg.header(setup);
+        let mut comparison = Comparison::Agrees;
+        for peer in header.listed.into_iter().flatten().filter(|peer| *peer != me) {
+            let Some(sighting) = self.sight(now, peer, setup.identity) else {
+                comparison = Comparison::Incomplete;
+                continue;
+            };
+            let Revisions { latest, previous, .. } = sighting.revisions;
+            if leg.remind(header.leg, sighting.seen_of(header.leg))? {
+                return Ok(Comparison::Renewed);
+            }
+            // Only a new run is recorded, or two legs would record each other's recording for ever.
+            let known = header.seen.of(sighting.leg);
+            let is_new_run =
+                latest.run != known.run && (known.run == 0 || previous.continues(known));
+            if is_new_run && header.view.seats().any(|seat| seat.leg == sighting.leg) {
+                // If it fails it is due again at the next comparison.
+                _ = leg.remember(sighting.leg, latest);
+            }
+        }
+        Ok(comparison)
     }
 
     /// Whether a read that starts now gets the newest data from this leg, by the others' leases.
@@ -181,6 +300,7 @@ impl Watches {
                     .filter(|sighting| sighting.leg == seat.leg);
                 sighting.is_some_and(|sighting| {
                     sighting.is_leased
+                        && !header.history.lacks(sighting.seen_of(header.leg))
                         && sighting.epoch <= header.view.epoch
                         && now < sighting.asked_at + LEASE
                 })
@@ -228,7 +348,7 @@ impl Watches {
             && (others().filter(|seat| is_up(*seat)).count() + 1) * 2 > view.current().count();
         let is_long_gone = |seat: super::Seat| {
             !is_up(seat)
-                && self.0.get(&seat.address).is_none_or(|watch| {
+                && self.peers.get(&seat.address).is_none_or(|watch| {
                     now >= watch.heard_at + SILENT || sight(seat.address).is_some()
                 })
         };
@@ -247,7 +367,12 @@ impl Watches {
                     || sighting.is_attached && sighting.asked_at >= idle_since + ABANDONED
             });
         let is_free = !header.is_attached || now >= idle_since + ABANDONED;
-        (has_work && is_free && !defers && (has_majority || others().all(is_up)))
+        let is_accounted_for = |seat: super::Seat| {
+            is_up(seat)
+                || sight(seat.address)
+                    .is_some_and(|sighting| sighting.revisions.predecessor == seat.leg)
+        };
+        (has_work && is_free && !defers && (has_majority || others().all(is_accounted_for)))
             .then_some(Duty::Attend)
     }
 
@@ -258,13 +383,18 @@ impl Watches {
             return false;
         };
         let other = if first.leg == header.leg { second } else { first };
-        let Some(watch) = self.0.get(&other.address).filter(|_| !header.is_attached) else {
+        let Some(watch) = self.peers.get(&other.address).filter(|_| !header.is_attached) else {
             return false;
         };
         let sighting = watch
             .sightings
             .get(&(identity, other.leg))
-            .filter(|sighting| sighting.epoch <= header.view.epoch);
+            .filter(|sighting| sighting.epoch <= header.view.epoch)
+            .filter(|sighting| {
+                let returned_at = self.returned_at.get(&identity);
+                returned_at.is_none_or(|returned_at| sighting.asked_at >= *returned_at + SILENT)
+            })
+            .filter(|sighting| !header.history.lacks(sighting.seen_of(header.leg)));
         sighting.is_some_and(|sighting| {
             sighting.fate != Fate::Alive
                 || first.leg == header.leg && now >= watch.heard_at + SILENT

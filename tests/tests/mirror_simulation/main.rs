@@ -1,14 +1,16 @@
-//! The real disk, coordinator, legs and watches of a mirrored unit, in a made-up world with a made-up clock.
+//! The real client's disk, coordinator, cores, poll groups, legs and watches of a mirrored unit, in a made-up world with
+//! a made-up clock.
 //!
-//! Servers are killed, lose power and are cut off, disks fail, legs are replaced, and the client exits, crashes or lives
-//! on as a zombie. The sessions and the core's fence are modelled. A seed decides everything, so `ND_SEEDS=17..18` runs
-//! one failure again.
+//! Servers are killed, lose power, are cut off and are restored from backups. Disks fail and are swapped, lines are
+//! commented out, and the client exits, crashes or lives on as a zombie. The network and its sessions are modelled. A
+//! seed decides everything, so `ND_SEEDS=17..18` runs one failure again.
 
 mod disk;
 #[allow(dead_code)]
 #[path = "../simulation/model.rs"]
 mod model;
 mod network;
+mod server;
 mod user;
 mod world;
 
@@ -49,6 +51,9 @@ fn no_seed_loses_a_flushed_write_or_reads_a_stale_block() {
         tally.attended,
         tally.zombies_stopped,
         tally.reads_beside,
+        tally.swapped,
+        tally.rolled_back,
+        tally.disk_errors,
     ]
     .into_iter()
     .min();

@@ -1,21 +1,21 @@
-//! The servers' sessions and their fence, and the links that lead to them.
+//! The sessions that carry requests to the servers' poll groups, and the links that lead to them.
 //!
-//! A partition holds messages back, so a dead client's requests can arrive long after it. A server carries out the
-//! requests that it has in any order.
+//! A partition holds messages back, so a dead client's requests can arrive long after it.
 
-use crate::disk::Disk;
+use crate::server::{CLIENT_ADDRESS, Server};
 use nd_base::{
-    Claim, Errno, Geometry, Link, LinkEvent, Op, Refusal, Request, RequestId, Role, ServerState,
-    Transport,
+    Access, Claim, Errno, Geometry, Link, LinkEvent, Op, Refusal, Request, RequestId, ServerState,
+    Transport, UnitName,
 };
+use nd_server::door::Event;
+use nd_server::group::Units;
+use nd_server::message::{HandleId, Identity, OpenRequest, Target};
 use pool::Dialer;
-use pool::mirror::{Leg, LegSetup, LegStore, RECORD_SIZE, View};
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::os::fd::BorrowedFd;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
-use store::Store;
 
 /// Servers are 0 to 3.
 pub const CLIENT: usize = 4;
@@ -36,6 +36,7 @@ enum Up {
 enum Down {
     Opened(Result<Geometry, Refusal>),
     Done(RequestId, Result<Vec<u8>, Errno>),
+    Revoked,
     Reset,
 }
 
@@ -45,34 +46,76 @@ struct Session {
     writes: bool,
     up: VecDeque<Up>,
     down: VecDeque<Down>,
-    claim: Option<Claim>,
-    store: Option<LegStore>,
-    running: Vec<(RequestId, Request, Vec<u8>)>,
-    /// On the server. It is still there until its requests have drained.
-    has_ended: bool,
+    handle: Option<HandleId>,
     /// The client's end has gone.
     is_abandoned: bool,
+    connected_at: Instant,
     heard_at: Instant,
 }
 
-pub struct Server {
-    pub data: Arc<Disk>,
-    pub file: Arc<Disk>,
-    pub setup: LegSetup,
-    /// None while it is down.
-    pub leg: Option<Arc<Leg>>,
-    pub has_power: bool,
-    pub is_failing: bool,
-    last_writer: Option<u64>,
-    /// Its leg's view, and since when.
-    view: (View, Instant),
+impl Session {
+    /// Hands what has arrived to the server's group. Returns whether the session goes on.
+    fn deliver(&mut self, number: u64, units: &mut Units, random: &mut fastrand::Rng) -> bool {
+        while random.u8(..8) > 0
+            && let Some(message) = self.up.pop_front()
+        {
+            match message {
+                Up::Open(claim) => self.handle = Some(units.open(number, self.request(claim))),
+                Up::Io(id, request, data) => {
+                    let mut buffer =
+                        request.op.carries_data().then(|| units.take_buffer(0).unwrap());
+                    if let Some(buffer) = &mut buffer {
+                        buffer.bytes_mut()[..data.len()].copy_from_slice(&data);
+                    }
+                    units.submit(self.handle.unwrap(), id.0.into(), request, buffer);
+                }
+                Up::Close => return false,
+            }
+        }
+        true
+    }
+
+    fn request(&self, claim: Claim) -> OpenRequest {
+        OpenRequest {
+            peer: if self.from == CLIENT { CLIENT_ADDRESS } else { address(self.from).ip() },
+            target: Target::Unit(UnitName::ROOT),
+            access: if self.writes { Access::ReadWrite } else { Access::ReadOnly },
+            identity: Identity::Claim(claim),
+            transport: Transport::Udp,
+            connected_at: self.connected_at,
+            key: None,
+        }
+    }
 }
 
+/// The session that `event` is for, and what that is to send.
+fn answer(event: Event, units: &mut Units) -> Option<(u64, Down)> {
+    match event {
+        Event::Opened { token, result } => Some((token, Down::Opened(result))),
+        Event::Revoked { token, .. } => Some((token, Down::Revoked)),
+        Event::Done { token, tag, request, buffer, result, .. } => {
+            let mut data = Vec::new();
+            if let Some(buffer) = buffer {
+                if request.op == Op::Read {
+                    data = buffer.bytes()[..request.length as usize].into();
+                }
+                units.return_buffer(buffer);
+            }
+            Some((token, Down::Done(RequestId(tag as u16), result.map(|()| data))))
+        }
+        _ => None,
+    }
+}
+
+pub type Clock = Arc<Mutex<Instant>>;
+
 pub struct Network {
-    pub clock: Arc<Mutex<Instant>>,
+    pub clock: Clock,
     pub random: fastrand::Rng,
     pub servers: Vec<Server>,
     pub is_cut: [[bool; 5]; 5],
+    /// Whether a broken disk fails even while the pool has no other.
+    pub spares_nothing: bool,
     sessions: BTreeMap<u64, Session>,
     last_session: u64,
 }
@@ -81,30 +124,13 @@ pub type Shared = Arc<Mutex<Network>>;
 
 impl Network {
     pub fn new(seed: u64, legs: usize) -> Self {
-        let server = |_| {
-            let (data, listed) = (
-                Disk::new(UNIT_SIZE, 512),
-                std::array::from_fn(|leg| (leg < legs).then(|| address(leg))),
-            );
-            let setup = LegSetup { identity: 1, listed, data: Some(data.clone()) };
-            Server {
-                data,
-                file: Disk::new(Leg::FILE_SIZE, RECORD_SIZE as u64),
-                setup,
-                leg: None,
-                has_power: true,
-                is_failing: false,
-                last_writer: None,
-                view: (View::default(), Instant::now()),
-            }
-        };
-        let (clock, random) =
-            (Arc::new(Mutex::new(Instant::now())), fastrand::Rng::with_seed(seed));
+        let clock = Arc::new(Mutex::new(Instant::now()));
         Self {
+            servers: (0..legs).map(|_| Server::new(legs, &clock)).collect(),
             clock,
-            random,
-            servers: (0..legs).map(server).collect(),
+            random: fastrand::Rng::with_seed(seed),
             is_cut: Default::default(),
+            spares_nothing: false,
             sessions: BTreeMap::new(),
             last_session: 0,
         }
@@ -115,22 +141,15 @@ impl Network {
     }
 
     pub fn reaches(&self, from: usize, to: usize) -> bool {
-        !self.is_cut[from][to] && self.servers[to].leg.is_some()
+        !self.is_cut[from][to] && self.servers[to].process.is_some()
     }
 
     pub fn start(&mut self, server: usize) {
-        let (clock, server) = (self.clock.clone(), &mut self.servers[server]);
-        let load = || {
-            Leg::load(server.file.clone(), self.random.u64(..), 512, move || *clock.lock().unwrap())
-                .unwrap()
-                .into()
-        };
-        server.leg.get_or_insert_with(load);
-        server.has_power = true;
+        self.servers[server].start(&mut self.random);
     }
 
     pub fn kill(&mut self, server: usize) {
-        self.servers[server].leg = None;
+        self.servers[server].kill(&mut self.random);
         self.sessions.retain(|_, session| session.to != server);
     }
 
@@ -142,120 +161,45 @@ impl Network {
             .for_each(|session| session.is_abandoned = true);
     }
 
-    /// None means not yet.
-    fn admit(&mut self, number: u64, claim: Claim) -> Option<Result<LegStore, Refusal>> {
-        let Session { to, writes, .. } = self.sessions[&number];
-        let (server, is_peer) = (&mut self.servers[to], claim.role != Role::Pooled);
-        let has_client = self.sessions.values().any(|other| {
-            other.to == to
-                && other.writes
-                && other.store.is_some()
-                && other.claim.is_some_and(|claim| claim.role == Role::Pooled)
-        });
-        let writer = server.leg.as_ref().unwrap().header(&server.setup).view.writer;
-        if writes
-            && !is_peer
-            && claim.resume
-            && (has_client || writer != claim.lineage)
-            && server.last_writer.is_some_and(|last| last != claim.holder.boot)
-        {
-            return Some(Err(Refusal::Superseded));
-        }
-        if let Some(writer) = self
-            .sessions
-            .values_mut()
-            .find(|other| other.to == to && other.writes && other.store.is_some() && writes)
-        {
-            let old = writer.claim.unwrap();
-            if !writer.has_ended
-                && old.role == Role::Pooled
-                && (is_peer || (claim.holder.boot, claim.attempt) < (old.holder.boot, old.attempt))
-            {
-                return Some(Err(Refusal::Busy));
-            }
-            writer.has_ended = true;
-            writer.down.push_back(Down::Reset);
-            return None;
-        }
-        server.last_writer =
-            (writes && !is_peer).then_some(claim.holder.boot).or(server.last_writer);
-        Some(Ok(server.leg.as_ref().unwrap().open(&server.setup, writes).unwrap()))
-    }
-
-    fn perform(&mut self, number: u64) {
-        let session = self.sessions.get_mut(&number).unwrap();
-        let (id, request, mut data) =
-            session.running.swap_remove(self.random.usize(..session.running.len()));
-        let (store, server) = (session.store.as_ref().unwrap(), &self.servers[session.to]);
-        // A disk fails only once its client is sure to have another.
-        let ((view, since), now) = (server.view, *self.clock.lock().unwrap());
-        let has_spare = now > since + Duration::from_secs(4)
-            && view == server.leg.as_ref().unwrap().header(&server.setup).view
-            && view.current().any(|seat| seat.address != address(session.to));
-        data.resize(if request.op.carries_data() { request.length as usize } else { 0 }, 0);
-        let result = if server.is_failing && has_spare && !request.is_command() {
-            Err(Errno::EIO)
-        } else {
-            store.perform(&request, &mut data)
-        };
-        let result = result.and_then(|()| {
-            if request.fua { store.perform(&Request::FLUSH, &mut []) } else { Ok(()) }
-        });
-
-        session.down.push_back(Down::Done(
-            id,
-            result.map(|()| if request.op == Op::Read { data } else { Vec::new() }),
-        ));
+    /// Whether the server's leg has had the same view for long enough that every coordinator goes by it.
+    pub fn is_steady(&self, server: usize) -> bool {
+        self.now() > self.servers[server].view.1 + Duration::from_secs(4)
     }
 
     pub fn step(&mut self) {
         let now = self.now();
-        for server in &mut self.servers {
-            let view =
-                server.leg.as_ref().map(|leg| leg.header(&server.setup).view).unwrap_or_default();
-            server.view = if view == server.view.0 { server.view } else { (view, now) };
-        }
-        for number in self.sessions.keys().copied().collect::<Vec<u64>>() {
-            let session = self.sessions.get_mut(&number).unwrap();
+        self.sessions.retain(|number, session| {
+            let units = &mut self.servers[session.to].process.as_mut().unwrap().units;
             let is_linked = !self.is_cut[session.from][session.to];
-            session.heard_at =
-                if is_linked && !session.is_abandoned { now } else { session.heard_at };
-            session.has_ended |= now >= session.heard_at + EXPIRY;
-            while is_linked
-                && !session.has_ended
-                && self.random.u8(..8) > 0
-                && let Some(message) = session.up.pop_front()
-            {
-                match message {
-                    Up::Open(claim) => session.claim = Some(claim),
-                    Up::Io(id, request, data) => session.running.push((id, request, data)),
-                    Up::Close => session.has_ended = true,
+            if is_linked && !session.is_abandoned {
+                session.heard_at = now;
+            }
+            let is_closed = is_linked && !session.deliver(*number, units, &mut self.random);
+            let has_ended = is_closed || now >= session.heard_at + EXPIRY;
+            if let Some(handle) = session.handle.filter(|_| has_ended) {
+                units.close(handle, is_closed);
+            }
+            !has_ended
+        });
+        for index in 0..self.servers.len() {
+            self.servers[index].run();
+            let server = &mut self.servers[index];
+            let view = server.line().map(|line| line.header().view).unwrap_or_default();
+            if view != server.view.0 {
+                server.view = (view, now);
+            }
+            let has_spare =
+                self.is_steady(index) && view.current().any(|seat| seat.address != address(index));
+            self.servers[index].set_failing(has_spare || self.spares_nothing);
+            let Some(process) = &mut self.servers[index].process else { continue };
+            while let Some((_, event)) = process.units.next_event() {
+                if let Some((number, message)) = answer(event, &mut process.units)
+                    && let Some(session) = self.sessions.get_mut(&number)
+                {
+                    session.down.push_back(message);
                 }
             }
-            if let Some(claim) =
-                session.claim.filter(|_| session.store.is_none() && !session.has_ended)
-                && let Some(result) = self.admit(number, claim)
-            {
-                let session = self.sessions.get_mut(&number).unwrap();
-                let geometry = Geometry {
-                    size: UNIT_SIZE,
-                    block_size: 512,
-                    read_only: !session.writes,
-                    max_transfer: 128 << 10,
-                    max_discard: 1 << 20,
-                    max_zero: 1 << 20,
-                };
-                session.down.push_back(Down::Opened(
-                    result.as_ref().map(|_| geometry).map_err(|refusal| *refusal),
-                ));
-                (session.claim, session.store) =
-                    (session.claim.filter(|_| result.is_ok()), result.ok());
-            }
-            while !self.sessions[&number].running.is_empty() && self.random.u8(..4) > 0 {
-                self.perform(number);
-            }
         }
-        self.sessions.retain(|_, session| !session.has_ended || !session.running.is_empty());
     }
 }
 
@@ -354,19 +298,16 @@ impl Link for Wire {
         self.silent_since = None;
         let Some(number) = self.session else {
             network.last_session += 1;
-            let (up, down, running) = Default::default();
             network.sessions.insert(
                 network.last_session,
                 Session {
                     from,
                     to,
                     writes,
-                    up,
-                    down,
-                    claim: None,
-                    store: None,
-                    running,
-                    has_ended: false,
+                    up: VecDeque::new(),
+                    down: VecDeque::new(),
+                    handle: None,
+                    connected_at: now,
                     is_abandoned: false,
                     heard_at: now,
                 },
@@ -394,6 +335,7 @@ impl Link for Wire {
                         .for_each(|bytes| report(LinkEvent::Data { id, at: 0, bytes }));
                     report(LinkEvent::Done { id, result: result.map(drop) });
                 }
+                Some(Down::Revoked) => report(LinkEvent::Revoked),
                 Some(Down::Reset) => {
                     return report(LinkEvent::Down { reason: &"the session is over" });
                 }

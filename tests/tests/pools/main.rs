@@ -2,6 +2,7 @@
 
 mod ceph;
 mod guests;
+mod leg_identity;
 mod mirrors;
 mod span_history;
 mod spans;

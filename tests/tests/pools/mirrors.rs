@@ -3,13 +3,13 @@ use nd_lab::{PATIENCE, Run, Signal, wait_for, wait_until};
 use nd_tests::{Exported, Load, client, client_in_boot, random_bytes};
 use std::{io::Write, os::unix::fs::FileExt};
 
-const WHOLE: [&str; 2] = ["NORMAL"; 2];
+pub const WHOLE: [&str; 2] = ["NORMAL"; 2];
 
-fn table(legs: &[usize]) -> String {
+pub fn table(legs: &[usize]) -> String {
     format!("user 192.0.2.2 0 disk.img 0 -1 -1 {}\nson\n", mirror_option(legs))
 }
 
-fn pair(bytes: usize) -> Site {
+pub fn pair(bytes: usize) -> Site {
     let mut site = Site::new(2, bytes);
     site.servers.iter_mut().for_each(|server| server.args(&["--nbd", "on"]).start(&table(&[0, 1])));
     wait_for_states(&site.servers[0], &WHOLE);

@@ -1,12 +1,15 @@
 //! A server's part of a mirrored unit. It keeps the record, and marks each region there before it is changed.
 
+mod lifecycle;
 mod open;
+mod samples;
 
 pub use open::LegStore;
 
 use super::LEASE;
+use super::history::Revision;
 use super::map::{Map, Regions, WORDS};
-use super::record::{Epoch, Header, RECORD_SIZE, Record, Seat, View, regions_of};
+use super::record::{Epoch, Header, RECORD_SIZE, Record, View, regions_of};
 use crate::{MAX_LEGS, hold};
 use nd_base::{Errno, Op, Request};
 use std::sync::atomic::{
@@ -16,9 +19,6 @@ use std::sync::atomic::{
 use std::sync::{Arc, Mutex};
 use std::{fmt, io, net::SocketAddr, time::Instant};
 use store::Store;
-
-/// An operator's word outranks any number of terms that the other legs may have had meanwhile.
-const FORCED_TERMS: u64 = 1 << 32;
 
 /// What the server's table says of a leg.
 #[derive(Clone, Debug)]
@@ -51,6 +51,9 @@ pub struct Leg {
     /// Two records, written in turn.
     file: Arc<dyn Store>,
     clock: Box<dyn Fn() -> Instant + Send + Sync>,
+    /// See [`Revision::run`].
+    run: u64,
+    last_writes: samples::LastWrites,
     /// Held while the file is written.
     state: Mutex<State>,
     /// A copy of the record's header, with whether it has recent regions.
@@ -70,6 +73,7 @@ impl Leg {
     pub const FILE_SIZE: u64 = 2 * RECORD_SIZE as u64;
 
     /// A `file` of zeros gets a blank leg called `new_id`, whose pools would have chunks of `chunk` bytes.
+    /// `new_id` must be random, since it also names this run in the leg's history.
     pub fn load(
         file: Arc<dyn Store>,
         new_id: u64,
@@ -98,12 +102,16 @@ impl Leg {
             view: View { chunk, ..View::default() },
             ..Header::default()
         };
-        let record = found.unwrap_or_else(|| Record { header: blank, ..Record::default() }.into());
+        let mut record =
+            found.unwrap_or_else(|| Record { header: blank, ..Record::default() }.into());
+        record.header.has_restarted = !is_new;
         // Its last run may have given leases.
         let leased_until = if record.header.is_blank() { now } else { now + LEASE };
         let leg = Self {
             file,
             clock: Box::new(clock),
+            run: new_id | 1,
+            last_writes: samples::LastWrites::default(),
             summary: Mutex::default(),
             marked: (0..WORDS).map(|_| AtomicU64::new(0)).collect(),
             region_size: 1.into(),
@@ -113,8 +121,11 @@ impl Leg {
             state: Mutex::new(State { record, leased_until, no_lease_until: now }),
         };
         leg.publish(&hold(&leg.state).record);
+        // This run gets a revision at once, which no copy that was made before it has. If that fails, the next
+        // change does it, and no coordinator can use the leg without one.
+        let begun = leg.change(&mut hold(&leg.state), |_| {});
         if is_new {
-            leg.change(&mut hold(&leg.state), |_| {})?;
+            begun?;
         }
         Ok(leg)
     }
@@ -132,7 +143,8 @@ impl Leg {
     fn change(&self, state: &mut State, edit: impl FnOnce(&mut Record)) -> Result<(), Errno> {
         let (mut next, mut bytes) = (state.record.clone(), vec![0; RECORD_SIZE]);
         edit(&mut next);
-        next.header.sequence = state.record.header.sequence + 1;
+        next.header.sequence = next.header.sequence.max(state.record.header.sequence) + 1;
+        next.header.history.add(Revision { run: self.run, sequence: next.header.sequence });
         next.emit(&mut bytes);
         let write = Request::new(
             Op::Write,
@@ -185,7 +197,14 @@ impl Leg {
         if now < state.leased_until { Err(Errno::EAGAIN) } else { Ok(()) }
     }
 
-    fn store(&self, sent: &Record, generation: u64) -> Result<(), Errno> {
+    /// Makes a revision that is later than every write so far.
+    fn checkpoint(&self) -> Result<Revision, Errno> {
+        let mut state = hold(&self.state);
+        self.change(&mut state, |_| {})?;
+        Ok(state.record.header.history.latest())
+    }
+
+    fn store(&self, sent: &Record, data: Option<&dyn Store>, generation: u64) -> Result<(), Errno> {
         let mut state = hold(&self.state);
         if generation != self.generation.load(Acquire) {
             return Err(Errno::ESTALE);
@@ -195,15 +214,33 @@ impl Leg {
         state.no_lease_until = (self.clock)();
         self.change(&mut state, |record| {
             let Header { view, is_attached, left, .. } = sent.header;
+            if view.size != record.header.view.size {
+                record.samples = Default::default();
+            }
             record.header =
                 Header { view, is_attached, left, promised: view.epoch.term, ..record.header };
+            record.header.seen.merge(&view, &sent.header.seen);
+            record.header.has_restarted &= sent.header.has_restarted;
             record.missed.clone_from(&sent.missed);
+            let were_marked = record.recent.clone();
             record.recent.remove(&sent.recent);
+            let follows_a_flush = !sent.recent.is_empty() || !is_attached;
+            match data {
+                Some(data) if follows_a_flush => {
+                    self.last_writes.sample(data, record, &were_marked)
+                }
+                None if record.recent != were_marked => record.samples = Default::default(),
+                _ => {}
+            }
         })
     }
 
     fn regions(&self, request: &Request) -> Regions {
         regions_of(request, self.region_size.load(Acquire))
+    }
+
+    fn note_write(&self, request: &Request) {
+        self.last_writes.note(*self.regions(request).start(), request);
     }
 
     fn is_marked(&self, request: &Request) -> bool {
@@ -221,68 +258,6 @@ impl Leg {
         self.change(&mut state, |record| {
             record.recent.add(&wanted);
             record.recent.mark(self.regions(request));
-        })
-    }
-
-    fn change_unasked(
-        &self,
-        state: &mut State,
-        edit: impl FnOnce(&mut Record),
-    ) -> Result<(), Errno> {
-        self.generation.fetch_add(1, Release);
-        self.change(state, edit)
-    }
-
-    /// Makes it the only current leg, if the pool is still closed at `epoch`. See [`super::Duty::GoAlone`].
-    pub fn go_alone(&self, epoch: Epoch) -> Result<(), Errno> {
-        let mut state = hold(&self.state);
-        if state.record.header.is_attached || state.record.header.view.epoch != epoch {
-            return Err(Errno::ESTALE);
-        }
-        self.end_leases(&mut state)?;
-        self.change_unasked(&mut state, |Record { header, .. }| {
-            header.promised += 1;
-            header.view.epoch = Epoch { term: header.promised, step: 0 };
-            header
-                .view
-                .seats
-                .iter_mut()
-                .flatten()
-                .for_each(|seat| seat.is_current = seat.leg == header.leg);
-        })
-    }
-
-    /// Declares its bytes to be the unit's, whatever the others hold. A running client stops, and they heal in full.
-    pub fn force(&self, setup: &LegSetup, address: SocketAddr) -> Result<(), Errno> {
-        self.change_unasked(&mut hold(&self.state), |Record { header, .. }| {
-            if header.is_blank() {
-                (header.view.pool, header.view.size) =
-                    (header.leg, setup.complete(*header).capacity);
-            }
-            (header.promised, header.is_attached) = (header.promised + FORCED_TERMS, false);
-            let seats =
-                [Some(Seat { address, leg: header.leg, is_current: true }), None, None, None];
-            header.view = View {
-                epoch: Epoch { term: header.promised, step: 0 },
-                writer: 0,
-                seats,
-                ..header.view
-            };
-        })
-    }
-
-    /// Makes it a new leg, on the bytes that have `fingerprint`.
-    pub fn reset(&self, new_id: u64, fingerprint: u64) -> Result<(), Errno> {
-        self.change_unasked(&mut hold(&self.state), |record| {
-            let Header { is_replacement, view: View { chunk, pool, .. }, .. } = record.header;
-            let header = Header {
-                leg: new_id | 1,
-                fingerprint,
-                is_replacement: is_replacement || pool != 0,
-                view: View { chunk, ..View::default() },
-                ..Header::default()
-            };
-            *record = Record { header, ..Record::default() };
         })
     }
 }

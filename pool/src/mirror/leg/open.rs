@@ -1,6 +1,7 @@
 //! A leg as a store, which carries out its coordinator's commands.
 
 use super::{Leg, LegSetup};
+use crate::mirror::history::Seen;
 use crate::mirror::record::{Digest, Record, UNREADABLE, WINDOW_CHUNKS};
 use crate::words::{Reader, Writer};
 use crate::{Command, Description, Kind, hold};
@@ -84,8 +85,17 @@ impl LegStore {
                 if !sent.read(bytes) || sent.header.is_blank() {
                     return Err(Errno::EINVAL);
                 }
-                leg.store(&sent, self.generation)?;
+                // After a failed flush the cache has what the disk lacks, and would make the legs seem to agree.
+                if !self.is_in_charge.load(Acquire) && leg.has_recent_regions() {
+                    self.setup.data.iter().for_each(|data| data.forget_cache());
+                }
+                leg.store(&sent, self.setup.data.as_deref(), self.generation)?;
                 self.is_in_charge.store(sent.header.is_attached, Release);
+            }
+            Command::Checkpoint if self.writes => leg.checkpoint()?.emit(&mut Writer::new(bytes)),
+            Command::Remind => {
+                let id = leg.header(&self.setup).leg;
+                leg.remind(id, Seen::read(&mut Reader::new(bytes)).of(id))?;
             }
             _ => return Err(Errno::EOPNOTSUPP),
         }
@@ -132,10 +142,14 @@ impl Store for LegStore {
         self.check_generation()?;
         if request.is_command() {
             return self.obey(Command::parse(request).ok_or(Errno::EINVAL)?, bytes);
-        } else if request.op.changes_data() && !self.is_in_charge.load(Acquire) {
-            return Err(Errno::EROFS);
-        } else if request.op.changes_data() && !self.leg.is_marked(request) {
-            self.leg.mark(request)?;
+        }
+        if request.op.changes_data() {
+            if !self.is_in_charge.load(Acquire) {
+                return Err(Errno::EROFS);
+            } else if !self.leg.is_marked(request) {
+                self.leg.mark(request)?;
+            }
+            self.leg.note_write(request);
         }
         self.data()?.perform(request, bytes)
     }
@@ -143,6 +157,9 @@ impl Store for LegStore {
     fn direct(&self, request: &Request) -> Option<Direct<'_>> {
         let is_ready = !request.op.changes_data()
             || self.is_in_charge.load(Acquire) && self.leg.is_marked(request);
+        if is_ready && request.op.changes_data() && !request.is_command() {
+            self.leg.note_write(request);
+        }
         self.setup
             .data
             .as_ref()

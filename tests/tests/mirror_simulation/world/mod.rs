@@ -1,12 +1,16 @@
 //! What happens to a pool, and what must hold meanwhile and afterwards.
 
+mod operator;
+
+use crate::disk::Fault;
 use crate::model::{Model, SECTORS, Value, decode, sectors_of};
 use crate::network::{CLIENT, Network, Shared, address};
+use crate::server::{Breakage, Line};
 use crate::user::{ISLAND, User, coordinator, offset_of};
 use nd_base::{Access, Claim, Holder, Link, LinkEvent, Op, Request, Role};
 use pool::PoolLink;
-use pool::mirror::{Duty, Header, Leg, Mirror, Watches};
-use std::sync::{Arc, MutexGuard};
+use pool::mirror::{Comparison, Duty, Header, Mirror, Watches};
+use std::sync::{Arc, MutexGuard, atomic::Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 /// What a zombie writes, which nobody may ever see.
@@ -18,12 +22,26 @@ pub enum Event {
     CutPower(usize),
     Isolate(usize),
     Cut(usize, usize),
-    /// It runs, with a good disk and all of its links.
+    /// It runs, with good disks, its line and all of its links.
     Restore(usize),
     /// It runs, whatever its links.
     Start(usize),
-    BreakDisk,
+    /// The others' disks are mended. Unless `is_ruthless`, it fails only while the pool has another leg.
+    BreakDisk {
+        server: usize,
+        breakage: Breakage,
+        is_ruthless: bool,
+    },
     Replace(usize),
+    CommentOut(usize),
+    SwapDisk(usize),
+    /// A cold one stops the server for a moment.
+    BackUp {
+        server: usize,
+        is_cold: bool,
+    },
+    /// To its last backup.
+    RollBack(usize),
     Boot,
     Exit,
     Crash,
@@ -39,9 +57,31 @@ pub struct Tally {
     pub gone_alone: u64,
     pub attended: u64,
     pub replaced: u64,
+    pub swapped: u64,
+    pub rolled_back: u64,
+    pub disk_errors: u64,
+    /// Errors that reached a client, which then rebooted.
+    pub clients_failed: u64,
     pub zombies_stopped: u64,
     /// By a second, read-only client.
     pub reads_beside: u64,
+}
+
+impl Tally {
+    fn add(&mut self, other: &Self) {
+        self.requests += other.requests;
+        self.degraded_writes += other.degraded_writes;
+        self.sectors_forgotten += other.sectors_forgotten;
+        self.gone_alone += other.gone_alone;
+        self.attended += other.attended;
+        self.replaced += other.replaced;
+        self.swapped += other.swapped;
+        self.rolled_back += other.rolled_back;
+        self.disk_errors += other.disk_errors;
+        self.clients_failed += other.clients_failed;
+        self.zombies_stopped += other.zombies_stopped;
+        self.reads_beside += other.reads_beside;
+    }
 }
 
 struct Attendant {
@@ -66,6 +106,11 @@ pub struct World {
     last_read: Vec<(u64, Option<Value>)>,
     watches: Vec<Watches>,
     attendants: Vec<Option<Attendant>>,
+    backups: Vec<Option<operator::Backup>>,
+    /// The legs that have been put back to a backup. No other may ever be taken for one.
+    restored: Vec<u64>,
+    /// Since the client booted, a disk has failed in a way that another leg cannot always hide.
+    may_fail: bool,
     ping_at: Instant,
     pub tally: Tally,
 }
@@ -88,6 +133,9 @@ impl World {
             last_read: vec![(0, None); SECTORS],
             watches: (0..legs).map(|_| Watches::default()).collect(),
             attendants: (0..legs).map(|_| None).collect(),
+            backups: (0..legs).map(|_| None).collect(),
+            restored: Vec::new(),
+            may_fail: false,
             ping_at,
             tally: Tally::default(),
         }
@@ -98,11 +146,7 @@ impl World {
     }
 
     fn headers(&self) -> Vec<Option<Header>> {
-        self.network()
-            .servers
-            .iter()
-            .map(|server| Some(server.leg.as_ref()?.header(&server.setup)))
-            .collect()
+        self.network().servers.iter().map(|server| Some(server.line()?.header())).collect()
     }
 
     fn is_whole(&self) -> bool {
@@ -112,16 +156,16 @@ impl World {
     }
 
     pub fn is_whole_and_unmarked(&self) -> bool {
-        let is_marked = |leg: &Arc<Leg>| leg.has_recent_regions();
+        let is_marked = |line: &Arc<Line>| line.leg.has_recent_regions();
         self.is_whole()
-            && !self.network().servers.iter().flat_map(|server| &server.leg).any(is_marked)
+            && !self.network().servers.iter().flat_map(|server| server.line()).any(is_marked)
     }
 
     /// With the milliseconds until the next.
     pub fn draw_event(&mut self) -> (Event, u64) {
         let (random, legs) = (&mut self.random, self.watches.len());
         let (server, other) = (random.usize(..legs), random.usize(..=legs));
-        let event = match random.u8(..32) {
+        let event = match random.u8(..42) {
             0..2 => Event::Kill(server),
             2..4 => Event::CutPower(server),
             4 => Event::Isolate(server),
@@ -130,12 +174,22 @@ impl World {
             }
             8..18 => Event::Restore(server),
             18..20 => Event::Start(server),
-            20 => Event::BreakDisk,
+            20 | 32 => {
+                let faults = [Fault::Reads, Fault::Writes, Fault::Flushes, Fault::Everything];
+                let fault = faults.get(random.usize(..=faults.len()));
+                let breakage = fault.map_or(Breakage::StateIsFull, |fault| Breakage::Data(*fault));
+                Event::BreakDisk { server, breakage, is_ruthless: random.u8(..4) == 0 }
+            }
             21 => Event::Replace(server),
             22..27 => Event::Boot,
             27..30 => Event::Exit,
             30 => Event::Crash,
-            _ => Event::Freeze,
+            31 | 33 => Event::Freeze,
+            34 => Event::CommentOut(server),
+            35 => Event::SwapDisk(server),
+            36..39 => Event::BackUp { server, is_cold: random.bool() },
+            39 => Event::RollBack(server),
+            _ => Event::Restore(server),
         };
         let longest = [30, 500, 3000, 6000][random.usize(..4)];
         (event, random.u64(..longest))
@@ -159,6 +213,12 @@ impl World {
         self.last_read[sectors].fill((self.model.next_number(), None));
     }
 
+    /// Writes that were not flushed may be gone from a leg.
+    fn expose_writes(&mut self) {
+        self.model.on_power_cut();
+        self.disturb(0..SECTORS);
+    }
+
     pub fn live_through(&mut self, event: Event, milliseconds: u64) {
         let now = self.network().now();
         // A soak shows its output, and this would be millions of lines.
@@ -175,38 +235,36 @@ impl World {
                 let mut network = self.network.lock().unwrap();
                 let machine = &mut network.servers[server];
                 machine.has_power = false;
-                machine.file.lose_power(&mut self.random);
-                self.tally.sectors_forgotten += machine.data.lose_power(&mut self.random);
+                machine.storage.file.lose_power(&mut self.random);
+                self.tally.sectors_forgotten += machine.storage.data.lose_power(&mut self.random);
                 drop(network);
-                self.model.on_power_cut();
-                self.disturb(0..SECTORS);
+                self.expose_writes();
             }
             Event::Isolate(server) => self.set_links(server, &[0, 1, 2, 3, CLIENT], true),
             Event::Cut(server, other) => self.set_links(server, &[other], true),
             Event::Restore(server) => {
                 self.set_links(server, &[0, 1, 2, 3, CLIENT], false);
-                self.network().servers[server].is_failing = false;
+                self.mend_disks(server);
                 self.network().start(server);
-            }
-            Event::Start(server) => self.network().start(server),
-            Event::BreakDisk => self.network().servers[0].is_failing = true,
-            Event::Replace(server) => {
-                // As an operator would: only a leg that the newest view has dropped.
-                let Some(headers) = self.headers().into_iter().collect::<Option<Vec<Header>>>()
-                else {
-                    return;
-                };
-                if headers.iter().all(|header| {
-                    !header.is_blank() && !header.view.is_current(headers[server].leg)
-                        || header.leg == headers[server].leg
-                }) {
-                    let new_id = self.random.u64(..);
-                    self.network().servers[server].leg.as_ref().unwrap().reset(new_id, 0).unwrap();
-                    self.tally.replaced += 1;
+                if self.network().servers[server].give_line() {
+                    self.watches[server].on_returned(now, 1);
                 }
             }
+            Event::Start(server) => self.network().start(server),
+            Event::BreakDisk { server, breakage, is_ruthless } => {
+                (0..self.watches.len()).for_each(|other| self.mend_disks(other));
+                self.network().servers[server].breakage = Some(breakage);
+                self.network().spares_nothing = is_ruthless;
+                self.may_fail |= is_ruthless;
+            }
+            Event::Replace(server) => self.replace(server),
+            Event::CommentOut(server) => self.network().servers[server].take_line(),
+            Event::SwapDisk(server) => self.swap_disk(server),
+            Event::BackUp { server, is_cold } => self.back_up(server, is_cold),
+            Event::RollBack(server) => self.roll_back(server),
             Event::Boot if self.user.is_none() => {
                 self.model.boot += 1;
+                self.may_fail = self.network.lock().unwrap().spares_nothing;
                 self.user = Some(User::new(&self.network, self.model.boot, Access::ReadWrite));
                 self.disturb(0..SECTORS);
             }
@@ -233,6 +291,7 @@ impl World {
         let pause = Duration::from_millis(self.random.u64(1..40));
         *self.network().clock.lock().unwrap() += pause;
         self.network().step();
+        self.note_disk_errors();
         let now = self.network().now();
         if now >= self.ping_at {
             self.ping_at = now + Duration::from_millis(200);
@@ -244,9 +303,34 @@ impl World {
         self.read_beside(now);
     }
 
+    fn mend_disks(&mut self, server: usize) {
+        let mut network = self.network();
+        if network.servers[server].breakage.take().is_some() {
+            network.spares_nothing = false;
+        }
+        network.servers[server].set_failing(false);
+    }
+
+    fn note_disk_errors(&mut self) {
+        let mut has_lost_writes = false;
+        for server in &self.network.lock().unwrap().servers {
+            for disk in [&server.storage.data, &server.storage.file] {
+                let mut state = disk.state();
+                self.tally.disk_errors += std::mem::take(&mut state.errors);
+                has_lost_writes |= std::mem::take(&mut state.has_lost_writes);
+            }
+        }
+        if has_lost_writes {
+            // An open whose flush has failed fails every later one, even once its leg is the last.
+            self.may_fail = true;
+            self.expose_writes();
+        }
+    }
+
     fn ping_from(&mut self, now: Instant, server: usize) {
         let network = self.network.lock().unwrap();
-        let Some(leg) = &network.servers[server].leg else { return };
+        let Some(line) = network.servers[server].line() else { return };
+        let (leg, setup) = (&line.leg, &line.setup);
         for (peer, theirs) in network
             .servers
             .iter()
@@ -254,17 +338,12 @@ impl World {
             .filter(|(peer, _)| *peer != server && !network.is_cut[server][*peer])
         {
             let mut reply = [0; 512];
-            match &theirs.leg {
+            match &theirs.process {
                 _ if self.random.u8(..10) == 0 => {}
-                Some(leg) => {
+                Some(process) => {
+                    let legs = process.line.iter().map(|line| (&*line.leg, &line.setup));
                     self.watches[peer]
-                        .on_ping(
-                            now,
-                            address(server),
-                            [(&**leg, &theirs.setup)].into_iter(),
-                            false,
-                            &mut reply,
-                        )
+                        .on_ping(now, address(server), legs, false, &mut reply)
                         .unwrap();
                     self.watches[server].on_answer(now, address(peer), now, &reply);
                 }
@@ -274,7 +353,20 @@ impl World {
                 None => {}
             }
         }
-        match self.watches[server].duty(now, address(server), leg, &network.servers[server].setup) {
+        let headers: Vec<Header> =
+            network.servers.iter().filter_map(|server| Some(server.line()?.header())).collect();
+        let own = line.header();
+        let is_accused = headers.iter().any(|other| own.is_behind(&other.seen));
+        assert!(!is_accused || self.restored.contains(&own.leg), "a good leg is taken for a copy");
+        let is_confirmed = match self.watches[server].compare(now, address(server), leg, setup) {
+            Ok(Comparison::Incomplete) => now >= line.given_at + Duration::from_secs(1),
+            compared => compared.is_ok(),
+        };
+        line.is_confirmed.fetch_or(is_confirmed, Relaxed);
+        if !is_confirmed {
+            return;
+        }
+        match self.watches[server].duty(now, address(server), leg, setup) {
             Some(Duty::GoAlone(epoch)) => {
                 self.tally.gone_alone += u64::from(leg.go_alone(epoch).is_ok())
             }
@@ -363,7 +455,12 @@ impl World {
         }
         let Some(user) = &mut self.user else { return };
         let ended = user.poll(now);
-        assert_eq!(user.engine.fault(), None);
+        let fault = user.engine.fault();
+        if fault.is_some() || ended.iter().any(|(_, _, result)| result.is_err()) {
+            assert!(self.may_fail, "the client fails, although it had a good leg: {fault:?}");
+            self.tally.clients_failed += 1;
+            return self.live_through(Event::Crash, 0);
+        }
         let has_left = self.exits_by.is_some_and(|by| {
             now >= by || user.in_flight.is_empty() && !user.link.0.lock().unwrap().close(now)
         });
@@ -375,7 +472,7 @@ impl World {
             .filter(|request| request.op.changes_data())
             .collect();
         for (number, request, result) in ended {
-            let data = result.expect("one leg's disk always works");
+            let data = result.unwrap();
             self.model.on_acknowledged(number, &data);
             self.tally.requests += 1;
 
@@ -427,6 +524,10 @@ impl World {
             self.reader.0.submit(0, request);
             self.reader.1 = self.promises;
         }
+        if let Some(fault) = self.reader.0.engine.fault() {
+            assert!(self.tally.rolled_back > 0, "the reader stops: {fault:?}");
+            self.reader.0 = User::new(&self.network, 0, Access::ReadOnly);
+        }
         for (_, request, result) in self.reader.0.poll(now) {
             // Its view may be one in which the failing disk is the only one.
             let Some(data) = result.ok().filter(|_| self.reader.1 == self.promises) else {
@@ -456,11 +557,12 @@ impl World {
             .enumerate()
             .max_by_key(|(_, header)| (header.view.epoch, header.view.is_current(header.leg)))
             .unwrap();
-        if header.view.current().any(|seat| headers.iter().all(|header| header.leg != seat.leg)) {
+        let is_gone = |leg: u64| headers.iter().all(|header| header.leg != leg);
+        if self.tally.replaced > 0 && header.view.current().any(|seat| is_gone(seat.leg)) {
             self.live_through(Event::Crash, 0);
             let network = self.network();
-            let server = &network.servers[newest];
-            server.leg.as_ref().unwrap().force(&server.setup, address(newest)).unwrap();
+            let line = network.servers[newest].line().unwrap();
+            line.leg.force(&line.setup, address(newest)).unwrap();
         }
     }
 
@@ -480,6 +582,7 @@ impl World {
                 && world.headers().iter().flatten().all(|header| !header.is_attached)
         });
         self.live_through(Event::Boot, 0);
+        self.may_fail = false;
         self.wait_until("the pool never opens", |world| {
             world.user.as_ref().is_some_and(|user| user.engine.geometry().is_some())
         });
@@ -490,7 +593,7 @@ impl World {
             world.is_whole() && world.user.as_ref().is_some_and(|user| user.in_flight.is_empty())
         });
         let disks: Vec<_> =
-            self.network().servers.iter().map(|server| server.data.clone()).collect();
+            self.network().servers.iter().map(|server| server.storage.data.clone()).collect();
         assert!(disks.iter().all(|disk| disk.contents() == disks[0].contents()), "the legs differ");
         for disk in disks {
             disk.lose_power(&mut self.random);
@@ -502,23 +605,6 @@ impl World {
                 )
             });
         }
-        let Tally {
-            requests,
-            degraded_writes,
-            sectors_forgotten,
-            gone_alone,
-            attended,
-            replaced,
-            zombies_stopped,
-            reads_beside,
-        } = self.tally;
-        tally.requests += requests;
-        tally.degraded_writes += degraded_writes;
-        tally.sectors_forgotten += sectors_forgotten;
-        tally.gone_alone += gone_alone;
-        tally.attended += attended;
-        tally.replaced += replaced;
-        tally.zombies_stopped += zombies_stopped;
-        tally.reads_beside += reads_beside;
+        tally.add(&self.tally);
     }
 }

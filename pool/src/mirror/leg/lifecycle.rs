@@ -1,0 +1,176 @@
+//! What a leg's own server does to its record, with no coordinator. Most of it ends every open of the leg.
+
+use super::{Leg, LegSetup, State, samples};
+use crate::hold;
+use crate::mirror::history::{History, Revision};
+use crate::mirror::record::{Epoch, Header, Location, Predecessor, Record, Seat, View};
+use nd_base::Errno;
+use std::net::SocketAddr;
+use std::sync::atomic::Ordering::Release;
+
+/// An operator's word outranks any number of terms and revisions that there may have been meanwhile. It is even, so
+/// that the file's two records are still written in turn.
+const FORCED: u64 = 1 << 32;
+
+/// Makes `record` that of a new leg on the same bytes.
+fn renew(record: &mut Record, new_id: u64) {
+    let old = record.header;
+    let has_joined = !old.is_blank() && !old.is_diverged();
+    let header = Header {
+        leg: new_id | 1,
+        fingerprint: old.fingerprint,
+        location: old.location,
+        is_replacement: old.is_replacement || !old.is_blank(),
+        is_retired: old.is_retired,
+        history: old.history,
+        predecessor: if has_joined {
+            Predecessor { leg: old.leg, pool: old.view.pool, epoch: old.view.epoch }
+        } else {
+            old.predecessor
+        },
+        view: View { chunk: old.view.chunk, ..View::default() },
+        ..Header::default()
+    };
+    *record = Record { header, ..Record::default() };
+}
+
+impl Leg {
+    fn change_unasked(
+        &self,
+        state: &mut State,
+        edit: impl FnOnce(&mut Record),
+    ) -> Result<(), Errno> {
+        self.generation.fetch_add(1, Release);
+        self.change(state, edit)
+    }
+
+    /// No other revision of any leg gives the same.
+    fn next_id(&self, state: &State) -> u64 {
+        crate::identity_of(&format!("{} {}", self.run, state.record.header.sequence)) | 1
+    }
+
+    /// Makes it the only current leg, if the pool is still closed at `epoch`. See [`crate::mirror::Duty::GoAlone`].
+    pub fn go_alone(&self, epoch: Epoch) -> Result<(), Errno> {
+        let mut state = hold(&self.state);
+        if state.record.header.is_attached || state.record.header.view.epoch != epoch {
+            return Err(Errno::ESTALE);
+        }
+        self.end_leases(&mut state)?;
+        self.change_unasked(&mut state, |Record { header, .. }| {
+            header.promised += 1;
+            header.view.epoch = Epoch { term: header.promised, step: 0 };
+            for seat in header.view.seats.iter_mut().flatten() {
+                seat.is_current = seat.leg == header.leg;
+            }
+        })
+    }
+
+    /// Declares its bytes to be the unit's, whatever the others hold. A running client stops, and they heal in full.
+    pub fn force(&self, setup: &LegSetup, address: SocketAddr) -> Result<(), Errno> {
+        self.change_unasked(&mut hold(&self.state), |Record { header, .. }| {
+            if header.is_blank() || header.is_diverged() {
+                let Predecessor { pool, epoch, .. } = header.predecessor;
+                header.view.pool = if pool == 0 { header.leg } else { pool };
+                header.view.size = setup.complete(*header).capacity;
+                header.promised = header.promised.max(epoch.term);
+            }
+            header.promised += FORCED;
+            header.is_attached = false;
+            // Whatever the others remember of this leg no longer counts against it.
+            header.sequence += FORCED;
+            header.history = History::beginning_at(header.sequence);
+            let seats =
+                [Some(Seat { address, leg: header.leg, is_current: true }), None, None, None];
+            header.view = View {
+                epoch: Epoch { term: header.promised, step: 0 },
+                writer: 0,
+                seats,
+                ..header.view
+            };
+        })
+    }
+
+    /// Makes it a new leg, on the bytes that have `fingerprint`.
+    pub fn reset(&self, new_id: u64, fingerprint: u64) -> Result<(), Errno> {
+        self.change_unasked(&mut hold(&self.state), |record| {
+            renew(record, new_id);
+            record.header.fingerprint = fingerprint;
+        })
+    }
+
+    /// Says that its bytes are about to be written as the same unit, but outside the pool. It then counts as another
+    /// pool with no current leg, so that neither side is served or overwritten until an operator has chosen.
+    pub fn diverge(&self) -> Result<(), Errno> {
+        let mut state = hold(&self.state);
+        let new_id = self.next_id(&state);
+        self.change_unasked(&mut state, |record| {
+            renew(record, new_id);
+            record.header.view.pool = new_id;
+        })
+    }
+
+    /// Whether `data` has been changed or replaced since the record was written, as far as a few samples show.
+    pub fn has_other_bytes(&self, data: &dyn store::Store) -> bool {
+        samples::differ(data, &hold(&self.state).record)
+    }
+
+    /// Records where its bytes are, and that the table has it. `is_replacement` is for a new leg on other bytes.
+    pub fn place(
+        &self,
+        fingerprint: u64,
+        location: Location,
+        is_replacement: bool,
+    ) -> Result<(), Errno> {
+        self.amend(|header| {
+            header.fingerprint = fingerprint;
+            header.location = location;
+            header.is_replacement |= is_replacement;
+            header.is_retired = false;
+        })
+    }
+
+    /// Records that the table no longer has it.
+    pub fn retire(&self) -> Result<(), Errno> {
+        self.amend(|header| header.is_retired = true)
+    }
+
+    /// Retires it in favour of a new leg, which may tell the pool not to wait for this one. So if it comes back, no
+    /// coordinator can go on with it as though it had never left.
+    pub fn set_aside(&self) -> Result<(), Errno> {
+        self.change_unasked(&mut hold(&self.state), |Record { header, .. }| {
+            header.is_retired = true;
+            header.promised += 1;
+        })
+    }
+
+    /// Writes the record only if `edit` changes it.
+    fn amend(&self, edit: impl FnOnce(&mut Header)) -> Result<(), Errno> {
+        let mut state = hold(&self.state);
+        let mut header = state.record.header;
+        edit(&mut header);
+        if header == state.record.header {
+            return Ok(());
+        }
+        self.change(&mut state, |record| record.header = header)
+    }
+
+    /// Makes it a new leg, if it is `leg` and lacks a `revision` that somebody has seen of that. Returns whether so.
+    pub(in crate::mirror) fn remind(&self, leg: u64, revision: Revision) -> Result<bool, Errno> {
+        let is_behind = |header: &Header| header.leg == leg && header.history.lacks(revision);
+        // The usual answer does not wait for the disk.
+        if !is_behind(&hold(&self.summary).0) {
+            return Ok(false);
+        }
+        let mut state = hold(&self.state);
+        if !is_behind(&state.record.header) {
+            return Ok(false);
+        }
+        let new_id = self.next_id(&state);
+        self.change_unasked(&mut state, |record| renew(record, new_id)).map(|()| true)
+    }
+
+    /// Records a revision of another leg.
+    pub(in crate::mirror) fn remember(&self, leg: u64, revision: Revision) -> Result<(), Errno> {
+        self.amend(|header| header.seen.note(&header.view, leg, revision))
+    }
+}
