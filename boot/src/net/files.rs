@@ -110,7 +110,7 @@ impl Files {
     }
 
     fn command_line(&self, asker: Asker) -> Result<String> {
-        let machine = self.site.machine_at(asker.client).context("it has left the table")?;
+        let machine = self.site.booting_machine(asker.client)?.context("it has left the table")?;
         let volume = self.volume(asker, true)?;
         volume.boot_file(KERNEL)?;
         volume.boot_file(INITRAMFS)?;

@@ -11,7 +11,7 @@ pub struct Machine {
     pub addresses: Vec<Ipv4Addr>,
     /// A valid host name, the same at every boot, and no other machine's.
     pub host_name: String,
-    /// Set where its root is a clone, and so holds another machine's identity.
+    /// Set where its root is a clone, and so holds another machine's identity. Only `booting_machine` need set it.
     pub machine_id: Option<u128>,
 }
 
@@ -35,13 +35,22 @@ pub enum Step {
     Kernel,
 }
 
-/// The answers follow the table as it changes. Only `image_for` may block.
+/// The answers follow the table as it changes. Only `booting_machine` and `image_for` may block.
 pub trait Site: Send + Sync {
     /// None where no line of the table has this MAC, or the table is not serving.
     fn machine_with(&self, mac: Mac) -> Option<Machine>;
 
     /// Also knows the machines that only a line for their subnet covers.
     fn machine_at(&self, address: Ipv4Addr) -> Option<Machine>;
+
+    /// As `machine_at`, for one that is about to start its kernel. It may block, and fails where it is in doubt which
+    /// machine that is.
+    fn booting_machine(&self, address: Ipv4Addr) -> io::Result<Option<Machine>> {
+        Ok(self.machine_at(address))
+    }
+
+    /// A DHCP exchange has shown a machine's firmware UUID, or its address.
+    fn heard(&self, _mac: Mac, _address: Option<Ipv4Addr>, _uuid: Option<[u8; 16]>) {}
 
     /// Whether a line names this very address, so that a range must not give it to another machine.
     fn reserves(&self, address: Ipv4Addr) -> bool;

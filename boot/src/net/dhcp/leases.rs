@@ -1,4 +1,4 @@
-//! Which machine has each address of the range. A clone goes by its machine's address, so no lease ever expires.
+//! Which machine has each address of the range. No lease ever expires.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;

@@ -89,6 +89,11 @@ impl Request {
         self.address_in(option::REQUESTED_ADDRESS).filter(|a| !a.is_unspecified()).or(self.current)
     }
 
+    /// What PXE firmware says of its machine (RFC 4578).
+    pub(super) fn uuid(&self) -> Option<[u8; 16]> {
+        self.option(option::UUID)?.strip_prefix(&[0])?.try_into().ok()
+    }
+
     pub fn wants(&self, code: u8) -> bool {
         self.option(option::WANTED).is_some_and(|codes| codes.contains(&code))
     }

@@ -86,7 +86,7 @@ impl Pool {
         self.offered_to.get(&mac, now).is_some()
     }
 
-    /// The machine has found `address` in use. It keeps an old lease all the same, and with that its clone.
+    /// The machine has found `address` in use. It keeps an old lease all the same.
     pub fn decline(&mut self, mac: Mac, address: Ipv4Addr, now: Instant) {
         let is_new =
             self.leases.owner(address) == Some(mac) && self.fresh.get(&address, now).is_some();

@@ -84,6 +84,11 @@ impl Responder {
             Mode::Serve => self.serve(&request, &link, arrival)?,
             Mode::Proxy => self.proxy(&request, &link, arrival)?,
         };
+        self.site.heard(
+            request.mac,
+            reply.granted.filter(|_| reply.kind == Kind::Ack),
+            request.uuid(),
+        );
         let to = match (request.relay, request.current) {
             _ if arrival.port == PXE_PORT => arrival.source,
             (Some(relay), _) => SocketAddrV4::new(relay, SERVER_PORT),
@@ -242,6 +247,7 @@ impl Responder {
         let is_news = self.overheard.get(&mac, now) != Some(&address);
         self.overheard.insert(mac, address, now);
         if self.site.machine_at(address).is_some() {
+            self.site.heard(mac, Some(address), request.uuid());
             if is_news && request.architecture().is_some() {
                 self.firmware_answered(request, Some(address), now);
             }
