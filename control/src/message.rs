@@ -1,7 +1,8 @@
 //! What ndctl may ask, and what the server answers.
 
 use crate::accept::AcceptRequest;
-use crate::images::{CloneReport, GenerationReport, ImageRequest, MachineReport};
+use crate::images::{CloneReport, DiscardedReport, GenerationReport, ImageRequest};
+use crate::images::{DiskSpace, KnownMachine, MachineReport, Problem};
 use crate::pools::{PoolReport, PoolRequest, SpanOverview, SpanReport, SpanRequest};
 use crate::status::Activity;
 use nd_base::{Sectors, UnitName};
@@ -101,6 +102,18 @@ pub struct Status {
     pub pools: Vec<PoolReport>,
     #[serde(default)]
     pub spans: Vec<SpanReport>,
+    #[serde(default)]
+    pub known_machines: Vec<KnownMachine>,
+    #[serde(default)]
+    pub discarded: Vec<DiscardedReport>,
+    #[serde(default)]
+    pub space: Vec<DiskSpace>,
+    /// Why no generation or clone can be opened.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub images_offline: Option<String>,
+    /// Faults first. Units that are offline say so in `units`.
+    #[serde(default)]
+    pub problems: Vec<Problem>,
     #[serde(flatten)]
     pub activity: Activity,
 }

@@ -5,7 +5,7 @@ use crate::pooled::{Annexes, Pooled};
 use crate::{local::LocalDevice, progress::Progress, search::Reserved};
 use nd_base::{Sectors, Stamp, UnitName};
 use nd_proto::extended::Key;
-use partition_table::{Disk, Footprint, Mac, Subnet, Template};
+use partition_table::{ClientName, Disk, Footprint, Mac, Subnet, Template};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::{net::IpAddr, sync::Arc};
 use store::Store;
@@ -276,9 +276,14 @@ impl Layout {
         unit: &Unit,
         opener: Option<Opener>,
     ) -> Option<Sectors> {
+        if unit.kept.is_some()
+            && self.library.as_ref().is_some_and(|library| library.is_offline(name))
+        {
+            return None;
+        }
         let kept = unit.kept.zip(self.library.as_ref()).and_then(|(kept, library)| match kept {
             Kept::Published { .. } => library.public_size(&self.names_of(peer), name, opener),
-            Kept::Own(template) => library.overlay_size(&self.names_of(peer), name, template),
+            Kept::Own(template) => library.overlay_size(self, peer, name, template),
         });
         kept.map(Sectors::within).or(unit.store.as_ref().map(|_| unit.place.size))
     }
@@ -306,6 +311,15 @@ impl Layout {
 
     pub fn client_named(&self, name: &str) -> Option<&Client> {
         self.clients.get(*self.by_name.get(name)?)
+    }
+
+    /// The client that goes by this host name, address or MAC, or the subnet that covers it.
+    pub fn client_called(&self, name: &str) -> Option<&Client> {
+        match name.parse() {
+            Ok(ClientName::Address(address)) => self.client_at(address),
+            Ok(ClientName::Mac(mac)) => self.client_with(mac.0),
+            _ => self.client_named(name),
+        }
     }
 
     /// What `name` means to `client`, or to a machine that is in no table.

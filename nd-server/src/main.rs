@@ -147,6 +147,7 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
         Some(Listen::On) => web::start(web::DEFAULT_ADDRESS, admin.clone())?,
         Some(Listen::Off) | None => {}
     }
+    admin.watch_disks().context("cannot start a thread")?;
     let reloads = keep_house(admin.clone()).context("cannot start a thread")?;
     let listener = Listener::bind(&control)?;
     group.map(|group| listener.share_with(group)).transpose()?;

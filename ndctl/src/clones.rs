@@ -1,12 +1,14 @@
 //! The commands for generations and clones, and their part of `ndctl status`.
 
-use crate::output::{count, section};
-use anyhow::{Context, Result};
+use crate::output::{self, count, section};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use nd_base::{UnitName, human_size};
 use nd_control::Status;
-use nd_control::images::{self, ImageRequest};
-use partition_table::{ClientName, Subnet};
+use nd_control::images::{ImageRequest, ago};
+use nd_control::{Reply, Request};
+use partition_table::{ClientName, Mac, Subnet};
+use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::{fs::File, os::unix::fs::OpenOptionsExt};
 
@@ -29,7 +31,7 @@ pub enum ImageAction {
         to: Option<u32>,
     },
     /// Throw away what a stopped machine, or each of a subnet, wrote to its clone, and move it to the current generation
-    Reset(CloneName),
+    Reset(Discarding),
     /// Publish a stopped machine's clone as the next generation
     Promote(CloneName),
     /// Delete a generation that nobody uses
@@ -42,7 +44,34 @@ pub enum ImageAction {
         force: bool,
     },
     /// Delete a clone that has lost its line in the table
-    RemoveClone(CloneName),
+    RemoveClone(Discarding),
+    /// Bring back the clone that the last reset, remove-clone or forget discarded
+    Undo(CloneName),
+    /// Discard a stopped machine's clones, and forget its MAC
+    Forget {
+        /// As `ndctl machines` calls it
+        #[arg(value_parser = client)]
+        client: String,
+    },
+    /// Give a stopped machine's clones to another MAC, as after a change of its network adapter
+    Move {
+        /// As `ndctl machines` calls it
+        #[arg(value_parser = client)]
+        client: String,
+        mac: Mac,
+        /// Keep its other MACs too, as for a dock
+        #[arg(long)]
+        add: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct Discarding {
+    #[command(flatten)]
+    name: CloneName,
+    /// For a subnet: do not ask first
+    #[arg(long, short)]
+    yes: bool,
 }
 
 #[derive(Args)]
@@ -84,7 +113,7 @@ impl ImageAction {
                 ImageRequest::Publish { unit, file: found }
             }
             Self::Rollback { unit, to } => ImageRequest::Rollback { unit, to },
-            Self::Reset(CloneName { ref client, unit }) => {
+            Self::Reset(Discarding { name: CloneName { ref client, unit }, .. }) => {
                 ImageRequest::Reset { client: client.clone(), unit }
             }
             Self::Promote(CloneName { ref client, unit }) => {
@@ -93,10 +122,43 @@ impl ImageAction {
             Self::RemoveGeneration { unit, generation, force } => {
                 ImageRequest::RemoveGeneration { unit, generation, force }
             }
-            Self::RemoveClone(CloneName { ref client, unit }) => {
+            Self::RemoveClone(Discarding { name: CloneName { ref client, unit }, .. }) => {
                 ImageRequest::RemoveClone { client: client.clone(), unit }
             }
+            Self::Undo(CloneName { ref client, unit }) => {
+                ImageRequest::Undo { client: client.clone(), unit }
+            }
+            Self::Forget { ref client } => ImageRequest::Forget { client: client.clone() },
+            Self::Move { ref client, mac, add } => {
+                ImageRequest::Move { client: client.clone(), mac: mac.to_string(), add }
+            }
         })
+    }
+
+    /// On a terminal, a command for a subnet lists its machines and asks. It fails unless the answer is yes.
+    pub fn confirm(&self, socket: &Path) -> Result<()> {
+        let (Self::Reset(Discarding { name, yes }) | Self::RemoveClone(Discarding { name, yes })) =
+            self
+        else {
+            return Ok(());
+        };
+        if *yes
+            || !name.client.contains('/')
+            || !io::stdin().is_terminal()
+            || !io::stderr().is_terminal()
+        {
+            return Ok(());
+        }
+        let preview = Request::Images(ImageRequest::Preview(self.request()?.into()));
+        let listing: String = match nd_control::ask(socket, &preview) {
+            Ok(Reply::Said(listing)) if listing.is_empty() => return Ok(()),
+            Ok(Reply::Said(listing)) => listing,
+            // An earlier release's server has no preview.
+            _ => format!("this discards {} of the machines of {}", name.unit, name.client),
+        };
+        output::complain("", &listing.lines().map(String::from).collect::<Vec<String>>());
+        ensure!(output::asks_yes("Go on?"), "nothing was changed");
+        Ok(())
     }
 }
 
@@ -104,15 +166,6 @@ impl ImageAction {
 pub fn open_image(path: &Path) -> Result<File> {
     let file = File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path);
     file.with_context(|| format!("cannot publish {path:?}"))
-}
-
-fn ago(then: u64) -> String {
-    match images::now().saturating_sub(then) {
-        seconds @ ..120 => format!("{seconds} s ago"),
-        seconds @ ..7200 => format!("{} min ago", seconds / 60),
-        seconds @ ..172_800 => format!("{} h ago", seconds / 3600),
-        seconds => format!("{} days ago", seconds / 86_400),
-    }
 }
 
 pub fn machines(status: &Status) -> String {
@@ -156,8 +209,25 @@ pub fn clones(status: &Status) -> String {
             clone.mode.clone().unwrap_or("NOT IN THE TABLE".into()),
             human_size(clone.bytes),
             human_size(clone.used_bytes),
+            clone.quota_bytes.map(human_size).unwrap_or_default(),
             if clone.is_open { "open" } else { "idle" }.into(),
         ]
     });
-    section(["CLIENT", "UNIT", "CLONE OF", "MODE", "SIZE", "USED", "STATE"], &[4, 5], rows)
+    section(
+        ["CLIENT", "UNIT", "CLONE OF", "MODE", "SIZE", "USED", "QUOTA", "STATE"],
+        &[4, 5, 6],
+        rows,
+    )
+}
+
+pub fn discarded(status: &Status) -> String {
+    let rows = status.discarded.iter().map(|old| {
+        [
+            old.client.clone(),
+            old.unit.to_string(),
+            ago(old.discarded_at),
+            human_size(old.used_bytes),
+        ]
+    });
+    section(["CAN BE UNDONE", "UNIT", "DISCARDED", "USED"], &[2, 3], rows)
 }

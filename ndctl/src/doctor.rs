@@ -3,7 +3,7 @@
 use crate::{namesake, output};
 use anyhow::Result;
 use nd_base::human_size;
-use nd_control::{Reply, Request, Status};
+use nd_control::{Reply, Request, Status, images::SpaceState};
 use nd_sys::privilege::{self, Capability};
 use nix::sys::resource::{Resource, getrlimit};
 use std::{fs, path::Path, process::ExitCode};
@@ -51,6 +51,23 @@ fn server(status: Result<&Status, &String>) -> Verdict {
         ),
         Ok((status, _)) => Verdict::Good(format!("process {} is serving", status.pid)),
     }
+}
+
+/// The disks' free room, and whatever keeps machines from their clones.
+fn storage(status: &Status) -> Vec<Verdict> {
+    let roomy = status.space.iter().filter(|disk| disk.state == SpaceState::Ok).map(|disk| {
+        Verdict::Good(format!(
+            "{} free of {} at {}",
+            human_size(disk.free_bytes),
+            human_size(disk.total_bytes),
+            disk.path
+        ))
+    });
+    let problems = status.problems.iter().map(|problem| match problem.is_fault {
+        true => Verdict::Fault(problem.finding.clone(), problem.remedy.clone()),
+        false => advice(&problem.finding, &problem.remedy),
+    });
+    problems.chain(roomy).collect()
 }
 
 fn privileges() -> Verdict {
@@ -221,6 +238,7 @@ pub fn run(control: &Path) -> Result<ExitCode> {
     });
     let checks = [
         ("server", vec![server(status.as_ref())]),
+        ("storage", status.as_ref().map(storage).unwrap_or_default()),
         ("privileges", vec![privileges()]),
         ("ports", ports(status.is_ok())),
         ("MTU", links()),

@@ -9,6 +9,7 @@ mod doctor;
 mod image;
 mod init;
 mod key;
+mod machines;
 mod namesake;
 mod output;
 mod pools;
@@ -105,6 +106,12 @@ enum Action {
         #[arg(long)]
         json: bool,
     },
+    /// List the machines that own clones, with their MACs, and those that wait for one
+    Machines {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
     /// Show what each client is doing, live
     Top(top::TopFlags),
     /// Give a client a key, which it must then prove, and print it
@@ -117,7 +124,7 @@ enum Action {
     Span(spans::Action),
     /// Write a first table for a disk or folder; needs no server
     Init(init::InitFlags),
-    /// Check privileges, ports, MTU, memlock, RDMA and kernel modules, and say what to do about each
+    /// Check free room, privileges, ports, MTU, memlock, RDMA and kernel modules, and say what to do about each
     Doctor,
     /// Print a script that completes this command line
     Completions {
@@ -201,7 +208,10 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         Action::Clone { client, unit, base, options } => {
             command("clone", [client, unit, base].into_iter().chain(options))?
         }
-        Action::Images(action) => Request::Images(action.request()?),
+        Action::Images(action) => {
+            action.confirm(&socket)?;
+            Request::Images(action.request()?)
+        }
         Action::Ether { client, mac, maxpacks } => {
             command("ether", [client, mac].into_iter().chain(maxpacks))?
         }
@@ -237,7 +247,9 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         Action::Accept(flags) => Request::Accept(flags.request()?),
         Action::Reload => Request::Reload,
         Action::Dump => Request::Dump,
-        Action::Status { .. } | Action::Version { number: None } => Request::Status,
+        Action::Status { .. } | Action::Machines { .. } | Action::Version { number: None } => {
+            Request::Status
+        }
     };
     let opened = match &request {
         Request::Images(ImageRequest::Publish { file, .. }) => Some(clones::open_image(file)?),
@@ -261,6 +273,12 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
             output::print(&format!("{}\n", status.version))?
         }
         (Reply::Status(status), Action::Status { json: true }) => output::print_json(&status)?,
+        (Reply::Status(status), Action::Machines { json: true }) => {
+            output::print_json(&status.known_machines)?
+        }
+        (Reply::Status(status), Action::Machines { json: false }) => {
+            output::print(&machines::describe(&status.known_machines))?
+        }
         (Reply::Status(status), _) => output::print(&status::describe(&status))?,
     }
     if flushes_after {

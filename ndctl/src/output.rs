@@ -34,6 +34,14 @@ pub fn complain(kind: &str, messages: &[String]) {
     }
 }
 
+/// Asks on the terminal. Anything but yes is no.
+pub fn asks_yes(question: &str) -> bool {
+    let _ = write!(io::stderr(), "{question} [y/N] ");
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer).is_ok()
+        && matches!(&*answer.trim().to_lowercase(), "y" | "yes")
+}
+
 /// `1 unit`, `2 units`.
 pub fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })

@@ -1,8 +1,9 @@
 //! `ndctl status`, for people.
 
-use crate::clones::{clones, generations, machines};
+use crate::clones::{clones, discarded, generations, machines};
 use crate::output::{count, section};
 use nd_base::human_size;
+use nd_control::images::{DiskSpace, Problem};
 use nd_control::{Status, UnitReport, status::OpenUnit};
 use partition_table::printable;
 use std::collections::HashMap;
@@ -27,6 +28,7 @@ pub fn describe(status: &Status) -> String {
         text += &format!("With keys: {}\n", printable(&status.keyed.join(", ")));
     }
     for section in [
+        problems,
         transports,
         machines,
         units,
@@ -34,6 +36,8 @@ pub fn describe(status: &Status) -> String {
         |status: &Status| crate::spans::describe(&status.spans),
         generations,
         clones,
+        discarded,
+        space,
         open_units,
         paths,
         outages,
@@ -45,6 +49,18 @@ pub fn describe(status: &Status) -> String {
         }
     }
     text
+}
+
+fn problems(status: &Status) -> String {
+    let line = |problem: &Problem| {
+        let mark: &str = if problem.is_fault { "FAULT" } else { "Warning" };
+        format!("{mark}: {}\n", printable(&problem.to_string()))
+    };
+    status.problems.iter().map(line).collect()
+}
+
+fn space(status: &Status) -> String {
+    section(DiskSpace::HEADINGS, &[1, 2, 3], status.space.iter().map(DiskSpace::cells))
 }
 
 fn transports(Status { activity, .. }: &Status) -> String {

@@ -1,20 +1,19 @@
-//! ndctl's commands for generations and clones, and keeping the library in step with the table.
+//! ndctl's commands for generations, and keeping the library in step with the table.
 
+use super::clones::Discard;
+use super::health::some_of;
 use super::{Admin, effective::Effective};
 use nd_base::UnitName;
-use nd_control::images::{CloneReport, ImageRequest};
+use nd_control::Reply;
+use nd_control::accept::AcceptRequest;
+use nd_control::images::{ImageRequest, Problem};
 use nd_server::hold;
 use nd_server::images::{ImageError, Library};
-use nd_server::layout::{Client, Kept, Layout, Unit};
-use partition_table::{ClientName, Findings, Lifetime, Subnet, Template};
+use nd_server::layout::{Kept, Layout, Unit};
+use partition_table::{Findings, Template, printable};
 use std::collections::BTreeSet;
-use std::time::{Duration, Instant};
-use std::{fs::File, net::IpAddr, thread};
-
-/// A machine that has just closed its clone is always given this long to be seen to.
-const SETTLING: Duration = Duration::from_secs(3);
-/// One that has gone silent is given until its session must have expired.
-const EXPIRING: Duration = Duration::from_secs(40);
+use std::fs::File;
+use tracing::info;
 
 fn bases(table: &Effective) -> BTreeSet<UnitName> {
     let base = |template: Template| match template {
@@ -49,7 +48,8 @@ pub fn check_bases(table: &Effective, library: &Library, is_file: bool, findings
 /// Returns what the operator should hear.
 pub fn follow(table: &Effective, library: &Library, layout: &mut Layout) -> Vec<String> {
     let mut notes = Vec::new();
-    for base in bases(table).into_iter().filter(|base| !library.has_current(*base)) {
+    let is_online: bool = library.outage().is_none();
+    for base in bases(table).into_iter().filter(|base| is_online && !library.has_current(*base)) {
         let Some(live) = layout.public.get(&base).and_then(|unit| unit.store.as_ref()) else {
             continue;
         };
@@ -60,41 +60,28 @@ pub fn follow(table: &Effective, library: &Library, layout: &mut Layout) -> Vec<
             Err(error) => format!("the clones of {base} are offline: {error}"),
         });
     }
-    let kept = layout.clients().iter().flat_map(|client| {
-        client.units.iter().filter_map(|(name, unit)| match unit.template()? {
-            Template::Clone { base, lifetime: Lifetime::Keep } => {
-                Some((client.names(), *name, base))
-            }
-            _ => None,
-        })
-    });
-    notes.extend(library.make_clones(kept).err().map(|error| error.to_string()));
-    for name in library.published_units() {
+    notes.extend(library.follow(layout).err().map(|error| error.to_string()));
+    // A base that is not published yet is offline and not unknown, since its disk may only be late.
+    let awaited = bases(table).into_iter().filter(|base| !layout.public.contains_key(base));
+    for name in library.published_units().into_iter().chain(awaited).collect::<BTreeSet<UnitName>>()
+    {
         let has_line = layout.public.contains_key(&name);
         layout.public.entry(name).or_default().kept = Some(Kept::Published { has_line });
     }
     notes
 }
 
-/// A machine's names, and its line for `unit`.
-type Machine = (Vec<String>, Option<Template>);
-
-fn machine(layout: &Layout, name: &str, unit: UnitName) -> Machine {
-    let template = |client: Option<&Client>| client?.units.get(&unit).and_then(Unit::template);
-    let client = match name.parse() {
-        Ok(ClientName::Address(address)) => {
-            return (layout.names_of(address), template(layout.client_at(address)));
-        }
-        Ok(ClientName::Mac(mac)) => layout.client_with(mac.0),
-        _ => layout.client_named(name),
-    };
-    (client.map_or_else(|| vec![name.into()], Client::names), template(client))
-}
-
-pub fn clone_reports(layout: &Layout, library: &Library) -> Vec<CloneReport> {
-    library.clones(|owner, unit| match machine(layout, owner, unit).1? {
-        Template::Clone { lifetime, .. } => Some(lifetime.to_string()),
-        Template::Swap { .. } => Some("swap".into()),
+/// A table edit never discards a clone, so one that was `keep` outlasts a line that says `reset`.
+pub(super) fn kept_problem(library: &Library, layout: &Layout) -> Option<Problem> {
+    let kept: Vec<String> = library.kept_against_their_lines(layout);
+    (!kept.is_empty()).then(|| {
+        Problem::warning(
+            format!(
+                "these clones are still kept, though their lines now say reset: {}",
+                some_of(kept)
+            ),
+            "`ndctl reset` discards them, and a `keep` line makes it right",
+        )
     })
 }
 
@@ -105,6 +92,9 @@ impl Admin {
         request: ImageRequest,
         opened: Option<File>,
     ) -> Result<String, ImageError> {
+        if let ImageRequest::Preview(request) = &request {
+            return self.preview(request);
+        }
         let outcome = self.perform(request, opened);
         let notes = if outcome.is_ok() {
             self.lay_out_again(&mut hold(&self.keeper), &self.current())
@@ -112,7 +102,48 @@ impl Admin {
             Vec::new()
         };
         self.library.tidy(self.current().era);
-        Ok([outcome?].into_iter().chain(notes).collect::<Vec<String>>().join("\n"))
+        let lines: Vec<String> = [outcome?].into_iter().chain(notes).collect();
+        let text: String = lines.join("\n");
+        text.lines().for_each(|line| info!("{}", printable(line)));
+        Ok(text)
+    }
+
+    /// `ndctl accept`: for the images' folder, for a machine that is in doubt, and then for the disks of `user` lines.
+    pub(super) fn accept_anything(&self, request: &AcceptRequest) -> Reply {
+        let layout = self.layout();
+        let taken: Result<Option<String>, ImageError> = match request {
+            AcceptRequest::Unit { client, unit } => match self.names_of(&layout, client) {
+                Ok(names) => self.library.accept_machine(&layout, &names, *unit),
+                Err(_) => Ok(None),
+            },
+            AcceptRequest::Device { path } if self.library.is_at(path) => {
+                self.library.accept_folder(true)
+            }
+            AcceptRequest::All => self.library.accept_folder(false),
+            _ => Ok(None),
+        };
+        let taken: String = match taken {
+            Ok(Some(taken)) => printable(&taken),
+            Ok(None) => return self.accept(request),
+            Err(error) => return Reply::refused(printable(&error.to_string())),
+        };
+        info!("{taken}");
+        self.follow_library();
+        match matches!(request, AcceptRequest::All).then(|| self.accept(request)) {
+            Some(Reply::Said(more)) => Reply::Said(format!("{taken}\n{more}")),
+            Some(Reply::Refused { errors, .. }) => {
+                Reply::Said(format!("{taken}\nno unit's disk was accepted: {}", errors.join("; ")))
+            }
+            _ => Reply::Said(taken),
+        }
+    }
+
+    /// Lays the table out again if the images have gone, come back or been replaced.
+    pub(super) fn follow_library(&self) {
+        if self.library.take_change() {
+            let mut keeper = hold(&self.keeper);
+            self.lay_out_again(&mut keeper, &self.current());
+        }
     }
 
     fn perform(&self, request: ImageRequest, opened: Option<File>) -> Result<String, ImageError> {
@@ -141,83 +172,15 @@ impl Admin {
                 library.remove_generation(unit, generation, is_cloned(unit), force)?;
                 Ok(format!("generation {generation} of {unit} is removed"))
             }
-            ImageRequest::Reset { client, unit } => {
-                let machines = self.machines(&layout, &client, unit)?;
-                let listed: Vec<Machine> =
-                    machines.into_iter().filter(|(_, line)| line.is_some()).collect();
-                if listed.is_empty() && !client.contains('/') {
-                    return refuse(format!(
-                        "{client} has no clone as its {unit}: `ndctl status` lists them"
-                    ));
-                }
-                self.once_stopped(|| library.reset(&listed, unit))?;
-                Ok(format!("{unit} of {client} starts clean, on the current generation"))
-            }
-            ImageRequest::Promote { client, unit } => {
-                let machines = self.machines(&layout, &client, unit)?;
-                let ([(names, _)], false) = (&machines[..], client.contains('/')) else {
-                    return refuse(
-                        "only one machine's clone can be promoted: name that machine".into(),
-                    );
-                };
-                let (base, number) = self.once_stopped(|| library.promote(names, unit))?;
-                Ok(format!("{base} is now at generation {number}"))
-            }
+            ImageRequest::Reset { client, unit } => self.discard(Discard::Reset, &client, unit),
             ImageRequest::RemoveClone { client, unit } => {
-                let owners = library.owners(unit);
-                let mut machines = self.machines(&layout, &client, unit)?;
-                machines.retain(|(names, _)| names.iter().any(|name| owners.contains(name)));
-                if machines.is_empty() {
-                    return refuse(format!(
-                        "{client} has no clone as its {unit}: `ndctl status` lists them"
-                    ));
-                }
-                machines.iter_mut().for_each(|(_, line)| *line = None);
-                self.once_stopped(|| library.reset(&machines, unit))?;
-                Ok(format!("{unit} of {client} is removed"))
+                self.discard(Discard::Remove, &client, unit)
             }
-        }
-    }
-
-    /// All that the machine which the operator has named goes by. There is at least one.
-    pub(super) fn names_of(&self, layout: &Layout, client: &str) -> Result<Vec<String>, String> {
-        let (name, table) = (client.parse::<ClientName>()?, self.current());
-        let known = table.resolved.find_client(&name).and_then(|index| table.names.get(index));
-        Ok(machine(layout, &known.map_or(name.to_string(), ToString::to_string), UnitName::ROOT).0)
-    }
-
-    /// The machine that the operator has named, or those of a subnet that have an overlay for `unit`.
-    fn machines(
-        &self,
-        layout: &Layout,
-        client: &str,
-        unit: UnitName,
-    ) -> Result<Vec<Machine>, ImageError> {
-        if !client.contains('/') {
-            let names = self.names_of(layout, client).map_err(ImageError::Refused)?;
-            return Ok(vec![machine(layout, &names[0], unit)]);
-        }
-        let subnet: Subnet = client.parse().map_err(ImageError::Refused)?;
-        let is_there =
-            |name: &String| name.parse().is_ok_and(|address: IpAddr| subnet.contains(address));
-        let all = self.library.owners(unit).into_iter().map(|owner| machine(layout, &owner, unit));
-        Ok(all.filter(|(names, _)| names.iter().any(is_there)).collect())
-    }
-
-    /// A machine that was switched off still has its units open until its sessions expire.
-    fn once_stopped<T>(&self, change: impl Fn() -> Result<T, ImageError>) -> Result<T, ImageError> {
-        let started = Instant::now();
-        loop {
-            let outcome = change();
-            let Err(ImageError::InUse { client, .. }) = &outcome else { return outcome };
-            let answers = || {
-                let mut sessions = self.server.status().sessions.into_iter();
-                sessions.any(|session| session.client == *client && !session.is_silent)
-            };
-            if started.elapsed() > EXPIRING || started.elapsed() > SETTLING && answers() {
-                return outcome;
-            }
-            thread::sleep(Duration::from_millis(100));
+            ImageRequest::Promote { client, unit } => self.promote(&client, unit),
+            ImageRequest::Preview(request) => self.preview(&request),
+            ImageRequest::Undo { client, unit } => self.undo(&client, unit),
+            ImageRequest::Forget { client } => self.forget(&client),
+            ImageRequest::Move { client, mac, add } => self.move_machine(&client, &mac, add),
         }
     }
 }

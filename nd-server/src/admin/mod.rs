@@ -2,7 +2,9 @@
 
 mod accept;
 mod changing;
+mod clones;
 mod effective;
+mod health;
 mod images;
 mod keeper;
 mod keys;
@@ -24,6 +26,7 @@ use changing::{announce, reports};
 use effective::{Change, Effective};
 use keeper::{Keeper, read_or_imply};
 use locks::Locks;
+use nd_control::images::{CloneReport, DiskSpace};
 use nd_control::{KeyChange, Reply, Request, Status};
 use nd_server::{Options, Server, hold, images::Library, layout::Layout, local::LocalUnits};
 use partition_table::{Command, Findings, Script, Standing, TableFile, printable};
@@ -45,6 +48,8 @@ pub struct Admin {
     current: Mutex<Arc<Effective>>,
     /// Likewise.
     layout: Mutex<Arc<Layout>>,
+    /// The disks that hold units' sparse files, as last measured.
+    unit_space: Mutex<Vec<DiskSpace>>,
 }
 
 impl Admin {
@@ -56,6 +61,7 @@ impl Admin {
         options: Options,
         local_folder: Option<PathBuf>,
     ) -> Result<Self> {
+        nd_sys::guard_folder(&options.state_dir)?;
         let before = folder.load()?;
         let locals = local_folder.map(LocalUnits::new);
         let library = Arc::new(Library::open(&options.state_dir)?);
@@ -83,6 +89,7 @@ impl Admin {
             library,
             pools,
             layout: Arc::new(layout).into(),
+            unit_space: Mutex::default(),
             keeper: keeper.into(),
             current: Arc::new(first).into(),
         })
@@ -160,14 +167,11 @@ impl Admin {
             }
             Request::Images(request) => {
                 return match self.change_images(request, file) {
-                    Ok(done) => {
-                        info!("{}", printable(&done));
-                        Reply::Said(done)
-                    }
+                    Ok(done) => Reply::Said(done),
                     Err(error) => Reply::refused(printable(&error.to_string())),
                 };
             }
-            Request::Accept(request) => return self.accept(&request),
+            Request::Accept(request) => return self.accept_anything(&request),
             Request::Status => return Reply::Status(self.status().into()),
             Request::Command { folder, .. } | Request::Script { folder, .. }
                 if folder.is_relative() =>
@@ -186,11 +190,20 @@ impl Admin {
                 Err(error) => return Reply::refused(error),
             },
         };
-        self.change_table(change, findings)
+        let kept_before = images::kept_problem(&self.library, &self.layout());
+        let mut reply: Reply = self.change_table(change, findings);
+        if let Reply::Done { warnings } = &mut reply {
+            let kept = images::kept_problem(&self.library, &self.layout());
+            warnings.extend(
+                kept.filter(|kept| Some(kept) != kept_before.as_ref()).map(|kept| kept.to_string()),
+            );
+        }
+        reply
     }
 
     pub fn tidy_library(&self) {
         self.library.tidy(self.current().era);
+        self.follow_library();
     }
 
     pub fn review_locals(&self) {
@@ -202,7 +215,8 @@ impl Admin {
     /// Tidies up before the process ends. It does not wait for a change that is under way.
     pub fn stop(&self) {
         self.review_locals();
-        self.tidy_library();
+        self.library.tidy(self.current().era);
+        self.library.close();
         if let Ok(mut keeper) = self.keeper.try_lock() {
             keeper.locals.iter_mut().for_each(LocalUnits::remove_unused);
         }
@@ -214,6 +228,8 @@ impl Admin {
 
     pub fn status(&self) -> Status {
         let current = self.current();
+        let clones: Vec<CloneReport> = self.library.clones(&self.layout());
+        let space: Vec<DiskSpace> = self.space();
         Status {
             version: current.table().version,
             serving: current.table().serving,
@@ -224,7 +240,12 @@ impl Admin {
             differs_from_file: !read_or_imply(&self.table_file, &current)
                 .is_ok_and(|file| current.agrees_with(&file)),
             generations: self.library.generations(),
-            clones: images::clone_reports(&self.layout(), &self.library),
+            problems: self.problems(&space, &clones),
+            clones,
+            space,
+            known_machines: self.library.machines(),
+            discarded: self.library.discarded(),
+            images_offline: self.library.outage().map(|problem| problem.to_string()),
             machines: self.layout().progress.report(nd_control::images::now()),
             keyed: keyed_clients(&self.layout()),
             pools: self.pools.known_reports(),

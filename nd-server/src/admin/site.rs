@@ -6,7 +6,7 @@ use nd_boot::net::{Image, Mac, Machine, Site, Step};
 use nd_control::images::{self, Stage};
 use nd_server::layout::{Client, Unit};
 use nd_server::progress::Sighting;
-use partition_table::{ClientName, Lifetime, Subnet, Template};
+use partition_table::{ClientName, Subnet, Template};
 use std::net::{IpAddr, Ipv4Addr};
 use std::{io, sync::Arc};
 use store::Store;
@@ -62,34 +62,40 @@ fn host_name(name: &str, address: Option<&Ipv4Addr>) -> String {
     }
 }
 
-impl Admin {
-    fn machine(
-        &self,
-        client: &Client,
-        names: &[String],
-        addresses: Vec<Ipv4Addr>,
-    ) -> Option<Machine> {
-        Some(Machine {
-            host_name: host_name(names.first()?, addresses.first()),
-            machine_id: root_of(client).map(|_| self.library.machine_id(names)),
-            addresses,
-        })
-    }
+fn machine(names: &[String], addresses: Vec<Ipv4Addr>) -> Option<Machine> {
+    Some(Machine {
+        host_name: host_name(names.first()?, addresses.first()),
+        machine_id: None,
+        addresses,
+    })
 }
 
 impl Site for Admin {
     fn machine_with(&self, mac: Mac) -> Option<Machine> {
         let layout = self.layout();
         let client = layout.client_with(mac).filter(|_| layout.serving)?;
-        self.machine(client, &client.names(), ipv4_addresses(client))
+        machine(&client.names(), ipv4_addresses(client))
     }
 
     fn machine_at(&self, address: Ipv4Addr) -> Option<Machine> {
         let layout = self.layout();
-        let client = layout.client_at(address.into()).filter(|_| layout.serving)?;
+        layout.client_at(address.into()).filter(|_| layout.serving)?;
         let addresses =
             layout.named_client_at(address.into()).map_or(vec![address], ipv4_addresses);
-        self.machine(client, &layout.names_of(address.into()), addresses)
+        machine(&layout.names_of(address.into()), addresses)
+    }
+
+    fn booting_machine(&self, address: Ipv4Addr) -> io::Result<Option<Machine>> {
+        let layout = self.layout();
+        let Some(mut machine) = self.machine_at(address) else { return Ok(None) };
+        if layout.client_at(address.into()).and_then(root_of).is_some() {
+            machine.machine_id = Some(self.library.machine_id(&layout, address.into())?);
+        }
+        Ok(Some(machine))
+    }
+
+    fn heard(&self, mac: Mac, address: Option<Ipv4Addr>, uuid: Option<[u8; 16]>) {
+        self.library.heard(partition_table::Mac(mac), address.map(IpAddr::from), uuid);
     }
 
     fn reserves(&self, address: Ipv4Addr) -> bool {
@@ -104,16 +110,11 @@ impl Site for Admin {
     fn image_for(&self, address: Ipv4Addr, is_new_boot: bool) -> io::Result<Arc<dyn Image>> {
         let layout = self.layout();
         // A root's modules belong to the kernel of the image that it is a clone of.
-        let (base, is_kept) = match layout.client_at(address.into()).and_then(root_of) {
-            Some(Template::Clone { base, lifetime }) => (base, lifetime == Lifetime::Keep),
-            _ => (UnitName::BOOT, false),
+        let base: UnitName = match layout.client_at(address.into()).and_then(root_of) {
+            Some(Template::Clone { base, .. }) => base,
+            _ => UnitName::BOOT,
         };
-        let published = self.library.boot_image(
-            &layout.names_of(address.into()),
-            base,
-            is_kept,
-            is_new_boot,
-        )?;
+        let published = self.library.boot_image(&layout, address.into(), base, is_new_boot)?;
         let store =
             published.or_else(|| layout.public.get(&base)?.store.clone()).ok_or_else(|| {
                 io::Error::new(

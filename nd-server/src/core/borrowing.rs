@@ -60,9 +60,8 @@ impl Core {
         let (layout, opener) = (&self.layout, Opener::of(request));
         let resumes = matches!(request.identity, Identity::Claim(claim) if claim.resume);
         let Some(library) = &layout.library else { return Ok(Some((unit.clone(), None))) };
-        let names = layout.names_of(request.peer);
         if unit.kept.is_none() && !name.is_public() {
-            let was_clone = opener.is_lasting() && library.has_lent(&names, name, opener);
+            let was_clone = opener.is_lasting() && library.has_lent(name, opener);
             return if was_clone {
                 Err(Refusal::Superseded)
             } else {
@@ -96,14 +95,14 @@ impl Core {
         // A new RNBD session may be only a second one, so it shows a reboot only by writing.
         let shows_boot = request.access.writes() || matches!(opener, Opener::Disk { .. });
         let want = Want {
-            names,
-            is_listed: layout.client_at(request.peer).is_some(),
+            layout: layout.clone(),
+            peer: request.peer,
             unit: name,
             kept: unit.kept,
             opener,
             resumes,
             may_reset: shows_boot && !has_writer,
-            era: layout.stamp.era,
+            quota: unit.quota,
         };
         let record = (!name.is_public()).then(|| record_name(&client, request));
         self.borrowing.wants.push((key, want));

@@ -1,12 +1,13 @@
 //! What the library must still know after a restart. It is one file, so that its parts cannot disagree.
 
+use super::machines::Machine;
 use crate::message::{Identity, OpenRequest};
 use nd_base::UnitName;
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 
 /// Names a generation's or an overlay's file. It is random, so that no name is ever used twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -24,15 +25,24 @@ impl FileId {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Catalog {
     format: u32,
-    /// Makes this server's machine-ids unlike another's.
+    /// The store's identity. It also makes this site's machine-ids unlike another's.
     pub(super) salt: u64,
+    /// Rises each time the catalog is stored.
+    #[serde(default)]
+    pub(super) revision: u64,
+    /// By owner: a key that stays with a machine through every change of its name, address and MAC.
+    #[serde(default)]
+    pub(super) machines: BTreeMap<String, Machine>,
     pub(super) published: BTreeMap<UnitName, Published>,
-    /// By the name that the machine had when its first was made.
+    /// By owner.
     pub(super) overlays: BTreeMap<String, BTreeMap<UnitName, Overlay>>,
-    /// Likewise, and oldest first.
+    /// Oldest first. A clone's are under its owner, and a public unit's under the name that the machine had.
     pub(super) pins: BTreeMap<String, Vec<Pin>>,
     /// Files that are to go, or are not finished. No other file is ever removed.
     pub(super) garbage: BTreeSet<FileId>,
+    /// Of one unit's, the last is what `undo` brings back.
+    #[serde(default)]
+    pub(super) discarded: Vec<Discarded>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -62,6 +72,21 @@ pub(super) struct Overlay {
     pub is_made: bool,
     /// The boot of its machine that it belongs to.
     pub boot: Option<u64>,
+    /// A line has called it `keep`, so no boot resets it, whatever the table says later. Format 1 did not record this.
+    #[serde(default)]
+    pub is_kept: Option<bool>,
+}
+
+/// A clone that a command threw away.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Discarded {
+    pub owner: String,
+    pub unit: UnitName,
+    pub overlay: Overlay,
+    /// What it is a clone of. That file stays for it, also after `remove-generation`.
+    pub generation: Generation,
+    /// Seconds since 1970.
+    pub at: u64,
 }
 
 /// Who has a unit open, as far as that can be told across reconnects.
@@ -118,6 +143,9 @@ impl Catalog {
         Self {
             format: FORMAT,
             salt: nd_sys::random_u64(),
+            revision: 0,
+            machines: BTreeMap::new(),
+            discarded: Vec::new(),
             published: BTreeMap::new(),
             overlays: BTreeMap::new(),
             pins: BTreeMap::new(),
@@ -132,10 +160,32 @@ impl Catalog {
         }
         match serde_json::from_slice::<Header>(text)?.format {
             FORMAT => Ok(serde_json::from_slice(text)?),
+            1 => Ok(serde_json::from_slice::<Self>(text)?.upgraded()),
             other => Err(io::Error::other(format!(
-                "it has format {other}, and this release reads {FORMAT}"
+                "it has format {other}, and this release reads 1 to {FORMAT}"
             ))),
         }
+    }
+
+    /// Format 1 knew a machine only by the name that owns its clones.
+    fn upgraded(mut self) -> Self {
+        self.format = FORMAT;
+        self.machines =
+            self.overlays.keys().map(|owner| (owner.clone(), Machine::named(owner))).collect();
+        self
+    }
+
+    /// Whether losing it would lose anything.
+    pub(super) fn has_data(&self) -> bool {
+        self.published_units().next().is_some()
+            || !self.overlays.is_empty()
+            || !self.discarded.is_empty()
+    }
+
+    /// The public units that have a generation.
+    pub(super) fn published_units(&self) -> impl Iterator<Item = UnitName> {
+        let kept = self.published.iter().filter(|(_, unit)| !unit.generations.is_empty());
+        kept.map(|(name, _)| *name)
     }
 
     pub(super) fn generation(&self, unit: UnitName, number: u32) -> Option<&Generation> {
@@ -151,13 +201,12 @@ impl Catalog {
         self.published.get(&unit)?.generations.values().find(|generation| generation.file == file)
     }
 
-    /// A machine's overlay, under whichever of its names it was made.
-    pub(super) fn overlay<'a>(
-        &self,
-        names: &'a [String],
-        unit: UnitName,
-    ) -> Option<(&'a String, Overlay)> {
-        names.iter().find_map(|name| Some((name, *self.overlays.get(name)?.get(&unit)?)))
+    pub(super) fn overlay(&self, owner: &str, unit: UnitName) -> Option<Overlay> {
+        self.overlays.get(owner)?.get(&unit).copied()
+    }
+
+    pub(super) fn overlays_of(&self, owner: &str) -> impl Iterator<Item = (UnitName, Overlay)> {
+        self.overlays.get(owner).into_iter().flatten().map(|(unit, overlay)| (*unit, *overlay))
     }
 
     pub(super) fn pin(&self, names: &[String], unit: UnitName, opener: Opener) -> Option<Pin> {
@@ -196,6 +245,22 @@ impl Catalog {
 
 impl Overlay {
     pub fn new(bytes: u64, base: Option<(UnitName, u32)>) -> Self {
-        Self { file: FileId::fresh(), bytes, base, is_made: false, boot: None }
+        Self {
+            file: FileId::fresh(),
+            bytes,
+            base,
+            is_made: false,
+            boot: None,
+            is_kept: Some(false),
+        }
+    }
+
+    pub fn kept(self) -> Self {
+        Self { is_kept: Some(true), ..self }
+    }
+
+    /// Whether it may hold what somebody means to keep.
+    pub fn is_precious(&self) -> bool {
+        self.is_made && self.base.is_some() && self.is_kept != Some(false)
     }
 }

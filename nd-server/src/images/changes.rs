@@ -1,12 +1,10 @@
 //! What the operator does to generations and clones. Each is one atomic change of the catalog.
 
+use super::Library;
 use super::catalog::{Catalog, FileId, Generation, Overlay};
-use super::lending::MOST_MACHINES;
-use super::{Draft, Library};
 use crate::hold;
 use nd_base::UnitName;
-use partition_table::{Lifetime, Template};
-use std::{fs::File, io, path::Path};
+use std::{fs::File, io, net::IpAddr, path::Path};
 use store::{FileStore, Store};
 
 const MOST_GENERATIONS: usize = 1024;
@@ -15,14 +13,14 @@ const USERS_NAMED: usize = 20;
 #[derive(Debug, thiserror::Error)]
 pub enum ImageError {
     #[error("{unit} of {client} is in use: shut that machine down, or detach the unit, first")]
-    InUse { client: String, unit: UnitName },
+    InUse { client: String, address: Option<IpAddr>, unit: UnitName },
     #[error("{0}")]
     Refused(String),
     #[error("cannot write to the images in the state folder ({0}): make room there")]
     Disk(#[from] io::Error),
 }
 
-fn refuse<T>(reason: String) -> Result<T, ImageError> {
+pub(super) fn refuse<T>(reason: String) -> Result<T, ImageError> {
     Err(ImageError::Refused(reason))
 }
 
@@ -67,7 +65,8 @@ impl Library {
         origin: String,
         finish: impl FnOnce(&mut Catalog) -> Result<(), ImageError>,
     ) -> Result<u32, ImageError> {
-        let (mut draft, file) = (self.draft(), FileId::fresh());
+        let mut draft = self.draft()?;
+        let file = FileId::fresh();
         if source.size() == 0 {
             return refuse(format!("{origin:?} is empty: publish a disk image"));
         } else if draft
@@ -85,16 +84,21 @@ impl Library {
         draft.desk.busy.insert(file);
         drop(draft);
         let _busy = Busy(self, file);
-        let bytes = self.folder.copy_in(source, file).or_else(|error| {
+        let bytes = self.folder.copy_in(source, file, &self.room).or_else(|error| {
             refuse(format!(
                 "cannot copy {origin:?} to {:?} ({error}): check both disks, and make room",
                 self.folder.0
             ))
         })?;
 
-        let mut draft = self.draft();
+        let mut draft = self.draft()?;
         let catalog = draft.edit();
-        catalog.garbage.remove(&file);
+        if !catalog.garbage.remove(&file) || !self.folder.path(file).exists() {
+            return refuse(format!(
+                "{:?} was replaced during the copy: publish again",
+                self.folder.0
+            ));
+        }
         let published = catalog.published.entry(unit).or_default();
         let number = published.last_number.saturating_add(1);
         let published_at = nd_control::images::now();
@@ -114,7 +118,7 @@ impl Library {
         to: Option<u32>,
         may_go_live: bool,
     ) -> Result<Option<u32>, ImageError> {
-        let mut draft = self.draft();
+        let mut draft = self.draft()?;
         let Some(published) = draft.edit().published.get_mut(&unit) else {
             return refuse(format!(
                 "{unit} has never been published, so there is nothing to go back to"
@@ -145,7 +149,7 @@ impl Library {
         is_needed: bool,
         force: bool,
     ) -> Result<(), ImageError> {
-        let mut draft = self.draft();
+        let mut draft = self.draft()?;
         let Some(file) = draft.catalog.generation(unit, number).map(|generation| generation.file)
         else {
             return no_such_generation(unit, number);
@@ -173,62 +177,13 @@ impl Library {
         Ok(draft.commit()?)
     }
 
-    /// Makes the kept clones that do not exist yet, so that they stay on today's generation. Each is a machine's
-    /// names, its unit and the base.
-    pub fn make_clones(
-        &self,
-        wanted: impl Iterator<Item = (Vec<String>, UnitName, UnitName)>,
-    ) -> Result<(), ImageError> {
-        let mut draft = self.draft();
-        for (names, unit, base) in wanted {
-            if let (None, Some(name)) = (draft.catalog.overlay(&names, unit), names.first())
-                && draft.catalog.overlays.len() < MOST_MACHINES
-                && let Some(clone) = draft.catalog.new_clone(base, None)
-            {
-                draft.edit().set_overlay(name, unit, Some(clone));
-            }
-        }
-        Ok(draft.commit()?)
-    }
-
-    /// The machines that have an overlay for `unit`.
-    pub fn owners(&self, unit: UnitName) -> Vec<String> {
-        let catalog = self.snapshot();
-        catalog
-            .overlays
-            .iter()
-            .filter(|(_, units)| units.contains_key(&unit))
-            .map(|(name, _)| name.clone())
-            .collect()
-    }
-
-    /// Throws away what these machines wrote to `unit`: of all, or of none. One with no template is left with no clone.
-    pub fn reset(
-        &self,
-        machines: &[(Vec<String>, Option<Template>)],
-        unit: UnitName,
-    ) -> Result<(), ImageError> {
-        let mut draft = self.draft();
-        for (names, template) in machines {
-            let Some((owner, _)) = draft.stopped(names, unit)? else { continue };
-            let clean = match template {
-                Some(Template::Clone { base, lifetime: Lifetime::Keep }) => {
-                    draft.catalog.new_clone(*base, None)
-                }
-                _ => None,
-            };
-            draft.edit().set_overlay(owner, unit, clean);
-            names.iter().for_each(|name| _ = draft.desk.booting.remove(name));
-        }
-        Ok(draft.commit()?)
-    }
-
     /// Publishes what a clone holds, and leaves it clean on that generation. Returns the unit and the generation.
-    pub fn promote(&self, names: &[String], unit: UnitName) -> Result<(UnitName, u32), ImageError> {
-        let mut draft = self.draft();
-        let name = names.first().map_or("", String::as_str);
-        let Some((owner, overlay @ Overlay { base: Some((base, _)), .. })) =
-            draft.stopped(names, unit)?
+    pub fn promote(&self, owner: &str, unit: UnitName) -> Result<(UnitName, u32), ImageError> {
+        let mut draft = self.draft()?;
+        let name: String = draft.catalog.label(owner);
+        draft.check_stopped(owner, unit)?;
+        let Some(overlay @ Overlay { base: Some((base, _)), is_kept, .. }) =
+            draft.catalog.overlay(owner, unit)
         else {
             return refuse(format!("{name} has no clone as its {unit}: `ndctl status` lists them"));
         };
@@ -239,25 +194,11 @@ impl Library {
         drop(draft);
         let _busy = Busy(self, overlay.file);
         let number = self.publish(base, &*store, format!("{unit} of {name}"), |catalog| {
-            catalog.set_overlay(owner, unit, catalog.new_clone(base, None));
+            let clean = catalog.new_clone(base, None).map(|clean| Overlay { is_kept, ..clean });
+            catalog.set_overlay(owner, unit, clean);
             Ok(())
         })?;
         Ok((base, number))
-    }
-}
-
-impl Draft<'_> {
-    fn stopped<'a>(
-        &self,
-        names: &'a [String],
-        unit: UnitName,
-    ) -> Result<Option<(&'a String, Overlay)>, ImageError> {
-        match self.catalog.overlay(names, unit) {
-            Some((owner, overlay)) if self.is_in_use(overlay.file) => {
-                Err(ImageError::InUse { client: names.first().unwrap_or(owner).clone(), unit })
-            }
-            found => Ok(found),
-        }
     }
 }
 

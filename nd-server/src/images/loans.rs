@@ -14,6 +14,13 @@ pub(super) struct Borrower {
     pub file: FileId,
 }
 
+impl Borrower {
+    /// False for a public unit's live device.
+    pub fn is_of_library(&self) -> bool {
+        self.file != FileId::LIVE
+    }
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Loans {
     pub open: HashMap<Borrower, usize>,
@@ -37,7 +44,7 @@ impl Loan {
 
     /// False for a public unit's live device.
     pub fn is_of_library(&self) -> bool {
-        self.borrower.file != FileId::LIVE
+        self.borrower.is_of_library()
     }
 }
 

@@ -1,31 +1,51 @@
 //! The library: published generations, the machines' clones and swap, and who began with which.
 //!
-//! Lock order: `desk`, then `catalog` or `loans`. Only `desk` is held while a disk works, so the core and the poll
+//! Lock order: `desk`, then any one of the others. Only `desk` is held while a disk works, so the core and the poll
 //! groups never take it.
 
+mod booting;
 mod catalog;
 mod changes;
 mod files;
+mod identify;
+mod identity;
 mod lending;
 mod loans;
+mod machines;
+mod ownership;
+mod quota;
 mod report;
+mod room;
+mod sightings;
+mod undo;
+mod waiting;
 
 pub use catalog::{Catalog, Opener};
 pub use changes::ImageError;
 pub use lending::{Lent, Want};
 pub use loans::Loan;
+pub use ownership::Owner;
+pub use room::disk_space;
 
-use crate::{hold, log::Throttle};
+use crate::{hold, layout::Layout, log::Throttle};
 use catalog::{FileId, Generation, Overlay, Pin};
 use files::Folder;
+use identity::{Identity, Outage};
 use loans::Loans;
 use nd_base::UnitName;
+use nd_control::images::Problem;
+use nd_sys::probe::Prober;
 use partition_table::Template;
+use quota::Quota;
+use room::Room;
+use sightings::Heard;
 use std::collections::{HashMap, HashSet};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
-use std::{io, path::Path};
+use std::{io, net::IpAddr, path::Path};
 use store::Store;
+use waiting::{WAIT_LIMIT, Waiting};
 
 /// How long after a machine has asked for its kernel its root is still made from that kernel's generation.
 const BOOT_LIMIT: Duration = Duration::from_secs(3600);
@@ -37,15 +57,26 @@ pub struct Library {
     catalog: Mutex<Arc<Catalog>>,
     desk: Mutex<Desk>,
     loans: Arc<Mutex<Loans>>,
+    room: Arc<Room>,
+    heard: Mutex<Heard>,
+    /// Held while the network is waited for, and so never by the core or the poll groups.
+    prober: Mutex<Prober>,
+    waiting: Mutex<Waiting>,
+    outage: Mutex<Option<Outage>>,
+    /// The images have gone, come back or been replaced since `take_change`.
+    has_changed: AtomicBool,
 }
 
 #[derive(Debug)]
 struct Desk {
+    identity: Identity,
     /// A clone must never be open twice, so a store stays here for as long as anyone else has it.
     stores: HashMap<FileId, Arc<dyn Store>>,
+    /// Of the overlays among them.
+    quotas: HashMap<FileId, Arc<Quota>>,
     /// Being copied to or from.
     busy: HashSet<FileId>,
-    /// By the machine's name: the generation whose kernel it was given.
+    /// By owner: the generation whose kernel it was given.
     booting: HashMap<String, (UnitName, u32, Instant)>,
     /// The catalog in memory has pins that the stored one lacks.
     is_unstored: bool,
@@ -62,41 +93,96 @@ struct Draft<'a> {
     catalog: Arc<Catalog>,
 }
 
+impl Desk {
+    /// For a catalog that has just been read.
+    fn begin_with(&mut self, catalog: &Catalog) {
+        self.stores.clear();
+        self.quotas.clear();
+        self.is_unstored = false;
+        self.opened_at = Instant::now();
+        self.orphans = (catalog.pins.iter())
+            .flat_map(|(owner, pins)| pins.iter().map(|pin| (owner.clone(), *pin)))
+            .filter(|(_, pin)| matches!(pin.opener, Opener::Nbd(_)) && !pin.is_lapsed)
+            .collect();
+    }
+}
+
 impl Library {
+    /// It opens, offline, even where the folder does not hold the images that it should.
     pub fn open(state_dir: &Path) -> io::Result<Self> {
         let folder = Folder(state_dir.join("images"));
-        let catalog = folder.load().map_err(|error| {
-            io::Error::other(format!(
-                "cannot read {:?} ({error}): restore it, or move its folder away to start with no images",
-                folder.catalog_path()
-            ))
-        })?;
         let desk = Desk {
+            identity: Identity::load(state_dir)?,
             stores: HashMap::new(),
+            quotas: HashMap::new(),
             busy: HashSet::new(),
             booting: HashMap::new(),
             is_unstored: false,
-            orphans: (catalog.pins.iter())
-                .flat_map(|(owner, pins)| pins.iter().map(|pin| (owner.clone(), *pin)))
-                .filter(|(_, pin)| matches!(pin.opener, Opener::Nbd(_)) && !pin.is_lapsed)
-                .collect(),
+            orphans: Vec::new(),
             opened_at: Instant::now(),
             warnings: Throttle::new(Instant::now()),
         };
-        Ok(Self {
+        let library = Self {
+            room: Arc::new(Room::new(folder.clone())),
             folder,
-            catalog: Arc::new(catalog).into(),
+            catalog: Arc::new(Catalog::new()).into(),
             desk: desk.into(),
             loans: Arc::default(),
-        })
+            heard: Mutex::default(),
+            prober: Mutex::default(),
+            waiting: Mutex::default(),
+            outage: Mutex::default(),
+            has_changed: AtomicBool::new(false),
+        };
+        let mut desk = hold(&library.desk);
+        if desk.identity.expects_images() {
+            let _ = library.check_identity(&mut desk);
+        } else {
+            // Nothing says which public units it has, so they could not be kept offline.
+            let found = library.folder.load().map_err(|error| {
+                io::Error::other(format!(
+                    "cannot read {:?} ({error}): restore it, or move its folder away to start with no images",
+                    library.folder.catalog_path()
+                ))
+            })?;
+            library.adopt(&mut desk, found);
+        }
+        drop(desk);
+        library.take_change();
+        library.keep_reserves();
+        Ok(library)
+    }
+
+    fn note_change(&self) {
+        self.has_changed.store(true, Relaxed);
+    }
+
+    /// Whether the layout must be made again, since the images have gone, come back or been replaced.
+    pub fn take_change(&self) -> bool {
+        self.has_changed.swap(false, Relaxed)
+    }
+
+    /// Why no generation or clone can be opened.
+    pub fn outage(&self) -> Option<Problem> {
+        hold(&self.outage).as_ref().map(|outage| outage.problem.clone())
+    }
+
+    /// Whether `unit` would come from the images, and those are offline.
+    pub fn is_offline(&self, unit: UnitName) -> bool {
+        hold(&self.outage)
+            .as_ref()
+            .is_some_and(|outage| !unit.is_public() || outage.published.contains(&unit))
     }
 
     fn snapshot(&self) -> Arc<Catalog> {
         hold(&self.catalog).clone()
     }
 
-    fn draft(&self) -> Draft<'_> {
+    /// It fails while the images are offline.
+    fn draft(&self) -> Result<Draft<'_>, ImageError> {
         let mut desk = hold(&self.desk);
+        self.check_identity(&mut desk)
+            .map_err(|problem| ImageError::Refused(problem.to_string()))?;
         let lapsed = std::mem::take(&mut hold(&self.loans).lapsed);
         let mut catalog = self.snapshot();
         for closed in lapsed {
@@ -107,14 +193,13 @@ impl Library {
             desk.is_unstored = true;
         }
         *hold(&self.catalog) = catalog.clone();
-        Draft { library: self, desk, catalog }
+        Ok(Draft { library: self, desk, catalog })
     }
 
     /// The public units that have a generation.
     pub fn published_units(&self) -> Vec<UnitName> {
-        let catalog = self.snapshot();
-        let kept = catalog.published.iter().filter(|(_, unit)| !unit.generations.is_empty());
-        kept.map(|(name, _)| *name).collect()
+        let expected = hold(&self.outage).as_ref().map(|outage| outage.published.clone());
+        expected.unwrap_or_else(|| self.snapshot().published_units().collect())
     }
 
     pub fn has_current(&self, unit: UnitName) -> bool {
@@ -135,59 +220,42 @@ impl Library {
         }
     }
 
+    /// Of the machine that was last at `peer`. Only an open finds out whether another has taken its place.
     pub fn overlay_size(
         &self,
-        names: &[String],
+        layout: &Layout,
+        peer: IpAddr,
         unit: UnitName,
         template: Template,
     ) -> Option<u64> {
         let catalog = self.snapshot();
-        match (catalog.overlay(names, unit), template) {
-            (Some((_, overlay)), _) => Some(overlay.bytes),
+        let latest = catalog.going_by(layout, &layout.names_of(peer)).into_iter().next();
+        match (latest.and_then(|(owner, _)| catalog.overlay(owner, unit)), template) {
+            (Some(overlay), _) => Some(overlay.bytes),
             (None, Template::Clone { base, .. }) => Some(catalog.current(base)?.1.bytes),
             (None, Template::Swap { size }) => Some(size.bytes()),
         }
     }
 
-    /// Whether `opener` began with a file of the library under this name.
-    pub fn has_lent(&self, names: &[String], unit: UnitName, opener: Opener) -> bool {
-        self.snapshot().pin(names, unit, opener).is_some_and(|pin| pin.file != FileId::LIVE)
-    }
-
-    /// The same for a machine at every boot.
-    pub fn machine_id(&self, names: &[String]) -> u128 {
-        let catalog = self.snapshot();
-        let owner =
-            catalog.overlay(names, UnitName::ROOT).map(|(owner, _)| owner).or(names.first());
-        let hasher = siphasher::sip128::SipHasher::new_with_keys(catalog.salt, 0);
-        hasher.hash(owner.map_or(&[][..], |name| name.as_bytes())).as_u128()
-    }
-
-    /// The generation of `base` whose kernel a machine boots. `None` means the live unit.
-    pub fn boot_image(
-        &self,
-        names: &[String],
-        base: UnitName,
-        has_kept_root: bool,
-        is_new_boot: bool,
-    ) -> io::Result<Option<Arc<dyn Store>>> {
-        let mut draft = self.draft();
-        let (catalog, name) = (draft.catalog.clone(), names.first().cloned().unwrap_or_default());
-        let kept = catalog.overlay(names, UnitName::ROOT).filter(|_| has_kept_root);
-        let chosen = kept.and_then(|(_, overlay)| overlay.base).or_else(|| {
-            let earlier = draft.booting_from(&name, base).filter(|_| !is_new_boot);
-            let earlier = earlier.filter(|number| catalog.generation(base, *number).is_some());
-            Some((base, earlier.or_else(|| Some(catalog.current(base)?.0))?))
-        });
-        let Some((unit, number)) = chosen else { return Ok(None) };
-        draft.desk.booting.insert(name, (unit, number, Instant::now()));
-        let generation = catalog.generation(unit, number).ok_or(io::ErrorKind::NotFound)?;
-        draft.open_generation(generation).map(Some)
+    /// Whether `opener` began with a file of the library as its `unit`.
+    pub fn has_lent(&self, unit: UnitName, opener: Opener) -> bool {
+        let is_its_own = |pin: &Pin| (pin.unit, pin.opener) == (unit, opener);
+        self.snapshot()
+            .pins
+            .values()
+            .flatten()
+            .any(|pin| is_its_own(pin) && pin.file != FileId::LIVE)
     }
 
     /// Closes idle files, removes garbage, and stores what is not yet stored. Pins from before `era` go.
     pub fn tidy(&self, era: u32) {
-        let mut draft = self.draft();
+        hold(&self.heard).expire();
+        hold(&self.waiting).retain(|_, wait| wait.asked_at.elapsed() < WAIT_LIMIT);
+        let Ok(mut draft) = self.draft() else {
+            // Open files would keep the operator from unmounting the wrong disk.
+            hold(&self.desk).stores.retain(|_, store| Arc::strong_count(store) > 1);
+            return self.keep_reserves();
+        };
         if draft.catalog.pins.values().flatten().any(|pin| pin.era < era) {
             draft.edit().retain_pins(|pin| pin.era >= era);
         }
@@ -197,21 +265,53 @@ impl Library {
             draft.edit().retain_pins(|pin| !orphans.contains(&pin.opener));
         }
         draft.desk.booting.retain(|_, (.., since)| since.elapsed() < BOOT_LIMIT);
+        draft.expire_discarded();
         let idle: Vec<_> =
             draft.desk.stores.extract_if(|_, store| Arc::strong_count(store) == 1).collect();
-        let garbage = draft.catalog.garbage.iter().copied();
-        let mut garbage: Vec<FileId> =
-            garbage.filter(|file| !draft.desk.busy.contains(file)).collect();
+        idle.iter().for_each(|(file, _)| _ = draft.desk.quotas.remove(file));
         let _ = draft.commit();
+        draft.desk.identity.store();
+        // Only what the stored catalog calls garbage may go.
+        let stored = self.snapshot();
+        let needed: HashSet<FileId> =
+            stored.discarded.iter().map(|old| old.generation.file).collect();
+        let mut garbage: Vec<FileId> = stored.garbage.iter().copied().collect();
+        garbage.retain(|file| !draft.desk.busy.contains(file) && !needed.contains(file));
         drop(draft);
 
         // Freeing a large file takes long, so nobody waits for it.
         drop(idle);
         garbage.retain(|file| self.folder.remove(*file));
-        if !garbage.is_empty() {
-            let mut draft = self.draft();
+        if !garbage.is_empty()
+            && let Ok(mut draft) = self.draft()
+        {
             draft.edit().garbage.retain(|file| !garbage.contains(file));
             let _ = draft.commit();
+        }
+        self.room.restore_floor();
+        self.keep_reserves();
+    }
+
+    /// For the end of the process. It raises the revision, so that a copy that was taken while the server ran, and so
+    /// lacks later writes, is known to be older.
+    pub fn close(&self) {
+        if let Ok(mut draft) = self.draft() {
+            draft.desk.is_unstored |= draft.catalog.has_data();
+            let _ = draft.commit();
+            draft.desk.identity.store();
+        }
+    }
+
+    /// Sets room aside for the records in the state folder, and for the catalog if that is on another disk.
+    fn keep_reserves(&self) {
+        let Some(state_dir) =
+            self.folder.0.parent().filter(|_| nd_sys::check_guarded_folder().is_ok())
+        else {
+            return;
+        };
+        room::keep_reserve(state_dir);
+        if self.outage().is_none() && !room::is_same_disk(state_dir, &self.folder.0) {
+            room::keep_reserve(&self.folder.0);
         }
     }
 }
@@ -226,15 +326,15 @@ impl Draft<'_> {
         if self.desk.is_unstored || !Arc::ptr_eq(&self.catalog, &self.library.snapshot()) {
             // A failure may come after the rename, so the next try must undo that.
             self.desk.is_unstored = true;
-            self.library.folder.store(&self.catalog)?;
+            let revision: u64 = self.catalog.revision.saturating_add(1);
+            self.edit().revision = revision;
+            self.library.folder.store(&self.catalog, &mut self.desk.identity.stamp)?;
             self.desk.is_unstored = false;
+            self.desk.identity.follow(&self.catalog);
+            self.library.room.set_reclaimable(self.catalog.reclaimable());
             *hold(&self.library.catalog) = self.catalog.clone();
         }
         Ok(())
-    }
-
-    fn booting_from(&self, name: &str, base: UnitName) -> Option<u32> {
-        self.desk.booting.get(name).filter(|(unit, ..)| *unit == base).map(|(_, number, _)| *number)
     }
 
     fn open_generation(&mut self, generation: &Generation) -> io::Result<Arc<dyn Store>> {
@@ -258,7 +358,9 @@ impl Draft<'_> {
             let generation = catalog.generation(unit, number).ok_or(io::ErrorKind::NotFound)?;
             io::Result::Ok((generation.file, self.open_generation(generation)?))
         });
-        let store = self.library.folder.open_overlay(overlay, base.transpose()?)?;
+        let quota: Arc<Quota> = Arc::new(Quota::new(self.library.room.clone()));
+        let store = self.library.folder.open_overlay(overlay, base.transpose()?, &quota)?;
+        self.desk.quotas.insert(overlay.file, quota);
         self.desk.stores.insert(overlay.file, store.clone());
         Ok(store)
     }

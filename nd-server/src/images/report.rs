@@ -1,10 +1,13 @@
 //! The library's part of `ndctl status`.
 
-use super::Library;
 use super::catalog::{Catalog, FileId};
+use super::{Library, room};
 use crate::hold;
-use nd_base::UnitName;
-use nd_control::images::{CloneReport, GenerationReport};
+use crate::layout::{Layout, Unit};
+use nd_base::Sectors;
+use nd_control::images::{CloneReport, DiscardedReport, DiskSpace, GenerationReport};
+use nd_control::images::{KnownMachine, Problem};
+use partition_table::{Lifetime, Template};
 use std::collections::{BTreeSet, HashMap, HashSet};
 
 impl Library {
@@ -22,12 +25,12 @@ impl Library {
                 .filter(|pin| !pin.is_lapsed)
                 .for_each(|pin| _ = add(pin.file, owner.clone()));
         }
-        for (owner, overlays) in &catalog.overlays {
-            for (unit, overlay) in overlays {
+        for (owner, label) in catalog.labels() {
+            for (unit, overlay) in catalog.overlays_of(owner) {
                 if let Some(generation) =
                     overlay.base.and_then(|(base, number)| catalog.generation(base, number))
                 {
-                    add(generation.file, format!("the clone {unit} of {owner}"));
+                    add(generation.file, format!("the clone {unit} of {label}"));
                 }
             }
         }
@@ -55,22 +58,123 @@ impl Library {
         reports
     }
 
-    pub fn clones(&self, mode_of: impl Fn(&str, UnitName) -> Option<String>) -> Vec<CloneReport> {
+    fn open_files(&self) -> HashSet<FileId> {
+        hold(&self.loans).open.keys().map(|open| open.file).collect()
+    }
+
+    pub fn clones(&self, layout: &Layout) -> Vec<CloneReport> {
         let catalog = self.snapshot();
-        let open: HashSet<FileId> = hold(&self.loans).open.keys().map(|open| open.file).collect();
-        let mut reports = Vec::new();
-        for (owner, overlays) in &catalog.overlays {
-            reports.extend(overlays.iter().map(|(unit, overlay)| CloneReport {
-                client: owner.clone(),
-                unit: *unit,
-                base: overlay.base.map(|(base, _)| base),
-                generation: overlay.base.map(|(_, number)| number),
-                mode: mode_of(owner, *unit),
-                bytes: overlay.bytes,
-                used_bytes: self.folder.used_bytes(overlay.file),
-                is_open: open.contains(&overlay.file),
-            }));
+        let open: HashSet<FileId> = self.open_files();
+        let mut reports: Vec<CloneReport> = Vec::new();
+        for (owner, label) in catalog.labels() {
+            for (unit, overlay) in catalog.overlays_of(owner) {
+                let line: Option<&Unit> =
+                    catalog.machines.get(owner).and_then(|machine| machine.line(layout, unit));
+                let mode = |template: Template| match template {
+                    Template::Clone { .. } if overlay.is_kept == Some(true) => {
+                        Lifetime::Keep.to_string()
+                    }
+                    Template::Clone { lifetime, .. } => lifetime.to_string(),
+                    Template::Swap { .. } => "swap".into(),
+                };
+                reports.push(CloneReport {
+                    client: label.clone(),
+                    unit,
+                    base: overlay.base.map(|(base, _)| base),
+                    generation: overlay.base.map(|(_, number)| number),
+                    mode: line.and_then(Unit::template).map(mode),
+                    bytes: overlay.bytes,
+                    used_bytes: self.folder.used_bytes(overlay.file),
+                    is_open: open.contains(&overlay.file),
+                    quota_bytes: line.and_then(|line| line.quota).map(Sectors::bytes),
+                });
+            }
         }
+        reports.sort_by(|one, other| (&one.client, one.unit).cmp(&(&other.client, other.unit)));
         reports
+    }
+
+    pub fn discarded(&self) -> Vec<DiscardedReport> {
+        let catalog = self.snapshot();
+        let labels = catalog.labels();
+        let reports = catalog.discarded.iter().map(|old| {
+            let client: String = labels.get(&*old.owner).unwrap_or(&old.owner).clone();
+            DiscardedReport::new(client, old.unit, old.at, self.folder.used_bytes(old.overlay.file))
+        });
+        // One that takes nothing has just given up its room.
+        reports.filter(|report| report.used_bytes > 0).collect()
+    }
+
+    /// Those that wait come first.
+    pub fn machines(&self) -> Vec<KnownMachine> {
+        let catalog = self.snapshot();
+        let open: HashSet<FileId> = self.open_files();
+        let mut reports: Vec<KnownMachine> = Vec::new();
+        for ((address, unit), wait) in hold(&self.waiting).iter() {
+            let mut report = KnownMachine::default();
+            report.client = wait.seen.name();
+            report.address = Some(*address);
+            report.macs.extend(wait.seen.mac.map(|mac| mac.to_string()));
+            report.uuid = wait.seen.uuid.map(|uuid| uuid.to_string());
+            report.units.push(*unit);
+            report.waiting = Some(wait.problem.to_string());
+            reports.push(report);
+        }
+        let mut labels = catalog.labels();
+        for (owner, machine) in catalog.known() {
+            let files = || catalog.overlays_of(owner).map(|(_, overlay)| overlay.file);
+            let mut report = KnownMachine::default();
+            report.client = labels.remove(&**owner).unwrap_or_default();
+            report.address = machine.address;
+            report.macs = machine.macs();
+            report.uuid = machine.uuid.map(|uuid| uuid.to_string());
+            report.seen_at = machine.seen_at;
+            report.units = catalog.overlays_of(owner).map(|(unit, _)| unit).collect();
+            report.used_bytes = files().map(|file| self.folder.used_bytes(file)).sum();
+            report.is_running = files().any(|file| open.contains(&file));
+            reports.push(report);
+        }
+        reports.sort_by_key(|report| (report.waiting.is_none(), report.address));
+        reports
+    }
+
+    /// Of the state folder, and of the images if they are on another disk.
+    pub fn space(&self) -> Vec<DiskSpace> {
+        let images = &self.folder.0;
+        let state_dir = images.parent().unwrap_or(images);
+        let reclaimable: u64 = self.room.reclaimable_bytes();
+        match room::is_same_disk(state_dir, images) {
+            true => room::disk_space(state_dir, reclaimable).into_iter().collect(),
+            false => room::disk_space(state_dir, 0)
+                .into_iter()
+                .chain(room::disk_space(images, reclaimable))
+                .collect(),
+        }
+    }
+
+    /// What keeps machines from their clones.
+    pub fn problems(&self) -> Vec<Problem> {
+        let waits: Vec<Problem> =
+            hold(&self.waiting).values().map(|wait| wait.problem.clone()).collect();
+        self.outage().into_iter().chain(waits).collect()
+    }
+
+    /// The labels of the kept clones whose lines now say `reset`.
+    pub fn kept_against_their_lines(&self, layout: &Layout) -> Vec<String> {
+        let catalog = self.snapshot();
+        let mut found: Vec<String> = Vec::new();
+        for (owner, label) in catalog.labels() {
+            for (unit, _) in catalog.overlays_of(owner).filter(|(_, overlay)| overlay.is_precious())
+            {
+                let line =
+                    catalog.machines.get(owner).and_then(|machine| machine.line(layout, unit));
+                if let Some(Template::Clone { lifetime: Lifetime::Reset, .. }) =
+                    line.and_then(Unit::template)
+                {
+                    found.push(format!("{unit} of {label}"));
+                }
+            }
+        }
+        found
     }
 }

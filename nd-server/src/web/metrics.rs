@@ -2,6 +2,7 @@
 
 use nd_base::Transport;
 use nd_control::Status;
+use nd_control::images::{DiskSpace, SpaceState};
 use nd_control::pools::LegState;
 use nd_control::status::Counters;
 use std::collections::BTreeMap;
@@ -74,6 +75,9 @@ pub fn render(status: &Status) -> String {
             )
         })
     };
+    let disks = |figure: fn(&DiskSpace) -> u64| {
+        status.space.iter().map(move |disk| (labels([("path", &disk.path)]), figure(disk) as f64))
+    };
     let mut text = [
         family("serving", "Whether the server is on", [(String::new(), flag(status.serving))]),
         family("table_version", "The table's version", [(String::new(), status.version.into())]),
@@ -96,6 +100,54 @@ pub fn render(status: &Status) -> String {
                     clone.used_bytes as f64,
                 )
             }),
+        ),
+        family(
+            "clone_quota_bytes",
+            "The most that each clone with a quota may take",
+            status.clones.iter().filter_map(|clone| {
+                Some((
+                    labels([("client", &clone.client), ("unit", &clone.unit)]),
+                    clone.quota_bytes? as f64,
+                ))
+            }),
+        ),
+        family(
+            "disk_size_bytes",
+            "The size of each disk that the server writes files on",
+            disks(|disk| disk.total_bytes),
+        ),
+        family(
+            "disk_free_bytes",
+            "The free room on each of those disks",
+            disks(|disk| disk.free_bytes),
+        ),
+        family(
+            "disk_reclaimable_bytes",
+            "What discarded clones take there, and give up at need",
+            disks(|disk| disk.reclaimable_bytes),
+        ),
+        family(
+            "disk_low",
+            "Whether each of those disks is low on room, or full",
+            disks(|disk| (disk.state != SpaceState::Ok).into()),
+        ),
+        family(
+            "disk_full",
+            "Whether each of those disks is full",
+            disks(|disk| (disk.state == SpaceState::Full).into()),
+        ),
+        family(
+            "images_offline",
+            "Whether the generations and clones are offline",
+            [(String::new(), flag(status.images_offline.is_some()))],
+        ),
+        family(
+            "machines_waiting",
+            "Requests for a clone that wait for the operator",
+            [(
+                String::new(),
+                status.known_machines.iter().filter(|one| one.waiting.is_some()).count() as f64,
+            )],
         ),
         family(
             "generation",

@@ -2,12 +2,14 @@
 
 use super::history::{History, POINTS, Point};
 use nd_base::human_size;
+use nd_control::images::{DiskSpace, Problem, SpaceState};
 use nd_control::rates::{ClientRates, by_client};
 use nd_control::{Status, UnitReport};
 use std::collections::{BTreeMap, HashSet};
 
 /// Of each table and disk. The JSON has them all.
 const MOST_ROWS: usize = 2000;
+const MOST_PROBLEMS: usize = 20;
 
 fn escape(text: &str) -> String {
     let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
@@ -127,6 +129,17 @@ fn disks(status: &Status) -> String {
     }
 }
 
+fn problems(status: &Status) -> String {
+    let line = |problem: &Problem| {
+        let class: &str = if problem.is_fault { " class=bad" } else { "" };
+        format!("<p{class}>{}</p>", escape(&problem.to_string()))
+    };
+    match status.problems.iter().take(MOST_PROBLEMS).map(line).collect::<String>() {
+        lines if lines.is_empty() => lines,
+        lines => format!("<section><h2>Needs attention</h2>{lines}</section>\n"),
+    }
+}
+
 pub fn render(status: &Status, history: &History) -> String {
     let mut clients = Vec::from_iter(by_client(
         status,
@@ -174,11 +187,12 @@ pub fn render(status: &Status, history: &History) -> String {
         "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'><meta http-equiv=refresh content=5>\
          <link rel=icon href='data:,'><title>nd</title><style>{}</style>\n\
          <header><h1>nd</h1><p>{}, version {}. Open units: {}. <a href=status.json>JSON</a>, <a href=metrics>metrics</a></p></header>\n\
-         <div class=plots>{}{}</div>{}{}{}{}</html>\n",
+         {}<div class=plots>{}{}</div>{}{}{}{}{}</html>\n",
         include_str!("page.css"),
         if status.serving { "Serving" } else { "<b class=bad>Off</b>" },
         status.version,
         status.activity.open_units.len(),
+        problems(status),
         plot("Throughput", history, &bytes, |rate| human_size(rate as u64) + "/s"),
         plot("Requests", history, &[("read", "all", |point| point.requests)], |rate| format!(
             "{rate:.0}/s"
@@ -190,6 +204,12 @@ pub fn render(status: &Status, history: &History) -> String {
             clients.iter().map(|(name, rates)| (rates.is_stuck, rates.cells(name)))
         ),
         disks(status),
+        table(
+            "Room",
+            DiskSpace::HEADINGS,
+            &[1, 2, 3],
+            status.space.iter().map(|disk| (disk.state != SpaceState::Ok, disk.cells()))
+        ),
         table("Images", ["UNIT", "GENERATION", "", "SIZE", "USERS", "FROM"], &[3, 4], generations),
         table("Clones", ["CLIENT", "UNIT", "CLONE OF", "MODE", "SIZE", "USED"], &[4, 5], clones),
     )

@@ -1,78 +1,9 @@
-//! Generations and clones, through the real programs.
+//! Publishing, rolling back and promoting, and what clones cost.
 
-use nd_lab::{Host, Network, Run, Server, Signal, program, wait_until};
-use nd_tests::{Exported, client, client_in_boot, random_bytes};
+use crate::{Room, SERVER, contents, image, patched};
+use nd_lab::{Network, Run, Server, Signal, wait_until};
+use nd_tests::{Exported, client};
 use std::{fs, path::Path, process::Command};
-
-const SIZE: usize = 4 << 20;
-const SERVER: &str = "--server 192.0.2.1";
-
-struct Room {
-    server: Server,
-    machines: [Host; 2],
-    _network: Network,
-}
-
-impl Room {
-    /// Image N holds `random_bytes(N, SIZE)`. The first is published.
-    fn new(table: &str) -> Self {
-        let network = Network::new();
-        let mut server = Server::new(&network.host(1));
-        server.folder().write("live.img", image(0));
-        server.start(&format!("{table}\nson\n"));
-        let room = Self { server, machines: [network.host(2), network.host(3)], _network: network };
-        if !table.contains("live.img") {
-            room.publish(1);
-        }
-        room
-    }
-
-    fn publish(&self, number: u64) {
-        self.server.folder().write("source.img", image(number));
-        self.server.ndctl(&["publish", "ndp0", "source.img"]);
-    }
-
-    fn ndctl(&self, words: &str) -> String {
-        self.server.ndctl(&words.split(' ').collect::<Vec<_>>())
-    }
-
-    fn refusal(&self, words: &str) -> String {
-        self.server.try_ndctl(&words.split(' ').collect::<Vec<_>>(), "").failure()
-    }
-
-    fn read(&self, machine: usize, unit: &str) -> Vec<u8> {
-        client(&self.machines[machine], &format!("{SERVER} read {unit}")).run().success().stdout
-    }
-
-    fn write(&self, machine: usize, offset: usize, data: &[u8]) {
-        client(&self.machines[machine], &format!("{SERVER} write nd0 --offset {offset}"))
-            .feed(data)
-            .success();
-    }
-
-    /// nd-client as it runs in another boot of the first machine.
-    fn rebooted(&self, boot: u8, arguments: &str) -> Command {
-        client_in_boot(
-            &self.machines[0],
-            self.server.folder(),
-            boot,
-            &format!("{SERVER} {arguments}"),
-        )
-    }
-}
-
-fn image(number: u64) -> Vec<u8> {
-    random_bytes(number, SIZE)
-}
-
-fn patched(mut bytes: Vec<u8>, offset: usize, data: &[u8]) -> Vec<u8> {
-    bytes[offset..][..data.len()].copy_from_slice(data);
-    bytes
-}
-
-fn contents(unit: &mut Exported) -> Vec<u8> {
-    (0..SIZE).step_by(1 << 20).flat_map(|offset| unit.read(offset, 1 << 20).unwrap()).collect()
-}
 
 fn kibibytes_in(folder: &Path) -> u64 {
     let usage = Command::new("du").arg("-sk").arg(folder).run().success().text();
@@ -183,9 +114,9 @@ fn one_line_gives_a_subnet_clones_that_start_clean_at_each_boot() {
     assert!(room.read(1, "nd0") == image(2));
     root.process.signal(Signal::SIGCONT);
     root.process.wait_for_output("another writer has taken the unit");
-    // Two generations, one clone and one swap.
+    // Two generations, one clone, one swap, and the two clones that `undo` can bring back.
     let files = || fs::read_dir(room.server.folder().join("state/images")).unwrap().count() - 1;
-    wait_until("the old clones to be removed", || files() == 4);
+    wait_until("the old clones to be removed", || files() == 6);
 }
 
 #[test]
@@ -277,49 +208,4 @@ fn a_thousand_clones_take_almost_no_room() {
     let all_opened = unopened + (kibibytes_in(&state) - unopened) * 20;
     println!("{unopened} KiB before any is opened, and {all_opened} KiB once all are");
     assert!(all_opened > unopened && all_opened < 64 << 10);
-}
-
-#[test]
-fn a_full_disk_is_an_error_for_the_writer_and_damages_nothing() {
-    let network = Network::new();
-    let (host, machine, folder) = (network.host(1), network.host(2), nd_lab::Scratch::new());
-    folder.write("source.img", image(1));
-    folder.write("nd.local", "clone 192.0.2.2 0 ndp0\nson\n");
-    let script = r#"mkdir state && mount -t tmpfs -o size=6M none state && head -c 1M /dev/zero > state/ballast &&
-        exec "$0" --table nd.local --state-dir state --control control --local-units off"#;
-    let mut server = host.command("unshare");
-    let mut server = server
-        .args(["--mount", "sh", "-c", script])
-        .arg(program("nd-server"))
-        .current_dir(folder.path())
-        .start();
-    server.wait_for_output("ready");
-    let publish = || {
-        host.command(program("ndctl"))
-            .args("--control control publish ndp0 source.img".split(' '))
-            .current_dir(folder.path())
-            .run()
-    };
-    publish().success();
-    assert!(publish().failure().contains("No space left"));
-
-    let (mut root, mut expected) = (Exported::new(&machine, SERVER, "nd0"), image(1));
-    let full_at = (0..SIZE).step_by(8192).find(|offset| match root.write(*offset, &[1; 8192]) {
-        Ok(()) => {
-            expected[*offset..][..8192].fill(1);
-            false
-        }
-        Err(error) => error == 28,
-    });
-    assert!(full_at.is_some_and(|offset| offset > 500 << 10));
-    root.flush().unwrap();
-    root.write(0, &[2; 512]).unwrap();
-    expected[..512].fill(2);
-    assert!(contents(&mut root) == expected);
-    assert!(client(&machine, &format!("{SERVER} read ndp0")).run().success().stdout == image(1));
-
-    fs::remove_file(format!("/proc/{}/cwd/state/ballast", server.id())).unwrap();
-    root.write(SIZE - 8192, &[3; 8192]).unwrap();
-    root.flush().unwrap();
-    assert!(contents(&mut root) == patched(expected, SIZE - 8192, &[3; 8192]));
 }

@@ -1,0 +1,195 @@
+//! What the server itself can see of the machine at an address: its MAC, and from DHCP its firmware's UUID.
+
+use super::Library;
+use super::catalog::Catalog;
+use crate::hold;
+use crate::layout::Layout;
+use nd_sys::neighbours::{Neighbours, neighbours};
+use partition_table::Mac;
+use serde::{Deserialize, Serialize};
+use std::collections::{HashMap, HashSet};
+use std::time::{Duration, Instant};
+use std::{fmt, net::IpAddr, sync::Arc};
+
+/// For a machine on the same link to answer.
+const PROBE_PATIENCE: Duration = Duration::from_millis(300);
+/// Of the other addresses that one MAC has had.
+const MOST_PROBED: usize = 8;
+/// How long after its DHCP exchange a machine may first open its root.
+const HEARD_LIMIT: Duration = Duration::from_secs(3600);
+const MOST_HEARD: usize = 65_536;
+
+/// A firmware's UUID.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Uuid([u8; 16]);
+
+impl Uuid {
+    /// `None` for the placeholders that vendors leave in every board.
+    fn new(bytes: [u8; 16]) -> Option<Self> {
+        let distinct: HashSet<u8> = bytes.into_iter().collect();
+        let is_placeholder: bool = distinct.len() < 5 || bytes.iter().all(|byte| *byte < 0x11);
+        (!is_placeholder).then_some(Self(bytes))
+    }
+
+    /// Firmwares disagree on the byte order of the first three fields.
+    fn swapped(self) -> Self {
+        let mut bytes: [u8; 16] = self.0;
+        for field in [0..4, 4..6, 6..8] {
+            bytes[field].reverse();
+        }
+        Self(bytes)
+    }
+
+    pub fn is(self, other: Self) -> bool {
+        self == other || self == other.swapped()
+    }
+}
+
+impl fmt::Display for Uuid {
+    /// As `dmidecode` shows it.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let hex: String = format!("{:032x}", u128::from_be_bytes(self.swapped().0));
+        write!(f, "{}-{}-{}-{}-{}", &hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..])
+    }
+}
+
+/// A machine that is asking now.
+#[derive(Clone, Debug)]
+pub(super) struct Sighting {
+    pub layout: Arc<Layout>,
+    pub address: IpAddr,
+    /// All that the table calls the machine at that address, its main name first.
+    pub names: Vec<String>,
+    /// `None` behind a router, unless DHCP has shown it, and on links that are not Ethernet.
+    pub mac: Option<Mac>,
+    pub uuid: Option<Uuid>,
+    /// Its MAC answers at another address too, so it may be a bridge's, or a host's with many guests.
+    pub shares_mac: bool,
+}
+
+impl Sighting {
+    pub fn name(&self) -> String {
+        self.names.first().cloned().unwrap_or_default()
+    }
+
+    pub fn goes_by(&self, name: &impl ToString) -> bool {
+        self.names.contains(&name.to_string())
+    }
+}
+
+/// What recent DHCP exchanges have shown.
+#[derive(Debug, Default)]
+pub(super) struct Heard {
+    /// For the machines behind a relay.
+    macs: HashMap<IpAddr, (Mac, Instant)>,
+    uuids: HashMap<Mac, (Uuid, Instant)>,
+}
+
+impl Heard {
+    pub fn uuid_of(&self, mac: Mac) -> Option<Uuid> {
+        self.uuids.get(&mac).map(|(uuid, _)| *uuid)
+    }
+
+    pub fn expire(&mut self) {
+        self.macs.retain(|_, (_, since)| since.elapsed() < HEARD_LIMIT);
+        self.uuids.retain(|_, (_, since)| since.elapsed() < HEARD_LIMIT);
+    }
+}
+
+impl Library {
+    /// Notes what a DHCP exchange has shown. It does not block.
+    pub fn heard(&self, mac: Mac, address: Option<IpAddr>, uuid: Option<[u8; 16]>) {
+        let mut heard = hold(&self.heard);
+        if let Some(address) = address.filter(|_| heard.macs.len() < MOST_HEARD) {
+            heard.macs.insert(address, (mac, Instant::now()));
+        }
+        if let Some(uuid) = uuid.and_then(Uuid::new).filter(|_| heard.uuids.len() < MOST_HEARD) {
+            heard.uuids.insert(mac, (uuid, Instant::now()));
+        }
+    }
+
+    /// Looks at the machines at `addresses`. Where one seems to have moved, it waits a moment for the network.
+    pub(super) fn observe(&self, addresses: &[(Arc<Layout>, IpAddr)]) -> Vec<Sighting> {
+        if addresses.is_empty() {
+            return Vec::new();
+        }
+        let catalog: Arc<Catalog> = self.snapshot();
+        let mut table: Neighbours = neighbours().unwrap_or_default();
+        let look = |table: &Neighbours| -> Vec<Sighting> {
+            addresses
+                .iter()
+                .map(|(layout, address)| self.sighting(layout, *address, table))
+                .collect()
+        };
+        let mut sightings: Vec<Sighting> = look(&table);
+        let unsure: HashSet<IpAddr> =
+            sightings.iter().flat_map(|seen| worth_probing(&catalog, seen, &table)).collect();
+        if unsure.is_empty() {
+            return sightings;
+        }
+        let running: Neighbours = hold(&self.prober).probe(&unsure, PROBE_PATIENCE);
+        table.extend(&running);
+        sightings = look(&table);
+        for seen in &mut sightings {
+            seen.shares_mac = running.keys().any(|other| is_elsewhere(seen, *other, &running));
+        }
+        sightings
+    }
+
+    fn sighting(&self, layout: &Arc<Layout>, address: IpAddr, table: &Neighbours) -> Sighting {
+        let address: IpAddr = address.to_canonical();
+        let heard = hold(&self.heard);
+        let by_dhcp = || heard.macs.get(&address).map(|(mac, _)| *mac);
+        let mac: Option<Mac> = table.get(&address).copied().map(Mac).or_else(by_dhcp);
+        Sighting {
+            layout: layout.clone(),
+            address,
+            names: layout.names_of(address),
+            mac,
+            uuid: mac.and_then(|mac| heard.uuid_of(mac)),
+            shares_mac: false,
+        }
+    }
+}
+
+/// Whether the MAC of `seen` is also at `other`, which the table does not give to the same machine.
+fn is_elsewhere(seen: &Sighting, other: IpAddr, table: &Neighbours) -> bool {
+    seen.mac.is_some()
+        && table.get(&other).copied().map(Mac) == seen.mac
+        && other.is_ipv4() == seen.address.is_ipv4()
+        && !seen.goes_by(&other)
+}
+
+/// The addresses whose answers would help to tell which machine `seen` is.
+fn worth_probing(catalog: &Catalog, seen: &Sighting, table: &Neighbours) -> Vec<IpAddr> {
+    let Some(mac) = seen.mac else {
+        return catalog.expects_mac(seen).then_some(seen.address).into_iter().collect();
+    };
+    if catalog.with_mac(mac).any(|(_, machine)| machine.is_where(seen)) {
+        return Vec::new();
+    }
+    let mut holders = catalog.with_mac(mac).peekable();
+    if holders.peek().is_none() {
+        return Vec::new();
+    }
+    let recorded = holders.filter_map(|(_, machine)| machine.address);
+    let recorded = recorded.filter(|address| nd_sys::interfaces::is_directly_attached(*address));
+    let others = table.keys().copied().filter(|other| is_elsewhere(seen, *other, table));
+    recorded.chain(others).take(MOST_PROBED).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_uuid_is_the_same_in_either_byte_order_and_a_placeholder_is_none() {
+        let on_the_wire = 0x44454c4c_3300_1047_8050_b4c04f4e4d32_u128.to_be_bytes();
+        let uuid = Uuid::new(on_the_wire).unwrap();
+        assert_eq!(uuid.to_string(), "4c4c4544-0033-4710-8050-b4c04f4e4d32");
+        assert!(uuid.is(uuid.swapped()) && !uuid.is(Uuid([0x44; 16])));
+        for placeholder in [0, u128::MAX, 0x03000200_0400_0500_0006_000700080009] {
+            assert_eq!(Uuid::new(placeholder.to_be_bytes()), None);
+        }
+    }
+}
