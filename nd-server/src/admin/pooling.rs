@@ -3,7 +3,7 @@
 use super::Admin;
 use nd_base::UnitName;
 use nd_control::Reply;
-use nd_control::pools::{PoolRequest, SpanRequest};
+use nd_control::pools::{PoolAction, PoolRequest, SpanRequest};
 use nd_server::hold;
 use partition_table::{ClientName, Machine, ThisMachine};
 use std::net::IpAddr;
@@ -16,7 +16,37 @@ impl Admin {
         let named = |(client, unit): (String, UnitName)| {
             Ok::<_, String>((self.names_of(&self.layout(), &client)?.swap_remove(0), unit))
         };
-        self.pools.command(action, unit.map(named).transpose()?)
+        match (action, unit.map(named).transpose()?) {
+            (PoolAction::Replace, Some((client, unit))) => self.replace_leg(client, unit),
+            (_, unit) => self.pools.command(action, unit),
+        }
+    }
+
+    /// Makes the leg a new one, and only then takes whichever disk its line now finds.
+    fn replace_leg(&self, client: String, unit: UnitName) -> Result<Reply, String> {
+        let table = self.current();
+        let index: Option<usize> = table.resolved.find_client(&client.parse()?);
+        let line =
+            table.resolved.units.iter().find(|line| line.client == index && line.user.unit == unit);
+        if let Some(owner) = line.and_then(|line| line.mismatch.as_ref()?.owner.as_ref()) {
+            return Err(format!(
+                "the line of {client}'s {unit} has found the disk that holds {owner}: correct the line, or run `ndctl accept {client} {}` to overwrite that disk",
+                unit.number()
+            ));
+        }
+        let reply: Reply = self.pools.command(PoolAction::Replace, Some((client.clone(), unit)))?;
+        // Accepting would settle who the client is instead, which this command does not name.
+        let is_disputed =
+            index.is_some_and(|index| !table.resolved.disputed_hosts(index).is_empty());
+        let accepted = if is_disputed { Ok(None) } else { self.accept_unit(&client, unit) };
+        // The leg may have been offline because its drive held other bytes.
+        self.lay_out_again(&mut hold(&self.keeper), &self.current());
+        Ok(match (reply, accepted) {
+            (Reply::Said(done), Err(problem)) => {
+                Reply::Said(partition_table::printable(&format!("{done}, but {problem}")))
+            }
+            (reply, _) => reply,
+        })
     }
 
     /// Its name here, and its addresses.

@@ -60,7 +60,7 @@ impl Bytes {
             location: Location::new(
                 pool::identity_of(&name) | 1,
                 start.saturating_mul(nd_base::SECTOR),
-                if is_unique { 0 } else { laid.epoch },
+                if is_unique { 0 } else { unit.epoch },
             ),
             is_unique,
         })

@@ -137,8 +137,6 @@ impl Pools {
                     }
                     None => {}
                 }
-                // A client may resume on a leg whose disk is another, since that heals before it is read.
-                laid.epoch = 0;
                 let known = earlier.filter(|known| known.is_same(&mirrored)).cloned();
                 if known.is_none() && self.calling.me_among(&mirrored.setup.listed).is_none() {
                     tell("mirror= must name this server once, by an address and port at which it has UDP".into());

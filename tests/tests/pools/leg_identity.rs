@@ -1,9 +1,10 @@
 //! A leg whose drive is swapped, whose server is restored from a backup, or whose line is edited.
 
 use crate::mirrors::{WHOLE, pair, table};
-use crate::{MIB, Site, wait_for_states};
+use crate::{MIB, Site, json, wait_for_states};
 use nd_lab::{Run, Server, wait_until};
 use nd_tests::{Exported, client, random_bytes};
+use std::fs;
 use std::process::Command;
 
 const SIZE: usize = 8 * MIB;
@@ -114,7 +115,10 @@ fn a_state_restored_without_its_disk_heals_in_full() {
     a_leg_heals_after(
         |server| {
             restore_state(server);
-            sh(server, "printf rot | dd of=disk.img bs=1 seek=3333333 conv=notrunc 2>&1");
+            sh(
+                server,
+                "for at in 0 1 2 3 4 5 6 7; do printf rot | dd of=disk.img bs=1 seek=${at}500000 conv=notrunc 2>&1; done",
+            );
         },
         1,
     );
@@ -198,6 +202,83 @@ fn a_running_client_is_refused_if_every_leg_went_back() {
     running.process.wait_for_output("an older copy of the unit");
     drop(running);
     assert_heals_to(&site, &old);
+}
+
+/// The first server's leg is on a loop device, under the name `drive`. Its unit has been filled.
+fn pair_on_a_drive(data: &[u8]) -> (Site, fs::File) {
+    let mut site = Site::new(2, SIZE);
+    let drive = insert_drive(&site, "old.img");
+    site.servers[0].start(&table(&[0, 1]).replace("disk.img", "drive"));
+    site.servers[1].start(&table(&[0, 1]));
+    site.write("", data);
+    wait_until_closed(&site);
+    (site, drive)
+}
+
+/// The drive lasts as long as the file that is returned.
+fn insert_drive(site: &Site, name: &str) -> fs::File {
+    let (device, held) = site.hosts[0].loop_device(&site.servers[0].disk(name, SIZE as u64));
+    sh(&site.servers[0], &format!("ln -sf {device} drive"));
+    held
+}
+
+#[test]
+fn a_swapped_drive_is_not_read_and_heals_after_pool_replace() {
+    let data = random_bytes(1, SIZE);
+    let (mut site, _old) = pair_on_a_drive(&data);
+    site.servers[0].kill();
+    let _new = insert_drive(&site, "disk.img");
+    site.servers[0].restart();
+    wait_until("the pool to have settled", || {
+        json(&site.servers[1], "pool status")[0]["legs"][0]["state"] != "RECONNECTING"
+    });
+    assert!(site.read("", SIZE) == data, "the blank drive is read");
+    wait_for_states(&site.servers[1], &["FAILED", "NORMAL"]);
+    assert!(site.disk(0) == vec![0; SIZE], "nobody has said that it may be overwritten");
+    site.servers[0].ndctl(&REPLACE);
+    assert_heals_to(&site, &data);
+}
+
+#[test]
+fn a_swapped_drive_is_not_copied_from_after_a_client_s_crash() {
+    for command in [&REPLACE[..], &["accept", "192.0.2.2", "0"]] {
+        let (mut site, _old) = pair_on_a_drive(&[]);
+        let data = random_bytes(2, SIZE);
+        let mut running = Exported::new(&site.machine, "", "nd0");
+        fill(&mut running, &data);
+        running.process.kill();
+        site.servers[0].kill();
+        let _new = insert_drive(&site, "disk.img");
+        site.servers[0].restart();
+        if command == REPLACE {
+            site.write("", &[]);
+            assert!(site.disk(1) == data, "the good leg is overwritten");
+        }
+        wait_until("the other leg to be seen", || {
+            json(&site.servers[0], "pool status")[0]["legs"][1]["state"] == "NORMAL"
+        });
+        site.servers[0].ndctl(command);
+        site.write("", &[]);
+        assert_heals_to(&site, &data);
+    }
+}
+
+#[test]
+fn pool_replace_does_not_overwrite_another_unit_s_drive() {
+    let (mut site, _old) = pair_on_a_drive(&random_bytes(1, SIZE));
+    let other = random_bytes(2, SIZE);
+    let (device, _held) =
+        site.hosts[0].loop_device(&site.servers[0].folder().write("other.img", &other));
+    sh(&site.servers[0], &format!("ln -s {device} other"));
+    site.servers[0].ndctl(&["user", "192.0.2.3", "0", "other", "0", "-1", "-1"]);
+    site.servers[0].kill();
+    sh(&site.servers[0], "mv drive was; mv other drive; mv was other");
+    site.servers[0].restart();
+    wait_until("the other leg to be seen", || {
+        json(&site.servers[0], "pool status")[0]["legs"][1]["state"] == "NORMAL"
+    });
+    assert!(site.servers[0].try_ndctl(&REPLACE, "").failure().contains("holds nd0 of 192.0.2.3"));
+    assert!(fs::read(site.servers[0].folder().join("other.img")).unwrap() == other);
 }
 
 /// A pair whose second server is down, and lacks what is returned.
