@@ -51,6 +51,7 @@ impl NdLink {
         let Config { transport, unit, access, mut addresses, state, key, buffer_size } = config;
         let mut client = Client::new(Instant::now(), random_u64(), buffer_size)?;
         key.into_iter().for_each(|key| client.require(key));
+        client.declare_can_wait_for_room();
         let is_ipv4 = addresses.first().is_some_and(SocketAddr::is_ipv4);
         addresses.retain(|address| address.is_ipv4() == is_ipv4);
         if transport == Transport::Ip {

@@ -85,6 +85,8 @@ pub struct Grant {
     pub sync: bool,
     /// Differs for each generation and each life of a clone. 0 for a device.
     pub origin: u64,
+    /// It is the root or swap of a machine that booted from this server, and must not fail for want of room.
+    pub is_diskless: bool,
 }
 
 /// Held by whoever has yet to finish with a change. Its maker learns when the last copy is dropped.

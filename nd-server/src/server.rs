@@ -10,7 +10,7 @@ use crate::layout::Layout;
 use crate::listening::{address_of, listen};
 use crate::message::Unsettled;
 use crate::search::{SearchPath, errands::Errands};
-use nd_base::{Transport, UnitName};
+use nd_base::Transport;
 use nd_control::status::{Activity, TransportStatus};
 use nd_proto::extended::packet::{Body, Envelope, MIN_PACKET, Packet};
 use nd_sys::datagram::{Outbox, Outlet, Sharing, Socket};
@@ -175,18 +175,6 @@ impl Server {
     /// Records how far each open clone has got, so that an older copy of one is noticed after a restart.
     pub fn checkpoint(&self) {
         self.change(CoreMail::Checkpoint);
-    }
-
-    /// For a unit that is about to get another disk: nobody who has had it open can go on with it, also after a
-    /// restart. `client` is its name in the layout, or None for a public unit. It leaves a pool's unit alone.
-    pub fn forget_opens(&self, client: Option<&str>, unit: UnitName) -> io::Result<()> {
-        let client: Option<String> = client.map(String::from);
-        let (answer, is_stored) = mpsc::channel::<bool>();
-        self.change(|unsettled| CoreMail::ForgetOpens { client, unit, unsettled, answer });
-        if is_stored.recv() == Ok(true) {
-            return Ok(());
-        }
-        Err(io::Error::other("cannot write writers.json in the state folder: make room there"))
     }
 
     fn change(&self, mail: impl FnOnce(Unsettled) -> CoreMail) {

@@ -3,7 +3,7 @@
 //! All of a link's sessions have one name, and neither server starts a session until the last of that name has
 //! finished its requests. So nothing from an old session can land after a new open, even where claims are unknown.
 
-use crate::message::{FLUSH_COUNT_SIZE, MAX_NAME, SESSION_INFO_SIZE};
+use crate::message::{CAN_WAIT_AT, FLUSH_COUNT_SIZE, MAX_NAME, SESSION_INFO_SIZE};
 use crate::{DeviceId, DevicePath, Message, OpenReply};
 use nd_base::{
     Access, Claim, Errno, Link, LinkEvent, Op, Refusal, Request, RequestId, SECTOR, Transport,
@@ -271,6 +271,7 @@ impl Link for ClientLink {
         let mut name = [0; MAX_NAME];
         // The longest is under 160 bytes, and the zeros after it end the name.
         let _ = write!(&mut name[..], "{}", DevicePath { unit: self.unit, claim: Some(*claim) });
+        name[CAN_WAIT_AT] = 1;
         self.state = State::Opening { plain: false, resume: claim.resume };
         self.fault = Self::send_control(
             &mut self.client,

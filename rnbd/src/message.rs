@@ -6,6 +6,8 @@ const MAJOR_VERSION: u8 = 2;
 pub(crate) const SESSION_INFO_SIZE: usize = 36;
 const OPEN_SIZE: usize = 264;
 pub(crate) const MAX_NAME: usize = 254;
+/// In the room for the name, far after the end of any claim: 1 if the client decides for itself whether to wait for room.
+pub(crate) const CAN_WAIT_AT: usize = MAX_NAME - 1;
 const IO_SIZE: usize = 32;
 pub const FLUSH_COUNT_SIZE: usize = 8;
 /// Without the padding, which differs between machines.
@@ -79,6 +81,11 @@ impl<'a> Message<'a> {
             IO if bytes.len() >= MIN_IO_SIZE => Ok(Self::Io(device?, parse_request(bytes)?)),
             _ => Err(Errno::EINVAL),
         }
+    }
+
+    /// For the bytes of an open with a claim.
+    pub fn can_wait_for_room(open: &[u8]) -> bool {
+        open.get(6 + CAN_WAIT_AT) == Some(&1)
     }
 
     /// Lends the bytes to `send`. A request's offset must be a whole number of sectors.
@@ -241,6 +248,19 @@ mod tests {
                 (Ok(message), &bytes)
             );
             assert_eq!(Message::parse(&bytes[..7]), Err(Errno::EINVAL));
+        }
+    }
+
+    #[test]
+    fn the_mark_of_a_client_that_can_wait_is_no_part_of_the_name() {
+        let mut name: [u8; MAX_NAME] = [0; MAX_NAME];
+        name[..3].copy_from_slice(b"nd0");
+        for can_wait in [false, true] {
+            name[CAN_WAIT_AT] = can_wait.into();
+            let bytes: Vec<u8> =
+                Message::Open { access: Access::ReadWrite, name: &name }.emit(<[u8]>::to_vec);
+            assert_eq!(Message::can_wait_for_room(&bytes), can_wait);
+            assert!(matches!(Message::parse(&bytes), Ok(Message::Open { name: b"nd0", .. })));
         }
     }
 

@@ -49,6 +49,10 @@ impl Store for Slice {
         self.whole.run_at(self.start.bytes() + offset, most)
     }
 
+    fn forget_cache(&self) {
+        self.whole.forget_cache();
+    }
+
     fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
         Ok(Arc::new(Self { whole: self.whole.clone().for_writer()?, ..*self }))
     }

@@ -38,17 +38,17 @@ fn a_panic_on_any_thread_ends_the_server_and_its_clients_go_on_with_the_next() {
 
 #[test]
 fn a_panic_on_an_io_thread_ends_the_daemon_and_another_takes_over() {
-    nd_lab::program("nd-client");
+    let program: PathBuf = nd_lab::program("nd-client");
     let network = Network::new();
     let guest: Guest = Guest::builder().kernel(Kernel::V6_12).nic(&network, 2).start();
     let mut server = Server::new(&network.host(1));
     let disk: PathBuf = server.disk("disk.img", 1 << 20);
     server.start(TABLE);
     build_stop_clock(guest.shared());
-    guest.check(
-        "cp stop_clock.so /run; STOP_CLOCK=/run LD_PRELOAD=/run/stop_clock.so nd-client attach nd0
-        touch /run/nd0",
-    );
+    guest.check(&format!(
+        "cp stop_clock.so /run; STOP_CLOCK=/run LD_PRELOAD=/run/stop_clock.so {program:?} attach nd0
+        touch /run/nd0"
+    ));
     let writer = guest.spawn("echo survived | dd of=/dev/nd0 bs=512 conv=sync,fsync oflag=direct");
     wait_until("the write to land", || fs::read(&disk).unwrap().starts_with(b"survived"));
     assert_eq!(writer.wait().0, 0, "{}", writer.output());

@@ -163,7 +163,7 @@ fn a_client_goes_on_with_a_copy_that_has_all_that_it_flushed() {
 
 #[test]
 fn a_diskless_machine_on_rdma_reboots_even_if_its_daemon_was_replaced_meanwhile() {
-    nd_lab::program("nd-client");
+    let [nd_client, nd_server] = ["nd-client", "nd-server"].map(nd_lab::program);
     let network = Network::new();
     let guest: Guest = Guest::builder().nic(&network, 1).rdma().start();
     let mut server = Server::in_guest(&guest);
@@ -171,9 +171,9 @@ fn a_diskless_machine_on_rdma_reboots_even_if_its_daemon_was_replaced_meanwhile(
     let store = |word: &str| {
         guest.check(&format!("echo {word} | dd of=/dev/nd0 bs=4K conv=sync,fsync oflag=direct"))
     };
-    guest.check(
-        "nd-client --server 192.0.2.1 --transport rdma attach nd0 --on-version-change reboot",
-    );
+    guest.check(&format!(
+        "{nd_client:?} --server 192.0.2.1 --transport rdma attach nd0 --on-version-change reboot"
+    ));
     store("first");
     server.restart();
     store("yesterday");
@@ -190,8 +190,8 @@ fn a_diskless_machine_on_rdma_reboots_even_if_its_daemon_was_replaced_meanwhile(
     let folder: PathBuf = server.folder().path().into();
     // The machine may be gone before the server could be asked whether it is ready.
     let script: String = format!(
-        "cd {folder:?}; sleep 1
-        nd-server --table nd.local --state-dir /run/state --control /run/control --local-units off &
+        "cd {folder:?}
+        {nd_server:?} --table nd.local --state-dir /run/state --control /run/control --local-units off &
         dd if=/dev/nd0 bs=4K count=1 iflag=direct > /dev/console; wait"
     );
     let _job = guest.spawn(&script);

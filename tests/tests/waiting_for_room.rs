@@ -67,14 +67,14 @@ fn writes_wait_in_order_while_reads_and_rewrites_go_on() {
 
 #[test]
 fn a_diskless_machine_waits_unasked() {
-    nd_lab::program("nd-client");
+    let program: PathBuf = nd_lab::program("nd-client");
     let mut site: Site = Site::new();
     site.serve_file();
     let guest: Guest = Guest::builder().kernel(Kernel::V6_12).nic(&site.network, 2).start();
     let data: Vec<u8> = nd_tests::random_bytes(1, 2 * MIB);
     fs::write(guest.shared().join("data"), &data).unwrap();
     // As nd-init does, from either kind of initramfs.
-    guest.check("nd-client attach --on-version-change reboot nd0");
+    guest.check(&format!("{program:?} attach --on-version-change reboot nd0"));
     let writer = guest.spawn("dd if=data of=/dev/nd0 bs=256K oflag=direct conv=fsync");
     wait_until("the writer to wait", || {
         assert!(writer.is_running(), "{}", writer.output());

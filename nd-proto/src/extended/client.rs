@@ -61,6 +61,7 @@ pub struct Client {
     reset_owed: Option<Envelope>,
     listing: Option<Vec<ListedUnit>>,
     keyed: Option<Box<Keyed>>,
+    can_wait_for_room: bool,
 }
 
 fn report_flush_count(header: &Header, report: &mut dyn FnMut(LinkEvent<'_>)) {
@@ -88,6 +89,7 @@ impl Client {
             reset_owed: None,
             listing: None,
             keyed: None,
+            can_wait_for_room: false,
         })
     }
 
@@ -95,6 +97,11 @@ impl Client {
     pub fn require(&mut self, key: Key) {
         self.keyed =
             Some(Box::new(Keyed { key, knock: None, seal: None, room: vec![0; MAX_PACKET] }));
+    }
+
+    /// From now on its opens say that it decides for itself what to do when the server's disk is full.
+    pub fn declare_can_wait_for_room(&mut self) {
+        self.can_wait_for_room = true;
     }
 
     pub fn channel(&self) -> u32 {
@@ -125,7 +132,10 @@ impl Client {
     }
 
     fn ask(&mut self, question: &Control) {
-        self.awaited += usize::from(self.is_connected() && self.stream.send_control(question));
+        let can_wait: bool = self.can_wait_for_room && matches!(question, Control::Open { .. });
+        let amend = |header: Header| header.with_can_wait(can_wait);
+        self.awaited +=
+            usize::from(self.is_connected() && self.stream.send_amended(question, amend));
     }
 
     pub fn open(&mut self, unit: UnitName, access: Access, claim: &Claim) {

@@ -29,6 +29,8 @@ const PREFLUSH: u8 = 2;
 const KEEP_ALLOCATED: u8 = 4;
 /// Tells [`Refusal::Restored`] from the other refusal that has its code.
 const RESTORED: u8 = 1;
+/// In an open: the client decides for itself whether to wait for room.
+const CAN_WAIT: u8 = 1;
 
 fn code_of<T: PartialEq>(codes: &[(u8, T)], value: T) -> u8 {
     codes.iter().find(|(_, known)| *known == value).map_or(0, |(code, _)| *code)
@@ -123,6 +125,15 @@ impl Header {
 
     pub fn flush_count(&self) -> Option<u64> {
         Some(self.offset).filter(|count| *count != 0 && matches!(self.kind, DONE | OPENED))
+    }
+
+    /// For an open.
+    pub fn with_can_wait(self, can_wait: bool) -> Self {
+        Self { flags: if can_wait { CAN_WAIT } else { 0 }, ..self }
+    }
+
+    pub fn can_wait(&self) -> bool {
+        self.flags & CAN_WAIT != 0
     }
 
     pub fn is_done(&self) -> bool {

@@ -77,6 +77,7 @@ pub struct Session {
     state_owed: Option<ServerState>,
     revocation_owed: bool,
     flush_count: Option<u64>,
+    can_wait_for_room: bool,
     /// None once the memory has been given back.
     used_at: Option<Instant>,
 }
@@ -101,6 +102,7 @@ impl Session {
             state_owed: None,
             revocation_owed: false,
             flush_count: None,
+            can_wait_for_room: false,
             used_at: None,
         })
     }
@@ -141,6 +143,7 @@ impl Session {
                 None => match self.stream.control(&header)? {
                     Some(Control::List) => return Ok(Some(Ask::List)),
                     Some(Control::Open { unit, access, claim }) => {
+                        self.can_wait_for_room = header.can_wait();
                         return Ok(Some(Ask::Open { unit, access, claim }));
                     }
                     _ => Errno::EOPNOTSUPP,
@@ -150,6 +153,11 @@ impl Session {
             self.stream.send(&Header::done(id, Err(errno)), &[]);
         }
         Ok(None)
+    }
+
+    /// Whether the last open said that the client decides for itself what to do when the disk is full.
+    pub fn can_wait_for_room(&self) -> bool {
+        self.can_wait_for_room
     }
 
     fn has_room(&self, answer: usize) -> bool {
@@ -208,9 +216,7 @@ impl Session {
 
     fn answer(&mut self, message: &Control) {
         self.reserved = self.reserved.saturating_sub(NOTICE_ROOM);
-        let mut details: [u8; MAX_DETAILS] = [0; MAX_DETAILS];
-        let header: Header = message.emit(&mut details).with_flush_count(self.flush_count);
-        self.stream.send(&header, &details[..header.payload as usize]);
+        self.stream.send_amended(message, |header| header.with_flush_count(self.flush_count));
     }
 
     pub fn opened(&mut self, result: Result<Geometry, Refusal>) {

@@ -2,7 +2,7 @@
 
 use super::resuming::reader_of;
 use super::rivalry::{Relation, relation, rivals_allowed};
-use super::{Core, Key, Lease, grant, pooling, record_name};
+use super::{Core, Key, Lease, diskless, grant, pooling, record_name};
 use crate::images::Loan;
 use crate::layout::Place;
 use crate::message::{Grant, Identity, OpenRequest, Target};
@@ -91,7 +91,7 @@ impl Core {
             self.revoke_outdated(&name, request, unit);
         }
 
-        let grant = grant(&name, unit, request)?;
+        let mut grant = grant(&name, unit, request)?;
         // A mere question about a pool has no lineage, and never resumes.
         let is_question = claim_of(request).is_some_and(|claim| !is_plain && claim.lineage == 0);
         if let Some(session) =
@@ -108,11 +108,13 @@ impl Core {
                 && is_machine
                 && !claim_of(request).is_some_and(|claim| claim.resume)
             {
+                self.note_boot(&name, request);
                 let machine =
                     Sighting { name: Some(&name), address: Some(request.peer), mac: None };
                 layout.progress.note(images::now(), machine, Stage::Root);
             }
         }
+        grant.is_diskless = diskless::is_diskless(&self.records, &name, request);
         self.leases.insert(
             key,
             Lease {

@@ -118,6 +118,7 @@ impl Core {
             block_size,
             sync: false,
             origin: 0,
+            is_diskless: false,
         }))
     }
 

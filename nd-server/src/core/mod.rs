@@ -6,6 +6,7 @@
 mod admission;
 mod borrowing;
 mod devices;
+mod diskless;
 mod locals;
 mod pooling;
 mod records;
@@ -295,8 +296,9 @@ impl Core {
             lease.client = name;
         }
         if (unit.place, unit.sync) != (lease.place, lease.sync)
-            && let Ok(grant) = grant(&lease.client, unit, &lease.request)
+            && let Ok(mut grant) = grant(&lease.client, unit, &lease.request)
         {
+            grant.is_diskless = diskless::is_diskless(&self.records, &lease.client, &lease.request);
             (lease.place, lease.sync) = (unit.place, unit.sync);
             lease.footprint.clone_from(&unit.footprint);
             match self.storing.withheld.get_mut(&key) {
@@ -419,5 +421,6 @@ fn grant(client: &Arc<str>, unit: &Unit, request: &OpenRequest) -> Result<Grant,
         block_size: SECTOR as u32,
         origin: if unit.place.disk.device == DiskId::LIBRARY { unit.place.disk.inode } else { 0 },
         sync: unit.sync,
+        is_diskless: false,
     })
 }

@@ -35,18 +35,9 @@ impl Core {
         }
     }
 
-    /// Takes a unit from all who have it open, and bars them and all earlier openers from resuming, since it is about
-    /// to get another disk. `client` is None for a public unit. A unit that lives on several servers is left alone.
-    pub fn forget_opens(
-        &mut self,
-        client: Option<&str>,
-        unit: UnitName,
-        unsettled: Option<Unsettled>,
-    ) {
-        let owner = client.and_then(|client| self.layout.client_named(client));
-        if self.layout.unit(owner, unit).is_some_and(|unit| unit.pooled.is_some()) {
-            return;
-        }
+    /// Takes a unit from all who have it open, and bars them and all earlier openers from resuming. `client` is None
+    /// for a public unit.
+    fn forget_opens(&mut self, client: Option<&str>, unit: UnitName, unsettled: Option<Unsettled>) {
         self.records.note_replaced(client, unit);
         self.records_changed = true;
         let is_of_unit = |lease: &Lease| {

@@ -19,11 +19,6 @@ pub(super) struct Storing {
 }
 
 impl Core {
-    /// Whether the records on the disk are the present ones, as of the last `settle_with`.
-    pub fn has_stored_records(&self) -> bool {
-        self.storing.retry_at.is_none()
-    }
-
     /// Whether a restart would now forget something that the open `key` relies on.
     pub(super) fn awaits_records(&self, key: Key) -> bool {
         let Some(lease) = self.leases.get(&key) else { return false };

@@ -6,7 +6,7 @@ use crate::images::{Lent, Library, Want};
 use crate::layout::Layout;
 use crate::message::{ToCore, Unsettled};
 use crate::search::{Reserved, errands::Errands};
-use nd_base::{Refusal, ServerState, UnitName};
+use nd_base::{Refusal, ServerState};
 use nd_sys::{Mailbox, Postbox, replace_file, wait_readable};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
@@ -25,13 +25,6 @@ pub enum CoreMail {
     Lent(Vec<(Key, Result<Lent, Refusal>)>),
     FlushPublic(mpsc::Sender<ServerState>),
     Checkpoint(Unsettled),
-    /// The answer says whether it has been stored.
-    ForgetOpens {
-        client: Option<String>,
-        unit: UnitName,
-        unsettled: Unsettled,
-        answer: mpsc::Sender<bool>,
-    },
 }
 
 /// `start` is held until the groups have been sent the table.
@@ -45,7 +38,6 @@ pub fn run(
     start: Unsettled,
 ) -> ! {
     let mut until_stored: Vec<Unsettled> = vec![start];
-    let mut answers: Vec<mpsc::Sender<bool>> = Vec::new();
     let mut checkpoint_at: Instant = Instant::now() + CHECKPOINT_INTERVAL;
     loop {
         let now: Instant = Instant::now();
@@ -60,9 +52,6 @@ pub fn run(
             }
         }
         until_stored.clear();
-        for answer in answers.drain(..) {
-            let _ = answer.send(core.has_stored_records());
-        }
         if let Some(errands) = &errands {
             core.take_errands().into_iter().for_each(|errand| errands.send(errand));
         }
@@ -84,10 +73,6 @@ pub fn run(
                 CoreMail::Checkpoint(unsettled) => {
                     core.note_flush_counts();
                     until_stored.push(unsettled);
-                }
-                CoreMail::ForgetOpens { client, unit, unsettled, answer } => {
-                    core.forget_opens(client.as_deref(), unit, Some(unsettled));
-                    answers.push(answer);
                 }
                 CoreMail::Outcome(outcome) => core.on_outcome(Instant::now(), outcome),
                 CoreMail::Lent(answers) => {

@@ -36,6 +36,8 @@ pub(super) struct Handle {
     pub flush_error: Option<Errno>,
     /// The store's, as of the open or the last flush.
     pub flush_count: Option<u64>,
+    /// Its client decides for itself whether to wait for room.
+    pub can_wait_for_room: bool,
     pub counters: Counters,
     pub version: u32,
     /// Reads that are to go to the disks before the cache is tried again.
@@ -59,6 +61,7 @@ impl Handle {
             awaiting_flush: Vec::new(),
             flush_error: None,
             flush_count: None,
+            can_wait_for_room: false,
             counters: Counters::default(),
             version: 0,
             cold_reads: 0,
@@ -117,6 +120,15 @@ impl Handle {
         self.cold_reads =
             if is_cached == Some(false) { COLD_READS } else { self.cold_reads.saturating_sub(1) };
         is_cached == Some(true)
+    }
+
+    /// What the client is told of a failure. An nd-client that cannot wait for room takes a revocation as the cue to
+    /// open the unit again and send all that is not flushed, so it goes on trying until there is room.
+    pub fn error_for(&self, errno: Errno) -> Errno {
+        let must_retry: bool = matches!(errno, Errno::ENOSPC | Errno::EDQUOT)
+            && !self.can_wait_for_room
+            && self.grant.as_ref().is_some_and(|grant| grant.is_diskless);
+        if must_retry { Refusal::REVOKED } else { errno }
     }
 
     pub fn count(&mut self, request: &Request, result: Result<(), Errno>) {

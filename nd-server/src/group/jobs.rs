@@ -251,6 +251,7 @@ impl Units {
                 self.now.saturating_duration_since(began_at).as_micros() as u64;
         }
         let owner = handle.owner;
+        let result = result.map_err(|errno| handle.error_for(errno));
         self.tell(owner, Event::Done { token: owner.token, tag, request, buffer, result });
         self.retire_if_drained(slot);
     }

@@ -103,6 +103,13 @@ impl Units {
         handle
     }
 
+    /// Says whether the client of a new handle decides for itself what to do when there is no room.
+    pub fn set_can_wait_for_room(&mut self, id: HandleId, can_wait: bool) {
+        if let Some(handle) = self.handle(id) {
+            handle.can_wait_for_room = can_wait;
+        }
+    }
+
     /// [`Event::Listed`] follows.
     pub fn list(&mut self, token: u64, peer: IpAddr, key: Option<Key>) {
         self.to_core.push(ToCore::List {

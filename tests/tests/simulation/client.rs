@@ -94,11 +94,20 @@ pub struct Client {
     boot: Boot,
 }
 
+/// Who sees to it that a want of room fails no request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Waiter {
+    Nobody,
+    Client,
+    /// For a client that cannot, and whose boot it served.
+    Server,
+}
+
 /// How the client is run.
 #[derive(Clone, Copy)]
 pub struct Habits {
     pub access: Access,
-    pub waits_when_full: bool,
+    pub waiter: Waiter,
 }
 
 /// What outlasts the process.
@@ -131,6 +140,9 @@ impl Client {
         let links = [0, 1].map(|lane| -> (Box<dyn Link>, bool) {
             let mut protocol = Protocol::new(now, random.u64(..), 0).unwrap();
             protocol.set_max_packet(MAX_PACKET as u16);
+            if boot.habits.waiter != Waiter::Server {
+                protocol.declare_can_wait_for_room();
+            }
             (
                 Box::new(SimulatedLink {
                     lane,
@@ -159,7 +171,7 @@ impl Client {
         if boot.habits.access == Access::Migration {
             engine.write_through();
         }
-        if boot.habits.waits_when_full {
+        if boot.habits.waiter == Waiter::Client {
             engine.wait_when_full();
         }
         Self { engine, arrived, in_flight: BTreeMap::new(), to_reissue: VecDeque::new(), boot }

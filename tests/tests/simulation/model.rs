@@ -1,6 +1,5 @@
 //! What each sector may hold, judged only by what the client's user has asked and been told.
 
-use crate::disk::Failure;
 use nd_base::{Errno, Op, Request};
 use std::ops::Range;
 
@@ -50,16 +49,16 @@ pub struct Model {
     changes: Vec<Vec<usize>>,
     pub boot: u64,
     /// A want of room is never an error to the client.
-    waits_when_full: bool,
+    pub waits_when_full: bool,
     /// What the client has to pass on, in this boot.
-    failures: Vec<Failure>,
+    failures: Vec<(Op, Errno)>,
 }
 
 /// By number, whether each change was durable when a backup was made.
 pub struct Durable(Vec<bool>);
 
 impl Model {
-    pub fn new(waits_when_full: bool) -> Self {
+    pub fn new() -> Self {
         let request = Request::new(Op::Zero, 0, SECTORS as u32 * 512);
         let blank = Asked {
             request,
@@ -75,7 +74,7 @@ impl Model {
             asked: vec![blank],
             changes: vec![vec![0]; SECTORS],
             boot: 0,
-            waits_when_full,
+            waits_when_full: false,
             failures: Vec::new(),
         }
     }
@@ -156,23 +155,22 @@ impl Model {
         self.asked.iter_mut().for_each(|asked| asked.is_exposed = true);
     }
 
-    pub fn on_disk_failure(&mut self, failure: Failure) {
-        let is_passed_on: bool = !(self.waits_when_full && failure.errno == Errno::ENOSPC);
+    pub fn on_disk_failure(&mut self, op: Op, errno: Errno) {
+        let is_passed_on: bool = !(self.waits_when_full && errno == Errno::ENOSPC);
         if is_passed_on {
-            self.failures.push(failure);
+            self.failures.push((op, errno));
         }
         for asked in &mut self.asked {
-            asked.is_exposed |= failure.op == Op::Flush;
+            asked.is_exposed |= op == Op::Flush;
             // Even a write that fails may be the replay of an acknowledged one.
-            asked.is_endangered |= is_passed_on && failure.op != Op::Read;
+            asked.is_endangered |= is_passed_on && op != Op::Read;
         }
     }
 
     /// Only the disk's own errors reach the user.
     pub fn on_failed(&self, number: u64, errno: Errno) {
         let is_read: bool = self.asked[number as usize].request.op == Op::Read;
-        let is_cause =
-            |failure: &Failure| failure.errno == errno && (failure.op == Op::Read) == is_read;
+        let is_cause = |(op, cause): &(Op, Errno)| *cause == errno && (*op == Op::Read) == is_read;
         assert!(self.failures.iter().any(is_cause), "request {number} failed with {errno}");
     }
 

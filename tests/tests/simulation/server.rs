@@ -5,11 +5,13 @@ use crate::disk::{Backlog, OpenPlatter, Platter};
 use crate::model::SECTORS;
 use crate::network::{LANES, MAX_PACKET, Network, Packet};
 use nd_base::{Sectors, Stamp, UnitName};
+use nd_control::images::Stage;
 use nd_server::core::{Core, Records, Setup};
 use nd_server::doors::nd::Sessions;
 use nd_server::group::Units;
 use nd_server::layout::{Client, Layout, Place, Unit};
 use nd_server::message::{HandleId, Identity, ToCore, ToGroup, Unsettled};
+use nd_server::progress::{Progress, Sighting};
 use nd_sys::datagram::{Datagram, Outlet, Route};
 use std::collections::{BTreeMap, VecDeque};
 use std::net::{IpAddr, Ipv4Addr};
@@ -26,6 +28,7 @@ pub struct Machine {
     pub disk_stalls: bool,
     pub records: Option<Vec<u8>>,
     pub is_state_folder_full: bool,
+    progress: Arc<Progress>,
     /// By the client's boot: the version under which it first had the unit.
     pub began_under: BTreeMap<u64, u32>,
 }
@@ -38,6 +41,7 @@ impl Machine {
             is_on: true,
             disk_stalls: true,
             records: None,
+            progress: Arc::default(),
             is_state_folder_full: false,
             began_under: BTreeMap::new(),
         }
@@ -60,7 +64,17 @@ impl Machine {
             units: [(UnitName::ROOT, root)].into(),
             ..Client::default()
         };
-        Layout::new(self.stamp(), self.is_on, vec![client], BTreeMap::new())
+        let mut layout = Layout::new(self.stamp(), self.is_on, vec![client], BTreeMap::new());
+        layout.progress = self.progress.clone();
+        layout
+    }
+
+    pub fn serve_kernel(&self) {
+        self.progress.note(
+            0,
+            Sighting { name: Some("client"), ..Sighting::default() },
+            Stage::Kernel,
+        );
     }
 }
 

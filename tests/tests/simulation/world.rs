@@ -1,7 +1,7 @@
 //! One seed's story: a load, the disasters that befall it, and a last look at the disk.
 
 use crate::Shared;
-use crate::client::{Boot, Client, Habits, random_request};
+use crate::client::{Boot, Client, Habits, Waiter, random_request};
 use crate::disk::{Contents, Failure, Platter};
 use crate::model::{Durable, Model, SECTORS};
 use crate::network::{Network, Weather};
@@ -75,7 +75,14 @@ impl World {
         );
         let access: Access =
             if random.u8(..5) == 0 { Access::Migration } else { Access::ReadWrite };
-        let habits: Habits = Habits { access, waits_when_full: random.bool() };
+        let waiter: Waiter = match random.u8(..3) {
+            0 => Waiter::Nobody,
+            1 if access == Access::ReadWrite => Waiter::Server,
+            _ => Waiter::Client,
+        };
+        let habits: Habits = Habits { access, waiter };
+        let mut model: Model = Model::new();
+        model.waits_when_full = waiter != Waiter::Nobody;
         let mut start = |boot: u64| {
             Client::start(now, Boot::new(boot, now, habits), machine.stamp(), &network, &mut random)
         };
@@ -97,7 +104,7 @@ impl World {
             backup: None,
             restored_in: None,
             transport: None,
-            model: Model::new(habits.waits_when_full),
+            model,
         }
     }
 
@@ -206,7 +213,7 @@ impl World {
 
     fn note_disk_failures(&mut self, tally: &mut Tally) {
         for failure in self.machine.platter.get().failed.drain(..) {
-            self.model.on_disk_failure(failure);
+            self.model.on_disk_failure(failure.op, failure.errno);
             tally.disk_errors += 1;
         }
     }
@@ -268,6 +275,9 @@ impl World {
         if self.mended_at.take_if(|at| *at <= now).is_some() {
             self.machine.platter.get().failure = None;
             self.machine.is_state_folder_full = false;
+        }
+        if self.client.engine.geometry().is_none() {
+            self.machine.serve_kernel();
         }
         if self.back_at.take_if(|at| *at <= now).is_some() {
             self.machine.is_on = true;

@@ -213,8 +213,17 @@ impl Stream {
     }
 
     pub fn send_control(&mut self, message: &Control) -> bool {
+        self.send_amended(message, |header| header)
+    }
+
+    /// As `send_control`, for a message whose header says more.
+    pub fn send_amended(
+        &mut self,
+        message: &Control,
+        amend: impl FnOnce(Header) -> Header,
+    ) -> bool {
         let mut details = [0; MAX_DETAILS];
-        let header = message.emit(&mut details);
+        let header = amend(message.emit(&mut details));
         self.send(&header, &details[..header.payload as usize])
     }
 

@@ -12,6 +12,9 @@ pub(in crate::core) struct LastWriter {
     /// The other writer of a migration.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub partner: Option<Holder>,
+    /// Of a root: the last boot of its machine for which this server gave the kernel.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub diskless_boot: Option<u64>,
     /// None for a unit that lives on several servers.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     extent: Option<Extent>,

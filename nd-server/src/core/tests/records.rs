@@ -16,6 +16,13 @@ fn variant(name: &str, device: u64) -> Layout {
     Layout::new(usual.stamp, true, vec![client], usual.public)
 }
 
+/// The usual table, once another disk has been accepted for the root.
+fn accepted() -> Layout {
+    let mut layout: Layout = variant("owner", 0);
+    layout.unit_mut(Some(0), UnitName::ROOT).unwrap().epoch = 5;
+    layout
+}
+
 fn reader(lineage: u64, resume: bool) -> Identity {
     let Identity::Claim(usual) = claim(BOOT, 1, resume) else { return KERNEL };
     Identity::Claim(Claim { lineage, ..usual })
@@ -109,16 +116,17 @@ fn nobody_resumes_onto_a_disk_that_has_replaced_its_own() {
             rig.ask(rig.request(reader(1, false), Access::ReadOnly)),
             rig.ask(rig.request(KERNEL, Access::ReadOnly)),
         ];
-        if !is_running {
-            rig = rig.restart(1);
-        }
-        rig.core.forget_opens(Some("owner"), UnitName::ROOT, None);
-        for open in opens.into_iter().filter(|_| is_running) {
-            assert_eq!(rig.fate(open), SUPERSEDED);
-            rig.close(open, false);
+        if is_running {
+            rig.core.apply(accepted(), None);
+            for open in opens {
+                assert_eq!(rig.fate(open), SUPERSEDED);
+                rig.close(open, false);
+            }
+        } else {
+            rig = rig.restart_with(accepted());
         }
         assert_eq!(rig.visit(reader(2, false), Access::ReadOnly), GRANTED);
-        rig = rig.restart(1);
+        rig = rig.restart_with(accepted());
         assert_eq!(rig.visit(claim(BOOT, 2, true), Access::ReadWrite), SUPERSEDED);
         for earlier in [reader(1, true), KERNEL] {
             assert_eq!(rig.visit(earlier, Access::ReadOnly), SUPERSEDED);

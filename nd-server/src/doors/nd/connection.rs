@@ -69,7 +69,7 @@ impl Connection {
                 (Ask::Open { unit, access, claim }, None) => {
                     self.session.take(&mut []);
                     let (identity, connected_at) = (Identity::Claim(claim), self.connected_at);
-                    self.handle = Some(units.open(
+                    let handle: HandleId = units.open(
                         self.token,
                         OpenRequest {
                             peer,
@@ -80,7 +80,9 @@ impl Connection {
                             connected_at,
                             key: self.key(),
                         },
-                    ));
+                    );
+                    units.set_can_wait_for_room(handle, self.session.can_wait_for_room());
+                    self.handle = Some(handle);
                 }
                 (Ask::Open { .. }, Some(_)) => {
                     self.session.take(&mut []);

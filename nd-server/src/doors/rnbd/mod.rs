@@ -145,6 +145,7 @@ impl RnbdDoor {
             Ok(Message::Open { access, name }) => match session.wanted(name, self.searches) {
                 Ok(wanted) => {
                     self.last_token += 1;
+                    session.can_wait_for_room = Message::can_wait_for_room(&incoming.message);
                     session.open(self.last_token, wanted, access, incoming, units, answers);
                 }
                 Err(errno) => answers.give(incoming, Err(errno)),

@@ -65,6 +65,8 @@ pub(super) struct Session {
     pub name: String,
     /// Says which client it is: the first of its paths' addresses that the table lists, or else the first.
     pub peer: IpAddr,
+    /// As its last open said.
+    pub can_wait_for_room: bool,
     uuid: u128,
     connected_at: Instant,
     devices: Vec<Device>,
@@ -78,7 +80,7 @@ impl Session {
         name: String,
         peer: IpAddr,
     ) -> Self {
-        Self { id, name, peer, uuid, connected_at, devices: Vec::new() }
+        Self { id, name, peer, can_wait_for_room: false, uuid, connected_at, devices: Vec::new() }
     }
 
     pub fn wanted(&self, name: &[u8], searches: bool) -> Result<Wanted, Errno> {
@@ -150,7 +152,9 @@ impl Session {
             connected_at,
             key: None,
         };
-        self.devices.push(Device { handle: Some(units.open(device.token, open)), peer, ..device });
+        let handle: HandleId = units.open(device.token, open);
+        units.set_can_wait_for_room(handle, self.can_wait_for_room);
+        self.devices.push(Device { handle: Some(handle), peer, ..device });
     }
 
     pub fn on_opened(

@@ -1,0 +1,32 @@
+//! Which opens carry a running system: the root and swap of a machine that got its kernel from this server.
+
+use super::admission::claim_of;
+use super::{Core, Records, record_name};
+use crate::message::{OpenRequest, Target};
+use nd_base::{Role, UnitName};
+use nd_control::images::{self, Stage};
+
+pub(super) fn is_diskless(records: &Records, client: &str, request: &OpenRequest) -> bool {
+    let Some(claim) = claim_of(request).filter(|claim| claim.role == Role::Plain) else {
+        return false;
+    };
+    let root = records.last_writers.get(&format!("{client}/{}", UnitName::ROOT));
+    matches!(request.target, Target::Unit(UnitName::ROOT | UnitName::SWAP))
+        && root.is_some_and(|root| root.diskless_boot == Some(claim.holder.boot))
+}
+
+impl Core {
+    /// For a first open of a root, once its writer is noted and before the machine's progress is.
+    pub(super) fn note_boot(&mut self, client: &str, request: &OpenRequest) {
+        let machines = self.layout.progress.report(images::now());
+        let has_our_kernel: bool = machines
+            .iter()
+            .any(|machine| machine.client == client && machine.stage == Stage::Kernel);
+        if let Some(claim) = claim_of(request).filter(|_| has_our_kernel)
+            && let Some(root) = self.records.last_writers.get_mut(&record_name(client, request))
+        {
+            root.diskless_boot = Some(claim.holder.boot);
+            self.records_changed = true;
+        }
+    }
+}
