@@ -1,16 +1,25 @@
 //! A unit behind a real `nd-client export`, for tests that need to time each request, and a verified load on one.
 
-use crate::{client, random_bytes};
+use crate::{client, client_in_boot, random_bytes};
 use nd_lab::{Host, PATIENCE, Process, Run, Scratch, wait_until};
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
 
 const READ: u16 = 0;
 const WRITE: u16 = 1;
 const FLUSH: u16 = 3;
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+#[derive(Clone, Copy)]
+pub enum NbdRequest<'a> {
+    Read { offset: usize, length: usize },
+    Write { offset: usize, data: &'a [u8] },
+    Flush,
+}
 
 /// An error is NBD's, which are Linux's numbers.
 type Outcome<T = ()> = Result<T, u32>;
@@ -29,34 +38,77 @@ impl Exported {
             .arg(folder.join("nbd"))
             .start();
         process.wait_for_output("is served as NBD");
-        let mut stream = UnixStream::connect(folder.join("nbd")).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
-        stream.write_all(b"\0\0\0\x03IHAVEOPT\0\0\0\x01\0\0\0\0").unwrap();
-        let mut greeting = [0; 28];
-        stream.read_exact(&mut greeting).unwrap();
-        Self {
-            process,
-            stream,
-            size: u64::from_be_bytes(greeting[18..26].try_into().unwrap()) as usize,
-            _folder: folder,
+        Self::connect(process, folder).expect("an NBD handshake")
+    }
+
+    /// As `new`, in one boot of the machine. `None` if nd-client ends first, or `gives_up` comes to hold.
+    pub fn try_in_boot(
+        host: &Host,
+        boot: u8,
+        flags: &str,
+        unit: &str,
+        gives_up: &dyn Fn() -> bool,
+    ) -> Option<Self> {
+        let folder = Scratch::new();
+        let mut command =
+            client_in_boot(host, &folder, boot, &format!("{flags} export {unit} --socket"));
+        let mut process: Process = command.arg(folder.join("nbd")).start();
+        while !process.output().contains("is served as NBD") {
+            if !process.is_running() || gives_up() {
+                return None;
+            }
+            std::thread::sleep(POLL_INTERVAL);
         }
+        Self::connect(process, folder).ok()
+    }
+
+    fn connect(process: Process, folder: Scratch) -> io::Result<Self> {
+        let mut stream = UnixStream::connect(folder.join("nbd"))?;
+        stream.set_read_timeout(Some(PATIENCE))?;
+        stream.write_all(b"\0\0\0\x03IHAVEOPT\0\0\0\x01\0\0\0\0")?;
+        let mut greeting = [0; 28];
+        stream.read_exact(&mut greeting)?;
+        let size = u64::from_be_bytes(greeting[18..26].try_into().unwrap()) as usize;
+        Ok(Self { process, stream, size, _folder: folder })
+    }
+
+    fn try_send(&mut self, kind: u16, offset: usize, length: usize, data: &[u8]) -> io::Result<()> {
+        let (offset, length) = ((offset as u64).to_be_bytes(), (length as u32).to_be_bytes());
+        let header =
+            [&[0x25, 0x60, 0x95, 0x13, 0, 0][..], &kind.to_be_bytes(), &[0; 8], &offset, &length];
+        self.stream.write_all(&[&header.concat(), data].concat())
     }
 
     fn send(&mut self, kind: u16, offset: usize, length: usize, data: &[u8]) {
-        let (offset, length) = ((offset as u64).to_be_bytes(), (length as u32).to_be_bytes());
-        self.stream
-            .write_all(
-                &[
-                    &[0x25, 0x60, 0x95, 0x13, 0, 0][..],
-                    &kind.to_be_bytes(),
-                    &[0; 8],
-                    &offset,
-                    &length,
-                    data,
-                ]
-                .concat(),
-            )
-            .unwrap();
+        self.try_send(kind, offset, length, data).unwrap();
+    }
+
+    /// Returns a read's data. `None` if nd-client ends before it answers, or `gives_up` comes to hold.
+    pub fn try_request(
+        &mut self,
+        request: NbdRequest<'_>,
+        gives_up: &dyn Fn() -> bool,
+    ) -> Option<Outcome<Vec<u8>>> {
+        let (sent, length) = match request {
+            NbdRequest::Read { offset, length } => {
+                (self.try_send(READ, offset, length, &[]), length)
+            }
+            NbdRequest::Write { offset, data } => {
+                (self.try_send(WRITE, offset, data.len(), data), 0)
+            }
+            NbdRequest::Flush => (self.try_send(FLUSH, 0, 0, &[]), 0),
+        };
+        sent.ok()?;
+        while !self.answers_by(Instant::now() + POLL_INTERVAL) {
+            if gives_up() {
+                return None;
+            }
+        }
+        let mut data: Vec<u8> = vec![0; length];
+        match self.try_finish().ok()? {
+            Ok(()) => self.stream.read_exact(&mut data).ok().map(|()| Ok(data)),
+            Err(error) => Some(Err(error)),
+        }
     }
 
     /// Follow each with `finish`.
@@ -65,18 +117,24 @@ impl Exported {
     }
 
     pub fn finish(&mut self) -> Outcome {
+        self.try_finish().expect("an answer")
+    }
+
+    fn try_finish(&mut self) -> io::Result<Outcome> {
         let mut reply = [0; 16];
-        self.stream.read_exact(&mut reply).expect("an answer");
-        Some(u32::from_be_bytes(reply[4..8].try_into().unwrap()))
-            .filter(|error| *error != 0)
-            .map_or(Ok(()), Err)
+        self.stream.read_exact(&mut reply)?;
+        Ok(match u32::from_be_bytes(reply[4..8].try_into().unwrap()) {
+            0 => Ok(()),
+            error => Err(error),
+        })
     }
 
     pub fn has_answered(&self) -> bool {
-        nd_sys::wait_readable(
-            [Some(std::os::fd::AsFd::as_fd(&self.stream))],
-            Some(std::time::Instant::now()),
-        ) != 0
+        self.answers_by(Instant::now())
+    }
+
+    fn answers_by(&self, deadline: Instant) -> bool {
+        nd_sys::wait_readable([Some(std::os::fd::AsFd::as_fd(&self.stream))], Some(deadline)) != 0
     }
 
     pub fn write(&mut self, offset: usize, data: &[u8]) -> Outcome {

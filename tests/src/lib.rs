@@ -2,9 +2,11 @@
 
 mod exported;
 pub mod raw;
+mod tmpfs;
 pub mod workload;
 
-pub use exported::{Exported, Load};
+pub use exported::{Exported, Load, NbdRequest};
+pub use tmpfs::Tmpfs;
 
 use nd_lab::{Guest, Host, Scratch, program};
 use std::process::Command;
@@ -42,3 +44,11 @@ pub fn rdma_objects(guest: &Guest, process: u32, kind: &str) -> usize {
 
 /// What the tests' Debian system has beyond a minimal one. They share it, since it takes minutes to install.
 pub const DEBIAN_PACKAGES: &[&str] = &["linux-image-6.12-amd64", "openssh-server"];
+
+/// The range in `ND_SEEDS`, or else `default`.
+pub fn seeds(default: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    let Ok(text) = std::env::var("ND_SEEDS") else { return default };
+    let bounds =
+        text.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
+    bounds.expect("ND_SEEDS is a range, as in 0..1000")
+}

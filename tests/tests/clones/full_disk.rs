@@ -1,41 +1,11 @@
 //! The server's disk fills up.
 
 use crate::{Room, SERVER, SIZE, contents, image, patched};
-use nd_lab::{Network, Process, Run, Server, program, wait_until};
-use nd_tests::{Exported, client};
-use std::{fs, io::Write, os::unix::fs::symlink, path::PathBuf, process::Command};
+use nd_lab::{Network, Run, program, wait_until};
+use nd_tests::{Exported, Tmpfs, client};
+use std::fs;
 
 const ENOSPC: u32 = 28;
-
-/// A small disk, which outlasts the server's restarts.
-struct Tmpfs {
-    path: PathBuf,
-    _holder: Process,
-}
-
-impl Tmpfs {
-    fn new(size: &str) -> Self {
-        let script: String =
-            format!("mount -t tmpfs -o size={size} none /mnt && echo mounted && exec sleep 3600");
-        let mut holder: Process =
-            Command::new("unshare").args(["--mount", "sh", "-c", &script]).start();
-        holder.wait_for_output("mounted");
-        Self { path: format!("/proc/{}/root/mnt", holder.id()).into(), _holder: holder }
-    }
-
-    fn mount_on(&self, server: &Server, name: &str) {
-        let link: PathBuf = server.folder().join(name);
-        fs::create_dir_all(link.parent().unwrap()).unwrap();
-        symlink(&self.path, link).unwrap();
-    }
-
-    /// As another program would, to the last block.
-    fn fill(&self) {
-        let mut file =
-            fs::File::options().create(true).append(true).open(self.path.join("other")).unwrap();
-        while file.write_all(&[1; 4096]).is_ok() {}
-    }
-}
 
 /// Writes from the start until there is no room, and returns how far it got.
 fn fill(unit: &mut Exported) -> usize {
