@@ -217,6 +217,7 @@ impl Admin {
         self.review_locals();
         self.library.tidy(self.current().era);
         self.library.close();
+        self.server.checkpoint();
         if let Ok(mut keeper) = self.keeper.try_lock() {
             keeper.locals.iter_mut().for_each(LocalUnits::remove_unused);
         }
