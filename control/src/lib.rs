@@ -9,6 +9,7 @@ pub mod images;
 mod message;
 pub mod pools;
 pub mod rates;
+pub mod refusals;
 mod socket;
 pub mod status;
 mod wire;

@@ -4,6 +4,7 @@ use crate::accept::AcceptRequest;
 use crate::images::{CloneReport, DiscardedReport, GenerationReport, ImageRequest};
 use crate::images::{DiskSpace, KnownMachine, MachineReport, Problem};
 use crate::pools::{PoolReport, PoolRequest, SpanOverview, SpanReport, SpanRequest};
+use crate::refusals::Refusals;
 use crate::status::Activity;
 use nd_base::{Sectors, UnitName};
 use serde::{Deserialize, Serialize};
@@ -114,6 +115,8 @@ pub struct Status {
     /// Faults first. Units that are offline say so in `units`.
     #[serde(default)]
     pub problems: Vec<Problem>,
+    #[serde(default)]
+    pub refusals: Refusals,
     #[serde(flatten)]
     pub activity: Activity,
 }

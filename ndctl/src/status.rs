@@ -4,6 +4,7 @@ use crate::clones::{clones, discarded, generations, machines};
 use crate::output::{count, section};
 use nd_base::human_size;
 use nd_control::images::{DiskSpace, Problem};
+use nd_control::refusals::RefusalReport;
 use nd_control::{Status, UnitReport, status::OpenUnit};
 use partition_table::printable;
 use std::collections::HashMap;
@@ -40,6 +41,7 @@ pub fn describe(status: &Status) -> String {
         space,
         open_units,
         paths,
+        refusals,
         outages,
     ]
     .map(|part| part(status))
@@ -59,11 +61,25 @@ fn problems(status: &Status) -> String {
     status.problems.iter().map(line).collect()
 }
 
+fn refusals(status: &Status) -> String {
+    const MOST_SHOWN: usize = 20;
+    let recent: &[RefusalReport] = &status.refusals.recent;
+    let table: String = section(
+        RefusalReport::HEADINGS,
+        &[2, 3],
+        recent.iter().take(MOST_SHOWN).map(RefusalReport::cells),
+    );
+    match recent.len().saturating_sub(MOST_SHOWN) {
+        0 => table,
+        more => format!("{table}  `ndctl status --json` has {more} earlier ones.\n"),
+    }
+}
+
 fn space(status: &Status) -> String {
     section(DiskSpace::HEADINGS, &[1, 2, 3], status.space.iter().map(DiskSpace::cells))
 }
 
-fn transports(Status { activity, .. }: &Status) -> String {
+fn transports(Status { activity, refusals, .. }: &Status) -> String {
     let rows = activity.transports.iter().map(|(transport, status)| {
         let sessions = activity.sessions.iter().filter(|session| session.transport == *transport);
         [
@@ -73,9 +89,14 @@ fn transports(Status { activity, .. }: &Status) -> String {
             human_size(status.counters.read_bytes),
             human_size(status.counters.written_bytes),
             status.counters.errors.to_string(),
+            refusals.counts.get(&transport.to_string()).unwrap_or(&0).to_string(),
         ]
     });
-    section(["TRANSPORT", "ADDRESS", "SESSIONS", "READ", "WRITTEN", "ERRORS"], &[2, 3, 4, 5], rows)
+    section(
+        ["TRANSPORT", "ADDRESS", "SESSIONS", "READ", "WRITTEN", "ERRORS", "REFUSED"],
+        &[2, 3, 4, 5, 6],
+        rows,
+    )
 }
 
 fn units(status: &Status) -> String {

@@ -14,6 +14,7 @@ pub mod passing;
 pub mod privilege;
 pub mod probe;
 mod random;
+pub mod refusals;
 pub mod reserve;
 mod wait;
 

@@ -27,6 +27,7 @@ use effective::{Change, Effective};
 use keeper::{Keeper, read_or_imply};
 use locks::Locks;
 use nd_control::images::{CloneReport, DiskSpace};
+use nd_control::refusals::Refusals;
 use nd_control::{KeyChange, Reply, Request, Status};
 use nd_server::{Options, Server, hold, images::Library, layout::Layout, local::LocalUnits};
 use partition_table::{Command, Findings, Script, Standing, TableFile, printable};
@@ -244,6 +245,7 @@ impl Admin {
             problems: self.problems(&space, &clones),
             clones,
             space,
+            refusals: Refusals::of_this_process(),
             known_machines: self.library.machines(),
             discarded: self.library.discarded(),
             images_offline: self.library.outage().map(|problem| problem.to_string()),

@@ -180,6 +180,15 @@ pub fn render(status: &Status) -> String {
             }),
         ),
         family(
+            "refusals_total",
+            "What each door and boot service has refused or ignored",
+            status
+                .refusals
+                .counts
+                .iter()
+                .map(|(service, count)| (labels([("service", service)]), *count as f64)),
+        ),
+        family(
             "sessions",
             "Sessions",
             activity

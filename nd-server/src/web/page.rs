@@ -4,6 +4,7 @@ use super::history::{History, POINTS, Point};
 use nd_base::human_size;
 use nd_control::images::{DiskSpace, Problem, SpaceState};
 use nd_control::rates::{ClientRates, by_client};
+use nd_control::refusals::RefusalReport;
 use nd_control::{Status, UnitReport};
 use std::collections::{BTreeMap, HashSet};
 
@@ -187,7 +188,7 @@ pub fn render(status: &Status, history: &History) -> String {
         "<!doctype html>\n<html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'><meta http-equiv=refresh content=5>\
          <link rel=icon href='data:,'><title>nd</title><style>{}</style>\n\
          <header><h1>nd</h1><p>{}, version {}. Open units: {}. <a href=status.json>JSON</a>, <a href=metrics>metrics</a></p></header>\n\
-         {}<div class=plots>{}{}</div>{}{}{}{}{}</html>\n",
+         {}<div class=plots>{}{}</div>{}{}{}{}{}{}</html>\n",
         include_str!("page.css"),
         if status.serving { "Serving" } else { "<b class=bad>Off</b>" },
         status.version,
@@ -202,6 +203,12 @@ pub fn render(status: &Status, history: &History) -> String {
             ClientRates::HEADINGS,
             &[4, 5, 6, 7, 8],
             clients.iter().map(|(name, rates)| (rates.is_stuck, rates.cells(name)))
+        ),
+        table(
+            "Refused",
+            RefusalReport::HEADINGS,
+            &[2, 3],
+            status.refusals.recent.iter().take(MOST_PROBLEMS).map(|one| (false, one.cells()))
         ),
         disks(status),
         table(
