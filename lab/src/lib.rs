@@ -26,7 +26,7 @@
 //! |---|---|
 //! | Bridges, namespaces, packet filters | [`Network`], [`Host`] |
 //! | Running and starting commands | [`Run`], [`Process`] |
-//! | Our programs | [`program`], [`Server`] |
+//! | Our programs | [`program`], [`Server`], [`released_programs`] |
 //! | Machines | [`Guest`], [`GuestBuilder`], [`Job`], [`Kernel`] |
 //! | Booting from nd | [`BootDisk`], [`initramfs`], [`Dhcp`]; from [`Firmware`], a [`boot_image()`] or a [`debian_image`] |
 //! | Waiting, and temporary files | [`wait_until`], [`wait_for`], [`Scratch`] |
@@ -47,6 +47,7 @@ mod network;
 pub mod packages;
 mod process;
 mod programs;
+mod releases;
 mod scratch;
 mod server;
 mod shell;
@@ -67,6 +68,7 @@ pub use network::{Host, Network, address, mac};
 pub use nix::sys::signal::Signal;
 pub use process::{Outcome, Process, Run};
 pub use programs::{distribution, example, program, use_programs_in, workspace};
+pub use releases::{RELEASES, released_programs};
 pub use scratch::Scratch;
 pub use server::Server;
 pub use shell::{AGENT, quote};

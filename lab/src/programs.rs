@@ -8,6 +8,10 @@ use std::time::Duration;
 
 use crate::{Run, Scratch};
 
+/// The programs that users install.
+pub(crate) const SHIPPED: [&str; 5] =
+    ["nd-server", "nd-client", "ndctl", "nd-init", "nd-mkinitramfs"];
+
 /// The top of the source tree.
 pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the lab is in the workspace")
@@ -34,9 +38,7 @@ pub fn use_programs_in(folder: PathBuf) {
 /// The folder that `cargo xtask dist` makes of the running build's programs.
 pub fn distribution() -> Scratch {
     let (output, programs) = (Scratch::new(), profile_folder());
-    ["nd-server", "nd-client", "ndctl", "nd-init", "nd-mkinitramfs"]
-        .iter()
-        .for_each(|name| drop(build("--bin", name)));
+    SHIPPED.iter().for_each(|name| drop(build("--bin", name)));
     Command::new(program("xtask"))
         .arg("dist")
         .arg("--programs")

@@ -33,10 +33,13 @@ pub struct Exported {
 
 impl Exported {
     pub fn new(host: &Host, flags: &str, unit: &str) -> Self {
+        Self::of(client(host, flags), unit)
+    }
+
+    /// `client` is any nd-client, with its flags.
+    pub fn of(mut client: std::process::Command, unit: &str) -> Self {
         let folder = Scratch::new();
-        let mut process = client(host, &format!("{flags} export {unit} --socket"))
-            .arg(folder.join("nbd"))
-            .start();
+        let mut process = client.args(["export", unit, "--socket"]).arg(folder.join("nbd")).start();
         process.wait_for_output("is served as NBD");
         Self::connect(process, folder).expect("an NBD handshake")
     }

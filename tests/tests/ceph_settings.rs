@@ -64,8 +64,9 @@ fn no_override_makes_an_acknowledged_write_unsafe() {
 fn override_while_open(ceph: &mut Ceph, machine: &Host, mut servers: [Server; 2]) {
     let mut unit = Exported::new(machine, FIRST, "nd0");
     unit.write(0, &[3; 4096]).unwrap();
-    ceph.sh("rbd config image set unit rbd_cache true");
-    ceph.sh("rbd config image set unit rbd_blocklist_on_break_lock false");
+    // The pool's settings can be corrected without waiting for a dead server's lock, as the image's cannot.
+    ceph.sh("rbd config pool set rbd rbd_blocklist_on_break_lock false");
+    ceph.sh("for name in rbd_cache rbd_blocklist_on_break_lock; do rbd config image remove unit $name; done");
     assert_writes_wait_for_the_osd(ceph, &mut unit);
 
     let owner: usize = usize::from(!ceph.sh("rbd lock ls unit").contains("192.0.2.11:"));
@@ -79,8 +80,7 @@ fn override_while_open(ceph: &mut Ceph, machine: &Host, mut servers: [Server; 2]
         assert!(!unit.has_answered());
         servers[owner].log().contains("I/O waits, since rbd:rbd/unit")
     });
-    ceph.sh("rbd config image set unit rbd_cache false");
-    ceph.sh("rbd config image remove unit rbd_blocklist_on_break_lock");
+    ceph.sh("for name in rbd_cache rbd_blocklist_on_break_lock; do rbd config pool remove rbd $name; done");
     unit.finish().unwrap();
     assert_writes_wait_for_the_osd(ceph, &mut unit);
 }

@@ -1,6 +1,7 @@
 //! `cargo xtask`: the demo, the test run, the benchmarks, the packages and the soaks.
 
 mod bench;
+mod compat;
 mod debian_demo;
 mod demo;
 mod dist;
@@ -35,11 +36,10 @@ enum Task {
     Dist(dist::DistFlags),
     /// Install from this checkout's last commit with `cargo install --git`, and serve a first disk with that
     TryInstall,
-    /// Run the simulation on many seeds
-    Soak {
-        #[arg(long, default_value_t = 100_000)]
-        seeds: u64,
-    },
+    /// Run the simulations and the careless operator on many seeds
+    Soak(soak::SoakFlags),
+    /// Build the released commits, and test upgrades from them and mixtures with them
+    Compat,
     /// Run fuzz targets, with cargo-fuzz
     Fuzz {
         /// For each target
@@ -69,7 +69,8 @@ fn main() -> ExitCode {
         Task::Bench { arguments } => bench::run(&arguments),
         Task::Dist(flags) => dist::run(flags),
         Task::TryInstall => soak::install_from_git(),
-        Task::Soak { seeds } => soak::simulate(seeds),
+        Task::Soak(flags) => soak::run(&flags),
+        Task::Compat => compat::run(),
         Task::Fuzz { seconds, targets } => soak::fuzz(seconds, targets),
         Task::Test { filters } => test::run(&filters),
     };

@@ -1,20 +1,72 @@
-//! The runs that are too long for every test: the simulation on many seeds, and the fuzzers.
+//! The runs that are too long for every test: the seeded tests on many seeds, and the fuzzers.
 
-use crate::{Result, cargo, run_visibly, step};
-use std::fs;
+use crate::test::{self, Suite};
+use crate::{Result, as_root, cargo, run_visibly, step};
+use std::{fs, process::Command};
 
-pub fn simulate(seeds: u64) -> Result {
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Part {
+    Simulations,
+    Operator,
+}
+
+#[derive(clap::Args)]
+pub struct SoakFlags {
+    /// Run this part alone
+    only: Option<Part>,
+    /// For the simulations
+    #[arg(long, default_value_t = 100_000)]
+    seeds: u64,
+    /// For the careless operator
+    #[arg(long, default_value_t = 2_000)]
+    operator_seeds: u64,
+}
+
+pub fn run(flags: &SoakFlags) -> Result {
+    if flags.only != Some(Part::Operator) {
+        simulate(flags.seeds)?;
+    }
+    if flags.only != Some(Part::Simulations) {
+        play_operator(flags.operator_seeds)?;
+    }
+    Ok(())
+}
+
+fn simulate(seeds: u64) -> Result {
     const TEST: &str =
         "test --quiet --release -p nd-tests --test simulation --test mirror_simulation";
     step("Building");
     run_visibly(&mut cargo(&format!("{TEST} --no-run")))?;
     step(&format!("Simulating {seeds} seeds"));
-    let share = seeds
-        .div_ceil(std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64))
-        .max(1);
+    share_among_cores(seeds, |range| {
+        let mut command: Command = cargo(&format!("{TEST} no_seed -- --nocapture"));
+        command.env("ND_SEEDS", range);
+        command
+    })
+}
+
+fn play_operator(seeds: u64) -> Result {
+    step("Checking for Debian packages");
+    nd_lab::packages::install(&["demo", "test"]);
+    step("Building");
+    let suite: Suite = test::build_suite("careless_operator")?;
+    // sudo asks for its password here, once, and not from several threads.
+    run_visibly(&mut as_root("true"))?;
+    step(&format!("Playing the careless operator on {seeds} seeds"));
+    share_among_cores(seeds, |range| {
+        let mut command: Command = suite.command(&[format!("ND_SEEDS={range}").into()]);
+        command.arg("--nocapture");
+        command
+    })
+}
+
+/// Runs a command on each core, for its share of the seeds, which is written `FIRST..END`.
+fn share_among_cores(seeds: u64, command_for: impl Fn(&str) -> Command + Sync) -> Result {
+    let cores: u64 = std::thread::available_parallelism().map_or(1, |cores| cores.get() as u64);
+    let share: u64 = seeds.div_ceil(cores).max(1);
     let run = |first: u64| {
-        let range = format!("{first}..{}", seeds.min(first + share));
-        run_visibly(cargo(&format!("{TEST} no_seed -- --nocapture")).env("ND_SEEDS", range))
+        let end: u64 = seeds.min(first.saturating_add(share));
+        run_visibly(&mut command_for(&format!("{first}..{end}")))
     };
     std::thread::scope(|scope| {
         let runs: Vec<_> = (0..seeds)

@@ -1,20 +1,23 @@
 //! The whole test run.
 
+use std::ffi::OsString;
 use std::path::PathBuf;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 use std::sync::Mutex;
 use std::time::Instant;
 
 use nd_lab::packages;
 use serde_json::Value;
 
-use crate::{Result, as_root, cargo, run_visibly, step};
+use crate::{Result, as_root, cargo, compat, run_visibly, step};
 
 /// One program of tests.
-struct Suite {
+pub struct Suite {
     name: String,
     program: PathBuf,
     folder: PathBuf,
+    /// Each is `NAME=VALUE`.
+    variables: Vec<OsString>,
 }
 
 pub fn run(filters: &[String]) -> Result {
@@ -24,8 +27,12 @@ pub fn run(filters: &[String]) -> Result {
     run_visibly(&mut cargo("fmt --all --check"))?;
     run_visibly(&mut cargo("clippy --workspace --all-targets -- -D warnings"))?;
     step("Building");
-    run_visibly(&mut cargo("build --workspace --bins"))?;
-    let suites = build_suites()?;
+    let mut suites: Vec<Suite> = build_suites(&[])?;
+    for suite in &mut suites {
+        if suite.name.starts_with(compat::SUITE) && suite.has_tests(filters) {
+            suite.variables.push(compat::build_releases()?);
+        }
+    }
     step("Testing");
     // sudo asks for its password here, once, and not from several threads.
     run_visibly(&mut as_root("true"))?;
@@ -40,9 +47,17 @@ pub fn run(filters: &[String]) -> Result {
     Ok(())
 }
 
-fn build_suites() -> Result<Vec<Suite>> {
+/// Builds the programs, and the suite `name` of `tests/tests/`.
+pub fn build_suite(name: &str) -> Result<Suite> {
+    build_suites(&["--test", name])?.pop().ok_or(format!("there is no suite {name}"))
+}
+
+/// Builds the programs, and the suites that cargo's `flags` select.
+fn build_suites(flags: &[&str]) -> Result<Vec<Suite>> {
+    run_visibly(&mut cargo("build --workspace --bins"))?;
     let mut build = cargo("test --workspace --no-run --message-format=json-render-diagnostics");
     let output = build
+        .args(flags)
         .stderr(Stdio::inherit())
         .output()
         .map_err(|error| format!("cannot run cargo: {error}"))?;
@@ -58,6 +73,7 @@ fn build_suites() -> Result<Vec<Suite>> {
                 .filter(|_| message["profile"]["test"] == true)?
                 .into(),
             folder: PathBuf::from(message["manifest_path"].as_str()?).parent()?.to_owned(),
+            variables: Vec::new(),
         })
     };
     let messages = serde_json::Deserializer::from_slice(&output.stdout)
@@ -91,18 +107,31 @@ fn run_suites(suites: &[Suite], filters: &[String]) -> Result<usize> {
 }
 
 impl Suite {
+    /// Runs it as root, with more variables, each as `NAME=VALUE`.
+    pub fn command(&self, variables: &[OsString]) -> Command {
+        let mut command: Command = as_root("env");
+        command.args(&self.variables).args(variables).arg(&self.program).current_dir(&self.folder);
+        command
+    }
+
+    /// All of its tests run if its own name matches.
+    fn test_filters<'a>(&self, filters: &'a [String]) -> &'a [String] {
+        if filters.iter().any(|filter| self.name.contains(filter)) { &[] } else { filters }
+    }
+
+    fn has_tests(&self, filters: &[String]) -> bool {
+        let mut list = Command::new(&self.program);
+        list.args(["--list", "--format=terse", "--"]).args(self.test_filters(filters));
+        list.output().is_ok_and(|output| !output.stdout.is_empty())
+    }
+
     /// Returns how many tests passed, or else the suite's name.
     fn run(&self, filters: &[String]) -> Result<usize> {
         let name = &self.name;
-        let mut command = as_root(&self.program);
-        if !filters.iter().any(|filter| name.contains(filter)) {
-            command.arg("--").args(filters);
-        }
+        let mut command: Command = self.command(&[]);
+        command.arg("--").args(self.test_filters(filters));
         let start = Instant::now();
-        let output = command
-            .current_dir(&self.folder)
-            .output()
-            .map_err(|error| format!("{name} ({error})"))?;
+        let output = command.output().map_err(|error| format!("{name} ({error})"))?;
         let report = String::from_utf8_lossy(&output.stdout);
         if !output.status.success() {
             println!("FAILED {name}\n{report}{}", String::from_utf8_lossy(&output.stderr));
