@@ -67,7 +67,7 @@ pub use machine::{GuestBuilder, kernel_arguments};
 pub use network::{Host, Network, address, mac};
 pub use nix::sys::signal::Signal;
 pub use process::{Outcome, Process, Run};
-pub use programs::{distribution, example, program, use_programs_in, workspace};
+pub use programs::{cargo, distribution, example, program, use_programs_in, workspace};
 pub use releases::{RELEASES, released_programs};
 pub use scratch::Scratch;
 pub use server::Server;

@@ -17,6 +17,20 @@ pub fn workspace() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the lab is in the workspace")
 }
 
+/// Cargo, in the workspace.
+pub fn cargo() -> Command {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(workspace());
+    // `cargo run` and `cargo test` set these. Some dependencies' build scripts watch them, and would run again.
+    for (name, _) in std::env::vars_os() {
+        let bytes: &[u8] = name.as_encoded_bytes();
+        if bytes.starts_with(b"CARGO_PKG_") || bytes.starts_with(b"CARGO_MANIFEST_") {
+            cargo.env_remove(name);
+        }
+    }
+    cargo
+}
+
 /// The path of one of our programs, such as `nd-server`, in the running build's target folder.
 ///
 /// The first call for each brings it up to date, unless `ND_LAB_BUILT` is set. Those in the folder
@@ -60,8 +74,8 @@ fn build(kind: &str, name: &str) -> PathBuf {
     let folder = profile_folder();
     let mut built = BUILT.lock().expect("an earlier build failed");
     if std::env::var_os("ND_LAB_BUILT").is_none() && built.insert(name.to_owned()) {
-        let mut cargo = Command::new(env!("CARGO"));
-        cargo.current_dir(workspace()).args(["build", "--quiet", "--workspace", kind, name]);
+        let mut cargo: Command = cargo();
+        cargo.args(["build", "--quiet", "--workspace", kind, name]);
         cargo
             .arg("--target-dir")
             .arg(folder.parent().expect("a profile's folder is in the target folder"));

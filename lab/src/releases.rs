@@ -33,7 +33,7 @@ fn built(commit: &str) -> PathBuf {
         let source = Scratch::new_in(programs);
         check_out(commit, &source);
         let cargo = |arguments: &[&str]| {
-            let mut cargo = Command::new(env!("CARGO"));
+            let mut cargo: Command = crate::cargo();
             cargo.current_dir(source.path()).args(arguments).args(["--quiet", "--locked"]);
             cargo.env("CARGO_TARGET_DIR", source.join("target")).env("CARGO_INCREMENTAL", "0");
             cargo.start().wait_within(Duration::from_secs(3600)).success();

@@ -89,8 +89,8 @@ fn target_folder() -> std::path::PathBuf {
 }
 
 fn cargo(arguments: &str) -> Command {
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(nd_lab::workspace()).args(arguments.split(' '));
+    let mut cargo = nd_lab::cargo();
+    cargo.args(arguments.split(' '));
     cargo
 }
 
