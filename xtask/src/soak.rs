@@ -55,7 +55,7 @@ fn play_operator(seeds: u64) -> Result {
     step(&format!("Playing the careless operator on {seeds} seeds"));
     share_among_cores(seeds, |range| {
         let mut command: Command = suite.command(&[format!("ND_SEEDS={range}").into()]);
-        command.arg("--nocapture");
+        command.args(["no_seed", "--nocapture"]);
         command
     })
 }

@@ -132,10 +132,19 @@ impl Group {
         if !self.should_advance.load(SeqCst) {
             return Ok(());
         }
-        let mut is_in_doubt = hold(&self.is_in_doubt);
+        // An operation may be zeroing a whole disk. Only the first version of an open is worth that wait.
+        let is_first: bool = self.account().version().open_id != self.open_id;
+        let mut is_in_doubt = match self.is_in_doubt.try_lock() {
+            Ok(guard) => guard,
+            Err(_) if is_first => hold(&self.is_in_doubt),
+            Err(_) => return Ok(()),
+        };
         if self.should_advance.load(SeqCst) && self.check_changeable().is_ok() {
-            self.save(&mut is_in_doubt, (*self.account()).clone()).or(Err(Errno::EIO))?;
-            self.should_advance.store(false, SeqCst);
+            match self.save(&mut is_in_doubt, (*self.account()).clone()) {
+                Err(_) if *is_in_doubt => return Err(Errno::EIO),
+                // An account that is full is no fault of the client's bytes.
+                Ok(()) | Err(_) => self.should_advance.store(false, SeqCst),
+            }
         }
         Ok(())
     }

@@ -85,6 +85,8 @@ impl<E: Exchange> Holder<E> {
     /// Surveys the groups, and frees what is owed on those that agree with the map.
     pub fn settle(&mut self) -> Result<(), String> {
         let mut agreeing: BTreeSet<u64> = self.survey()?.agreeing;
+        // After a failed save, the disk may have a map in which these debts are cancelled.
+        self.change(|_| {})?;
         for debt in self.map.debts.clone() {
             if agreeing.contains(&debt.group) && self.free(debt).is_ok() {
                 self.change(|map| map.debts.retain(|other| *other != debt))?;

@@ -59,7 +59,7 @@ pub(super) struct Debt {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SpanMap {
-    format: u32,
+    pub(super) format: u32,
     pub servers: Vec<SocketAddr>,
     /// Where each was last seen.
     pub groups: BTreeMap<u64, GroupPlace>,

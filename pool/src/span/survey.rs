@@ -72,7 +72,13 @@ impl<E: Exchange> Holder<E> {
         }
         next.is_mending &= !have_all_answered;
         forget_unused_groups(&mut next, &found);
-        self.store(next)?;
+        // The groups' servers remember their versions too, so a disk that cannot take those must stop no client.
+        let has_only_versions: bool =
+            SpanMap { versions: self.map.versions.clone(), ..next.clone() } == self.map;
+        match self.store(next) {
+            Err(problem) if has_only_versions => survey.problems.push(problem),
+            stored => stored?,
+        }
 
         for (id, group) in &found {
             if survey.agreeing.contains(id)

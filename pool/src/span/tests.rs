@@ -190,6 +190,17 @@ fn a_restored_group_is_known_though_its_sequence_has_caught_up() {
 }
 
 #[test]
+fn a_holder_that_cannot_save_still_gives_routes() {
+    let mut holder = Site::new().restart();
+    holder.grow(&record(1), 5).unwrap();
+    let mut holder = holder.exchange.restart();
+    holder.exchange.groups[0].note_flush().unwrap();
+    holder.exchange.steps = 0;
+    assert_eq!(holder.survey().unwrap().problems, ["it has crashed"]);
+    assert!(holder.routable.contains(&1));
+}
+
+#[test]
 fn space_is_not_given_out_again_while_its_unit_is_open() {
     let mut holder = Site::new().restart();
     holder.grow(&record(1), 12).unwrap();
