@@ -136,7 +136,7 @@ local extended = declare(ndx, "ndx", {
     { "keep_allocated", "bool", "Keep allocated", 8, nil, 0x04 },
     { "id", "uint16", "Request id" },
     { "payload_length", "uint32", "Payload length" },
-    { "unit_offset", "uint64", "Offset in the unit" },
+    { "unit_offset", "uint64", "Offset in the unit, or in an answer its count of flushes" },
     { "length", "uint32", "Length" },
     { "errno", "uint32", "Errno" },
     { "unit", "string", "Unit" },

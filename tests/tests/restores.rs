@@ -143,7 +143,7 @@ fn the_server_itself_refuses_a_clone_that_is_older_than_its_records() {
     site.back_up();
     store(&mut root, &TODAY);
     site.stop();
-    site.restore(Path::new("images"));
+    site.restore(&site.file_with(&TODAY));
     assert_is_refused(&mut root);
     assert!(site.server.log().contains(REASON), "{}", site.server.log());
 }

@@ -1,9 +1,14 @@
 //! A client that runs from its units waits while the server has no room, and loses nothing.
 
-use nd_lab::{Guest, Host, Kernel, Network, Process, Run, Server, wait_until};
+use nd_base::{Stamp, UnitName};
+use nd_control::images::Stage;
+use nd_lab::{Guest, Host, Kernel, Network, Process, Run, Server, address, wait_until};
+use nd_server::layout::{Client, Layout, Unit};
+use nd_server::{Options, progress::Sighting};
 use nd_tests::Exported;
-use std::{fs, path::PathBuf};
+use std::{fs, path::PathBuf, sync::Arc};
 
+const ENOSPC: u32 = 28;
 const MIB: usize = 1 << 20;
 const WAITS: &str = "nd0: the server has no room for more";
 
@@ -84,4 +89,26 @@ fn a_diskless_machine_waits_unasked() {
     site.make_room();
     assert_eq!(writer.wait().0, 0, "{}", writer.output());
     assert!(site.disk()[..2 * MIB] == data);
+}
+
+/// The simulation has the older clients, for which the server does the waiting.
+#[test]
+fn a_client_that_asks_for_errors_gets_them_even_on_a_machine_that_booted_from_the_server() {
+    let site: Site = Site::new();
+    let store = store::FileStore::open(&site.mount.join("disk"), true).unwrap();
+    let root: Unit = Unit { store: Some(Arc::new(store)), ..Unit::default() };
+    let client: Client = Client {
+        name: "pc".into(),
+        addresses: vec![address(2).into()],
+        units: [(UnitName::ROOT, root)].into(),
+        ..Client::default()
+    };
+    let layout: Layout = Layout::new(Stamp::default(), true, vec![client], Default::default());
+    layout.progress.note(0, Sighting { name: Some("pc"), ..Sighting::default() }, Stage::Kernel);
+    let options: Options =
+        Options { state_dir: site.server.folder().path().into(), ..Options::default() };
+    let [host, machine] = Host::pair(1500);
+    let _server = host.enter(|| nd_server::Server::start(options, layout).unwrap());
+    let mut unit: Exported = Exported::new(&machine, "", "nd0");
+    assert_eq!(unit.write(0, &[1; 2 * MIB]), Err(ENOSPC));
 }
