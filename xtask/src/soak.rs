@@ -1,7 +1,7 @@
 //! The runs that are too long for every test: the seeded tests on many seeds, and the fuzzers.
 
 use crate::test::{self, Suite};
-use crate::{Result, as_root, cargo, run_visibly, step};
+use crate::{Result, cargo, run_visibly, step};
 use std::{fs, process::Command};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -50,14 +50,10 @@ fn play_operator(seeds: u64) -> Result {
     nd_lab::packages::install(&["demo", "test"]);
     step("Building");
     let suite: Suite = test::build_suite("careless_operator")?;
-    // sudo asks for its password here, once, and not from several threads.
-    run_visibly(&mut as_root("true"))?;
     step(&format!("Playing the careless operator on {seeds} seeds"));
-    share_among_cores(seeds, |range| {
-        let mut command: Command = suite.command(&[format!("ND_SEEDS={range}").into()]);
-        command.args(["no_seed", "--nocapture"]);
-        command
-    })
+    // It plays many seeds at once by itself.
+    let mut command: Command = suite.command(&[format!("ND_SEEDS=0..{seeds}").into()]);
+    run_visibly(command.args(["no_seed", "--nocapture"]))
 }
 
 /// Runs a command on each core, for its share of the seeds, which is written `FIRST..END`.
