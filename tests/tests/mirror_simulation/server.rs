@@ -105,13 +105,16 @@ fn layout(line: Option<&Arc<Line>>) -> Layout {
 /// The tasks that the disk has been given, each with the time at which it is done. Some are far later than the rest.
 struct Queue {
     tasks: Arc<Mutex<Vec<(Instant, Task)>>>,
+    is_stalled: Arc<AtomicBool>,
     clock: Clock,
     random: fastrand::Rng,
 }
 
 impl Disks for Queue {
     fn start(&mut self, task: Task) {
+        let is_write = task.request.op.changes_data() && !task.request.is_command();
         let delay = match self.random.u8(..100) {
+            _ if self.is_stalled.load(Relaxed) && is_write => self.random.u64(1000..6000),
             0 if task.request.op.changes_data() => self.random.u64(..1200),
             0..25 => self.random.u64(..40),
             _ => 0,
@@ -151,6 +154,8 @@ pub struct Server {
     pub process: Option<Process>,
     pub has_power: bool,
     pub breakage: Option<Breakage>,
+    /// The writes that begin meanwhile take seconds.
+    pub is_stalled: Arc<AtomicBool>,
     /// The leg's view, and since when.
     pub view: (View, Instant),
 }
@@ -170,6 +175,7 @@ impl Server {
             process: None,
             has_power: true,
             breakage: None,
+            is_stalled: Arc::default(),
             view: (View::default(), *clock.lock().unwrap()),
         }
     }
@@ -203,8 +209,12 @@ impl Server {
             welcomes_stranger: |_| false,
         };
         let tasks: Arc<Mutex<Vec<(Instant, Task)>>> = Arc::default();
-        let queue =
-            Queue { tasks: tasks.clone(), clock: self.clock.clone(), random: random.fork() };
+        let queue = Queue {
+            tasks: tasks.clone(),
+            is_stalled: self.is_stalled.clone(),
+            clock: self.clock.clone(),
+            random: random.fork(),
+        };
         self.process = Some(Process {
             leg: leg.into(),
             line: None,

@@ -47,6 +47,8 @@ pub enum Event {
     Crash,
     /// The machine boots again, and its old self wakes once the new one has the unit.
     Freeze,
+    /// The machine crashes and boots again, while its last writes are stuck in one server's disk.
+    CrashMidWrite(usize),
 }
 
 #[derive(Debug, Default)]
@@ -189,6 +191,7 @@ impl World {
             35 => Event::SwapDisk(server),
             36..39 => Event::BackUp { server, is_cold: random.bool() },
             39 => Event::RollBack(server),
+            40 => Event::CrashMidWrite(server),
             _ => Event::Restore(server),
         };
         let longest = [30, 500, 3000, 6000][random.usize(..4)];
@@ -279,6 +282,13 @@ impl World {
                     self.network().silence(|from, writes| from == CLIENT && writes);
                 }
                 (self.zombie, self.exits_by) = (frozen, None);
+            }
+            Event::CrashMidWrite(server) => {
+                self.network().servers[server].is_stalled.store(true, Relaxed);
+                self.live_through(Event::Boot, 300);
+                self.live_through(Event::Crash, 50);
+                self.network().servers[server].is_stalled.store(false, Relaxed);
+                self.live_through(Event::Boot, 0);
             }
             Event::Boot => {}
         }
