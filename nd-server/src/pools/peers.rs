@@ -281,6 +281,7 @@ impl Reviewer {
         if !confirm(&watches, me, mirrored, now >= care.began_at + CONFIRMING) {
             return;
         }
+        watches.make_way(Instant::now(), me, &mirrored.leg, &mirrored.setup);
         match watches.duty(Instant::now(), me, &mirrored.leg, &mirrored.setup) {
             // If it fails it is due again at the next review.
             Some(Duty::GoAlone(epoch)) => _ = mirrored.leg.go_alone(epoch),

@@ -290,6 +290,23 @@ impl Watches {
         Ok(comparison)
     }
 
+    /// Takes `leg` from a client that waits for a leg which has become a new one, so that a server can take the pool over.
+    /// A client of the first release would wait for ever, and keep the servers out meanwhile.
+    pub fn make_way(&self, now: Instant, me: SocketAddr, leg: &Leg, setup: &LegSetup) {
+        let header = leg.header(setup);
+        let peers = header.listed.into_iter().flatten().filter(|peer| *peer != me);
+        let sightings: Option<Vec<Sighting>> =
+            peers.map(|peer| self.sight(now, peer, setup.identity)).collect();
+        let is_successor = header.is_blank() && header.predecessor.leg != 0;
+        let tells_of_succession = |sighting: &Sighting| {
+            header.view.is_current(sighting.revisions.predecessor)
+                || is_successor && sighting.revisions.asker == header.predecessor.leg
+        };
+        if sightings.is_some_and(|sightings| sightings.iter().any(tells_of_succession)) {
+            leg.evict_if_waiting();
+        }
+    }
+
     /// Whether a read that starts now gets the newest data from this leg, by the others' leases.
     pub fn vouch_for(&self, now: Instant, header: &Header, identity: u64) -> bool {
         let mut others = header.view.current().filter(|seat| seat.leg != header.leg);

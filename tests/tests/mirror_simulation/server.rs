@@ -69,7 +69,7 @@ impl Pooled for Line {
     }
 
     fn is_ready(&self) -> bool {
-        self.is_confirmed.load(Relaxed)
+        self.is_confirmed.load(Relaxed) && !self.leg.is_kept_for_servers()
     }
 
     fn was_last_written_by(&self, lineage: u64) -> bool {

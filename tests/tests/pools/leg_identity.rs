@@ -337,7 +337,12 @@ fn a_leg_that_was_written_as_a_plain_unit_waits_for_a_choice() {
 
         let read = client(&site.machine, "--timeout 3 read nd0").run();
         assert!(site.disk(0) == plain, "a flushed write is lost");
-        assert!(read.failure().contains("was written while it was not mirrored"));
+        assert!(read.failure().contains("ndctl pool replace"));
+        let advice = site.servers[1].ndctl(&["pool", "status"]);
+        assert!(
+            advice.contains("192.0.2.11:7077 was written while it was not mirrored"),
+            "{advice}"
+        );
         site.servers[0].ndctl(if keeps_it { &FORCE } else { &REPLACE });
         assert_heals_to(&site, if keeps_it { &plain } else { &mirrored });
     }

@@ -6,11 +6,17 @@ use crate::mirror::history::{History, Revision};
 use crate::mirror::record::{Epoch, Header, Location, Predecessor, Record, Seat, View};
 use nd_base::Errno;
 use std::net::SocketAddr;
-use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::time::Duration;
 
 /// An operator's word outranks any number of terms and revisions that there may have been meanwhile. It is even, so
 /// that the file's two records are still written in turn.
 const FORCED: u64 = 1 << 32;
+
+/// A coordinator that cannot open the pool inspects its legs five times a second.
+const WAITING: u64 = 5;
+/// Long enough for a server to take the pool over.
+const KEPT: Duration = Duration::from_secs(6);
 
 /// Makes `record` that of a new leg on the same bytes.
 fn renew(record: &mut Record, new_id: u64) {
@@ -167,6 +173,20 @@ impl Leg {
         }
         let new_id = self.next_id(&state);
         self.change_unasked(&mut state, |record| renew(record, new_id)).map(|()| true)
+    }
+
+    /// Ends its opens, and keeps it for the servers a while, if its coordinator only waits.
+    pub(in crate::mirror) fn evict_if_waiting(&self) {
+        if self.inspections.load(Acquire) >= WAITING {
+            *hold(&self.kept_until) = (self.clock)() + KEPT;
+            self.inspections.store(0, Release);
+            self.generation.fetch_add(1, Release);
+        }
+    }
+
+    /// Whether its client must stay away for now. See [`crate::mirror::Watches::make_way`].
+    pub fn is_kept_for_servers(&self) -> bool {
+        (self.clock)() < *hold(&self.kept_until)
     }
 
     /// Records a revision of another leg.

@@ -67,6 +67,10 @@ pub struct Leg {
     generation: AtomicU64,
     /// How many have it open for writing, and when one last did.
     writers: Mutex<(usize, Instant)>,
+    /// How often coordinators have inspected it since one last stored a view.
+    inspections: AtomicU64,
+    /// See [`Self::is_kept_for_servers`].
+    kept_until: Mutex<Instant>,
 }
 
 impl Leg {
@@ -117,6 +121,8 @@ impl Leg {
             region_size: 1.into(),
             wanted: Mutex::default(),
             generation: 0.into(),
+            inspections: 0.into(),
+            kept_until: now.into(),
             writers: Mutex::new((0, now)),
             state: Mutex::new(State { record, leased_until, no_lease_until: now }),
         };
@@ -212,6 +218,8 @@ impl Leg {
             self.end_leases(&mut state)?;
         }
         state.no_lease_until = (self.clock)();
+        self.inspections.store(0, Release);
+        *hold(&self.kept_until) = (self.clock)();
         self.change(&mut state, |record| {
             let Header { view, is_attached, left, .. } = sent.header;
             if view.size != record.header.view.size {

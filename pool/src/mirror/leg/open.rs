@@ -58,6 +58,7 @@ impl LegStore {
             )
             .emit(bytes),
             Command::Inspect => {
+                leg.inspections.fetch_add(self.writes.into(), Release);
                 let mut record = hold(&leg.state).record.clone();
                 record.header = self.setup.complete(record.header);
                 record.emit(bytes);

@@ -7,7 +7,8 @@ use crate::model::{Model, SECTORS, Value, decode, sectors_of};
 use crate::network::{CLIENT, Network, Shared, address};
 use crate::server::{Breakage, Line};
 use crate::user::{ISLAND, User, coordinator, offset_of};
-use nd_base::{Access, Claim, Holder, Link, LinkEvent, Op, Request, Role};
+use nd_base::{Access, Claim, Holder, Link, LinkEvent, Op, Refusal, Request, Role};
+use nd_client::disk::Fault as ClientFault;
 use pool::PoolLink;
 use pool::mirror::{Comparison, Duty, Header, Mirror, Watches};
 use std::sync::{Arc, MutexGuard, atomic::Ordering::Relaxed};
@@ -113,6 +114,8 @@ pub struct World {
     restored: Vec<u64>,
     /// Since the client booted, a disk has failed in a way that another leg cannot always hide.
     may_fail: bool,
+    /// A server has been restored to before this boot, and takes an earlier one for the unit's last writer.
+    is_forgotten: bool,
     ping_at: Instant,
     pub tally: Tally,
 }
@@ -138,6 +141,7 @@ impl World {
             backups: (0..legs).map(|_| None).collect(),
             restored: Vec::new(),
             may_fail: false,
+            is_forgotten: false,
             ping_at,
             tally: Tally::default(),
         }
@@ -267,6 +271,7 @@ impl World {
             Event::RollBack(server) => self.roll_back(server),
             Event::Boot if self.user.is_none() => {
                 self.model.boot += 1;
+                self.is_forgotten = false;
                 self.may_fail = self.network.lock().unwrap().spares_nothing;
                 self.user = Some(User::new(&self.network, self.model.boot, Access::ReadWrite));
                 self.disturb(0..SECTORS);
@@ -376,6 +381,7 @@ impl World {
         if !is_confirmed {
             return;
         }
+        self.watches[server].make_way(now, address(server), leg, setup);
         match self.watches[server].duty(now, address(server), leg, setup) {
             Some(Duty::GoAlone(epoch)) => {
                 self.tally.gone_alone += u64::from(leg.go_alone(epoch).is_ok())
@@ -467,7 +473,12 @@ impl World {
         let ended = user.poll(now);
         let fault = user.engine.fault();
         if fault.is_some() || ended.iter().any(|(_, _, result)| result.is_err()) {
-            assert!(self.may_fail, "the client fails, although it had a good leg: {fault:?}");
+            let is_displaced =
+                self.is_forgotten && fault == Some(ClientFault::Refused(Refusal::Superseded));
+            assert!(
+                self.may_fail || is_displaced,
+                "the client fails, although it had a good leg: {fault:?}"
+            );
             self.tally.clients_failed += 1;
             return self.live_through(Event::Crash, 0);
         }

@@ -90,9 +90,11 @@ impl World {
         if !self.make_whole() || self.headers()[server].unwrap().leg != header.leg {
             return;
         }
+        let writer = self.headers()[server].unwrap().view.writer;
         self.kill(server);
         self.network().servers[server].storage = storage;
         self.network().start(server);
+        self.is_forgotten |= header.view.writer != writer;
         self.restored.push(header.leg);
         self.expose_writes();
         self.tally.rolled_back += 1;
