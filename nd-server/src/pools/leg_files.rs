@@ -290,6 +290,9 @@ impl LegFiles {
         let mut old_record: Option<Vec<u8>> = None;
         if let Some(leg) = self.legs.get(&own).filter(|leg| !header_of(leg).is_blank()).cloned() {
             leg.set_aside()?;
+            if let Some(returned) = returned.and_then(|name| self.legs.get(&name)) {
+                returned.succeed(&header_of(&leg))?;
+            }
             old_record = Some(fs::read(own.path_in(&self.folder))?);
             self.rename(own, Name { identity, aside: Some(header_of(&leg).leg) })?;
         }

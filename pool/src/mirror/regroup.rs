@@ -90,7 +90,7 @@ impl Mirror {
         std::array::from_fn(|leg| self.considered.has(leg).then(|| self.heard[leg].header))
     }
 
-    fn addresses(&self) -> [Option<SocketAddr>; MAX_LEGS] {
+    pub(super) fn addresses(&self) -> [Option<SocketAddr>; MAX_LEGS] {
         self.members.each_ref().map(|member| member.as_ref().map(|member| member.address))
     }
 

@@ -1,7 +1,7 @@
 //! What a coordinator does about legs that have gone back in time, before it believes any record.
 
 use super::record::Header;
-use super::rules::Obstacle;
+use super::rules::{Obstacle, stand_in};
 use super::{Mirror, Phase};
 use crate::legs::LegSet;
 use crate::words::Writer;
@@ -41,7 +41,10 @@ impl Mirror {
     fn check_anchors(&mut self, context: &mut Context) -> bool {
         let heard = self.headers();
         let any = |test: &dyn Fn(&Header) -> bool| heard.iter().flatten().any(test);
-        let is_replaced = |anchor: u64| any(&|header| header.predecessor.leg == anchor);
+        let is_replaced = |anchor: u64| {
+            let mut seats = self.view().seats().filter(|seat| seat.leg == anchor);
+            seats.any(|seat| stand_in(&seat, self.view(), &heard, &self.addresses()).is_some())
+        };
         let went_back = |anchor: u64| {
             any(&|header| {
                 [header.leg, header.predecessor.leg].contains(&anchor)

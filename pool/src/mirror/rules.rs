@@ -126,45 +126,61 @@ pub(super) fn judge(heard: &Heard, addresses: &[Option<SocketAddr>; MAX_LEGS]) -
     let absent = view.current().find(|seat| {
         headers().all(|header| header.leg != seat.leg) && !is_excused(seat, &view, heard, addresses)
     });
+    let obstacle_at = |seat: Seat| {
+        if headers().any(|header| header.leg == seat.leg) {
+            Obstacle::Offline(seat.address)
+        } else if stand_in(&seat, &view, heard, addresses).is_some() {
+            Obstacle::Replaced(seat.address)
+        } else {
+            Obstacle::Needs(seat.address)
+        }
+    };
     let has_a_disk = headers().any(|header| view.is_current(header.leg) && header.suits(&view));
     match (absent, view.current().next()) {
         (Some(seat), _) if voters.count() * 2 <= view.current().count() || !has_a_disk => {
-            Verdict::Wait(obstacle_at(seat, heard))
+            Verdict::Wait(obstacle_at(seat))
         }
-        (_, Some(seat)) if !has_a_disk => Verdict::Wait(obstacle_at(seat, heard)),
+        (_, Some(seat)) if !has_a_disk => Verdict::Wait(obstacle_at(seat)),
         (_, None) => Verdict::Wait(Obstacle::NoCopy),
         _ => Verdict::TakeOver { base, keepers },
     }
 }
 
-/// Whether the pool need not wait for a leg, since that has become a new one and knew of no later view than `view`.
-/// Its record may have been an old one, so every other leg must answer too: one of them would have a later view.
+/// Whether the pool need not wait for a leg, since its server has another in its place and knew of no later view than
+/// `view`. That server's record may have been an old one, so every other must answer too: one would have the later view.
 fn is_excused(
     seat: &Seat,
     view: &View,
     heard: &Heard,
     addresses: &[Option<SocketAddr>; MAX_LEGS],
 ) -> bool {
-    let headers = || heard.iter().flatten();
-    let answers = |address: SocketAddr| {
-        (0..MAX_LEGS).any(|leg| addresses[leg] == Some(address) && heard[leg].is_some())
-    };
-    headers()
-        .any(|header| header.predecessor.leg == seat.leg && header.predecessor.epoch <= view.epoch)
+    let answers = |address: SocketAddr| header_at(address, heard, addresses).is_some();
+    let is_no_later = |other: Header| other.predecessor.epoch <= view.epoch;
+    stand_in(seat, view, heard, addresses).is_some_and(is_no_later)
         && view.seats().all(|seat| answers(seat.address))
-        && headers().flat_map(|header| header.listed).flatten().all(answers)
+        && heard.iter().flatten().flat_map(|header| header.listed).flatten().all(answers)
 }
 
-/// Why the leg of `seat`, which the pool needs, is of no use.
-fn obstacle_at(seat: Seat, heard: &Heard) -> Obstacle {
-    let headers = || heard.iter().flatten();
-    if headers().any(|header| header.leg == seat.leg) {
-        Obstacle::Offline(seat.address)
-    } else if headers().any(|header| header.predecessor.leg == seat.leg) {
-        Obstacle::Replaced(seat.address)
-    } else {
-        Obstacle::Needs(seat.address)
-    }
+fn header_at(
+    address: SocketAddr,
+    heard: &Heard,
+    addresses: &[Option<SocketAddr>; MAX_LEGS],
+) -> Option<Header> {
+    heard[addresses.iter().position(|known| *known == Some(address))?]
+}
+
+/// What answers in the place of a leg: a new one, or an earlier one from a backup. A leg that knows nothing of the pool
+/// does not count, since its server may only lack its state folder.
+pub(super) fn stand_in(
+    seat: &Seat,
+    view: &View,
+    heard: &Heard,
+    addresses: &[Option<SocketAddr>; MAX_LEGS],
+) -> Option<Header> {
+    header_at(seat.address, heard, addresses).filter(|header| {
+        [header.view.pool, header.predecessor.pool].contains(&view.pool)
+            && view.seats().all(|seat| seat.leg != header.leg)
+    })
 }
 
 fn judge_new(heard: &Heard, addresses: &[Option<SocketAddr>; MAX_LEGS]) -> Verdict {

@@ -99,6 +99,11 @@ pub enum Comparison {
 }
 
 impl Sighting {
+    /// Whether it may be what [`super::rules::stand_in`] finds for `seat`.
+    fn stands_in(&self, seat: super::Seat, pool: u64) -> bool {
+        self.leg != seat.leg && (self.pool == pool || self.revisions.predecessor != 0)
+    }
+
     /// What it remembers of `leg`, which is the asking server's.
     fn seen_of(&self, leg: u64) -> Revision {
         if self.revisions.asker == leg { self.revisions.seen } else { Revision::default() }
@@ -295,14 +300,14 @@ impl Watches {
     pub fn make_way(&self, now: Instant, me: SocketAddr, leg: &Leg, setup: &LegSetup) {
         let header = leg.header(setup);
         let peers = header.listed.into_iter().flatten().filter(|peer| *peer != me);
-        let sightings: Option<Vec<Sighting>> =
-            peers.map(|peer| self.sight(now, peer, setup.identity)).collect();
-        let is_successor = header.is_blank() && header.predecessor.leg != 0;
-        let tells_of_succession = |sighting: &Sighting| {
-            header.view.is_current(sighting.revisions.predecessor)
-                || is_successor && sighting.revisions.asker == header.predecessor.leg
-        };
-        if sightings.is_some_and(|sightings| sightings.iter().any(tells_of_succession)) {
+        let mut has_stand_in = false;
+        for peer in peers {
+            let Some(sighting) = self.sight(now, peer, setup.identity) else { return };
+            let mut seats = header.view.current().filter(|seat| seat.address == peer);
+            has_stand_in |= seats.any(|seat| sighting.stands_in(seat, header.view.pool));
+            has_stand_in |= ![0, header.leg].contains(&sighting.revisions.asker);
+        }
+        if has_stand_in {
             leg.evict_if_waiting();
         }
     }
@@ -386,8 +391,7 @@ impl Watches {
         let is_free = !header.is_attached || now >= idle_since + ABANDONED;
         let is_accounted_for = |seat: super::Seat| {
             is_up(seat)
-                || sight(seat.address)
-                    .is_some_and(|sighting| sighting.revisions.predecessor == seat.leg)
+                || sight(seat.address).is_some_and(|sighting| sighting.stands_in(seat, view.pool))
         };
         (has_work && is_free && !defers && (has_majority || others().all(is_accounted_for)))
             .then_some(Duty::Attend)

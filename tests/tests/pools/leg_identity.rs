@@ -125,6 +125,20 @@ fn a_state_restored_without_its_disk_heals_in_full() {
 }
 
 #[test]
+fn a_backup_of_a_leg_that_has_since_been_replaced_heals() {
+    let mut site = pair_with_backups();
+    let data = random_bytes(2, SIZE);
+    site.write("", &data);
+    site.servers[1].ndctl(&REPLACE);
+    wait_for_states(&site.servers[1], &WHOLE);
+    wait_until_closed(&site);
+    kill_together(&mut site);
+    restore(&site.servers[1]);
+    site.servers.iter_mut().for_each(Server::restart);
+    assert_heals_to(&site, &data);
+}
+
+#[test]
 fn a_backup_in_which_a_leg_was_alone_does_not_overwrite_the_other() {
     let mut site = pair(SIZE);
     site.servers[1].kill();

@@ -18,10 +18,20 @@ const WAITING: u64 = 5;
 /// Long enough for a server to take the pool over.
 const KEPT: Duration = Duration::from_secs(6);
 
+/// What a leg that takes the place of `old` must remember.
+fn as_predecessor(old: &Header) -> Predecessor {
+    if old.is_blank() || old.is_diverged() {
+        return old.predecessor;
+    }
+    // Of two views that this server has had, it is the later that the pool must not fall behind.
+    let is_same_pool = old.predecessor.pool == old.view.pool;
+    let earlier = if is_same_pool { old.predecessor.epoch } else { Epoch::default() };
+    Predecessor { leg: old.leg, pool: old.view.pool, epoch: old.view.epoch.max(earlier) }
+}
+
 /// Makes `record` that of a new leg on the same bytes.
 fn renew(record: &mut Record, new_id: u64) {
     let old = record.header;
-    let has_joined = !old.is_blank() && !old.is_diverged();
     let header = Header {
         leg: new_id | 1,
         fingerprint: old.fingerprint,
@@ -29,11 +39,7 @@ fn renew(record: &mut Record, new_id: u64) {
         is_replacement: old.is_replacement || !old.is_blank(),
         is_retired: old.is_retired,
         history: old.history,
-        predecessor: if has_joined {
-            Predecessor { leg: old.leg, pool: old.view.pool, epoch: old.view.epoch }
-        } else {
-            old.predecessor
-        },
+        predecessor: as_predecessor(&old),
         view: View { chunk: old.view.chunk, ..View::default() },
         ..Header::default()
     };
@@ -147,6 +153,11 @@ impl Leg {
             header.is_retired = true;
             header.promised += 1;
         })
+    }
+
+    /// For a leg that was set aside, and now comes back in place of `other`.
+    pub fn succeed(&self, other: &Header) -> Result<(), Errno> {
+        self.amend(|header| header.predecessor = as_predecessor(other))
     }
 
     /// Writes the record only if `edit` changes it.

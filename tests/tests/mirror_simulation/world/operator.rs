@@ -86,8 +86,7 @@ impl World {
         let mut servers = (first..first + count).map(|server| server % count);
         let Some(server) = servers.find(|server| self.backups[*server].is_some()) else { return };
         let Backup { storage, header, is_cold } = self.backups[server].take().unwrap();
-        // The backup of a leg that has since been replaced makes the pool wait for an operator.
-        if !self.make_whole() || self.headers()[server].unwrap().leg != header.leg {
+        if !self.make_whole() {
             return;
         }
         let writer = self.headers()[server].unwrap().view.writer;
