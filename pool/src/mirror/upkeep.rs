@@ -7,7 +7,7 @@ use super::{Chore, LEASE, Mirror, Phase};
 use crate::legs::{LegSet, Slot};
 use crate::words::Reader;
 use crate::{Command, Context};
-use nd_base::{Errno, Request};
+use nd_base::{Errno, Request, Role};
 use std::time::{Duration, Instant};
 
 /// A region stays marked for one or two of these after its last write, so that the next costs nothing.
@@ -124,8 +124,13 @@ impl Mirror {
             Chore::Settling => {}
             _ if self.round.outcome().is_none() => {}
             Chore::Leasing { asked_at } => self.on_leased(context.now, asked_at),
-            // With no good leg to go on with, the caller hears of it from its own requests.
-            Chore::Flushing if self.current.without(failed).is_empty() && !self.must_reconcile => {
+            // With no good leg to go on with, a client hears of it from its own requests. A server opens the leg
+            // anew instead, since an open whose flush has failed fails every later one.
+            Chore::Flushing
+                if self.role == Role::Pooled
+                    && self.current.without(failed).is_empty()
+                    && !self.must_reconcile =>
+            {
                 (self.phase, self.timers.settle_at) =
                     (Phase::Serving(Chore::None), context.now + COOLING);
                 self.tenure

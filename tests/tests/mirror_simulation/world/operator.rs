@@ -86,6 +86,11 @@ impl World {
         let mut servers = (first..first + count).map(|server| server % count);
         let Some(server) = servers.find(|server| self.backups[*server].is_some()) else { return };
         let Backup { storage, header, is_cold } = self.backups[server].take().unwrap();
+        if !is_cold {
+            // A coordinator leaves out a leg whose disk has just failed, before any view says so.
+            self.make_whole();
+            self.live_through(Event::Start(server), 6000);
+        }
         if !self.make_whole() {
             return;
         }
@@ -99,7 +104,11 @@ impl World {
         self.tally.rolled_back += 1;
         // Such copies can be told only while the other servers stay up.
         if !is_cold || header.view.current().count() == 1 {
-            self.live_through(Event::Start(server), 2000);
+            // A frozen client keeps the servers from looking.
+            self.live_through(
+                if self.zombie.is_some() { Event::Boot } else { Event::Start(server) },
+                2000,
+            );
             self.wait_until("a restored leg is never looked at", |world| {
                 let header = world.headers()[server].unwrap();
                 !header.has_restarted || world.is_whole_and_unmarked()
