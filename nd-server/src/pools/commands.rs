@@ -291,7 +291,6 @@ impl Pools {
 
     fn replace(&self, mirrored: &Mirrored) -> Result<String, String> {
         let (title, header) = (mirrored.title(), mirrored.header());
-        let others = self.known_headers(mirrored, &servers_of(mirrored));
         let is_source = |other: &Header| {
             other.leg != header.leg
                 && other.capacity > 0
@@ -300,10 +299,18 @@ impl Pools {
                     || other.view.pool != header.view.pool && !other.is_blank())
         };
         let is_foreign: bool = hold(&self.files).is_foreign(mirrored.setup.identity);
-        if header.view.is_current(header.leg)
-            && !is_foreign
-            && !others.iter().flatten().any(is_source)
-        {
+        let may_be_only_copy = || {
+            let others: Headers = self.known_headers(mirrored, &servers_of(mirrored));
+            header.view.is_current(header.leg)
+                && !is_foreign
+                && !others.iter().flatten().any(is_source)
+        };
+        // A server that has just started has yet to hear from the others.
+        let asked_at = Instant::now();
+        while may_be_only_copy() && asked_at.elapsed() < CONNECTING {
+            std::thread::sleep(PAUSE);
+        }
+        if may_be_only_copy() {
             return Err(format!(
                 "no other leg of {title} is in step and answers, so this one may be the only copy"
             ));

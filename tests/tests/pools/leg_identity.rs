@@ -268,9 +268,6 @@ fn a_swapped_drive_is_not_copied_from_after_a_client_s_crash() {
             site.write("", &[]);
             assert!(site.disk(1) == data, "the good leg is overwritten");
         }
-        wait_until("the other leg to be seen", || {
-            json(&site.servers[0], "pool status")[0]["legs"][1]["state"] == "NORMAL"
-        });
         site.servers[0].ndctl(command);
         site.write("", &[]);
         assert_heals_to(&site, &data);
@@ -288,9 +285,6 @@ fn pool_replace_does_not_overwrite_another_unit_s_drive() {
     site.servers[0].kill();
     sh(&site.servers[0], "mv drive was; mv other drive; mv was other");
     site.servers[0].restart();
-    wait_until("the other leg to be seen", || {
-        json(&site.servers[0], "pool status")[0]["legs"][1]["state"] == "NORMAL"
-    });
     assert!(site.servers[0].try_ndctl(&REPLACE, "").failure().contains("holds nd0 of 192.0.2.3"));
     assert!(fs::read(site.servers[0].folder().join("other.img")).unwrap() == other);
 }
