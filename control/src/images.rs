@@ -12,7 +12,7 @@ pub enum ImageRequest {
         unit: UnitName,
         file: PathBuf,
     },
-    /// To the generation before the current one, unless `to` names another.
+    /// To the generation that was current before, unless `to` names another.
     Rollback {
         unit: UnitName,
         to: Option<u32>,

@@ -22,7 +22,7 @@ pub enum ImageAction {
         unit: UnitName,
         file: PathBuf,
     },
-    /// Give new boots the generation before the current one
+    /// Give new boots the generation that was current before
     Rollback {
         #[arg(value_name = "ndpN", value_parser = public_unit)]
         unit: UnitName,

@@ -1,17 +1,24 @@
 //! The files that TFTP and HTTP serve: a fixed list of names, none of which is taken as a path.
 
-use std::io::{Cursor, Read};
+use std::io::{self, Cursor, Read};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 
 use super::limits::{LONGEST_TRANSFER, Recent, complain, lock};
 use super::loaders::Loaders;
 use super::script::{self, INITRAMFS, KERNEL, SCRIPT};
+use super::source::{check_volume, own_root};
 use super::volume::Volume;
 use super::{Config, Site, Step};
+
+/// How long a machine gets the image's kernel, once its own has failed in mid-transfer.
+const UNREADABLE_TIME: Duration = Duration::from_secs(600);
+
+/// The machines whose own kernel or initramfs has failed so, and how.
+type Unreadable = Arc<Mutex<Recent<Ipv4Addr, String>>>;
 
 pub struct Files {
     config: Config,
@@ -19,6 +26,15 @@ pub struct Files {
     loaders: Loaders,
     /// Machines that have had their image chosen, and do not yet have both of its files.
     booting: Mutex<Recent<Ipv4Addr, Fetched>>,
+    unreadable: Unreadable,
+}
+
+/// Where a boot's files come from.
+struct Source {
+    volume: Volume,
+    is_own_root: bool,
+    /// Why it is not the machine's own root, where it should be.
+    notice: Option<String>,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -51,7 +67,9 @@ enum Role {
 
 impl Files {
     pub fn new(config: Config, site: Arc<dyn Site>, loaders: Loaders) -> Self {
-        Self { config, site, loaders, booting: Mutex::new(Recent::new(LONGEST_TRANSFER)) }
+        let booting = Mutex::new(Recent::new(LONGEST_TRANSFER));
+        let unreadable: Unreadable = Arc::new(Mutex::new(Recent::new(UNREADABLE_TIME)));
+        Self { config, site, loaders, booting, unreadable }
     }
 
     pub fn are_for(&self, client: Ipv4Addr) -> bool {
@@ -96,7 +114,8 @@ impl Files {
     fn script(&self, asker: Asker) -> BootFile {
         let server = SocketAddrV4::new(asker.server, self.config.http_port);
         let text = match self.command_line(asker) {
-            Ok(line) => script::boot(server, &line),
+            Ok((line, None)) => script::boot(server, &line),
+            Ok((line, Some(notice))) => script::with_notice(&script::boot(server, &line), &notice),
             Err(error) => {
                 complain(format!("{} cannot boot: {error:#}", asker.client));
                 script::wait(server, &format!("{error:#}"))
@@ -109,31 +128,83 @@ impl Files {
         }
     }
 
-    fn command_line(&self, asker: Asker) -> Result<String> {
+    /// The second value is for the machine's console.
+    fn command_line(&self, asker: Asker) -> Result<(String, Option<String>)> {
         let machine = self.site.booting_machine(asker.client)?.context("it has left the table")?;
-        let volume = self.volume(asker, true)?;
-        volume.boot_file(KERNEL)?;
-        volume.boot_file(INITRAMFS)?;
+        let Source { volume, notice, .. } = self.source(asker, true)?;
+        check_volume(&volume)?;
         let server = (asker.server, self.config.nd_port);
-        script::command_line(server, &machine, &volume.options()?, &self.config.kernel_options)
+        let line: String = script::command_line(
+            server,
+            &machine,
+            &volume.options()?,
+            &self.config.kernel_options,
+        )?;
+        Ok((line, notice))
     }
 
     fn in_image(&self, name: &str, role: Role, asker: Asker) -> Result<BootFile> {
         // A loader that reads no script starts a boot by fetching the kernel.
         let has_begun =
             lock(&self.booting).get(&asker.client, Instant::now()).is_some_and(|f| !f.kernel);
-        let file =
-            self.volume(asker, matches!(role, Role::Kernel) && !has_begun)?.boot_file(name)?;
-        Ok(BootFile { size: file.size, contents: Box::new(file), role })
+        let source: Source = self.source(asker, matches!(role, Role::Kernel) && !has_begun)?;
+        let file = source.volume.boot_file(name)?;
+        let size: u64 = file.size;
+        let contents: Box<dyn Read> = match source.is_own_root {
+            true => Box::new(OwnFile {
+                file,
+                client: asker.client,
+                unreadable: self.unreadable.clone(),
+            }),
+            false => Box::new(file),
+        };
+        Ok(BootFile { size, contents, role })
     }
 
-    fn volume(&self, asker: Asker, starts_boot: bool) -> Result<Volume> {
+    fn source(&self, asker: Asker, starts_boot: bool) -> Result<Source> {
         let is_new_boot = starts_boot && !asker.is_looking;
-        let image = self.site.image_for(asker.client, is_new_boot)?;
+        let failure: Option<String> =
+            lock(&self.unreadable).get(&asker.client, Instant::now()).cloned();
+        let own: Result<Option<Volume>> = match failure {
+            Some(failure) => Err(anyhow!(failure)),
+            None => own_root(&*self.site, asker.client),
+        };
+        let source: Source = match own {
+            Ok(Some(volume)) => Source { volume, is_own_root: true, notice: None },
+            other => {
+                let volume: Volume = Volume::open(self.site.image_for(asker.client, is_new_boot)?)?;
+                let notice = other.err().map(|error| {
+                    format!(
+                        "cannot use the kernel in its own root ({error:#}), so it gets the image's"
+                    )
+                });
+                Source { volume, is_own_root: false, notice }
+            }
+        };
         if is_new_boot {
             lock(&self.booting).insert(asker.client, Fetched::default(), Instant::now());
         }
-        Volume::open(image)
+        if let Some(notice) = source.notice.as_ref().filter(|_| is_new_boot) {
+            let remedy: &str = "install a kernel on it again, since its modules may not match, or `ndctl reset` it";
+            nd_sys::refusals::refused("boot files", asker.client, notice, remedy);
+        }
+        Ok(source)
+    }
+}
+
+/// A file of a machine's own root. If it fails, the machine's next try gets the image's.
+struct OwnFile<F> {
+    file: F,
+    client: Ipv4Addr,
+    unreadable: Unreadable,
+}
+
+impl<F: Read> Read for OwnFile<F> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let note = |error: &io::Error| {
+            lock(&self.unreadable).insert(self.client, error.to_string(), Instant::now())
+        };
+        self.file.read(buffer).inspect_err(note)
     }
 }
 

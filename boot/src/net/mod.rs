@@ -11,11 +11,13 @@ mod loaders;
 pub mod script;
 mod site;
 mod sockets;
+mod source;
 #[doc(hidden)]
 pub mod tftp;
 mod volume;
 
-pub use site::{Image, Mac, Machine, Site, Step};
+pub use site::{Image, Mac, Machine, Root, Site, Step};
+pub use source::check_bootable;
 
 use std::net::{Ipv4Addr, TcpListener};
 use std::{path::PathBuf, sync::Arc, thread, time::Duration};
@@ -110,6 +112,7 @@ pub fn start(config: Config, site: Arc<dyn Site>) -> Result<()> {
         config.http_port
     );
 
+    site.services_started();
     let files = Arc::new(Files::new(config, site, loaders));
     let (for_dhcp, for_tftp) = (interfaces.clone(), (interfaces.clone(), files.clone()));
     spawn("dhcp", move || dhcp::serve(&dhcp_ports, &for_dhcp, responder))?;

@@ -72,10 +72,18 @@ pub fn boot(server: SocketAddrV4, command_line: &str) -> String {
 
 /// Shows why the machine cannot boot yet.
 pub fn wait(server: SocketAddrV4, reason: &str) -> String {
+    with_retry(server, &echo(&format!("cannot boot yet: {reason}")))
+}
+
+/// `script`, which first shows `notice` for long enough to be read.
+pub(super) fn with_notice(script: &str, notice: &str) -> String {
+    script.replacen('\n', &format!("\n{}\nsleep 3 ||\n", echo(notice)), 1)
+}
+
+fn echo(text: &str) -> String {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || " .,:/-_'()".contains(c);
-    let reason: String =
-        reason.chars().take(300).map(|c| if is_plain(c) { c } else { '?' }).collect();
-    with_retry(server, &format!("echo nd: cannot boot yet: {reason}"))
+    let text: String = text.chars().take(400).map(|c| if is_plain(c) { c } else { '?' }).collect();
+    format!("echo nd: {text}")
 }
 
 /// A retry fetches the script afresh, since the image or the table may have changed.

@@ -24,6 +24,20 @@ pub trait Image: Send + Sync {
     fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
 }
 
+/// A machine's `nd0`, as its next boot will find it.
+#[non_exhaustive]
+pub struct Root {
+    pub image: Arc<dyn Image>,
+    /// It began as a copy of the image that `image_for` gives.
+    pub is_clone: bool,
+}
+
+impl Root {
+    pub fn new(image: Arc<dyn Image>, is_clone: bool) -> Self {
+        Self { image, is_clone }
+    }
+}
+
 /// How far the boot services have seen a machine get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Step {
@@ -35,7 +49,7 @@ pub enum Step {
     Kernel,
 }
 
-/// The answers follow the table as it changes. Only `booting_machine` and `image_for` may block.
+/// The answers follow the table as it changes. Only `booting_machine`, `image_for` and `root_of` may block.
 pub trait Site: Send + Sync {
     /// None where no line of the table has this MAC, or the table is not serving.
     fn machine_with(&self, mac: Mac) -> Option<Machine>;
@@ -61,6 +75,14 @@ pub trait Site: Send + Sync {
     /// What this machine boots from. `is_new_boot` chooses the generation afresh. Without it the last choice
     /// stands, so that the kernel, the initramfs and the root of one boot belong together.
     fn image_for(&self, address: Ipv4Addr, is_new_boot: bool) -> io::Result<Arc<dyn Image>>;
+
+    /// `None` where it will start clean, or must not be read by whoever has the machine's address.
+    fn root_of(&self, _address: Ipv4Addr) -> io::Result<Option<Root>> {
+        Ok(None)
+    }
+
+    /// Machines may boot from now on.
+    fn services_started(&self) {}
 
     /// Only for machines that the table covers. At least one of `mac` and `address` is given.
     fn reached(&self, mac: Option<Mac>, address: Option<Ipv4Addr>, step: Step);

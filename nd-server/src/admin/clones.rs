@@ -185,7 +185,7 @@ impl Admin {
         let owner: Owner =
             self.library.owner(&layout, &names, unit).ok_or_else(|| no_clone(client, unit))?;
         let (base, number) = self.once_stopped(|| self.library.promote(&owner.key, unit))?;
-        Ok(format!("{base} is now at generation {number}"))
+        Ok(self.describe_published(base, number))
     }
 
     pub(super) fn undo(&self, client: &str, unit: UnitName) -> Result<String, ImageError> {

@@ -146,16 +146,21 @@ impl Admin {
         }
     }
 
+    pub(super) fn describe_published(&self, unit: UnitName, number: u32) -> String {
+        let done: String = format!("{unit} is now at generation {number}");
+        match self.boot_warning(unit) {
+            Some(warning) => format!("{done}\n{warning}"),
+            None => done,
+        }
+    }
+
     fn perform(&self, request: ImageRequest, opened: Option<File>) -> Result<String, ImageError> {
         let (library, layout) = (&self.library, self.layout());
         let refuse = |reason: String| Err(ImageError::Refused(reason));
         let is_cloned = |unit: UnitName| bases(&self.current()).contains(&unit);
         match request {
             ImageRequest::Publish { unit, file } if unit.is_public() && file.is_absolute() => {
-                Ok(format!(
-                    "{unit} is now at generation {}",
-                    library.publish_file(unit, &file, opened)?
-                ))
+                Ok(self.describe_published(unit, library.publish_file(unit, &file, opened)?))
             }
             ImageRequest::Publish { .. } => {
                 refuse("publish takes a public unit and an absolute path".into())

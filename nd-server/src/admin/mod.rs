@@ -34,7 +34,7 @@ use partition_table::{Command, Findings, Script, Standing, TableFile, printable}
 use std::{
     fs::File,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex},
+    sync::{Arc, Mutex, atomic::AtomicBool},
 };
 use tracing::info;
 
@@ -51,6 +51,7 @@ pub struct Admin {
     layout: Mutex<Arc<Layout>>,
     /// The disks that hold units' sparse files, as last measured.
     unit_space: Mutex<Vec<DiskSpace>>,
+    serves_boot: AtomicBool,
 }
 
 impl Admin {
@@ -91,6 +92,7 @@ impl Admin {
             pools,
             layout: Arc::new(layout).into(),
             unit_space: Mutex::default(),
+            serves_boot: AtomicBool::new(false),
             keeper: keeper.into(),
             current: Arc::new(first).into(),
         })

@@ -2,12 +2,13 @@
 
 use super::Admin;
 use nd_base::{Op, Request, UnitName};
-use nd_boot::net::{Image, Mac, Machine, Site, Step};
+use nd_boot::net::{Image, Mac, Machine, Root, Site, Step, check_bootable};
 use nd_control::images::{self, Stage};
 use nd_server::layout::{Client, Unit};
 use nd_server::progress::Sighting;
-use partition_table::{ClientName, Subnet, Template};
+use partition_table::{ClientName, CloneUnit, Subnet, Template};
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::atomic::Ordering::Relaxed;
 use std::{io, sync::Arc};
 use store::Store;
 
@@ -70,6 +71,30 @@ fn machine(names: &[String], addresses: Vec<Ipv4Addr>) -> Option<Machine> {
     })
 }
 
+impl Admin {
+    /// A warning for a generation of `unit` that has just become current, if machines are to boot from it and cannot.
+    pub(super) fn boot_warning(&self, unit: UnitName) -> Option<String> {
+        const EXT_MAGIC_AT: u64 = 1080;
+        let is_root_base = |line: &CloneUnit| {
+            line.unit == UnitName::ROOT
+                && matches!(line.template, Template::Clone { base, .. } if base == unit)
+        };
+        if unit != UnitName::BOOT && !self.current().resolved.clones.iter().any(is_root_base) {
+            return None;
+        }
+        let image = StoredImage(self.library.current_image(unit)?);
+        let mut magic = [0u8; 2];
+        let is_ext: bool = image.read_at(EXT_MAGIC_AT, &mut magic).is_ok() && magic == [0x53, 0xef];
+        // With no boot services, it may well be a Sun's, or no system at all.
+        let error = check_bootable(Arc::new(image))
+            .err()
+            .filter(|_| is_ext || self.serves_boot.load(Relaxed))?;
+        Some(format!(
+            "warning: a PC cannot boot from it by PXE: {error:#}\n`ndctl rollback {unit}` goes back to the one before"
+        ))
+    }
+}
+
 impl Site for Admin {
     fn machine_with(&self, mac: Mac) -> Option<Machine> {
         let layout = self.layout();
@@ -123,6 +148,25 @@ impl Site for Admin {
                 )
             })?;
         Ok(Arc::new(StoredImage(store)))
+    }
+
+    fn root_of(&self, address: Ipv4Addr) -> io::Result<Option<Root>> {
+        let layout = self.layout();
+        let unit: Option<&Unit> = layout.unit(layout.client_at(address.into()), UnitName::ROOT);
+        // The initramfs of a machine that has a key may hold it.
+        let Some(unit) = unit.filter(|_| layout.key_of(address.into()).is_none()) else {
+            return Ok(None);
+        };
+        let store: Option<Arc<dyn Store>> = match (unit.template(), &unit.pooled) {
+            (Some(_), _) => self.library.boot_root(&layout, address.into())?,
+            (None, Some(pooled)) if !pooled.is_writable_alone() => None,
+            (None, _) => unit.store.clone(),
+        };
+        Ok(store.map(|store| Root::new(Arc::new(StoredImage(store)), unit.template().is_some())))
+    }
+
+    fn services_started(&self) {
+        self.serves_boot.store(true, Relaxed);
     }
 
     fn reached(&self, mac: Option<Mac>, address: Option<Ipv4Addr>, step: Step) {

@@ -1,5 +1,6 @@
 //! What a machine that boots by PXE gets: the kernel that belongs with its root, and its machine-id.
 
+use super::catalog::Overlay;
 use super::{Draft, Library};
 use crate::layout::Layout;
 use nd_base::UnitName;
@@ -30,6 +31,26 @@ impl Library {
         Ok(hasher.hash(owner.as_bytes()).as_u128())
     }
 
+    /// A machine's clone, if it has written one that its boot will not reset.
+    pub fn boot_root(
+        &self,
+        layout: &Arc<Layout>,
+        address: IpAddr,
+    ) -> io::Result<Option<Arc<dyn Store>>> {
+        let (mut draft, owner) = self.booting_owner(layout, address)?;
+        let root: Option<Overlay> = draft.catalog.overlay(&owner, UnitName::ROOT);
+        let root: Option<Overlay> =
+            root.filter(|root| root.is_made && root.base.is_some() && root.outlasts_boot());
+        root.map(|root| draft.open_overlay(&root)).transpose()
+    }
+
+    /// The current generation of `unit`.
+    pub fn current_image(&self, unit: UnitName) -> Option<Arc<dyn Store>> {
+        let mut draft = self.draft().ok()?;
+        let catalog = draft.catalog.clone();
+        draft.open_generation(catalog.current(unit)?.1).ok()
+    }
+
     /// The generation of `base` whose kernel a machine boots. `None` means the live unit.
     pub fn boot_image(
         &self,
@@ -46,10 +67,7 @@ impl Library {
             false => (self.draft().map_err(io::Error::other)?, format!("at {address}")),
         };
         let catalog = draft.catalog.clone();
-        // These are the clones that a boot does not reset.
-        let kept = catalog.overlay(&owner, UnitName::ROOT).filter(|overlay| {
-            overlay.is_kept == Some(true) || overlay.is_made && overlay.boot.is_none()
-        });
+        let kept = catalog.overlay(&owner, UnitName::ROOT).filter(Overlay::outlasts_boot);
         let chosen = kept.and_then(|overlay| overlay.base).or_else(|| {
             let earlier = draft.booting_from(&owner, base).filter(|_| !is_new_boot);
             let earlier = earlier.filter(|number| catalog.generation(base, *number).is_some());

@@ -49,8 +49,29 @@ pub struct Catalog {
 pub(super) struct Published {
     /// What a new open gets. `None` means the live unit.
     pub current: Option<u32>,
+    /// Those that were current before, the latest last. Some may have been removed since.
+    #[serde(default)]
+    pub earlier: Vec<u32>,
     pub last_number: u32,
     pub generations: BTreeMap<u32, Generation>,
+}
+
+impl Published {
+    /// Remembers the one that was current, for `rollback`.
+    pub fn make_current(&mut self, number: u32) {
+        self.earlier.extend(self.current.replace(number));
+        let mut seen: BTreeSet<u32> = [number].into();
+        self.earlier.reverse();
+        self.earlier
+            .retain(|earlier| self.generations.contains_key(earlier) && seen.insert(*earlier));
+        self.earlier.reverse();
+    }
+
+    /// Takes the latest that was current before and still exists.
+    pub fn pop_earlier(&mut self) -> Option<u32> {
+        self.earlier.retain(|earlier| self.generations.contains_key(earlier));
+        self.earlier.pop()
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -167,9 +188,16 @@ impl Catalog {
         }
     }
 
-    /// Format 1 knew a machine only by the name that owns its clones.
+    /// Format 1 knew a machine only by the name that owns its clones, and rolled back in the order of the numbers.
     fn upgraded(mut self) -> Self {
         self.format = FORMAT;
+        for published in self.published.values_mut() {
+            published.earlier = published
+                .generations
+                .range(..published.current.unwrap_or(0))
+                .map(|(number, _)| *number)
+                .collect();
+        }
         self.machines =
             self.overlays.keys().map(|owner| (owner.clone(), Machine::named(owner))).collect();
         self
@@ -257,6 +285,10 @@ impl Overlay {
 
     pub fn kept(self) -> Self {
         Self { is_kept: Some(true), ..self }
+    }
+
+    pub fn outlasts_boot(&self) -> bool {
+        self.is_kept == Some(true) || self.is_made && self.boot.is_none()
     }
 
     /// Whether it may hold what somebody means to keep.

@@ -105,7 +105,8 @@ impl Library {
         published
             .generations
             .insert(number, Generation { file, bytes, published_at, source: origin });
-        (published.current, published.last_number) = (Some(number), number);
+        published.last_number = number;
+        published.make_current(number);
         finish(catalog)?;
         draft.commit()?;
         Ok(number)
@@ -124,18 +125,21 @@ impl Library {
                 "{unit} has never been published, so there is nothing to go back to"
             ));
         };
-        let earlier = published.generations.range(..published.current.unwrap_or(0)).next_back();
-        published.current = match (to, earlier) {
-            (Some(number), _) if published.generations.contains_key(&number) => Some(number),
-            (Some(number), _) => return no_such_generation(unit, number),
-            (None, Some((number, _))) => Some(*number),
-            (None, None) if may_go_live && published.current.is_some() => None,
-            (None, None) => {
-                return refuse(format!(
-                    "{unit} has no earlier generation: `ndctl status` lists them"
-                ));
+        match to {
+            Some(number) if published.generations.contains_key(&number) => {
+                published.make_current(number)
             }
-        };
+            Some(number) => return no_such_generation(unit, number),
+            None => match published.pop_earlier() {
+                Some(number) => published.current = Some(number),
+                None if may_go_live && published.current.is_some() => published.current = None,
+                None => {
+                    return refuse(format!(
+                        "{unit} has no earlier generation to go back to: `ndctl status` lists them all, and --to chooses one"
+                    ));
+                }
+            },
+        }
         let current = published.current;
         draft.commit()?;
         Ok(current)

@@ -3,6 +3,7 @@
 mod full_disk;
 mod generations;
 mod image_store;
+mod kernels;
 mod machines;
 mod undo;
 

@@ -20,6 +20,16 @@ const MOST_GROUPS: u64 = 1 << 20;
 /// Bytes that may be read besides the files' own. It leaves room for a journal.
 const RATION: u64 = 1 << 30;
 
+/// Bits of the superblock's incompatible features, by their names in mke2fs.
+const UNREADABLE_FEATURES: [(u64, &str); 6] = [
+    (0x10, "meta_bg"),
+    (0x100, "mmp"),
+    (0x400, "ea_inode"),
+    (0x4000, "large_dir"),
+    (0x8000, "inline_data"),
+    (0x20000, "casefold"),
+];
+
 pub struct Volume {
     fs: Ext4,
     ration: Rc<Cell<u64>>,
@@ -28,6 +38,8 @@ pub struct Volume {
 pub struct File {
     file: ext4_view::File,
     pub size: u64,
+    /// With no links.
+    pub path: String,
 }
 
 impl Volume {
@@ -52,6 +64,10 @@ impl Volume {
         found.with_context(|| format!("cannot read the image's {name}"))?.with_context(|| {
             format!("the image has no /{name}, /boot/{name} or /boot/{name}-VERSION")
         })
+    }
+
+    pub fn has(&self, path: &str) -> bool {
+        guarded(|| self.resolve(path)).is_ok_and(|found| found.is_some())
     }
 
     /// The first line of `/etc/nd/cmdline`, or nothing.
@@ -90,7 +106,7 @@ impl Volume {
         ensure!(size <= MOST_FILE_BYTES, "{path:?} is larger than 2 GiB");
         // The parser reads ahead, so a scattered file costs many times its size.
         self.ration.set(self.ration.get() + 64 * size);
-        Ok(Some(File { file, size }))
+        Ok(Some(File { file, size, path }))
     }
 
     /// The path without links, or None if nothing is there. A link cannot leave the image.
@@ -155,6 +171,12 @@ fn check_superblock(image: &dyn Image) -> Result<()> {
         bail!("the image is not a bare ext2, ext3 or ext4 file system");
     }
     let field = |at: usize| u64::from(u32::from_le_bytes(block.as_chunks().0[at / 4]));
+    for (bit, feature) in UNREADABLE_FEATURES {
+        ensure!(
+            field(0x60) & bit == 0,
+            "the image's file system has the feature {feature}, which the server cannot read: make it again with `mke2fs -O ^{feature}`, or with `ndctl image build --from`"
+        );
+    }
     let (blocks, block_shift, blocks_per_group) =
         (field(0x04) | field(0x150) << 32, field(0x18), field(0x20));
     ensure!(
