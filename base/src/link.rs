@@ -19,9 +19,10 @@ pub enum Transport {
     NvmeRdma,
 }
 
-impl fmt::Display for Transport {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
+impl Transport {
+    /// As people read it, in the log and in status.
+    pub const fn name(self) -> &'static str {
+        match self {
             Self::Rdma => "RDMA",
             Self::Udp => "UDP",
             Self::Ip => "raw IP",
@@ -29,7 +30,13 @@ impl fmt::Display for Transport {
             Self::Nbd => "NBD",
             Self::NvmeTcp => "NVMe/TCP",
             Self::NvmeRdma => "NVMe/RDMA",
-        })
+        }
+    }
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.name())
     }
 }
 
