@@ -43,7 +43,15 @@ pub fn rdma_objects(guest: &Guest, process: u32, kind: &str) -> usize {
 }
 
 /// What the tests' Debian system has beyond a minimal one. They share it, since it takes minutes to install.
-pub const DEBIAN_PACKAGES: &[&str] = &["linux-image-6.12-amd64", "openssh-server"];
+pub const DEBIAN_PACKAGES: &[&str] = &[
+    "linux-image-6.12-amd64",
+    "openssh-server",
+    "network-manager",
+    "ifupdown",
+    "isc-dhcp-client",
+    "librdmacm1",
+    "ibverbs-providers",
+];
 
 /// The range in `ND_SEEDS`, or else `default`.
 pub fn seeds(default: std::ops::Range<u64>) -> std::ops::Range<u64> {
