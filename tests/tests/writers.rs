@@ -1,7 +1,7 @@
 //! A writer never comes back over another's flushed data: in migration, on a full disk, or without its record.
 
 use nd_lab::{Host, Network, Process, Run, Server, Signal, wait_until};
-use nd_tests::{Exported, client, client_in_boot};
+use nd_tests::{Exported, Tmpfs, client, client_in_boot};
 use std::path::PathBuf;
 use std::{fs, process::Stdio};
 
@@ -12,7 +12,6 @@ const NEW: [u8; 4096] = [2; 4096];
 
 struct Site {
     server: Server,
-    host: Host,
     machines: [Host; 2],
     _network: Network,
 }
@@ -20,10 +19,9 @@ struct Site {
 impl Site {
     fn new() -> Self {
         let network = Network::new();
-        let host: Host = network.host(1);
-        let server = Server::new(&host);
+        let server = Server::new(&network.host(1));
         server.disk("disk.img", 1 << 20);
-        Self { server, host, machines: [network.host(2), network.host(3)], _network: network }
+        Self { server, machines: [network.host(2), network.host(3)], _network: network }
     }
 
     fn first_byte(&self) -> u8 {
@@ -86,25 +84,17 @@ fn a_writer_of_a_migration_that_is_over_does_not_come_back() {
 #[test]
 fn a_full_disk_lets_no_superseded_writer_back() {
     let mut site: Site = Site::new();
-    let script: &str =
-        "mkdir mnt; mount -t tmpfs -o size=64M none mnt; echo mounted; exec sleep 600";
-    let mut mounter: Process = site
-        .host
-        .command("sh")
-        .args(["-ec", script])
-        .current_dir(site.server.folder().path())
-        .start();
-    mounter.wait_for_output("mounted");
-    let mount: PathBuf = format!("/proc/{}/cwd/mnt", mounter.id()).into();
-    site.server.args(&["--state-dir", mount.join("state").to_str().unwrap()]).start(TABLE);
+    let disk: Tmpfs = Tmpfs::new("64M");
+    disk.mount_on(&site.server, "state");
+    site.server.start(TABLE);
     let old: Exported = site.stall_old_writer();
 
-    assert!(fs::write(mount.join("filler"), vec![1; 64 << 20]).is_err());
+    disk.fill();
     let mut new: Process = site.start_new_writer();
     wait_until("the new writer to be served or to wait", || {
         !new.is_running() || site.server.log().contains("writers.json")
     });
-    fs::remove_file(mount.join("filler")).unwrap();
+    disk.make_room();
     new.wait().success();
     site.server.restart();
     site.assert_is_kept_out(old);
