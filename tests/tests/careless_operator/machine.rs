@@ -10,7 +10,7 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 const ENOSPC: u32 = 28;
-const BETWEEN_ROUNDS: Duration = Duration::from_millis(60);
+const BETWEEN_ROUNDS: Duration = Duration::from_millis(150);
 const BETWEEN_BOOTS: Duration = Duration::from_millis(300);
 const SHUTDOWN_LIMIT: Duration = Duration::from_secs(2);
 /// Each machine has this many boot ids, which it uses in turn.

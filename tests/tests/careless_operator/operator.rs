@@ -306,12 +306,13 @@ impl Operator {
         if !self.site.servers[1].is_running() {
             self.site.servers[1].restart();
         }
+        assert!(self.ndctl(0, "reload"));
         if mistakes.leg_is_blank {
             assert!(self.ndctl(1, &format!("pool replace {MIRRORED} 0")));
         } else if mistakes.has_restored {
             assert!(self.ndctl(1, "accept --all"));
         }
-        assert!(self.ndctl(0, "reload") && self.ndctl(1, "reload"));
+        assert!(self.ndctl(1, "reload"));
         self.wait_for_machines();
         wait_for("the mirror to heal", RECOVERY_LIMIT, || {
             self.site.mirror_is_whole().then_some(())
