@@ -39,7 +39,12 @@ impl Exported {
     /// `client` is any nd-client, with its flags.
     pub fn of(mut client: std::process::Command, unit: &str) -> Self {
         let folder = Scratch::new();
-        let mut process = client.args(["export", unit, "--socket"]).arg(folder.join("nbd")).start();
+        let mut process = client
+            .arg("export")
+            .args(unit.split_whitespace())
+            .arg("--socket")
+            .arg(folder.join("nbd"))
+            .start();
         process.wait_for_output("is served as NBD");
         Self::connect(process, folder).expect("an NBD handshake")
     }
