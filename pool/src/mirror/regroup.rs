@@ -130,8 +130,8 @@ impl Mirror {
                 let view = self.heard[base].header.view;
                 self.plan(view, keepers);
                 (self.needed, self.active) = (keepers, LegSet::NONE);
-                self.current =
-                    LegSet::of(|leg| keepers.has(leg) && self.heard[leg].header.suits(&view));
+                let fit = LegSet::of(|leg| keepers.has(leg) && self.heard[leg].header.suits(&view));
+                self.current = self.trusted(fit);
                 self.tenure.anchors = self.ids_of(keepers);
                 self.begin_serving(context);
             }
