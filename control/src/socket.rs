@@ -106,18 +106,28 @@ impl Listener {
 
     /// Only the socket's owner, and root, may connect.
     pub fn bind(path: &Path) -> Result<Self, SocketError> {
+        let listener: Self = Self::reserve(path)?;
+        listener.listen().map_err(|error| SocketError::CannotListen(path.into(), error))?;
+        Ok(listener)
+    }
+
+    /// As [`Listener::bind`], but callers find no server there until [`Listener::serve`].
+    pub fn reserve(path: &Path) -> Result<Self, SocketError> {
         Self::make_way(path)?;
         let open = || {
             let socket =
                 socket(AddressFamily::Unix, SockType::Stream, SockFlag::SOCK_CLOEXEC, None)?;
             // Linux gives the name the socket's own mode, so it is never open to others.
             fchmod(&socket, Mode::S_IRUSR | Mode::S_IWUSR)?;
-            bind(socket.as_raw_fd(), &UnixAddr::new(path)?)?;
-            listen(&socket, Backlog::MAXCONN).map(|()| socket)
+            bind(socket.as_raw_fd(), &UnixAddr::new(path)?).map(|()| socket)
         };
         let socket =
             open().map_err(|errno| SocketError::CannotListen(path.into(), errno.into()))?;
         Ok(Self { socket: socket.into(), path: path.into() })
+    }
+
+    fn listen(&self) -> io::Result<()> {
+        Ok(listen(&self.socket, Backlog::MAXCONN)?)
     }
 
     /// Lets the members of a group connect too.
@@ -132,6 +142,7 @@ impl Listener {
         &self,
         answer: impl Fn(Request, Option<File>) -> Reply + Clone + Send + 'static,
     ) -> io::Result<()> {
+        self.listen()?;
         for _ in 0..WORKERS {
             let (socket, answer) = (self.socket.try_clone()?, answer.clone());
             thread::Builder::new().name("control".into()).spawn(move || {

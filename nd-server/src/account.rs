@@ -1,4 +1,4 @@
-//! `--user`. Every file is opened as that user. Root's power is kept only for binding sockets, and ends with the start.
+//! `--user`. Every file is opened as that user. Root's power is kept only for binding sockets, and ends before any thread starts.
 
 use anyhow::{Context, Result, anyhow, ensure};
 use nd_sys::privilege::{Capability, keep_only};
@@ -52,7 +52,6 @@ impl Account {
         let enter = || -> Result<()> {
             unistd::initgroups(&CString::new(name)?, account.0.gid)?;
             unistd::setresgid(account.0.gid, account.0.gid, account.0.gid)?;
-            nix::sys::prctl::set_no_new_privs()?;
             unistd::seteuid(account.0.uid)?;
             Ok(keep_only(&FOR_THE_START)?)
         };
@@ -79,8 +78,19 @@ impl Account {
         lchown(path, Some(self.0.uid.as_raw()), Some(self.0.gid.as_raw()))
     }
 
-    /// The C library does this on every thread, and each then loses all of its capabilities.
+    /// Call it before there is any thread or RDMA descriptor. Linux lets only the very credentials that opened such a
+    /// descriptor use it, and threads share theirs only if they start after the last change.
     pub fn give_up_root(self) -> Result<()> {
-        unistd::setresuid(self.0.uid, self.0.uid, self.0.uid).context("cannot give up root")
+        debug_assert!(
+            fs::read_dir("/proc/self/task").map_or(true, |threads| threads.count() == 1),
+            "a thread has started before root was given up"
+        );
+        let give_up = || -> Result<()> {
+            unistd::setresuid(self.0.uid, self.0.uid, self.0.uid)?;
+            nix::sys::prctl::set_no_new_privs()?;
+            // A server that was started as the user may have been given some.
+            Ok(keep_only(&[])?)
+        };
+        give_up().context("cannot give up root")
     }
 }

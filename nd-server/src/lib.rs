@@ -18,6 +18,7 @@ pub mod progress;
 pub mod search;
 mod server;
 
+pub use listening::Sockets;
 pub use server::{Listen, Options, Server, StartError};
 
 use std::sync::{Mutex, MutexGuard, PoisonError};

@@ -4,97 +4,136 @@ use crate::doors::{Listening, classic, nbd, nd, nvme, rnbd};
 use crate::{Listen, Options, StartError};
 use nd_base::Transport;
 use nd_sys::interfaces::interface_index;
+use nix::sys::socket::Backlog;
+use rtrs::verbs::Health;
 use std::io;
-use std::net::{Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::sync::Arc;
 use tracing::info;
 
-pub fn listen(options: &Options, groups: usize) -> Result<Vec<Listening>, StartError> {
-    let interfaces = options
-        .interfaces
-        .iter()
-        .map(|name| interface_index(name))
-        .collect::<Result<Vec<u32>, _>>()?;
-    let mut transports: Vec<Listening> = Vec::new();
-    let mut offer = |transport: Transport,
-                     was_asked_for: bool,
-                     opened: io::Result<Listening>,
-                     address: Option<SocketAddr>| {
-        match opened {
-            Ok(listening) => transports.push(listening),
-            Err(error) if was_asked_for || error.kind() == io::ErrorKind::AddrInUse => {
-                return Err(StartError::Transport {
-                    transport,
-                    advice: advice(transport, address, &error),
-                });
-            }
-            Err(error) => {
-                info!("not serving on {transport}: {}", advice(transport, address, &error))
-            }
+/// More than this many threads are used only when asked for.
+const DEFAULT_THREADS: usize = 8;
+
+/// Every socket of the doors, since any may need privilege. Making them starts no thread and opens nothing of RDMA.
+pub struct Sockets {
+    pub(crate) groups: usize,
+    interfaces: Vec<u32>,
+    datagrams: Vec<Listening>,
+    nbd: Option<TcpListener>,
+    nvme_tcp: Option<TcpListener>,
+}
+
+pub(crate) struct Doors {
+    pub transports: Vec<Listening>,
+    pub rdma: Vec<(Transport, Arc<Health>)>,
+}
+
+impl Sockets {
+    pub fn bind(options: &Options) -> Result<Self, StartError> {
+        let groups: usize = options.threads.unwrap_or_else(default_threads).max(1);
+        let interfaces = options
+            .interfaces
+            .iter()
+            .map(|name| interface_index(name))
+            .collect::<Result<Vec<u32>, _>>()?;
+        let mut datagrams: Vec<Listening> = Vec::new();
+        if let Some(address) = address_of(options.udp, nd_proto::UDP_PORT) {
+            let opened = nd::sockets::listen_on_udp(address, groups, &interfaces);
+            datagrams.extend(offer(Transport::Udp, options.udp.is_some(), opened, Some(address))?);
         }
-        Ok(())
-    };
-    if let Some(address) = address_of(options.udp, nd_proto::UDP_PORT) {
-        offer(
-            Transport::Udp,
-            options.udp.is_some(),
-            nd::sockets::listen_on_udp(address, groups, &interfaces),
-            Some(address),
-        )?;
+        if options.raw_ip != Some(false) {
+            let opened = nd::sockets::listen_on_raw_ip(groups, &interfaces);
+            datagrams.extend(offer(Transport::Ip, options.raw_ip.is_some(), opened, None)?);
+        }
+        if options.classic.or(options.raw_ip) != Some(false) {
+            let opened = classic::listen(groups - 1, &interfaces, options.strangers);
+            datagrams.extend(offer(Transport::Classic, options.classic.is_some(), opened, None)?);
+        }
+        let tcp = |transport: Transport, address: Option<SocketAddr>| match address {
+            Some(address) => offer(transport, true, bind_tcp(address), Some(address)),
+            None => Ok(None),
+        };
+        let nbd = tcp(Transport::Nbd, asked_for(options.nbd, nbd::PORT))?;
+        let nvme_tcp = tcp(Transport::NvmeTcp, asked_for(options.nvme_tcp, nvmf::PORT))?;
+        Ok(Self { groups, interfaces, datagrams, nbd, nvme_tcp })
     }
-    if options.raw_ip != Some(false) {
-        offer(
-            Transport::Ip,
-            options.raw_ip.is_some(),
-            nd::sockets::listen_on_raw_ip(groups, &interfaces),
-            None,
-        )?;
+
+    /// Opens the rest, and starts the listeners' threads. The process's credentials must not change afterwards:
+    /// Linux refuses an RDMA descriptor to any but those that opened it.
+    pub(crate) fn listen(self, options: &Options) -> Result<Doors, StartError> {
+        let Self { groups, interfaces, datagrams, nbd, nvme_tcp } = self;
+        let mut doors = Doors { transports: datagrams, rdma: Vec::new() };
+        if let Some(address) = address_of(options.rdma, rtrs::DEFAULT_PORT) {
+            let searches = options.search_path.is_some();
+            let opened = rnbd::listen(address, options.rdma_limits, groups, &interfaces, searches);
+            let is_tuned = options.rdma_limits != rtrs::ServerConfig::default();
+            let was_asked_for = options.rdma.is_some() || is_tuned || searches;
+            doors.add_rdma(offer(Transport::Rdma, was_asked_for, opened, Some(address))?);
+        }
+        if let Some(listener) = nbd {
+            let opened = nbd::listen(listener, groups, &interfaces, options.nbd_tls.clone());
+            doors.transports.extend(offer(Transport::Nbd, true, opened, None)?);
+        }
+        if let Some(listener) = nvme_tcp {
+            let opened = nvme::tcp::listen(listener, groups, &interfaces);
+            doors.transports.extend(offer(Transport::NvmeTcp, true, opened, None)?);
+        }
+        if let Some(address) = asked_for(options.nvme_rdma, nvmf::PORT) {
+            let opened = nvme::rdma::listen(address, groups, &interfaces);
+            doors.add_rdma(offer(Transport::NvmeRdma, true, opened, Some(address))?);
+        }
+        if doors.transports.is_empty() { Err(StartError::NoTransport) } else { Ok(doors) }
     }
-    if options.classic.or(options.raw_ip) != Some(false) {
-        offer(
-            Transport::Classic,
-            options.classic.is_some(),
-            classic::listen(groups - 1, &interfaces, options.strangers),
-            None,
-        )?;
+}
+
+impl Doors {
+    fn add_rdma(&mut self, opened: Option<(Listening, Arc<Health>)>) {
+        if let Some((listening, health)) = opened {
+            self.rdma.push((listening.transport, health));
+            self.transports.push(listening);
+        }
     }
-    if let Some(address) = address_of(options.rdma, rtrs::DEFAULT_PORT) {
-        let searches = options.search_path.is_some();
-        let opened = rnbd::listen(address, options.rdma_limits, groups, &interfaces, searches);
-        let is_tuned = options.rdma_limits != rtrs::ServerConfig::default();
-        offer(
-            Transport::Rdma,
-            options.rdma.is_some() || is_tuned || searches,
-            opened,
-            Some(address),
-        )?;
+}
+
+/// Half of the processors: the kernel needs the rest for the network and the disks.
+fn default_threads() -> usize {
+    std::thread::available_parallelism().map_or(1, |count| (count.get() / 2).min(DEFAULT_THREADS))
+}
+
+/// None for a transport that the machine cannot offer, and that nobody asked for.
+fn offer<T>(
+    transport: Transport,
+    was_asked_for: bool,
+    opened: io::Result<T>,
+    address: Option<SocketAddr>,
+) -> Result<Option<T>, StartError> {
+    match opened {
+        Ok(opened) => Ok(Some(opened)),
+        Err(error) if was_asked_for || error.kind() == io::ErrorKind::AddrInUse => {
+            Err(StartError::Transport { transport, advice: advice(transport, address, &error) })
+        }
+        Err(error) => {
+            info!("not serving on {transport}: {}", advice(transport, address, &error));
+            Ok(None)
+        }
     }
-    let asked_for =
-        |listen: Option<Listen>, port: u16| address_of(listen.or(Some(Listen::Off)), port);
-    if let Some(address) = asked_for(options.nbd, nbd::PORT) {
-        offer(
-            Transport::Nbd,
-            true,
-            nbd::listen(address, groups, &interfaces, options.nbd_tls.clone()),
-            Some(address),
-        )?;
-    }
-    if let Some(address) = asked_for(options.nvme_tcp, nvmf::PORT) {
-        offer(
-            Transport::NvmeTcp,
-            true,
-            nvme::tcp::listen(address, groups, &interfaces),
-            Some(address),
-        )?;
-    }
-    if let Some(address) = asked_for(options.nvme_rdma, nvmf::PORT) {
-        offer(
-            Transport::NvmeRdma,
-            true,
-            nvme::rdma::listen(address, groups, &interfaces),
-            Some(address),
-        )?;
-    }
-    if transports.is_empty() { Err(StartError::NoTransport) } else { Ok(transports) }
+}
+
+/// The IPv6 wildcard means every address.
+fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
+    let listener = TcpListener::bind(address).or_else(|error| match error.raw_os_error() {
+        Some(nix::libc::EAFNOSUPPORT) if address.ip() == Ipv6Addr::UNSPECIFIED => {
+            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port()))
+        }
+        _ => Err(error),
+    })?;
+    nix::sys::socket::listen(&listener, Backlog::MAXCONN)?;
+    Ok(listener)
+}
+
+/// For a transport that is off unless asked for.
+fn asked_for(listen: Option<Listen>, default_port: u16) -> Option<SocketAddr> {
+    address_of(listen.or(Some(Listen::Off)), default_port)
 }
 
 pub fn address_of(listen: Option<Listen>, default_port: u16) -> Option<SocketAddr> {

@@ -13,7 +13,8 @@ use anyhow::{Context, Result, bail};
 use config::{ConfigError, Flags};
 use daemon::{PidFile, Starting};
 use nd_control::{Defaults, Listener};
-use nd_server::{Listen, Options, search::SearchPath};
+use nd_server::{Listen, Options, Sockets, search::SearchPath};
+use nd_sys::probe::Prober;
 use nix::sys::{
     resource::{Resource, getrlimit, setrlimit},
     signal::{SigSet, Signal},
@@ -140,18 +141,26 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
         strangers: flags.strangers.unwrap_or(true),
         search_path,
     };
-    let admin = Arc::new(Admin::start(state, &table, needs_table, options, local_folder)?);
-    boot.map(|config| nd_boot::net::start(config, admin.clone())).transpose()?;
-    match flags.http {
-        Some(Listen::At(address)) => web::start(address, admin.clone())?,
-        Some(Listen::On) => web::start(web::DEFAULT_ADDRESS, admin.clone())?,
-        Some(Listen::Off) | None => {}
-    }
-    admin.watch_disks().context("cannot start a thread")?;
-    let reloads = keep_house(admin.clone()).context("cannot start a thread")?;
-    let listener = Listener::bind(&control)?;
+
+    // All that may need privilege. None of it starts a thread.
+    let sockets = Sockets::bind(&options)?;
+    let prober = Prober::default();
+    let boot = boot.map(nd_boot::net::bind).transpose()?;
+    let page = match flags.http {
+        Some(Listen::At(address)) => Some(web::bind(address)?),
+        Some(Listen::On) => Some(web::bind(web::DEFAULT_ADDRESS)?),
+        Some(Listen::Off) | None => None,
+    };
+    let listener = Listener::reserve(&control)?;
     group.map(|group| listener.share_with(group)).transpose()?;
     account.map(Account::give_up_root).transpose()?;
+
+    let admin = Admin::start(state, &table, needs_table, options, sockets, prober, local_folder)?;
+    let admin = Arc::new(admin);
+    boot.map(|bound| bound.serve(admin.clone())).transpose()?;
+    page.map(|page| web::start(page, admin.clone())).transpose()?;
+    admin.watch_disks().context("cannot start a thread")?;
+    let reloads = keep_house(admin.clone()).context("cannot start a thread")?;
     let answering = admin.clone();
     listener
         .serve(move |request, file| answering.answer(request, file))

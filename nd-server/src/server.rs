@@ -7,24 +7,24 @@ use crate::doors::{Listening, nbd};
 use crate::group::Units;
 use crate::group::thread::{Group, GroupMail};
 use crate::layout::Layout;
-use crate::listening::{address_of, listen};
+use crate::listening::{Doors, Sockets, address_of};
 use crate::message::Unsettled;
 use crate::search::{SearchPath, errands::Errands};
 use nd_base::Transport;
+use nd_control::images::Problem;
 use nd_control::status::{Activity, TransportStatus};
 use nd_proto::extended::packet::{Body, Envelope, MIN_PACKET, Packet};
 use nd_sys::datagram::{Outbox, Outlet, Sharing, Socket};
 use nd_sys::interfaces::{NoSuchInterface, broadcast_routes, is_directly_attached};
 use nd_sys::{Postbox, mailbox, random_u64};
+use rtrs::verbs::Health;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
-use std::{io, path::PathBuf, sync::mpsc, thread};
+use std::{io, path::PathBuf, sync::Arc, sync::mpsc, thread};
 use tracing::{info, warn};
 
 /// How long a change waits for the last writes to a unit that it takes away.
 const DRAIN_LIMIT: Duration = Duration::from_secs(20);
-/// More than this many threads are used only when asked for.
-const DEFAULT_THREADS: usize = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Listen {
@@ -78,18 +78,19 @@ pub struct Server {
     core: Postbox<CoreMail>,
     groups: Vec<Postbox<GroupMail>>,
     interfaces: Vec<String>,
+    rdma: Vec<(Transport, Arc<Health>)>,
     /// What does not change.
     activity: Activity,
 }
 
 impl Server {
     /// Returns once every transport is listening, and answers by `layout`.
-    pub fn start(options: Options, layout: Layout) -> Result<Self, StartError> {
+    pub fn start(options: Options, sockets: Sockets, layout: Layout) -> Result<Self, StartError> {
         let records_file = options.state_dir.join("writers.json");
         let records = Records::load(&records_file)
             .map_err(|error| StartError::Records(records_file.clone(), error))?;
-        let threads = options.threads.unwrap_or_else(default_threads).max(1);
-        let transports = listen(&options, threads)?;
+        let threads: usize = sockets.groups;
+        let Doors { transports, rdma } = sockets.listen(&options)?;
 
         let (to_core, core_mailbox) = mailbox()?;
         let (mut groups, mut postboxes): (Vec<Group>, Vec<Postbox<GroupMail>>) =
@@ -154,7 +155,13 @@ impl Server {
         while !wait(DRAIN_LIMIT) {
             warn!("still waiting for the disk that holds the state folder");
         }
-        Ok(Self { core: to_core, groups: postboxes, interfaces: options.interfaces, activity })
+        Ok(Self {
+            core: to_core,
+            groups: postboxes,
+            interfaces: options.interfaces,
+            rdma,
+            activity,
+        })
     }
 
     /// Serves `layout`. It returns once no write can land that `layout` forbids, or gives up waiting on a stuck disk.
@@ -205,6 +212,29 @@ impl Server {
         Ok(())
     }
 
+    /// Each finding begins with its transport's name and a colon.
+    pub fn problems(&self) -> Vec<Problem> {
+        let mut problems: Vec<Problem> = Vec::new();
+        for (transport, health) in &self.rdma {
+            if let Some(error) = health.outage() {
+                problems.push(Problem::fault(
+                    format!("{transport}: no connection can be made ({error})"),
+                    "see that `rdma link` shows the adapter, and that it has the address. The server keeps trying",
+                ));
+            }
+            // An NVMe host must be ready to invalidate its own keys.
+            if *transport == Transport::Rdma {
+                problems.extend(health.addresses_without_invalidation().into_iter().map(|local| {
+                    Problem::warning(
+                        format!("{transport}: the adapter at {local} cannot post SEND_WITH_INV, so reads hang on an rnbd_client older than Linux 6.12"),
+                        "use nd-client or a newer kernel there, or another adapter here",
+                    )
+                }));
+            }
+        }
+        problems
+    }
+
     pub fn status(&self) -> Activity {
         let (reply, reports) = mpsc::channel();
         self.groups.iter().for_each(|group| group.post(GroupMail::Report(reply.clone())));
@@ -224,11 +254,6 @@ impl Server {
         activity.sessions.sort_by_key(|session| (session.address, session.transport));
         activity
     }
-}
-
-/// Half of the processors: the kernel needs the rest for the network and the disks.
-fn default_threads() -> usize {
-    thread::available_parallelism().map_or(1, |count| (count.get() / 2).min(DEFAULT_THREADS))
 }
 
 fn disks(has_io_uring: &mut bool) -> io::Result<Box<dyn Disks>> {

@@ -2,14 +2,15 @@
 
 use crate::{namesake, output};
 use anyhow::Result;
-use nd_base::human_size;
-use nd_control::{Reply, Request, Status, images::SpaceState};
+use nd_base::{Transport, human_size};
+use nd_control::{Reply, Request, Status, images::Problem, images::SpaceState};
 use nd_sys::privilege::{self, Capability};
 use nix::sys::resource::{Resource, getrlimit};
 use std::{fs, path::Path, process::ExitCode};
 
 /// What one RDMA session pins, with the default settings.
 const SESSION_MEMORY: u64 = 128 * (132 << 10);
+const RDMA_DOORS: [Transport; 2] = [Transport::Rdma, Transport::NvmeRdma];
 
 enum Verdict {
     Good(String),
@@ -63,11 +64,30 @@ fn storage(status: &Status) -> Vec<Verdict> {
             disk.path
         ))
     });
-    let problems = status.problems.iter().map(|problem| match problem.is_fault {
-        true => Verdict::Fault(problem.finding.clone(), problem.remedy.clone()),
-        false => advice(&problem.finding, &problem.remedy),
-    });
-    problems.chain(roomy).collect()
+    let is_of_storage = |problem: &&Problem| {
+        RDMA_DOORS.iter().all(|transport| finding_on(*transport, problem).is_none())
+    };
+    let problems = status.problems.iter().filter(is_of_storage);
+    problems.map(|problem| verdict_on(problem, &problem.finding)).chain(roomy).collect()
+}
+
+fn verdict_on(problem: &Problem, finding: &str) -> Verdict {
+    match problem.is_fault {
+        true => Verdict::Fault(finding.into(), problem.remedy.clone()),
+        false => advice(finding, &problem.remedy),
+    }
+}
+
+/// None unless the problem is that transport's.
+fn finding_on(transport: Transport, problem: &Problem) -> Option<&str> {
+    problem.finding.strip_prefix(transport.name())?.strip_prefix(": ")
+}
+
+fn door(transport: Transport, status: Option<&Status>) -> Vec<Verdict> {
+    let problems = status.iter().flat_map(|status| &status.problems);
+    problems
+        .filter_map(|problem| Some(verdict_on(problem, finding_on(transport, problem)?)))
+        .collect()
 }
 
 fn privileges() -> Verdict {
@@ -244,6 +264,8 @@ pub fn run(control: &Path) -> Result<ExitCode> {
         ("MTU", links()),
         ("memlock", vec![memlock()]),
         ("RDMA", vec![rdma()]),
+        ("RDMA", door(Transport::Rdma, status.as_ref().ok())),
+        ("NVMe/RDMA", door(Transport::NvmeRdma, status.as_ref().ok())),
         ("kernel modules", modules()),
         ("name", namesake.into_iter().collect()),
     ];

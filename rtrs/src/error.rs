@@ -1,7 +1,10 @@
 //! Why RDMA could not start, or a path ended. An error is a plain value, so reporting one allocates nothing.
 
 use nix::errno::Errno;
-use std::{io, net::SocketAddr};
+use std::{
+    io,
+    net::{IpAddr, SocketAddr},
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
@@ -16,6 +19,10 @@ pub enum Error {
     NoAdapter,
     #[error("this user may not open /dev/infiniband/rdma_cm: grant it access, or run as root")]
     NoAccess,
+    #[error(
+        "Linux refuses an RDMA descriptor, as it does once a process has changed its user or capabilities"
+    )]
+    CredentialsChanged,
     #[error(
         "cannot pin {bytes} bytes for RDMA, as RLIMIT_MEMLOCK is {limit} bytes in all: raise it with `ulimit -l`, or LimitMEMLOCK=infinity in the service"
     )]
@@ -40,6 +47,12 @@ pub enum Error {
     Silent,
     #[error("the RDMA adapter was removed, or its address changed")]
     AdapterGone,
+    #[error("it asks for more RDMA sessions than are allowed")]
+    TooManySessions,
+    #[error("it connects to {0}, which is not served")]
+    NotServed(IpAddr),
+    #[error("it adds a path to a session that this server does not have")]
+    NoSession,
     #[error("the client has connected again")]
     Replaced,
     #[error("an RDMA transfer failed with completion status {0}")]

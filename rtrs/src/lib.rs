@@ -30,3 +30,6 @@ pub use server::{
     SessionId,
 };
 pub use wire::{DEFAULT_PORT, Direction, MAX_MESSAGE, Message};
+
+/// What the log calls RTRS.
+const SERVICE: &str = "RDMA";

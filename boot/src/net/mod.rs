@@ -85,15 +85,22 @@ impl Config {
 
 /// Binds every socket, and then serves on threads of its own until the process ends.
 pub fn start(config: Config, site: Arc<dyn Site>) -> Result<()> {
+    bind(config)?.serve(site)
+}
+
+/// The services' sockets. Serving on them needs no privilege.
+pub struct Bound {
+    config: Config,
+    loaders: loaders::Loaders,
+    dhcp_ports: Vec<Port>,
+    tftp_port: Port,
+    listener: TcpListener,
+}
+
+/// It starts no thread.
+pub fn bind(config: Config) -> Result<Bound> {
     config.check()?;
     let loaders = loaders::Loaders::find(config.loaders.as_deref())?;
-    let responder = dhcp::Responder::new(
-        config.clone(),
-        site.clone(),
-        loaders.names(),
-        dhcp::Leases::in_folder(&config.state_dir)?,
-    );
-    let interfaces = Arc::new(Interfaces::new(config.interfaces.clone()));
     let bind = |port, advice| Port::bind(port).map_err(explain_bind("UDP", port, advice));
     let mut dhcp_ports = vec![bind(
         dhcp::SERVER_PORT,
@@ -105,19 +112,33 @@ pub fn start(config: Config, site: Arc<dyn Site>) -> Result<()> {
     let tftp_port = bind(tftp::PORT, "stop this machine's other TFTP server")?;
     let listener = TcpListener::bind((Ipv4Addr::UNSPECIFIED, config.http_port))
         .map_err(explain_bind("TCP", config.http_port, "choose another with --boot-port"))?;
+    Ok(Bound { config, loaders, dhcp_ports, tftp_port, listener })
+}
 
-    let role = if config.mode == Mode::Proxy { "a DHCP proxy" } else { "the DHCP server" };
-    tracing::info!(
-        "serving network boot as {role}, with TFTP, and HTTP at port {}",
-        config.http_port
-    );
+impl Bound {
+    /// Serves on threads of its own until the process ends.
+    pub fn serve(self, site: Arc<dyn Site>) -> Result<()> {
+        let Self { config, loaders, dhcp_ports, tftp_port, listener } = self;
+        let responder = dhcp::Responder::new(
+            config.clone(),
+            site.clone(),
+            loaders.names(),
+            dhcp::Leases::in_folder(&config.state_dir)?,
+        );
+        let interfaces = Arc::new(Interfaces::new(config.interfaces.clone()));
+        let role = if config.mode == Mode::Proxy { "a DHCP proxy" } else { "the DHCP server" };
+        tracing::info!(
+            "serving network boot as {role}, with TFTP, and HTTP at port {}",
+            config.http_port
+        );
 
-    site.services_started();
-    let files = Arc::new(Files::new(config, site, loaders));
-    let (for_dhcp, for_tftp) = (interfaces.clone(), (interfaces.clone(), files.clone()));
-    spawn("dhcp", move || dhcp::serve(&dhcp_ports, &for_dhcp, responder))?;
-    spawn("tftp", move || tftp::serve(&tftp_port, &for_tftp.0, &for_tftp.1))?;
-    spawn("http", move || http::serve(&listener, &interfaces, &files))
+        site.services_started();
+        let files = Arc::new(Files::new(config, site, loaders));
+        let (for_dhcp, for_tftp) = (interfaces.clone(), (interfaces.clone(), files.clone()));
+        spawn("dhcp", move || dhcp::serve(&dhcp_ports, &for_dhcp, responder))?;
+        spawn("tftp", move || tftp::serve(&tftp_port, &for_tftp.0, &for_tftp.1))?;
+        spawn("http", move || http::serve(&listener, &interfaces, &files))
+    }
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {

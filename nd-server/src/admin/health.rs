@@ -80,6 +80,7 @@ impl Admin {
         let mut problems: Vec<Problem> = self.library.problems();
         problems.extend(space.iter().filter_map(space_problem));
         problems.extend(quota_problem(clones));
+        problems.extend(self.server.problems());
         problems.extend(super::images::kept_problem(&self.library, &self.layout()));
         problems.sort_by_key(|problem| !problem.is_fault);
         problems

@@ -29,7 +29,10 @@ use locks::Locks;
 use nd_control::images::{CloneReport, DiskSpace};
 use nd_control::refusals::Refusals;
 use nd_control::{KeyChange, Reply, Request, Status};
-use nd_server::{Options, Server, hold, images::Library, layout::Layout, local::LocalUnits};
+use nd_server::{
+    Options, Server, Sockets, hold, images::Library, layout::Layout, local::LocalUnits,
+};
+use nd_sys::probe::Prober;
 use partition_table::{Command, Findings, Script, Standing, TableFile, printable};
 use std::{
     fs::File,
@@ -61,12 +64,15 @@ impl Admin {
         table_file: &Path,
         needs_table: bool,
         options: Options,
+        sockets: Sockets,
+        prober: Prober,
         local_folder: Option<PathBuf>,
     ) -> Result<Self> {
         nd_sys::guard_folder(&options.state_dir)?;
         let before = folder.load()?;
         let locals = local_folder.map(LocalUnits::new);
         let library = Arc::new(Library::open(&options.state_dir)?);
+        library.use_prober(prober);
         let pools = Pools::new(&options.state_dir, options.udp)?;
         let mut keeper = Keeper {
             pools: pools.clone(),
@@ -82,8 +88,8 @@ impl Admin {
         let first = keeper.first_table(table_file, needs_table)?;
         let (layout, _) = keeper.lay_out(&first);
         // A table that was never served must not bind the next start.
-        let server =
-            Server::start(options, layout.clone()).inspect_err(|_| drop(keeper.store(before)))?;
+        let server = Server::start(options, sockets, layout.clone())
+            .inspect_err(|_| drop(keeper.store(before)))?;
         announce(&first);
         Ok(Self {
             server,

@@ -108,6 +108,11 @@ impl Desk {
 }
 
 impl Library {
+    /// In place of its own, which cannot use ARP once privilege is gone.
+    pub fn use_prober(&self, prober: Prober) {
+        *hold(&self.prober) = prober;
+    }
+
     /// It opens, offline, even where the folder does not hold the images that it should.
     pub fn open(state_dir: &Path) -> io::Result<Self> {
         let folder = Folder(state_dir.join("images"));

@@ -56,10 +56,13 @@ impl Pages {
     }
 }
 
-pub fn start(address: SocketAddr, admin: Arc<Admin>) -> Result<()> {
-    let listener = TcpListener::bind(address).with_context(|| {
+pub fn bind(address: SocketAddr) -> Result<TcpListener> {
+    TcpListener::bind(address).with_context(|| {
         format!("cannot serve the status page at {address}: choose another place with --http")
-    })?;
+    })
+}
+
+pub fn start(listener: TcpListener, admin: Arc<Admin>) -> Result<()> {
     tracing::info!("the status page is at http://{}/", listener.local_addr()?);
     let history = History::new(admin.activity()).into();
     let pages = Arc::new(Pages { admin, history, rests_until: Instant::now().into() });

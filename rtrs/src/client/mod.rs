@@ -9,7 +9,7 @@ pub use policy::Policy;
 pub use route::{ClientPathStatus, PathId, Route, Standing};
 
 use crate::Error;
-use crate::verbs::{Adapter, Domain, EventChannel, Registration};
+use crate::verbs::{Adapter, Domain, Health, PolledChannel, Registration};
 use crate::wire::{self, Direction, HEADER_ROOM, MAX_MESSAGE, Terms, Uuid};
 use nd_sys::{Buffer, Poller, Region, Waker};
 use nix::errno::Errno;
@@ -83,7 +83,7 @@ struct Session {
     uuid: Uuid,
     /// Known while the session is up.
     terms: Option<Terms>,
-    channel: EventChannel,
+    events: PolledChannel,
     poller: Poller,
     region: Region,
     /// Kept across reconnects, when memory may be too short to pin it again.
@@ -139,9 +139,9 @@ impl Client {
                 "the queue depth must be 1 to 4096, and the I/O size 1 byte to 16 MiB",
             ));
         }
-        let channel = EventChannel::new()?;
         let poller = Poller::new().map_err(Error::io("epoll_create"))?;
-        poller.add(&channel, CONNECTION_EVENTS).map_err(Error::io("epoll_ctl"))?;
+        let health = Arc::new(Health::new(crate::SERVICE));
+        let events = PolledChannel::new(&poller, CONNECTION_EVENTS, health)?;
         let paths_changed = Waker::new().map_err(Error::io("eventfd"))?;
         poller.add(&paths_changed, PATHS_CHANGED).map_err(Error::io("epoll_ctl"))?;
         let depth = usize::from(config.queue_depth);
@@ -155,7 +155,7 @@ impl Client {
                 config,
                 uuid,
                 terms: None,
-                channel,
+                events,
                 poller,
                 region,
                 registrations,
@@ -331,13 +331,16 @@ impl Client {
     }
 
     fn read_descriptors(&mut self, now: Instant) {
+        self.session.events.resume_if_due(&self.session.poller, now);
         for token in self.session.poller.ready() {
             if let Some(path) = self.paths.iter_mut().find(|path| path.id.0 == token) {
                 path.clear_wake();
             } else if token == PATHS_CHANGED {
                 self.paths_changed.clear();
             } else if token == CONNECTION_EVENTS {
-                while let Some((token, event)) = self.session.channel.next_event() {
+                while let Some((token, event)) =
+                    self.session.events.next_event(&self.session.poller, now)
+                {
                     if let Some(path) = self.paths.iter_mut().find(|path| path.token == token) {
                         path.connection_event(&mut self.session, event, now);
                     }
@@ -413,7 +416,8 @@ impl Client {
     pub fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
         self.descriptors_due = None;
         let paths = self.paths.iter_mut().filter(|_| self.started);
-        paths.filter_map(|path| path.prepare_to_sleep(&self.session, now)).min()
+        let deadlines = paths.filter_map(|path| path.prepare_to_sleep(&self.session, now));
+        deadlines.chain(self.session.events.deadline()).min()
     }
 }
 

@@ -175,7 +175,7 @@ impl Path {
 
     fn resolve(&mut self, session: &Session) -> Result<(), Error> {
         self.resolving = Some(CmId::resolve(
-            &session.channel,
+            session.events.channel(),
             self.token,
             self.route.source,
             self.route.server,

@@ -6,7 +6,8 @@ use super::listener::{Mail, Seat};
 use super::names::{Names, Tenure};
 use super::{RequestKey, ServerEvent, ServerPathStatus, SessionId};
 use crate::verbs::{
-    CmEvent, Completion, CompletionQueue, Domain, EventChannel, QueuePair, Registration, Span, Work,
+    CmEvent, Completion, CompletionQueue, Domain, EventChannel, Health, PolledChannel, QueuePair,
+    Registration, Span, Work,
 };
 use crate::wire::{Hello, Immediate, Terms, Uuid};
 use crate::{Error, PathCounters};
@@ -90,7 +91,8 @@ pub struct ServerGroup {
     pub(super) events: VecDeque<ServerEvent>,
     pub(super) tick_due: Option<Instant>,
     mail: Mailbox<Mail>,
-    channel: EventChannel,
+    connection_events: PolledChannel,
+    health: Arc<Health>,
     /// Connections with work to transmit.
     unsent: Vec<Key>,
     /// Of sessions whose `Closed` the application may not have acted on yet.
@@ -102,15 +104,13 @@ pub struct ServerGroup {
 impl ServerGroup {
     pub(super) fn new(
         terms: Terms,
-        channel: EventChannel,
+        health: Arc<Health>,
         (postbox, mail): (Postbox<Mail>, Mailbox<Mail>),
         names: Arc<Names>,
     ) -> Result<Self, Error> {
         let poller = Poller::new().map_err(Error::io("epoll_create"))?;
-        poller
-            .add(&mail, MAIL)
-            .and_then(|()| poller.add(&channel, CONNECTION_EVENTS))
-            .map_err(Error::io("epoll_ctl"))?;
+        poller.add(&mail, MAIL).map_err(Error::io("epoll_ctl"))?;
+        let connection_events = PolledChannel::new(&poller, CONNECTION_EVENTS, health.clone())?;
         Ok(Self {
             terms,
             connections: Table::new(),
@@ -123,11 +123,17 @@ impl ServerGroup {
             events: VecDeque::with_capacity(terms.queue_depth.into()),
             tick_due: None,
             mail,
-            channel,
+            connection_events,
+            health,
             unsent: Vec::new(),
             departing: Vec::new(),
             descriptors_due: None,
         })
+    }
+
+    /// Where its connections' events are to go.
+    pub(super) fn channel(&self) -> EventChannel {
+        self.connection_events.channel().clone()
     }
 
     /// Takes in what has arrived, and runs timers. Returns whether anything had.
@@ -162,12 +168,16 @@ impl ServerGroup {
     }
 
     fn read_descriptors(&mut self, now: Instant) {
+        self.connection_events.resume_if_due(&self.poller, now);
         for token in self.poller.ready() {
             match token {
                 MAIL => {
                     for mail in self.mail.drain().collect::<Vec<Mail>>() {
                         match mail {
                             Mail::Connect(id, knock) => self.connect(id, &knock, now),
+                            Mail::Refused { peer, error } => {
+                                self.events.push_back(ServerEvent::PathFailed { peer, error })
+                            }
                             Mail::Retire(SessionId(session)) => {
                                 self.end_session(session, Error::Replaced)
                             }
@@ -175,7 +185,9 @@ impl ServerGroup {
                     }
                 }
                 CONNECTION_EVENTS => {
-                    while let Some((token, event)) = self.channel.next_event() {
+                    while let Some((token, event)) =
+                        self.connection_events.next_event(&self.poller, now)
+                    {
                         let error = match event {
                             CmEvent::Ended(error) => error,
                             CmEvent::Rejected(_) => Error::Disconnected,
@@ -266,11 +278,14 @@ impl ServerGroup {
         });
         // The client of Linux 6.1 never finishes a read whose key we were asked to invalidate and did not.
         let invalidate = reply_to.filter(|_| invalidated).map(|to| Work::Invalidate(to.start.key));
-        let done = Immediate::Answer { chunk: chunk.into(), result, invalidated }.emit(&self.terms);
-        self.push(
-            sender.connection,
-            data.into_iter().chain(invalidate).chain([Work::Immediate(done)]),
-        )
+        let answer = |invalidated: bool| {
+            Immediate::Answer { chunk: chunk.into(), result, invalidated }.emit(&self.terms)
+        };
+        let done = Work::ImmediateAfterInvalidate {
+            if_sent: answer(invalidated),
+            otherwise: answer(false),
+        };
+        self.push(sender.connection, data.into_iter().chain(invalidate).chain([done]))
     }
 
     fn signal(&mut self, connection: Key, immediate: Immediate) -> Result<(), Error> {
@@ -294,7 +309,7 @@ impl ServerGroup {
         while let Some(key) = self.unsent.pop() {
             let Some(connection) = self.connections.get_mut(key) else { continue };
             connection.listed = false;
-            if let Err(error) = connection.pair.transmit() {
+            if let Err(error) = connection.pair.transmit_and_report(&self.health) {
                 self.fail(key, error);
             }
         }
@@ -416,7 +431,8 @@ impl ServerGroup {
         let quiet = self.events.is_empty()
             && self.departing.is_empty()
             && self.queues.iter_mut().all(|(_, queue)| queue.arm());
-        if quiet { self.tick_due } else { Some(now) }
+        let due = self.tick_due.into_iter().chain(self.connection_events.deadline()).min();
+        if quiet { due } else { Some(now) }
     }
 }
 

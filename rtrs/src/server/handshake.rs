@@ -2,7 +2,7 @@
 
 use super::chunks::Chunks;
 use super::group::{Connection, Path, SHORT_TICK, ServerGroup, Session};
-use super::listener::Knock;
+use super::listener::{Knock, NO_SESSION, Rejection};
 use super::names::Tenure;
 use super::{ServerEvent, SessionId};
 use crate::verbs::{
@@ -42,7 +42,10 @@ impl ServerGroup {
         self.tick_due.get_or_insert(now);
         let known = match self.find_path(knock) {
             Ok(known) => known,
-            Err(errno) => return id.reject(&Terms::rejection(errno)),
+            Err((errno, error)) => {
+                self.events.push_back(ServerEvent::PathFailed { peer: knock.peer, error });
+                return id.reject(&Terms::rejection(errno));
+            }
         };
         let path = match known.map_or_else(|| self.new_path(&id, knock, now), Ok) {
             Ok(path) => path,
@@ -62,7 +65,7 @@ impl ServerGroup {
     }
 
     /// The half-made path that `knock` belongs to, or None if it may start one. The errors are the kernel's.
-    fn find_path(&mut self, knock: &Knock) -> Result<Option<Key>, Errno> {
+    fn find_path(&mut self, knock: &Knock) -> Result<Option<Key>, Rejection> {
         let hello = &knock.hello;
         let same_ends = |path: &Path| (path.local, path.peer) == (knock.local, knock.peer);
         let known = self
@@ -76,7 +79,8 @@ impl ServerGroup {
                     && (path.hello.attempt, path.hello.connections)
                         == (hello.attempt, hello.connections)
                     && path.connections.iter().all(|(cid, _)| *cid != hello.cid);
-                return if fits { Ok(Some(key)) } else { Err(Errno::ECONNRESET) };
+                let misfit = Error::Protocol("a connection that does not fit its path");
+                return if fits { Ok(Some(key)) } else { Err((Errno::ECONNRESET, misfit)) };
             }
             self.close_path(key, Error::Replaced);
         }
@@ -86,13 +90,13 @@ impl ServerGroup {
         };
         let connections: usize = siblings().map(|path| usize::from(path.hello.connections)).sum();
         if session.is_none() && !hello.may_create {
-            Err(Errno::ENXIO)
+            Err(NO_SESSION)
         } else if siblings().any(same_ends) {
-            Err(Errno::EEXIST)
+            Err((Errno::EEXIST, Error::Protocol("a second path between the same two addresses")))
         } else if siblings().count() >= MAX_PATHS
             || connections + usize::from(hello.connections) > MAX_CONNECTIONS
         {
-            Err(Errno::ECONNRESET)
+            Err((Errno::ECONNRESET, Error::Protocol("too many paths or connections in a session")))
         } else {
             Ok(None)
         }

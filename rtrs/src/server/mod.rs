@@ -98,7 +98,7 @@ pub enum ServerEvent {
         session: SessionId,
         reason: Error,
     },
-    /// For the log. A client can cause any number of these.
+    /// A path was refused or dropped. For the log: a client can cause any number of these.
     PathFailed {
         peer: IpAddr,
         error: Error,

@@ -104,8 +104,13 @@ impl EventChannel {
         Ok(channel)
     }
 
-    /// The next event, with the token of the id that it concerns.
+    #[deprecated = "it hides errors, after which the descriptor stays readable: use `try_next_event`"]
     pub fn next_event(&self) -> Option<(usize, CmEvent)> {
+        self.try_next_event().ok().flatten()
+    }
+
+    /// The next event, with the token of the id that it concerns. None if none is waiting.
+    pub fn try_next_event(&self) -> Result<Option<(usize, CmEvent)>, Error> {
         let api = self.0.api;
         loop {
             let mut raw = null_mut();
@@ -113,7 +118,12 @@ impl EventChannel {
             // acknowledgement, and all that we keep is copied before it.
             let (event, token, data) = unsafe {
                 if (api.rdma_get_cm_event)(self.0.raw.get(), &mut raw) != 0 {
-                    return None;
+                    match Errno::last() {
+                        Errno::EAGAIN => return Ok(None),
+                        Errno::EINTR => continue,
+                        Errno::EACCES => return Err(Error::CredentialsChanged),
+                        errno => return Err(Error::Call { call: "rdma_get_cm_event", errno }),
+                    }
                 }
                 let (event, mut data) = (
                     *raw,
@@ -135,7 +145,7 @@ impl EventChannel {
                 RDMA_CM_EVENT_ADDR_RESOLVED => CmEvent::AddressResolved,
                 RDMA_CM_EVENT_ROUTE_RESOLVED => CmEvent::RouteResolved,
                 RDMA_CM_EVENT_CONNECT_REQUEST => {
-                    let raw = Handle::new("rdma_get_cm_event", event.id).ok()?;
+                    let raw = Handle::new("rdma_get_cm_event", event.id)?;
                     CmEvent::Request(CmId { raw, channel: self.clone() }, data)
                 }
                 RDMA_CM_EVENT_ESTABLISHED => CmEvent::Established(data),
@@ -150,7 +160,7 @@ impl EventChannel {
                 RDMA_CM_EVENT_TIMEWAIT_EXIT => continue,
                 _ => CmEvent::Ended(Error::Unreachable),
             };
-            return Some((token, event));
+            return Ok(Some((token, event)));
         }
     }
 }

@@ -3,16 +3,22 @@
 //! Each object keeps alive those that it was made from, so they may be dropped in any order.
 
 mod abi;
+mod acceptor;
 mod cm;
 mod completion;
+mod health;
 mod library;
 mod memory;
+mod polled;
 mod queue_pair;
 mod removal;
 
+pub use acceptor::Acceptor;
 pub use cm::{Adapter, CmEvent, CmId, EventChannel, PrivateData};
 pub use completion::{Completion, CompletionQueue};
+pub use health::Health;
 pub use memory::{Domain, Registration, Remote, Span};
+pub use polled::PolledChannel;
 pub use queue_pair::{Depths, QueuePair, Work};
 
 use crate::Error;

@@ -1,7 +1,7 @@
 //! A reliable connection. Work waits here in software while the adapter's send queue is full.
 
 use super::completion::Queue;
-use super::{CmId, CompletionQueue, Domain, Remote, Span, abi::*, check};
+use super::{CmId, CompletionQueue, Domain, Health, Remote, Span, abi::*, check};
 use crate::Error;
 use nix::errno::Errno;
 use std::collections::VecDeque;
@@ -32,6 +32,7 @@ impl Depths {
     }
 }
 
+/// Invalidation is left out where the adapter's provider refuses it, as bnxt_re's does. The peer then does it itself.
 #[derive(Clone, Copy)]
 pub enum Work {
     Send(Span),
@@ -43,9 +44,33 @@ pub enum Work {
     WriteWithImmediate(Span, Remote, u32),
     /// A write of no bytes.
     Immediate(u32),
+    /// As `Immediate`, for one that says whether the `Invalidate` before it was sent.
+    ImmediateAfterInvalidate {
+        if_sent: u32,
+        otherwise: u32,
+    },
+}
+
+/// What is known of the provider's SEND_WITH_INV. No attribute of the adapter tells.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Invalidation {
+    Assumed,
+    /// One was refused, but a broken connection refuses any work.
+    Doubted,
+    /// Other work has been taken since.
+    Refused,
 }
 
 impl Work {
+    const fn without_invalidation(self) -> Option<Self> {
+        match self {
+            Self::Invalidate(_) => None,
+            Self::SendAndInvalidate(from, _) => Some(Self::Send(from)),
+            Self::ImmediateAfterInvalidate { otherwise, .. } => Some(Self::Immediate(otherwise)),
+            _ => Some(self),
+        }
+    }
+
     fn describe(self) -> (ibv_send_wr, ibv_sge) {
         let (nothing, nowhere) = (Span::default(), Remote::default());
         let (opcode, from, to, imm_or_key) = match self {
@@ -58,7 +83,9 @@ impl Work {
             Self::WriteWithImmediate(from, to, value) => {
                 (IBV_WR_RDMA_WRITE_WITH_IMM, from, to, value.to_be())
             }
-            Self::Immediate(value) => (IBV_WR_RDMA_WRITE_WITH_IMM, nothing, nowhere, value.to_be()),
+            Self::Immediate(value) | Self::ImmediateAfterInvalidate { if_sent: value, .. } => {
+                (IBV_WR_RDMA_WRITE_WITH_IMM, nothing, nowhere, value.to_be())
+            }
         };
         let request = ibv_send_wr {
             opcode,
@@ -83,6 +110,7 @@ pub struct QueuePair {
     /// The slots that each completion to come will free.
     signalled: VecDeque<u8>,
     unsignalled: u32,
+    invalidation: Invalidation,
     queue: Arc<Queue>,
     _domain: Arc<Domain>,
 }
@@ -130,6 +158,7 @@ impl QueuePair {
             free_slots: SEND_DEPTH,
             signalled: VecDeque::with_capacity(SEND_DEPTH as usize),
             unsignalled: 0,
+            invalidation: Invalidation::Assumed,
             queue,
             _domain: domain.clone(),
         })
@@ -157,11 +186,16 @@ impl QueuePair {
     }
 
     /// As `push`. [`super::Completion::Finished`] tells when it, and so all earlier work, has ended.
+    /// [`Work::Invalidate`] cannot be watched, since it may be left out.
     pub fn push_watched(&mut self, work: Work, slot: u16) -> Result<(), Error> {
         if self.backlog.len() >= self.depths.backlog {
             return Err(Error::Protocol("it asks for more than it takes in"));
         }
-        self.backlog.push_back((work, slot));
+        let work: Option<Work> = match self.invalidation {
+            Invalidation::Assumed => Some(work),
+            Invalidation::Doubted | Invalidation::Refused => work.without_invalidation(),
+        };
+        self.backlog.extend(work.map(|work| (work, slot)));
         Ok(())
     }
 
@@ -182,30 +216,83 @@ impl QueuePair {
                 return Ok(());
             }
             let mut chain = [(ibv_send_wr::default(), ibv_sge::default()); CHAIN];
-            for (link, (work, slot)) in chain.iter_mut().zip(self.backlog.drain(..count)) {
+            let chain = &mut chain[..count];
+            let mut unsignalled: u32 = self.unsignalled;
+            for (link, &(work, slot)) in chain.iter_mut().zip(&self.backlog) {
                 *link = work.describe();
                 link.0.wr_id = self.token | u64::from(slot);
-                self.unsignalled += 1;
-                if self.unsignalled == SIGNAL_EVERY || slot != SEND_SLOT {
-                    self.signalled.push_back(std::mem::take(&mut self.unsignalled) as u8);
+                unsignalled += 1;
+                if unsignalled == SIGNAL_EVERY || slot != SEND_SLOT {
+                    unsignalled = 0;
                     link.0.send_flags = IBV_SEND_SIGNALED;
                 }
             }
-            self.free_slots -= count as u32;
-            // SAFETY: the links stay inside `chain`, which is copied during the call. The pair is live.
-            check("ibv_post_send", unsafe {
-                let mut head = null_mut();
-                let links = chain.as_mut_ptr();
-                for link in (0..count).rev().map(|index| links.add(index)) {
-                    (*link).0.sg_list = &raw mut (*link).1;
-                    (*link).0.next = head;
-                    head = &raw mut (*link).0;
+            match self.post(chain) {
+                Ok(()) => self.count_posted(chain),
+                Err((Some(refused), _)) if chain[refused].0.opcode == IBV_WR_SEND_WITH_INV => {
+                    self.count_posted(&chain[..refused]);
+                    self.stop_invalidating();
                 }
-                let pair = (*self.id.raw.get()).qp;
-                let post = (*(*pair).context).post_send;
-                post.map_or(Errno::ENOSYS as i32, |post| post(pair, head, &mut null_mut()))
-            })?;
+                Err((_, error)) => return Err(error),
+            }
         }
+    }
+
+    /// An error comes with the index of the link that was refused. Those before it were taken.
+    fn post(&self, chain: &mut [(ibv_send_wr, ibv_sge)]) -> Result<(), (Option<usize>, Error)> {
+        let links: *mut (ibv_send_wr, ibv_sge) = chain.as_mut_ptr();
+        let mut refused: *mut ibv_send_wr = null_mut();
+        // SAFETY: the links stay inside `chain`, which is copied during the call. The pair is live.
+        let result = check("ibv_post_send", unsafe {
+            let mut head = null_mut();
+            for link in (0..chain.len()).rev().map(|index| links.add(index)) {
+                (*link).0.sg_list = &raw mut (*link).1;
+                (*link).0.next = head;
+                head = &raw mut (*link).0;
+            }
+            let pair = (*self.id.raw.get()).qp;
+            let post = (*(*pair).context).post_send;
+            post.map_or(Errno::ENOSYS as i32, |post| post(pair, head, &mut refused))
+        });
+        result
+            .map_err(|error| (chain.iter().position(|link| std::ptr::eq(&link.0, refused)), error))
+    }
+
+    /// Takes the work that `chain` describes off the backlog.
+    fn count_posted(&mut self, chain: &[(ibv_send_wr, ibv_sge)]) {
+        for (request, _) in chain {
+            self.unsignalled += 1;
+            if request.send_flags == IBV_SEND_SIGNALED {
+                self.signalled.push_back(std::mem::take(&mut self.unsignalled) as u8);
+            }
+        }
+        self.backlog.drain(..chain.len());
+        self.free_slots -= chain.len() as u32;
+        if self.invalidation == Invalidation::Doubted {
+            self.invalidation = Invalidation::Refused;
+        }
+    }
+
+    fn stop_invalidating(&mut self) {
+        self.invalidation = Invalidation::Doubted;
+        self.backlog.retain_mut(|(work, _)| {
+            let plain: Option<Work> = work.without_invalidation();
+            *work = plain.unwrap_or(*work);
+            plain.is_some()
+        });
+    }
+
+    /// As `transmit`, and tells `health` if the provider turns out to have no SEND_WITH_INV.
+    pub fn transmit_and_report(&mut self, health: &Health) -> Result<(), Error> {
+        let was_known: bool = self.invalidation == Invalidation::Refused;
+        self.transmit()?;
+        if !was_known
+            && self.invalidation == Invalidation::Refused
+            && let Some((local, _)) = self.id.addresses()
+        {
+            health.note_no_invalidation(local);
+        }
+        Ok(())
     }
 }
 

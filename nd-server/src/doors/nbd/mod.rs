@@ -19,19 +19,19 @@ use nd_sys::keyed::Key;
 use programs::{Program, Programs};
 use rustls::ServerConnection;
 use session::Session;
-use std::{io, net::SocketAddr, os::fd::BorrowedFd, sync::Arc, time::Instant};
+use std::{io, net::TcpListener, os::fd::BorrowedFd, sync::Arc, time::Instant};
 
 pub const PORT: u16 = 10809;
 /// After each step of a TLS handshake, others wait this many times as long, so that they take a small part of a group.
 const TLS_REST: u32 = 7;
 
 pub(crate) fn listen(
-    address: SocketAddr,
+    listener: TcpListener,
     groups: usize,
     interfaces: &[u32],
     tls: Option<TlsSettings>,
 ) -> io::Result<Listening> {
-    let (address, arrivals) = accept_at(address, groups, interfaces, Steering::InTurn)?;
+    let (address, arrivals) = accept_at(listener, groups, interfaces, Steering::InTurn)?;
     let programs: Arc<Programs> = Arc::default();
     let door = |arrivals| -> io::Result<Box<dyn Door>> {
         let streams = Streams::new(Transport::Nbd, arrivals)?;

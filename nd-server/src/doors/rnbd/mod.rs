@@ -1,6 +1,7 @@
 //! RNBD over RTRS, for nd-client and for the kernel's client. The disk reads and writes each request's own chunk.
 
 mod naming;
+mod refusals;
 mod session;
 
 use crate::door::{Door, Event};
@@ -11,13 +12,16 @@ use crate::message::HandleId;
 use nd_base::{Errno, Op, Refusal, Transport};
 use nd_control::status::{PathStatus, SessionStatus};
 
+use refusals::Mistake;
 use rnbd::{FLUSH_COUNT_SIZE, Message};
+use rtrs::verbs::Health;
 use rtrs::{Direction, Incoming, Listener, RequestKey, ServerConfig, ServerEvent, SessionId};
 use session::{Answers, Session};
 use slab::Slab;
 use std::collections::HashMap;
 use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::{
     io,
     time::{Duration, Instant},
@@ -33,7 +37,7 @@ pub fn listen(
     groups: usize,
     interfaces: &[u32],
     searches: bool,
-) -> io::Result<Listening> {
+) -> io::Result<(Listening, Arc<Health>)> {
     let bind = |address| {
         let interfaces = interfaces.to_vec();
         Listener::bind(address, config, groups, move |local| is_on(&interfaces, local))
@@ -52,6 +56,7 @@ pub fn listen(
         _ => io::Error::other(error),
     })?;
     address.set_port(listener.port());
+    let health: Arc<Health> = listener.health();
     let mut listener = Some(listener);
     let doors = groups.into_iter().map(|transport| -> Box<dyn Door> {
         Box::new(RnbdDoor {
@@ -65,13 +70,7 @@ pub fn listen(
             _listener: listener.take(),
         })
     });
-    let doors = doors.enumerate().collect();
-    Ok(Listening {
-        transport: Transport::Rdma,
-        address: address.to_string(),
-        port: address.port(),
-        doors,
-    })
+    Ok((Listening::in_every_group(Transport::Rdma, address, doors.collect()), health))
 }
 
 struct RnbdDoor {
@@ -103,8 +102,10 @@ impl RnbdDoor {
                     }
                 }
                 ServerEvent::PathFailed { peer, error } => {
-                    self.warnings
-                        .warn(now, format_args!("dropped an RDMA path from {peer}: {error}"));
+                    if !refusals::report_path(peer, error) {
+                        self.warnings
+                            .warn(now, format_args!("dropped an RDMA path from {peer}: {error}"));
+                    }
                 }
             }
         }
@@ -131,8 +132,10 @@ impl RnbdDoor {
                     _ => incoming.length == 0,
                 };
                 match session.handle(device) {
-                    None => answers.give(incoming, Err(Refusal::REVOKED)),
-                    Some(_) if !is_framed => answers.give(incoming, Err(Errno::EINVAL)),
+                    None => answers.refuse(incoming, session.peer, Mistake::NotOpen),
+                    Some(_) if !is_framed => {
+                        answers.refuse(incoming, session.peer, Mistake::WrongLength)
+                    }
                     Some(handle) => {
                         let tag = self.running.insert((incoming.key, handle)) as u64;
                         units.submit(handle, tag, request, Some(incoming.buffer));
@@ -140,7 +143,7 @@ impl RnbdDoor {
                 }
             }
             Ok(Message::SessionInfo { version }) => {
-                answers.reply(incoming, &rnbd::session_info_reply(version))
+                answers.reply(incoming, session.peer, &rnbd::session_info_reply(version))
             }
             Ok(Message::Open { access, name }) => match session.wanted(name, self.searches) {
                 Ok(wanted) => {
@@ -148,13 +151,16 @@ impl RnbdDoor {
                     session.can_wait_for_room = Message::can_wait_for_room(&incoming.message);
                     session.open(self.last_token, wanted, access, incoming, units, answers);
                 }
-                Err(errno) => answers.give(incoming, Err(errno)),
+                Err(errno) => {
+                    let mistake = Mistake::Name(name.escape_ascii().to_string(), errno);
+                    answers.refuse(incoming, session.peer, mistake)
+                }
             },
             Ok(Message::Close(device)) => {
                 session.close(device, true, units, answers);
                 answers.give(incoming, Ok(()));
             }
-            Err(errno) => answers.give(incoming, Err(errno)),
+            Err(errno) => answers.refuse(incoming, session.peer, Mistake::Unreadable(errno)),
         }
     }
 }

@@ -1,6 +1,7 @@
 //! The devices that one RTRS session has open.
 
 use super::naming::Wanted;
+use super::refusals::Mistake;
 use crate::group::Units;
 use crate::message::{HandleId, Identity, OpenRequest};
 use nd_base::{Access, Errno, Geometry, Refusal, Transport};
@@ -26,13 +27,18 @@ impl Answers {
         self.transport.answer(request.key, request.buffer, result);
     }
 
+    pub fn refuse(&mut self, request: Incoming, peer: IpAddr, mistake: Mistake) {
+        mistake.report(peer);
+        self.give(request, Err(mistake.errno()));
+    }
+
     /// Answers a read with `reply` as its data.
-    pub fn reply(&mut self, mut request: Incoming, reply: &[u8]) {
-        let fits = has_room(&request, reply.len());
-        if fits {
-            request.buffer.bytes_mut()[..reply.len()].copy_from_slice(reply);
+    pub fn reply(&mut self, mut request: Incoming, peer: IpAddr, reply: &[u8]) {
+        if !has_room(&request, reply.len()) {
+            return self.refuse(request, peer, Mistake::WrongLength);
         }
-        self.give(request, if fits { Ok(()) } else { Err(Errno::EINVAL) });
+        request.buffer.bytes_mut()[..reply.len()].copy_from_slice(reply);
+        self.give(request, Ok(()));
     }
 
     fn opened(&mut self, request: Incoming, device: &Device, geometry: Geometry, units: &Units) {
@@ -40,7 +46,7 @@ impl Answers {
         let claimed: Option<HandleId> = device.handle.filter(|_| device.wanted.claim().is_some());
         let count: Option<u64> = claimed.and_then(|handle| units.flush_count(handle));
         let reply: OpenReply = OpenReply { device: device.wanted.id, geometry };
-        self.reply(request, &reply.emit_with_flush_count(count));
+        self.reply(request, device.peer, &reply.emit_with_flush_count(count));
     }
 }
 
@@ -118,12 +124,12 @@ impl Session {
         answers: &mut Answers,
     ) {
         if !has_room(&request, OpenReply::SIZE) {
-            return answers.give(request, Err(Errno::EINVAL));
+            return answers.refuse(request, self.peer, Mistake::WrongLength);
         }
         let id = wanted.id;
         if let Some(device) = self.devices.iter_mut().find(|device| device.wanted.id == id) {
             if device.wanted.target != wanted.target {
-                return answers.give(request, Err(Errno::EEXIST));
+                return answers.refuse(request, self.peer, Mistake::SameId(wanted.target));
             } else if device.wanted == wanted {
                 if !device.waiting.is_empty() {
                     return device.waiting.push(request);

@@ -2,8 +2,8 @@
 
 use crate::doors::{group_of, is_on};
 use nd_sys::{Mailbox, Postbox, mailbox};
-use nix::sys::socket::{Backlog, listen, setsockopt, sockopt};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener, TcpStream};
+use nix::sys::socket::{setsockopt, sockopt};
+use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::{io, thread, time::Duration};
 
 /// Seconds of quiet before a peer is probed, seconds between probes, and their count: a dead one goes in 90 s.
@@ -22,20 +22,13 @@ pub enum Steering {
     ByAddress,
 }
 
-/// Returns where it listens, and a mailbox for each group. The IPv6 wildcard means every address.
+/// Returns where it listens, and a mailbox for each group.
 pub fn accept_at(
-    address: SocketAddr,
+    listener: TcpListener,
     groups: usize,
     interfaces: &[u32],
     steering: Steering,
 ) -> io::Result<(SocketAddr, Vec<Mailbox<Accepted>>)> {
-    let listener = TcpListener::bind(address).or_else(|error| match error.raw_os_error() {
-        Some(nix::libc::EAFNOSUPPORT) if address.ip() == Ipv6Addr::UNSPECIFIED => {
-            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port()))
-        }
-        _ => Err(error),
-    })?;
-    listen(&listener, Backlog::MAXCONN)?;
     let (address, interfaces) = (listener.local_addr()?, interfaces.to_vec());
     let (postboxes, mailboxes): (Vec<Postbox<Accepted>>, _) =
         (0..groups).map(|_| mailbox()).collect::<io::Result<_>>()?;

@@ -1,13 +1,18 @@
 //! Takes requests to connect on a thread of its own, and hands each to the group of its address.
 
 use crate::doors::{group_of, is_on};
-use nd_base::Errno;
-use nd_sys::{Postbox, wait_readable};
+use nd_base::{Errno, Transport};
+use nd_sys::Postbox;
+use nd_sys::refusals::refused;
 use nvmf::rdma::{Rejection, parse_request};
 use rtrs::Error;
-use rtrs::verbs::{CmEvent, CmId, EventChannel};
+use rtrs::verbs::{Acceptor, CmId, EventChannel, Health, PrivateData};
+use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
-use std::{io, os::fd::AsFd, thread};
+use std::{io, sync::Arc, thread};
+
+pub const CHECK_THE_HOST: &str = "use an NVMe/RDMA host, such as Linux's `nvme connect -t rdma`";
+pub const CHECK_THE_SERVER: &str = "run `ndctl doctor`";
 
 pub struct Knock {
     pub id: CmId,
@@ -18,46 +23,63 @@ pub struct Knock {
     pub reads_allowed: u8,
 }
 
+/// Counts and logs a connection that was refused, or cut off.
+pub fn report(peer: IpAddr, why: impl Display, remedy: impl Display) {
+    refused(Transport::NvmeRdma.name(), peer, format_args!("refused a connection ({why})"), remedy);
+}
+
 /// Each group has the channel for its connections' later events. Returns where it listens.
 pub fn start(
-    mut address: SocketAddr,
+    address: SocketAddr,
     interfaces: Vec<u32>,
     groups: Vec<(EventChannel, Postbox<Knock>)>,
+    health: &Arc<Health>,
 ) -> io::Result<SocketAddr> {
-    let channel = EventChannel::new().map_err(io::Error::other)?;
-    let listener = CmId::listen(&channel, address).or_else(|error| match error {
+    let acceptor = Acceptor::bind(address, health.clone()).or_else(|error| match error {
         Error::Call { errno: Errno::EAFNOSUPPORT, .. } if address.ip() == Ipv6Addr::UNSPECIFIED => {
-            address.set_ip(Ipv4Addr::UNSPECIFIED.into());
-            CmId::listen(&channel, address)
+            Acceptor::bind((Ipv4Addr::UNSPECIFIED, address.port()).into(), health.clone())
         }
         _ => Err(error),
     });
-    let listener = listener.map_err(io::Error::other)?;
-    address.set_port(listener.port());
+    let mut acceptor: Acceptor = acceptor.map_err(io::Error::other)?;
+    let address: SocketAddr = acceptor.address();
     thread::Builder::new().name("nvme-listener".into()).spawn(move || {
         for token in 1.. {
-            wait_readable([Some(channel.as_fd())], None);
-            let Some((_, CmEvent::Request(mut id, data))) = channel.next_event() else { continue };
-            let ends = id.addresses().filter(|(local, _)| is_on(&interfaces, *local));
-            let terms = parse_request(data.bytes())
-                .and_then(|depth| Ok((depth, ends.ok_or(Rejection::NoResources)?)));
-            match terms {
-                Ok((depth, (local, peer))) => {
-                    let (events, postbox) = &groups[group_of(peer, groups.len())];
-                    let local = SocketAddr::new(local, listener.port());
-                    if id.migrate(events, token).is_ok() {
-                        postbox.post(Knock {
-                            id,
-                            peer,
-                            local,
-                            depth,
-                            reads_allowed: data.reads_allowed,
-                        });
-                    }
-                }
-                Err(rejection) => id.reject(&rejection.emit()),
+            let Some((id, data)) = acceptor.accept(None) else { return };
+            let Some(mut knock) = check(id, &data, &interfaces, address.port()) else { continue };
+            let (events, postbox) = &groups[group_of(knock.peer, groups.len())];
+            match knock.id.migrate(events, token) {
+                Ok(()) => postbox.post(knock),
+                Err(error) => report(knock.peer, error, CHECK_THE_SERVER),
             }
         }
     })?;
     Ok(address)
+}
+
+/// None for a request that it has rejected.
+fn check(id: CmId, data: &PrivateData, interfaces: &[u32], port: u16) -> Option<Knock> {
+    let (local, peer) = id.addresses()?;
+    let rejection: Rejection = match parse_request(data.bytes()) {
+        Ok(depth) if is_on(interfaces, local) => {
+            let local = SocketAddr::new(local, port);
+            return Some(Knock { id, peer, local, depth, reads_allowed: data.reads_allowed });
+        }
+        Ok(_) => {
+            let remedy = "use another of the server's addresses, or add that --interface";
+            report(peer, Error::NotServed(local), remedy);
+            Rejection::NoResources
+        }
+        Err(Rejection::QueueSize) => {
+            let remedy = format_args!("give --queue-size at most {}", nvmf::QUEUE_DEPTH);
+            report(peer, "its queue's size is not offered", remedy);
+            Rejection::QueueSize
+        }
+        Err(rejection) => {
+            report(peer, "its request is not NVMe's", CHECK_THE_HOST);
+            rejection
+        }
+    };
+    id.reject(&rejection.emit());
+    None
 }

@@ -7,7 +7,7 @@ use super::target::Target;
 use crate::door::{Door, Event};
 use crate::doors::Listening;
 use crate::{group::Units, log::Throttle};
-use listener::Knock;
+use listener::{CHECK_THE_HOST, CHECK_THE_SERVER, Knock, report};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
 use nd_sys::keyed::{Key, Table};
@@ -15,7 +15,7 @@ use nd_sys::{Buffer, Mailbox, Poller, Region, mailbox};
 use nvmf::{Fabric, rdma::Rejection};
 use queue::Queue;
 use rtrs::Error;
-use rtrs::verbs::{Adapter, CmEvent, CompletionQueue, Domain, EventChannel, Registration};
+use rtrs::verbs::{Adapter, CmEvent, CompletionQueue, Domain, Health, PolledChannel, Registration};
 use slab::Slab;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Weak};
@@ -33,15 +33,20 @@ const TICK: Duration = Duration::from_secs(1);
 const KNOCKS: u64 = u64::MAX;
 const CONNECTION_EVENTS: u64 = u64::MAX - 1;
 
-pub fn listen(address: SocketAddr, groups: usize, interfaces: &[u32]) -> io::Result<Listening> {
+pub fn listen(
+    address: SocketAddr,
+    groups: usize,
+    interfaces: &[u32],
+) -> io::Result<(Listening, Arc<Health>)> {
+    let health = Arc::new(Health::new(Transport::NvmeRdma.name()));
     let (mut doors, mut ways_in) = (Vec::<Box<dyn Door>>::new(), Vec::new());
     for _ in 0..groups {
-        let (channel, (postbox, knocks)) =
-            (EventChannel::new().map_err(io::Error::other)?, mailbox()?);
+        let (postbox, knocks) = mailbox()?;
         let (poller, now) = (Poller::new()?, Instant::now());
         poller.add(&knocks, KNOCKS)?;
-        poller.add(&channel, CONNECTION_EVENTS)?;
-        ways_in.push((channel.clone(), postbox));
+        let events = PolledChannel::new(&poller, CONNECTION_EVENTS, health.clone())
+            .map_err(io::Error::other)?;
+        ways_in.push((events.channel().clone(), postbox));
         let (region, pool) = Region::with_buffers(POOL_BUFFERS, nvmf::MAX_TRANSFER as usize)?;
         doors.push(Box::new(RdmaDoor {
             queues: Table::new(),
@@ -52,15 +57,16 @@ pub fn listen(address: SocketAddr, groups: usize, interfaces: &[u32]) -> io::Res
             pool,
             poller,
             knocks,
-            channel,
+            events,
+            health: health.clone(),
             active: Vec::new(),
             starved: Vec::new(),
             tick_at: now,
             warnings: Throttle::new(now),
         }));
     }
-    let address = listener::start(address, interfaces.to_vec(), ways_in)?;
-    Ok(Listening::in_every_group(Transport::NvmeRdma, address, doors))
+    let address = listener::start(address, interfaces.to_vec(), ways_in, &health)?;
+    Ok((Listening::in_every_group(Transport::NvmeRdma, address, doors), health))
 }
 
 struct RdmaDoor {
@@ -74,7 +80,8 @@ struct RdmaDoor {
     pool: Vec<Buffer>,
     poller: Poller,
     knocks: Mailbox<Knock>,
-    channel: EventChannel,
+    events: PolledChannel,
+    health: Arc<Health>,
     active: Vec<Key>,
     /// In the order in which they are to get buffers.
     starved: Vec<Key>,
@@ -83,18 +90,22 @@ struct RdmaDoor {
 }
 
 impl RdmaDoor {
-    fn admit(&mut self, now: Instant, knock: Knock, units: &Units) -> Result<(), Error> {
-        // A stranger costs no queue pair.
-        let is_stranger = units.layout().serving && units.layout().client_at(knock.peer).is_none();
-        let its_own = self.queues.iter().filter(|(_, queue)| queue.peer == knock.peer).count();
-        if is_stranger || its_own >= MOST_PER_ADDRESS || self.queues.count() >= MOST_CONNECTIONS {
-            knock.id.reject(&Rejection::NoResources.emit());
-            return Err(Error::Invalid(if is_stranger {
-                "the table does not have this machine"
-            } else {
-                "there are too many connections"
-            }));
+    /// Rejects a connection that may not be made, before it costs a queue pair.
+    fn screen(&self, knock: Knock, units: &Units) -> Option<Knock> {
+        let peer = knock.peer;
+        let its_own: usize = self.queues.iter().filter(|(_, queue)| queue.peer == peer).count();
+        if units.layout().serving && units.layout().client_at(peer).is_none() {
+            report(peer, "the table does not have this machine", "add a `user` line for it");
+        } else if its_own >= MOST_PER_ADDRESS || self.queues.count() >= MOST_CONNECTIONS {
+            report(peer, "there are too many connections", "give the host a lower --nr-io-queues");
+        } else {
+            return Some(knock);
         }
+        knock.id.reject(&Rejection::NoResources.emit());
+        None
+    }
+
+    fn admit(&mut self, now: Instant, knock: Knock) -> Result<(), Error> {
         let (adapter, key, peer, local) =
             (knock.id.adapter()?, self.queues.next_key(), knock.peer, knock.local);
         let pool = self.registration_for(adapter)?;
@@ -136,17 +147,17 @@ impl RdmaDoor {
             match token {
                 KNOCKS => {
                     for knock in self.knocks.drain().collect::<Vec<Knock>>() {
+                        let Some(knock) = self.screen(knock, units) else { continue };
                         let peer = knock.peer;
-                        if let Err(error) = self.admit(now, knock, units) {
-                            self.warnings.warn(
-                                now,
-                                format_args!("refused {peer} on {}: {error}", Transport::NvmeRdma),
-                            );
+                        match self.admit(now, knock) {
+                            Ok(()) => {}
+                            Err(Error::Protocol(why)) => report(peer, why, CHECK_THE_HOST),
+                            Err(error) => report(peer, error, CHECK_THE_SERVER),
                         }
                     }
                 }
                 CONNECTION_EVENTS => {
-                    while let Some((token, event)) = self.channel.next_event() {
+                    while let Some((token, event)) = self.events.next_event(&self.poller, now) {
                         if let CmEvent::Ended(_) | CmEvent::Rejected(_) = event
                             && let Some(key) =
                                 self.queues.find(|queue| queue.pair.id.token() == token)
@@ -174,11 +185,13 @@ impl RdmaDoor {
 
     fn close(&mut self, now: Instant, key: Key, error: Error, units: &mut Units) {
         let Some(queue) = self.queues.remove(key) else { return };
-        if !matches!(error, Error::Disconnected) {
-            self.warnings.warn(
+        match error {
+            Error::Disconnected => {}
+            Error::Protocol(why) => report(queue.peer, why, CHECK_THE_HOST),
+            _ => self.warnings.warn(
                 now,
                 format_args!("dropped {} on {}: {error}", queue.peer, Transport::NvmeRdma),
-            );
+            ),
         }
         queue.end(&mut self.pool);
         self.target.remove_queue(key, units);
@@ -218,7 +231,7 @@ impl RdmaDoor {
         while let Some(key) = self.active.pop() {
             let Some(queue) = self.queues.get_mut(key) else { continue };
             queue.is_listed = false;
-            match queue.advance(now, &mut self.pool, &mut self.target, units) {
+            match queue.advance(now, &mut self.pool, &mut self.target, units, &self.health) {
                 Ok(is_starved) if is_starved && !self.starved.contains(&key) => {
                     self.starved.push(key)
                 }
@@ -236,6 +249,7 @@ impl Door for RdmaDoor {
 
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
         self.target.poll(now, units);
+        self.events.resume_if_due(&self.poller, now);
         if is_readable {
             self.read_descriptors(now, units);
         }
@@ -276,7 +290,7 @@ impl Door for RdmaDoor {
         } else {
             Some(now)
         };
-        own.into_iter().chain(self.target.deadline(now)).min()
+        own.into_iter().chain(self.target.deadline(now)).chain(self.events.deadline()).min()
     }
 
     fn sessions(&self) -> Vec<SessionStatus> {

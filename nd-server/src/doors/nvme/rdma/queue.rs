@@ -8,7 +8,9 @@ use nd_sys::{Buffer, Region};
 use nvmf::rdma::{Keyed, Rejection, acceptance};
 use nvmf::{COMMAND_SIZE, COMPLETION_SIZE, Command, Direction};
 use rtrs::Error;
-use rtrs::verbs::{Completion, CompletionQueue, Depths, QueuePair, Registration, Remote, Work};
+use rtrs::verbs::{
+    Completion, CompletionQueue, Depths, Health, QueuePair, Registration, Remote, Work,
+};
 use std::collections::VecDeque;
 use std::{net::IpAddr, sync::Arc, time::Instant};
 
@@ -157,6 +159,7 @@ impl Queue {
         pool: &mut Vec<Buffer>,
         target: &mut Target,
         units: &mut Units,
+        health: &Health,
     ) -> Result<bool, Error> {
         while let Some((&receive, &slot)) = self.arrived.front().zip(self.free.last()) {
             let mut command = Command([0; COMMAND_SIZE]);
@@ -202,7 +205,7 @@ impl Queue {
                 self.reads_left -= 1;
             }
         }
-        self.pair.transmit()?;
+        self.pair.transmit_and_report(health)?;
         Ok(!self.needs_buffer.is_empty() && self.buffers < most)
     }
 

@@ -12,15 +12,15 @@ use nd_control::status::SessionStatus;
 use nd_sys::keyed::Key;
 use nvmf::Fabric;
 use queue::{Queue, Turn};
-use std::{io, net::SocketAddr, os::fd::BorrowedFd, time::Instant};
+use std::{io, net::TcpListener, os::fd::BorrowedFd, time::Instant};
 
 const _: () = assert!(
     nvmf::MAX_TRANSFER <= nd_proto::extended::MAX_TRANSFER,
     "a command fits a group's buffer"
 );
 
-pub fn listen(address: SocketAddr, groups: usize, interfaces: &[u32]) -> io::Result<Listening> {
-    let (address, arrivals) = accept_at(address, groups, interfaces, Steering::ByAddress)?;
+pub fn listen(listener: TcpListener, groups: usize, interfaces: &[u32]) -> io::Result<Listening> {
+    let (address, arrivals) = accept_at(listener, groups, interfaces, Steering::ByAddress)?;
     let doors = arrivals.into_iter().map(|arrivals| -> io::Result<Box<dyn Door>> {
         let streams = Streams::new(Transport::NvmeTcp, arrivals)?;
         Ok(Box::new(TcpDoor { streams, target: Target::new(Instant::now(), Fabric::Tcp) }))
