@@ -209,6 +209,14 @@ pub struct MachineReport {
     pub reached_at: std::collections::BTreeMap<Stage, u64>,
     /// It has been short of its root for longer than a boot takes.
     pub is_stuck: bool,
+    /// When its root was closed, or expired. `stage` stays at `Root`, which older readers understand.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub off_since: Option<u64>,
+}
+
+impl MachineReport {
+    /// What is shown in place of its stage.
+    pub const OFF: &str = "off";
 }
 
 impl Stage {

@@ -1,7 +1,7 @@
 //! What each client is doing, from two statuses. `ndctl top` and the status page both show it.
 
 use crate::Status;
-use crate::images::Stage;
+use crate::images::{MachineReport, Stage};
 use crate::status::{Activity, Counters};
 use nd_base::Transport;
 use std::collections::{BTreeMap, BTreeSet};
@@ -21,6 +21,7 @@ pub struct ClientRates {
     pub resent_packets: u64,
     pub stage: Option<Stage>,
     pub is_stuck: bool,
+    pub is_off: bool,
 }
 
 fn totals(activity: &Activity) -> BTreeMap<(&str, &str, Transport), Counters> {
@@ -82,7 +83,9 @@ pub fn by_client(
     }
     for machine in &status.machines {
         let rates = clients.entry(machine.client.clone()).or_default();
-        (rates.stage, rates.is_stuck) = (Some(machine.stage), machine.is_stuck);
+        rates.stage = Some(machine.stage);
+        rates.is_stuck = machine.is_stuck;
+        rates.is_off = machine.off_since.is_some();
     }
     clients
 }
@@ -103,7 +106,8 @@ impl ClientRates {
 
     pub fn cells(&self, client: &str) -> [String; 10] {
         let transports: Vec<String> = self.transports.iter().map(ToString::to_string).collect();
-        let stage = self.stage.map_or("", Stage::name);
+        let stage: &str =
+            if self.is_off { MachineReport::OFF } else { self.stage.map_or("", Stage::name) };
         [
             client.into(),
             transports.join(", "),

@@ -3,7 +3,7 @@
 use crate::hold;
 use nd_control::images::{MachineReport, Stage};
 use partition_table::Mac;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::{net::IpAddr, sync::Mutex};
 
 /// Seconds at one stage, short of its root, after which a machine counts as stuck.
@@ -11,7 +11,11 @@ const STUCK_AFTER: u64 = 120;
 const MOST_MACHINES: usize = 16_384;
 
 #[derive(Debug, Default)]
-pub struct Progress(Mutex<BTreeMap<String, MachineReport>>);
+pub struct Progress {
+    machines: Mutex<BTreeMap<String, MachineReport>>,
+    /// The addresses that have opened a unit since they were last taken.
+    openers: Mutex<HashSet<IpAddr>>,
+}
 
 /// At least one is known.
 #[derive(Clone, Copy, Debug, Default)]
@@ -24,7 +28,7 @@ pub struct Sighting<'a> {
 impl Progress {
     /// An earlier stage than the last means that the machine has started again. `now` is in seconds since 1970.
     pub fn note(&self, now: u64, Sighting { name, address, mac }: Sighting<'_>, stage: Stage) {
-        let (mut machines, mac) = (hold(&self.0), mac.map(|mac| mac.to_string()));
+        let (mut machines, mac) = (hold(&self.machines), mac.map(|mac| mac.to_string()));
         // A proxy knows a machine of a subnet only by its MAC, until it has an address.
         let by_mac = || machines.values().find(|known| mac.is_some() && known.mac == mac);
         let name = name.map(String::from).or_else(|| Some(by_mac()?.client.clone()));
@@ -41,17 +45,44 @@ impl Progress {
             stage,
             reached_at: BTreeMap::new(),
             is_stuck: false,
+            off_since: None,
         });
         nameless.into_iter().for_each(|earlier| machine.reached_at = earlier.reached_at);
         machine.reached_at.retain(|earlier, _| *earlier < stage);
         machine.reached_at.insert(stage, now);
         (machine.stage, machine.address) = (stage, address.or(machine.address));
         machine.mac = mac.or(machine.mac.take());
+        machine.off_since = None;
+    }
+
+    /// Notes that a machine's root is closed since `off_since`, or is open again. A boot that has begun since is left alone.
+    pub(crate) fn note_root(&self, name: &str, address: IpAddr, off_since: Option<u64>) {
+        let mut machines = hold(&self.machines);
+        let machine: Option<&mut MachineReport> = match machines.get_mut(name) {
+            Some(machine) => Some(machine),
+            // The table has renamed it while it ran.
+            None => machines.values_mut().find(|machine| machine.address == Some(address)),
+        };
+        if let Some(machine) = machine.filter(|machine| machine.stage == Stage::Root) {
+            machine.off_since = off_since;
+        }
+    }
+
+    pub fn note_open(&self, peer: IpAddr) {
+        let mut openers = hold(&self.openers);
+        if openers.len() < MOST_MACHINES {
+            openers.insert(peer);
+        }
+    }
+
+    /// The addresses that have opened a unit since the last call.
+    pub fn take_openers(&self) -> Vec<IpAddr> {
+        hold(&self.openers).drain().collect()
     }
 
     /// Those that are stuck come first.
     pub fn report(&self, now: u64) -> Vec<MachineReport> {
-        let mut machines: Vec<MachineReport> = hold(&self.0).values().cloned().collect();
+        let mut machines: Vec<MachineReport> = hold(&self.machines).values().cloned().collect();
         for machine in &mut machines {
             let since = machine.reached_at.get(&machine.stage).copied().unwrap_or(now);
             machine.is_stuck = machine.stage != Stage::Root && now > since + STUCK_AFTER;
@@ -89,5 +120,11 @@ mod tests {
         let first = &progress.report(1121)[0];
         assert_eq!((&*first.client, first.is_stuck), ("192.0.2.9", true));
         assert_eq!(first.reached_at, [(Stage::Dhcp, 1000)].into());
+
+        // The last boot's root expires only now.
+        progress.note_root("192.0.2.9", [192, 0, 2, 9].into(), Some(1030));
+        progress.note_root("renamed", [192, 0, 2, 2].into(), Some(1030));
+        let machines = progress.report(1121);
+        assert_eq!([machines[0].off_since, machines[1].off_since], [None, Some(1030)]);
     }
 }

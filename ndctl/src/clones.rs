@@ -5,7 +5,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Subcommand};
 use nd_base::{UnitName, human_size};
 use nd_control::Status;
-use nd_control::images::{ImageRequest, ago};
+use nd_control::images::{ImageRequest, MachineReport, ago};
 use nd_control::{Reply, Request};
 use partition_table::{ClientName, Mac, Subnet};
 use std::io::{self, IsTerminal};
@@ -170,11 +170,15 @@ pub fn open_image(path: &Path) -> Result<File> {
 
 pub fn machines(status: &Status) -> String {
     let rows = status.machines.iter().map(|machine| {
+        let (stage, since): (&str, Option<u64>) = match machine.off_since {
+            Some(since) => (MachineReport::OFF, Some(since)),
+            None => (machine.stage.name(), machine.reached_at.get(&machine.stage).copied()),
+        };
         [
             machine.client.clone(),
             machine.mac.clone().unwrap_or_default(),
-            machine.stage.name().into(),
-            machine.reached_at.get(&machine.stage).copied().map(ago).unwrap_or_default(),
+            stage.into(),
+            since.map(ago).unwrap_or_default(),
             if machine.is_stuck { "STUCK" } else { "" }.into(),
         ]
     });

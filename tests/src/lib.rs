@@ -8,7 +8,7 @@ pub mod workload;
 pub use exported::{Exported, Load, NbdRequest};
 pub use tmpfs::Tmpfs;
 
-use nd_lab::{Guest, Host, Scratch, program};
+use nd_lab::{Guest, Host, Scratch, Server, program, wait_until};
 use std::process::Command;
 
 /// nd-client in `host`, with `arguments` split at blanks.
@@ -40,6 +40,19 @@ pub fn rdma_objects(guest: &Guest, process: u32, kind: &str) -> usize {
         guest.check(&format!("echo $(ls /proc/{process}/task); rdma resource show {kind}"));
     let (threads, objects) = output.split_once('\n').unwrap();
     threads.split(' ').map(|thread| objects.matches(&format!(" pid {thread} ")).count()).sum()
+}
+
+/// Waits until no unit is open, and insists that the clients closed them: none may fall silent and be left to expire.
+#[track_caller]
+pub fn wait_until_units_are_closed(server: &Server) {
+    wait_until("the units to be closed", || {
+        let status: serde_json::Value = server.status();
+        let is_closed: bool = status["open_units"].as_array().unwrap().is_empty();
+        let sessions = status["sessions"].as_array().unwrap();
+        let has_silent: bool = sessions.iter().any(|session| session["is_silent"] == true);
+        assert!(is_closed || !has_silent, "units were left open: {}", status["open_units"]);
+        is_closed
+    });
 }
 
 /// What the tests' Debian system has beyond a minimal one. They share it, since it takes minutes to install.

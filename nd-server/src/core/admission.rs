@@ -100,6 +100,7 @@ impl Core {
             self.note_session(&name, &session);
         }
         self.note_reader(&name, request);
+        layout.progress.note_open(request.peer);
         if request.access.writes() {
             self.note_admitted_writer(&name, request, unit);
             self.reserved.remove(&record_name(&name, request));
@@ -112,6 +113,8 @@ impl Core {
                 let machine =
                     Sighting { name: Some(&name), address: Some(request.peer), mac: None };
                 layout.progress.note(images::now(), machine, Stage::Root);
+            } else if unit_name == UnitName::ROOT && is_machine {
+                layout.progress.note_root(&name, request.peer, None);
             }
         }
         grant.is_diskless = diskless::is_diskless(&self.records, &name, request);

@@ -129,7 +129,11 @@ impl Core {
                 let was_written = lease.request.access.writes();
                 self.errands.push(Errand::Release { key, store, was_written });
             }
-            None => drop(self.leases.remove(&key)),
+            None => {
+                if let Some(lease) = self.leases.remove(&key) {
+                    self.note_ended(&lease);
+                }
+            }
         }
     }
 }
