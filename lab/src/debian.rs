@@ -36,10 +36,18 @@ const MASKED: &[&str] = &[
     "systemd-binfmt.service",
     "systemd-hostnamed.service",
     "systemd-journal-flush.service",
-    "systemd-logind.service",
-    "systemd-resolved.service",
     "systemd-update-utmp-runlevel.service",
     "systemd-update-utmp.service",
+];
+
+/// These too, except on a desktop.
+const DESKTOP_SERVICES: &[&str] = &[
+    "NetworkManager.service",
+    "ifupdown-pre.service",
+    "networking.service",
+    "systemd-logind.service",
+    "systemd-resolved.service",
+    "systemd-timesyncd.service",
 ];
 
 const BUILD_PATIENCE: Duration = Duration::from_secs(3600);
@@ -69,6 +77,12 @@ pub fn debian_system(packages: &[&str]) -> PathBuf {
 
 /// Makes an image of `system` that runs the [`AGENT`] once it has booted. `files` are laid over it.
 pub fn debian_image(output: &Path, system: &Path, files: &Scratch, arguments: &[&str]) {
+    mask(files, DESKTOP_SERVICES);
+    debian_desktop_image(output, system, files, arguments);
+}
+
+/// As [`debian_image`], but its network managers, logind, resolver and time client run.
+pub fn debian_desktop_image(output: &Path, system: &Path, files: &Scratch, arguments: &[&str]) {
     let busybox = fs::read("/bin/busybox").expect("reading busybox, of busybox-static");
     files.script("usr/local/bin/busybox", busybox);
     files.write("etc/agent", AGENT);
@@ -77,12 +91,18 @@ pub fn debian_image(output: &Path, system: &Path, files: &Scratch, arguments: &[
         "etc/systemd/system/multi-user.target.d/agent.conf",
         "[Unit]\nWants=agent.service\n",
     );
-    for unit in MASKED {
-        symlink("/dev/null", files.join("etc/systemd/system").join(unit)).expect("masking a unit");
-    }
+    mask(files, MASKED);
     let mut build = image_build(output);
     build.args(["--minimal", "--from"]).arg(system).arg("--copy").arg(files.path()).args(arguments);
     build.start().wait_within(BUILD_PATIENCE).success();
+}
+
+fn mask(files: &Scratch, units: &[&str]) {
+    let folder: PathBuf = files.join("etc/systemd/system");
+    fs::create_dir_all(&folder).expect("making a folder");
+    for unit in units {
+        symlink("/dev/null", folder.join(unit)).expect("masking a unit");
+    }
 }
 
 /// The file of one of Debian's packages. It is downloaded on first use.

@@ -57,7 +57,7 @@ mod wait;
 pub use boot_image::boot_image;
 pub use cache::cached;
 pub use ceph::Ceph;
-pub use debian::{debian_image, debian_package, debian_system, image_build};
+pub use debian::{debian_desktop_image, debian_image, debian_package, debian_system, image_build};
 pub use diskless::{BootDisk, Dhcp, Slice, initramfs};
 pub use firmware::Firmware;
 pub use guest::Guest;
