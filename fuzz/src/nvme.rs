@@ -47,7 +47,7 @@ pub fn nvme(mut input: &[u8]) {
             Ok(Parsed::Pdu(pdu, size)) => (pdu, size),
             Ok(Parsed::Needs(count)) => return assert!(count > input.len() && count < 256),
             Err(violation) => {
-                let _ = violation.farewell();
+                assert!(violation.termination(input).len() <= 152);
                 return;
             }
         };
@@ -68,6 +68,7 @@ pub fn nvme(mut input: &[u8]) {
             for controller in &mut controllers {
                 let _ = (controller.answer(&command, length, &OneDisk), controller.take_event());
                 controller.note_change(1);
+                controller.note_error(1, &command, nvmf::Status::INVALID_FIELD);
             }
             stays_within_the_disk(&command, data);
         }

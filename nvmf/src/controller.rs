@@ -1,6 +1,8 @@
 //! One host's controller: its properties, features and events, and the answers to its admin queue.
 
+use crate::features::{self, Features};
 use crate::identify::{self, NAMESPACE_NOTICES, PAGE, VERSION};
+use crate::logs::ErrorLog;
 use crate::{
     Command, Identity, Listener, NAMESPACES, Namespace, Outcome, Page, QUEUE_DEPTH, Status, Usage,
     logs,
@@ -8,7 +10,7 @@ use crate::{
 use std::{collections::BTreeSet, time::Duration};
 
 pub(crate) const EVENT_REQUESTS: usize = 4;
-const EVERY_NAMESPACE: u32 = u32::MAX;
+pub(crate) const EVERY_NAMESPACE: u32 = u32::MAX;
 
 pub(crate) mod opcode {
     pub const GET_LOG: u8 = 0x02;
@@ -31,15 +33,6 @@ mod property {
     pub const STATUS: u32 = 0x1c;
     pub const ENABLE: u32 = 1;
     pub const SHUTDOWN: u32 = 0b11 << 14;
-}
-
-mod feature {
-    /// Arbitration, power, temperature, error recovery and write atomicity, which are all 0.
-    pub const FIXED: [u8; 5] = [0x01, 0x02, 0x04, 0x05, 0x0a];
-    pub const WRITE_CACHE: u8 = 0x06;
-    pub const QUEUES: u8 = 0x07;
-    pub const NOTICES: u8 = 0x0b;
-    pub const KEEP_ALIVE: u8 = 0x0f;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,8 +66,16 @@ pub enum Verdict {
     Hold,
     /// Drop the I/O queues and the commands that are held, and answer with success.
     Reset,
-    /// Answer with success, flush every namespace, and call [`Controller::finish_shutdown`].
+    /// Answer with success, wait for the commands that are running, flush every namespace, and call [`Controller::finish_shutdown`].
     Shutdown,
+}
+
+/// The numbers are those of CSTS.SHST.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Shutdown {
+    NotAsked = 0,
+    Running = 1,
+    Complete = 2,
 }
 
 #[derive(Debug)]
@@ -83,9 +84,9 @@ pub struct Controller {
     /// Zero where the host sends none.
     pub keep_alive: Duration,
     configuration: u32,
-    has_shut_down: bool,
-    io_queues: u16,
-    caches_writes: bool,
+    shutdown: Shutdown,
+    features: Features,
+    errors: ErrorLog,
     notices: u32,
     event_requests: usize,
     changed: BTreeSet<u32>,
@@ -104,12 +105,12 @@ fn send(page: Page) -> Result<Verdict, Status> {
 impl Controller {
     pub fn new(identity: Identity, keep_alive: Duration) -> Self {
         Self {
-            io_queues: identity.fabric.io_queues(),
+            features: Features::new(identity.fabric.io_queues()),
             identity,
             keep_alive,
             configuration: 0,
-            has_shut_down: false,
-            caches_writes: true,
+            shutdown: Shutdown::NotAsked,
+            errors: ErrorLog::default(),
             notices: 0,
             event_requests: 0,
             changed: BTreeSet::new(),
@@ -121,17 +122,42 @@ impl Controller {
         self.configuration & property::ENABLE != 0
     }
 
+    /// From the host's notice of a shutdown until a reset, only Fabrics commands are carried out.
+    pub fn is_shut_down(&self) -> bool {
+        self.shutdown != Shutdown::NotAsked
+    }
+
     pub fn takes_io_queue(&self, number: u16) -> bool {
-        self.is_enabled() && !self.identity.is_discovery() && (1..=self.io_queues).contains(&number)
+        self.is_enabled()
+            && !self.is_shut_down()
+            && !self.identity.is_discovery()
+            && (1..=self.features.io_queues).contains(&number)
+    }
+
+    /// An I/O queue has been connected, so their number may no longer be set.
+    pub const fn note_io_queue(&mut self) {
+        self.features.has_had_io_queue = true;
+    }
+
+    /// Enters a command that failed on `queue` in the error log. Returns the status to answer with, which points there.
+    pub fn note_error(&mut self, queue: u16, command: &Command, status: Status) -> Status {
+        if self.identity.is_discovery() {
+            return status;
+        }
+        let status: Status = status.with_more();
+        self.errors.add(queue, command, status);
+        status
     }
 
     /// If not, every change is to be durable before it is acknowledged.
     pub const fn caches_writes(&self) -> bool {
-        self.caches_writes
+        self.features.caches_writes
     }
 
     pub const fn finish_shutdown(&mut self) {
-        self.has_shut_down = true;
+        if matches!(self.shutdown, Shutdown::Running) {
+            self.shutdown = Shutdown::Complete;
+        }
     }
 
     /// A namespace has come, gone or grown.
@@ -157,12 +183,12 @@ impl Controller {
             (Some(property::SET), _) => self.set_property(command),
             (Some(_), _) if crate::Connect::is_one(command) => Err(Status::SEQUENCE_ERROR),
             (Some(_), _) => Err(Status::INVALID_OPCODE),
-            _ if !self.is_enabled() => Err(Status::SEQUENCE_ERROR),
+            _ if !self.is_enabled() || self.is_shut_down() => Err(Status::SEQUENCE_ERROR),
             (_, opcode::IDENTIFY) if length as usize != PAGE => Err(Status::SGL_LENGTH),
             (_, opcode::IDENTIFY) => self.identify(command, subsystem),
             (_, opcode::GET_LOG) => self.get_log(command, length, subsystem),
-            (_, opcode::GET_FEATURE) => self.get_feature(command.dword(10) as u8),
-            (_, opcode::SET_FEATURE) => self.set_feature(command),
+            (_, opcode::GET_FEATURE) => self.get_feature(command, subsystem),
+            (_, opcode::SET_FEATURE) => self.set_feature(command, subsystem),
             (_, opcode::KEEP_ALIVE) => done(0u8),
             // Not aborted, which is always allowed.
             (_, opcode::ABORT) => done(1u8),
@@ -186,11 +212,7 @@ impl Controller {
             }
             (property::VERSION, 0) => done(VERSION),
             (property::CONFIGURATION, 0) => done(self.configuration),
-            (property::STATUS, 0) => {
-                let is_shutting_down = self.configuration & property::SHUTDOWN != 0;
-                let shutdown = if self.has_shut_down { 2 } else { u8::from(is_shutting_down) };
-                done(u8::from(self.is_enabled()) | shutdown << 2)
-            }
+            (property::STATUS, 0) => done(u8::from(self.is_enabled()) | (self.shutdown as u8) << 2),
             _ => Err(Status::INVALID_FIELD),
         }
     }
@@ -202,11 +224,17 @@ impl Controller {
         let (before, after) = (self.configuration, command.dword(12));
         self.configuration = after;
         if before & !after & property::ENABLE != 0 {
-            *self = Self::new(self.identity.clone(), self.keep_alive);
+            let errors: ErrorLog = std::mem::take(&mut self.errors);
+            *self = Self { errors, ..Self::new(self.identity.clone(), self.keep_alive) };
             Ok(Verdict::Reset)
-        } else if before & property::SHUTDOWN == 0 && after & property::SHUTDOWN != 0 {
+        } else if !self.is_shut_down() && after & property::SHUTDOWN != 0 {
+            self.shutdown = Shutdown::Running;
             Ok(Verdict::Shutdown)
         } else {
+            // One that was shut down while it was disabled has no reset to come.
+            if before & property::ENABLE == 0 && after & property::SHUTDOWN == 0 {
+                self.shutdown = Shutdown::NotAsked;
+            }
             done(0u8)
         }
     }
@@ -253,14 +281,14 @@ impl Controller {
         }
         let page = match (command.dword(10) as u8, self.identity.is_discovery()) {
             (logs::DISCOVERY, true) => logs::discovery(&subsystem.listener()),
-            (logs::ERRORS, false) => Page::new(64),
+            (logs::ERRORS, false) => self.errors.page(),
             (logs::HEALTH, false) if id == 0 || id == EVERY_NAMESPACE => {
-                logs::health(subsystem.usage(None))
+                logs::health(subsystem.usage(None), &self.errors)
             }
             (logs::HEALTH, false) if subsystem.namespace(id) == Lookup::Inactive => {
                 return Err(Status::INVALID_NAMESPACE);
             }
-            (logs::HEALTH, false) => logs::health(subsystem.usage(Some(id))),
+            (logs::HEALTH, false) => logs::health(subsystem.usage(Some(id)), &self.errors),
             (logs::FIRMWARE_SLOTS, false) => logs::firmware_slots(),
             (logs::EFFECTS, false) => logs::effects(),
             (logs::CHANGED_NAMESPACES, false) => {
@@ -284,31 +312,28 @@ impl Controller {
         send(Page(rest.ok_or(Status::INVALID_FIELD)?.into()))
     }
 
-    fn get_feature(&self, feature: u8) -> Result<Verdict, Status> {
-        match feature {
-            feature::KEEP_ALIVE => done(self.keep_alive.as_millis() as u32),
-            feature::NOTICES => done(self.notices),
+    fn get_feature(&self, command: &Command, subsystem: &dyn Subsystem) -> Result<Verdict, Status> {
+        match command.dword(10) as u8 {
+            features::id::KEEP_ALIVE => done(self.keep_alive.as_millis() as u32),
+            features::id::NOTICES => done(self.notices),
             _ if self.identity.is_discovery() => Err(Status::INVALID_FIELD),
-            feature::WRITE_CACHE => done(self.caches_writes),
-            feature::QUEUES => done(u32::from(self.io_queues - 1) * 0x1_0001),
-            _ if feature::FIXED.contains(&feature) => done(0u8),
-            _ => Err(Status::INVALID_FIELD),
+            _ => done(self.features.get(command, subsystem)?),
         }
     }
 
-    fn set_feature(&mut self, command: &Command) -> Result<Verdict, Status> {
-        let (feature, value) = (command.dword(10) as u8, command.dword(11));
-        let asked = (value as u16).min((value >> 16) as u16);
-        match feature {
+    fn set_feature(
+        &mut self,
+        command: &Command,
+        subsystem: &dyn Subsystem,
+    ) -> Result<Verdict, Status> {
+        let value: u32 = command.dword(11);
+        match command.dword(10) as u8 {
             _ if command.dword(10) >> 31 != 0 => return Err(Status::NOT_SAVEABLE),
-            feature::KEEP_ALIVE => self.keep_alive = Duration::from_millis(value.into()),
-            feature::NOTICES => self.notices = value,
-            feature::WRITE_CACHE => self.caches_writes = value & 1 != 0,
-            feature::QUEUES if asked != u16::MAX => {
-                self.io_queues = self.identity.fabric.io_queues().min(asked + 1)
-            }
-            _ => return Err(Status::INVALID_FIELD),
+            features::id::KEEP_ALIVE => self.keep_alive = Duration::from_millis(value.into()),
+            features::id::NOTICES => self.notices = value,
+            _ if self.identity.is_discovery() => return Err(Status::INVALID_FIELD),
+            _ => return done(self.features.set(command, subsystem)?),
         }
-        self.get_feature(feature)
+        done(value)
     }
 }

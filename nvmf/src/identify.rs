@@ -2,6 +2,7 @@
 
 use crate::connect::as_uuid;
 use crate::controller::EVENT_REQUESTS;
+use crate::logs::ERROR_ENTRIES;
 use crate::tcp::IN_CAPSULE;
 use crate::{
     BLOCK, COMMAND_SIZE, DISCOVERY_NQN, Fabric, MAX_TRANSFER, NAMESPACES, Page, QUEUE_DEPTH,
@@ -60,6 +61,7 @@ impl Identity {
                 .put(260, [0b11, 0b111])
                 .put(512, [0x66, 0x44])
                 .put(516, NAMESPACES.to_le_bytes());
+            page.put(262, [ERROR_ENTRIES as u8 - 1]);
             // Deallocate and write zeroes. The write cache is volatile, and flushed one namespace at a time.
             page.put(520, [1 << 2 | 1 << 3]).put(525, [0b101]);
             page.put(1792, ((COMMAND_SIZE as u32 + in_capsule) / 16).to_le_bytes())

@@ -12,6 +12,10 @@ pub(crate) mod opcode {
     pub const DATASET_MANAGEMENT: u8 = 0x09;
     pub const ALL: [u8; 5] = [FLUSH, WRITE, READ, WRITE_ZEROES, DATASET_MANAGEMENT];
 
+    pub const fn has_first_block(opcode: u8) -> bool {
+        matches!(opcode, READ | WRITE | WRITE_ZEROES)
+    }
+
     pub const fn changes_data(opcode: u8) -> bool {
         matches!(opcode, WRITE | WRITE_ZEROES | DATASET_MANAGEMENT)
     }

@@ -7,6 +7,7 @@
 mod command;
 mod connect;
 mod controller;
+mod features;
 mod identify;
 pub mod io;
 mod logs;
@@ -56,6 +57,7 @@ fn field<const N: usize>(bytes: &[u8], at: usize) -> u64 {
 }
 
 /// A structure that is being written. It starts as zeros.
+#[derive(Debug)]
 struct Page(Vec<u8>);
 
 impl Page {

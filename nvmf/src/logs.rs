@@ -1,7 +1,8 @@
 //! Log pages.
 
 use crate::identify::{FIRMWARE, PAGE};
-use crate::{Fabric, Page, controller::opcode, io};
+use crate::{Command, Fabric, Page, Status, controller::opcode, io};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 
 pub(crate) const ERRORS: u8 = 1;
@@ -10,6 +11,45 @@ pub(crate) const FIRMWARE_SLOTS: u8 = 3;
 pub(crate) const CHANGED_NAMESPACES: u8 = 4;
 pub(crate) const EFFECTS: u8 = 5;
 pub(crate) const DISCOVERY: u8 = 0x70;
+
+pub(crate) const ERROR_ENTRIES: usize = 64;
+const ERROR_ENTRY_SIZE: usize = 64;
+
+/// A controller's latest failed commands.
+#[derive(Debug, Default)]
+pub(crate) struct ErrorLog {
+    /// Of all that there have been.
+    count: u64,
+    /// The latest first.
+    entries: VecDeque<Page>,
+}
+
+impl ErrorLog {
+    pub fn add(&mut self, queue: u16, command: &Command, status: Status) {
+        const NO_PARAMETER: [u8; 2] = [0xff; 2];
+        self.count += 1;
+        let mut entry = Page::new(ERROR_ENTRY_SIZE);
+        entry.put(0, self.count.to_le_bytes()).put(8, queue.to_le_bytes());
+        entry.put(10, command.id().to_le_bytes()).put(12, (status.0 << 1).to_le_bytes());
+        entry.put(14, NO_PARAMETER);
+        if queue != 0 && io::opcode::has_first_block(command.opcode()) {
+            entry.put(16, command.qword(10).to_le_bytes());
+        }
+        if command.fabrics_type().is_none() {
+            entry.put(24, command.namespace().to_le_bytes());
+        }
+        self.entries.truncate(ERROR_ENTRIES - 1);
+        self.entries.push_front(entry);
+    }
+
+    pub fn page(&self) -> Page {
+        let mut page = Page::new(ERROR_ENTRIES * ERROR_ENTRY_SIZE);
+        for (index, entry) in self.entries.iter().enumerate() {
+            page.put(index * ERROR_ENTRY_SIZE, &entry.0);
+        }
+        page
+    }
+}
 
 /// What a controller has carried.
 #[derive(Clone, Copy, Debug, Default)]
@@ -29,7 +69,7 @@ pub struct Listener {
     pub subsystem: String,
 }
 
-pub(crate) fn health(usage: Usage) -> Page {
+pub(crate) fn health(usage: Usage, errors: &ErrorLog) -> Page {
     let thousands_of_blocks = |bytes: u64| bytes.div_ceil(512_000).to_le_bytes();
     let mut page = Page::new(512);
     // All of the spare is left.
@@ -38,7 +78,8 @@ pub(crate) fn health(usage: Usage) -> Page {
         .put(48, thousands_of_blocks(usage.written_bytes));
     page.put(64, usage.reads.to_le_bytes())
         .put(80, usage.writes.to_le_bytes())
-        .put(160, usage.errors.to_le_bytes());
+        .put(160, usage.errors.to_le_bytes())
+        .put(176, errors.count.to_le_bytes());
     page
 }
 

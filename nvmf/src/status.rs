@@ -7,6 +7,7 @@ use nd_base::{Errno, Op, Refusal};
 pub struct Status(pub u16);
 
 const DO_NOT_RETRY: u16 = 1 << 14;
+const MORE: u16 = 1 << 13;
 
 impl Status {
     pub const SUCCESS: Self = Self(0);
@@ -34,6 +35,11 @@ impl Status {
 
     const fn lasting(code: u16) -> Self {
         Self(code | DO_NOT_RETRY)
+    }
+
+    /// Says that the error log has an entry for it.
+    pub(crate) const fn with_more(self) -> Self {
+        Self(self.0 | MORE)
     }
 
     pub fn of_failure(op: Op, errno: Errno) -> Self {

@@ -9,6 +9,9 @@ const COMMON_SIZE: usize = 8;
 const GREETING_SIZE: usize = 128;
 const SHORT_HEADER: usize = 24;
 const COMMAND_HEADER: usize = 72;
+/// In a greeting.
+const VERSION_AT: usize = 8;
+const ALIGNMENT_AT: usize = 10;
 
 mod kind {
     pub const GREETING: u8 = 0;
@@ -28,7 +31,7 @@ mod flag {
     pub const LAST: u8 = 1 << 2;
 }
 
-/// The host has broken the transport. Send [`Violation::farewell`], and close the connection.
+/// The host has broken the transport. Send [`Violation::termination`], and close the connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Violation {
     #[error("byte {0} of a PDU's header is wrong")]
@@ -46,6 +49,26 @@ pub enum Violation {
 }
 
 impl Violation {
+    /// The whole C2HTermReq. `input` starts with the PDU at fault, whose header goes back as far as it has come.
+    pub fn termination(self, input: &[u8]) -> Vec<u8> {
+        const MOST_QUOTED: usize = 128;
+        let claimed: usize = field::<1>(input, 2) as usize;
+        let quoted: &[u8] = &input[..claimed.clamp(COMMON_SIZE, MOST_QUOTED).min(input.len())];
+        let mut pdu: Vec<u8> = [self.farewell().as_bytes(), quoted].concat();
+        let total: u32 = pdu.len() as u32;
+        pdu[4..8].copy_from_slice(&total.to_le_bytes());
+        let information: Option<u32> = match self {
+            Self::HeaderDigest => Some(field::<DIGEST_SIZE>(input, claimed) as u32),
+            Self::Unsupported if field::<2>(input, VERSION_AT) == 0 => Some(ALIGNMENT_AT as u32),
+            _ => None,
+        };
+        if let Some(information) = information {
+            pdu[10..14].copy_from_slice(&information.to_le_bytes());
+        }
+        pdu
+    }
+
+    /// A C2HTermReq that quotes nothing.
     pub fn farewell(self) -> Header {
         let (status, detail) = match self {
             Self::Header(offset) => (1, offset),
@@ -53,7 +76,7 @@ impl Violation {
             Self::HeaderDigest => (3, 0),
             Self::OutOfRange => (4, 0),
             Self::TooLong => (5, 0),
-            Self::Unsupported => (6, COMMON_SIZE as u8),
+            Self::Unsupported => (6, VERSION_AT as u8),
         };
         Framing::default().header(kind::WE_TERMINATE, 0, &[status, 0, detail], 0)
     }
@@ -184,11 +207,17 @@ impl Framing {
             return Ok(Parsed::Needs(start));
         }
         let pdu = match (kind, input[COMMON_SIZE..].first_chunk()) {
-            (kind::GREETING, _) if field::<2>(input, 8) != 0 || input[10] > 31 => {
+            (kind::GREETING, _)
+                if field::<2>(input, VERSION_AT) != 0 || input[ALIGNMENT_AT] > 31 =>
+            {
                 return Err(Violation::Unsupported);
             }
             (kind::GREETING, _) => {
-                *self = Self { is_greeted: true, digests: input[11] & 0b11, alignment: input[10] };
+                *self = Self {
+                    is_greeted: true,
+                    digests: input[11] & 0b11,
+                    alignment: input[ALIGNMENT_AT],
+                };
                 Pdu::Greeting
             }
             (kind::COMMAND, Some(command)) => {
