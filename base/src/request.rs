@@ -60,6 +60,20 @@ impl Request {
         self.offset.saturating_add(self.length as u64)
     }
 
+    /// What lies before its first whole block, its whole blocks, and what lies after them. Any may have no length.
+    pub fn split_at_blocks(&self, block_size: u32) -> [Self; 3] {
+        let block: u32 = block_size.max(1);
+        let within: u32 = (self.offset % u64::from(block)) as u32;
+        let head: u32 = self.length.min((block - within) % block);
+        let tail: u32 = (self.length - head) % block;
+        let part = |from: u32, to: u32| Self {
+            offset: self.offset.saturating_add(from.into()),
+            length: to - from,
+            ..*self
+        };
+        [part(0, head), part(head, self.length - tail), part(self.length - tail, self.length)]
+    }
+
     pub const fn overlaps(&self, other: &Self) -> bool {
         self.offset < other.end() && other.offset < self.end()
     }

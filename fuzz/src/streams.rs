@@ -41,6 +41,7 @@ const DISK: Geometry = Geometry {
 
 pub fn nbd(mut input: &[u8]) {
     transmit(Transmission::new(DISK), input);
+    transmit(Transmission::new(Geometry { block_size: 1, ..DISK }), input);
     let mut handshake = Handshake::offering(
         UnitName::ROOT,
         nbd::Offer { tls: nbd::Tls::Optional, inquiries: true },
@@ -62,6 +63,8 @@ fn transmit(agreed: Transmission, mut input: &[u8]) {
     while let Ok(Some(message)) = agreed.parse(&mut input) {
         if let Message::Command(command) | Message::Inquiry(command, _) = message {
             assert!(command.request.end() <= DISK.size);
+            let parts = command.request.split_at_blocks(DISK.block_size);
+            assert_eq!(parts.iter().map(|part| part.length).sum::<u32>(), command.request.length);
             agreed.success(&command);
         }
     }

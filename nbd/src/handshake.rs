@@ -83,6 +83,31 @@ pub enum Step {
     Close,
 }
 
+/// An option that the handshake has refused by itself, in words for the server's operator.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct RefusedOption {
+    pub what: &'static str,
+    pub remedy: &'static str,
+}
+
+const NO_CERTIFICATE: RefusedOption = RefusedOption {
+    what: "asked for TLS, and this server has no certificate",
+    remedy: "give the server --nbd-tls-cert and --nbd-tls-key, or connect with nbd://",
+};
+const PLAIN_TEXT: RefusedOption = RefusedOption {
+    what: "did not start TLS, which this server requires",
+    remedy: "connect with nbds://",
+};
+const BAD_NAME: RefusedOption = RefusedOption {
+    what: "asked for an export whose name is no unit's",
+    remedy: "name a unit, as in nd0 or ndp0",
+};
+const MALFORMED: RefusedOption = RefusedOption {
+    what: "sent an option that is malformed or out of order",
+    remedy: "update its NBD client",
+};
+
 #[derive(Clone, Copy, Debug)]
 enum State {
     AwaitingFlags,
@@ -110,6 +135,7 @@ pub struct Handshake {
     is_encrypted: bool,
     /// The export for which the client has chosen `base:allocation`.
     mapped: Option<UnitName>,
+    refused: Option<RefusedOption>,
 }
 
 impl Handshake {
@@ -132,6 +158,7 @@ impl Handshake {
             offer,
             is_encrypted: false,
             mapped: None,
+            refused: None,
         }
     }
 
@@ -163,6 +190,11 @@ impl Handshake {
             }
         }
         Ok(Step::Send)
+    }
+
+    /// What the last [`Self::step`] refused. An option that this server lacks is ordinary negotiation, and is left out.
+    pub fn take_refusal(&mut self) -> Option<RefusedOption> {
+        self.refused.take()
     }
 
     pub fn output(&self) -> &[u8] {
@@ -263,6 +295,7 @@ impl Handshake {
     fn answer_option(&mut self, data: &[u8]) {
         match self.option {
             option::START_TLS if self.offer.tls == Tls::Off => {
+                self.refused = Some(NO_CERTIFICATE);
                 self.refuse(reply::POLICY, "this server has no certificate")
             }
             option::START_TLS if self.is_encrypted || !data.is_empty() => {
@@ -277,6 +310,7 @@ impl Handshake {
                     && self.offer.tls == Tls::Required
                     && !self.is_encrypted =>
             {
+                self.refused = Some(PLAIN_TEXT);
                 self.refuse(reply::TLS_REQUIRED, "this server requires TLS: connect with nbds://");
             }
             option::LIST_META_CONTEXT | option::SET_META_CONTEXT if self.offer.inquiries => {
@@ -330,11 +364,17 @@ impl Handshake {
     fn find(&mut self, name: &[u8]) {
         match self.unit_named(name) {
             Some(unit) => self.state = State::Finding(unit),
-            None => self.refuse(reply::UNKNOWN, "an export's name is a unit's, as in nd0 or ndp0"),
+            None => {
+                self.refused = Some(BAD_NAME);
+                self.refuse(reply::UNKNOWN, "an export's name is a unit's, as in nd0 or ndp0");
+            }
         }
     }
 
     fn refuse(&mut self, error: u32, message: &str) {
+        if error == reply::INVALID {
+            self.refused = Some(MALFORMED);
+        }
         if self.option == option::EXPORT_NAME {
             // That option has no error reply.
             self.state = State::Closed;

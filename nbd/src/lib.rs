@@ -8,9 +8,9 @@ mod handshake;
 mod transmission;
 mod wire;
 
-pub use handshake::{Handshake, Offer, Step, Tls};
+pub use handshake::{Handshake, Offer, RefusedOption, Step, Tls};
 pub use transmission::{
-    Command, Inquiry, MAX_PAYLOAD, Message, REQUEST_SIZE, Transmission, extent,
+    Command, Inquiry, MAX_PAYLOAD, Message, Objection, REQUEST_SIZE, Transmission, extent,
 };
 pub use wire::Header;
 

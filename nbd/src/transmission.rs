@@ -7,7 +7,7 @@ use std::ops::Range;
 
 /// Bytes in a request, not counting a write's data.
 pub const REQUEST_SIZE: usize = 28;
-/// Most bytes in one read or write. Every client may assume this much.
+/// The most bytes in one read or write that clients are told of. Every client may assume this much, and more is served too.
 pub const MAX_PAYLOAD: u32 = 32 << 20;
 
 /// Our number for `base:allocation`.
@@ -48,7 +48,48 @@ mod chunk {
     pub const ERROR: u16 = 1 << 15 | 1;
 }
 
-/// A request that is aligned, within the export and allowed by its flags.
+/// Why a request is refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Objection {
+    ReadOnly,
+    OutOfRange,
+    /// It has no length, is not in whole blocks, or has a command or flag that was not offered.
+    Invalid,
+}
+
+/// A request as it came.
+struct RawRequest {
+    magic: u32,
+    flags: u16,
+    kind: u16,
+    cookie: u64,
+    offset: u64,
+    length: u32,
+}
+
+impl RawRequest {
+    fn parse(fields: &mut Fields<'_>) -> Option<Self> {
+        Some(Self {
+            magic: fields.u32()?,
+            flags: fields.u16()?,
+            kind: fields.u16()?,
+            cookie: fields.u64()?,
+            offset: fields.u64()?,
+            length: fields.u32()?,
+        })
+    }
+
+    fn errno_for(&self, objection: Objection) -> Errno {
+        match (objection, self.kind) {
+            (Objection::ReadOnly, _) => Errno::EPERM,
+            (Objection::OutOfRange, command::WRITE | command::WRITE_ZEROES) => Errno::ENOSPC,
+            (Objection::OutOfRange | Objection::Invalid, _) => Errno::EINVAL,
+        }
+    }
+}
+
+/// A request that is in whole blocks of the geometry, within the export and allowed by its flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Command {
     pub cookie: u64,
@@ -108,11 +149,8 @@ impl Transmission {
     /// Takes one message from the front of `input`, or nothing if it has less than [`REQUEST_SIZE`] bytes.
     pub fn parse(&self, input: &mut &[u8]) -> Result<Option<Message>, Violation> {
         let mut fields = Fields(input);
-        let (Some(magic), Some(flags), Some(kind), Some(cookie), Some(offset), Some(length)) =
-            (fields.u32(), fields.u16(), fields.u16(), fields.u64(), fields.u64(), fields.u32())
-        else {
-            return Ok(None);
-        };
+        let Some(raw) = RawRequest::parse(&mut fields) else { return Ok(None) };
+        let RawRequest { magic, flags, kind, cookie, length, .. } = raw;
         *input = fields.0;
         if magic != REQUEST_MAGIC {
             return Err(Violation::RequestMagic);
@@ -120,7 +158,7 @@ impl Transmission {
         if kind == command::DISCONNECT {
             return Ok(Some(Message::Disconnect));
         }
-        Ok(Some(match self.check(kind, flags, offset, length) {
+        Ok(Some(match self.check(&raw) {
             Ok(request) if kind == command::CACHE => {
                 Message::Inquiry(Command { cookie, request }, Inquiry::Cache)
             }
@@ -129,14 +167,20 @@ impl Transmission {
                 Message::Inquiry(Command { cookie, request }, Inquiry::Extents { just_one })
             }
             Ok(request) => Message::Command(Command { cookie, request }),
-            Err(errno) => Message::Refused {
+            Err(objection) => Message::Refused {
                 skip: if kind == command::WRITE { length } else { 0 },
-                reply: self.failure(cookie, errno),
+                reply: self.failure(cookie, raw.errno_for(objection)),
             },
         }))
     }
 
-    fn check(&self, kind: u16, flags: u16, offset: u64, length: u32) -> Result<Request, Errno> {
+    /// Why [`Self::parse`] gives [`Message::Refused`] for `input`.
+    pub fn objection_to(&self, input: &[u8]) -> Option<Objection> {
+        self.check(&RawRequest::parse(&mut Fields(input))?).err()
+    }
+
+    fn check(&self, raw: &RawRequest) -> Result<Request, Objection> {
+        let RawRequest { flags, kind, offset, length, .. } = *raw;
         let (op, offered) = match kind {
             command::READ => (Op::Read, true),
             command::CACHE => (Op::Read, self.caches),
@@ -145,7 +189,7 @@ impl Transmission {
             command::FLUSH => (Op::Flush, true),
             command::TRIM => (Op::Discard, self.geometry.max_discard > 0),
             command::WRITE_ZEROES => (Op::Zero, self.geometry.max_zero > 0),
-            _ => return Err(Errno::EINVAL),
+            _ => return Err(Objection::Invalid),
         };
         let known_flags = command::FLAG_FUA
             | match kind {
@@ -160,18 +204,15 @@ impl Transmission {
         };
         let aligned = |bytes: u64| bytes.is_multiple_of(self.geometry.block_size.into());
         if op.changes_data() && self.geometry.read_only {
-            Err(Errno::EPERM)
+            Err(Objection::ReadOnly)
         } else if !offered || flags & !known_flags != 0 {
-            Err(Errno::EINVAL)
+            Err(Objection::Invalid)
         } else if op == Op::Flush {
             Ok(Request::FLUSH)
         } else if request.end() > self.geometry.size {
-            Err(if matches!(op, Op::Write | Op::Zero) { Errno::ENOSPC } else { Errno::EINVAL })
-        } else if length == 0
-            || !(aligned(offset) && aligned(length.into()))
-            || matches!(kind, command::READ | command::WRITE) && length > MAX_PAYLOAD
-        {
-            Err(Errno::EINVAL)
+            Err(Objection::OutOfRange)
+        } else if length == 0 || !(aligned(offset) && aligned(length.into())) {
+            Err(Objection::Invalid)
         } else {
             Ok(request)
         }

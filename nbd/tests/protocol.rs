@@ -111,7 +111,7 @@ fn bad_requests_get_the_specified_error() {
         (DISK, request(0, 0, 1, 512), 0, 22),
         (DISK, request(0, 1, 0, 100), 100, 22),
         (DISK, request(0, 0, 0, 0), 0, 22),
-        (DISK, request(0, 1, 0, 33 << 20), 33 << 20, 22),
+        (DISK, request(0, 1, 1000 << 20, 33 << 20), 33 << 20, 28),
         (DISK, request(0, 0, 1 << 30, 512), 0, 22),
         (DISK, request(0, 1, u64::MAX - 511, 1024), 1024, 28),
         (DISK, request(2, 1, 0, 512), 512, 22),

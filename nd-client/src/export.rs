@@ -2,7 +2,7 @@
 
 use crate::console::say;
 use crate::disk::{Disk, DiskOptions, WhenFull};
-use crate::front::{self, nbd::NbdFront, socket::Listener, stop};
+use crate::front::{self, byte_disk::ByteDisk, nbd::NbdFront, socket::Listener, stop};
 use crate::target::Target;
 use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result};
@@ -36,7 +36,7 @@ pub fn export(
     let stop = stop::catch()?;
     let mut front = NbdFront::listening(unit, Listener::bind(&socket)?, &stop)?;
     say(format_args!("{unit} is served as NBD on {socket:?}"));
-    front::serve(&mut front, &mut disk, |_| {});
+    front::serve(&mut front, &mut ByteDisk::new(&mut disk), |_| {});
     front::flush(&mut disk).with_context(|| match disk.fault() {
         Some(fault) => format!("{unit} could not be flushed: {fault}"),
         None => format!("{unit} could not be flushed, so its last writes may be lost"),

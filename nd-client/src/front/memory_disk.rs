@@ -41,6 +41,7 @@ impl BlockDevice for MemoryDisk {
 
     fn submit(&mut self, tag: u64, request: Request, data: &[u8]) -> bool {
         assert!(request.length <= if request.op.carries_data() { 1 << 20 } else { 4 << 20 });
+        assert!(request.offset.is_multiple_of(512) && request.length.is_multiple_of(512));
         let room = self.pending.len() < 20;
         self.pending.extend(room.then(|| (tag, request, data.to_vec())));
         room

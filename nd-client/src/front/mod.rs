@@ -1,5 +1,6 @@
 //! The ways in which a disk is shown to its user: ublk, and NBD on a socket.
 
+pub(crate) mod byte_disk;
 pub mod nbd;
 pub mod socket;
 pub mod stop;

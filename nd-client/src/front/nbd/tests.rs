@@ -80,9 +80,12 @@ fn refused_and_failed_commands_leave_the_stream_in_step() {
     let mut disk = MemoryDisk::new();
     disk.bad_byte = 300_000;
     serve_to(&mut disk, |mut client| {
-        for (kind, offset, length, error) in
-            [(WRITE, 0, 33 * MIB, 22), (WRITE, 1, 512, 22), (WRITE, 0, MIB, 5), (READ, 0, MIB, 5)]
-        {
+        for (kind, offset, length, error) in [
+            (WRITE, 8 * MIB, 33 * MIB, 28),
+            (WRITE, 1, 512, 22),
+            (WRITE, 0, MIB, 5),
+            (READ, 0, MIB, 5),
+        ] {
             client.send(kind, 7, offset, length, &vec![1; if kind == WRITE { length } else { 0 }]);
             assert_eq!(client.reply(), (7, error));
         }
