@@ -119,6 +119,7 @@ impl Tree<'_> {
             .iter()
             .try_for_each(|page| self.manual(page))?;
         self.completions("nd-client", "completions", "nd-client")?;
+        self.copy("etc/udev/61-nd-nvme.rules", "lib/udev/rules.d/61-nd-nvme.rules", 0o644)?;
         let hook = ["hooks/nd", "scripts/local-top/nd", "scripts/init-bottom/nd"];
         hook.iter().try_for_each(|file| {
             self.copy(
