@@ -15,6 +15,7 @@ mod log;
 pub mod message;
 pub mod pooled;
 pub mod progress;
+mod refused;
 pub mod search;
 mod server;
 

@@ -145,7 +145,11 @@ impl RawNvme {
     pub fn next_pdu(&mut self) -> (u8, Vec<u8>, Vec<u8>) {
         let mut header = self.0.take(24);
         let rest = self.0.take(u32::from_le_bytes(header[4..8].try_into().unwrap()) as usize - 24);
-        assert!(header[0] == 3 || rest[..4] == digest(&header));
+        // A termination has no digests.
+        if header[0] == 3 {
+            return (3, header.split_off(8), rest);
+        }
+        assert!(rest[..4] == digest(&header));
         let data = rest.get(4..rest.len().saturating_sub(4)).unwrap_or_default();
         assert!(data.is_empty() || rest.ends_with(&digest(data)));
         (header[0], header.split_off(8), data.into())

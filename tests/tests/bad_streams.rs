@@ -62,11 +62,9 @@ fn a_host_sees_only_its_own_subsystem() {
         [NAME, "nqn.2026-01.example:right"].map(|name| status(&machine, &subsystem, name)),
         [0x184, 0]
     );
-    assert!(
-        server
-            .log()
-            .contains("refused 192.0.2.9 on NVMe/TCP: the table does not have this machine")
-    );
+    assert!(server.log().contains(
+        "NVMe/TCP: 192.0.2.9: cannot connect, since the table does not have this machine"
+    ));
     assert!(server.ndctl(&["dump"]).contains("hostnqn 192.0.2.2 nqn.2026-01.example:right"));
 }
 
@@ -144,10 +142,13 @@ fn broken_messages_are_refused_and_write_nothing() {
 
     let mut nbd = RawNbd::open(&machine, "nd0");
     assert_eq!(
-        (nbd.read(40 << 20, 512), nbd.read(0, 33 << 20), nbd.read(1, 512)),
+        (nbd.read(40 << 20, 512), nbd.read(8 << 20, 33 << 20), nbd.read(1, 0)),
         (Err(22), Err(22), Err(22))
     );
-    assert_eq!((nbd.write(0, &vec![1; 33 << 20]), nbd.write(u64::MAX - 511, &[1; 1024])), (22, 28));
+    assert_eq!(
+        (nbd.write(8 << 20, &vec![1; 33 << 20]), nbd.write(u64::MAX - 511, &[1; 1024])),
+        (28, 28)
+    );
     nbd.0.send(&[&[0x42; 28]]);
     assert!(nbd.0.rest().is_empty());
     let mut cut_short = RawNbd::open(&machine, "nd0");

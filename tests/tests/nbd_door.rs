@@ -61,7 +61,7 @@ fn libnbd_qemu_and_fio_use_the_units() {
     }
     assert_eq!(
         (&own["block_size_minimum"], &own["contexts"]),
-        (&json!(512), &json!(["base:allocation"]))
+        (&json!(1), &json!(["base:allocation"]))
     );
     site.check("nbdcopy $nd/ndp0 - | cmp - public.img");
     assert!(site.refusal("nbdcopy public.img $nd/ndp0").contains("read-only"));

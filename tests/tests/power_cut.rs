@@ -81,7 +81,9 @@ fn clients_send_again_what_a_power_cut_lost_and_a_new_version_fences_them() {
     server.restart();
     wait_until("the kernel's client to reconnect and be refused", || {
         client.run("echo 1 > /sys/class/rtrs-client/old/paths/*/reconnect");
-        server.log().contains("refused nd3 to 192.0.2.3 on RDMA: the server's version changed")
+        server
+            .log()
+            .contains("RDMA: 192.0.2.3: cannot open nd3, since the server's version changed")
     });
     assert_ne!(write("/dev/rnbd0"), 0);
     guest.check("sync /dev/vda");

@@ -34,6 +34,48 @@ fn json(guest: &Guest, script: &str) -> Value {
     serde_json::from_str(&guest.check(script)).unwrap()
 }
 
+/// With the machine's udev and the rule that nd ships.
+fn start_udev(guest: &Guest) {
+    let rule = nd_lab::workspace().join("etc/udev/61-nd-nvme.rules");
+    guest.check(&format!(
+        "mkdir -p /run/udev/rules.d; cp {} /run/udev/rules.d
+         /lib/systemd/systemd-udevd --daemon > /run/udev.log 2>&1; udevadm control --ping",
+        rule.display()
+    ));
+}
+
+/// Ends udev afterwards, so that its probes do not meet the faults that follow.
+fn assert_stable_names(guest: &Guest, root: &str, public: &str) {
+    let controller: Value = json(guest, &format!("nvme id-ctrl {root} -o json"));
+    let stem: String = format!("/dev/disk/by-id/nd-{}", controller["sn"].as_str().unwrap().trim());
+    let found: String = guest.check(&format!(
+        "udevadm settle; addpart {root} 1 2048 2048; udevadm settle
+         readlink -f {stem}-nd0 {stem}-ndp0 {stem}-nd0-part1; delpart {root} 1; udevadm settle
+         udevadm control --exit; rm -r /dev/disk"
+    ));
+    assert_eq!(
+        found,
+        format!("{root}\n{public}\n{root}p1\n"),
+        "{}",
+        guest.check("cat /run/udev.log")
+    );
+}
+
+fn assert_features_and_error_log(guest: &Guest, root: &str) {
+    let said: String = guest.check(&format!(
+        "for feature in 1 2 4 5 10; do nvme set-feature {root} -f $feature -v 0; done
+         nvme set-feature {root} -f 5 -v 0x46; nvme get-feature {root} -f 5
+         nvme set-feature {root} -f 2 -v 1 2>&1 || true"
+    ));
+    assert!(said.contains("Current value:0x00000046") && said.contains("Invalid Field"), "{said}");
+    let latest: &Value = &json(guest, &format!("nvme error-log {root} -e 1 -o json"))["errors"][0];
+    assert_eq!(
+        latest["status_field"].as_u64().map(|status| status & 0x7ff),
+        Some(0x02),
+        "{latest}"
+    );
+}
+
 fn serves_a_kernel(guest: &Guest, server: &mut Server, fabric: &str, options: &str, step: u32) {
     let target = format!("-t {fabric} -a 192.0.2.1 -s 4420");
     let records = json(guest, &format!("nvme discover {target} -o json"))["records"].clone();
@@ -41,11 +83,13 @@ fn serves_a_kernel(guest: &Guest, server: &mut Server, fabric: &str, options: &s
         (records.as_array().unwrap().len(), records[0]["trtype"].as_str()),
         (1, Some(fabric))
     );
+    start_udev(guest);
     guest.check(&format!(
         "nvme connect-all {target} --reconnect-delay 1 --keep-alive-tmo 30 {options}"
     ));
     let first = 1 + 128 * step;
     let (root, public) = (namespace(guest, first), namespace(guest, first + 64));
+    assert_stable_names(guest, &root, &public);
     let listing = json(guest, "nvme list -o json");
     assert!(
         listing["Devices"]
@@ -77,6 +121,7 @@ fn serves_a_kernel(guest: &Guest, server: &mut Server, fabric: &str, options: &s
         });
     }
     assert_drivers_quiet(guest, &[]);
+    assert_features_and_error_log(guest, &root);
 
     guest.check(&format!("mount {root} /mnt"));
     let load = guest.spawn(

@@ -30,7 +30,7 @@ impl Core {
         std::mem::take(&mut self.errands)
     }
 
-    pub fn on_outcome(&mut self, now: Instant, outcome: Outcome) {
+    pub fn on_outcome(&mut self, _now: Instant, outcome: Outcome) {
         let (key, result) = match outcome {
             Outcome::Released(key) => return drop(self.leases.remove(&key)),
             Outcome::Found(key, result) => (key, result),
@@ -43,7 +43,7 @@ impl Core {
             Ok(found) => drop(self.found.insert(key, found)),
             Err(Denial { errno, reason }) => {
                 let (_, request) = self.waiting.remove(index);
-                self.log_refusal(now, &request, &reason);
+                self.note_denial(&request, reason);
                 self.outgoing.push((key.0, ToGroup::Denied { handle: key.1, errno }));
             }
         }

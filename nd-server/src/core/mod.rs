@@ -10,6 +10,7 @@ mod diskless;
 mod locals;
 mod pooling;
 mod records;
+mod refusing;
 mod resuming;
 mod rivalry;
 mod storing;
@@ -23,7 +24,6 @@ pub use records::Records;
 use crate::images::Loan;
 use crate::layout::{Client, DiskId, Layout, Place, Unit};
 use crate::local::LocalDevice;
-use crate::log::Throttle;
 use crate::message::{Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup, Unsettled};
 use crate::pooled::Pooled;
 use crate::search::Found;
@@ -119,7 +119,8 @@ pub struct Core {
     /// By the unit's name in the records.
     locked_locals: HashMap<String, Arc<LocalDevice>>,
     outgoing: Vec<(usize, ToGroup)>,
-    refusals: Throttle,
+    /// The waiting opens whose wait has been recorded.
+    noted_waits: HashSet<Key>,
 }
 
 impl Core {
@@ -141,7 +142,7 @@ impl Core {
             borrowing: borrowing::Borrowing::default(),
             locked_locals: HashMap::new(),
             outgoing: Vec::new(),
-            refusals: Throttle::new(now),
+            noted_waits: HashSet::new(),
         };
         core.apply(layout, None);
         core
@@ -363,12 +364,8 @@ impl Core {
                     self.waiting.push((key, request));
                     continue;
                 };
-                // That refusal is how nd-client learns of a pool.
-                let is_news = matches!(request.identity, Identity::Claim(claim) if !claim.resume);
-                if let Err(refusal) = &result
-                    && !(is_news && *refusal == Refusal::Pooled)
-                {
-                    self.log_refusal(now, &request, refusal);
+                if let Err(refusal) = result {
+                    self.note_refusal(&request, refusal);
                 }
                 match result {
                     Ok(grant) if self.awaits_records(key) => {
@@ -378,17 +375,10 @@ impl Core {
                 }
             }
         }
+        self.note_waits();
         self.unlock_unwritten_locals();
         self.store_records(now, store);
         std::mem::take(&mut self.outgoing)
-    }
-
-    fn log_refusal(&mut self, now: Instant, request: &OpenRequest, reason: &dyn std::fmt::Display) {
-        let OpenRequest { target, peer, transport, .. } = request;
-        let name = Some(self.layout.name_of(*peer)).filter(|name| **name != peer.to_string());
-        let name = name.map(|name| format!(" ({name})")).unwrap_or_default();
-        self.refusals
-            .warn(now, format_args!("refused {target} to {peer}{name} on {transport}: {reason}"));
     }
 
     /// When `settle` is due even if no message comes.

@@ -1,6 +1,7 @@
 //! One open of one unit, and the one place where a request is checked against it.
 
 use crate::message::{Grant, Identity, OpenRequest, Owner, Unsettled};
+use crate::refused::{BadRequest, Machine};
 use nd_base::{Errno, Geometry, Op, Refusal, Request, Role};
 use nd_control::status::{Counters, OpenUnit};
 use nd_proto::extended::MAX_TRANSFER;
@@ -42,6 +43,10 @@ pub(super) struct Handle {
     pub version: u32,
     /// Reads that are to go to the disks before the cache is tried again.
     cold_reads: u8,
+}
+
+fn is_out_of_range(request: &Request, grant: &Grant) -> bool {
+    request.end() > grant.store.size() && !(request.is_command() && grant.store.takes_commands())
 }
 
 impl Handle {
@@ -94,11 +99,7 @@ impl Handle {
                 ..Request::FLUSH
             }),
             _ if changes && !writes => Err(Errno::EROFS),
-            _ if request.end() > grant.store.size()
-                && !(request.is_command() && grant.store.takes_commands()) =>
-            {
-                Err(Errno::EINVAL)
-            }
+            _ if is_out_of_range(request, grant) => Err(Errno::EINVAL),
             op if op.carries_data() && request.length as usize > room => Err(Errno::EINVAL),
             _ => Ok(Request {
                 fua: changes && (request.fua || grant.sync),
@@ -131,7 +132,31 @@ impl Handle {
         if must_retry { Refusal::REVOKED } else { errno }
     }
 
+    /// Records a failure that was the client's doing, and not the disk's.
+    #[cold]
+    fn note_refusal(&self, request: &Request, errno: Errno) {
+        let why: BadRequest = match (errno, &self.grant) {
+            // Nobody waits for the answer, or it is part of a pool's protocol.
+            _ if self.is_closed || request.is_command() && self.request.role() != Role::Plain => {
+                return;
+            }
+            (Refusal::REVOKED, _) => BadRequest::Revoked,
+            (Errno::EROFS, _) if !self.request.access.writes() => BadRequest::ReadOnly,
+            (Errno::EINVAL, Some(grant)) if is_out_of_range(request, grant) => {
+                BadRequest::OutOfRange
+            }
+            _ => return,
+        };
+        let name: Option<Arc<str>> = self.grant.as_ref().map(|grant| grant.client.clone());
+        let machine = Machine { address: self.request.peer, name };
+        machine.refused_request(self.request.transport, &self.request.target, why);
+    }
+
+    /// Call it once for each request that has ended.
     pub fn count(&mut self, request: &Request, result: Result<(), Errno>) {
+        if let Err(errno) = result {
+            self.note_refusal(request, errno);
+        }
         let counters = &mut self.counters;
         match request.op {
             _ if request.is_command() && self.request.role() != Role::Plain => {}

@@ -76,7 +76,7 @@ fn under_a_memory_cap_a_flooder_is_refused_and_the_others_go_on() {
     let (mut root, data) = (Exported::new(&machine, "", "nd0"), random_bytes(1, 1 << 20));
     root.write(0, &data).unwrap();
     assert!(root.read(0, data.len()).unwrap() == data);
-    assert!(server.output().contains("refused 192.0.2.2 a session on UDP: there are too many"));
+    assert!(server.output().contains("UDP: 192.0.2.2: got no session, since there are too many"));
 }
 
 #[test]

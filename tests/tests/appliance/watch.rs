@@ -50,11 +50,10 @@ fn refusals_are_logged_with_their_reasons_and_cannot_flood_the_log() {
         "for try in $(seq 60); do ! nd-client --server 192.0.2.1 read nd9; done",
     )
     .check();
-    let (log, line) = (
-        server.log(),
-        "refused nd9 to 192.0.2.2 on UDP: the server's table gives this machine no such unit",
-    );
-    assert!((20..60).contains(&log.matches(line).count()), "{log}");
+    let line: &str = "UDP: 192.0.2.2: cannot open nd9, since the table gives it no such unit: add";
+    let log: String = server.log();
+    assert!((1..=2).contains(&log.matches(line).count()), "{log}");
+    assert_eq!(server.status()["refusals"]["counts"]["UDP"], 60);
 }
 
 /// With `ND_SCREENSHOT=FILE` it also takes the README's picture.

@@ -32,7 +32,7 @@ fn a_running_client_waits_while_two_drives_have_traded_names() {
     site.server.restart();
     unit.start_write(8192, &[b'y'; 512]);
     wait_until("the client to come back", || {
-        unit.has_answered() || site.server.log().contains("refused nd0 to 192.0.2.2")
+        unit.has_answered() || site.server.log().contains("192.0.2.2: cannot open nd0")
     });
     assert!(std::fs::read(&drives[1].0).unwrap() == vec![b'B'; MIB], "it wrote on the other disk");
     assert!(!unit.has_answered());

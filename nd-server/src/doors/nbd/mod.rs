@@ -10,20 +10,25 @@ use super::Listening;
 use super::stream::{Connection, Ending, Steering, Streams, accept_at};
 use crate::door::{Door, Event};
 use crate::group::Units;
+use crate::layout::Layout;
 use crate::message::{HandleId, Identity, OpenRequest, Target};
+use crate::refused::Machine;
 use nbd::{Handshake, Offer, Step, Tls};
-use nd_base::{Access, Geometry, Refusal, SECTOR, Transport, UnitName};
+use nd_base::{Access, Geometry, Refusal, Transport, UnitName};
 use nd_control::status::SessionStatus;
 use nd_proto::extended::message::ListedUnit;
 use nd_sys::keyed::Key;
 use programs::{Program, Programs};
 use rustls::ServerConnection;
 use session::Session;
-use std::{io, net::TcpListener, os::fd::BorrowedFd, sync::Arc, time::Instant};
+use std::net::{IpAddr, TcpListener};
+use std::{io, os::fd::BorrowedFd, sync::Arc, time::Instant};
 
 pub const PORT: u16 = 10809;
 /// After each step of a TLS handshake, others wait this many times as long, so that they take a small part of a group.
 const TLS_REST: u32 = 7;
+/// Every store takes any range of bytes, and keeps changes to neighbouring bytes apart.
+const BLOCK_SIZE: u32 = 1;
 
 pub(crate) fn listen(
     listener: TcpListener,
@@ -31,7 +36,8 @@ pub(crate) fn listen(
     interfaces: &[u32],
     tls: Option<TlsSettings>,
 ) -> io::Result<Listening> {
-    let (address, arrivals) = accept_at(listener, groups, interfaces, Steering::InTurn)?;
+    let (address, arrivals) =
+        accept_at(Transport::Nbd, listener, groups, interfaces, Steering::InTurn)?;
     let programs: Arc<Programs> = Arc::default();
     let door = |arrivals| -> io::Result<Box<dyn Door>> {
         let streams = Streams::new(Transport::Nbd, arrivals)?;
@@ -50,8 +56,14 @@ struct Client {
     handshake: Handshake,
     /// The step of the handshake that the core has yet to answer.
     asked: Option<Step>,
-    open: Option<(HandleId, Arc<Program>)>,
+    open: Option<Open>,
     session: Option<Session>,
+}
+
+struct Open {
+    unit: UnitName,
+    handle: HandleId,
+    program: Arc<Program>,
 }
 
 /// Takes connections through their handshakes.
@@ -94,6 +106,10 @@ impl Greeter {
             let mut input = wire.input();
             let step = client.handshake.step(&mut input).map_err(Ending::fault)?;
             wire.consume(wire.input().len() - input.len());
+            if let Some(option) = client.handshake.take_refusal() {
+                let machine = Machine::at(wire.peer.ip(), units.layout());
+                machine.refused(Transport::Nbd, option.what, option.remedy);
+            }
             match step {
                 Step::Send => {
                     wire.send(client.handshake.output());
@@ -136,12 +152,12 @@ impl Greeter {
                         connected_at: *born_at,
                         key: None,
                     };
-                    (client.open, client.asked) =
-                        (Some((units.open(key.0, request), program)), Some(step));
+                    client.open = Some(Open { unit, handle: units.open(key.0, request), program });
+                    client.asked = Some(step);
                 }
                 Step::Transmit(terms) => {
-                    client.session =
-                        Some(Session::new(terms, client.open.as_ref().ok_or(Ending::Lost)?.0));
+                    let open: &Open = client.open.as_ref().ok_or(Ending::Lost)?;
+                    client.session = Some(Session::new(terms, open.unit, open.handle));
                     return Ok(Turn::Established);
                 }
                 Step::Close => return Err(Ending::Left),
@@ -156,18 +172,23 @@ impl Greeter {
 }
 
 impl Client {
-    fn on_listed(&mut self, units: &[ListedUnit], is_read_only: impl Fn(UnitName) -> bool) {
+    fn on_listed(&mut self, units: &[ListedUnit], peer: IpAddr, layout: &Layout) {
         match self.asked.take() {
             Some(Step::Describe(name)) => {
                 let found =
                     units.iter().find(|listed| listed.unit == name).map(|listed| Geometry {
                         size: listed.size,
-                        block_size: SECTOR as u32,
-                        read_only: is_read_only(name),
+                        block_size: BLOCK_SIZE,
+                        read_only: layout.is_read_only_alone(peer, name),
                         max_transfer: u32::MAX,
                         max_discard: u32::MAX,
                         max_zero: u32::MAX,
                     });
+                if found.is_none() {
+                    let is_keyed: bool = layout.key_of(peer).is_some();
+                    let refusal = if is_keyed { Refusal::NeedsKey } else { Refusal::NoSuchUnit };
+                    Machine::at(peer, layout).refused_open(Transport::Nbd, name, refusal);
+                }
                 self.handshake.export(found.ok_or(Refusal::NoSuchUnit));
             }
             _ => self.handshake.list(units.iter().map(|listed| listed.unit)),
@@ -188,7 +209,7 @@ impl NbdDoor {
             let turn = match &mut connection.state {
                 Client { session: Some(session), open, .. } => {
                     session.advance(&mut connection.wire, units).map(|any| {
-                        open.iter().filter(|_| any).for_each(|(_, program)| program.note_request());
+                        open.iter().filter(|_| any).for_each(|open| open.program.note_request());
                         Turn::Over
                     })
                 }
@@ -202,18 +223,18 @@ impl NbdDoor {
                 }
                 self.streams.end_turn(key, units)
             });
-            outcome.unwrap_or_else(|why| self.close(now, key, &why, units));
+            outcome.unwrap_or_else(|why| self.close(key, &why, units));
         }
         while let Some((key, why)) = self.streams.next_doomed() {
-            self.close(now, key, &why, units);
+            self.close(key, &why, units);
         }
     }
 
-    fn close(&mut self, now: Instant, key: Key, why: &Ending, units: &mut Units) {
-        if let Some(Client { open, session, .. }) = self.streams.remove(now, key, why, units) {
+    fn close(&mut self, key: Key, why: &Ending, units: &mut Units) {
+        if let Some(Client { open, session, .. }) = self.streams.remove(key, why, units) {
             session.into_iter().for_each(|session| session.end(units));
             // It has no reconnect that could be told from a new client, so nothing is kept for one.
-            open.into_iter().for_each(|(handle, _)| units.close(handle, true));
+            open.into_iter().for_each(|open| units.close(open.handle, true));
         }
     }
 }
@@ -235,15 +256,14 @@ impl Door for NbdDoor {
                 if let Some(Connection { state: client, .. }) = self.streams.attend_to(Key(token)) {
                     client.open.take_if(|_| result.is_err());
                     client.asked = None;
-                    client.handshake.export(result);
+                    let in_bytes = |geometry| Geometry { block_size: BLOCK_SIZE, ..geometry };
+                    client.handshake.export(result.map(in_bytes));
                 }
             }
             Event::Listed { token, units: listed } => {
-                self.streams.attend_to(Key(token)).into_iter().for_each(|one| {
-                    one.state.on_listed(&listed, |name| {
-                        units.layout().is_read_only_alone(one.wire.peer.ip(), name)
-                    })
-                });
+                if let Some(Connection { wire, state, .. }) = self.streams.attend_to(Key(token)) {
+                    state.on_listed(&listed, wire.peer.ip(), units.layout());
+                }
             }
             Event::Done { token, tag, buffer, result, .. } => match self
                 .streams

@@ -4,8 +4,9 @@ use crate::disks::{self, runs_in};
 use crate::doors::stream::{Ending, Wire};
 use crate::group::Units;
 use crate::message::HandleId;
-use nbd::{Command, Header, Inquiry, Message, REQUEST_SIZE, Transmission};
-use nd_base::{Errno, Op, Request};
+use crate::refused::{BadRequest, Machine};
+use nbd::{Command, Header, Inquiry, Message, Objection, REQUEST_SIZE, Transmission};
+use nd_base::{Errno, Op, Request, SECTOR, Transport, UnitName};
 use nd_proto::extended::MAX_TRANSFER;
 use nd_sys::Buffer;
 use slab::Slab;
@@ -28,6 +29,22 @@ impl Job {
         self.inquiry.is_none()
             && self.command.request.op == Op::Read
             && self.command.request.length > MAX_TRANSFER
+    }
+
+    /// Of the next piece.
+    fn next_length(&self) -> u32 {
+        let whole: Request = self.command.request;
+        let left: u32 = whole.length - self.issued;
+        match whole.op {
+            Op::Read | Op::Write if self.inquiry.is_none() => left.min(MAX_TRANSFER),
+            // A device frees or zeroes only whole sectors by itself, so those go apart from the ragged ends.
+            Op::Discard | Op::Zero => {
+                let rest = Request::new(whole.op, whole.offset + u64::from(self.issued), left);
+                let parts: [Request; 3] = rest.split_at_blocks(SECTOR as u32);
+                parts.iter().find(|part| part.length > 0).map_or(left, |part| part.length)
+            }
+            _ => left,
+        }
     }
 }
 
@@ -54,6 +71,7 @@ enum Intake {
 
 pub struct Session {
     terms: Transmission,
+    unit: UnitName,
     handle: HandleId,
     intake: Intake,
     jobs: Slab<Job>,
@@ -65,9 +83,17 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(terms: Transmission, handle: HandleId) -> Self {
-        let (jobs, parts, finished) = (Slab::new(), VecDeque::new(), VecDeque::new());
-        Self { terms, handle, intake: Intake::Request, jobs, parts, is_mid_reply: false, finished }
+    pub fn new(terms: Transmission, unit: UnitName, handle: HandleId) -> Self {
+        Self {
+            terms,
+            unit,
+            handle,
+            intake: Intake::Request,
+            jobs: Slab::new(),
+            parts: VecDeque::new(),
+            is_mid_reply: false,
+            finished: VecDeque::new(),
+        }
     }
 
     /// Queues the replies that are ready, and starts the requests that have come. Returns whether any had.
@@ -97,6 +123,9 @@ impl Session {
                     return Ok(false);
                 }
                 let message = self.terms.parse(&mut wire.input()).map_err(Ending::fault)?;
+                if let Some(Message::Refused { .. }) = message {
+                    self.note_refusal(wire, units);
+                }
                 wire.consume(REQUEST_SIZE);
                 wire.requests += 1;
                 let mut admit = |command: Command, inquiry: Option<Inquiry>| {
@@ -134,12 +163,22 @@ impl Session {
         }
     }
 
+    /// For the request at the front of the input.
+    fn note_refusal(&self, wire: &Wire, units: &Units) {
+        let why: BadRequest = match self.terms.objection_to(wire.input()) {
+            Some(Objection::ReadOnly) => BadRequest::ReadOnly,
+            Some(Objection::OutOfRange) => BadRequest::OutOfRange,
+            _ => BadRequest::Invalid,
+        };
+        Machine::at(wire.peer.ip(), units.layout()).refused_request(Transport::Nbd, self.unit, why);
+    }
+
     fn issue(&mut self, wire: &mut Wire, units: &mut Units) -> Result<bool, Ending> {
         let Intake::Issue { job: key, filling } = &mut self.intake else { return Ok(false) };
         let Some(job) = self.jobs.get_mut(*key) else { return Ok(false) };
         let (whole, at) = (job.command.request, job.issued);
         let is_cut = whole.op.carries_data() && job.inquiry.is_none();
-        let length = if is_cut { MAX_TRANSFER.min(whole.length - at) } else { whole.length };
+        let length: u32 = job.next_length();
         if whole.op.carries_data() && filling.is_none() {
             // Replies that wait for the rest of this read may hold every buffer that it is allowed.
             let is_needed = self.is_mid_reply && self.parts.is_empty() && wire.is_flushed();
@@ -274,7 +313,7 @@ impl Session {
         let (Some(job), Some((buffer, result))) = (self.jobs.get_mut(key), outcome) else {
             return Ok(());
         };
-        let end = job.command.request.length.min(at + MAX_TRANSFER);
+        let end = job.command.request.length.min(at.saturating_add(MAX_TRANSFER));
         job.result = job.result.and(result);
         if job.result.is_ok() {
             wire.send(self.terms.before_data(&job.command, at..end).as_bytes());
@@ -283,7 +322,10 @@ impl Session {
         } else {
             wire.return_buffer(units, buffer);
             if std::mem::take(&mut self.is_mid_reply) && !self.terms.can_fail_after_data() {
-                return Err(Ending::fault("a read failed after its reply had begun"));
+                return Err(Ending::with_remedy(
+                    "a read failed after its reply had begun",
+                    "see what the log says of its unit, and connect again",
+                ));
             }
         }
         if end == job.command.request.length {

@@ -3,6 +3,7 @@
 use crate::door::Event;
 use crate::group::Units;
 use crate::message::{HandleId, Identity, OpenRequest, Target};
+use crate::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Op, Refusal, RequestId, Transport};
 use nd_proto::WireError;
 use nd_proto::extended::server::{Ask, Session};
@@ -87,10 +88,14 @@ impl Connection {
                 (Ask::Open { .. }, Some(_)) => {
                     self.session.take(&mut []);
                     self.session.opened(Err(Refusal::Invalid));
+                    let what: &str = "asked for a second unit in one session";
+                    Machine::at(peer, units.layout()).refused(transport, what, CHECK_CLIENT);
                 }
                 (Ask::Io { id, request }, None) => {
                     self.session.take(&mut []);
                     self.session.done(now, id, &request, Err(Refusal::REVOKED));
+                    let what: &str = "sent a request with no unit open";
+                    Machine::at(peer, units.layout()).refused(transport, what, CHECK_CLIENT);
                 }
                 (Ask::Io { id, request }, Some(handle))
                     if request.op == Op::Read

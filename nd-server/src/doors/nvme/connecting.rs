@@ -3,6 +3,7 @@
 use super::host::{Host, stable_hash, subsystem_nqn};
 use super::target::Target;
 use crate::group::Units;
+use crate::refused::{ADD_MACHINE, CHECK_CLIENT, CLOSE_SOME, TURN_ON};
 use nd_sys::keyed::Key;
 use nvmf::{Connect, Controller, DISCOVERY_NQN, Identity, Outcome, Status};
 use std::net::IpAddr;
@@ -11,23 +12,39 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 const CONTROLLERS_PER_ADDRESS: usize = 32;
+pub const RECONNECT: &str = "disconnect it with `nvme disconnect`, and connect it again";
 
 /// A host refuses two controllers with one id, whichever doors and runs of the server they come from.
 static CONTROLLERS_MADE: LazyLock<AtomicU64> = LazyLock::new(|| (nd_sys::random_u64() >> 1).into());
 
-/// The answer, and the reason for the log.
-pub type Refused = (Outcome, &'static str);
+/// The answer for the host, and the words for the operator.
+pub struct Refused {
+    pub outcome: Outcome,
+    pub reason: &'static str,
+    pub remedy: &'static str,
+}
+
+impl Refused {
+    pub fn new(outcome: impl Into<Outcome>, reason: &'static str, remedy: &'static str) -> Self {
+        Self { outcome: outcome.into(), reason, remedy }
+    }
+}
 
 pub fn admits(units: &Units, peer: IpAddr, nqn: &str) -> Result<(), Refused> {
+    let invalid_host = |reason, remedy| Err(Refused::new(Status::INVALID_HOST, reason, remedy));
     match units.layout().client_at(peer).map(|client| client.host_nqn.as_deref()) {
-        _ if !units.layout().serving => Err((Status::CONTROLLER_BUSY.into(), "the server is off")),
-        None => Err((Status::INVALID_HOST.into(), "the table does not have this machine")),
-        _ if units.layout().key_of(peer).is_some() => {
-            Err((Status::INVALID_HOST.into(), "it has a key, which NVMe cannot prove"))
+        _ if !units.layout().serving => {
+            Err(Refused::new(Status::CONTROLLER_BUSY, "the server is off", TURN_ON))
         }
-        Some(Some(required)) if required != nqn => {
-            Err((Status::INVALID_HOST.into(), "the table gives it another host NQN"))
-        }
+        None => invalid_host("the table does not have this machine", ADD_MACHINE),
+        _ if units.layout().key_of(peer).is_some() => invalid_host(
+            "it has a key, which NVMe cannot prove",
+            "use nd-client, or remove the key with `ndctl key CLIENT --remove`",
+        ),
+        Some(Some(required)) if required != nqn => invalid_host(
+            "the table gives it another host NQN",
+            "make its `hostnqn` line agree with /etc/nvme/hostnqn on the machine",
+        ),
         Some(_) => Ok(()),
     }
 }
@@ -45,13 +62,14 @@ impl Target {
             .queues
             .get(&queue)
             .map(|queue| (queue.peer, queue.local))
-            .ok_or((Connect::BAD_QUEUE, "its queue has gone"))?;
+            .ok_or(Refused::new(Connect::BAD_QUEUE, "its queue has gone", RECONNECT))?;
         admits(units, peer, &connect.host)?;
         let client = units.layout().name_of(peer);
         if ![DISCOVERY_NQN, &subsystem_nqn(units, &client)].contains(&connect.subsystem.as_str()) {
-            return Err((
+            return Err(Refused::new(
                 Connect::BAD_SUBSYSTEM,
-                "that is not its subsystem, which `nvme discover` names",
+                "that is not its subsystem",
+                "use the NQN that `nvme discover` gives it",
             ));
         }
         let digest = stable_hash(units, &format!("{} {}", connect.host_id, connect.host)) as u64;
@@ -71,7 +89,11 @@ impl Target {
             if self.hosts.iter().filter(|(_, host)| host.peer == peer).count()
                 >= CONTROLLERS_PER_ADDRESS
             {
-                return Err((Status::CONTROLLER_BUSY.into(), "it has too many controllers"));
+                return Err(Refused::new(
+                    Status::CONTROLLER_BUSY,
+                    "it has too many controllers",
+                    CLOSE_SOME,
+                ));
             }
             let identity = Identity {
                 id: Connect::controller_id(CONTROLLERS_MADE.fetch_add(1, Relaxed)),
@@ -101,19 +123,26 @@ impl Target {
             let found = self
                 .hosts
                 .find(|host| is_its_own(host) && host.controller.identity.id == connect.controller);
-            found.ok_or((Connect::BAD_CONTROLLER, "it has no such controller"))?
+            found.ok_or(Refused::new(
+                Connect::BAD_CONTROLLER,
+                "it has no such controller",
+                RECONNECT,
+            ))?
         };
         let is_free = |host: &&mut Host| {
             connect.queue == 0
                 || host.controller.takes_io_queue(connect.queue)
                     && host.queues.iter().all(|(number, _)| *number != connect.queue)
         };
-        let host = self
-            .hosts
-            .get_mut(key)
-            .filter(is_free)
-            .ok_or((Connect::BAD_QUEUE, "its controller cannot have that queue"))?;
+        let host = self.hosts.get_mut(key).filter(is_free).ok_or(Refused::new(
+            Connect::BAD_QUEUE,
+            "its controller cannot have that queue",
+            CHECK_CLIENT,
+        ))?;
         host.queues.push((connect.queue, queue));
+        if connect.queue != 0 {
+            host.controller.note_io_queue();
+        }
         if let Some(queue) = self.queues.get_mut(&queue) {
             (queue.host, queue.number, queue.size) = (Some(key), connect.queue, connect.size);
         }

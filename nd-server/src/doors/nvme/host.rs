@@ -1,11 +1,13 @@
 //! One controller, with the namespaces that the table gives its machine.
 
+use super::connecting::RECONNECT;
 use super::target::Exchange;
 use crate::group::Units;
 use crate::message::{HandleId, Identity, OpenRequest, Target};
+use crate::refused::{BadRequest, Machine};
 use nd_base::{Access, Refusal, Transport, UnitName};
 use nd_sys::keyed::{Key, Table};
-use nvmf::{Controller, Listener, Lookup, Namespace, Subsystem, Usage};
+use nvmf::{Controller, Listener, Lookup, Namespace, Status, Subsystem, Usage};
 use siphasher::sip128::SipHasher;
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -89,6 +91,35 @@ pub struct Host {
 }
 
 impl Host {
+    pub fn machine(&self) -> Machine {
+        Machine { address: self.peer, name: Some(self.client.clone()) }
+    }
+
+    /// Records an I/O command for the namespace `id` that is answered with `status`.
+    pub fn note_refusal(&self, id: u32, status: Status) {
+        let machine: Machine = self.machine();
+        if self.controller.is_shut_down() {
+            let what: &str = "sent a command after it had shut its controller down";
+            return machine.refused(self.transport, what, RECONNECT);
+        }
+        let Some(slot) = self.slots.get(&id) else {
+            let what: &str =
+                "used a namespace that it does not have, as after a change of table or version";
+            return machine.refused(
+                self.transport,
+                what,
+                "unmount the old device, and use one that `nvme list` shows",
+            );
+        };
+        let why: BadRequest = match status {
+            Status::WRITE_PROTECTED => BadRequest::ReadOnly,
+            Status::OUT_OF_RANGE => BadRequest::OutOfRange,
+            Status::INVALID_NAMESPACE => BadRequest::Revoked,
+            _ => BadRequest::Invalid,
+        };
+        machine.refused_request(self.transport, slot.unit, why);
+    }
+
     fn open(
         &self,
         now: Instant,

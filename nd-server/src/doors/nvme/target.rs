@@ -1,8 +1,9 @@
 //! Carries out commands, whichever fabric brought them. It owns no socket and no clock.
 
-use super::connecting::admits;
+use super::connecting::{Refused, admits};
 use super::host::{Host, Opens, View, subsystem_nqn};
-use crate::{door::Event, group::Units, log::Throttle, message::HandleId};
+use crate::refused::{CHECK_CLIENT, Machine};
+use crate::{door::Event, group::Units, message::HandleId};
 use nd_base::{Errno, Op, Request, Transport};
 use nd_control::status::SessionStatus;
 use nd_sys::Buffer;
@@ -21,6 +22,8 @@ use std::time::{Duration, Instant};
 const TICK: Duration = Duration::from_secs(1);
 /// How long after its keep-alive was due a controller is ended.
 const GRACE: Duration = Duration::from_secs(15);
+/// A controller that is shut down takes no keep-alive, and is kept this long for a reset.
+const KEPT_AFTER_SHUTDOWN: Duration = Duration::from_secs(120);
 const DISCARD_STEP: u64 = 1 << 30;
 
 /// A command, with its data or with room for it. Each comes back as an [`Answer`], even if its queue has gone.
@@ -64,7 +67,16 @@ pub(super) struct Queue {
 enum Running {
     /// With the discards that are still to come.
     Command(Exchange, HandleId, Vec<Range<u64>>),
-    ShutdownFlush(Key),
+    /// None once its controller has been reset.
+    ShutdownFlush(Option<Key>),
+}
+
+impl Running {
+    fn forget_shutdown_of(&mut self, controller: Key) {
+        if let Self::ShutdownFlush(key) = self {
+            key.take_if(|key| *key == controller);
+        }
+    }
 }
 
 pub struct Target {
@@ -80,7 +92,8 @@ pub struct Target {
     keys: Vec<Key>,
     layout_changes: u64,
     tick_at: Instant,
-    warnings: Throttle,
+    /// The controllers whose shutdown waits for commands that are running.
+    draining: Vec<Key>,
 }
 
 impl Target {
@@ -96,7 +109,7 @@ impl Target {
             keys: Vec::new(),
             layout_changes: 0,
             tick_at: now,
-            warnings: Throttle::new(now),
+            draining: Vec::new(),
         }
     }
 
@@ -129,11 +142,42 @@ impl Target {
         host.parked
             .into_iter()
             .chain(host.held)
-            .for_each(|exchange| self.finish(exchange, Status::ABORTED.into()));
+            .for_each(|exchange| self.complete(exchange, Status::ABORTED.into()));
     }
 
-    /// Answers a command, which the door may also do for one that it cannot make sense of.
+    /// Answers a command that the door cannot make sense of.
     pub fn finish(&mut self, exchange: Exchange, outcome: Outcome) {
+        if let Some(queue) = self.queues.get(&exchange.queue) {
+            let host: Option<&Host> = queue.host.and_then(|key| self.hosts.get(key));
+            let machine = host.map_or(Machine { address: queue.peer, name: None }, Host::machine);
+            let (what, remedy) = match outcome.status {
+                Status::TRANSIENT_TRANSPORT_ERROR => (
+                    "sent data with the wrong digest",
+                    "check its network adapter, cable and memory",
+                ),
+                _ => ("sent a command whose data is described wrongly", CHECK_CLIENT),
+            };
+            machine.refused(self.transport(), what, remedy);
+        }
+        self.complete(exchange, outcome);
+    }
+
+    /// Answers an I/O command of the controller `key` that is not to reach its unit.
+    fn refuse_io(&mut self, key: Key, exchange: Exchange, status: Status) {
+        if let Some(host) = self.hosts.get(key) {
+            host.note_refusal(exchange.command.namespace(), status);
+        }
+        self.complete(exchange, status.into());
+    }
+
+    fn complete(&mut self, exchange: Exchange, mut outcome: Outcome) {
+        if outcome.status != Status::SUCCESS
+            && outcome.status != Status::ABORTED
+            && let Some(&Queue { host: Some(key), number, .. }) = self.queues.get(&exchange.queue)
+            && let Some(host) = self.hosts.get_mut(key)
+        {
+            outcome.status = host.controller.note_error(number, &exchange.command, outcome.status);
+        }
         let queue = self.queues.get_mut(&exchange.queue).map(|queue| {
             queue.head = (queue.head + 1) % queue.size;
             (queue.number, queue.head, queue.host.is_some())
@@ -151,27 +195,31 @@ impl Target {
 
     pub fn execute(&mut self, now: Instant, exchange: Exchange, units: &mut Units) {
         let Some(&Queue { host, number, peer, .. }) = self.queues.get(&exchange.queue) else {
-            return self.finish(exchange, Status::ABORTED.into());
+            return self.complete(exchange, Status::ABORTED.into());
         };
         let Some(key) = host else {
             let connect = Connect::parse(&exchange.command, exchange.data());
-            let connect =
-                connect.map_err(|outcome| (outcome, "its first command is not a valid Connect"));
+            let connect = connect.map_err(|outcome| {
+                Refused::new(outcome, "its first command is not a valid Connect", CHECK_CLIENT)
+            });
             let outcome = match connect
                 .and_then(|connect| self.connect(now, exchange.queue, connect, units))
             {
                 Ok(controller) => Outcome::success(controller.into()),
-                Err((outcome, reason)) => {
-                    let transport = self.transport();
-                    self.warnings
-                        .warn(now, format_args!("refused {peer} on {transport}: {reason}"));
+                Err(Refused { outcome, reason, remedy }) => {
+                    let machine = Machine::at(peer, units.layout());
+                    machine.refused(
+                        self.transport(),
+                        format_args!("cannot connect, since {reason}"),
+                        remedy,
+                    );
                     outcome
                 }
             };
-            return self.finish(exchange, outcome);
+            return self.complete(exchange, outcome);
         };
         let Some(host) = self.hosts.get_mut(key) else {
-            return self.finish(exchange, Status::ABORTED.into());
+            return self.complete(exchange, Status::ABORTED.into());
         };
         host.heard_at = now;
         if number == 0 {
@@ -196,7 +244,7 @@ impl Target {
                     .buffer
                     .iter_mut()
                     .for_each(|buffer| buffer.bytes_mut()[..data.len()].copy_from_slice(&data));
-                self.finish(exchange, outcome);
+                self.complete(exchange, outcome);
             }
             Verdict::Wait => host.parked.push(exchange),
             // It would be answered with whatever its buffer last held.
@@ -206,34 +254,45 @@ impl Target {
                     host.queues.extract_if(.., |(number, _)| *number != 0).map(|(_, queue)| queue),
                 );
                 host.shutdown = None;
+                self.draining.retain(|other| *other != key);
+                self.running.iter_mut().for_each(|(_, running)| running.forget_shutdown_of(key));
                 std::mem::take(&mut host.held)
                     .into_iter()
-                    .for_each(|held| self.finish(held, Status::ABORTED.into()));
-                self.finish(Exchange { length: 0, ..exchange }, Outcome::success(0));
+                    .for_each(|held| self.complete(held, Status::ABORTED.into()));
+                self.complete(Exchange { length: 0, ..exchange }, Outcome::success(0));
             }
             Verdict::Shutdown => {
-                let written: Vec<HandleId> = host
-                    .slots
-                    .values()
-                    .filter(|slot| slot.is_writer)
-                    .filter_map(|slot| slot.handle())
-                    .collect();
-                if written.is_empty() {
-                    host.controller.finish_shutdown();
-                }
-                *host.shutdown.get_or_insert(0) += written.len();
-                for handle in written {
-                    units.submit(
-                        handle,
-                        self.running.insert(Running::ShutdownFlush(key)) as u64,
-                        Request::FLUSH,
-                        None,
-                    );
-                }
-                self.finish(Exchange { length: 0, ..exchange }, Outcome::success(0));
+                host.shutdown = Some(0);
+                self.draining.push(key);
+                self.flush_drained(units);
+                self.complete(Exchange { length: 0, ..exchange }, Outcome::success(0));
             }
         }
         self.tell_events(key);
+    }
+
+    /// Starts the flushes of each shutdown that no command still holds up, so that they cover every write.
+    fn flush_drained(&mut self, units: &mut Units) {
+        for key in std::mem::take(&mut self.draining) {
+            let Some(host) = self.hosts.get_mut(key) else { continue };
+            let writers = host.slots.values().filter(|slot| slot.is_writer);
+            let written: Vec<HandleId> = writers.filter_map(|slot| slot.handle()).collect();
+            let is_busy: bool = self.running.iter().any(|(_, running)| {
+                matches!(running, Running::Command(_, handle, _) if written.contains(handle))
+            });
+            if is_busy {
+                self.draining.push(key);
+                continue;
+            }
+            host.shutdown = Some(written.len());
+            if written.is_empty() {
+                host.controller.finish_shutdown();
+            }
+            for handle in written {
+                let tag: usize = self.running.insert(Running::ShutdownFlush(Some(key)));
+                units.submit(handle, tag as u64, Request::FLUSH, None);
+            }
+        }
     }
 
     fn tell_events(&mut self, key: Key) {
@@ -242,7 +301,7 @@ impl Target {
         if let Some((outcome, exchange)) =
             event.and_then(|(outcome, host)| Some((outcome, host.held.pop()?)))
         {
-            self.finish(exchange, outcome);
+            self.complete(exchange, outcome);
         }
     }
 
@@ -250,17 +309,20 @@ impl Target {
         let (Some(host), id) = (self.hosts.get_mut(key), exchange.command.namespace()) else {
             return;
         };
+        if host.controller.is_shut_down() {
+            return self.refuse_io(key, exchange, Status::SEQUENCE_ERROR);
+        }
         let found = host.slots.get(&id).map(|slot| (slot.state, slot.handle(), slot.is_writer));
         let (work, handle, is_writer) = match (io::check_opcode(&exchange.command), found) {
-            (Err(status), _) => return self.finish(exchange, status.into()),
+            (Err(status), _) => return self.refuse_io(key, exchange, status),
             (_, Some((Lookup::Pending, ..))) => return host.parked.push(exchange),
             (_, Some((Lookup::Active(namespace), Some(handle), is_writer))) => {
                 (io::interpret(&exchange.command, &namespace, exchange.data()), handle, is_writer)
             }
-            _ => return self.finish(exchange, Status::INVALID_NAMESPACE.into()),
+            _ => return self.refuse_io(key, exchange, Status::INVALID_NAMESPACE),
         };
         match work {
-            Err(status) => self.finish(exchange, status.into()),
+            Err(status) => self.refuse_io(key, exchange, status),
             Ok(work) if work.changes_data() && !is_writer => {
                 host.become_writer(now, id, &mut self.opens, units);
                 host.parked.push(exchange);
@@ -291,7 +353,7 @@ impl Target {
         units: &mut Units,
     ) {
         let Some(Range { start, end }) = discards.pop() else {
-            return self.finish(exchange, Outcome::success(0));
+            return self.complete(exchange, Outcome::success(0));
         };
         let length = DISCARD_STEP.min(end - start);
         discards.extend(Some(start + length..end).filter(|rest| !rest.is_empty()));
@@ -312,11 +374,11 @@ impl Target {
                 exchange.buffer = exchange.buffer.or(buffer);
                 match result {
                     Ok(()) => self.go_on(exchange, handle, discards, units),
-                    Err(errno) => self.finish(exchange, Status::of_failure(op, errno).into()),
+                    Err(errno) => self.complete(exchange, Status::of_failure(op, errno).into()),
                 }
             }
             // After a failure the shutdown never completes, which is the only way to tell the host.
-            Some(Running::ShutdownFlush(key)) if result.is_ok() => {
+            Some(Running::ShutdownFlush(Some(key))) if result.is_ok() => {
                 if let Some(Host { shutdown: Some(left @ 1..), controller, .. }) =
                     self.hosts.get_mut(key)
                 {
@@ -335,7 +397,8 @@ impl Target {
         self.poll(now, units);
         let (token, result) = match event {
             Event::Done { tag, request, buffer, result, .. } => {
-                return self.on_done(tag, request.op, buffer, result, units);
+                self.on_done(tag, request.op, buffer, result, units);
+                return self.flush_drained(units);
             }
             Event::Opened { token, result } => (Key(token), Some(result.map(drop))),
             Event::Revoked { token, .. } => (Key(token), None),
@@ -349,7 +412,7 @@ impl Target {
                     host.parked.extract_if(.., |parked| parked.command.namespace() == id).collect();
                 writes
                     .into_iter()
-                    .for_each(|write| self.finish(write, Status::WRITE_PROTECTED.into()));
+                    .for_each(|write| self.complete(write, Status::WRITE_PROTECTED.into()));
             }
             Some(_) => {}
             None => host.lose(id, &mut self.opens, units),
@@ -364,7 +427,7 @@ impl Target {
             match self.queues.get(&exchange.queue).map(|queue| queue.number) {
                 Some(0) => self.administer(key, exchange, units),
                 Some(_) => self.start_io(now, key, exchange, units),
-                None => self.finish(exchange, Status::ABORTED.into()),
+                None => self.complete(exchange, Status::ABORTED.into()),
             }
         }
         self.tell_events(key);
@@ -382,17 +445,25 @@ impl Target {
         keys.extend(self.hosts.iter().map(|(key, _)| key));
         for key in keys.drain(..) {
             let Some(host) = self.hosts.get_mut(key) else { continue };
-            let keep_alive = host.controller.keep_alive;
+            let keep_alive: Duration = if host.controller.is_shut_down() {
+                KEPT_AFTER_SHUTDOWN
+            } else {
+                host.controller.keep_alive
+            };
             let ending = match admits(units, host.peer, &host.nqn) {
-                _ if !keep_alive.is_zero() && now > host.heard_at + keep_alive + GRACE => {
-                    Some("it has missed its keep-alive")
-                }
-                Err((_, reason)) if units.layout().serving => Some(reason),
+                _ if !keep_alive.is_zero() && now > host.heard_at + keep_alive + GRACE => Some((
+                    "it has missed its keep-alive",
+                    "if it is still running, check its network",
+                )),
+                Err(refused) if units.layout().serving => Some((refused.reason, refused.remedy)),
                 _ => None,
             };
-            if let Some(reason) = ending {
-                let (client, transport) = (&host.client, host.transport);
-                self.warnings.warn(now, format_args!("dropped {client} on {transport}: {reason}"));
+            if let Some((reason, remedy)) = ending {
+                host.machine().refused(
+                    host.transport,
+                    format_args!("was dropped: {reason}"),
+                    remedy,
+                );
                 self.remove_host(key, units);
                 continue;
             } else if is_new_table {

@@ -1,6 +1,8 @@
 //! Accepts TCP connections on a thread of its own, and hands each to a poll group.
 
 use crate::doors::{group_of, is_on};
+use crate::refused::Machine;
+use nd_base::Transport;
 use nd_sys::{Mailbox, Postbox, mailbox};
 use nix::sys::socket::{setsockopt, sockopt};
 use std::net::{SocketAddr, TcpListener, TcpStream};
@@ -24,6 +26,7 @@ pub enum Steering {
 
 /// Returns where it listens, and a mailbox for each group.
 pub fn accept_at(
+    transport: Transport,
     listener: TcpListener,
     groups: usize,
     interfaces: &[u32],
@@ -42,7 +45,16 @@ pub fn accept_at(
                     };
                     postboxes[group].post(accepted);
                 }
-                Ok(_) => {}
+                Ok(Ok(Accepted { local, peer, .. })) => {
+                    let machine = Machine { address: peer.ip(), name: None };
+                    machine.refused(
+                        transport,
+                        format_args!("connected to {}, whose interface is not served", local.ip()),
+                        "connect to another address, or add that interface with --interface",
+                    );
+                }
+                // The client has already gone.
+                Ok(Err(_)) => {}
                 // Out of descriptors, most likely, which passes.
                 Err(_) => thread::sleep(Duration::from_millis(20)),
             }

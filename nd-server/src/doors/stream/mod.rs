@@ -8,7 +8,8 @@ mod wire;
 pub use acceptor::{Accepted, Steering, accept_at};
 pub use wire::Wire;
 
-use crate::{group::Units, log::Throttle};
+use crate::group::Units;
+use crate::refused::{CHECK_CLIENT, CLOSE_SOME, Machine};
 use nap::{NAP, Napper};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
@@ -41,12 +42,20 @@ pub enum Ending {
     Left,
     /// With nothing for the log.
     Lost,
-    Fault(String),
+    Fault {
+        reason: String,
+        remedy: &'static str,
+    },
 }
 
 impl Ending {
+    /// The client has broken the protocol.
     pub fn fault(reason: impl fmt::Display) -> Self {
-        Self::Fault(reason.to_string())
+        Self::with_remedy(reason, CHECK_CLIENT)
+    }
+
+    pub fn with_remedy(reason: impl fmt::Display, remedy: &'static str) -> Self {
+        Self::Fault { reason: reason.to_string(), remedy }
     }
 }
 
@@ -56,6 +65,12 @@ impl From<io::Error> for Ending {
         match error.kind() {
             UnexpectedEof | ConnectionReset | BrokenPipe => Self::Left,
             TimedOut => Self::Lost,
+            _ if error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()) => {
+                Self::with_remedy(
+                    error,
+                    "check the certificates on both sides, and who signed them",
+                )
+            }
             _ => Self::fault(error),
         }
     }
@@ -94,7 +109,6 @@ pub struct Streams<S> {
     /// When its sockets were last looked at, and the requests that have come since.
     looked_at: Instant,
     requests: u32,
-    warnings: Throttle,
 }
 
 impl<S> Streams<S> {
@@ -115,7 +129,6 @@ impl<S> Streams<S> {
             napper: Napper::new(now),
             looked_at: now,
             requests: 0,
-            warnings: Throttle::new(now),
         })
     }
 
@@ -189,8 +202,8 @@ impl<S> Streams<S> {
                 self.addresses.values_mut().max_by_key(|address| address.handshakes.len());
             if let Some(oldest) = greediest.and_then(|address| address.handshakes.pop_front()) {
                 self.handshakes -= 1;
-                self.doomed
-                    .push((oldest, Ending::fault("too many have yet to finish their handshakes")));
+                let reason: &str = "too many have yet to finish their handshakes";
+                self.doomed.push((oldest, Ending::with_remedy(reason, CLOSE_SOME)));
             }
         }
     }
@@ -203,10 +216,13 @@ impl<S> Streams<S> {
             .any(|(_, one)| one.wire.is_starved && one.wire.buffers_held() == 0);
         for (key, Connection { wire, born_at, is_established, .. }) in self.connections.iter() {
             if !is_established && now > *born_at + HANDSHAKE_LIMIT {
-                self.doomed.push((key, Ending::fault("its handshake took too long")));
+                let remedy: &str =
+                    "check that the server is on, that the unit is online, and the client's log";
+                self.doomed.push((key, Ending::with_remedy("its handshake took too long", remedy)));
             } else if are_starved && wire.buffers_held() > 0 && now > wire.moved_at + STALL_LIMIT {
-                self.doomed
-                    .push((key, Ending::fault("it has stalled, and others need its buffers")));
+                let reason: &str = "it has stalled, and others need its buffers";
+                let remedy: &str = "check the machine and its network, and connect again";
+                self.doomed.push((key, Ending::with_remedy(reason, remedy)));
             }
         }
     }
@@ -220,7 +236,7 @@ impl<S> Streams<S> {
         };
         let address = self.addresses.entry(connection.wire.peer.ip()).or_default();
         if address.established >= MOST_PER_ADDRESS || established >= MOST_CONNECTIONS {
-            return Err(Ending::fault("there are too many connections"));
+            return Err(Ending::with_remedy("there are too many connections", CLOSE_SOME));
         }
         self.handshakes -= address.forget_handshake(key);
         (address.established, connection.is_established) = (address.established + 1, true);
@@ -278,11 +294,12 @@ impl<S> Streams<S> {
     }
 
     /// Closes it. The buffers that its state holds go straight back to `units`.
-    pub fn remove(&mut self, now: Instant, key: Key, why: &Ending, units: &mut Units) -> Option<S> {
+    pub fn remove(&mut self, key: Key, why: &Ending, units: &mut Units) -> Option<S> {
         let Connection { mut wire, state, is_established, .. } = self.connections.remove(key)?;
-        let (peer, transport) = (wire.peer.ip(), self.transport);
-        if let Ending::Fault(reason) = why {
-            self.warnings.warn(now, format_args!("dropped {peer} on {transport}: {reason}"));
+        let peer: IpAddr = wire.peer.ip();
+        if let Ending::Fault { reason, remedy } = why {
+            let machine = Machine::at(peer, units.layout());
+            machine.refused(self.transport, format_args!("was dropped: {reason}"), remedy);
         }
         // It may have a last word for the client.
         let _ = wire.flush(units);

@@ -3,6 +3,7 @@
 use super::{Sessions, send};
 use crate::doors::nd::connection::{Connection, Keyed, Pause};
 use crate::group::Units;
+use crate::refused::CLOSE_SOME;
 use nd_proto::extended::packet::{Body, Envelope, Packet};
 use nd_proto::extended::seal::{Offer, Proven, SEAL_OVERHEAD, Terms};
 use nd_proto::extended::server::Session;
@@ -54,21 +55,20 @@ impl Sessions {
                 });
                 match proven {
                     None if key.is_none() => {
+                        let what: &str = "has a key, and this server has none for it";
                         return self.refuse(
-                            now,
-                            address,
-                            "it has a key, and this server has none for it",
+                            route,
+                            what,
+                            "leave out --key, or make one here with `ndctl key`",
+                            units,
                         );
                     }
                     None => {
-                        return self.refuse(
-                            now,
-                            address,
-                            "its key is not the one that this server has for it",
-                        );
+                        let what: &str = "its key is not the one that this server has for it";
+                        return self.refuse(route, what, "make a new one with `ndctl key CLIENT --replace`, and give it to the machine", units);
                     }
                     Some(_) if !self.allows_handshake(now, address) => {
-                        return self.refuse(now, address, "it makes too many handshakes");
+                        return self.refuse(route, "makes too many handshakes", CLOSE_SOME, units);
                     }
                     proven => proven,
                 }
@@ -85,7 +85,7 @@ impl Sessions {
                     .ok()
             });
             if made.is_none() {
-                self.refuse(now, address, "there are too many");
+                self.refuse(route, "got no session, since there are too many", CLOSE_SOME, units);
             }
             made
         });
@@ -109,11 +109,6 @@ impl Sessions {
                 send(outlet, route, envelope.answer(), acceptance(connection, max_packet));
             }
         }
-    }
-
-    fn refuse(&mut self, now: Instant, address: IpAddr, reason: &str) {
-        self.warnings
-            .warn(now, format_args!("refused {address} a session on {}: {reason}", self.transport));
     }
 
     fn allows_handshake(&mut self, now: Instant, address: IpAddr) -> bool {

@@ -5,7 +5,7 @@ mod admission;
 use super::connection::{Connection, Pause};
 use crate::door::Event;
 use crate::group::Units;
-use crate::log::Throttle;
+use crate::refused::{ADD_MACHINE, CHECK_CLIENT, Machine, TURN_ON};
 use nd_base::{Sectors, Transport, UnitName};
 use nd_control::status::SessionStatus;
 use nd_proto::classic::{self, discovery};
@@ -14,6 +14,7 @@ use nd_proto::extended::server::Cookies;
 use nd_sys::datagram::{Datagram, Outlet, Route};
 use slab::Slab;
 use std::collections::HashMap;
+use std::fmt::Display;
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
@@ -41,7 +42,6 @@ pub struct Sessions {
     room: Vec<u8>,
     /// By the sessions that have ended.
     resent_packets: u64,
-    warnings: Throttle,
 }
 
 fn send(outlet: &mut dyn Outlet, route: Route, envelope: Envelope, body: Body<'_>) {
@@ -70,7 +70,6 @@ impl Sessions {
             counted_from: now,
             room: vec![0; MAX_PACKET],
             resent_packets: 0,
-            warnings: Throttle::new(now),
         }
     }
 
@@ -85,6 +84,10 @@ impl Sessions {
     ) {
         let route = datagram.route;
         let Ok(Packet { envelope, body }) = Packet::parse(datagram.bytes) else {
+            // Raw IP also carries classic nd, whose door speaks for itself.
+            if self.transport == Transport::Udp && !datagram.is_broadcast {
+                self.refuse(route, "sent a datagram that is not extended nd", CHECK_CLIENT, units);
+            }
             return answer_classic(datagram, units, outlet);
         };
         match body {
@@ -96,6 +99,15 @@ impl Sessions {
                 if !datagram.is_broadcast || listed && state.serving {
                     let cookie = self.cookies.issue(now, route.peer, envelope);
                     send(outlet, route, envelope.answer(), Body::Welcome { cookie, listed, state });
+                } else if !state.serving {
+                    self.refuse(route, "looks for a server, and this one is off", TURN_ON, units);
+                } else {
+                    self.refuse(
+                        route,
+                        "looks for a server, and is not in the table",
+                        ADD_MACHINE,
+                        units,
+                    );
                 }
             }
             _ if datagram.is_broadcast => {}
@@ -104,6 +116,9 @@ impl Sessions {
                 if self.cookies.is_valid(now, route.peer, envelope, cookie) {
                     let max_packet = max_packet().min(theirs.into()).min(MAX_PACKET) as u16;
                     self.connect(now, route, Packet { envelope, body }, max_packet, units, outlet);
+                } else {
+                    let remedy: &str = "if it goes on, check that no two machines have one address";
+                    self.refuse(route, "connected with an old or wrong cookie", remedy, units);
                 }
             }
             _ => {
@@ -117,6 +132,10 @@ impl Sessions {
                 }
             }
         }
+    }
+
+    fn refuse(&self, route: Route, what: impl Display, remedy: &str, units: &Units) {
+        Machine::at(route.peer.ip(), units.layout()).refused(self.transport, what, remedy);
     }
 
     /// A keyed session hears only what is sealed.
@@ -139,7 +158,12 @@ impl Sessions {
         match body {
             Some(Body::Reset) => self.remove(slot, true, units),
             Some(body) => self.attend_to(slot).session.receive(now, &body),
-            None => {}
+            None => self.refuse(
+                self.connections[slot].route,
+                "sent a packet that is a repeat, or is not sealed with its key",
+                "if it goes on, look for a faulty network or another machine with its address",
+                units,
+            ),
         }
         self.room = room;
     }
@@ -175,13 +199,9 @@ impl Sessions {
                     index += 1;
                 }
                 Err(error) => {
-                    self.warnings.warn(
-                        now,
-                        format_args!(
-                            "dropped {} for a bad message: {error}",
-                            connection.route.peer.ip()
-                        ),
-                    );
+                    let route: Route = connection.route;
+                    let what: String = format!("was dropped for a bad message: {error}");
+                    self.refuse(route, what, CHECK_CLIENT, units);
                     self.remove(slot, false, units);
                 }
             }

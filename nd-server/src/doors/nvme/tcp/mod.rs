@@ -20,7 +20,8 @@ const _: () = assert!(
 );
 
 pub fn listen(listener: TcpListener, groups: usize, interfaces: &[u32]) -> io::Result<Listening> {
-    let (address, arrivals) = accept_at(listener, groups, interfaces, Steering::ByAddress)?;
+    let (address, arrivals) =
+        accept_at(Transport::NvmeTcp, listener, groups, interfaces, Steering::ByAddress)?;
     let doors = arrivals.into_iter().map(|arrivals| -> io::Result<Box<dyn Door>> {
         let streams = Streams::new(Transport::NvmeTcp, arrivals)?;
         Ok(Box::new(TcpDoor { streams, target: Target::new(Instant::now(), Fabric::Tcp) }))
@@ -43,13 +44,13 @@ impl TcpDoor {
                 continue;
             };
             if state.send(answer, wire, units) {
-                self.streams.establish(key).unwrap_or_else(|why| self.close(now, key, &why, units));
+                self.streams.establish(key).unwrap_or_else(|why| self.close(key, &why, units));
             }
         }
         while let Some((key, why)) =
             self.streams.next_doomed().or_else(|| Some((self.target.dropped.pop()?, Ending::Lost)))
         {
-            self.close(now, key, &why, units);
+            self.close(key, &why, units);
         }
         for _ in 0..self.streams.active_count() {
             let Some((key, Connection { wire, state, .. })) = self.streams.next_active(now) else {
@@ -59,12 +60,12 @@ impl TcpDoor {
                 state.advance(&mut Turn { now, key, wire, target: &mut self.target, units });
             outcome
                 .and_then(|()| self.streams.end_turn(key, units))
-                .unwrap_or_else(|why| self.close(now, key, &why, units));
+                .unwrap_or_else(|why| self.close(key, &why, units));
         }
     }
 
-    fn close(&mut self, now: Instant, key: Key, why: &Ending, units: &mut Units) {
-        self.streams.remove(now, key, why, units).into_iter().for_each(|queue| queue.end(units));
+    fn close(&mut self, key: Key, why: &Ending, units: &mut Units) {
+        self.streams.remove(key, why, units).into_iter().for_each(|queue| queue.end(units));
         self.target.remove_queue(key, units);
     }
 }

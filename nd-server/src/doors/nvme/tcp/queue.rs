@@ -60,8 +60,10 @@ impl Turn<'_> {
         Exchange { queue: self.key, slot: 0, command, length, buffer }
     }
 
+    /// The PDU at fault is still at the front of the input.
     fn terminate(&mut self, violation: Violation) -> Ending {
-        self.wire.send(violation.farewell().as_bytes());
+        let termination: Vec<u8> = violation.termination(self.wire.input());
+        self.wire.send(&termination);
         Ending::fault(violation)
     }
 }
@@ -107,10 +109,9 @@ impl Queue {
                 Ok(Parsed::Needs(count)) => Ok(turn.wire.gather(count)?),
                 Ok(Parsed::Pdu(Pdu::Terminate, _)) => Err(Ending::Left),
                 Ok(Parsed::Pdu(pdu, size)) => {
+                    self.take(pdu, turn).map_err(|violation| turn.terminate(violation))?;
                     turn.wire.consume(size);
-                    self.take(pdu, turn)
-                        .map(|()| true)
-                        .map_err(|violation| turn.terminate(violation))
+                    Ok(true)
                 }
                 Err(violation) => Err(turn.terminate(violation)),
             },
