@@ -44,6 +44,7 @@ impl Responder {
             let counts = [caddr, data.len()].map(|count| (count as u32).to_be_bytes()).concat();
             [&[op, packet[1], 0, self.version], &packet[4..20], &counts, data, &[0xee; 10]].concat()
         };
+        assert!(matches!(packet[1], 0..4 | 0x40..0x48), "minor {} crashes some servers", packet[1]);
         if packet[1] != 0 {
             return vec![];
         } else if blkno == 0x1000_0000 {
@@ -177,7 +178,7 @@ impl Rig {
         server.folder().write("disk.img", &expected);
         server.folder().write("public.img", random_bytes(2, 64 * KIB));
         server.start(
-            "version 1\nuser 192.0.2.2 0 disk.img 0 -1 -1\nuser 0 20 public.img 0 -1 -1\nson\n",
+            "version 1\nuser 192.0.2.2 0 disk.img 0 -1 -1\nuser 0 7 public.img 0 -1 -1\nuser 0 20 public.img 0 -1 -1\nson\n",
         );
         Self { server, there, host, expected, network }
     }
@@ -254,7 +255,7 @@ fn units_are_listed_and_a_stranger_reads_a_public_one() {
     let listing: Value = serde_json::from_str(&classic(&rig.host, "list --json").check()).unwrap();
     let units = json!([
         {"unit": "nd0", "size": UNIT, "read_only": false},
-        {"unit": "ndp20", "size": 64 * KIB, "read_only": true},
+        {"unit": "ndp7", "size": 64 * KIB, "read_only": true},
     ]);
     assert_eq!(listing, json!({"server": "192.0.2.1", "units": units}));
     let read = classic(&rig.network.host(3), "--server 192.0.2.1 read ndp20").run();

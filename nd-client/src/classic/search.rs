@@ -66,7 +66,7 @@ impl Asker {
     }
 }
 
-/// The units that a Sun's table can hold.
+/// The units that a Sun's table can hold. Asking for another crashes some servers.
 fn sun_units() -> impl Iterator<Item = UnitName> {
     (0..4).filter_map(UnitName::private).chain((0..8).filter_map(UnitName::public))
 }
@@ -117,12 +117,11 @@ pub fn locate(target: &Target, units: &[UnitName]) -> Result<Server> {
     }
 }
 
-/// A missing unit and a lost packet look alike, so each unit is asked for twice, and a Sun's four times.
+/// A missing unit and a lost packet look alike, so each unit is asked for four times.
 pub fn list(server: &Server) -> Result<Vec<ListedUnit>> {
     let mut asker = Asker::new(&server.target)?;
     let mut sizes = BTreeMap::new();
-    let round = || (0..=u8::MAX).filter_map(UnitName::from_minor).chain(sun_units());
-    for unit in round().chain(round()).map(Some).chain([None]) {
+    for unit in (0..4).flat_map(|_| sun_units()).map(Some).chain([None]) {
         match unit {
             Some(unit) if sizes.contains_key(&unit) => continue,
             Some(unit) => asker.ask(Route::to((server.address(), 0).into()), unit),

@@ -42,32 +42,56 @@ pub fn is_current(request: &Header, version: u32) -> bool {
     request.kind != Kind::Write || u32::from(request.version) & 0xf == version & 0xf
 }
 
+/// Why a request is refused, or gets no answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Reason {
+    Off,
+    OldVersion,
+    Unlisted,
+    NoSuchUnit,
+    ReadOnly,
+    BadLength,
+    PastTheEnd,
+}
+
 /// The checks on a request's first packet, in Sun's order.
 pub fn judge(request: &Header, known: &Circumstances) -> Verdict {
-    let refuse =
-        |errno: u8| if known.is_directed { Verdict::Refuse(errno) } else { Verdict::Silence };
-    if request.done || request.kind == Kind::Error || !known.is_serving {
-        return Verdict::Silence;
-    } else if !is_current(request, known.version) {
-        return refuse(ENXIO);
-    }
-    let may_ask = |unit: &UnitName| known.is_listed || unit.is_public() && known.is_directed;
-    // Another server may have it.
-    let Some((unit, size)) = UnitName::from_minor(request.minor).filter(may_ask).zip(known.size)
-    else {
-        return Verdict::Silence;
+    judge_with_reason(request, known).0
+}
+
+/// There is no reason for what is served, for a reply, or for a late packet of a request that is forgotten.
+pub fn judge_with_reason(request: &Header, known: &Circumstances) -> (Verdict, Option<Reason>) {
+    let ignore = |reason: Reason| (Verdict::Silence, Some(reason));
+    let refuse = |errno: u8, reason: Reason| match known.is_directed {
+        true => (Verdict::Refuse(errno), Some(reason)),
+        false => ignore(reason),
     };
+    if request.done || request.kind == Kind::Error {
+        return (Verdict::Silence, None);
+    } else if !known.is_serving {
+        return ignore(Reason::Off);
+    } else if !is_current(request, known.version) {
+        return refuse(ENXIO, Reason::OldVersion);
+    }
+    let unit: Option<UnitName> = UnitName::from_minor(request.minor);
+    let is_open_to_all: bool = known.is_directed && unit.is_some_and(UnitName::is_public);
+    if !known.is_listed && !is_open_to_all {
+        return ignore(Reason::Unlisted);
+    }
+    // Another server may have it.
+    let Some((unit, size)) = unit.zip(known.size) else { return ignore(Reason::NoSuchUnit) };
     let size = size.min(Sectors(Header::SIZE_QUERY.into()));
     let is_write = request.kind == Kind::Write;
     match request.blkno {
-        _ if is_write && unit.is_public() => refuse(EIO),
-        _ if !(1..=LARGEST_REQUEST).contains(&request.bcount) => refuse(ENXIO),
-        Header::SIZE_QUERY if !is_write => Verdict::TellSize(size),
-        0x1000_0001..=0x7fff_ffff => Verdict::Silence,
-        blkno if u64::from(blkno) >= size.0 => refuse(ENXIO),
-        _ if request.caddr != 0 => Verdict::Silence,
-        _ if is_write && !fits(request) => refuse(ENXIO),
-        _ => Verdict::Transfer(unit),
+        _ if is_write && unit.is_public() => refuse(EIO, Reason::ReadOnly),
+        _ if !(1..=LARGEST_REQUEST).contains(&request.bcount) => refuse(ENXIO, Reason::BadLength),
+        Header::SIZE_QUERY if !is_write => (Verdict::TellSize(size), None),
+        0x1000_0001..=0x7fff_ffff => ignore(Reason::PastTheEnd),
+        blkno if u64::from(blkno) >= size.0 => refuse(ENXIO, Reason::PastTheEnd),
+        _ if request.caddr != 0 => (Verdict::Silence, None),
+        _ if is_write && !fits(request) => refuse(ENXIO, Reason::BadLength),
+        _ => (Verdict::Transfer(unit), None),
     }
 }
 

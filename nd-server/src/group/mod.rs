@@ -278,6 +278,11 @@ impl Units {
         self.disks.fds()
     }
 
+    /// Counts a request that a door has failed with no handle.
+    pub fn count_error(&mut self, transport: Transport) {
+        self.carried.entry(transport).or_default().errors += 1;
+    }
+
     /// All that each transport has carried.
     pub fn carried(&self) -> BTreeMap<Transport, Counters> {
         let mut carried = self.carried.clone();

@@ -1,11 +1,14 @@
 //! Classic nd's frames: who sent one, whom it is for, and the way back.
 
+use super::refusals::unknown_mac;
 use crate::layout::{Client, Layout};
 use nd_proto::{IP_PROTOCOL, classic::Header};
 use nd_sys::{interfaces::Attachment, link_layer::Station};
 use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::wire::{Ipv4Packet, Ipv4Repr};
 use std::net::{IpAddr, Ipv4Addr};
+
+const RARP: &str = "RARP";
 
 /// The way to answer a request.
 #[derive(Clone, Copy, Debug)]
@@ -20,6 +23,7 @@ pub struct WayBack {
 #[derive(Clone, Copy)]
 pub struct Arrival<'a> {
     pub way_back: WayBack,
+    pub(super) sender: [u8; 6],
     /// It names this server.
     pub is_directed: bool,
     /// No router is between.
@@ -101,6 +105,7 @@ impl Segment<'_> {
         let is_attached = has_no_address || nearest.is_loopback || nearest.contains(client);
         Some(Arrival {
             way_back,
+            sender,
             is_directed: named.is_some(),
             is_attached,
             is_on_loopback: nearest.is_loopback,
@@ -117,7 +122,17 @@ impl Segment<'_> {
         let addresses =
             frame.strip_prefix(&ETHERNET_AND_IPV4)?.strip_prefix(&REQUEST)?.get(..20)?;
         let mac: [u8; 6] = *addresses[10..].first_chunk()?;
-        let address = address_of(layout.client_with(mac).filter(|_| layout.serving)?, self.here())?;
+        let Some(address) =
+            layout.client_with(mac).and_then(|client| address_of(client, self.here()))
+        else {
+            unknown_mac(RARP, mac, layout);
+            return None;
+        };
+        if !layout.serving {
+            let what: &str = "it waits, since the server is off";
+            nd_sys::refusals::refused(RARP, partition_table::Mac(mac), what, "run `ndctl son`");
+            return None;
+        }
         let ours = self.here().min_by_key(|ours| !ours.contains(address))?;
         let padding = [0; 18];
         Some(

@@ -2,6 +2,7 @@
 
 pub mod frames;
 mod handles;
+mod refusals;
 mod wire;
 
 use crate::door::{Door, Event};
@@ -12,9 +13,10 @@ use frames::{Arrival, WayBack};
 use handles::{Handles, Need};
 use nd_base::{Errno, Refusal, Transport, UnitName};
 use nd_control::status::SessionStatus;
-use nd_proto::classic::server::{self, Circumstances, Phase, Transfer, Verdict};
+use nd_proto::classic::server::{self, Circumstances, Phase, Reason, Transfer, Verdict};
 use nd_proto::classic::{Header, Kind, discovery};
 use nd_sys::{Buffer, Poller};
+use refusals::{explain, refuse};
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
@@ -106,8 +108,19 @@ impl ClassicDoor {
         let (Arrival { way_back, header, is_directed, .. }, layout) = (*arrival, units.layout());
         let client = layout.client_at(way_back.client.into());
         let is_listed = client.is_some();
-        (is_listed || self.welcomes_strangers && arrival.is_attached).then_some(())?;
-        layout.key_of(way_back.client.into()).is_none().then_some(())?;
+        if header.done || header.kind == Kind::Error {
+            return None;
+        } else if !(is_listed || self.welcomes_strangers && arrival.is_attached) {
+            explain(Reason::Unlisted, arrival, layout);
+            return None;
+        } else if layout.key_of(way_back.client.into()).is_some() {
+            refuse(
+                layout.name_of(way_back.client.into()),
+                "it has a key, which classic nd cannot prove",
+                "use another transport, or `ndctl key --remove`",
+            );
+            return None;
+        }
         let size = UnitName::from_minor(header.minor).and_then(|name| {
             layout.size_of(
                 way_back.client.into(),
@@ -119,28 +132,45 @@ impl ClassicDoor {
         let version = layout.stamp.version;
         let max_packets = client.and_then(|client| client.max_packets);
         let send = &mut |header: Header, data: &[u8]| self.wire.send(&way_back, header, data);
-        match server::judge(
-            &header,
-            &Circumstances { is_serving: layout.serving, version, is_listed, is_directed, size },
-        ) {
-            Verdict::Silence => {}
-            Verdict::Refuse(errno) => server::refuse(&header, errno, version, send),
-            Verdict::TellSize(size) => server::tell_size(&header, size, version, send),
-            Verdict::Transfer(unit)
+        let known =
+            Circumstances { is_serving: layout.serving, version, is_listed, is_directed, size };
+        let (verdict, reason) = match server::judge_with_reason(&header, &known) {
+            (Verdict::Transfer(unit), _)
                 if header.kind == Kind::Write
                     && layout.is_read_only_alone(way_back.client.into(), unit) =>
             {
-                if is_directed {
-                    server::refuse(&header, Errno::EIO as u8, version, send);
+                let verdict =
+                    if is_directed { Verdict::Refuse(Errno::EIO as u8) } else { Verdict::Silence };
+                (verdict, Some(Reason::ReadOnly))
+            }
+            judged => judged,
+        };
+        // A write's later packets are refused too, but it is one request.
+        let is_first_packet: bool = header.caddr == 0;
+        if let Some(reason) = reason.filter(|_| is_first_packet) {
+            explain(reason, arrival, layout);
+        }
+        match verdict {
+            Verdict::Silence => {}
+            Verdict::Refuse(errno) => {
+                server::refuse(&header, errno, version, send);
+                if is_first_packet {
+                    units.count_error(Transport::Classic);
                 }
             }
+            Verdict::TellSize(size) => server::tell_size(&header, size, version, send),
             Verdict::Transfer(unit) => {
                 let need =
                     Need { client: way_back.client, unit, writes: header.kind == Kind::Write };
-                let (transfer, buffer) = (
-                    Transfer::new(now, header, size?, max_packets),
-                    self.make_room(need, is_listed, units)?,
-                );
+                let transfer = Transfer::new(now, header, size?, max_packets);
+                let Some(buffer) = self.make_room(need, is_listed, units) else {
+                    refuse(
+                        units.layout().name_of(need.client.into()),
+                        "it must ask again, since too many requests are under way",
+                        "if that lasts, look for a slow disk, or a machine that floods the server",
+                    );
+                    return None;
+                };
                 self.last_tag += 1;
                 self.exchanges.push(Exchange {
                     tag: self.last_tag,
@@ -187,12 +217,14 @@ impl ClassicDoor {
         let is_stale = |exchange: &Exchange| {
             exchange.buffer.is_some() && !server::is_current(exchange.transfer.first(), version)
         };
-        for Exchange { way_back, transfer, .. } in
+        for Exchange { way_back, transfer, need, .. } in
             self.exchanges.iter().filter(|exchange| is_stale(exchange))
         {
             server::refuse_old_version(transfer.first(), version, &mut |header, data| {
                 self.wire.send(way_back, header, data)
             });
+            refusals::old_version(units.layout().name_of(need.client.into()), need.unit);
+            units.count_error(Transport::Classic);
         }
         self.forget(units, is_stale);
         for index in 0..self.exchanges.len() {
