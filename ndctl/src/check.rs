@@ -1,12 +1,12 @@
 //! `ndctl check`.
 
-use crate::{bars, output};
+use crate::{bars, output, sun};
 use anyhow::{Result, bail};
-use nd_base::{Sectors, UnitName, human_size};
+use nd_base::{SECTOR, Sectors, UnitName, human_size};
 use nd_control::UnitReport;
 use partition_table::{
-    ClientName, CloneUnit, Device, DeviceIdentity, Findings, History, Mac, Machine, Mount, Script,
-    Standing, Table, TableFile, Template, ThisMachine, Unit, resolve,
+    ClientName, CloneUnit, Device, DeviceIdentity, Findings, History, Mac, Machine, Mount,
+    Resolved, Script, Size, Standing, Table, TableFile, Template, ThisMachine, Unit, resolve,
 };
 use serde::Serialize;
 use std::{path::Path, process::ExitCode};
@@ -81,17 +81,47 @@ fn draw_clones(clones: &[CloneLineReport]) -> String {
     output::section(["CLONES FOR", "UNIT", "MODE", "OF"], &[], rows)
 }
 
-pub fn run(path: &Path, json: bool) -> Result<ExitCode> {
-    let file = TableFile::read(path)?;
-    let (mut table, mut findings) = (Table::default(), Findings::default());
+/// Returns the warnings too. If there are errors, it prints both and fails.
+pub fn load(file: &TableFile) -> Result<(Table, Resolved, Vec<String>)> {
+    let mut table = Table::default();
+    let mut findings = Findings::default();
     let script = Script::parse(&file.text, &file.name, &file.folder, &mut findings);
     table.apply(script, Standing::New, &mut findings);
     let resolved = resolve(&table, &History::default(), &mut WithCeph, &mut findings);
-    output::complain("warning: ", &findings.warnings());
     if findings.has_errors() {
+        output::complain("warning: ", &findings.warnings());
         output::complain("", &findings.errors());
         bail!("{} cannot be served as it is", file.name);
     }
+    Ok((table, resolved, findings.warnings()))
+}
+
+/// The bytes after the last whole sector of a file that a unit has whole.
+fn odd_bytes(unit: &Unit) -> u64 {
+    let file = unit.user.path.metadata().ok().filter(|_| unit.user.size == Size::Whole);
+    file.map_or(0, |file| file.len() % SECTOR)
+}
+
+/// Whether the server adds a last sector, filled up with zeros, to the unit's extent.
+pub fn is_padded(unit: &Unit) -> bool {
+    unit.user.unit.is_public() && odd_bytes(unit) > 0
+}
+
+fn part_sector_warning(unit: &Unit) -> Option<String> {
+    let odd: u64 = Some(odd_bytes(unit)).filter(|odd| *odd > 0)?;
+    let fate: &str = if is_padded(unit) { "is served padded with zeros" } else { "is not served" };
+    Some(format!(
+        "{}: {} ends in a part sector of {odd} bytes, which {fate}: `truncate -s %512` fills it up",
+        unit.origin, unit.user.device
+    ))
+}
+
+pub fn run(path: &Path, json: bool) -> Result<ExitCode> {
+    let file = TableFile::read(path)?;
+    let (table, resolved, mut warnings) = load(&file)?;
+    warnings.extend(resolved.units.iter().filter_map(part_sector_warning));
+    warnings.extend(sun::warnings(&resolved, &file.name));
+    output::complain("warning: ", &warnings);
     if !table.serving {
         let warning =
             format!("{}: it leaves the server off: end it with `son` to serve", file.name);
@@ -120,13 +150,14 @@ pub fn run(path: &Path, json: bool) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn report(Unit { user, extent, .. }: &Unit) -> UnitReport {
+fn report(unit: &Unit) -> UnitReport {
+    let Unit { user, extent, .. } = unit;
     UnitReport {
         client: user.client.as_ref().map(ToString::to_string),
         unit: user.unit,
         device: user.device.clone(),
         offset: extent.map(|extent| extent.offset),
-        size: extent.map(|extent| extent.size),
+        size: extent.map(|extent| Sectors(extent.size.0 + u64::from(is_padded(unit)))),
         local: user.local,
         offline: None,
         device_size: None,

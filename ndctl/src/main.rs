@@ -15,6 +15,7 @@ mod output;
 mod pools;
 mod spans;
 mod status;
+mod sun;
 mod top;
 
 use anyhow::{Context, Result, bail};
@@ -136,6 +137,8 @@ enum Action {
     /// Make images for machines to boot from
     #[command(subcommand)]
     Image(image::Action),
+    /// Write a Sun-2's boot blocks to sectors 1 to 15 of a public unit
+    InstallBoot(sun::InstallFlags),
     /// Check a table and draw its disks; needs no server
     Check {
         file: PathBuf,
@@ -195,6 +198,7 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         Action::Pool(action) => return pools::run(&socket, action),
         Action::Span(action) => return spans::run(&socket, action).map(succeeded),
         Action::Init(flags) => return init::run(flags).map(succeeded),
+        Action::InstallBoot(flags) => return sun::install(&socket, flags).map(succeeded),
         Action::Doctor => return doctor::run(&socket),
         Action::Completions { shell, name } => {
             let mut script = Vec::new();
