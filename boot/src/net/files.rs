@@ -1,12 +1,17 @@
-//! The files that TFTP and HTTP serve: a fixed list of names, none of which is taken as a path.
+//! The files that TFTP and HTTP serve: a fixed list of names, and by TFTP the operator's folder.
 
+use std::fmt::Display;
+use std::fs::File;
 use std::io::{self, Cursor, Read};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow};
+use nd_sys::refusals::refused;
 
+use super::dhcp::Leases;
+use super::folder::Folder;
 use super::limits::{LONGEST_TRANSFER, Recent, complain, lock};
 use super::loaders::Loaders;
 use super::script::{self, INITRAMFS, KERNEL, SCRIPT};
@@ -23,7 +28,10 @@ type Unreadable = Arc<Mutex<Recent<Ipv4Addr, String>>>;
 pub struct Files {
     config: Config,
     site: Arc<dyn Site>,
-    loaders: Loaders,
+    /// `None` where no PC is booted.
+    loaders: Option<Loaders>,
+    folder: Option<Folder>,
+    leases: Option<Leases>,
     /// Machines that have had their image chosen, and do not yet have both of its files.
     booting: Mutex<Recent<Ipv4Addr, Fetched>>,
     unreadable: Unreadable,
@@ -43,11 +51,28 @@ struct Fetched {
     initramfs: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Protocol {
+    Tftp,
+    Http,
+}
+
+impl Protocol {
+    pub fn refuse(self, client: Ipv4Addr, what: impl Display, remedy: impl Display) {
+        let service: &str = match self {
+            Self::Tftp => "TFTP",
+            Self::Http => "boot by HTTP",
+        };
+        refused(service, client, what, remedy);
+    }
+}
+
 /// Who asks, and at which of our addresses.
 #[derive(Clone, Copy)]
 pub struct Asker {
     pub client: Ipv4Addr,
     pub server: Ipv4Addr,
+    pub protocol: Protocol,
     /// It wants only the size, and so is not starting a boot.
     pub is_looking: bool,
 }
@@ -66,33 +91,82 @@ enum Role {
 }
 
 impl Files {
-    pub fn new(config: Config, site: Arc<dyn Site>, loaders: Loaders) -> Self {
+    pub fn new(
+        config: Config,
+        site: Arc<dyn Site>,
+        loaders: Option<Loaders>,
+        folder: Option<Folder>,
+        leases: Option<Leases>,
+    ) -> Self {
         let booting = Mutex::new(Recent::new(LONGEST_TRANSFER));
         let unreadable: Unreadable = Arc::new(Mutex::new(Recent::new(UNREADABLE_TIME)));
-        Self { config, site, loaders, booting, unreadable }
+        Self { config, site, loaders, folder, leases, booting, unreadable }
     }
 
-    pub fn are_for(&self, client: Ipv4Addr) -> bool {
-        self.site.machine_at(client).is_some()
+    /// A refusal is counted here.
+    pub fn are_for(&self, asker: Asker) -> bool {
+        let is_covered: bool = self.site.machine_at(asker.client).is_some();
+        if !is_covered {
+            asker.protocol.refuse(
+                asker.client,
+                "it asks for a boot file, but the table does not cover it, or is off",
+                "if it is to boot here, add a line for it or its subnet, and run `ndctl son`",
+            );
+        }
+        is_covered
     }
 
-    /// None if `name` is not on the list. An error is logged here.
+    pub fn folder_has(&self, name: &str) -> bool {
+        self.folder.as_ref().is_some_and(|folder| folder.find(name).is_some())
+    }
+
+    /// None if there is no such file. That, or an error, is counted here.
     pub fn open(&self, name: &str, asker: Asker) -> Result<Option<BootFile>> {
-        let name = name.strip_prefix('/').unwrap_or(name);
-        let file = match name {
+        let name: &str = name.strip_prefix('/').unwrap_or(name);
+        let folder = self.folder.as_ref().filter(|_| asker.protocol == Protocol::Tftp);
+        let from_folder = || Some(plain_file(folder?.open(name)?, name));
+        let file: Option<Result<BootFile>> = self.open_for_pc(name, asker).or_else(from_folder);
+        match &file {
+            Some(Ok(_)) => {}
+            Some(Err(error)) => asker.protocol.refuse(
+                asker.client,
+                format_args!("{error:#}"),
+                "see that the file exists, and that the server's user can read it",
+            ),
+            // iPXE looks for this at every boot.
+            None if name == "autoexec.ipxe" => {}
+            None => {
+                let remedy: String = match (folder, asker.protocol) {
+                    (Some(folder), _) => {
+                        format!("put it, or a link to another file there, in {:?}", folder.path())
+                    }
+                    (None, Protocol::Tftp) => "serve it from a folder with --tftp-root".into(),
+                    (None, Protocol::Http) => format!("ask for {SCRIPT}, {KERNEL} or {INITRAMFS}"),
+                };
+                let what: String = format!("it asks for {name:?}, which is no boot file");
+                asker.protocol.refuse(asker.client, what, remedy);
+            }
+        }
+        file.transpose()
+    }
+
+    fn open_for_pc(&self, name: &str, asker: Asker) -> Option<Result<BootFile>> {
+        let loaders: &Loaders = self.loaders.as_ref()?;
+        Some(match name {
             SCRIPT => Ok(self.script(asker)),
             KERNEL => self.in_image(name, Role::Kernel, asker),
             INITRAMFS => self.in_image(name, Role::Initramfs, asker),
-            _ => match self.loaders.path(name) {
-                Some(path) => loader(&path).with_context(|| format!("cannot read {name}")),
-                None => return Ok(None),
-            },
-        };
-        file.map(Some).inspect_err(|error| complain(format!("{}: {error:#}", asker.client)))
+            _ => plain_file(File::open(loaders.path(name)?), name),
+        })
     }
 
     /// Call when all of `file` has been sent.
     pub fn delivered(&self, file: &BootFile, client: Ipv4Addr) {
+        if let Some(leases) = &self.leases
+            && let Err(error) = leases.make_permanent(&[client])
+        {
+            complain(format!("cannot save leases.json: {error}"));
+        }
         let (mut booting, now) = (lock(&self.booting), Instant::now());
         let step = match (file.role, booting.get(&client, now).copied()) {
             (Role::Loader, _) => Step::Loader,
@@ -117,7 +191,12 @@ impl Files {
             Ok((line, None)) => script::boot(server, &line),
             Ok((line, Some(notice))) => script::with_notice(&script::boot(server, &line), &notice),
             Err(error) => {
-                complain(format!("{} cannot boot: {error:#}", asker.client));
+                let what: String = format!("it cannot boot: {error:#}");
+                asker.protocol.refuse(
+                    asker.client,
+                    what,
+                    "mend that, and it boots at its next try",
+                );
                 script::wait(server, &format!("{error:#}"))
             }
         };
@@ -186,7 +265,7 @@ impl Files {
         }
         if let Some(notice) = source.notice.as_ref().filter(|_| is_new_boot) {
             let remedy: &str = "install a kernel on it again, since its modules may not match, or `ndctl reset` it";
-            nd_sys::refusals::refused("boot files", asker.client, notice, remedy);
+            refused("boot files", asker.client, notice, remedy);
         }
         Ok(source)
     }
@@ -208,7 +287,9 @@ impl<F: Read> Read for OwnFile<F> {
     }
 }
 
-fn loader(path: &std::path::Path) -> std::io::Result<BootFile> {
-    let file = std::fs::File::open(path)?;
-    Ok(BootFile { size: file.metadata()?.len(), contents: Box::new(file), role: Role::Loader })
+fn plain_file(opened: io::Result<File>, name: &str) -> Result<BootFile> {
+    let context = || format!("cannot read {name}");
+    let file: File = opened.with_context(context)?;
+    let size: u64 = file.metadata().with_context(context)?.len();
+    Ok(BootFile { size, contents: Box::new(file), role: Role::Loader })
 }

@@ -5,8 +5,9 @@ use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::files::{Asker, BootFile, Files};
-use super::limits::{LONGEST_TRANSFER, Transfers, complain};
+use super::binding::{Binding, readable};
+use super::files::{Asker, BootFile, Files, Protocol};
+use super::limits::{LONGEST_TRANSFER, TOO_MANY, Transfers, complain};
 use super::sockets::Interfaces;
 
 const MOST_REQUEST_BYTES: usize = 8192;
@@ -36,44 +37,74 @@ pub fn parse(bytes: &[u8]) -> Option<Result<Request, &'static str>> {
     })
 }
 
-pub(super) fn serve(listener: &TcpListener, interfaces: &Interfaces, files: &Arc<Files>) {
+pub(super) fn serve(binding: Binding<TcpListener>, interfaces: &Interfaces, files: &Arc<Files>) {
     let transfers = Transfers::default();
-    for stream in listener.incoming() {
-        let Ok(mut stream) = stream.inspect_err(|error| complain(format!("HTTP: {error}"))) else {
-            // Descriptors may have run out.
-            std::thread::sleep(Duration::from_millis(100));
-            continue;
-        };
-        let (Ok(SocketAddr::V4(peer)), Ok(SocketAddr::V4(local))) =
-            (stream.peer_addr(), stream.local_addr())
-        else {
-            continue;
-        };
-        let asker = Asker { client: *peer.ip(), server: *local.ip(), is_looking: false };
-        if !interfaces.have(asker.server) || !files.are_for(asker.client) {
-            continue;
-        }
-        let Some(place) = transfers.admit(asker.client) else {
-            // The empty send buffer takes this without waiting.
-            let _ = stream.write_all(head("503 Service Unavailable", 0).as_bytes());
-            continue;
-        };
-        let files = files.clone();
-        let started = super::spawn("http", move || {
-            if let Err(error) = answer(&mut stream, &files, asker) {
-                complain(format!("HTTP to {}: {error}", asker.client));
+    let mut bindings: [Binding<TcpListener>; 1] = [binding];
+    loop {
+        for listener in readable(&mut bindings) {
+            match listener.accept() {
+                Ok((stream, _)) => admit(stream, interfaces, files, &transfers),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                Err(error) => {
+                    complain(format!("HTTP: {error}"));
+                    // Descriptors may have run out.
+                    std::thread::sleep(Duration::from_millis(100));
+                }
             }
-            drop(place);
-        });
-        started.unwrap_or_else(|error| complain(format!("{error:#}")));
+        }
     }
+}
+
+fn admit(
+    mut stream: TcpStream,
+    interfaces: &Interfaces,
+    files: &Arc<Files>,
+    transfers: &Transfers,
+) {
+    let (Ok(SocketAddr::V4(peer)), Ok(SocketAddr::V4(local))) =
+        (stream.peer_addr(), stream.local_addr())
+    else {
+        return;
+    };
+    let asker = Asker {
+        client: *peer.ip(),
+        server: *local.ip(),
+        protocol: Protocol::Http,
+        is_looking: false,
+    };
+    if !interfaces.have(asker.server) {
+        let what: String = format!("it asks at {}, which is not served", asker.server);
+        return Protocol::Http.refuse(asker.client, what, "use an address of an --interface");
+    }
+    if !files.are_for(asker) {
+        return;
+    }
+    let Some(place) = transfers.admit(asker.client) else {
+        Protocol::Http.refuse(asker.client, TOO_MANY[0], TOO_MANY[1]);
+        // The empty send buffer takes this without waiting.
+        let _ = stream.write_all(head("503 Service Unavailable", 0).as_bytes());
+        return;
+    };
+    let files = files.clone();
+    let started = super::spawn("http", move || {
+        if let Err(error) = answer(&mut stream, &files, asker) {
+            let what: String = format!("its transfer was given up ({error})");
+            Protocol::Http.refuse(asker.client, what, "check the machine and its link");
+        }
+        drop(place);
+    });
+    started.unwrap_or_else(|error| complain(format!("{error:#}")));
 }
 
 fn answer(stream: &mut TcpStream, files: &Files, asker: Asker) -> io::Result<()> {
     stream.set_write_timeout(Some(LONGEST_STALL))?;
     stream.set_nodelay(true)?;
     match read_request(stream)? {
-        Err(status) => stream.write_all(head(status, 0).as_bytes())?,
+        Err(status) => {
+            let what: String = format!("its request got {status}");
+            Protocol::Http.refuse(asker.client, what, "send one plain GET or HEAD");
+            stream.write_all(head(status, 0).as_bytes())?;
+        }
         Ok(Request { path, is_head }) => {
             match files.open(&path, Asker { is_looking: is_head, ..asker }) {
                 Ok(Some(mut file)) => {

@@ -20,6 +20,12 @@ pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 #[derive(Clone, Default)]
 pub struct Transfers(Arc<Mutex<Vec<Ipv4Addr>>>);
 
+/// What to say of a machine that is given no [`Place`], and the remedy.
+pub const TOO_MANY: [&str; 2] = [
+    "it must wait, since it or the server has too many transfers running",
+    "if that lasts, look for machines that have stalled, or start fewer at once",
+];
+
 /// A place among the [`Transfers`], until it is dropped.
 pub struct Place(Transfers, Ipv4Addr);
 
@@ -28,9 +34,6 @@ impl Transfers {
         let mut running = lock(&self.0);
         let its_own = running.iter().filter(|&&other| other == client).count();
         if running.len() >= MOST_TRANSFERS || its_own >= MOST_TRANSFERS_FOR_ONE {
-            let all = running.len();
-            drop(running);
-            complain(format!("{client} must wait: it has {its_own} of {all} running transfers"));
             return None;
         }
         running.push(client);

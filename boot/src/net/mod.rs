@@ -1,14 +1,18 @@
-//! Network boot: DHCP, TFTP and HTTP.
+//! Network boot: DHCP, TFTP and HTTP, and the time of day.
 
+mod binding;
 #[doc(hidden)]
 pub mod dhcp;
 mod files;
+mod folder;
 #[doc(hidden)]
 pub mod http;
 mod limits;
 mod loaders;
+mod ntp;
 #[doc(hidden)]
 pub mod script;
+mod settings;
 mod site;
 mod sockets;
 mod source;
@@ -16,21 +20,23 @@ mod source;
 pub mod tftp;
 mod volume;
 
-pub use site::{Image, Mac, Machine, Root, Site, Step};
+pub use dhcp::Leases;
+pub use settings::{AddressRange, Settings, TimeServers, default_domain};
+pub use site::{CloneOwners, Image, Mac, Machine, Root, Site, Step};
 pub use source::check_bootable;
 
 use std::net::{Ipv4Addr, TcpListener};
 use std::{path::PathBuf, sync::Arc, thread, time::Duration};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 
+use binding::Binding;
 use files::Files;
+use folder::Folder;
+use loaders::Loaders;
 use sockets::{Interfaces, Port, explain_bind};
 
 pub const HTTP_PORT: u16 = 7080;
-const MOST_IN_RANGE: u32 = 1 << 16;
-const MOST_DNS_SERVERS: usize = 8;
-const SHORTEST_LEASE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
@@ -59,85 +65,112 @@ pub struct Config {
     pub kernel_options: String,
 }
 
-impl Config {
-    fn check(&self) -> Result<()> {
-        if let Some((first, last)) = self.range {
-            ensure!(self.mode == Mode::Serve, "--dhcp-range needs --dhcp serve");
-            ensure!(first <= last, "--dhcp-range {first}-{last} ends before it begins");
-            ensure!(
-                last.to_bits() - first.to_bits() < MOST_IN_RANGE,
-                "--dhcp-range {first}-{last} has more than {MOST_IN_RANGE} addresses"
-            );
-        }
-        ensure!(
-            self.dns.len() <= MOST_DNS_SERVERS,
-            "give at most {MOST_DNS_SERVERS} of --dhcp-dns"
-        );
-        ensure!(
-            self.lease_time >= SHORTEST_LEASE,
-            "--dhcp-lease must be at least {} seconds",
-            SHORTEST_LEASE.as_secs()
-        );
-        ensure!(self.http_port != 0, "--boot-port cannot be 0");
-        script::check_options(&self.kernel_options).context("--boot-options")
-    }
+/// The services' sockets, which nothing answers yet.
+pub struct Bound {
+    settings: Settings,
+    tftp: Binding<Port>,
+    for_pcs: Option<ForPcs>,
+}
+
+struct ForPcs {
+    loaders: Loaders,
+    dhcp: Vec<Binding<Port>>,
+    http: Binding<TcpListener>,
+    ntp: Option<Binding<Port>>,
 }
 
 /// Binds every socket, and then serves on threads of its own until the process ends.
-pub fn start(config: Config, site: Arc<dyn Site>) -> Result<()> {
-    bind(config)?.serve(site)
+pub fn start(settings: impl Into<Settings>, site: Arc<dyn Site>) -> Result<()> {
+    bind(settings)?.serve(site)
 }
 
-/// The services' sockets. Serving on them needs no privilege.
-pub struct Bound {
-    config: Config,
-    loaders: loaders::Loaders,
-    dhcp_ports: Vec<Port>,
-    tftp_port: Port,
-    listener: TcpListener,
+/// Does all that needs privilege, and starts no thread.
+pub fn bind(settings: impl Into<Settings>) -> Result<Bound> {
+    let mut settings: Settings = settings.into();
+    settings.check()?;
+    let for_pcs = settings.boots_pcs.then(|| ForPcs::bind(&mut settings)).transpose()?;
+    let tftp = bind_port(
+        &settings.config,
+        tftp::PORT,
+        "stop this machine's other TFTP server, or keep the two apart with --interface",
+    )?;
+    Ok(Bound { settings, tftp, for_pcs })
 }
 
-/// It starts no thread.
-pub fn bind(config: Config) -> Result<Bound> {
-    config.check()?;
-    let loaders = loaders::Loaders::find(config.loaders.as_deref())?;
-    let bind = |port, advice| Port::bind(port).map_err(explain_bind("UDP", port, advice));
-    let mut dhcp_ports = vec![bind(
-        dhcp::SERVER_PORT,
-        "stop this machine's other DHCP server, or move it to another machine and use --dhcp proxy",
-    )?];
-    if config.mode == Mode::Proxy {
-        dhcp_ports.push(bind(dhcp::PXE_PORT, "stop this machine's other PXE server")?);
+fn bind_port(config: &Config, port: u16, if_taken: &'static str) -> Result<Binding<Port>> {
+    Binding::new(port, &config.interfaces, Port::bind).map_err(explain_bind("UDP", port, if_taken))
+}
+
+impl ForPcs {
+    /// It takes this server out of the time servers, if nothing can answer here.
+    fn bind(settings: &mut Settings) -> Result<Self> {
+        let config: &Config = &settings.config;
+        let loaders = Loaders::find(config.loaders.as_deref())?;
+        let mut dhcp: Vec<Binding<Port>> = vec![bind_port(
+            config,
+            dhcp::SERVER_PORT,
+            "stop this machine's other DHCP server, or if it serves other interfaces, name nd's with --interface",
+        )?];
+        if config.mode == Mode::Proxy {
+            dhcp.push(bind_port(config, dhcp::PXE_PORT, "stop this machine's other PXE server")?);
+        }
+        let http = Binding::new(config.http_port, &config.interfaces, binding::listen)
+            .map_err(explain_bind("TCP", config.http_port, "choose another with --boot-port"))?;
+        let mut ntp: Option<Binding<Port>> = None;
+        if config.mode == Mode::Serve && settings.time_servers == TimeServers::ThisServer {
+            match Binding::new(ntp::PORT, &config.interfaces, ntp::open) {
+                Ok(binding) => ntp = Some(binding),
+                Err(error) if error.kind() == std::io::ErrorKind::AddrInUse => {
+                    tracing::info!(
+                        "boot: machines get the time from this machine's own NTP server"
+                    );
+                }
+                Err(error) => {
+                    tracing::warn!(
+                        "boot: cannot serve the time ({error}): name a server with --dhcp-ntp"
+                    );
+                    settings.time_servers = TimeServers::Listed(Vec::new());
+                }
+            }
+        }
+        Ok(Self { loaders, dhcp, http, ntp })
     }
-    let tftp_port = bind(tftp::PORT, "stop this machine's other TFTP server")?;
-    let listener = TcpListener::bind((Ipv4Addr::UNSPECIFIED, config.http_port))
-        .map_err(explain_bind("TCP", config.http_port, "choose another with --boot-port"))?;
-    Ok(Bound { config, loaders, dhcp_ports, tftp_port, listener })
 }
 
 impl Bound {
     /// Serves on threads of its own until the process ends.
     pub fn serve(self, site: Arc<dyn Site>) -> Result<()> {
-        let Self { config, loaders, dhcp_ports, tftp_port, listener } = self;
-        let responder = dhcp::Responder::new(
-            config.clone(),
-            site.clone(),
-            loaders.names(),
-            dhcp::Leases::in_folder(&config.state_dir)?,
-        );
+        let Self { settings, tftp, for_pcs } = self;
+        let config: Config = settings.config.clone();
         let interfaces = Arc::new(Interfaces::new(config.interfaces.clone()));
+        let folder: Option<Folder> = settings.tftp_root.as_deref().map(Folder::new).transpose()?;
+        if let Some(folder) = &folder {
+            tracing::info!("serving {:?} by TFTP", folder.path());
+        }
+        let Some(ForPcs { loaders, dhcp, http, ntp }) = for_pcs else {
+            let files = Arc::new(Files::new(config, site, None, folder, None));
+            return spawn("tftp", move || tftp::serve(tftp, &interfaces, &files));
+        };
+        let leases = Leases::in_folder(&config.state_dir)?;
+        let responder =
+            dhcp::Responder::new(settings, site.clone(), loaders.names(), leases.clone());
         let role = if config.mode == Mode::Proxy { "a DHCP proxy" } else { "the DHCP server" };
         tracing::info!(
             "serving network boot as {role}, with TFTP, and HTTP at port {}",
             config.http_port
         );
-
+        site.leases_opened(leases.clone());
         site.services_started();
-        let files = Arc::new(Files::new(config, site, loaders));
-        let (for_dhcp, for_tftp) = (interfaces.clone(), (interfaces.clone(), files.clone()));
-        spawn("dhcp", move || dhcp::serve(&dhcp_ports, &for_dhcp, responder))?;
-        spawn("tftp", move || tftp::serve(&tftp_port, &for_tftp.0, &for_tftp.1))?;
-        spawn("http", move || http::serve(&listener, &interfaces, &files))
+        let files = Arc::new(Files::new(config, site.clone(), Some(loaders), folder, Some(leases)));
+        if let Some(ntp) = ntp {
+            let interfaces = interfaces.clone();
+            spawn("ntp", move || ntp::serve(ntp, &interfaces, &*site))?;
+        }
+        let for_dhcp = interfaces.clone();
+        spawn("dhcp", move || dhcp::serve(dhcp, &for_dhcp, responder))?;
+        let for_tftp = (interfaces.clone(), files.clone());
+        spawn("tftp", move || tftp::serve(tftp, &for_tftp.0, &for_tftp.1))?;
+        spawn("http", move || http::serve(http, &interfaces, &files))
     }
 }
 

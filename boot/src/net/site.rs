@@ -1,6 +1,8 @@
 //! What the boot services need to know of the server that they run in.
 
-use std::{io, net::Ipv4Addr, sync::Arc};
+use std::{collections::HashSet, io, net::Ipv4Addr, sync::Arc};
+
+use super::dhcp::Leases;
 
 pub type Mac = [u8; 6];
 
@@ -49,7 +51,23 @@ pub enum Step {
     Kernel,
 }
 
-/// The answers follow the table as it changes. Only `booting_machine`, `image_for` and `root_of` may block.
+/// The machines that have clones.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CloneOwners {
+    pub macs: HashSet<Mac>,
+    /// Of those whose MAC is not known: where each last opened one from.
+    pub addresses: HashSet<Ipv4Addr>,
+}
+
+impl CloneOwners {
+    /// Whether the machine with this lease is among them.
+    pub fn include(&self, mac: Mac, address: Ipv4Addr) -> bool {
+        self.macs.contains(&mac) || self.addresses.contains(&address)
+    }
+}
+
+/// The answers follow the table as it changes. Only `booting_machine`, `clone_owners`, `image_for` and `root_of` may block.
 pub trait Site: Send + Sync {
     /// None where no line of the table has this MAC, or the table is not serving.
     fn machine_with(&self, mac: Mac) -> Option<Machine>;
@@ -71,6 +89,24 @@ pub trait Site: Send + Sync {
 
     /// Whether a line for a subnet covers any address of this network.
     fn covers_part_of(&self, network: Ipv4Addr, prefix: u8) -> bool;
+
+    /// The prefix lengths of the networks that are known to hold `address`.
+    fn prefixes_around(&self, _address: Ipv4Addr) -> Vec<u8> {
+        Vec::new()
+    }
+
+    /// The addresses from which a unit has been opened since the last call.
+    fn take_openers(&self) -> Vec<Ipv4Addr> {
+        Vec::new()
+    }
+
+    /// `None` while that is not known, and then no lease is taken back.
+    fn clone_owners(&self) -> Option<CloneOwners> {
+        Some(CloneOwners::default())
+    }
+
+    /// Called once, so that the site can free the addresses of machines that are gone.
+    fn leases_opened(&self, _leases: Leases) {}
 
     /// What this machine boots from. `is_new_boot` chooses the generation afresh. Without it the last choice
     /// stands, so that the kernel, the initramfs and the root of one boot belong together.

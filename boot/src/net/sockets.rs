@@ -11,6 +11,7 @@ use nix::sys::socket::{
     setsockopt, sockopt,
 };
 
+use super::binding::bind_udp;
 use super::limits::lock;
 
 /// An address of this machine, or of a relay, and so a network.
@@ -21,6 +22,11 @@ pub struct Subnet {
 }
 
 impl Subnet {
+    pub(super) fn new(address: Ipv4Addr, prefix: u8) -> Self {
+        let host_bits: u32 = u32::MAX.checked_shr(prefix.into()).unwrap_or(0);
+        Self { address, netmask: Ipv4Addr::from_bits(!host_bits) }
+    }
+
     pub fn network(self) -> Ipv4Addr {
         self.address & self.netmask
     }
@@ -103,10 +109,9 @@ pub struct Datagram<'a> {
 }
 
 impl Port {
-    pub fn bind(number: u16) -> io::Result<Self> {
-        let socket = UdpSocket::bind((Ipv4Addr::UNSPECIFIED, number))?;
+    pub fn bind(number: u16, interface: Option<&str>) -> io::Result<Self> {
+        let socket: UdpSocket = bind_udp(number, interface)?.into();
         socket.set_broadcast(true)?;
-        socket.set_nonblocking(true)?;
         setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
         // A whole room may be switched on at once.
         setsockopt(&socket, sockopt::RcvBuf, &(1 << 20))?;

@@ -81,6 +81,7 @@ impl Admin {
         problems.extend(space.iter().filter_map(space_problem));
         problems.extend(quota_problem(clones));
         problems.extend(self.server.problems());
+        problems.extend(self.other_servers.problems());
         problems.extend(super::images::kept_problem(&self.library, &self.layout()));
         problems.sort_by_key(|problem| !problem.is_fault);
         problems
@@ -89,6 +90,7 @@ impl Admin {
     /// Starts the thread that measures the disks, and logs each change of their state. It is one of its own, since any
     /// of them may hang.
     pub fn watch_disks(self: &Arc<Self>) -> io::Result<()> {
+        self.watch_other_servers()?;
         let weak: Weak<Self> = Arc::downgrade(self);
         let mut states: HashMap<String, SpaceState> = HashMap::new();
         let watch = move || {

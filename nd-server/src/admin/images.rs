@@ -184,7 +184,7 @@ impl Admin {
             ImageRequest::Promote { client, unit } => self.promote(&client, unit),
             ImageRequest::Preview(request) => self.preview(&request),
             ImageRequest::Undo { client, unit } => self.undo(&client, unit),
-            ImageRequest::Forget { client } => self.forget(&client),
+            ImageRequest::Forget { client } => self.forget_with_address(&client),
             ImageRequest::Move { client, mac, add } => self.move_machine(&client, &mac, add),
         }
     }

@@ -1,6 +1,7 @@
 //! Owns the effective table. A change is worked out, opened and stored before the data path sees any of it.
 
 mod accept;
+mod addresses;
 mod changing;
 mod clones;
 mod effective;
@@ -10,6 +11,8 @@ mod keeper;
 mod keys;
 mod locks;
 mod opening;
+mod other_servers;
+mod padded;
 mod pooling;
 mod reserving;
 #[cfg(test)]
@@ -37,7 +40,7 @@ use partition_table::{Command, Findings, Script, Standing, TableFile, printable}
 use std::{
     fs::File,
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, atomic::AtomicBool},
+    sync::{Arc, Mutex, OnceLock, atomic::AtomicBool},
 };
 use tracing::info;
 
@@ -55,6 +58,9 @@ pub struct Admin {
     /// The disks that hold units' sparse files, as last measured.
     unit_space: Mutex<Vec<DiskSpace>>,
     serves_boot: AtomicBool,
+    /// Set once DHCP has started.
+    leases: OnceLock<nd_boot::net::Leases>,
+    other_servers: other_servers::OtherServers,
 }
 
 impl Admin {
@@ -70,6 +76,7 @@ impl Admin {
     ) -> Result<Self> {
         nd_sys::guard_folder(&options.state_dir)?;
         let before = folder.load()?;
+        let other_servers = other_servers::OtherServers::new(&options.interfaces);
         let locals = local_folder.map(LocalUnits::new);
         let library = Arc::new(Library::open(&options.state_dir)?);
         library.use_prober(prober);
@@ -99,6 +106,8 @@ impl Admin {
             layout: Arc::new(layout).into(),
             unit_space: Mutex::default(),
             serves_boot: AtomicBool::new(false),
+            leases: OnceLock::new(),
+            other_servers,
             keeper: keeper.into(),
             current: Arc::new(first).into(),
         })

@@ -1,13 +1,14 @@
 //! Opens the devices of a resolved table, and lays it out for the data path.
 
 use super::locks::{FileId, Locks, Written, file_id};
+use super::padded::Padded;
 use nd_base::{Sectors, Stamp};
 use nd_server::layout::{self, Kept, Layout, Place};
 use nd_server::local::{LocalUnits, Wanted};
 use nd_server::search::Reserved;
 use partition_table::{
-    ClientName, Device, DeviceIdentity, Findings, Machine, Recipient, Resolved, Standing, Subnet,
-    ThisMachine, Unit, ceph_image,
+    ClientName, Device, DeviceIdentity, Findings, Machine, Recipient, Resolved, Size, Standing,
+    Subnet, ThisMachine, Unit, ceph_image,
 };
 use std::{
     collections::{BTreeMap, HashMap},
@@ -102,8 +103,15 @@ impl Opened {
             }
             self.written.entry(id).or_default().push(sectors);
         }
+        let has_part_sector: bool =
+            Sectors::within(file.size()) == extent.size && file.size() > extent.size.bytes();
+        let store: Arc<dyn Store> = match unit.user.size {
+            // The extent stays as it is, since the next line's offset may follow it.
+            Size::Whole if has_part_sector && !key.writable => Arc::new(Padded(file.clone())),
+            _ => Arc::new(slice),
+        };
         self.files.insert(key, (file, id));
-        Ok(Some(Arc::new(slice)))
+        Ok(Some(store))
     }
 
     pub fn volume_of(&self, unit: &Unit) -> Option<Arc<Volume>> {
@@ -133,8 +141,12 @@ impl Opened {
         for (index, (unit, store)) in resolved.units.iter().zip(&self.stores).enumerate() {
             let footprint = reserved.get(index).and_then(|unit| unit.footprint.clone());
             let units = unit.client.map_or(&mut public, |client| &mut clients[client].units);
+            let mut place: Place = place(unit);
+            if let Some(store) = store {
+                place.size = Sectors::within(store.size());
+            }
             let laid = layout::Unit {
-                place: place(unit),
+                place,
                 store: store.clone(),
                 sync: unit.user.sync,
                 footprint,

@@ -2,7 +2,7 @@
 
 use super::Admin;
 use nd_base::{Op, Request, UnitName};
-use nd_boot::net::{Image, Mac, Machine, Root, Site, Step, check_bootable};
+use nd_boot::net::{CloneOwners, Image, Leases, Mac, Machine, Root, Site, Step, check_bootable};
 use nd_control::images::{self, Stage};
 use nd_server::layout::{Client, Unit};
 use nd_server::progress::Sighting;
@@ -32,11 +32,14 @@ fn root_of(client: &Client) -> Option<Template> {
     client.units.get(&UnitName::ROOT).and_then(Unit::template)
 }
 
-fn ipv4_addresses(client: &Client) -> Vec<Ipv4Addr> {
-    let ipv4 = |address: &IpAddr| match address {
+fn ipv4(address: &IpAddr) -> Option<Ipv4Addr> {
+    match address {
         IpAddr::V4(address) => Some(*address),
         IpAddr::V6(_) => None,
-    };
+    }
+}
+
+fn ipv4_addresses(client: &Client) -> Vec<Ipv4Addr> {
     client.addresses.iter().filter_map(ipv4).collect()
 }
 
@@ -130,6 +133,23 @@ impl Site for Admin {
     fn covers_part_of(&self, network: Ipv4Addr, prefix: u8) -> bool {
         let layout = self.layout();
         layout.serving && layout.covers_part_of(Subnet::around(network.into(), prefix))
+    }
+
+    fn prefixes_around(&self, address: Ipv4Addr) -> Vec<u8> {
+        let networks = self.known_networks().into_iter();
+        networks.filter(|network| network.contains(address.into())).map(Subnet::prefix).collect()
+    }
+
+    fn take_openers(&self) -> Vec<Ipv4Addr> {
+        self.layout().progress.take_openers().iter().filter_map(ipv4).collect()
+    }
+
+    fn clone_owners(&self) -> Option<CloneOwners> {
+        self.library.outage().is_none().then(|| self.owners_of_clones())
+    }
+
+    fn leases_opened(&self, leases: Leases) {
+        self.leases.get_or_init(|| leases);
     }
 
     fn image_for(&self, address: Ipv4Addr, is_new_boot: bool) -> io::Result<Arc<dyn Image>> {

@@ -1,7 +1,8 @@
 //! The flags of network boot.
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, ValueEnum};
-use nd_boot::net::{Config, HTTP_PORT, Mode};
+use nd_boot::net::{AddressRange, Config, HTTP_PORT, Mode, Settings, TimeServers, default_domain};
 use std::net::Ipv4Addr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -26,15 +27,21 @@ pub struct BootFlags {
         hide_possible_values = true
     )]
     dhcp: Dhcp,
-    /// Addresses for machines whose MAC is not in the table, where a line for their subnet covers them
-    #[arg(long, value_name = "FIRST-LAST", value_parser = parse_range)]
-    dhcp_range: Option<(Ipv4Addr, Ipv4Addr)>,
-    /// The machines' default gateway
+    /// Addresses for machines whose MAC is not in the table, where a line for their subnet covers them; may be repeated, and may end in /PREFIX for a room behind a relay
+    #[arg(long, value_name = "FIRST-LAST")]
+    dhcp_range: Vec<AddressRange>,
+    /// The default gateway of the machines on its network; may be repeated [default: their relay, if they have one]
     #[arg(long, value_name = "ADDR")]
-    dhcp_router: Option<Ipv4Addr>,
+    dhcp_router: Vec<Ipv4Addr>,
     /// A name server for the machines; may be repeated
     #[arg(long, value_name = "ADDR")]
     dhcp_dns: Vec<Ipv4Addr>,
+    /// A time server for the machines, or off; may be repeated [default: this server]
+    #[arg(long, value_name = "ADDR", value_parser = parse_time_server)]
+    dhcp_ntp: Vec<TimeServer>,
+    /// The machines' domain, or off [default: this machine's, or else internal]
+    #[arg(long, value_name = "NAME")]
+    dhcp_domain: Option<String>,
     /// How long a lease lasts
     #[arg(long, value_name = "SECONDS", default_value_t = 86_400)]
     dhcp_lease: u32,
@@ -47,35 +54,61 @@ pub struct BootFlags {
     /// Added to the kernel's command line
     #[arg(long, value_name = "TEXT")]
     boot_options: Option<String>,
+    /// Serve this folder's files by TFTP, even with --dhcp off; a Sun-3 asks for its address in hex
+    #[arg(long, value_name = "DIR", value_parser = PathBufValueParser::new().try_map(std::path::absolute))]
+    tftp_root: Option<PathBuf>,
 }
 
-fn parse_range(text: &str) -> Result<(Ipv4Addr, Ipv4Addr), String> {
-    let ends = text.split_once(['-', ',']);
-    let range =
-        ends.and_then(|(first, last)| first.trim().parse().ok().zip(last.trim().parse().ok()));
-    range.ok_or_else(|| "write two IPv4 addresses, as in 192.0.2.100-192.0.2.199".into())
+/// `None` is off.
+#[derive(Clone, Copy, Debug)]
+struct TimeServer(Option<Ipv4Addr>);
+
+fn is_off(text: &str) -> bool {
+    super::parse_switch(text) == Ok(false)
+}
+
+fn parse_time_server(text: &str) -> Result<TimeServer, String> {
+    if is_off(text) {
+        return Ok(TimeServer(None));
+    }
+    let address: Ipv4Addr = text.parse().map_err(|_| "write an IPv4 address, or off")?;
+    Ok(TimeServer(Some(address)))
 }
 
 impl BootFlags {
-    /// None where DHCP is off.
-    pub fn config(self, state_dir: &Path, interfaces: &[String], nd_port: u16) -> Option<Config> {
-        let mode = match self.dhcp {
-            Dhcp::Off => return None,
-            Dhcp::Proxy => Mode::Proxy,
-            Dhcp::Serve => Mode::Serve,
-        };
-        Some(Config {
-            mode,
+    /// None where there is nothing to serve.
+    pub fn config(self, state_dir: &Path, interfaces: &[String], nd_port: u16) -> Option<Settings> {
+        if self.dhcp == Dhcp::Off && self.tftp_root.is_none() {
+            return None;
+        }
+        let mut settings = Settings::from(Config {
+            mode: if self.dhcp == Dhcp::Proxy { Mode::Proxy } else { Mode::Serve },
             interfaces: interfaces.into(),
             state_dir: state_dir.into(),
-            range: self.dhcp_range,
-            router: self.dhcp_router,
+            range: None,
+            router: None,
             dns: self.dhcp_dns,
             lease_time: Duration::from_secs(self.dhcp_lease.into()),
             http_port: self.boot_port,
             nd_port,
             loaders: self.boot_loaders,
             kernel_options: self.boot_options.unwrap_or_default(),
-        })
+        });
+        settings.boots_pcs = self.dhcp != Dhcp::Off;
+        settings.ranges = self.dhcp_range;
+        settings.routers = self.dhcp_router;
+        settings.time_servers = match self.dhcp_ntp.is_empty() {
+            true => TimeServers::ThisServer,
+            false => {
+                TimeServers::Listed(self.dhcp_ntp.iter().filter_map(|server| server.0).collect())
+            }
+        };
+        settings.domain = match self.dhcp_domain {
+            Some(text) if is_off(&text) => None,
+            Some(text) => Some(text.trim_end_matches('.').into()),
+            None => Some(default_domain()),
+        };
+        settings.tftp_root = self.tftp_root;
+        Some(settings)
     }
 }

@@ -1,5 +1,6 @@
 //! Classic nd as a Sun-2's PROM and the kernels of SunOS 2.0 and 3.2 speak it, frame by frame.
 
+mod setting_up;
 mod station;
 
 use nd_lab::{Host, Network, Server, wait_until};

@@ -1,8 +1,9 @@
-//! Which machine has each address of the range. No lease ever expires.
+//! Which machine has each address of the ranges, and whether it has it for good.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::path::Path;
+use std::sync::{Arc, Mutex};
 use std::{fs, io};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -10,20 +11,68 @@ use serde::{Deserialize, Serialize};
 
 use super::message::mac_text;
 use crate::net::Mac;
+use crate::net::limits::lock;
 
+/// A release that does not know `permanent` and `provisional` keeps every lease, which does no harm.
 const FORMAT: u32 = 1;
 
 type Save = Box<dyn FnMut(&[u8]) -> io::Result<()> + Send>;
 
-pub struct Leases {
-    owners: BTreeMap<Ipv4Addr, Mac>,
-    save: Save,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Term {
+    /// Its machine has booted, or opened a unit.
+    Permanent,
+    /// It is short, and may go to another machine once it has expired.
+    Provisional,
+    /// From a release that did not record which.
+    Unknown,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Lease {
+    pub mac: Mac,
+    pub term: Term,
+}
+
+type Table = BTreeMap<Ipv4Addr, Lease>;
+
+/// Clones are handles to the same leases.
+#[derive(Clone)]
+pub struct Leases(Arc<Mutex<(Table, Save)>>);
+
+#[derive(Default, Serialize, Deserialize)]
 struct Stored {
     format: u32,
     leases: BTreeMap<Ipv4Addr, String>,
+    #[serde(default)]
+    permanent: BTreeSet<Ipv4Addr>,
+    #[serde(default)]
+    provisional: BTreeSet<Ipv4Addr>,
+}
+
+impl Stored {
+    fn of(table: &Table) -> Self {
+        let mut stored = Self { format: FORMAT, ..Self::default() };
+        for (address, lease) in table {
+            stored.leases.insert(*address, mac_text(lease.mac));
+            match lease.term {
+                Term::Permanent => stored.permanent.extend([address]),
+                Term::Provisional => stored.provisional.extend([address]),
+                Term::Unknown => {}
+            }
+        }
+        stored
+    }
+
+    fn term_of(&self, address: &Ipv4Addr) -> Term {
+        if self.permanent.contains(address) {
+            Term::Permanent
+        } else if self.provisional.contains(address) {
+            Term::Provisional
+        } else {
+            Term::Unknown
+        }
+    }
 }
 
 impl Leases {
@@ -40,38 +89,82 @@ impl Leases {
 
     /// `save` must be durable when it returns.
     pub fn new(stored: Option<&[u8]>, save: Save) -> Result<Self> {
-        let mut owners = BTreeMap::new();
+        let mut table = Table::new();
         if let Some(bytes) = stored {
             let value: serde_json::Value = serde_json::from_slice(bytes)?;
             let format = &value["format"];
             ensure!(*format == FORMAT, "its format is {format}, and this nd-server reads {FORMAT}");
-            for (address, text) in Stored::deserialize(value)?.leases {
+            let stored = Stored::deserialize(value)?;
+            for (address, text) in &stored.leases {
                 let mac: pnet_datalink::MacAddr =
                     text.parse().map_err(|_| anyhow!("{text:?} is not an Ethernet address"))?;
-                owners.insert(address, mac.octets());
+                table.insert(*address, Lease { mac: mac.octets(), term: stored.term_of(address) });
             }
         }
-        Ok(Self { owners, save })
+        Ok(Self(Arc::new(Mutex::new((table, save)))))
     }
 
     pub fn owner(&self, address: Ipv4Addr) -> Option<Mac> {
-        self.owners.get(&address).copied()
+        self.get(address).map(|lease| lease.mac)
     }
 
     pub fn held_by(&self, mac: Mac) -> impl Iterator<Item = Ipv4Addr> {
-        self.owners.iter().filter(move |(_, owner)| **owner == mac).map(|(address, _)| *address)
+        self.select(|lease| lease.mac == mac).into_iter().map(|(address, _)| address)
     }
 
-    /// Changes nothing unless the change is saved.
+    /// Gives `address` for good, or frees it. Like every change, it does nothing unless it is saved.
     pub fn set(&mut self, address: Ipv4Addr, owner: Option<Mac>) -> io::Result<()> {
-        let mut owners = self.owners.clone();
-        match owner {
-            Some(mac) => owners.insert(address, mac),
-            None => owners.remove(&address),
+        self.put(address, owner.map(|mac| Lease { mac, term: Term::Permanent }))
+    }
+
+    /// Frees the leases that pass `test`, and returns their addresses.
+    pub fn free(&self, test: impl Fn(Ipv4Addr, Mac) -> bool) -> io::Result<Vec<Ipv4Addr>> {
+        self.change(|table| {
+            let freed = table.extract_if(.., |address, lease| test(*address, lease.mac));
+            freed.map(|(address, _)| address).collect()
+        })
+    }
+
+    pub(super) fn get(&self, address: Ipv4Addr) -> Option<Lease> {
+        lock(&self.0).0.get(&address).copied()
+    }
+
+    pub(super) fn select(&self, test: impl Fn(&Lease) -> bool) -> Vec<(Ipv4Addr, Lease)> {
+        let state = lock(&self.0);
+        let chosen = state.0.iter().filter(|(_, lease)| test(lease));
+        chosen.map(|(address, lease)| (*address, *lease)).collect()
+    }
+
+    pub(super) fn put(&self, address: Ipv4Addr, lease: Option<Lease>) -> io::Result<()> {
+        self.change(|table| match lease {
+            Some(lease) => _ = table.insert(address, lease),
+            None => _ = table.remove(&address),
+        })
+    }
+
+    /// Addresses that have no lease are passed over.
+    pub(in crate::net) fn make_permanent(&self, addresses: &[Ipv4Addr]) -> io::Result<()> {
+        let is_news = |address: &Ipv4Addr| {
+            self.get(*address).is_some_and(|lease| lease.term != Term::Permanent)
         };
-        let leases = owners.iter().map(|(address, mac)| (*address, mac_text(*mac))).collect();
-        (self.save)(&serde_json::to_vec_pretty(&Stored { format: FORMAT, leases })?)?;
-        self.owners = owners;
-        Ok(())
+        if !addresses.iter().any(is_news) {
+            return Ok(());
+        }
+        self.change(|table| {
+            for address in addresses {
+                table.entry(*address).and_modify(|lease| lease.term = Term::Permanent);
+            }
+        })
+    }
+
+    fn change<T>(&self, edit: impl FnOnce(&mut Table) -> T) -> io::Result<T> {
+        let (table, save) = &mut *lock(&self.0);
+        let mut edited: Table = table.clone();
+        let outcome: T = edit(&mut edited);
+        if edited != *table {
+            save(&serde_json::to_vec_pretty(&Stored::of(&edited))?)?;
+            *table = edited;
+        }
+        Ok(outcome)
     }
 }

@@ -13,7 +13,9 @@ pub mod option {
     pub const ROUTER: u8 = 3;
     pub const DNS: u8 = 6;
     pub const HOST_NAME: u8 = 12;
+    pub const DOMAIN: u8 = 15;
     pub const MTU: u8 = 26;
+    pub const NTP: u8 = 42;
     pub const VENDOR: u8 = 43;
     pub const REQUESTED_ADDRESS: u8 = 50;
     pub const LEASE_TIME: u8 = 51;

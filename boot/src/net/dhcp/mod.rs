@@ -3,6 +3,7 @@
 mod leases;
 mod message;
 mod pool;
+mod relay;
 mod responder;
 #[cfg(test)]
 mod tests;
@@ -13,20 +14,27 @@ pub use leases::Leases;
 pub use responder::{Answer, Arrival, Responder};
 
 use std::net::{Ipv4Addr, SocketAddrV4};
-use std::{os::fd::AsFd, time::Instant};
+use std::{fmt::Display, time::Instant};
 
+use super::Mac;
+use super::binding::{Binding, readable};
 use super::limits::complain;
 use super::sockets::{Interfaces, Port, connect, path_mtu};
 
+const SERVICE: &str = "DHCP";
 pub const SERVER_PORT: u16 = 67;
 pub const CLIENT_PORT: u16 = 68;
 pub const PXE_PORT: u16 = 4011;
 
-pub(super) fn serve(ports: &[Port], interfaces: &Interfaces, mut responder: Responder) {
+pub(super) fn serve(
+    mut ports: Vec<Binding<Port>>,
+    interfaces: &Interfaces,
+    mut responder: Responder,
+) {
     let mut buffer = [0; 2048];
     loop {
-        nd_sys::wait_readable(ports.iter().map(|port| Some(port.as_fd())), None);
-        for port in ports {
+        responder.note_use();
+        for port in readable(&mut ports) {
             let Some(datagram) = port.receive(&mut buffer) else { continue };
             let arrival = Arrival {
                 port: port.number,
@@ -43,6 +51,10 @@ pub(super) fn serve(ports: &[Port], interfaces: &Interfaces, mut responder: Resp
             }
         }
     }
+}
+
+fn refuse(mac: Mac, what: impl Display, remedy: impl Display) {
+    nd_sys::refusals::refused(SERVICE, message::mac_text(mac), what, remedy);
 }
 
 fn mtu_towards(neighbour: Ipv4Addr) -> Option<u16> {

@@ -4,12 +4,14 @@ use std::net::{Ipv4Addr, SocketAddrV4};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::message::{Kind, PXE_CLASS, Reply, Request, mac_text, option};
+use super::message::{Kind, PXE_CLASS, Reply, Request, option};
 use super::pool::Pool;
-use super::{CLIENT_PORT, Leases, LoaderNames, PXE_PORT, SERVER_PORT, Subnet};
+use super::relay::Evidence;
+use super::{CLIENT_PORT, Leases, LoaderNames, PXE_PORT, SERVER_PORT, SERVICE, Subnet, refuse};
 use crate::net::limits::{Recent, complain};
-use crate::net::{Config, Mac, Machine, Mode, Site, Step, script};
+use crate::net::{Mac, Machine, Mode, Settings, Site, Step, TimeServers, script};
 
+const BOOT_REPLY: u8 = 2;
 const BIOS: u16 = 0;
 const UEFI_X64: [u16; 2] = [7, 9];
 /// PXE's discovery control: fetch the file that is named here, with no menu.
@@ -37,7 +39,7 @@ pub struct Answer {
 }
 
 pub struct Responder {
-    config: Config,
+    settings: Settings,
     site: Arc<dyn Site>,
     loaders: LoaderNames,
     pool: Pool,
@@ -47,6 +49,8 @@ pub struct Responder {
     relays: Recent<Mac, Ipv4Addr>,
     /// Machines that were just sent for iPXE, which will ask again.
     chaining: Recent<Mac, ()>,
+    /// Relays whose netmask the log has said to be a guess.
+    guessed: Recent<Ipv4Addr, ()>,
 }
 
 /// Where the client is.
@@ -65,22 +69,44 @@ impl Link {
 }
 
 impl Responder {
-    pub fn new(config: Config, site: Arc<dyn Site>, loaders: LoaderNames, leases: Leases) -> Self {
+    pub fn new(
+        settings: impl Into<Settings>,
+        site: Arc<dyn Site>,
+        loaders: LoaderNames,
+        leases: Leases,
+    ) -> Self {
+        let settings: Settings = settings.into();
         Self {
-            pool: Pool::new(&config, site.clone(), leases),
+            pool: Pool::new(&settings, site.clone(), leases, Instant::now()),
             overheard: Recent::new(Duration::MAX),
-            relays: Recent::new(config.lease_time),
+            relays: Recent::new(settings.config.lease_time),
             chaining: Recent::new(Duration::from_secs(60)),
-            config,
+            guessed: Recent::new(Duration::MAX),
+            settings,
             site,
             loaders,
         }
     }
 
+    pub(super) fn note_use(&mut self) {
+        self.pool.note_use();
+    }
+
     pub fn answer(&mut self, bytes: &[u8], arrival: &Arrival) -> Option<Answer> {
-        let request = Request::parse(bytes)?;
+        let Some(request) = Request::parse(bytes) else {
+            // Another server's reply to a relay is no request.
+            if self.settings.config.mode == Mode::Serve && bytes.first() != Some(&BOOT_REPLY) {
+                nd_sys::refusals::refused(
+                    SERVICE,
+                    arrival.source.ip(),
+                    "its message is damaged, is plain BOOTP, or is not from an Ethernet address",
+                    "set it to use DHCP, on Ethernet",
+                );
+            }
+            return None;
+        };
         let link = self.link(&request, arrival)?;
-        let reply = match self.config.mode {
+        let reply = match self.settings.config.mode {
             Mode::Serve => self.serve(&request, &link, arrival)?,
             Mode::Proxy => self.proxy(&request, &link, arrival)?,
         };
@@ -100,15 +126,22 @@ impl Responder {
         Some(Answer { from: reply.server, to, bytes: reply.encode(&request) })
     }
 
-    fn link(&self, request: &Request, arrival: &Arrival) -> Option<Link> {
+    fn link(&mut self, request: &Request, arrival: &Arrival) -> Option<Link> {
         let own = arrival.subnets;
-        let first =
-            own.iter().find(|subnet| Some(subnet.address) == arrival.local).or(own.first())?;
+        let Some(first) =
+            own.iter().find(|subnet| Some(subnet.address) == arrival.local).or(own.first())
+        else {
+            if !self.settings.config.interfaces.is_empty() {
+                let what: &str = "it asks on an interface where the server has no IPv4 address";
+                refuse(request.mac, what, "give that interface one");
+            }
+            return None;
+        };
         let is_near = |address| own.iter().any(|subnet| subnet.contains(address));
         let relay = match (request.relay, request.current) {
             (Some(relay), _) if !is_near(relay) => relay,
             (None, Some(current)) if arrival.local.is_some() && !is_near(current) => {
-                match self.config.mode {
+                match self.settings.config.mode {
                     // If its relay is forgotten, the client will in time broadcast through it again.
                     Mode::Serve => *self.relays.get(&request.mac, arrival.now)?,
                     Mode::Proxy => current,
@@ -116,8 +149,25 @@ impl Responder {
             }
             _ => return Some(Link { subnets: own.to_vec(), far_server: None }),
         };
-        // A relay does not say what its netmask is.
-        let subnets = vec![Subnet { address: relay, netmask: first.netmask }];
+        let listed: Option<Machine> = self.site.machine_with(request.mac);
+        let evidence = Evidence {
+            relay,
+            ranges: &self.settings.ranges,
+            prefixes: &self.site.prefixes_around(relay),
+            listed: listed.as_ref().map_or(&[], |machine| &machine.addresses),
+            own,
+        };
+        let known: Option<Subnet> = evidence.network();
+        let is_news: bool = self.guessed.get(&relay, arrival.now).is_none();
+        if known.is_none() && is_news && self.settings.config.mode == Mode::Serve {
+            self.guessed.insert(relay, (), arrival.now);
+            complain(format!(
+                "the network of the relay {relay} is taken to be a /{}, like the server's: if it is not, \
+                 state it with --dhcp-range FIRST-LAST/PREFIX",
+                first.prefix()
+            ));
+        }
+        let subnets = vec![known.unwrap_or(Subnet { address: relay, netmask: first.netmask })];
         Some(Link { subnets, far_server: Some(arrival.local.unwrap_or(first.address)) })
     }
 
@@ -132,7 +182,16 @@ impl Responder {
         let is_ours = |server| {
             link.far_server == Some(server) || arrival.subnets.iter().any(|s| s.address == server)
         };
-        if chosen_server.is_some_and(|server| !is_ours(server)) {
+        if let Some(other) = chosen_server.filter(|server| !is_ours(*server)) {
+            if request.kind == Kind::Request && (own.is_some() || self.pool.was_offered(mac, now)) {
+                refuse(
+                    mac,
+                    format_args!(
+                        "it was offered an address here, but took one from the DHCP server {other}, which may give it another clone"
+                    ),
+                    "let only one server cover it, or use --dhcp proxy beside the site's own DHCP server",
+                );
+            }
             return None;
         }
         let (kind, address) = match request.kind {
@@ -146,7 +205,12 @@ impl Responder {
                     || takes_offer && self.pool.grant(mac, wanted, &link.subnets, now)
                 {
                     (Kind::Ack, wanted)
-                } else if own.is_some() || takes_offer && self.pool.was_offered(mac, now) {
+                } else if own.is_some()
+                    || takes_offer && self.pool.was_offered(mac, now)
+                    || self.pool.is_anothers(wanted, mac, &link.subnets)
+                {
+                    let what: String = format!("it asks for {wanted}, which is not its address");
+                    refuse(mac, what, "none is needed if it now asks afresh, as it is told to");
                     return Some(Reply::new(Kind::Nak, link.server_for(own)?));
                 } else {
                     return None;
@@ -155,11 +219,16 @@ impl Responder {
             Kind::Inform => (Kind::Ack, request.current?),
             Kind::Decline => {
                 let address = own.filter(|&own| request.claimed() == Some(own))?;
-                complain(format!(
-                    "{} finds that another machine is using {address}",
-                    mac_text(mac)
-                ));
+                refuse(
+                    mac,
+                    format_args!("it finds that another machine is using {address}"),
+                    "give that machine an address outside the table and the ranges",
+                );
                 self.pool.decline(mac, address, now);
+                return None;
+            }
+            Kind::Release => {
+                self.pool.release(own?, now);
                 return None;
             }
             _ => return None,
@@ -169,7 +238,11 @@ impl Responder {
         let mut reply = Reply::new(kind, link.server_for(Some(address))?);
         if request.kind != Kind::Inform {
             reply.granted = Some(address);
-            let seconds = u32::try_from(self.config.lease_time.as_secs()).unwrap_or(u32::MAX);
+            if kind == Kind::Ack {
+                self.pool.renew(address, now);
+            }
+            let seconds =
+                u32::try_from(self.pool.duration_of(address).as_secs()).unwrap_or(u32::MAX);
             reply.add(option::LEASE_TIME, &seconds.to_be_bytes());
         }
         self.describe_network(&mut reply, Subnet::with_host(&link.subnets, address)?, link);
@@ -198,12 +271,19 @@ impl Responder {
 
     fn describe_network(&self, reply: &mut Reply, subnet: Subnet, link: &Link) {
         reply.add(option::NETMASK, &subnet.netmask.octets());
-        let router = self.config.router.filter(|&router| subnet.contains(router));
+        let router = self.settings.routers.iter().copied().find(|&router| subnet.contains(router));
         if let Some(router) = router.or(link.far_server.map(|_| subnet.address)) {
             reply.add(option::ROUTER, &router.octets());
         }
-        let dns: Vec<u8> = self.config.dns.iter().flat_map(Ipv4Addr::octets).collect();
-        reply.add(option::DNS, &dns);
+        let packed =
+            |servers: &[Ipv4Addr]| Vec::from_iter(servers.iter().flat_map(Ipv4Addr::octets));
+        reply.add(option::DNS, &packed(&self.settings.config.dns));
+        let time_servers: Vec<u8> = match &self.settings.time_servers {
+            TimeServers::ThisServer => packed(&[reply.server]),
+            TimeServers::Listed(servers) => packed(servers),
+        };
+        reply.add(option::NTP, &time_servers);
+        reply.add(option::DOMAIN, self.settings.domain.as_deref().unwrap_or_default().as_bytes());
     }
 
     fn proxy(&mut self, request: &Request, link: &Link, arrival: &Arrival) -> Option<Reply> {
@@ -224,6 +304,11 @@ impl Responder {
             link.subnets.iter().find(|s| self.site.covers_part_of(s.network(), s.prefix()));
         // Until its address is known, any machine of a covered network may be ours.
         if covered.is_none() && listed.is_none() && (address.is_some() || by_subnet.is_none()) {
+            refuse(
+                mac,
+                "it wants to boot by PXE, but the table does not cover it, or is off",
+                "if it is to boot here, give it an `ether` line, or its network a `clone` line, and run `ndctl son`",
+            );
             return None;
         }
         let in_table = listed.as_ref().and_then(|machine| address_on(machine, link));
@@ -252,10 +337,13 @@ impl Responder {
                 self.firmware_answered(request, Some(address), now);
             }
         } else if self.site.machine_with(mac).is_some() {
-            complain(format!(
-                "{} asks the DHCP server for {address}, which is not its address in the table",
-                mac_text(mac)
-            ));
+            refuse(
+                mac,
+                format_args!(
+                    "it asks the DHCP server for {address}, which is not its address in the table"
+                ),
+                "reserve the table's address for it on that server, or change the table",
+            );
         }
     }
 
@@ -268,15 +356,18 @@ impl Responder {
         };
         if request.can_run_script() {
             return Some(script::url(
-                SocketAddrV4::new(server, self.config.http_port),
+                SocketAddrV4::new(server, self.settings.config.http_port),
                 script::SCRIPT,
             ));
         }
         if loader.is_none() {
-            let mac = mac_text(request.mac);
-            complain(format!(
-                "{mac} cannot boot: there is no loader for PXE architecture {architecture}"
-            ));
+            refuse(
+                request.mac,
+                format_args!(
+                    "it cannot boot: there is no loader for PXE architecture {architecture}"
+                ),
+                "set it to boot by BIOS or 64-bit UEFI PXE, and install the package ipxe",
+            );
         }
         loader.map(str::to_owned)
     }
@@ -303,10 +394,15 @@ fn address_on(machine: &Machine, link: &Link) -> Option<Ipv4Addr> {
 fn table_address(machine: &Machine, mac: Mac, link: &Link) -> Option<Ipv4Addr> {
     let address = address_on(machine, link);
     if let (None, Some(subnet)) = (address, link.subnets.first()) {
-        let (mac, network, prefix) = (mac_text(mac), subnet.network(), subnet.prefix());
-        complain(format!(
-            "{mac} asks from {network}/{prefix}, where the table gives it no address"
-        ));
+        refuse(
+            mac,
+            format_args!(
+                "it asks from {}/{}, where the table gives it no address",
+                subnet.network(),
+                subnet.prefix()
+            ),
+            "give it one there with an `alias` line",
+        );
     }
     address
 }

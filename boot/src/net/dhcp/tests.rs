@@ -24,6 +24,7 @@ fn far(number: u8) -> Ipv4Addr {
 struct Table {
     has_subnet: bool,
     steps: Mutex<Vec<Step>>,
+    openers: Mutex<Vec<Ipv4Addr>>,
 }
 
 impl Site for Table {
@@ -44,6 +45,10 @@ impl Site for Table {
 
     fn covers_part_of(&self, network: Ipv4Addr, _: u8) -> bool {
         self.has_subnet && network == near(0)
+    }
+
+    fn take_openers(&self) -> Vec<Ipv4Addr> {
+        std::mem::take(&mut self.openers.lock().unwrap())
     }
 
     fn image_for(&self, _: Ipv4Addr, _: bool) -> std::io::Result<Arc<dyn Image>> {
@@ -100,7 +105,8 @@ impl Bench {
             loaders: None,
             kernel_options: String::new(),
         };
-        let table = Arc::new(Table { has_subnet, steps: Mutex::default() });
+        let table =
+            Arc::new(Table { has_subnet, steps: Mutex::default(), openers: Mutex::default() });
         let loaders = LoaderNames { bios: Some("undionly.kpxe"), uefi: Some("snponly.efi") };
         let responder = Responder::new(config, table.clone(), loaders, leases);
         Self {
@@ -208,7 +214,7 @@ fn a_relayed_machine_gets_its_address_there_and_renews_directly() {
 }
 
 #[test]
-fn leases_of_the_range_outlast_time_release_and_restarts() {
+fn leases_of_machines_that_opened_a_unit_outlast_time_release_and_restarts() {
     let folder = tempfile::tempdir().unwrap();
     let start = || Bench::with(Mode::Serve, true, Leases::in_folder(folder.path()).unwrap());
     let mut bench = start();
@@ -218,7 +224,9 @@ fn leases_of_the_range_outlast_time_release_and_restarts() {
     bench.now += Duration::from_secs(61);
     assert_eq!(bench.lease(9), Some(near(100)));
     assert_eq!(bench.lease(7), None);
+    bench.table.openers.lock().unwrap().extend([near(100), near(102)]);
     assert!(bench.ask(9, Kind::Release, &[US]).is_none());
+    assert_eq!(bench.lease(7), None);
 
     bench = start();
     bench.now += Duration::from_secs(1 << 25);
@@ -227,6 +235,20 @@ fn leases_of_the_range_outlast_time_release_and_restarts() {
     std::fs::write(folder.path().join("leases.json"), r#"{"format": 2}"#).unwrap();
     let refusal = format!("{:#}", Leases::in_folder(folder.path()).err().unwrap());
     assert!(refusal.contains("leases.json: its format is 2"), "{refusal}");
+}
+
+#[test]
+fn an_unused_address_goes_back_once_it_has_expired_or_is_released() {
+    let mut bench = Bench::new(Mode::Serve, true);
+    assert_eq!([7, 8].map(|n| bench.lease(n)), [Some(near(100)), Some(near(102))]);
+    bench.now += Duration::from_secs(599);
+    assert_eq!([9, 7].map(|n| bench.lease(n)), [None, Some(near(100))]);
+    bench.now += Duration::from_secs(1);
+    assert_eq!([9, 10].map(|n| bench.lease(n)), [Some(near(102)), None]);
+    let returning = bench.ask(8, Kind::Request, &[(REQUESTED_ADDRESS, &near(102).octets())]);
+    assert_eq!(returning.unwrap().kind(), Kind::Nak);
+    assert!(bench.ask(7, Kind::Release, &[US]).is_none());
+    assert_eq!(bench.lease(10), Some(near(100)));
 }
 
 #[test]

@@ -10,51 +10,89 @@ pub use sender::{End, Sender};
 
 use std::io;
 use std::net::{SocketAddrV4, UdpSocket};
-use std::os::fd::AsFd;
 use std::{sync::Arc, time::Instant};
 
-use nd_sys::wait_readable;
-
-use super::files::{Asker, BootFile, Files};
-use super::limits::{LONGEST_TRANSFER, Transfers, complain};
-use super::sockets::{Interfaces, Port, connect, path_mtu};
+use super::binding::{Binding, readable};
+use super::files::{Asker, BootFile, Files, Protocol};
+use super::limits::{LONGEST_TRANSFER, TOO_MANY, Transfers, complain};
+use super::sockets::{Datagram, Interfaces, Port, connect, path_mtu};
 use packet::Fault;
 
 pub(super) const PORT: u16 = 69;
 
-pub(super) fn serve(port: &Port, interfaces: &Interfaces, files: &Arc<Files>) {
-    let (transfers, mut buffer) = (Transfers::default(), [0; 1024]);
+pub(super) fn serve(binding: Binding<Port>, interfaces: &Interfaces, files: &Arc<Files>) {
+    let transfers = Transfers::default();
+    let mut bindings: [Binding<Port>; 1] = [binding];
+    let mut buffer = [0u8; 1024];
     loop {
-        wait_readable([Some(port.as_fd())], None);
-        let Some(datagram) = port.receive(&mut buffer) else { continue };
-        let (peer, Some(server)) = (datagram.source, datagram.local) else { continue };
-        if interfaces.subnets_of(datagram.interface).is_empty() || !files.are_for(*peer.ip()) {
-            continue;
-        }
-        let refuse = |text| {
-            let _ = port.send(&packet::error(Fault::Forbidden, text), server, peer, 0);
-        };
-        match Packet::parse(datagram.bytes) {
-            Some(Packet::Write) => refuse("boot files cannot be written"),
-            Some(Packet::Read(request)) if !request.is_octet => refuse("use binary (octet) mode"),
-            Some(Packet::Read(request)) => {
-                // Firmware gives up at an error, but asks again after silence.
-                let Some(place) = transfers.admit(*peer.ip()) else { continue };
-                let asker = Asker { client: *peer.ip(), server, is_looking: false };
-                let files = files.clone();
-                let started = super::spawn("tftp", move || {
-                    if let Err(error) = answer(&request, peer, &files, asker) {
-                        complain(format!(
-                            "TFTP of {:?} to {}: {error}",
-                            request.name, asker.client
-                        ));
-                    }
-                    drop(place);
-                });
-                started.unwrap_or_else(|error| complain(format!("{error:#}")));
+        for port in readable(&mut bindings) {
+            if let Some(datagram) = port.receive(&mut buffer) {
+                admit(port, &datagram, interfaces, files, &transfers);
             }
-            _ => {}
         }
+    }
+}
+
+fn admit(
+    port: &Port,
+    datagram: &Datagram,
+    interfaces: &Interfaces,
+    files: &Arc<Files>,
+    transfers: &Transfers,
+) {
+    let peer: SocketAddrV4 = datagram.source;
+    let client = *peer.ip();
+    let packet: Option<Packet> = Packet::parse(datagram.bytes);
+    let subnets = interfaces.subnets_of(datagram.interface);
+    let server = match (datagram.local, &packet) {
+        (Some(local), _) => Some(local).filter(|_| !subnets.is_empty()),
+        // A Sun broadcasts for whichever server has its file.
+        (None, Some(Packet::Read(request))) if files.folder_has(&request.name) => {
+            subnets.iter().find(|own| own.contains(client)).map(|own| own.address)
+        }
+        (None, _) => None,
+    };
+    let Some(server) = server else { return };
+    let asker = Asker { client, server, protocol: Protocol::Tftp, is_looking: false };
+    if !files.are_for(asker) {
+        return;
+    }
+    let forbid = |what: &str, remedy: &str| {
+        Protocol::Tftp.refuse(client, what, remedy);
+        let _ = port.send(
+            &packet::error(Fault::Forbidden, &format!("{what}: {remedy}")),
+            server,
+            peer,
+            0,
+        );
+    };
+    match packet {
+        Some(Packet::Write) => forbid("boot files cannot be written", "copy it on the server"),
+        Some(Packet::Read(request)) if !request.is_octet => {
+            forbid("files are not sent as text", "use binary (octet) mode");
+        }
+        Some(Packet::Read(request)) => {
+            // Firmware gives up at an error, but asks again after silence.
+            let Some(place) = transfers.admit(client) else {
+                return Protocol::Tftp.refuse(client, TOO_MANY[0], TOO_MANY[1]);
+            };
+            let files = files.clone();
+            let started = super::spawn("tftp", move || {
+                if let Err(error) = answer(&request, peer, &files, asker) {
+                    let what: String =
+                        format!("its transfer of {:?} was given up ({error})", request.name);
+                    Protocol::Tftp.refuse(
+                        client,
+                        what,
+                        "check its link, and that no firewall drops TFTP's other ports",
+                    );
+                }
+                drop(place);
+            });
+            started.unwrap_or_else(|error| complain(format!("{error:#}")));
+        }
+        Some(Packet::Ack(_) | Packet::Error) => {}
+        None => Protocol::Tftp.refuse(client, "its packet is no TFTP request", "check its loader"),
     }
 }
 
