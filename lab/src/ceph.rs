@@ -16,6 +16,15 @@ pub struct Ceph {
 
 impl Ceph {
     pub fn start(host: &Host) -> Self {
+        Self::with_authentication(host, "none")
+    }
+
+    /// With cephx on. Its own tools are `client.admin`, and each user's keyring is [`Ceph::keyring`].
+    pub fn start_with_cephx(host: &Host) -> Self {
+        Self::with_authentication(host, "cephx")
+    }
+
+    fn with_authentication(host: &Host, method: &str) -> Self {
         let (folder, address) = (Scratch::new(), host.address());
         let place = folder.path().display();
         folder.write(
@@ -25,9 +34,9 @@ impl Ceph {
 fsid = {FSID}
 mon host = v2:{address}:3300
 public addr = {address}
-auth cluster required = none
-auth service required = none
-auth client required = none
+auth cluster required = {method}
+auth service required = {method}
+auth client required = {method}
 run dir = {place}
 admin socket =
 log file =
@@ -42,13 +51,22 @@ osd pool default size = 1
 osd pool default pg autoscale mode = off
 osd crush chooseleaf type = 0
 osd class update on start = false
+[client]
+keyring = {place}/ceph.$name.keyring
 "
             ),
         );
         let mut ceph = Self { host: host.clone(), daemons: Vec::new(), folder };
-        ceph.sh(&format!("monmaptool --create --fsid {FSID} --addv a '[v2:{address}:3300]' monmap; ceph-mon --mkfs -i a --monmap monmap; mkdir osd"));
+        ceph.sh("ceph-authtool -C keys -g -n mon. --cap mon 'allow *'
+            ceph-authtool -C ceph.client.admin.keyring -g -n client.admin --cap mon 'allow *' --cap osd 'allow *'
+            ceph-authtool keys --import-keyring ceph.client.admin.keyring");
+        ceph.sh(&format!("monmaptool --create --fsid {FSID} --addv a '[v2:{address}:3300]' monmap; ceph-mon --mkfs -i a --monmap monmap --keyring keys; mkdir osd"));
         ceph.daemons.push(ceph.command("ceph-mon").args(["-f", "-i", "a"]).start());
-        ceph.sh("ceph osd create; ceph-osd -i 0 --mkfs --no-mon-config");
+        ceph.sh("ceph osd create");
+        if method == "cephx" {
+            ceph.sh("ceph auth get-or-create osd.0 mon 'allow profile osd' osd 'allow *' -o osd/keyring");
+        }
+        ceph.sh("ceph-osd -i 0 --mkfs --no-mon-config");
         ceph.daemons.push(ceph.command("ceph-osd").args(["-f", "-i", "0"]).start());
         ceph.sh("ceph osd pool create rbd 4 4; rbd pool init rbd");
         ceph
@@ -61,6 +79,11 @@ osd class update on start = false
 
     pub fn configuration(&self) -> PathBuf {
         self.folder.join("ceph.conf")
+    }
+
+    /// Where its configuration looks for the key of `client.ID`, as Ceph's default does in `/etc/ceph`.
+    pub fn keyring(&self, id: &str) -> PathBuf {
+        self.folder.join(format!("ceph.client.{id}.keyring"))
     }
 
     fn command(&self, program: &str) -> Command {

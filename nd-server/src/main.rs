@@ -110,6 +110,9 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
     let _ = getrlimit(Resource::RLIMIT_NOFILE)
         .and_then(|(_, most)| setrlimit(Resource::RLIMIT_NOFILE, most, most));
 
+    if let Some(name) = &flags.ceph_user {
+        store::ceph::set_user(name);
+    }
     let usual = rtrs::ServerConfig::default();
     let rdma_limits = rtrs::ServerConfig {
         queue_depth: flags.rdma_queue_depth.unwrap_or(usual.queue_depth),

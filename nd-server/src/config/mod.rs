@@ -86,6 +86,9 @@ pub struct Flags {
     /// Whether machines in no table may read public units, from a directly attached network [default: on]
     #[arg(long, value_name = "on|off", value_parser = parse_switch)]
     pub strangers: Option<bool>,
+    /// The Ceph user, as NAME or client.NAME [default: from ND_CEPH_USER or CEPH_ARGS, else admin]
+    #[arg(long, value_name = "NAME")]
+    pub ceph_user: Option<String>,
     /// Threads that carry I/O [default: half of the processors, at most 8]
     #[arg(long, value_name = "N", value_parser = parse_threads)]
     pub threads: Option<usize>,

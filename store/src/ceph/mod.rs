@@ -3,6 +3,9 @@
 mod library;
 mod lock;
 mod settings;
+mod user;
+
+pub use user::set_user;
 
 use crate::{Completion, Store};
 use library::{Cluster, Image};
@@ -48,10 +51,10 @@ fn open_image(name: &str) -> Result<(Arc<Image>, u64), Errno> {
     let mut known = hold(&CLUSTER);
     let cluster = match known.clone().filter(|cluster| !cluster.is_blocklisted()) {
         Some(cluster) => cluster,
-        // ENOENT here is no monitor's address, and not a missing image.
+        // ENOENT here is no keyring or no monitor's address, and not a missing image.
         None => Arc::new(
-            Cluster::connect(std::env::var("ND_CEPH_USER").ok().as_deref(), &settings::OWN)
-                .map_err(|errno| if errno == Errno::ENOENT { Errno::ETIMEDOUT } else { errno })?,
+            Cluster::connect(Some(&user::id()), &settings::OWN)
+                .map_err(|errno| if errno == Errno::ENOENT { Errno::ENOKEY } else { errno })?,
         ),
     };
     *known = Some(cluster.clone());
@@ -74,12 +77,16 @@ fn open_safely(name: &str) -> Result<Result<(Arc<Image>, u64), String>, Errno> {
 }
 
 fn explain(name: &str, errno: Errno) -> String {
+    let id: String = user::id();
     let advice = match errno {
         Errno::ELIBACC => "librbd is not installed: install librbd1, of Ceph 16 or later",
         Errno::ENOENT => "there is no such pool or image: make it with `rbd create`",
-        Errno::EPERM | Errno::EACCES => {
-            "Ceph refuses this server: check its keyring, and ND_CEPH_USER"
-        }
+        Errno::ENOKEY => &format!(
+            "there is no key for client.{id}, or no monitor's address: let this program's user read /etc/ceph/ceph.conf and /etc/ceph/ceph.client.{id}.keyring, or name another Ceph user with ceph-user or ND_CEPH_USER"
+        ),
+        Errno::EPERM | Errno::EACCES | Errno::EOPNOTSUPP => &format!(
+            "Ceph refuses this server as client.{id}: check `ceph auth get client.{id}`, and that this program's user can read /etc/ceph/ceph.client.{id}.keyring, or name another Ceph user with ceph-user or ND_CEPH_USER"
+        ),
         Errno::ETIMEDOUT => {
             "Ceph does not answer: check `ceph status`, and /etc/ceph/ceph.conf or CEPH_CONF"
         }
