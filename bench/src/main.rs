@@ -20,12 +20,13 @@ use std::{fs, path::PathBuf};
 
 type Group = (&'static str, fn(&mut Report));
 
-const GROUPS: [Group; 14] = [
+const GROUPS: [Group; 15] = [
     ("peers", peers::run),
     ("raw", links::raw_ip),
     ("key", links::keyed),
     ("clone", disks::clone),
     ("cold", disks::cold),
+    ("slow", disks::beside_slow),
     ("storm", storm::run),
     ("flood", crowd::flood),
     ("links", links::slow_and_far),

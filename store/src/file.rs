@@ -1,7 +1,8 @@
 //! A regular file or block device, through the page cache.
 
-use crate::{Direct, Inode, Run, Store};
+use crate::{Direct, Disk, Inode, Run, Store};
 use nd_base::{Errno, Op, Request};
+use nd_sys::{PageCache, SlowToClose};
 use nix::fcntl::{FallocateFlags, OFlag, PosixFadviseAdvice, fallocate, posix_fadvise};
 use nix::unistd::{Whence, lseek};
 use std::fs::File;
@@ -12,10 +13,13 @@ use std::{path::Path, sync::Arc};
 
 #[derive(Debug)]
 pub struct FileStore {
-    file: File,
+    file: SlowToClose<File>,
     size: u64,
     writable: bool,
+    /// None for a block device.
     inode: Option<Inode>,
+    disk: Arc<Disk>,
+    cache: Arc<PageCache>,
 }
 
 impl FileStore {
@@ -39,10 +43,13 @@ impl FileStore {
             ));
         }
         nix::fcntl::fcntl(&file, nix::fcntl::F_SETFL(OFlag::empty()))?;
+        leave_access_time(&file);
         let size = file.seek(SeekFrom::End(0))?;
         let inode =
             kind.is_file().then(|| Inode { device: metadata.dev(), number: metadata.ino() });
-        Ok(Self { file, size, writable, inode })
+        let disk: Arc<Disk> = Disk::under(&metadata);
+        let cache: Arc<PageCache> = Arc::new(PageCache::of(&file, size));
+        Ok(Self { file: SlowToClose::new(file), size, writable, inode, disk, cache })
     }
 
     pub fn file(&self) -> &File {
@@ -53,7 +60,7 @@ impl FileStore {
     fn try_fallocate(&self, mode: FallocateFlags, request: &Request) -> Result<bool, Errno> {
         let offset = i64::try_from(request.offset).map_err(|_| Errno::EINVAL)?;
         match fallocate(
-            &self.file,
+            self.file(),
             mode | FallocateFlags::FALLOC_FL_KEEP_SIZE,
             offset,
             request.length.into(),
@@ -61,6 +68,19 @@ impl FileStore {
             Ok(()) => Ok(true),
             Err(Errno::EOPNOTSUPP | Errno::EINVAL | Errno::ENOSYS) => Ok(false),
             Err(errno) => Err(errno),
+        }
+    }
+
+    /// It is only a hint, so it succeeds where it cannot be done.
+    fn discard(&self, request: &Request) -> Result<(), Errno> {
+        if self.inode.is_some() {
+            return self.try_fallocate(FallocateFlags::FALLOC_FL_PUNCH_HOLE, request).map(drop);
+        }
+        // Punching a hole in a device means WRITE ZEROES, which most SATA disks lack.
+        match nd_sys::discard_blocks(&self.file, request.offset, request.length.into()) {
+            // EBUSY: another program has claimed the device, and Linux cannot drop its cached pages.
+            Err(Errno::EOPNOTSUPP | Errno::EBUSY) => Ok(()),
+            result => result,
         }
     }
 
@@ -79,6 +99,11 @@ impl FileStore {
     }
 }
 
+/// Updating it would make a cached read wait for the file system's journal. Only the file's owner may ask for this.
+fn leave_access_time(file: &File) {
+    let _ = nix::fcntl::fcntl(file, nix::fcntl::F_SETFL(OFlag::O_NOATIME));
+}
+
 /// A file that ends too soon has no code of its own, and becomes EIO.
 fn errno_of(error: io::Error) -> Errno {
     error.raw_os_error().map_or(Errno::EIO, Errno::from_raw)
@@ -94,9 +119,7 @@ impl Store for FileStore {
             Op::Read => self.file.read_exact_at(data, request.offset).map_err(errno_of),
             Op::Write => self.file.write_all_at(data, request.offset).map_err(errno_of),
             Op::Flush => self.file.sync_data().map_err(errno_of),
-            Op::Discard => {
-                self.try_fallocate(FallocateFlags::FALLOC_FL_PUNCH_HOLE, request).map(drop)
-            }
+            Op::Discard => self.discard(request),
             Op::Zero => self.zero(request),
         }
     }
@@ -106,12 +129,14 @@ impl Store for FileStore {
             fd: self.file.as_fd(),
             offset: request.offset,
             inode: self.inode,
+            disk: &self.disk,
+            cache: &self.cache,
         })
     }
 
     fn run_at(&self, offset: u64, most: u64) -> Run {
         let distance_to = |whence: Whence| {
-            lseek(&self.file, offset as i64, whence).map(|at| (at as u64).saturating_sub(offset))
+            lseek(self.file(), offset as i64, whence).map(|at| (at as u64).saturating_sub(offset))
         };
         let (length, is_hole) = match distance_to(Whence::SeekData) {
             Ok(0) => (distance_to(Whence::SeekHole).unwrap_or(most), false),
@@ -126,14 +151,20 @@ impl Store for FileStore {
     }
 
     fn forget_cache(&self) {
-        let _ = posix_fadvise(&self.file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
+        let _ = posix_fadvise(self.file(), 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED);
     }
 
     fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
         // Through /proc it is the same file even if its name has since been given to another.
         let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
         let file = File::options().read(true).write(self.writable).open(path)?;
-        Ok(Arc::new(Self { file, ..*self }))
+        leave_access_time(&file);
+        Ok(Arc::new(Self {
+            file: SlowToClose::new(file),
+            disk: self.disk.clone(),
+            cache: self.cache.clone(),
+            ..*self
+        }))
     }
 }
 

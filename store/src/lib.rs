@@ -4,17 +4,19 @@
 pub mod ceph;
 mod clone;
 mod counted;
+mod disk;
 mod file;
 mod slice;
 
 pub use clone::{CloneError, CloneStore};
 pub use counted::CountedStore;
+pub use disk::Disk;
 pub use file::FileStore;
 pub use slice::Slice;
 
-use nd_base::{Errno, Request};
-use nd_sys::Buffer;
-use std::{fmt::Debug, io, os::fd::BorrowedFd, sync::Arc};
+use nd_base::{Errno, Op, Request};
+use nd_sys::{Buffer, PageCache};
+use std::{fmt::Debug, io, os::fd::BorrowedFd, sync::Arc, time::Instant};
 
 pub trait Store: Debug + Send + Sync {
     /// Bytes.
@@ -27,6 +29,14 @@ pub trait Store: Debug + Send + Sync {
     /// Where one `pread`, `pwrite` or `fdatasync` does the same as `perform`, so that a ring can do it instead.
     fn direct(&self, _request: &Request) -> Option<Direct<'_>> {
         None
+    }
+
+    /// The disk that `request` would wait for, if that is known. It never blocks.
+    fn disk(&self, request: &Request) -> Option<&Arc<Disk>> {
+        if request.is_command() {
+            return None;
+        }
+        Some(self.direct(&Request::new(Op::Read, request.offset, 1))?.disk)
     }
 
     /// Whether `begin` can do it, with no thread to wait for it.
@@ -74,6 +84,21 @@ pub struct Direct<'a> {
     pub offset: u64,
     /// None for a block device.
     pub inode: Option<Inode>,
+    disk: &'a Arc<Disk>,
+    cache: &'a PageCache,
+}
+
+impl Direct<'_> {
+    /// Whether the page cache has `length` bytes from here. None where Linux will not say. It starts no I/O.
+    pub fn is_cached(&self, length: u32) -> Option<bool> {
+        self.cache.holds(self.fd, self.offset, length)
+    }
+
+    /// Fills both `parts` from here, if that needs no wait for the disk. If not, they may hold anything.
+    pub fn read_without_waiting(&self, now: Instant, parts: [&mut [u8]; 2]) -> bool {
+        // Even a read of cached pages starts readahead, if one of them is marked for that. So the disk must have room.
+        !self.disk.is_busy(now) && self.cache.read(self.fd, self.offset, parts)
+    }
 }
 
 /// A regular file, by whichever descriptor it is reached.

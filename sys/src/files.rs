@@ -1,6 +1,7 @@
 //! What the standard library lacks for files.
 
 use crate::reserve::with_reserve;
+use nix::errno::Errno;
 use nix::fcntl::{OFlag, openat, renameat};
 use nix::sys::stat::Mode;
 use nix::unistd::{UnlinkatFlags, unlinkat};
@@ -84,20 +85,43 @@ fn replace(
     Ok(written)
 }
 
-/// Fills both `parts` from byte `offset`, if that needs no wait for the disk. If not, they may hold anything.
+/// Discards the whole blocks and pages within a range of a block device. Afterwards they may read as anything.
+pub fn discard_blocks(device: &File, offset: u64, length: u64) -> Result<(), Errno> {
+    nix::ioctl_read_bad!(get_block_size, libc::BLKSSZGET, libc::c_int);
+    nix::ioctl_write_ptr_bad!(discard, nix::request_code_none!(0x12, 119), [u64; 2]);
+    let mut block_size: libc::c_int = 0;
+    // SAFETY: this request stores one int.
+    unsafe { get_block_size(device.as_raw_fd(), &mut block_size) }?;
+    // Linux would zero the cached copy of a part of a page, which the device might then contradict.
+    let step: u64 = crate::page_cache::page_size().max(block_size.unsigned_abs().into());
+    let start: u64 = offset.checked_next_multiple_of(step).ok_or(Errno::EINVAL)?;
+    let end: u64 = offset.checked_add(length).ok_or(Errno::EINVAL)? / step * step;
+    if start < end {
+        // SAFETY: BLKDISCARD reads a start and a length.
+        unsafe { discard(device.as_raw_fd(), &[start, end - start]) }?;
+    }
+    Ok(())
+}
+
+/// Fills both `parts` from byte `offset`, if the page cache has it all. If not, they may hold anything.
+/// It does not wait for data, but it may start readahead, and that waits if the disk's queue is full.
 pub fn read_if_cached(file: BorrowedFd<'_>, offset: u64, parts: [&mut [u8]; 2]) -> bool {
+    read_parts(file, offset, parts, libc::RWF_NOWAIT)
+}
+
+/// Whether one `preadv2` with `flags` has filled both `parts`.
+pub(crate) fn read_parts(
+    file: BorrowedFd<'_>,
+    offset: u64,
+    parts: [&mut [u8]; 2],
+    flags: libc::c_int,
+) -> bool {
     let wanted = parts[0].len() + parts[1].len();
     let vectors =
         parts.map(|part| libc::iovec { iov_base: part.as_mut_ptr().cast(), iov_len: part.len() });
     // SAFETY: the vectors describe slices that are borrowed for the whole of this function.
     let count = unsafe {
-        libc::preadv2(
-            file.as_raw_fd(),
-            vectors.as_ptr(),
-            2,
-            offset as libc::off_t,
-            libc::RWF_NOWAIT,
-        )
+        libc::preadv2(file.as_raw_fd(), vectors.as_ptr(), 2, offset as libc::off_t, flags)
     };
     usize::try_from(count) == Ok(wanted)
 }

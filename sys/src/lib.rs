@@ -1,6 +1,7 @@
 //! Small safe wrappers round the Linux calls that nd needs.
 
 pub mod caches;
+mod closing;
 mod crc32c;
 pub mod datagram;
 mod files;
@@ -9,6 +10,7 @@ pub mod keyed;
 pub mod link_layer;
 mod memory;
 pub mod neighbours;
+mod page_cache;
 mod panics;
 pub mod passing;
 pub mod privilege;
@@ -18,10 +20,12 @@ pub mod refusals;
 pub mod reserve;
 mod wait;
 
+pub use closing::{SlowToClose, close_in_background};
 pub use crc32c::crc32c;
-pub use files::{check_guarded_folder, guard_folder, read_if_cached};
+pub use files::{check_guarded_folder, discard_blocks, guard_folder, read_if_cached};
 pub use files::{replace_file, replace_file_if, replace_private_file};
 pub use memory::{Buffer, Region, trim_heap};
+pub use page_cache::PageCache;
 pub use panics::{catch_panic, exit_on_panic};
 pub use random::random_u64;
 pub use wait::{Mailbox, Poller, Postbox, Waker, mailbox, wait_readable};

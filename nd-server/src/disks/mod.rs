@@ -2,10 +2,12 @@
 
 mod inquiry;
 mod ring;
+mod shares;
 mod workers;
 
 pub use inquiry::{Inquiry, runs_in};
 pub use ring::Ring;
+pub(crate) use shares::Shares;
 pub use workers::Workers;
 
 use nd_base::{Errno, Request};

@@ -54,6 +54,8 @@ impl Ring {
             Op::Flush => opcode::Fsync::new(fd).flags(types::FsyncFlags::DATASYNC).build(),
             Op::Discard | Op::Zero => return None,
         };
+        // Otherwise the kernel first tries it on this thread, where it may sleep for a place in the disk's queue.
+        let entry: squeue::Entry = entry.flags(squeue::Flags::ASYNC);
         let written = direct.inode.filter(|_| task.request.op == Op::Write);
         (written.is_none() || self.written.1 == 0 || self.written.0 == written)
             .then_some((entry, written))

@@ -11,8 +11,6 @@ use store::Store;
 
 /// Advertised for discard and zeroing, so that one request ends in reasonable time where zeros must be written.
 const MAX_ERASURE: u32 = 256 << 20;
-/// After a miss, so many reads skip the attempt, which would only cost them a system call.
-const COLD_READS: u8 = 48;
 
 #[derive(Debug)]
 pub(super) struct Handle {
@@ -41,8 +39,6 @@ pub(super) struct Handle {
     pub can_wait_for_room: bool,
     pub counters: Counters,
     pub version: u32,
-    /// Reads that are to go to the disks before the cache is tried again.
-    cold_reads: u8,
 }
 
 fn is_out_of_range(request: &Request, grant: &Grant) -> bool {
@@ -69,7 +65,6 @@ impl Handle {
             can_wait_for_room: false,
             counters: Counters::default(),
             version: 0,
-            cold_reads: 0,
         }
     }
 
@@ -107,20 +102,6 @@ impl Handle {
                 ..*request
             }),
         }
-    }
-
-    /// Carries out a checked read on this thread, if its data is in the page cache.
-    pub fn read_if_cached(&mut self, request: &Request, parts: [&mut [u8]; 2]) -> bool {
-        let direct = self
-            .grant
-            .as_ref()
-            .filter(|_| self.cold_reads == 0)
-            .and_then(|grant| grant.store.direct(request));
-        let is_cached =
-            direct.map(|direct| nd_sys::read_if_cached(direct.fd, direct.offset, parts));
-        self.cold_reads =
-            if is_cached == Some(false) { COLD_READS } else { self.cold_reads.saturating_sub(1) };
-        is_cached == Some(true)
     }
 
     /// What the client is told of a failure. An nd-client that cannot wait for room takes a revocation as the cue to

@@ -1,7 +1,8 @@
 //! A request's way through a group: an optional flush, its own work, and another optional flush.
 
 use super::Units;
-use crate::disks::{Inquiry, Task};
+use super::backlog::Backing;
+use crate::disks::{Disks, Inquiry, Task};
 use crate::door::Event;
 use crate::message::{HandleId, Owner};
 use nd_base::{Errno, Op, Refusal, Request};
@@ -19,19 +20,25 @@ pub(super) struct Job {
     rest: Request,
     inquiry: Option<Inquiry>,
     buffer: Option<Buffer>,
+    /// What its buffer is counted against.
+    backing: Option<Backing>,
 }
 
 impl Units {
-    /// Carries out a read at once into `parts`, which have its length, if it is allowed and its data is cached.
+    /// Carries out a read at once into `parts`, which have its length, if it is allowed and needs no wait.
     /// Otherwise `submit` it, which also says what is wrong with it.
     pub fn read_at_once(&mut self, id: HandleId, request: &Request, parts: [&mut [u8]; 2]) -> bool {
         let is_on = self.state.serving;
+        let now: Instant = self.now;
         let Some(handle) = self.handle(id).filter(|_| is_on && request.op == Op::Read) else {
             return false;
         };
         let checked = handle.check(request, parts[0].len() + parts[1].len());
-        let is_done =
-            checked.is_ok_and(|read| !read.preflush && handle.read_if_cached(&read, parts));
+        let direct = match (checked, &handle.grant) {
+            (Ok(read), Some(grant)) if !read.preflush => grant.store.direct(&read),
+            _ => None,
+        };
+        let is_done: bool = direct.is_some_and(|direct| direct.read_without_waiting(now, parts));
         if is_done {
             handle.count(request, Ok(()));
         }
@@ -95,6 +102,13 @@ impl Units {
         let room =
             if inquiry.is_some() { usize::MAX } else { buffer.as_ref().map_or(0, Buffer::size) };
         let checked = handle.check(&request, room);
+        let backing: Option<Backing> = match (&handle.grant, &buffer) {
+            (Some(grant), Some(_)) if checked.is_ok() => Some(Backing::of(&grant.store, &request)),
+            _ => None,
+        };
+        if let Some(backing) = backing {
+            self.backlogs.add(backing);
+        }
         let key = self.jobs.insert(Job {
             slot: id.slot,
             tag,
@@ -103,6 +117,7 @@ impl Units {
             rest: checked.unwrap_or(request),
             inquiry,
             buffer,
+            backing,
         });
         match checked {
             Err(errno) => self.finish(key, Err(errno)),
@@ -238,11 +253,14 @@ impl Units {
     }
 
     fn finish(&mut self, key: usize, result: Result<(), Errno>) {
-        let Some(Job { slot, tag, began_at, request, inquiry, buffer, .. }) =
+        let Some(Job { slot, tag, began_at, request, inquiry, buffer, backing, .. }) =
             self.jobs.try_remove(key)
         else {
             return;
         };
+        if let Some(backing) = backing {
+            self.backlogs.remove(backing);
+        }
         let Some(handle) = self.handles.get_mut(slot) else { return };
         handle.jobs -= 1;
         if inquiry.is_none() || result.is_err() {

@@ -1,14 +1,16 @@
 //! A poll group: one thread that takes each request from its arrival to its answer, with no lock and no allocation.
 
+mod backlog;
 mod handle;
 mod jobs;
 pub(crate) mod thread;
 
-use crate::disks::{Disks, Finished};
+use crate::disks::{Disks, Finished, Shares};
 use crate::door::Event;
 use crate::layout::Layout;
 use crate::log::Throttle;
 use crate::message::{HandleId, OpenRequest, Owner, ToCore, ToGroup, Unsettled};
+use backlog::Backlogs;
 use handle::Handle;
 use jobs::Job;
 use nd_base::{Geometry, Refusal, ServerState, Transport};
@@ -36,7 +38,8 @@ pub struct Units {
     parked: VecDeque<usize>,
     /// Held until the jobs that were running at `soff` have ended.
     stopping: Vec<Unsettled>,
-    disks: Box<dyn Disks>,
+    disks: Shares,
+    backlogs: Backlogs,
     finished: Vec<Finished>,
     has_new_tasks: bool,
     pool: Vec<Buffer>,
@@ -63,7 +66,8 @@ impl Units {
             jobs: Slab::new(),
             parked: VecDeque::new(),
             stopping: Vec::new(),
-            disks,
+            disks: Shares::new(disks),
+            backlogs: Backlogs::default(),
             finished: Vec::new(),
             has_new_tasks: false,
             pool: Region::with_buffers(POOL_BUFFERS, MAX_TRANSFER as usize)?.1,

@@ -42,6 +42,7 @@ pub struct Group {
 
 impl Group {
     pub fn run(mut self) -> ! {
+        nd_sys::close_in_background();
         // No client is answered before the table is known.
         while wait_readable([Some(self.mailbox.as_fd())], None) == 0 {}
         // With one processor, spinning only keeps the client or the kernel from running.

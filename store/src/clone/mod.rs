@@ -211,6 +211,12 @@ impl Store for CloneStore {
         store.direct(&Request { offset, ..*request }).filter(|_| length == request.length.into())
     }
 
+    fn disk(&self, request: &Request) -> Option<&Arc<crate::Disk>> {
+        let is_in_base: bool =
+            request.op == Op::Read && !self.written.contains(request.offset / BLOCK);
+        if is_in_base { self.base.disk(request) } else { self.file.disk(&Request::FLUSH) }
+    }
+
     fn run_at(&self, offset: u64, most: u64) -> Run {
         let (store, at, length) = self.locate(offset..offset + most);
         store.run_at(at, length)

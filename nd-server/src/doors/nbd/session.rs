@@ -180,6 +180,10 @@ impl Session {
         let is_cut = whole.op.carries_data() && job.inquiry.is_none();
         let length: u32 = job.next_length();
         if whole.op.carries_data() && filling.is_none() {
+            if !units.has_room_for(self.handle, &whole, 0) {
+                wire.awaits_disk = true;
+                return Ok(false);
+            }
             // Replies that wait for the rest of this read may hold every buffer that it is allowed.
             let is_needed = self.is_mid_reply && self.parts.is_empty() && wire.is_flushed();
             let Some(buffer) = wire.take_buffer(units, is_needed) else { return Ok(false) };

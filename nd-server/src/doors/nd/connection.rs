@@ -102,6 +102,11 @@ impl Connection {
                         && self.session.answer_at_once(id, request.length, |parts| {
                             units.read_at_once(handle, &request, parts)
                         }) => {}
+                (Ask::Io { request, .. }, Some(handle))
+                    if request.op.carries_data() && !units.has_room_for(handle, &request, 0) =>
+                {
+                    return Ok(Pause::NoBuffer);
+                }
                 (Ask::Io { id, request }, Some(handle)) => {
                     let mut buffer = match request
                         .op

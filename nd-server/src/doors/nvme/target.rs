@@ -193,6 +193,22 @@ impl Target {
         });
     }
 
+    /// See [`Units::has_room_for`].
+    pub fn has_room_for(
+        &self,
+        queue: Key,
+        command: &Command,
+        filling: usize,
+        units: &Units,
+    ) -> bool {
+        let queue: Option<&Queue> = self.queues.get(&queue).filter(|queue| queue.number != 0);
+        let host: Option<&Host> = queue.and_then(|queue| self.hosts.get(queue.host?));
+        let handle: Option<HandleId> =
+            host.and_then(|host| host.slots.get(&command.namespace())?.handle());
+        let op: Op = if command.direction() == Direction::ToHost { Op::Read } else { Op::Write };
+        handle.is_none_or(|handle| units.has_room_for(handle, &Request::new(op, 0, 0), filling))
+    }
+
     pub fn execute(&mut self, now: Instant, exchange: Exchange, units: &mut Units) {
         let Some(&Queue { host, number, peer, .. }) = self.queues.get(&exchange.queue) else {
             return self.complete(exchange, Status::ABORTED.into());

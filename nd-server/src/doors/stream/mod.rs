@@ -275,10 +275,10 @@ impl<S> Streams<S> {
         wire.flush(units)?;
         if wire.has_more
             || was_held_up && !wire.is_congested()
-            || wire.is_starved && wire.buffers_held() < held
+            || (wire.is_starved || wire.awaits_disk) && wire.buffers_held() < held
         {
             self.attend_to(key);
-        } else if wire.is_starved {
+        } else if wire.is_starved || wire.awaits_disk {
             self.put_off(key);
         }
         Ok(())

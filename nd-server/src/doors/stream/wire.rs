@@ -50,6 +50,8 @@ pub struct Wire {
     pub(super) share: Arc<AtomicUsize>,
     /// It waits for a buffer.
     pub(super) is_starved: bool,
+    /// It waits for a disk that has its share of the buffers. Nobody is dropped to make room for it.
+    pub awaits_disk: bool,
     /// It would have read on, but for its allowance.
     pub(super) has_more: bool,
     /// When bytes last came or went.
@@ -79,6 +81,7 @@ impl Wire {
             held: 0,
             share,
             is_starved: false,
+            awaits_disk: false,
             has_more: false,
             moved_at: now,
             now,
@@ -92,6 +95,7 @@ impl Wire {
     }
 
     pub(super) fn begin_round(&mut self, now: Instant) {
+        self.awaits_disk = false;
         self.allowance = if self.input.len() == INPUT { ROUND_INPUT } else { 4 * HANDSHAKE_INPUT };
         (self.now, self.is_starved, self.has_more) = (now, false, false);
     }

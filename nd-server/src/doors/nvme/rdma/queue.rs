@@ -176,8 +176,10 @@ impl Queue {
             }
         }
         let most = if self.born_at.is_some() { 1 } else { MOST_BUFFERS };
-        while let Some((slot, command, keyed)) =
-            self.needs_buffer.pop_front_if(|_| self.buffers < most && !pool.is_empty())
+        while self.buffers < most
+            && !pool.is_empty()
+            && let Some(index) = self.next_for_buffer(target, units)
+            && let Some((slot, command, keyed)) = self.needs_buffer.remove(index)
         {
             let exchange = Exchange {
                 queue: self.key,
@@ -206,7 +208,14 @@ impl Queue {
             }
         }
         self.pair.transmit_and_report(health)?;
-        Ok(!self.needs_buffer.is_empty() && self.buffers < most)
+        Ok(self.buffers < most && self.next_for_buffer(target, units).is_some())
+    }
+
+    /// A queue may always have one, whose answer then gives it another turn.
+    fn next_for_buffer(&self, target: &Target, units: &Units) -> Option<usize> {
+        self.needs_buffer.iter().position(|(_, command, _)| {
+            self.buffers == 0 || target.has_room_for(self.key, command, self.buffers, units)
+        })
     }
 
     pub fn send(

@@ -60,6 +60,12 @@ impl Turn<'_> {
         Exchange { queue: self.key, slot: 0, command, length, buffer }
     }
 
+    fn has_room_for(&mut self, command: &Command, filling: usize) -> bool {
+        let has_room: bool = self.target.has_room_for(self.key, command, filling, self.units);
+        self.wire.awaits_disk |= !has_room;
+        has_room
+    }
+
     /// The PDU at fault is still at the front of the input.
     fn terminate(&mut self, violation: Violation) -> Ending {
         let termination: Vec<u8> = violation.termination(self.wire.input());
@@ -86,10 +92,14 @@ impl Queue {
             turn.target.add_queue(turn.key, turn.wire.peer.ip(), turn.wire.local);
         }
         while self.step(turn)? {}
-        while let Some(&(command, length)) = self.waiting.front()
+        while let Some(index) = self
+            .waiting
+            .iter()
+            .position(|(command, _)| turn.has_room_for(command, self.filling.len()))
+            && let Some(&(command, length)) = self.waiting.get(index)
             && let Some(buffer) = turn.wire.take_buffer(turn.units, false)
         {
-            self.waiting.pop_front();
+            self.waiting.remove(index);
             let exchange = turn.exchange(command, length, Some(buffer));
             if command.direction() == Direction::ToHost {
                 turn.target.execute(turn.now, exchange, turn.units);
@@ -118,6 +128,10 @@ impl Queue {
             Intake::Room(command, length) => {
                 // One that has no controller holds a buffer only while its command is carried out.
                 if !self.is_connected && !turn.wire.gather(length as usize + self.trailer())? {
+                    return Ok(false);
+                }
+                // Those that are filling do not count, since their data is behind this command's.
+                if !turn.has_room_for(&command, 0) {
                     return Ok(false);
                 }
                 // The data that would free its other buffers is behind this command's.

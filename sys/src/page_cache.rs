@@ -1,0 +1,176 @@
+//! Asking what the page cache holds of a file. Unlike a read, even one with `RWF_NOWAIT`, that starts no I/O.
+
+use crate::SlowToClose;
+use crate::files::{read_if_cached, read_parts};
+use nix::sys::statfs::{FsType, OVERLAYFS_SUPER_MAGIC, TMPFS_MAGIC, fstatfs};
+use std::fs::File;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+/// It has this number on every architecture but Alpha and MIPS, where the call then fails.
+const SYS_CACHESTAT: libc::c_long = 451;
+const PAGES_PER_CALL: u64 = 64;
+
+/// Linux answers only for a file that this process owns or may write. `cachestat` also needs Linux 6.5.
+#[derive(Debug)]
+pub struct PageCache {
+    method: Method,
+    page_size: u64,
+    /// A file on tmpfs, which has no readahead and refuses `RWF_NOWAIT`.
+    is_in_memory: bool,
+}
+
+#[derive(Debug)]
+enum Method {
+    Cachestat,
+    Mincore(SlowToClose<Mapping>),
+    None,
+}
+
+pub(crate) fn page_size() -> u64 {
+    // SAFETY: it takes no pointer.
+    u64::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(1 << 16)
+}
+
+impl PageCache {
+    /// For the first `size` bytes of `file`. It may block.
+    pub fn of(file: &File, size: u64) -> Self {
+        let file_system: Option<FsType> = fstatfs(file).ok().map(|found| found.filesystem_type());
+        // For a device it is that of /dev, which says nothing about the device.
+        let file_system = file_system.filter(|_| file.metadata().is_ok_and(|file| file.is_file()));
+        // cachestat looks at an overlay's own inode, which has no pages.
+        let has_cachestat: bool = file_system != Some(OVERLAYFS_SUPER_MAGIC)
+            && cached_pages(file.as_fd(), 0, 1).is_some();
+        Self {
+            method: if has_cachestat { Method::Cachestat } else { Self::try_mincore(file, size) },
+            page_size: page_size(),
+            is_in_memory: file_system == Some(TMPFS_MAGIC),
+        }
+    }
+
+    fn try_mincore(file: &File, size: u64) -> Method {
+        // Further past the end than any large page reaches.
+        const MARGIN: u64 = 1 << 30;
+        let page_size: u64 = page_size();
+        let beyond: u64 = size.saturating_add(MARGIN) / page_size;
+        // Where mincore may not tell, it calls every page cached, even that one.
+        let is_truthful =
+            |mapping: &Mapping| mapping.holds(beyond..beyond + 1, page_size) == Some(false);
+        match Mapping::new(file, (beyond + 1).saturating_mul(page_size)) {
+            Some(mapping) if is_truthful(&mapping) => Method::Mincore(SlowToClose::new(mapping)),
+            _ => Method::None,
+        }
+    }
+
+    /// Whether it holds all of the range. None where Linux will not say. `file` is any descriptor of the same file.
+    pub fn holds(&self, file: BorrowedFd<'_>, offset: u64, length: u32) -> Option<bool> {
+        let end: u64 = offset.checked_add(length.into())?;
+        let pages: Range<u64> = offset / self.page_size..end.div_ceil(self.page_size);
+        match &self.method {
+            // To cachestat that would mean the whole file.
+            _ if length == 0 => Some(true),
+            Method::Cachestat => {
+                Some(cached_pages(file, offset, length.into())? >= pages.end - pages.start)
+            }
+            Method::Mincore(mapping) => mapping.holds(pages, self.page_size),
+            Method::None => None,
+        }
+    }
+
+    /// As [`read_if_cached`], but where Linux says what is cached, a miss starts no I/O.
+    pub fn read(&self, file: BorrowedFd<'_>, offset: u64, parts: [&mut [u8]; 2]) -> bool {
+        let Ok(length) = u32::try_from(parts[0].len() + parts[1].len()) else { return false };
+        match self.holds(file, offset, length) {
+            Some(false) => false,
+            Some(true) if self.is_in_memory => read_parts(file, offset, parts, 0),
+            Some(true) | None => read_if_cached(file, offset, parts),
+        }
+    }
+}
+
+fn cached_pages(file: BorrowedFd<'_>, offset: u64, length: u64) -> Option<u64> {
+    let range: [u64; 2] = [offset, length];
+    let mut counts: [u64; 5] = [0; 5];
+    // SAFETY: the arrays are laid out as `struct cachestat_range` and `struct cachestat`.
+    let result = unsafe {
+        libc::syscall(SYS_CACHESTAT, file.as_raw_fd(), range.as_ptr(), counts.as_mut_ptr(), 0)
+    };
+    (result == 0).then_some(counts[0])
+}
+
+/// A file's place in the address space. It is never touched, so it takes no memory and pins no page.
+#[derive(Debug)]
+struct Mapping {
+    address: usize,
+    length: usize,
+}
+
+impl Mapping {
+    fn new(file: &File, length: u64) -> Option<Self> {
+        let length: usize = length.try_into().ok()?;
+        // A description of its own, so that it keeps none of the caller's locks alive.
+        let own: File = File::open(format!("/proc/self/fd/{}", file.as_raw_fd())).ok()?;
+        // SAFETY: the kernel chooses a free address, and nothing can be read or written there.
+        let address = unsafe {
+            let anywhere: *mut libc::c_void = std::ptr::null_mut();
+            libc::mmap(anywhere, length, libc::PROT_NONE, libc::MAP_PRIVATE, own.as_raw_fd(), 0)
+        };
+        (address != libc::MAP_FAILED).then(|| Self { address: address as usize, length })
+    }
+
+    fn holds(&self, pages: Range<u64>, page_size: u64) -> Option<bool> {
+        if pages.end > self.length as u64 / page_size {
+            return None;
+        }
+        for first in pages.clone().step_by(PAGES_PER_CALL as usize) {
+            let count: usize = PAGES_PER_CALL.min(pages.end - first) as usize;
+            let start: usize = self.address + (first * page_size) as usize;
+            let mut states: [u8; PAGES_PER_CALL as usize] = [0; _];
+            // SAFETY: the pages are within the mapping, and there is a byte for each.
+            let result = unsafe {
+                libc::mincore(start as _, count * page_size as usize, states.as_mut_ptr())
+            };
+            if result != 0 {
+                return None;
+            }
+            if states[..count].iter().any(|state| state & 1 == 0) {
+                return Some(false);
+            }
+        }
+        Some(true)
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: it is this value's own mapping, and nothing refers to it.
+        unsafe { libc::munmap(self.address as _, self.length) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::fs::FileExt;
+
+    #[test]
+    fn each_method_tells_cached_pages_from_others_and_brings_none_in() {
+        let name: &std::ffi::CStr = c"page-cache";
+        let flags = nix::sys::memfd::MFdFlags::MFD_CLOEXEC;
+        let file: File = nix::sys::memfd::memfd_create(name, flags).unwrap().into();
+        file.set_len(16 << 20).unwrap();
+        file.write_all_at(&vec![1; 4 << 20], 0).unwrap();
+        let usual = || PageCache::of(&file, 16 << 20);
+        let by_mincore = PageCache { method: PageCache::try_mincore(&file, 16 << 20), ..usual() };
+        for cache in [usual(), by_mincore] {
+            let mut data: [u8; 8] = [0; 8];
+            assert!(cache.read(file.as_fd(), 5, [&mut data, &mut []]) && data == [1; 8]);
+            assert!(!cache.read(file.as_fd(), 8 << 20, [&mut data, &mut []]));
+            let holds = |offset: u64, length: u32| cache.holds(file.as_fd(), offset, length);
+            assert_eq!(holds(1, (4 << 20) - 1), Some(true));
+            assert_eq!(holds(1, 4 << 20), Some(false));
+            assert_eq!(holds(8 << 20, 512), Some(false));
+            assert_eq!(holds(u64::MAX, 512), None);
+        }
+    }
+}
