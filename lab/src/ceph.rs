@@ -1,6 +1,7 @@
 //! A real Ceph cluster: one monitor, and one OSD that keeps its objects in memory.
 
-use crate::{Host, Process, Run, Scratch, Server, Signal};
+use crate::{Host, Process, Run, Scratch, Server, Signal, wait_until};
+use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -12,6 +13,13 @@ pub struct Ceph {
     /// The monitor, then the OSD.
     daemons: Vec<Process>,
     folder: Scratch,
+}
+
+fn has_stopped(process: u32) -> bool {
+    let threads = fs::read_dir(format!("/proc/{process}/task")).expect("the process exists");
+    threads.flatten().all(|thread| {
+        fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
+    })
 }
 
 impl Ceph {
@@ -74,7 +82,12 @@ keyring = {place}/ceph.$name.keyring
 
     /// SIGSTOP makes the cluster hold all I/O until SIGCONT.
     pub fn signal_osd(&mut self, signal: Signal) {
-        self.daemons.last_mut().expect("the OSD was started").signal(signal);
+        let osd: &mut Process = self.daemons.last_mut().expect("the OSD was started");
+        osd.signal(signal);
+        if signal == Signal::SIGSTOP {
+            // The other threads run on until the one that takes the signal has had its turn.
+            wait_until("the OSD to stop", || has_stopped(osd.id()));
+        }
     }
 
     pub fn configuration(&self) -> PathBuf {
