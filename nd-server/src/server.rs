@@ -85,7 +85,17 @@ pub struct Server {
 
 impl Server {
     /// Returns once every transport is listening, and answers by `layout`.
-    pub fn start(options: Options, sockets: Sockets, layout: Layout) -> Result<Self, StartError> {
+    pub fn start(options: Options, layout: Layout) -> Result<Self, StartError> {
+        let sockets: Sockets = Sockets::bind(&options)?;
+        Self::start_on(options, sockets, layout)
+    }
+
+    /// As [`Server::start`], on `sockets` that were bound for `options` before privilege was given up.
+    pub fn start_on(
+        options: Options,
+        sockets: Sockets,
+        layout: Layout,
+    ) -> Result<Self, StartError> {
         let records_file = options.state_dir.join("writers.json");
         let records = Records::load(&records_file)
             .map_err(|error| StartError::Records(records_file.clone(), error))?;

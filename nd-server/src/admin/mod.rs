@@ -95,7 +95,7 @@ impl Admin {
         let first = keeper.first_table(table_file, needs_table)?;
         let (layout, _) = keeper.lay_out(&first);
         // A table that was never served must not bind the next start.
-        let server = Server::start(options, sockets, layout.clone())
+        let server = Server::start_on(options, sockets, layout.clone())
             .inspect_err(|_| drop(keeper.store(before)))?;
         announce(&first);
         Ok(Self {

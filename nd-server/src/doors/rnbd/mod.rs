@@ -9,6 +9,7 @@ use crate::doors::{Listening, is_on};
 use crate::group::Units;
 use crate::log::Throttle;
 use crate::message::HandleId;
+use crate::refused::Machine;
 use nd_base::{Errno, Op, Refusal, Transport};
 use nd_control::status::{PathStatus, SessionStatus};
 
@@ -102,7 +103,7 @@ impl RnbdDoor {
                     }
                 }
                 ServerEvent::PathFailed { peer, error } => {
-                    if !refusals::report_path(peer, error) {
+                    if !refusals::report_path(&Machine::at(peer, units.layout()), error) {
                         self.warnings
                             .warn(now, format_args!("dropped an RDMA path from {peer}: {error}"));
                     }
@@ -132,9 +133,9 @@ impl RnbdDoor {
                     _ => incoming.length == 0,
                 };
                 match session.handle(device) {
-                    None => answers.refuse(incoming, session.peer, Mistake::NotOpen),
+                    None => answers.refuse(incoming, session.peer, Mistake::NotOpen, units),
                     Some(_) if !is_framed => {
-                        answers.refuse(incoming, session.peer, Mistake::WrongLength)
+                        answers.refuse(incoming, session.peer, Mistake::WrongLength, units)
                     }
                     Some(handle) => {
                         let tag = self.running.insert((incoming.key, handle)) as u64;
@@ -143,7 +144,7 @@ impl RnbdDoor {
                 }
             }
             Ok(Message::SessionInfo { version }) => {
-                answers.reply(incoming, session.peer, &rnbd::session_info_reply(version))
+                answers.reply(incoming, session.peer, &rnbd::session_info_reply(version), units)
             }
             Ok(Message::Open { access, name }) => match session.wanted(name, self.searches) {
                 Ok(wanted) => {
@@ -153,14 +154,14 @@ impl RnbdDoor {
                 }
                 Err(errno) => {
                     let mistake = Mistake::Name(name.escape_ascii().to_string(), errno);
-                    answers.refuse(incoming, session.peer, mistake)
+                    answers.refuse(incoming, session.peer, mistake, units)
                 }
             },
             Ok(Message::Close(device)) => {
                 session.close(device, true, units, answers);
                 answers.give(incoming, Ok(()));
             }
-            Err(errno) => answers.refuse(incoming, session.peer, Mistake::Unreadable(errno)),
+            Err(errno) => answers.refuse(incoming, session.peer, Mistake::Unreadable(errno), units),
         }
     }
 }

@@ -1,13 +1,9 @@
 //! What this door refuses by itself. The core reports the opens that it refuses, and the units the I/O.
 
 use crate::message::Target;
+use crate::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Errno, Refusal, Transport};
-use nd_sys::refusals::refused;
 use rtrs::Error;
-use std::net::IpAddr;
-
-const SERVICE: &str = Transport::Rdma.name();
-const CHECK_THE_CLIENT: &str = "use nd-client, or Linux's rnbd_client";
 
 pub(super) enum Mistake {
     Unreadable(Errno),
@@ -28,32 +24,30 @@ impl Mistake {
         }
     }
 
-    pub fn report(&self, peer: IpAddr) {
+    pub fn report(&self, machine: &Machine) {
         match self {
-            Self::Unreadable(_) => {
-                refused(SERVICE, peer, "refused a malformed or unknown request", CHECK_THE_CLIENT)
-            }
-            Self::WrongLength => refused(
-                SERVICE,
-                peer,
-                "refused a request whose data has the wrong length",
-                CHECK_THE_CLIENT,
+            Self::Unreadable(_) => machine.refused(
+                Transport::Rdma,
+                "refused a malformed or unknown request",
+                CHECK_CLIENT,
             ),
-            Self::NotOpen => refused(
-                SERVICE,
-                peer,
+            Self::WrongLength => machine.refused(
+                Transport::Rdma,
+                "refused a request whose data has the wrong length",
+                CHECK_CLIENT,
+            ),
+            Self::NotOpen => machine.refused(
+                Transport::Rdma,
                 "refused I/O on a device that is not open",
                 "unmap the device and map it again",
             ),
-            Self::Name(name, _) => refused(
-                SERVICE,
-                peer,
+            Self::Name(name, _) => machine.refused(
+                Transport::Rdma,
                 format_args!("refused to open \"{name}\""),
                 "name a unit, such as nd0 or ndp0, or a device in --dev-search-path with no `..`",
             ),
-            Self::SameId(target) => refused(
-                SERVICE,
-                peer,
+            Self::SameId(target) => machine.refused(
+                Transport::Rdma,
                 format_args!("refused {target}, whose id another device of the session has"),
                 "write ./ before its name",
             ),
@@ -62,15 +56,15 @@ impl Mistake {
 }
 
 /// Reports a path that the server has refused or cut off. Returns false for one that the network or the client lost.
-pub(super) fn report_path(peer: IpAddr, error: Error) -> bool {
+pub(super) fn report_path(machine: &Machine, error: Error) -> bool {
     let remedy: &str = match error {
         Error::TooManySessions => "close some, or raise --rdma-sessions",
         Error::NotServed(_) => "use another of the server's addresses, or add that --interface",
         Error::NoSession => "after a restart this passes; otherwise give all paths the same server",
-        Error::Protocol(_) => CHECK_THE_CLIENT,
+        Error::Protocol(_) => CHECK_CLIENT,
         Error::Memlock { .. } | Error::Invalid(_) | Error::Call { .. } => "run `ndctl doctor`",
         _ => return false,
     };
-    refused(SERVICE, peer, format_args!("refused a path ({error})"), remedy);
+    machine.refused(Transport::Rdma, format_args!("refused a path ({error})"), remedy);
     true
 }

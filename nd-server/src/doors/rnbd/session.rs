@@ -4,6 +4,7 @@ use super::naming::Wanted;
 use super::refusals::Mistake;
 use crate::group::Units;
 use crate::message::{HandleId, Identity, OpenRequest};
+use crate::refused::Machine;
 use nd_base::{Access, Errno, Geometry, Refusal, Transport};
 use rnbd::{DeviceId, OpenReply};
 use rtrs::{Direction, Incoming, ServerGroup, SessionId};
@@ -27,15 +28,15 @@ impl Answers {
         self.transport.answer(request.key, request.buffer, result);
     }
 
-    pub fn refuse(&mut self, request: Incoming, peer: IpAddr, mistake: Mistake) {
-        mistake.report(peer);
+    pub fn refuse(&mut self, request: Incoming, peer: IpAddr, mistake: Mistake, units: &Units) {
+        mistake.report(&Machine::at(peer, units.layout()));
         self.give(request, Err(mistake.errno()));
     }
 
     /// Answers a read with `reply` as its data.
-    pub fn reply(&mut self, mut request: Incoming, peer: IpAddr, reply: &[u8]) {
+    pub fn reply(&mut self, mut request: Incoming, peer: IpAddr, reply: &[u8], units: &Units) {
         if !has_room(&request, reply.len()) {
-            return self.refuse(request, peer, Mistake::WrongLength);
+            return self.refuse(request, peer, Mistake::WrongLength, units);
         }
         request.buffer.bytes_mut()[..reply.len()].copy_from_slice(reply);
         self.give(request, Ok(()));
@@ -46,7 +47,7 @@ impl Answers {
         let claimed: Option<HandleId> = device.handle.filter(|_| device.wanted.claim().is_some());
         let count: Option<u64> = claimed.and_then(|handle| units.flush_count(handle));
         let reply: OpenReply = OpenReply { device: device.wanted.id, geometry };
-        self.reply(request, device.peer, &reply.emit_with_flush_count(count));
+        self.reply(request, device.peer, &reply.emit_with_flush_count(count), units);
     }
 }
 
@@ -124,12 +125,12 @@ impl Session {
         answers: &mut Answers,
     ) {
         if !has_room(&request, OpenReply::SIZE) {
-            return answers.refuse(request, self.peer, Mistake::WrongLength);
+            return answers.refuse(request, self.peer, Mistake::WrongLength, units);
         }
         let id = wanted.id;
         if let Some(device) = self.devices.iter_mut().find(|device| device.wanted.id == id) {
             if device.wanted.target != wanted.target {
-                return answers.refuse(request, self.peer, Mistake::SameId(wanted.target));
+                return answers.refuse(request, self.peer, Mistake::SameId(wanted.target), units);
             } else if device.wanted == wanted {
                 if !device.waiting.is_empty() {
                     return device.waiting.push(request);

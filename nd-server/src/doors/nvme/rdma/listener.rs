@@ -1,9 +1,9 @@
 //! Takes requests to connect on a thread of its own, and hands each to the group of its address.
 
 use crate::doors::{group_of, is_on};
+use crate::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Errno, Transport};
 use nd_sys::Postbox;
-use nd_sys::refusals::refused;
 use nvmf::rdma::{Rejection, parse_request};
 use rtrs::Error;
 use rtrs::verbs::{Acceptor, CmId, EventChannel, Health, PrivateData};
@@ -11,7 +11,6 @@ use std::fmt::Display;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::{io, sync::Arc, thread};
 
-pub const CHECK_THE_HOST: &str = "use an NVMe/RDMA host, such as Linux's `nvme connect -t rdma`";
 pub const CHECK_THE_SERVER: &str = "run `ndctl doctor`";
 
 pub struct Knock {
@@ -24,8 +23,8 @@ pub struct Knock {
 }
 
 /// Counts and logs a connection that was refused, or cut off.
-pub fn report(peer: IpAddr, why: impl Display, remedy: impl Display) {
-    refused(Transport::NvmeRdma.name(), peer, format_args!("refused a connection ({why})"), remedy);
+pub fn report(machine: &Machine, why: impl Display, remedy: impl Display) {
+    machine.refused(Transport::NvmeRdma, format_args!("refused a connection ({why})"), remedy);
 }
 
 /// Each group has the channel for its connections' later events. Returns where it listens.
@@ -50,11 +49,16 @@ pub fn start(
             let (events, postbox) = &groups[group_of(knock.peer, groups.len())];
             match knock.id.migrate(events, token) {
                 Ok(()) => postbox.post(knock),
-                Err(error) => report(knock.peer, error, CHECK_THE_SERVER),
+                Err(error) => report(&unnamed(knock.peer), error, CHECK_THE_SERVER),
             }
         }
     })?;
     Ok(address)
+}
+
+/// This thread does not have the table.
+const fn unnamed(address: IpAddr) -> Machine {
+    Machine { address, name: None }
 }
 
 /// None for a request that it has rejected.
@@ -67,16 +71,16 @@ fn check(id: CmId, data: &PrivateData, interfaces: &[u32], port: u16) -> Option<
         }
         Ok(_) => {
             let remedy = "use another of the server's addresses, or add that --interface";
-            report(peer, Error::NotServed(local), remedy);
+            report(&unnamed(peer), Error::NotServed(local), remedy);
             Rejection::NoResources
         }
         Err(Rejection::QueueSize) => {
             let remedy = format_args!("give --queue-size at most {}", nvmf::QUEUE_DEPTH);
-            report(peer, "its queue's size is not offered", remedy);
+            report(&unnamed(peer), "its queue's size is not offered", remedy);
             Rejection::QueueSize
         }
         Err(rejection) => {
-            report(peer, "its request is not NVMe's", CHECK_THE_HOST);
+            report(&unnamed(peer), "its request is not NVMe's", CHECK_CLIENT);
             rejection
         }
     };

@@ -6,8 +6,9 @@ mod queue;
 use super::target::Target;
 use crate::door::{Door, Event};
 use crate::doors::Listening;
+use crate::refused::{ADD_MACHINE, CHECK_CLIENT, Machine};
 use crate::{group::Units, log::Throttle};
-use listener::{CHECK_THE_HOST, CHECK_THE_SERVER, Knock, report};
+use listener::{CHECK_THE_SERVER, Knock, report};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
 use nd_sys::keyed::{Key, Table};
@@ -93,11 +94,16 @@ impl RdmaDoor {
     /// Rejects a connection that may not be made, before it costs a queue pair.
     fn screen(&self, knock: Knock, units: &Units) -> Option<Knock> {
         let peer = knock.peer;
+        let machine = Machine::at(peer, units.layout());
         let its_own: usize = self.queues.iter().filter(|(_, queue)| queue.peer == peer).count();
         if units.layout().serving && units.layout().client_at(peer).is_none() {
-            report(peer, "the table does not have this machine", "add a `user` line for it");
+            report(&machine, "the table does not have this machine", ADD_MACHINE);
         } else if its_own >= MOST_PER_ADDRESS || self.queues.count() >= MOST_CONNECTIONS {
-            report(peer, "there are too many connections", "give the host a lower --nr-io-queues");
+            report(
+                &machine,
+                "there are too many connections",
+                "give the host a lower --nr-io-queues",
+            );
         } else {
             return Some(knock);
         }
@@ -148,11 +154,11 @@ impl RdmaDoor {
                 KNOCKS => {
                     for knock in self.knocks.drain().collect::<Vec<Knock>>() {
                         let Some(knock) = self.screen(knock, units) else { continue };
-                        let peer = knock.peer;
+                        let machine = Machine::at(knock.peer, units.layout());
                         match self.admit(now, knock) {
                             Ok(()) => {}
-                            Err(Error::Protocol(why)) => report(peer, why, CHECK_THE_HOST),
-                            Err(error) => report(peer, error, CHECK_THE_SERVER),
+                            Err(Error::Protocol(why)) => report(&machine, why, CHECK_CLIENT),
+                            Err(error) => report(&machine, error, CHECK_THE_SERVER),
                         }
                     }
                 }
@@ -187,7 +193,9 @@ impl RdmaDoor {
         let Some(queue) = self.queues.remove(key) else { return };
         match error {
             Error::Disconnected => {}
-            Error::Protocol(why) => report(queue.peer, why, CHECK_THE_HOST),
+            Error::Protocol(why) => {
+                report(&Machine::at(queue.peer, units.layout()), why, CHECK_CLIENT)
+            }
             _ => self.warnings.warn(
                 now,
                 format_args!("dropped {} on {}: {error}", queue.peer, Transport::NvmeRdma),
