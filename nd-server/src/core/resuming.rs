@@ -72,6 +72,15 @@ impl Core {
             // Where it is will be known when it is back.
             return Err(Refusal::Offline);
         }
+        let has_no_images = self
+            .layout
+            .library
+            .as_ref()
+            .is_some_and(|library| library.published_units().is_empty());
+        if unit.kept.is_some() && has_no_images {
+            // The whole state folder may be late. The image store then has the clone's machine wait.
+            return Ok(());
+        }
         let place = unit.kept.is_none().then_some(unit.place);
         if self.records.wrote_under_another_name(&record, claim.holder, place) {
             Ok(())

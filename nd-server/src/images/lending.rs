@@ -3,6 +3,7 @@
 use super::catalog::{FileId, Opener, Overlay, Pin};
 use super::identify::Doubt;
 use super::loans::{Borrower, Loan};
+use super::machines::Machine;
 use super::sightings::Sighting;
 use super::{Draft, Library};
 use crate::hold;
@@ -162,12 +163,13 @@ impl Draft<'_> {
         if let Some(quota) = self.desk.quotas.get(&overlay.file) {
             quota.set(want.quota.map(Sectors::bytes));
         }
-        // A reconnect changes no record, unless it is the first sight of a machine's MAC.
-        let machine = self.catalog.machines.get(&owner);
-        if !is_reconnect
-            || seen.mac.is_some() && machine.is_none_or(|machine| machine.interfaces.is_empty())
-        {
+        // A reconnect changes no record, unless the machine has moved or its MAC is seen for the first time.
+        let is_as_recorded = |machine: &Machine| {
+            machine.is_where(seen) && (seen.mac.is_none() || !machine.interfaces.is_empty())
+        };
+        if !is_reconnect || !self.catalog.machines.get(&owner).is_some_and(is_as_recorded) {
             self.edit().note_machine(&owner, seen);
+            self.discard_leftovers(&owner, seen.address);
         }
         hold(&self.library.waiting).remove(&(seen.address, want.unit));
         Ok(self.grant(want, owner, (overlay.file, Some(store))))

@@ -1,6 +1,6 @@
 //! The library: published generations, the machines' clones and swap, and who began with which.
 //!
-//! Lock order: `desk`, then any one of the others. Only `desk` is held while a disk works, so the core and the poll
+//! Lock order: `desk`, or `prober`, then any one of the others. Only `desk` is held while a disk works, so the core and the poll
 //! groups never take it.
 
 mod booting;
@@ -293,7 +293,7 @@ impl Library {
             draft.edit().garbage.retain(|file| !garbage.contains(file));
             let _ = draft.commit();
         }
-        self.room.restore_floor();
+        self.room.restore_margin();
         self.keep_reserves();
     }
 

@@ -128,6 +128,7 @@ impl Library {
         others.iter().for_each(|other| edited.merge(other, owner));
         let has_discarded: bool = edited.discarded.len() > catalog.discarded.len();
         draft.commit()?;
+        hold(&self.waiting).retain(|_, wait| wait.seen.mac != Some(mac));
         Ok((draft.catalog.label(owner), macs, has_discarded))
     }
 

@@ -120,9 +120,9 @@ impl Room {
         self.claim(bytes, |space| floor(space) + margin(space))
     }
 
-    /// Gives up discarded clones, if something else has filled the disk to its floor.
-    pub fn restore_floor(&self) {
-        let _ = self.claim(0, floor);
+    /// Gives up discarded clones, if something else has taken the margin.
+    pub fn restore_margin(&self) {
+        let _ = self.claim(0, |space| floor(space) + margin(space));
     }
 
     /// Returns what it saw of the disk.

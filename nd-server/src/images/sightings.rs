@@ -17,6 +17,8 @@ const PROBE_PATIENCE: Duration = Duration::from_millis(300);
 const MOST_PROBED: usize = 8;
 /// How long after its DHCP exchange a machine may first open its root.
 const HEARD_LIMIT: Duration = Duration::from_secs(3600);
+/// A boot asks several times which machine it is, and need wait for the network only once.
+const VERDICT_LIMIT: Duration = Duration::from_secs(60);
 const MOST_HEARD: usize = 65_536;
 
 /// A firmware's UUID.
@@ -77,12 +79,18 @@ impl Sighting {
     }
 }
 
-/// What recent DHCP exchanges have shown.
+/// What recent DHCP exchanges and probes have shown.
 #[derive(Debug, Default)]
 pub(super) struct Heard {
     /// For the machines behind a relay.
     macs: HashMap<IpAddr, (Mac, Instant)>,
     uuids: HashMap<Mac, (Uuid, Instant)>,
+    /// The addresses at which a MAC was found alone, and not at its earlier ones too.
+    alone: HashMap<Mac, (IpAddr, Instant)>,
+    /// For the next probe, whichever thread makes it.
+    unprobed: HashSet<IpAddr>,
+    /// Who answered at each address, and when that probe began.
+    probed: HashMap<IpAddr, (Option<[u8; 6]>, Instant)>,
 }
 
 impl Heard {
@@ -90,7 +98,16 @@ impl Heard {
         self.uuids.get(&mac).map(|(uuid, _)| *uuid)
     }
 
+    fn is_alone(&self, seen: &Sighting) -> bool {
+        let verdict = seen.mac.and_then(|mac| self.alone.get(&mac));
+        verdict.is_some_and(|(address, since)| {
+            *address == seen.address && since.elapsed() < VERDICT_LIMIT
+        })
+    }
+
     pub fn expire(&mut self) {
+        self.alone.retain(|_, (_, since)| since.elapsed() < VERDICT_LIMIT);
+        self.probed.retain(|_, (_, since)| since.elapsed() < VERDICT_LIMIT);
         self.macs.retain(|_, (_, since)| since.elapsed() < HEARD_LIMIT);
         self.uuids.retain(|_, (_, since)| since.elapsed() < HEARD_LIMIT);
     }
@@ -122,18 +139,53 @@ impl Library {
                 .collect()
         };
         let mut sightings: Vec<Sighting> = look(&table);
-        let unsure: HashSet<IpAddr> =
-            sightings.iter().flat_map(|seen| worth_probing(&catalog, seen, &table)).collect();
+        let mut unsure: HashSet<IpAddr> = HashSet::new();
+        let mut is_probed: Vec<bool> = Vec::new();
+        for seen in &sightings {
+            let is_settled: bool = hold(&self.heard).is_alone(seen);
+            let addresses: Vec<IpAddr> =
+                if is_settled { Vec::new() } else { worth_probing(&catalog, seen, &table) };
+            is_probed.push(!addresses.is_empty());
+            unsure.extend(addresses);
+        }
         if unsure.is_empty() {
             return sightings;
         }
-        let running: Neighbours = hold(&self.prober).probe(&unsure, PROBE_PATIENCE);
+        let running: Neighbours = self.probe(&unsure);
         table.extend(&running);
         sightings = look(&table);
-        for seen in &mut sightings {
+        for (seen, _) in sightings.iter_mut().zip(is_probed).filter(|(_, is_probed)| *is_probed) {
             seen.shares_mac = running.keys().any(|other| is_elsewhere(seen, *other, &running));
+            if let Some(mac) = seen.mac.filter(|_| !seen.shares_mac) {
+                hold(&self.heard).alone.insert(mac, (seen.address, Instant::now()));
+            }
         }
         sightings
+    }
+
+    /// Who answers at `addresses` now. Threads that ask at once, as in a room that boots, share one wait.
+    fn probe(&self, addresses: &HashSet<IpAddr>) -> Neighbours {
+        let asked_at: Instant = Instant::now();
+        hold(&self.heard).unprobed.extend(addresses);
+        let mut prober = hold(&self.prober);
+        let is_fresh = |address: &IpAddr| {
+            hold(&self.heard).probed.get(address).is_some_and(|(_, at)| *at >= asked_at)
+        };
+        if !addresses.iter().all(is_fresh) {
+            let mut batch: HashSet<IpAddr> = std::mem::take(&mut hold(&self.heard).unprobed);
+            batch.extend(addresses);
+            let began_at: Instant = Instant::now();
+            let running: Neighbours = prober.probe(&batch, PROBE_PATIENCE);
+            let answers = batch
+                .into_iter()
+                .map(|address| (address, (running.get(&address).copied(), began_at)));
+            hold(&self.heard).probed.extend(answers);
+        }
+        let heard = hold(&self.heard);
+        addresses
+            .iter()
+            .filter_map(|address| Some((*address, heard.probed.get(address)?.0?)))
+            .collect()
     }
 
     fn sighting(&self, layout: &Arc<Layout>, address: IpAddr, table: &Neighbours) -> Sighting {

@@ -8,7 +8,8 @@ use crate::layout::{Layout, Unit};
 use nd_base::UnitName;
 use nd_control::images::now;
 use partition_table::{Lifetime, Template};
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::net::IpAddr;
 
 const KEPT_SECONDS: u64 = 7 * 86_400;
 /// Of one unit. Beyond these the oldest goes.
@@ -90,7 +91,7 @@ impl Catalog {
 }
 
 impl Draft<'_> {
-    /// Drops what is past its week or has given up its room, and the forgotten machines that are left with nothing.
+    /// Drops what is past its week or has given up its room, and the machines that have gone and are left with nothing.
     pub(super) fn expire_discarded(&mut self) {
         let folder = &self.library.folder;
         let is_over = |discarded: &Discarded| {
@@ -101,8 +102,19 @@ impl Draft<'_> {
             self.edit().drop_discarded(is_over);
         }
         let catalog = self.catalog.clone();
-        for (owner, _) in catalog.machines.iter().filter(|(_, machine)| machine.is_forgotten) {
-            if catalog.discarded.iter().all(|discarded| discarded.owner != *owner) {
+        let has_discarded: HashSet<&String> =
+            catalog.discarded.iter().map(|discarded| &discarded.owner).collect();
+        let mut latest: HashMap<Option<IpAddr>, u64> = HashMap::new();
+        for (_, machine) in catalog.known() {
+            let rank: &mut u64 = latest.entry(machine.address).or_default();
+            *rank = machine.rank.max(*rank);
+        }
+        for (owner, machine) in &catalog.machines {
+            let is_displaced: bool =
+                machine.address.is_some() && latest.get(&machine.address) > Some(&machine.rank);
+            let has_nothing: bool =
+                !catalog.overlays.contains_key(owner) && !has_discarded.contains(owner);
+            if has_nothing && (machine.is_forgotten || is_displaced) {
                 self.edit().machines.remove(owner);
                 self.edit()
                     .pins
@@ -110,6 +122,26 @@ impl Draft<'_> {
                     .or_default()
                     .retain(|pin| pin.unit.is_public());
                 self.edit().retain_pins(|_| true);
+            }
+        }
+    }
+
+    /// Discards what the machines that were at `address` before `owner` would lose at their next boots anyway. They may
+    /// never come back, as where each virtual machine has a new MAC.
+    pub(super) fn discard_leftovers(&mut self, owner: &str, address: IpAddr) {
+        let catalog = self.catalog.clone();
+        for (other, _) in catalog
+            .known()
+            .filter(|(other, machine)| *other != owner && machine.address == Some(address))
+        {
+            let overlays: Vec<(UnitName, Overlay)> = catalog.overlays_of(other).collect();
+            let is_leftover = |overlay: &Overlay| {
+                overlay.is_kept == Some(false)
+                    && overlay.boot.is_some()
+                    && !self.is_in_use(overlay.file)
+            };
+            if overlays.iter().all(|(_, overlay)| is_leftover(overlay)) {
+                overlays.into_iter().for_each(|(unit, _)| self.edit().discard(other, unit, None));
             }
         }
     }

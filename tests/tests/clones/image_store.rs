@@ -111,14 +111,21 @@ fn a_copy_of_a_stopped_site_opens_as_it_is_and_an_empty_folder_only_by_name() {
 #[test]
 fn a_state_folder_that_is_mounted_late_is_never_written_by_the_server_that_missed_it() {
     let mut room = Room::new(TABLE);
-    room.write(0, 0, &[1; 512]);
+    let mut root = Exported::new(&room.machines[0], SERVER, "nd0");
+    root.write(0, &[1; 512]).unwrap();
     room.stop();
     room.sh("mv state disk; cp -a disk before");
     room.server.restart();
+    root.start_write(512, &[2; 512]);
+    wait_until("the running machine to ask", || room.server.log().contains("192.0.2.2"));
     room.sh_beside_server("mount --bind disk state");
     room.server.try_ndctl(&["clone", "192.0.2.9", "0", "ndp0"], "");
     room.server.try_ndctl(&["version", "7"], "");
     room.sh("diff -r before disk");
     wait_until("the server to end", || !room.server.is_running());
     assert!(room.server.log().contains("start the server again"));
+    room.sh("rm -r state; mv disk state");
+    room.server.restart();
+    root.finish().unwrap();
+    assert!(contents(&mut root) == patched(marked(1), 512, &[2; 512]));
 }

@@ -86,6 +86,35 @@ fn a_running_machine_goes_on_while_another_takes_the_address_that_it_first_had()
 }
 
 #[test]
+fn a_running_machine_takes_its_root_and_its_swap_to_a_new_address() {
+    let mut room = Room::new(&format!("{SUBNET} swap=1M"));
+    let [mut root, mut swap] =
+        ["nd0", "nd1"].map(|unit| Exported::new(&room.machines[0], SERVER, unit));
+    root.write(0, &[1; 512]).unwrap();
+    swap.write(0, &[2; 512]).unwrap();
+    room.server.kill();
+    renumber(&room.machines[0], 7);
+    room.server.restart();
+    assert_eq!(swap.read(0, 512).unwrap(), [2; 512]);
+    assert!(contents(&mut root) == marked(1));
+}
+
+#[test]
+fn reset_clones_of_machines_that_never_return_do_not_pile_up() {
+    let room = Room::new(&format!("{SUBNET} reset"));
+    for number in 50..55 {
+        change_adapter(&room.machines[0], number);
+        room.rebooted(number, "write nd0").feed(&[1; 512]).success();
+        wait_until("the writer to have gone", || !room.ndctl("machines").contains("running"));
+    }
+    let status: Value = room.server.status();
+    assert_eq!(
+        [&status["clones"], &status["discarded"]].map(|list| list.as_array().unwrap().len()),
+        [1, 4]
+    );
+}
+
+#[test]
 fn addresses_behind_one_mac_are_separate_machines() {
     for may_use_arp in [true, false] {
         let room = Room::prepared(SUBNET, |server| {
