@@ -143,6 +143,10 @@ impl Library {
     pub(super) fn check_identity(&self, desk: &mut Desk) -> Result<(), Problem> {
         let outage: Option<Outage> = hold(&self.outage).clone();
         let stamp: Option<FileStamp> = self.folder.stamp();
+        // After the look at the catalog, so that one which a new state folder has brought is never taken.
+        nd_sys::check_guarded_folder().map_err(|error| {
+            Problem::fault(format!("the state folder {error}"), "start the server again")
+        })?;
         let identity: &mut Identity = &mut desk.identity;
         if stamp == identity.stamp
             && (stamp.is_some() || !identity.expects_images() && outage.is_none())
@@ -161,7 +165,9 @@ impl Library {
             None => identity.must_be_original = desk.is_unstored || self.has_open_clones(),
         }
         identity.looked_at = Some(Instant::now());
-        let finding: String = match self.folder.load() {
+        let loaded =
+            self.folder.load().and_then(|found| nd_sys::check_guarded_folder().map(|()| found));
+        let finding: String = match loaded {
             Ok(found) => match identity.objection(found.as_ref().map(|(catalog, _)| catalog)) {
                 Some(objection) => objection,
                 None => {
