@@ -58,7 +58,7 @@ impl Server {
         self
     }
 
-    /// Sets a variable for it and its `ndctl`, on a host.
+    /// Sets a variable for it and its `ndctl`.
     pub fn env(&mut self, name: &str, value: &Path) -> &mut Self {
         self.environment.push((name.into(), value.into()));
         self
@@ -209,8 +209,11 @@ impl Server {
 fn shell_text(command: &Command) -> String {
     let words: Vec<_> =
         std::iter::once(command.get_program()).chain(command.get_args()).map(quote).collect();
+    let variables: String = (command.get_envs())
+        .filter_map(|(name, value)| Some(format!("{}={} ", name.display(), quote(value?))))
+        .collect();
     format!(
-        "cd {} && exec {}",
+        "cd {} && {variables}exec {}",
         quote(command.get_current_dir().unwrap_or(Path::new("."))),
         words.join(" ")
     )

@@ -1,5 +1,6 @@
 //! The tests are in `tests/`, one file to a subject. They are built on [`nd_lab`], and share what is here.
 
+pub mod conformance;
 mod exported;
 pub mod raw;
 mod tmpfs;

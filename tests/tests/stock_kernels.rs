@@ -1,6 +1,7 @@
 //! The kernel's NBD and NVMe drivers, and one conformance suite on every door.
 
 use nd_lab::{Guest, Server, program, wait_until};
+use nd_tests::conformance::{Conformance, load_drivers, namespace};
 use nd_tests::workload::{assert_drivers_quiet, run_workload};
 use serde_json::Value;
 
@@ -8,26 +9,13 @@ const TABLE: &str = "user 0 0 /run/public 0 -1 -1\nuser 192.0.2.1 0 /run/root 0 
 
 fn boot(builder: nd_lab::GuestBuilder) -> (Guest, Server) {
     let guest = builder.cpus(2).memory_mib(1024).boot();
-    guest.check(
-        "modprobe -a crc32c_generic nbd nvme-tcp nvme-rdma; truncate -s 32M /run/root; head -c 1M /dev/urandom > /run/public
-         mkdir -p /etc/nvme; cat /proc/sys/kernel/random/uuid > /etc/nvme/hostid
-         echo nqn.2014-08.org.nvmexpress:uuid:$(cat /etc/nvme/hostid) > /etc/nvme/hostnqn; dmesg --clear",
-    );
+    load_drivers(&guest);
+    guest.check("truncate -s 32M /run/root; head -c 1M /dev/urandom > /run/public");
     let mut server = Server::in_guest(&guest);
     server
         .args(&["--nbd", "on", "--nvme-tcp", "on", "--nvme-rdma", "on", "--threads", "2"])
         .start(TABLE);
     (guest, server)
-}
-
-/// The block device of a namespace, once it is there.
-fn namespace(guest: &Guest, id: u32) -> String {
-    let script =
-        format!("grep -lx {id} /sys/block/nvme*/nsid | grep -v 'nvme[0-9]*c' | cut -d/ -f4");
-    nd_lab::wait_for("a namespace", nd_lab::PATIENCE, || {
-        let device = format!("/dev/{}", guest.run(&script).1.trim());
-        (guest.run(&format!("test -b '{device}'")).0 == 0).then_some(device)
-    })
 }
 
 fn json(guest: &Guest, script: &str) -> Value {
@@ -155,67 +143,17 @@ fn nvme_hosts_work_on_tcp_and_rdma() {
     guest.assert_kernel_quiet();
 }
 
-/// `$own` and `$public` are nd0 and ndp0 through one door. `/run/model` is what every earlier door has left in nd0.
-const CONFORMANCE: &str = r#"
-    test -b $own -a -b $public
-    test "$(blockdev --getsize64 $own $public | xargs)" = '33554432 1048576'
-    same() { dd if=$1 bs=1M count=2 iflag=direct status=none | cmp -n $3 - $2; }
-    same $own /run/model 2M; same $public /run/public 1M
-    put() { for to in "$own oflag=$3" /run/model; do dd if=/run/new of=$to bs=$1 seek=$2 count=1 conv=notrunc,fsync status=none; done; }
-    head -c 1M /dev/urandom > /run/new
-    put 1M 1 direct; put 512 $((RANDOM % 2000)) direct,dsync; put 130560 3 direct; put 512 65535 direct
-    blkdiscard -f -z -o 1536 -l 64K $own; fallocate -p -o 1536 -l 64K /run/model
-    if [ $(lsblk -bndo DISC-MAX $own) != 0 ]; then blkdiscard -f -o 1M -l 64K $own; fallocate -p -o 1M -l 64K /run/model; fi
-    same $own /run/model 2M; cmp /run/root /run/model
-    refused() { if "$@" 2> /run/said; then echo "not refused: $*"; false; fi; }
-    refused dd if=/run/new of=$own bs=512 seek=65536 count=1 oflag=direct
-    refused dd if=/run/new of=$public bs=512 count=1 oflag=direct
-    refused $rival; grep -q busy /run/said
-    $ndctl version $(($($ndctl version) + 1))
-    refused dd if=/run/new of=$own bs=4k count=1 oflag=direct conv=nocreat
-    cmp /run/root /run/model"#;
-
 #[test]
 fn every_door_conforms_and_reads_what_the_others_wrote() {
     let (guest, server) = boot(Guest::builder().rnbd());
-    let client = format!("{} --server 192.0.2.1", program("nd-client").display());
+    guest.check("nbd-client 192.0.2.1 /dev/nbd2 -N nd0 -C 2");
+    run_workload(&guest, "/dev/nbd2", "/run/root");
+    assert_drivers_quiet(&guest, &[]);
+    guest.check("nbd-client -d /dev/nbd2; cp /run/root /run/model");
+    wait_until("nd0 to be closed", || server.status()["open_units"] == serde_json::json!([]));
+
     let ndctl =
         format!("{} --control {}", program("ndctl").display(), server.control_socket().display());
-    guest.check("truncate -s 32M /run/model");
-    let conform = |own: &str, public: &str, rival: &str| {
-        guest.check(&format!(
-            "own={own} public={public} ndctl='{ndctl}' rival='{rival}'; {CONFORMANCE}"
-        ));
-    };
-    let (rival, nbd_rival) =
-        (format!("{client} --transport udp write nd0"), "qemu-img info nbd://192.0.2.1/nd0");
-
-    guest.check(
-        "nbd-client 192.0.2.1 /dev/nbd0 -N nd0 -C 2; nbd-client 192.0.2.1 /dev/nbd1 -N ndp0",
-    );
-    run_workload(&guest, "/dev/nbd0", "/run/root");
-    assert_drivers_quiet(&guest, &[]);
-    guest.check("cp /run/root /run/model");
-    conform("/dev/nbd0", "/dev/nbd1", &rival);
-    guest.check("nbd-client -d /dev/nbd0; nbd-client -d /dev/nbd1");
-
-    for (era, fabric) in [(1, "tcp"), (2, "rdma")] {
-        guest.check(&format!(
-            "nvme connect-all -t {fabric} -a 192.0.2.1 -s 4420 --keep-alive-tmo 30"
-        ));
-        conform(&namespace(&guest, 1 + 128 * era), &namespace(&guest, 65 + 128 * era), &rival);
-        guest.check("nvme disconnect-all");
-    }
-
-    guest.check("for unit in nd0 'ndp0 access_mode=ro'; do echo sessname=s path=ip:192.0.2.1 device_path=$unit > /sys/class/rnbd-client/ctl/map_device; done");
-    conform("/dev/rnbd0", "/dev/rnbd1", &rival);
-    guest
-        .check("for device in 0 1; do echo force > /sys/block/rnbd$device/rnbd/unmap_device; done");
-
-    for transport in ["rdma", "udp", "ip", "classic"] {
-        guest.check(&format!("{client} --transport {transport} attach nd0 ndp0"));
-        conform("/dev/nd0", "/dev/ndp0", nbd_rival);
-        guest.run(&format!("{client} detach nd0 ndp0"));
-    }
+    Conformance { client: &guest, server: &guest, ndctl: &ndctl }.check_every_door();
     guest.assert_kernel_quiet();
 }
