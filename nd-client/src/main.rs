@@ -32,6 +32,8 @@ enum Command {
     Attach(attach::AttachArgs),
     /// Flush attached units, and remove their devices
     Detach(attach::DetachArgs),
+    /// Flush and close the units of a diskless machine that is about to go off
+    Shutdown,
     /// Drop what this machine has cached of public units
     Flush,
     /// Show the attached units
@@ -54,6 +56,7 @@ fn run(Arguments { target, command }: Arguments) -> Result<()> {
         Command::Write(args) => write::write(&target, &args),
         Command::Attach(args) => attach::attach(target, args),
         Command::Detach(args) => attach::detach(args),
+        Command::Shutdown => attach::shut_down(),
         Command::Flush => Ok(writeln!(io::stdout(), "{}", nd_sys::caches::flush_public_units()?)?),
         Command::Status(args) => attach::status(args),
         Command::Path(command) => attach::path(&target, command),

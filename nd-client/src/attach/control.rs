@@ -24,6 +24,8 @@ pub enum Order {
     Status,
     /// The caller has claimed the device and flushed it.
     Detach,
+    /// The machine is about to go off.
+    Shutdown,
     Path(PathChange),
 }
 

@@ -6,13 +6,13 @@ use super::node::{self, Dev, Node};
 use super::process::{self, Caller};
 use super::survivor::{self, Survivor};
 use super::unit::{self, Attached};
-use super::{AttachArgs, Policy};
+use super::{AttachArgs, Policy, shutdown};
 use crate::console::say;
 use crate::disk::{Disk, DiskOptions};
 use crate::front::{stop, ublk::DeviceId};
 use crate::target::Target;
 use crate::unit_spec::UnitSpec;
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nd_base::UnitName;
 use nd_sys::{Poller, Waker, mailbox, wait_readable};
 use std::collections::BTreeMap;
@@ -161,6 +161,9 @@ impl Daemon<'_> {
                 self.signalled.clear();
                 if !self.policy.is_diskless() {
                     self.detach_idle_units();
+                } else if shutdown::check_root_is_read_only().is_ok() {
+                    let units = self.units.values().filter_map(|entry| entry.attached.as_ref());
+                    units.for_each(|attached| attached.closer.order());
                 }
             }
             self.answer_calls();
@@ -199,6 +202,7 @@ impl Daemon<'_> {
                 (Order::Detach, Some(_)) => {
                     self.detach(unit, || call.answer(&Answer::Stopped)).into()
                 }
+                (Order::Shutdown, Some(attached)) => close(unit, attached).into(),
                 (Order::Path(change), Some(attached)) => attached.change_paths(change).into(),
             };
             call.answer(&answer);
@@ -221,6 +225,13 @@ impl Daemon<'_> {
         let_go();
         attached.finish(&mut self.driver)
     }
+}
+
+fn close(unit: UnitName, attached: &Attached) -> Result<()> {
+    shutdown::check_root_is_read_only()?;
+    attached.closer.order();
+    ensure!(attached.closer.wait(), "{unit} is still open: it is busy, or its server is away");
+    Ok(())
 }
 
 fn report(outcome: Result<()>) {

@@ -11,6 +11,7 @@ mod node;
 mod path;
 mod process;
 mod public;
+mod shutdown;
 mod survivor;
 mod unit;
 
@@ -69,7 +70,7 @@ enum OnVersionChange {
     /// Fail the units' I/O, and say why
     #[default]
     Fail,
-    /// Reboot at once, without syncing. For a machine that boots from the units: SIGTERM is ignored too
+    /// Reboot at once, without syncing. For a machine that boots from the units: SIGTERM detaches nothing
     Reboot,
 }
 
@@ -142,6 +143,22 @@ fn detach_one(unit: UnitName) -> Result<()> {
         bail!(reason);
     }
     synced.with_context(|| format!("{unit} is detached, but its last writes may be lost"))
+}
+
+/// Flushes and closes every unit, for a machine that is about to go off. Goes on past one that cannot be closed.
+pub fn shut_down() -> Result<()> {
+    need_root("shutdown closes attached units, so it needs root: run it with sudo")?;
+    shutdown::check_root_is_read_only()?;
+    let mut failures: Vec<String> = Vec::new();
+    for unit in node::all_units() {
+        match control::ask(unit, Order::Shutdown, None) {
+            Ok(Some(Answer::Failed(reason))) => failures.push(reason),
+            Ok(_) => {}
+            Err(error) => failures.push(format!("{error:#}")),
+        }
+    }
+    ensure!(failures.is_empty(), failures.join("; "));
+    Ok(())
 }
 
 pub fn status(args: StatusArgs) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use super::control::{State, UnitStatus};
 use super::driver::{Device, Driver};
+use super::shutdown::{ClosableDisk, Closer};
 use super::{Policy, process, public::Flusher};
 use crate::console::say;
 use crate::disk::{Disk, DiskStatus, Fault};
@@ -39,6 +40,7 @@ pub struct Attached {
     geometry: Geometry,
     paths: Option<Paths>,
     shared: Arc<Shared>,
+    pub(super) closer: Arc<Closer>,
     thread: JoinHandle<Result<(), Errno>>,
 }
 
@@ -60,10 +62,12 @@ impl Attached {
             .is_public()
             .then(|| Flusher::start(unit, &disk.bearings(), policy.flush_every))
             .transpose()?;
+        let closer: Arc<Closer> = Closer::new()?;
         let (device, mut front) = driver.create(unit, geometry, survived)?;
         let mut last = (disk.status(), None);
         let shared = Arc::new(Shared { seen: Mutex::new(last), ended: false.into() });
         let shown = shared.clone();
+        let mut disk: ClosableDisk = ClosableDisk::new(unit, disk, closer.clone());
         let carry = move || {
             if !geometry.read_only
                 && let Err(error) = process::reach_memory_reserves()
@@ -72,7 +76,7 @@ impl Attached {
                     "{unit}: cannot get real-time priority, so do not keep swap on it: {error}"
                 ));
             }
-            front::serve(&mut *front, &mut disk, |disk| {
+            front::serve(&mut *front, &mut disk, |ClosableDisk { disk, .. }| {
                 let now = (disk.status(), disk.fault());
                 if now != last {
                     if let Some(Fault::Refused(refusal)) = now.1
@@ -90,14 +94,14 @@ impl Attached {
                 }
             });
             drop(front);
-            let flushed = front::flush(&mut disk);
+            let flushed = front::flush(&mut disk.disk);
             shown.ended.store(true, Ordering::Release);
             on_end.wake();
             flushed
         };
         let thread = spawn(unit.to_string(), carry)
             .inspect_err(|_| drop(driver.stop(device).and(driver.delete(device))))?;
-        Ok(Self { unit, device, geometry, paths, shared, thread })
+        Ok(Self { unit, device, geometry, paths, shared, closer, thread })
     }
 
     pub fn has_ended(&self) -> bool {

@@ -307,6 +307,25 @@ impl Disk {
         self.paths.clone()
     }
 
+    pub(crate) fn is_open_and_idle(&self) -> bool {
+        self.engine.is_open_and_idle()
+    }
+
+    /// Closes the unit without a flush. The next `poll` starts to open it again, as after an outage.
+    pub(crate) fn close_until_polled(&mut self) {
+        self.engine.close(Instant::now());
+    }
+
+    /// As [`BlockDevice::wait`], for several other descriptors.
+    pub(crate) fn wait_for<const N: usize>(&mut self, others: [Option<BorrowedFd<'_>>; N]) {
+        let now = Instant::now();
+        let deadline = self.engine.prepare_to_sleep(now);
+        let fds = || self.engine.fds().chain(others);
+        if deadline > now && !(self.engine.is_waiting() && self.spinner.catches(now, fds)) {
+            wait_readable(fds(), Some(deadline));
+        }
+    }
+
     pub fn status(&self) -> DiskStatus {
         DiskStatus {
             server: self.server,
@@ -341,11 +360,6 @@ impl BlockDevice for Disk {
     }
 
     fn wait(&mut self, other: Option<BorrowedFd<'_>>) {
-        let now = Instant::now();
-        let deadline = self.engine.prepare_to_sleep(now);
-        let fds = || self.engine.fds().chain([other]);
-        if deadline > now && !(self.engine.is_waiting() && self.spinner.catches(now, fds)) {
-            wait_readable(fds(), Some(deadline));
-        }
+        self.wait_for([other]);
     }
 }

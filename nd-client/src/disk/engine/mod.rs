@@ -193,6 +193,17 @@ impl Engine {
         self.queue.has_pieces_out()
     }
 
+    /// Whether the unit is open, and every request has had its answer.
+    pub(crate) fn is_open_and_idle(&self) -> bool {
+        self.transport().is_some() && self.queue.is_empty() && self.answered.is_empty()
+    }
+
+    /// Ends every session. The next `poll` starts to open the unit again.
+    pub(crate) fn close(&mut self, now: Instant) {
+        self.active = None;
+        self.candidates.iter_mut().for_each(|candidate| candidate.rest(now));
+    }
+
     fn check(&self, request: &Request, data: &[u8]) -> Result<(), Errno> {
         let geometry = self.geometry.filter(|_| self.fault.is_none()).ok_or(Errno::EIO)?;
         let is_aligned = [request.offset, request.length.into()]

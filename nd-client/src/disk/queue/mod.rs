@@ -119,6 +119,10 @@ impl Queue {
         self.journal.note_flush_count(count)
     }
 
+    pub(super) fn is_empty(&self) -> bool {
+        self.jobs.is_empty() && self.pieces.is_empty()
+    }
+
     pub fn has_pieces_out(&self) -> bool {
         !self.pieces.is_empty()
     }
