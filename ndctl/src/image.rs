@@ -37,6 +37,7 @@ pub fn run(Action::Build(flags): &Action) -> Result<ExitCode> {
 
     let steps = Steps::new()?;
     bootstrap::fill(&root, &recipe, &steps)?;
+    let has_time_client: bool = bootstrap::has_time_client(&root);
     system::make_bootable(&root, &recipe, &steps)?;
     steps.begin("Writing the image", 90..100);
     if recipe.wants_tar() {
@@ -62,6 +63,11 @@ pub fn run(Action::Build(flags): &Action) -> Result<ExitCode> {
 
     if !recipe.has_login() && flags.from.is_none() && !recipe.wants_tar() {
         let advice = "nobody can log in; use --root-password-file, --ssh-key or --autologin";
+        crate::output::complain("warning: ", &[advice.into()]);
+    }
+    if !has_time_client {
+        let advice = "the image has no time client, as systemd-timesyncd could not be downloaded; \
+            mend the system's apt sources, and build it again";
         crate::output::complain("warning: ", &[advice.into()]);
     }
     let size = human_size(file.metadata()?.len());

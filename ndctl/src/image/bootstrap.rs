@@ -1,6 +1,7 @@
 //! Getting a Debian system with the right packages into a folder.
 
-use super::{recipe::Recipe, steps::Steps};
+use super::recipe::{Recipe, TIME_CLIENTS};
+use super::steps::Steps;
 use anyhow::{Context, Result, ensure};
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -8,6 +9,7 @@ use std::path::{Path, PathBuf};
 pub const TAR_FLAGS: [&str; 4] = ["--numeric-owner", "--xattrs", "--xattrs-include=*", "--sparse"];
 
 /// Runs in the system, with this machine's resolv.conf as input. Starts no service, and puts back what it borrows.
+/// `$1` names packages that it can do without, where they cannot be downloaded.
 const INSTALL: &str = r#"
     borrowed="/etc/resolv.conf /usr/sbin/policy-rc.d"
     for file in $borrowed; do
@@ -15,8 +17,11 @@ const INSTALL: &str = r#"
     done
     cat > /etc/resolv.conf
     printf '#!/bin/sh\nexit 101\n' > /usr/sbin/policy-rc.d; chmod +x /usr/sbin/policy-rc.d
-    apt-get -q update
-    apt-get -q install --yes --no-install-recommends -o Dpkg::Use-Pty=false "$@"
+    optional=$1; shift
+    install="apt-get -q install --yes --no-install-recommends -o Dpkg::Use-Pty=false"
+    apt-get -q update || [ $# = 0 ]
+    $install --download-only $optional || optional=
+    [ -z "$*$optional" ] || $install "$@" $optional
     apt-get clean
     for file in $borrowed; do
         # A link is systemd-resolved's, which has just been installed.
@@ -51,10 +56,11 @@ pub fn fill(root: &Path, recipe: &Recipe, steps: &Steps) -> Result<()> {
     let status = String::from_utf8_lossy(&status);
     let mut missing = recipe.packages(!kernels(root).is_empty());
     missing.retain(|package| !is_installed(&status, package));
-    if !missing.is_empty() {
+    let time_client: Option<&str> = recipe.time_client().filter(|_| !has_time_client(root));
+    if !missing.is_empty() || time_client.is_some() {
         steps.begin("Installing packages", 20..70);
         let mut install = steps.command_in(root, "sh");
-        install.args(["-ec", INSTALL, "sh"]).args(missing);
+        install.args(["-ec", INSTALL, "sh", time_client.unwrap_or_default()]).args(missing);
         steps.feed(&mut install, fs::read("/etc/resolv.conf").unwrap_or_default())?;
     }
     Ok(())
@@ -66,6 +72,12 @@ pub fn kernels(root: &Path) -> Vec<String> {
     let release =
         |file: &PathBuf| Some(file.file_name()?.to_str()?.strip_prefix("vmlinuz-")?.to_owned());
     names.iter().filter_map(release).collect()
+}
+
+pub fn has_time_client(root: &Path) -> bool {
+    let status: Vec<u8> = fs::read(root.join("var/lib/dpkg/status")).unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    TIME_CLIENTS.iter().any(|package| is_installed(&status, package))
 }
 
 fn is_installed(dpkg_status: &str, package: &str) -> bool {
@@ -89,7 +101,8 @@ fn bootstrap(root: &Path, recipe: &Recipe, steps: &Steps) -> Result<()> {
 
     let mut mmdebstrap = steps.command("mmdebstrap");
     mmdebstrap.args(["--mode=root", "--variant=minbase", "--format=directory", "--verbose"]);
-    mmdebstrap.args(recipe.packages(false).iter().map(|package| format!("--include={package}")));
+    let packages = recipe.packages(false).into_iter().chain(recipe.time_client());
+    mmdebstrap.args(packages.map(|package| format!("--include={package}")));
     mmdebstrap.arg("--aptopt").arg(settings).arg(suite).arg(root);
     steps.run(mmdebstrap.args(sources.iter().map(|(file, _)| file)))?;
 

@@ -8,6 +8,8 @@ use std::{env, fs::File};
 const DEFAULT_KERNEL: &str = "linux-image-amd64";
 /// Where the system's tools are, whatever root's shell was given.
 pub const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+/// They conflict with each other. The first is the default.
+pub const TIME_CLIENTS: [&str; 5] = ["systemd-timesyncd", "chrony", "ntp", "ntpsec", "openntpd"];
 const MAX_PACKAGES: usize = 4000;
 
 #[derive(clap::Args)]
@@ -118,6 +120,13 @@ impl<'a> Recipe<'a> {
     /// The package of the kernel to boot, unless the system's own choice stands.
     pub fn kernel(&self, has_one: bool) -> Option<&str> {
         self.flags.kernel.as_deref().or((!has_one).then_some(DEFAULT_KERNEL))
+    }
+
+    /// The one to add, unless the operator has named one.
+    pub fn time_client(&self) -> Option<&'static str> {
+        let mut named = self.flags.package.iter().chain(&self.listed_packages);
+        let has_one: bool = named.any(|package| TIME_CLIENTS.contains(&package.as_str()));
+        (!has_one).then_some(TIME_CLIENTS[0])
     }
 
     /// All that the system must have.
