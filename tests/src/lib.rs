@@ -43,12 +43,13 @@ pub fn rdma_objects(guest: &Guest, process: u32, kind: &str) -> usize {
     threads.split(' ').map(|thread| objects.matches(&format!(" pid {thread} ")).count()).sum()
 }
 
-/// Waits until no unit is open, and insists that the clients closed them: none may fall silent and be left to expire.
+/// Waits until none of `units` is open, and insists that the clients closed them: none may fall silent and be left to expire.
 #[track_caller]
-pub fn wait_until_units_are_closed(server: &Server) {
+pub fn wait_until_units_are_closed(server: &Server, units: &[&str]) {
     wait_until("the units to be closed", || {
         let status: serde_json::Value = server.status();
-        let is_closed: bool = status["open_units"].as_array().unwrap().is_empty();
+        let mut opens = status["open_units"].as_array().unwrap().iter();
+        let is_closed: bool = !opens.any(|open| units.iter().any(|unit| open["unit"] == *unit));
         let sessions = status["sessions"].as_array().unwrap();
         let has_silent: bool = sessions.iter().any(|session| session["is_silent"] == true);
         assert!(is_closed || !has_silent, "units were left open: {}", status["open_units"]);

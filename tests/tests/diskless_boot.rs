@@ -69,10 +69,12 @@ fn live_two_lives(
     let guest = machine.boot();
     assert_eq!(guest.check("md5sum < /root/file"), sum);
     assert_eq!(guest.check("tail -n +2 /proc/swaps | wc -l"), "1\n", "nd1 is swap again");
+    assert_only_carrier(&server, transport);
+    lose_the_interface(&guest);
+    close_for_shutdown(&guest, &server, &sum);
     guest.shut_down("poweroff");
     guest.assert_kernel_quiet();
 
-    assert_only_carrier(&server, transport);
     disk.assert_root_clean();
     let after = std::fs::read(&disk.path).unwrap();
     assert_eq!(after.len(), before.len());
@@ -87,6 +89,24 @@ fn live_two_lives(
         pages_on_server as u64 * 4096 >= SWAPPED_MIB << 20,
         "only {pages_on_server} pages reached nd1"
     );
+}
+
+fn lose_the_interface(guest: &Guest) {
+    guest.check(
+        "ip address flush dev eth0; ip link set eth0 down
+        dd if=/dev/nd0 of=/dev/null bs=4k count=1 iflag=direct",
+    );
+    guest.wait_for_console("the root disk depends on it: restored 192.0.2.2/24");
+}
+
+/// Does as init does before the power goes. The units close, and yet the root can still be read.
+fn close_for_shutdown(guest: &Guest, server: &Server, sum: &str) {
+    guest.check("sh /etc/stop");
+    for _ in 0..2 {
+        let read = "echo 3 > /proc/sys/vm/drop_caches; md5sum < /root/file; killall nd-client";
+        assert_eq!(guest.check(read), sum);
+        nd_tests::wait_until_units_are_closed(server, &["nd0", "nd1", "ndp0"]);
+    }
 }
 
 /// Writes a file in memory, pushes it out to swap, and reads it back.

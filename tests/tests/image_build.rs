@@ -1,4 +1,4 @@
-//! `ndctl image build`, when it cannot finish. What it makes is booted in `debian.rs`.
+//! `ndctl image build`, when it cannot finish. What it makes is booted in `debian/`.
 
 use std::fs;
 
@@ -44,8 +44,7 @@ fn bad_input_is_named_and_the_old_image_stays() {
 
 #[test]
 fn an_interrupted_build_leaves_nothing() {
-    let (folder, system) =
-        (Scratch::new(), debian_system(&["linux-image-6.12-amd64", "openssh-server"]));
+    let (folder, system) = (Scratch::new(), debian_system(nd_tests::DEBIAN_PACKAGES));
     let mut build = image_build(&folder.write("image", "old")).arg("--from").arg(system).start();
     wait_until("the system to be unpacked in part", || {
         assert!(build.is_running(), "{}", build.output());

@@ -22,7 +22,7 @@ fn a_machine_is_off_while_its_root_is_closed() {
         let mut root: Exported = Exported::new(&machine, "", "nd0");
         assert!(screens().iter().all(|screen| is_attached(screen) && !shows_off(screen)));
         root.process.signal(Signal::SIGTERM);
-        nd_tests::wait_until_units_are_closed(&server);
+        nd_tests::wait_until_units_are_closed(&server, &["nd0"]);
         wait_until("the machine to be off", || screens().iter().all(shows_off));
         assert!(!screens().iter().any(is_attached));
     }

@@ -13,6 +13,7 @@ use smoltcp::wire::{DhcpRepr, EthernetAddress};
 use crate::interface::{Nic, Settings};
 use crate::renewal::Lease;
 use crate::renewer::uptime;
+use crate::services::{self, Services, is_plain_name};
 
 const NETMASK: u8 = 1;
 const ROUTER: u8 = 3;
@@ -39,9 +40,11 @@ fn ask<D: phy::Device>(
     let mut interface = Interface::new(config, link, now());
 
     let mut reply = [0; FRAME_BYTES];
+    let wanted: Vec<u8> =
+        [[NETMASK, ROUTER, HOST_NAME, INTERFACE_MTU], services::DHCP_OPTIONS].concat();
     let mut socket = dhcpv4::Socket::new();
     socket.set_receive_packet_buffer(&mut reply);
-    socket.set_parameter_request_list(&[NETMASK, ROUTER, HOST_NAME, INTERFACE_MTU]);
+    socket.set_parameter_request_list(&wanted);
     let mut retry = RetryConfig::default();
     (retry.discover_timeout, retry.initial_request_timeout) = (RETRY.into(), RETRY.into());
     socket.set_retry_config(retry);
@@ -63,8 +66,10 @@ fn ask<D: phy::Device>(
 fn settings(lease: &dhcpv4::Config) -> Settings {
     let option =
         |kind| Some(lease.packet.as_ref()?.options().find(|option| option.kind == kind)?.data);
-    let is_plain = |name: &&str| {
-        name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))
+    // A long option comes in parts.
+    let whole_option = |kind: u8| -> Vec<u8> {
+        let options = lease.packet.iter().flat_map(|packet| packet.options());
+        options.filter(|part| part.kind == kind).flat_map(|part| part.data).copied().collect()
     };
     let host_name =
         option(HOST_NAME).and_then(|name| Some(str::from_utf8(name).ok()?.trim_end_matches('\0')));
@@ -75,7 +80,8 @@ fn settings(lease: &dhcpv4::Config) -> Settings {
             .and_then(|mtu| mtu.try_into().ok())
             .map(u16::from_be_bytes)
             .filter(|&mtu| mtu >= 576),
-        host_name: host_name.filter(is_plain).map(str::to_owned),
+        host_name: host_name.filter(|name| is_plain_name(name)).map(str::to_owned),
+        services: Services::from_dhcp(whole_option),
     }
 }
 

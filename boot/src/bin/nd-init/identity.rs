@@ -6,14 +6,12 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use nix::mount::{MsFlags, mount};
-use nix::sys::statvfs::{FsFlags, statvfs};
 
+use crate::mounts::while_writable;
 use crate::options::Identity;
 
 /// Debian's address for a machine's own name.
 const OWN_ADDRESS: &str = "127.0.1.1";
-const NONE: Option<&str> = None;
 
 /// The root must be this process's, so that its links lead where they should. A failure does not stop the boot.
 pub fn assume(identity: &Identity) {
@@ -26,20 +24,6 @@ pub fn assume(identity: &Identity) {
         while_writable(|| record(root, identity).and_then(|()| make_host_keys(root)))
             .unwrap_or_else(|error| say!("cannot give the root its identity: {error:#}"));
     }
-}
-
-fn while_writable(work: impl FnOnce() -> Result<()>) -> Result<()> {
-    let flags = statvfs("/")?.flags();
-    if !flags.contains(FsFlags::ST_RDONLY) {
-        return work();
-    }
-    // These have the same bits in both sets.
-    let kept = flags & (FsFlags::ST_NOSUID | FsFlags::ST_NODEV | FsFlags::ST_SYNCHRONOUS);
-    let kept = MsFlags::MS_REMOUNT | MsFlags::from_bits_truncate(kept.bits());
-    mount(NONE, "/", NONE, kept, NONE).context("it is read-only")?;
-    let outcome = work();
-    mount(NONE, "/", NONE, kept | MsFlags::MS_RDONLY, NONE)?;
-    outcome
 }
 
 /// Writes only what differs.

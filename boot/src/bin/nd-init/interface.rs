@@ -9,6 +9,8 @@ use anyhow::{Context, Result};
 use nix::errno::Errno;
 use smoltcp::wire::{EthernetAddress, Ipv4Cidr};
 
+use crate::services::Services;
+
 /// What `ip=` or a DHCP lease gives an interface.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
@@ -16,6 +18,13 @@ pub struct Settings {
     pub gateway: Option<Ipv4Addr>,
     pub mtu: Option<u16>,
     pub host_name: Option<String>,
+    pub services: Services,
+}
+
+impl Settings {
+    pub fn new(address: Ipv4Cidr) -> Self {
+        Self { address, gateway: None, mtu: None, host_name: None, services: Services::default() }
+    }
 }
 
 /// An Ethernet interface. udev may rename it at any moment, so its name is looked up for each use.
@@ -67,7 +76,7 @@ pub fn configure(name: &str, settings: &Settings) -> Result<()> {
             .with_context(|| format!("cannot give {name} the address {subnet}"))?;
     }
     if let Some(gateway) = settings.gateway.filter(|gateway| !gateway.is_unspecified()) {
-        add_default_route(gateway)
+        add_route(name, Ipv4Cidr::new(Ipv4Addr::UNSPECIFIED, 0), gateway)
             .unwrap_or_else(|error| say!("cannot use {gateway} as the gateway: {error}"));
     }
     Ok(())
@@ -82,23 +91,36 @@ pub fn unconfigure(name: &str) -> Result<()> {
 fn set(name: &str, operation: libc::c_ulong, fill: impl FnOnce(&mut libc::ifreq)) -> Result<()> {
     // SAFETY: an ifreq is plain data, for which zeros are valid.
     let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
-    request.ifr_name.iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte as c_char);
+    request.ifr_name = device_name(name);
     fill(&mut request);
     // SAFETY: each of the callers' operations reads one ifreq, and follows no pointer in it.
     Errno::result(unsafe { libc::ioctl(any_socket()?.as_raw_fd(), operation as _, &request) })?;
     Ok(())
 }
 
-fn add_default_route(gateway: Ipv4Addr) -> Result<()> {
+/// The route may be there already.
+pub fn add_route(name: &str, destination: Ipv4Cidr, gateway: Ipv4Addr) -> Result<()> {
+    let mut device: [c_char; libc::IFNAMSIZ] = device_name(name);
     // SAFETY: an rtentry is plain data, for which zeros are valid.
     let mut route: libc::rtentry = unsafe { std::mem::zeroed() };
-    route.rt_dst = socket_address(Ipv4Addr::UNSPECIFIED);
-    route.rt_genmask = route.rt_dst;
+    route.rt_dst = socket_address(destination.address());
+    route.rt_genmask = socket_address(destination.netmask());
+    route.rt_dev = device.as_mut_ptr();
     route.rt_gateway = socket_address(gateway);
     route.rt_flags = libc::RTF_UP | libc::RTF_GATEWAY;
-    // SAFETY: SIOCADDRT reads one rtentry, whose only pointer is null.
-    Errno::result(unsafe { libc::ioctl(any_socket()?.as_raw_fd(), libc::SIOCADDRT as _, &route) })?;
-    Ok(())
+    // SAFETY: SIOCADDRT reads one rtentry, and the name that it points to, which outlives the call.
+    match Errno::result(unsafe {
+        libc::ioctl(any_socket()?.as_raw_fd(), libc::SIOCADDRT as _, &route)
+    }) {
+        Ok(_) | Err(Errno::EEXIST) => Ok(()),
+        Err(errno) => Err(errno.into()),
+    }
+}
+
+fn device_name(name: &str) -> [c_char; libc::IFNAMSIZ] {
+    let mut field: [c_char; libc::IFNAMSIZ] = [0; libc::IFNAMSIZ];
+    field.iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte as c_char);
+    field
 }
 
 fn any_socket() -> std::io::Result<UdpSocket> {

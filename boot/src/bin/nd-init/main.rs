@@ -14,14 +14,18 @@ macro_rules! say {
 mod choice;
 mod dhcp;
 mod drivers;
+mod guard;
 mod handover;
 mod identity;
 mod interface;
 mod mounts;
+mod netlink;
 mod network;
 mod options;
 mod renewal;
 mod renewer;
+mod resident;
+mod services;
 mod shelter;
 mod soft_roce;
 mod swap;
@@ -37,6 +41,7 @@ use anyhow::{Context, Result};
 use nix::sys::reboot::{RebootMode, reboot};
 
 use drivers::{Drivers, Loader};
+use handover::power;
 use network::Network;
 use options::Options;
 use units::{Attached, Client};
@@ -56,6 +61,7 @@ fn main() -> ExitCode {
         ["attach"] if is_in_hook => attach_for_hook(),
         ["settle", root] if is_in_hook => settle_for_hook(root),
         [renewer::COMMAND, lease] => return renewer::run(lease),
+        [guard::COMMAND, interface] => return guard::run(interface),
         _ => {
             say!(
                 "this is the first program of a diskless machine, not a command; nd-mkinitramfs packs it into an initramfs"
@@ -79,7 +85,7 @@ fn boot() -> Result<Infallible> {
     let units = attach(Loader::Own(Drivers::open()?), &Client::new(&options, "/"), &options)?;
     mounts::mount_root(&options)?;
     mounts::enter_root(units.public)?;
-    identity::assume(&options.identity);
+    settle(&options);
 
     say!("starting {}", options.init);
     let error = Command::new(&options.init).args(std::env::args_os().skip(1)).exec();
@@ -101,8 +107,17 @@ fn settle_for_hook(root: &str) -> Result<()> {
     let options = read_options()?;
     nix::unistd::chroot(root).with_context(|| format!("cannot enter {root}"))?;
     std::env::set_current_dir("/")?;
-    identity::assume(&options.identity);
+    settle(&options);
     Ok(())
+}
+
+/// Makes the few changes that the root itself needs. It must be this process's.
+fn settle(options: &Options) {
+    identity::assume(&options.identity);
+    if power::lacks_shutdown_hook() {
+        mounts::while_writable(power::install_shutdown_hook)
+            .unwrap_or_else(|error| say!("the units will stay open at shutdown: {error:#}"));
+    }
 }
 
 /// Waits for a network and a server, however long they take. Leaves the units attached and swap on.
@@ -117,9 +132,13 @@ fn attach(loader: Loader, client: &Client, options: &Options) -> Result<Attached
     for link in &links {
         renewer::start(link).unwrap_or_else(|error| say!("the lease will lapse: {error:#}"));
     }
+    if let Some(boot) = links.first() {
+        guard::start(boot, listing.server_address())
+            .and_then(|guard| power::prepare_shutdown(guard, client.root))
+            .unwrap_or_else(|error| say!("cannot guard {}: {error:#}", boot.nic));
+    }
     let units = client.attach(&listing)?;
-    handover::leave_notes(&links)
-        .unwrap_or_else(|error| say!("cannot tell systemd of the network and disks: {error:#}"));
+    handover::leave_notes(&links);
     if units.swap {
         swap::enable("/dev/nd1".as_ref())
             .unwrap_or_else(|error| say!("going on without swap: {error:#}"));

@@ -6,6 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail};
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
+use nix::sys::statvfs::{FsFlags, statvfs};
 
 use crate::options::Options;
 
@@ -88,4 +89,19 @@ pub fn enter_root(public: bool) -> Result<()> {
     mount(Some("."), "/", NONE, MsFlags::MS_MOVE, NONE).context("cannot make nd0 the root")?;
     nix::unistd::chroot(".")?;
     Ok(std::env::set_current_dir("/")?)
+}
+
+/// Does `work` with this process's root writable, and leaves it as it was.
+pub fn while_writable(work: impl FnOnce() -> Result<()>) -> Result<()> {
+    let flags = statvfs("/")?.flags();
+    if !flags.contains(FsFlags::ST_RDONLY) {
+        return work();
+    }
+    // These have the same bits in both sets.
+    let kept = flags & (FsFlags::ST_NOSUID | FsFlags::ST_NODEV | FsFlags::ST_SYNCHRONOUS);
+    let kept = MsFlags::MS_REMOUNT | MsFlags::from_bits_truncate(kept.bits());
+    mount(NONE, "/", NONE, kept, NONE).context("it is read-only")?;
+    let outcome = work();
+    mount(NONE, "/", NONE, kept | MsFlags::MS_RDONLY, NONE)?;
+    outcome
 }

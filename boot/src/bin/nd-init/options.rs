@@ -6,6 +6,7 @@ use anyhow::{Context, Result, bail, ensure};
 use smoltcp::wire::{EthernetAddress, Ipv4Cidr};
 
 use crate::interface::Settings;
+use crate::services::Services;
 
 #[derive(Debug, Default, PartialEq)]
 pub struct Options {
@@ -127,7 +128,7 @@ fn machine_id(text: &str) -> Result<String> {
 }
 
 impl Ip {
-    /// `METHOD`, or `CLIENT:SERVER:GATEWAY:NETMASK:HOSTNAME:DEVICE:METHOD`, in which any field may be empty.
+    /// `METHOD`, or `CLIENT:SERVER:GATEWAY:NETMASK:HOSTNAME:DEVICE:METHOD:DNS0:DNS1:NTP`, in which any field may be empty.
     fn parse(text: &str) -> Result<Self> {
         let is_dhcp = |method| matches!(method, "" | "dhcp" | "on" | "any" | "both" | "bootp");
         if is_dhcp(text) {
@@ -147,15 +148,19 @@ impl Ip {
         };
         // As in the kernel, an address that is given is used whatever the method.
         let fixed = match address(0)?.filter(|client| !client.is_unspecified()) {
-            Some(client) => {
-                let address = subnet(client, address(3)?)?;
-                Some(Settings { address, gateway: None, mtu: None, host_name: None })
-            }
+            Some(client) => Some(Settings::new(subnet(client, address(3)?)?)),
             None if is_dhcp(field(6).unwrap_or_default()) => None,
             None => bail!("give the machine an address, or use the method dhcp"),
         };
         let gateway = address(2)?;
-        let fixed = fixed.map(|settings| Settings { gateway, ..settings });
+        // The machine can boot without these.
+        let server = |index: usize| ignore_if_wrong(text, address(index)).flatten();
+        let services = Services {
+            name_servers: [7, 8].into_iter().filter_map(server).collect(),
+            time_servers: server(9).into_iter().collect(),
+            domains: Vec::new(),
+        };
+        let fixed = fixed.map(|settings| Settings { gateway, services, ..settings });
         Ok(Self {
             interface: field(5).map(str::to_owned),
             fixed,
@@ -229,6 +234,7 @@ mod tests {
         let fixed = ip.fixed.unwrap();
         assert_eq!(fixed.address.to_string(), "192.0.2.2/25");
         assert_eq!(fixed.gateway, Some(Ipv4Addr::new(192, 0, 2, 126)));
+        assert_eq!(fixed.services.name_servers, [Ipv4Addr::new(192, 0, 2, 53)]);
         assert_eq!(
             (ip.host_name.as_deref(), ip.interface.as_deref()),
             (Some("venus"), Some("eth1"))

@@ -3,12 +3,10 @@
 //! It opens no file and never changes the interface. Its socket is a raw one, which leaves port 68 and every answer
 //! to a DHCP client in the root. That client renews the same lease, if it too goes by the Ethernet address.
 
-use std::fs::File;
-use std::io::{Read, Write};
+use std::io::Read;
 use std::net::SocketAddrV4;
 use std::num::NonZero;
-use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitCode, Stdio};
+use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -18,13 +16,11 @@ use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use crate::network::Link;
 use crate::renewal::{Lease, Message, News, Renewal};
+use crate::resident::{self, Level, log};
 
 pub const COMMAND: &str = "renew";
 /// dnsmasq takes three seconds to see that an address is free.
 const LISTEN_FOR: Duration = Duration::from_secs(5);
-/// Levels of the kernel's log, marked as a daemon's.
-const ERROR: u8 = 27;
-const INFO: u8 = 30;
 
 pub fn uptime() -> Duration {
     clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Into::into)
@@ -32,16 +28,7 @@ pub fn uptime() -> Duration {
 
 pub fn start(link: &Link) -> Result<()> {
     let Some(lease) = link.lease else { return Ok(()) };
-    let child = Command::new("/proc/self/exe")
-        .arg0("nd-init")
-        .args([COMMAND, &serde_json::to_string(&(link.nic.index, lease))?])
-        .process_group(0)
-        .stdin(Stdio::null())
-        .stdout(Stdio::null())
-        .stderr(File::options().write(true).open("/dev/kmsg")?)
-        .spawn()?;
-    let _ = std::fs::write(format!("/proc/{}/oom_score_adj", child.id()), "-1000");
-    Ok(())
+    resident::start("nd-init", COMMAND, &(link.nic.index, lease)).map(drop)
 }
 
 pub fn run(argument: &str) -> ExitCode {
@@ -56,16 +43,15 @@ pub fn run(argument: &str) -> ExitCode {
         let outcome = exchange(index, &mut renewal);
         if let Ok(true) = outcome {
             has_warned = false;
-            log(INFO, &format!("renewed the lease of {address}"));
+            log(Level::Info, &format!("renewed the lease of {address}"));
         } else if renewal.has_lapsed(uptime()) && !std::mem::replace(&mut has_warned, true) {
             let cause = outcome.err().map(|error| format!(" ({error})")).unwrap_or_default();
-            log(ERROR, &format!("the lease of {address} has lapsed{cause}; keeping the address"));
+            log(
+                Level::Error,
+                &format!("the lease of {address} has lapsed{cause}; keeping the address"),
+            );
         }
     }
-}
-
-fn log(level: u8, text: &str) {
-    let _ = std::io::stderr().write_all(format!("<{level}>nd-init: {text}\n").as_bytes());
 }
 
 /// Says whether the lease was renewed. The socket lasts no longer, as the kernel shows it each of the disks' packets.

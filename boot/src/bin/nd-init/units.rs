@@ -49,7 +49,7 @@ impl Listing {
 pub struct Client {
     flags: Vec<String>,
     /// The root that it runs in, and that its daemon keeps.
-    root: &'static str,
+    pub root: &'static str,
 }
 
 impl Client {

@@ -1,5 +1,7 @@
 //! From `ndctl image build` to Debian machines that boot by PXE on their own clones of the image.
 
+mod desktop;
+
 use nd_lab::{
     Firmware, Guest, Kernel, Network, Run, Scratch, Server, debian_image, debian_package,
     debian_system, kernel_arguments, wait_until,
@@ -48,26 +50,24 @@ fn a_package_stays_on_its_clone_until_that_is_promoted() {
     assert_healthy(&first, "nbd");
     let identity = identity_of(&first);
     log_in(&first);
-    // Whoever boots this clone's files as a generation gets the other kernel.
-    let release = Kernel::V6_12.release();
-    first.check(&format!(
-        "dpkg -i /root/hello.deb
-        ln -sf boot/vmlinuz-{release} /vmlinuz; ln -sf boot/initrd.img-{release} /initrd.img"
-    ));
-    let sum = power_off_with_dirty_pages(first);
+    first.check("dpkg -i /root/hello.deb");
+    change_kernel(&first);
+    let sum = power_off_with_dirty_pages(first, &server);
 
     let first = start(2);
+    let release: String = first.check("uname -r; modprobe dummy");
+    assert_eq!(release.trim(), Kernel::V6_12.release());
     assert_eq!(first.check("hello; md5sum < /root/dirty"), format!("Hello, world!\n{sum}"));
     assert_was_clean(&first);
     assert_eq!(identity_of(&first), identity);
-    power_off(first);
+    power_off(first, &server);
 
     let second = start(3);
     second.check("! dpkg -s hello && ! test -e /usr/bin/hello && ! test -e /root/dirty");
     let second_identity = identity_of(&second);
     run_the_package_s_service(&second);
     assert!(identity.iter().zip(&second_identity).all(|(one, other)| one != other));
-    power_off(second);
+    power_off(second, &server);
 
     server.ndctl(&["promote", "192.0.2.2", "0"]);
     server.ndctl(&["reset", "192.0.2.3", "0"]);
@@ -79,7 +79,7 @@ fn a_package_stays_on_its_clone_until_that_is_promoted() {
     assert_eq!([name, id], second_identity[..2]);
     assert_ne!(key, identity[2], "it has the first machine's SSH key");
     outlive_the_daemon_and_flush(&second, &server);
-    power_off(second);
+    power_off(second, &server);
 }
 
 /// systemd has taken over the disks and the network that the initramfs left.
@@ -105,6 +105,18 @@ fn assert_healthy(guest: &Guest, driver: &str) {
     );
 }
 
+/// Unpacking 6.12 would take the emulator many minutes, so the image holds it. Its boot files are written anew, into
+/// the clone, and made the default as its package would. The old kernel is really removed.
+fn change_kernel(guest: &Guest) {
+    let new: &str = Kernel::V6_12.release();
+    guest.check(&format!(
+        "for file in /boot/{{vmlinuz,initrd.img}}-{new}; do cp $file /boot/copy; mv /boot/copy $file; done
+        linux-update-symlinks install {new} /boot/vmlinuz-{new}
+        DEBIAN_FRONTEND=noninteractive dpkg --purge linux-image-amd64 linux-image-$(uname -r)
+        test ! -e /lib/modules/$(uname -r)/kernel"
+    ));
+}
+
 /// The host name, machine-id and SSH host key.
 fn identity_of(guest: &Guest) -> [String; 3] {
     guest.check(
@@ -124,20 +136,22 @@ fn log_in(guest: &Guest) {
 }
 
 /// Returns the checksum of a file that was only in memory.
-fn power_off_with_dirty_pages(guest: Guest) -> String {
+fn power_off_with_dirty_pages(guest: Guest, server: &Server) -> String {
     let sum = guest.check(
         "echo 0 > /proc/sys/vm/dirty_writeback_centisecs
         head -c 8M /dev/urandom | tee /root/dirty | md5sum
         test $(awk '/^Dirty:/ { print $2 }' /proc/meminfo) -ge 8000",
     );
-    power_off(guest);
+    power_off(guest, server);
     sum
 }
 
-fn power_off(guest: Guest) {
+fn power_off(guest: Guest, server: &Server) {
     guest.shut_down("systemctl poweroff");
     guest.assert_kernel_quiet();
     assert!(guest.console().contains("Power down"), "{}", guest.console());
+    // The read-only open of a daemon that was killed is left to expire.
+    nd_tests::wait_until_units_are_closed(server, &["nd0", "nd1"]);
 }
 
 fn assert_was_clean(guest: &Guest) {
