@@ -1,6 +1,9 @@
 //! A machine with no disk boots from the server, over each transport, with none chosen for it.
 
-use nd_lab::{BootDisk, Dhcp, Guest, GuestBuilder, Kernel, Network, Scratch, Server, initramfs};
+use nd_lab::{
+    BootDisk, Dhcp, Guest, GuestBuilder, Kernel, Network, Scratch, Server, initramfs, wait_until,
+};
+use serde_json::json;
 
 const CLIENT: u8 = 2;
 const FILE_MIB: u64 = 2;
@@ -70,8 +73,8 @@ fn live_two_lives(
     assert_eq!(guest.check("md5sum < /root/file"), sum);
     assert_eq!(guest.check("tail -n +2 /proc/swaps | wc -l"), "1\n", "nd1 is swap again");
     assert_only_carrier(&server, transport);
-    lose_the_interface(&guest);
     close_for_shutdown(&guest, &server, &sum);
+    lose_the_interface(&guest);
     guest.shut_down("poweroff");
     guest.assert_kernel_quiet();
 
@@ -105,7 +108,8 @@ fn close_for_shutdown(guest: &Guest, server: &Server, sum: &str) {
     for _ in 0..2 {
         let read = "echo 3 > /proc/sys/vm/drop_caches; md5sum < /root/file; killall nd-client";
         assert_eq!(guest.check(read), sum);
-        nd_tests::wait_until_units_are_closed(server, &["nd0", "nd1", "ndp0"]);
+        // The machine still runs, so nothing of its own can expire.
+        wait_until("the units to close", || server.status()["open_units"] == json!([]));
     }
 }
 

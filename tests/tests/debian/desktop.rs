@@ -114,7 +114,10 @@ fn use_the_site_s_services(guest: &Guest) {
         clock.abs_diff(site_time()) < CLOCK_LEAD / 10
     });
     // In a system without resolved, the network manager is what writes resolv.conf.
-    guest.check("systemctl mask --now systemd-resolved; systemctl stop systemd-networkd{.socket,}");
+    guest.check(
+        "systemctl mask --now systemd-resolved; rm /sbin/resolvconf
+        systemctl stop systemd-networkd{.socket,}",
+    );
     for manager in ["networking", "NetworkManager"] {
         guest.check(&format!(
             "rm /etc/resolv.conf; touch /etc/resolv.conf; systemctl restart {manager}"
