@@ -23,6 +23,9 @@ mod options;
 #[path = "../../boot/src/bin/nd-init/renewal.rs"]
 mod renewal;
 #[allow(dead_code)]
+#[path = "../../boot/src/bin/nd-init/services.rs"]
+mod services;
+#[allow(dead_code)]
 #[path = "../../nd-server/src/admin/state.rs"]
 mod state;
 
