@@ -130,6 +130,8 @@ fn extended_nd_refusals_leave_a_trace() {
     client(&machine, "--transport ip read nd5").run().failure();
     assert_eq!(count(&server, "raw IP", MACHINE, "cannot open nd5, since the table"), 1);
     let socket: UdpSocket = machine.enter(|| UdpSocket::bind("0.0.0.0:0").unwrap());
+    // This one is a mirror's probe of the port, and no fault.
+    socket.send_to(&[0], "192.0.2.1:7077").unwrap();
     socket.send_to(b"hello", "192.0.2.1:7077").unwrap();
     assert_eq!(count(&server, "UDP", MACHINE, "sent a datagram that is not extended nd"), 1);
     assert_eq!(ordinary["refusals"]["recent"], Value::Array(Vec::new()));

@@ -104,6 +104,15 @@ impl Sighting {
         self.leg != seat.leg && (self.pool == pool || self.revisions.predecessor != 0)
     }
 
+    /// Whether it has a later view, in which another leg has the seat of `header`, the asking server's. That one must
+    /// not heal under its old id: what a backup of any server remembers of that id would then count against it.
+    fn has_replaced(&self, header: &Header) -> bool {
+        header.view.is_current(header.leg)
+            && self.pool == header.view.pool
+            && self.epoch > header.view.epoch
+            && ![0, header.leg].contains(&self.revisions.asker)
+    }
+
     /// What it remembers of `leg`, which is the asking server's.
     fn seen_of(&self, leg: u64) -> Revision {
         if self.revisions.asker == leg { self.revisions.seen } else { Revision::default() }
@@ -281,6 +290,9 @@ impl Watches {
             };
             let Revisions { latest, previous, .. } = sighting.revisions;
             if leg.remind(header.leg, sighting.seen_of(header.leg))? {
+                return Ok(Comparison::Renewed);
+            }
+            if sighting.has_replaced(&header) && leg.renew_if_at(header.leg, header.view.epoch)? {
                 return Ok(Comparison::Renewed);
             }
             // Only a new run is recorded, or two legs would record each other's recording for ever.

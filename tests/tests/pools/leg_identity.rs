@@ -105,6 +105,25 @@ fn a_server_restored_from_a_backup_heals() {
 }
 
 #[test]
+fn a_backup_that_remembers_an_earlier_leg_says_nothing_against_the_healed_one() {
+    let mut site = pair_with_backups();
+    let data = random_bytes(2, SIZE);
+    site.write("", &data);
+    for (turn, leg) in [0, 0, 1].into_iter().enumerate() {
+        wait_until_closed(&site);
+        kill_together(&mut site);
+        if turn == 0 {
+            sh(&site.servers[1], "rm -r backup");
+            back_up(&site.servers[1]);
+        }
+        restore(&site.servers[leg]);
+        site.servers.iter_mut().for_each(Server::restart);
+        assert!(site.read("--timeout 60", SIZE) == data, "the unit reads stale");
+        assert_heals_to(&site, &data);
+    }
+}
+
+#[test]
 fn a_disk_restored_without_its_state_heals() {
     a_leg_heals_after(restore_disk, 0);
 }

@@ -173,7 +173,15 @@ impl Leg {
 
     /// Makes it a new leg, if it is `leg` and lacks a `revision` that somebody has seen of that. Returns whether so.
     pub(in crate::mirror) fn remind(&self, leg: u64, revision: Revision) -> Result<bool, Errno> {
-        let is_behind = |header: &Header| header.leg == leg && header.history.lacks(revision);
+        self.renew_if(|header| header.leg == leg && header.history.lacks(revision))
+    }
+
+    /// Makes it a new leg, if it is still `leg` with its view at `epoch`. Returns whether so.
+    pub(in crate::mirror) fn renew_if_at(&self, leg: u64, epoch: Epoch) -> Result<bool, Errno> {
+        self.renew_if(|header| header.leg == leg && header.view.epoch == epoch)
+    }
+
+    fn renew_if(&self, is_behind: impl Fn(&Header) -> bool) -> Result<bool, Errno> {
         // The usual answer does not wait for the disk.
         if !is_behind(&hold(&self.summary).0) {
             return Ok(false);

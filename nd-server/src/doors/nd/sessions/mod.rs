@@ -85,7 +85,8 @@ impl Sessions {
         let route = datagram.route;
         let Ok(Packet { envelope, body }) = Packet::parse(datagram.bytes) else {
             // Raw IP also carries classic nd, whose door speaks for itself.
-            if self.transport == Transport::Udp && !datagram.is_broadcast {
+            // A single zero is how a mirror's other servers ask whether this port is open.
+            if self.transport == Transport::Udp && !datagram.is_broadcast && datagram.bytes != [0] {
                 self.refuse(route, "sent a datagram that is not extended nd", CHECK_CLIENT, units);
             }
             return answer_classic(datagram, units, outlet);
