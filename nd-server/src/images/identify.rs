@@ -2,7 +2,7 @@
 
 use super::catalog::{Catalog, Opener};
 use super::machines::{Entry, Machine};
-use super::sightings::Sighting;
+use super::sightings::{MacUse, Sighting};
 use crate::layout::Client;
 use nd_base::UnitName;
 use nd_control::images::Problem;
@@ -83,7 +83,17 @@ impl<'a> Question<'a> {
                 "boot it by PXE, which shows its UUID, or `ndctl forget` the others that `ndctl machines` lists".into(),
                 false,
             )),
-            (_, [_], _) if seen.shares_mac && !seen.goes_by(&mac) => Ok(None),
+            (_, [_], _) if seen.mac_use == MacUse::Shared && !seen.goes_by(&mac) => Ok(None),
+            (_, [_, ..], _) if seen.mac_use == MacUse::Unclear && !seen.goes_by(&mac) => Err(self.doubt(
+                format!("its MAC {mac} answers at another address, and not at this one"),
+                format!("check that it answers ARP and TCP port 9; {}", self.if_new()),
+                true,
+            )),
+            (_, [_, _, ..], _) if seen.mac_use == MacUse::Alone && fitting.iter().any(|(owner, _)| self.has_precious(owner)) => Err(self.doubt(
+                format!("several machines have had its MAC {mac}, and it may be one of them at a new address"),
+                format!("give it its earlier address, or `ndctl forget` the others that `ndctl machines` lists; {}", self.if_new()),
+                true,
+            )),
             (_, [(owner, _)], _) if (self.is_running)(owner) => Err(self.doubt(
                 format!("its MAC {mac} is that of {}, which still has its clone open", self.catalog.label(owner)),
                 format!("if it has moved, it goes on once that session has expired; {}", self.if_new()),

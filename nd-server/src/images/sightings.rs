@@ -65,8 +65,18 @@ pub(super) struct Sighting {
     /// `None` behind a router, unless DHCP has shown it, and on links that are not Ethernet.
     pub mac: Option<Mac>,
     pub uuid: Option<Uuid>,
-    /// Its MAC answers at another address too, so it may be a bridge's, or a host's with many guests.
-    pub shares_mac: bool,
+    pub mac_use: MacUse,
+}
+
+/// What a probe has shown of a MAC that is known from another address.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum MacUse {
+    /// It answers at no other address, or there was no need to ask.
+    Alone,
+    /// It answers here and at another address too, so it may be a bridge's, or a host's with many guests.
+    Shared,
+    /// It has answered at another address, but not at both twice over. Its machine may have moved on meanwhile.
+    Unclear,
 }
 
 impl Sighting {
@@ -155,12 +165,25 @@ impl Library {
         table.extend(&running);
         sightings = look(&table);
         for (seen, _) in sightings.iter_mut().zip(is_probed).filter(|(_, is_probed)| *is_probed) {
-            seen.shares_mac = running.keys().any(|other| is_elsewhere(seen, *other, &running));
-            if let Some(mac) = seen.mac.filter(|_| !seen.shares_mac) {
-                hold(&self.heard).alone.insert(mac, (seen.address, Instant::now()));
+            let other: Option<IpAddr> =
+                running.keys().copied().find(|other| is_elsewhere(seen, *other, &running));
+            match (other, seen.mac) {
+                (Some(other), _) => seen.mac_use = self.confirm_shared(seen, other),
+                (None, Some(mac)) => {
+                    _ = hold(&self.heard).alone.insert(mac, (seen.address, Instant::now()))
+                }
+                (None, None) => {}
             }
         }
         sightings
+    }
+
+    /// A machine that has gone from one address to the other cannot answer at the first after it has at the second.
+    fn confirm_shared(&self, seen: &Sighting, other: IpAddr) -> MacUse {
+        let answers_at = |address: IpAddr| {
+            self.probe(&[address].into()).get(&address).copied().map(Mac) == seen.mac
+        };
+        if answers_at(seen.address) && answers_at(other) { MacUse::Shared } else { MacUse::Unclear }
     }
 
     /// Who answers at `addresses` now. Threads that ask at once, as in a room that boots, share one wait.
@@ -199,7 +222,7 @@ impl Library {
             names: layout.names_of(address),
             mac,
             uuid: mac.and_then(|mac| heard.uuid_of(mac)),
-            shares_mac: false,
+            mac_use: MacUse::Alone,
         }
     }
 }

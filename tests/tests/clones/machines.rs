@@ -146,6 +146,14 @@ fn addresses_behind_one_mac_are_separate_machines() {
             use_address(number);
             assert!(room.read(0, "nd0") == marked(number));
         }
+
+        // Now the MAC cannot say which of them has moved.
+        renumber(host, 30);
+        room.wait_in_vain(0, "nd0");
+        assert!(room.ndctl("status").contains("may be one of them at a new address"));
+        room.ndctl("forget 192.0.2.2");
+        room.ndctl("forget 192.0.2.21");
+        assert!(room.read(0, "nd0") == marked(20));
     }
 }
 
