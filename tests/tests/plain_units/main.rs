@@ -88,7 +88,13 @@ impl Site {
     }
 
     fn wait_until_online(&self) {
-        wait_until("every unit to be online", || !self.ndctl("status").contains("is offline"));
+        wait_until("every unit to be online", || {
+            self.server.status()["units"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .all(|unit| unit["offline"].is_null())
+        });
     }
 
     /// Starts the server after `script`, whose mounts only it sees.
