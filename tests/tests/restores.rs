@@ -145,7 +145,8 @@ fn the_server_itself_refuses_a_clone_that_is_older_than_its_records() {
     site.stop();
     site.restore(&site.file_with(&TODAY));
     assert_is_refused(&mut root);
-    assert!(site.server.log().contains(REASON), "{}", site.server.log());
+    let logged: &str = "192.0.2.2: cannot open nd0, since the server's copy is older";
+    assert!(site.server.log().contains(logged), "{}", site.server.log());
 }
 
 #[test]
