@@ -157,13 +157,16 @@ impl Model {
 
     pub fn on_disk_failure(&mut self, op: Op, errno: Errno) {
         let is_passed_on: bool = !(self.waits_when_full && errno == Errno::ENOSPC);
+        // Once a flush has failed, each later one reports that first error, and so is not held for room.
+        let repeats_error: bool =
+            op == Op::Flush && self.failures.iter().any(|(op, _)| *op == Op::Flush);
         if is_passed_on {
             self.failures.push((op, errno));
         }
         for asked in &mut self.asked {
             asked.is_exposed |= op == Op::Flush;
             // Even a write that fails may be the replay of an acknowledged one.
-            asked.is_endangered |= is_passed_on && op != Op::Read;
+            asked.is_endangered |= is_passed_on && op != Op::Read || repeats_error;
         }
     }
 
