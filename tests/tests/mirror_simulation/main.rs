@@ -18,10 +18,7 @@ use std::ops::Range;
 use world::{Event, Tally, World};
 
 fn seeds() -> Range<u64> {
-    let text = std::env::var("ND_SEEDS").unwrap_or_else(|_| "0..300".into());
-    text.split_once("..")
-        .and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?))
-        .expect("ND_SEEDS is a range, as in 0..1000")
+    nd_tests::seeds(0..300)
 }
 
 #[test]

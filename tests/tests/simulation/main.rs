@@ -36,10 +36,7 @@ impl<T> Clone for Shared<T> {
 }
 
 fn seeds() -> Range<u64> {
-    let text = std::env::var("ND_SEEDS").unwrap_or_else(|_| "0..1000".into());
-    let bounds =
-        text.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
-    bounds.expect("ND_SEEDS is a range, as in 0..1000")
+    nd_tests::seeds(0..1000)
 }
 
 #[test]
