@@ -1,4 +1,4 @@
-//! Builds and starts the benchmarks, which are in `bench/`.
+//! Builds and starts the benchmarks, which are in `dev/bench/`.
 
 use crate::{Result, as_root, cargo, run_visibly, step};
 use nd_lab::packages;

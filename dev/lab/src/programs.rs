@@ -14,7 +14,7 @@ pub(crate) const SHIPPED: [&str; 5] =
 
 /// The top of the source tree.
 pub fn workspace() -> &'static Path {
-    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the lab is in the workspace")
+    Path::new(env!("CARGO_MANIFEST_DIR")).ancestors().nth(2).expect("the lab is in the workspace")
 }
 
 /// Cargo, in the workspace.

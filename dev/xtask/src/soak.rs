@@ -85,12 +85,12 @@ pub fn fuzz(seconds: u32, mut targets: Vec<String>) -> Result {
     }
     for target in targets {
         step(&format!("Fuzzing {target}"));
-        let corpus = nd_lab::workspace().join("fuzz/corpus").join(&target);
+        let corpus = nd_lab::workspace().join("dev/fuzz/corpus").join(&target);
         fs::create_dir_all(&corpus).map_err(|error| format!("cannot make {corpus:?}: {error}"))?;
         // Stable Rust has no sanitizers. Overflow checks are on.
         let mut fuzzer = cargo("fuzz run --dev --sanitizer none --features libfuzzer");
         run_visibly(fuzzer.arg(&target).arg(corpus).args([
-            "fuzz/seeds",
+            "dev/fuzz/seeds",
             "etc",
             "--",
             &format!("-max_total_time={seconds}"),

@@ -9,32 +9,32 @@ macro_rules! say {
 
 // The programs keep these parsers private, so their files are compiled here too.
 #[allow(dead_code)]
-#[path = "../../nd-server/src/config/mod.rs"]
+#[path = "../../../nd-server/src/config/mod.rs"]
 mod config;
 #[allow(dead_code)]
-#[path = "../../control/src/wire.rs"]
+#[path = "../../../proto/control/src/wire.rs"]
 mod control_wire;
 #[allow(dead_code)]
-#[path = "../../boot/src/bin/nd-init/interface.rs"]
+#[path = "../../../boot/src/bin/nd-init/interface.rs"]
 mod interface;
-#[path = "../../boot/src/bin/nd-init/options.rs"]
+#[path = "../../../boot/src/bin/nd-init/options.rs"]
 mod options;
 #[allow(dead_code)]
-#[path = "../../boot/src/bin/nd-init/renewal.rs"]
+#[path = "../../../boot/src/bin/nd-init/renewal.rs"]
 mod renewal;
 #[allow(dead_code)]
-#[path = "../../boot/src/bin/nd-init/services.rs"]
+#[path = "../../../boot/src/bin/nd-init/services.rs"]
 mod services;
 #[allow(dead_code)]
-#[path = "../../nd-server/src/admin/state.rs"]
+#[path = "../../../nd-server/src/admin/state.rs"]
 mod state;
 
 #[allow(dead_code)]
-#[path = "../../nd-server/src/admin/keys.rs"]
+#[path = "../../../nd-server/src/admin/keys.rs"]
 mod keys;
 
 #[allow(dead_code)]
-#[path = "../../nd-server/src/web/http.rs"]
+#[path = "../../../nd-server/src/web/http.rs"]
 mod web;
 
 mod datagrams;
