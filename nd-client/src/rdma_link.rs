@@ -12,7 +12,7 @@ use rnbd::{ClientLink, LinkConfig};
 use rtrs::{ClientPathStatus, Route, Standing};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
 
 /// What a path gets where the user leaves something out.
@@ -77,7 +77,7 @@ pub struct Paths {
 
 impl Paths {
     fn link(&self) -> MutexGuard<'_, ClientLink> {
-        self.link.lock().unwrap_or_else(PoisonError::into_inner)
+        nd_sys::lock(&self.link)
     }
 
     fn snapshot(&self) -> Vec<ClientPathStatus> {

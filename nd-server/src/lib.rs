@@ -2,29 +2,21 @@
 //!
 //! This library serves the program and its tests, and is not a stable interface.
 
+mod admin;
+pub mod backends;
+mod config;
 pub mod core;
-pub mod disks;
-pub mod door;
 pub mod doors;
-pub mod group;
-pub mod images;
-pub mod layout;
-mod listening;
-pub mod local;
-mod log;
-pub mod message;
-pub mod pooled;
-pub mod progress;
-mod refused;
-pub mod search;
+pub mod formats;
+pub mod io;
+pub mod model;
 mod server;
+mod web;
 
-pub use listening::Sockets;
+pub use admin::program::main;
+pub use backends::{images, local, search};
+pub use doors::listening::Sockets;
+pub use io::{disks, door, group};
+pub use model::{layout, message, pooled, progress};
+pub use nd_sys::lock as hold;
 pub use server::{Listen, Options, Server, StartError};
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-/// Nothing that the server's locks guard is left half-changed by a panic.
-pub fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -1,15 +1,15 @@
 //! Starting the core, the groups and the doors, and steering them afterwards.
 
+use crate::backends::search::{SearchPath, errands::Errands};
 use crate::core::thread::CoreMail;
 use crate::core::{self, Core, Records, Setup};
-use crate::disks::{Disks, Ring, Workers};
+use crate::doors::listening::{Doors, Sockets, address_of};
 use crate::doors::{Listening, nbd};
-use crate::group::Units;
-use crate::group::thread::{Group, GroupMail};
-use crate::layout::Layout;
-use crate::listening::{Doors, Sockets, address_of};
-use crate::message::Unsettled;
-use crate::search::{SearchPath, errands::Errands};
+use crate::io::disks::{Disks, Ring, Workers};
+use crate::io::group::Units;
+use crate::io::group::thread::{Group, GroupMail};
+use crate::model::layout::Layout;
+use crate::model::message::Unsettled;
 use nd_base::Transport;
 use nd_control::images::Problem;
 use nd_control::status::{Activity, TransportStatus};

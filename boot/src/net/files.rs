@@ -1,5 +1,6 @@
 //! The files that TFTP and HTTP serve: a fixed list of names, and by TFTP the operator's folder.
 
+use nd_sys::lock;
 use std::fmt::Display;
 use std::fs::File;
 use std::io::{self, Cursor, Read};
@@ -12,7 +13,7 @@ use nd_sys::refusals::refused;
 
 use super::dhcp::Leases;
 use super::folder::Folder;
-use super::limits::{LONGEST_TRANSFER, Recent, complain, lock};
+use super::limits::{LONGEST_TRANSFER, Recent, complain};
 use super::loaders::Loaders;
 use super::script::{self, INITRAMFS, KERNEL, SCRIPT};
 use super::source::{check_volume, own_root};

@@ -1,9 +1,10 @@
 //! Bounds on what machines can make the boot services hold, remember and log.
 
+use nd_sys::lock;
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::net::Ipv4Addr;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 /// For each of TFTP and HTTP.
@@ -11,10 +12,6 @@ const MOST_TRANSFERS: usize = 512;
 const MOST_TRANSFERS_FOR_ONE: usize = 8;
 pub const LONGEST_TRANSFER: Duration = Duration::from_secs(3600);
 const MOST_REMEMBERED: usize = 16_384;
-
-pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// The machines that have transfers running, once for each.
 #[derive(Clone, Default)]

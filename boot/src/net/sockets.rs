@@ -1,5 +1,6 @@
 //! UDP ports that know on which interface a datagram came, and the interfaces that are served.
 
+use nd_sys::lock;
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddrV4, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
@@ -12,7 +13,6 @@ use nix::sys::socket::{
 };
 
 use super::binding::bind_udp;
-use super::limits::lock;
 
 /// An address of this machine, or of a relay, and so a network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

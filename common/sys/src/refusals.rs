@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant, SystemTime};
 
 /// Beyond these, the one that was last seen longest ago goes.
@@ -65,7 +65,7 @@ pub fn recent() -> Vec<Refused> {
 }
 
 fn record() -> MutexGuard<'static, Record> {
-    RECORD.lock().unwrap_or_else(PoisonError::into_inner)
+    crate::lock(&RECORD)
 }
 
 fn plain(text: impl Display) -> String {

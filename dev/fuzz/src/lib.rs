@@ -9,9 +9,6 @@ macro_rules! say {
 
 // The programs keep these parsers private, so their files are compiled here too.
 #[allow(dead_code)]
-#[path = "../../../nd-server/src/config/mod.rs"]
-mod config;
-#[allow(dead_code)]
 #[path = "../../../proto/control/src/wire.rs"]
 mod control_wire;
 #[allow(dead_code)]
@@ -25,17 +22,6 @@ mod renewal;
 #[allow(dead_code)]
 #[path = "../../../boot/src/bin/nd-init/services.rs"]
 mod services;
-#[allow(dead_code)]
-#[path = "../../../nd-server/src/admin/state.rs"]
-mod state;
-
-#[allow(dead_code)]
-#[path = "../../../nd-server/src/admin/keys.rs"]
-mod keys;
-
-#[allow(dead_code)]
-#[path = "../../../nd-server/src/web/http.rs"]
-mod web;
 
 mod datagrams;
 mod network_boot;

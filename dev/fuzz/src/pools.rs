@@ -4,7 +4,7 @@ use nd_base::{Errno, Op, Request};
 use pool::mirror::{self, CHUNK, Leg, LegSetup, RECORD_SIZE, Record, Watches};
 use pool::span::{Ask, GRANULE, Group, PartStore, Reply, Route, SpanMap};
 use pool::{Command, Description};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::{io, time::Instant};
 use store::Store;
 
@@ -17,11 +17,11 @@ fn memory(size: u64) -> Arc<Memory> {
 
 impl Store for Memory {
     fn size(&self) -> u64 {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).len() as u64
+        nd_sys::lock(&self.0).len() as u64
     }
 
     fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
-        let mut all = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut all = nd_sys::lock(&self.0);
         let bytes =
             all.get_mut(request.offset as usize..request.end() as usize).ok_or(Errno::EINVAL)?;
         match request.op {

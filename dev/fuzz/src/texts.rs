@@ -1,10 +1,11 @@
 //! What people write, and what the programs store.
 
-use crate::{config::Flags, control_wire, options::Options, state::StateDir};
+use crate::{control_wire, options::Options};
 use clap::Parser;
 use nd_base::{Sectors, UnitName, parse_size};
 use nd_client::{target::Target, unit_spec::UnitSpec};
 use nd_control::{Defaults, Reply, Request};
+use nd_server::formats::{Flags, Keys, StateDir, path_of};
 use partition_table::{
     ClientName, Device, Disk, Findings, History, Mac, Machine, Mount, Script, Standing, Table,
     decode, resolve,
@@ -73,8 +74,8 @@ pub fn settings(input: &[u8]) {
 
 pub fn stored(input: &[u8]) {
     let _ = nd_server::core::Records::parse(input);
-    let _ = (nd_server::images::Catalog::parse(input), crate::keys::Keys::parse(input));
-    let _ = crate::web::path_of(&String::from_utf8_lossy(input), true);
+    let _ = (nd_server::images::Catalog::parse(input), Keys::parse(input));
+    let _ = path_of(&String::from_utf8_lossy(input), true);
     let _ = String::from_utf8_lossy(input).parse::<nd_proto::extended::Key>();
     let _ = (
         control_wire::receive::<Request>(input, 1000),

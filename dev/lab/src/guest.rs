@@ -1,11 +1,12 @@
 //! A running emulated machine.
 
+use nd_sys::lock;
 use std::fs::File;
 use std::io::Write;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::ChildStdin;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use crate::process::tail;
@@ -144,8 +145,4 @@ impl Guest {
     pub fn wait_until_off(&self) {
         wait_until("the guest to go off", || !self.is_running());
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -15,7 +15,7 @@ use nd_sys::Waker;
 use nix::sys::reboot::{RebootMode, reboot};
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 
 /// All of a stack is locked in memory.
@@ -89,7 +89,7 @@ impl Attached {
                         .zip(now.0.state)
                         .inspect(|(flusher, state)| flusher.hear(state.public_flushes));
                     // The other thread holds the lock only to copy the value.
-                    *shown.seen.lock().unwrap_or_else(PoisonError::into_inner) = now;
+                    *nd_sys::lock(&shown.seen) = now;
                     last = now;
                 }
             });
@@ -109,7 +109,7 @@ impl Attached {
     }
 
     pub fn status(&self) -> UnitStatus {
-        let (disk, fault) = *self.shared.seen.lock().unwrap_or_else(PoisonError::into_inner);
+        let (disk, fault) = *nd_sys::lock(&self.shared.seen);
         UnitStatus {
             kernel_device: Some(self.device.path()),
             size: Some(self.geometry.size),

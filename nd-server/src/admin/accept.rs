@@ -5,7 +5,7 @@ use super::effective::{Change, Effective};
 use super::keeper::Keeper;
 use nd_base::UnitName;
 use nd_control::{Reply, accept::AcceptRequest};
-use nd_server::hold;
+use nd_sys::lock;
 use partition_table::{ClientName, Mismatch, Unit, printable};
 use std::{path::Path, sync::Arc};
 use tracing::info;
@@ -32,7 +32,7 @@ impl Admin {
         unit: UnitName,
     ) -> Result<Option<String>, String> {
         let name: ClientName = client.parse()?;
-        let mut keeper = hold(&self.keeper);
+        let mut keeper = lock(&self.keeper);
         let table: Arc<Effective> = self.current();
         let unknown =
             || format!("no `user` line gives {client} {unit}: `ndctl status` lists the units");
@@ -52,7 +52,7 @@ impl Admin {
     }
 
     fn accept_device(&self, path: &Path) -> Result<Option<String>, String> {
-        let mut keeper = hold(&self.keeper);
+        let mut keeper = lock(&self.keeper);
         let target = path.canonicalize().ok();
         let is_named = |unit: &Unit| {
             let real = unit.user.path.canonicalize().ok();
@@ -69,7 +69,7 @@ impl Admin {
 
     /// Drives that have traded names wait too, and taking those would give each client another's disk.
     fn accept_all(&self) -> Result<Option<String>, String> {
-        let mut keeper = hold(&self.keeper);
+        let mut keeper = lock(&self.keeper);
         self.try_again(&mut keeper, Change::LookAgain(Vec::new()))?;
         for unit in &self.current().resolved.units {
             if let Some(Mismatch { owner: Some(owner), .. }) = &unit.mismatch {

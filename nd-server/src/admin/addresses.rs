@@ -1,9 +1,9 @@
 //! What the server knows that bears on the addresses which its DHCP gives out.
 
 use super::Admin;
+use crate::backends::images::ImageError;
 use nd_base::UnitName;
 use nd_boot::net::CloneOwners;
-use nd_server::images::ImageError;
 use partition_table::{Mac, Recipient, Subnet};
 use std::net::{IpAddr, Ipv4Addr};
 

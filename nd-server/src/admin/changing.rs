@@ -4,14 +4,14 @@ use super::Admin;
 use super::effective::{Change, Effective};
 use super::keeper::{Keeper, Outcome};
 use nd_control::{Reply, Request, UnitReport};
-use nd_server::hold;
+use nd_sys::lock;
 use partition_table::{Findings, Machine, ThisMachine, printable};
 use std::sync::Arc;
 use tracing::{error, info, warn};
 
 impl Admin {
     pub(super) fn change_table(&self, change: Change, findings: Findings) -> Reply {
-        let mut keeper = hold(&self.keeper);
+        let mut keeper = lock(&self.keeper);
         match keeper.prepare(&self.current(), change, findings) {
             (Some(next), mut outcome) => {
                 outcome.log();
@@ -41,7 +41,7 @@ impl Admin {
         let is_unstored = || self.keeper.try_lock().is_ok_and(|keeper| keeper.folder.is_behind());
         if !found.is_empty() || is_offline || is_unstored() {
             // The next try may do better.
-            let _ = self.try_again(&mut hold(&self.keeper), Change::Retry(found));
+            let _ = self.try_again(&mut lock(&self.keeper), Change::Retry(found));
         }
     }
 
@@ -80,13 +80,13 @@ impl Admin {
         let notes = self.lay_out_again(keeper, &next);
         keeper.locks.keep_only(&next.opened.written);
         announce(&next);
-        *hold(&self.current) = next;
+        *lock(&self.current) = next;
         notes
     }
 
     pub(super) fn lay_out_again(&self, keeper: &mut Keeper, table: &Effective) -> Vec<String> {
         let (layout, notes) = keeper.lay_out(table);
-        *hold(&self.layout) = Arc::new(layout.clone());
+        *lock(&self.layout) = Arc::new(layout.clone());
         self.server.apply(layout);
         notes
     }

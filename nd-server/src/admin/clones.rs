@@ -2,10 +2,10 @@
 
 use super::Admin;
 use super::health::some_of;
+use crate::backends::images::{ImageError, Owner};
+use crate::model::layout::Layout;
 use nd_base::UnitName;
 use nd_control::images::{ImageRequest, ago};
-use nd_server::images::{ImageError, Owner};
-use nd_server::layout::Layout;
 use partition_table::{ClientName, CloneUnit, Lifetime, Mac, Recipient, Subnet, Template};
 use std::collections::HashSet;
 use std::thread;

@@ -7,8 +7,9 @@ use super::{
     state::Stored,
     survey::Survey,
 };
+use crate::backends::local::LocalUnits;
+use crate::model::layout::Layout;
 use nd_base::Stamp;
-use nd_server::{layout::Layout, local::LocalUnits};
 use partition_table::{
     ClientName, Findings, History, Origin, Resolved, Script, Standing, Table, TableFile, Unit,
     resolve,

@@ -1,9 +1,10 @@
 //! What the operator should attend to, as `status`, `doctor`, the page and the log all say it.
 
 use super::Admin;
+use crate::backends::images::disk_space;
 use nd_base::human_size;
 use nd_control::images::{CloneReport, DiskSpace, Problem, SpaceState};
-use nd_server::{hold, images::disk_space};
+use nd_sys::lock;
 use partition_table::printable;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::os::unix::fs::MetadataExt;
@@ -71,7 +72,7 @@ impl Admin {
     /// The server's own disks, then the others that hold units' files.
     pub(super) fn space(&self) -> Vec<DiskSpace> {
         let mut disks: Vec<DiskSpace> = self.library.space();
-        disks.extend(hold(&self.unit_space).iter().cloned());
+        disks.extend(lock(&self.unit_space).iter().cloned());
         disks
     }
 
@@ -97,7 +98,7 @@ impl Admin {
             while let Some(admin) = weak.upgrade() {
                 end_if_state_folder_is_replaced();
                 let measured: Vec<DiskSpace> = admin.measure_unit_disks();
-                *hold(&admin.unit_space) = measured;
+                *lock(&admin.unit_space) = measured;
                 for disk in admin.space() {
                     if states.insert(disk.path.clone(), disk.state).unwrap_or_default()
                         != disk.state

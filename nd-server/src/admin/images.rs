@@ -3,13 +3,13 @@
 use super::clones::Discard;
 use super::health::some_of;
 use super::{Admin, effective::Effective};
+use crate::backends::images::{ImageError, Library};
+use crate::model::layout::{Kept, Layout, Unit};
 use nd_base::UnitName;
 use nd_control::Reply;
 use nd_control::accept::AcceptRequest;
 use nd_control::images::{ImageRequest, Problem};
-use nd_server::hold;
-use nd_server::images::{ImageError, Library};
-use nd_server::layout::{Kept, Layout, Unit};
+use nd_sys::lock;
 use partition_table::{Findings, Template, printable};
 use std::collections::BTreeSet;
 use std::fs::File;
@@ -97,7 +97,7 @@ impl Admin {
         }
         let outcome = self.perform(request, opened);
         let notes = if outcome.is_ok() {
-            self.lay_out_again(&mut hold(&self.keeper), &self.current())
+            self.lay_out_again(&mut lock(&self.keeper), &self.current())
         } else {
             Vec::new()
         };
@@ -141,7 +141,7 @@ impl Admin {
     /// Lays the table out again if the images have gone, come back or been replaced.
     pub(super) fn follow_library(&self) {
         if self.library.take_change() {
-            let mut keeper = hold(&self.keeper);
+            let mut keeper = lock(&self.keeper);
             self.lay_out_again(&mut keeper, &self.current());
         }
     }

@@ -1,8 +1,8 @@
 //! The clients' keys. They are kept apart from the table, so that nothing which shows the table can show them.
 
+use crate::model::layout::Layout;
 use anyhow::{Context, Result, anyhow, bail};
 use nd_proto::extended::Key;
-use nd_server::layout::Layout;
 use serde::{Deserialize, Serialize};
 use std::collections::HashMap;
 use std::fs::{self, File};

@@ -1,9 +1,11 @@
 //! Owns the effective table. A change is worked out, opened and stored before the data path sees any of it.
 
 mod accept;
+mod account;
 mod addresses;
 mod changing;
 mod clones;
+mod daemon;
 mod effective;
 mod health;
 mod images;
@@ -14,6 +16,7 @@ mod opening;
 mod other_servers;
 mod padded;
 mod pooling;
+pub(crate) mod program;
 mod reserving;
 #[cfg(test)]
 mod search_tests;
@@ -21,9 +24,14 @@ mod site;
 mod state;
 mod survey;
 
+pub use keys::Keys;
 pub use state::StateDir;
 
-use crate::pools::{Pools, is_own};
+use crate::backends::images::Library;
+use crate::backends::local::LocalUnits;
+use crate::backends::pools::{Pools, is_own};
+use crate::model::layout::Layout;
+use crate::{Options, Server, Sockets};
 use anyhow::{Result, bail};
 use changing::{announce, reports};
 use effective::{Change, Effective};
@@ -32,9 +40,7 @@ use locks::Locks;
 use nd_control::images::{CloneReport, DiskSpace};
 use nd_control::refusals::Refusals;
 use nd_control::{KeyChange, Reply, Request, Status};
-use nd_server::{
-    Options, Server, Sockets, hold, images::Library, layout::Layout, local::LocalUnits,
-};
+use nd_sys::lock;
 use nd_sys::probe::Prober;
 use partition_table::{Command, Findings, Script, Standing, TableFile, printable};
 use std::{
@@ -114,16 +120,16 @@ impl Admin {
     }
 
     fn current(&self) -> Arc<Effective> {
-        hold(&self.current).clone()
+        lock(&self.current).clone()
     }
 
     fn layout(&self) -> Arc<Layout> {
-        hold(&self.layout).clone()
+        lock(&self.layout).clone()
     }
 
     /// `given` is a key that another server has made.
     fn change_key(&self, client: &str, change: KeyChange, given: Option<String>) -> Result<Reply> {
-        let (mut keeper, layout) = (hold(&self.keeper), self.layout());
+        let (mut keeper, layout) = (lock(&self.keeper), self.layout());
         let names = self.names_of(&layout, client).map_err(anyhow::Error::msg)?;
         let is_listed = |name: &String| {
             layout.client_named(name).is_some()

@@ -2,10 +2,10 @@
 
 use super::locks::{FileId, Locks, Written, file_id};
 use super::padded::Padded;
+use crate::backends::local::{LocalUnits, Wanted};
+use crate::backends::search::Reserved;
+use crate::model::layout::{self, Kept, Layout, Place};
 use nd_base::{Sectors, Stamp};
-use nd_server::layout::{self, Kept, Layout, Place};
-use nd_server::local::{LocalUnits, Wanted};
-use nd_server::search::Reserved;
 use partition_table::{
     ClientName, Device, DeviceIdentity, Findings, Machine, Recipient, Resolved, Size, Standing,
     Subnet, ThisMachine, Unit, ceph_image,

@@ -8,9 +8,9 @@ use super::effective::Effective;
 use super::health::some_of;
 use nd_base::{Transport, UnitName};
 use nd_control::images::Problem;
-use nd_server::hold;
 use nd_sys::datagram::{Inbox, Outbox, Outlet, Route, Sharing, Socket};
 use nd_sys::interfaces::broadcast_routes;
+use nd_sys::lock;
 use partition_table::{Mac, Recipient, Subnet, Template};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
@@ -98,11 +98,11 @@ impl OtherServers {
     }
 
     pub fn problems(&self) -> Vec<Problem> {
-        hold(&self.problems).clone()
+        lock(&self.problems).clone()
     }
 
     fn report(&self, problems: Vec<Problem>) {
-        let before: Vec<Problem> = std::mem::replace(&mut hold(&self.problems), problems.clone());
+        let before: Vec<Problem> = std::mem::replace(&mut lock(&self.problems), problems.clone());
         for problem in problems.iter().filter(|problem| !before.contains(problem)) {
             warn!("{problem}");
         }

@@ -4,7 +4,7 @@ use super::Admin;
 use nd_base::UnitName;
 use nd_control::Reply;
 use nd_control::pools::{PoolAction, PoolRequest, SpanRequest};
-use nd_server::hold;
+use nd_sys::lock;
 use partition_table::{ClientName, Machine, ThisMachine};
 use std::net::IpAddr;
 
@@ -40,7 +40,7 @@ impl Admin {
             index.is_some_and(|index| !table.resolved.disputed_hosts(index).is_empty());
         let accepted = if is_disputed { Ok(None) } else { self.accept_unit(&client, unit) };
         // The leg may have been offline because its drive held other bytes.
-        self.lay_out_again(&mut hold(&self.keeper), &self.current());
+        self.lay_out_again(&mut lock(&self.keeper), &self.current());
         Ok(match (reply, accepted) {
             (Reply::Said(done), Err(problem)) => {
                 Reply::Said(partition_table::printable(&format!("{done}, but {problem}")))
@@ -93,7 +93,7 @@ impl Admin {
     /// Serves the spanned units as they now are, if the map has changed by itself.
     pub fn review_spans(&self) {
         if self.pools.spans.needs_layout() {
-            self.lay_out_again(&mut hold(&self.keeper), &self.current());
+            self.lay_out_again(&mut lock(&self.keeper), &self.current());
         }
     }
 
@@ -126,7 +126,7 @@ impl Admin {
                 spans.remove(&machine, unit)
             }
         };
-        let mut keeper = hold(&self.keeper);
+        let mut keeper = lock(&self.keeper);
         self.lay_out_again(&mut keeper, &self.current());
         done.inspect(|done| tracing::info!("{}", partition_table::printable(done))).map(Reply::Said)
     }

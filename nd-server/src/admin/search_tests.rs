@@ -1,8 +1,8 @@
 //! The search path against real files, links, loop devices and tables. The loop devices need root.
 
 use super::*;
+use crate::backends::search::{Denial, DeviceName, Found, SearchPath};
 use nd_base::{Errno, Op};
-use nd_server::search::{Denial, DeviceName, Found, SearchPath};
 use nix::sys::stat::{Mode, SFlag, mknod};
 use std::{fs, os::unix::fs::MetadataExt, process};
 

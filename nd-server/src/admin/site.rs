@@ -1,11 +1,11 @@
 //! The table and the library, as the boot services see them.
 
 use super::Admin;
+use crate::model::layout::{Client, Unit};
+use crate::model::progress::Sighting;
 use nd_base::{Op, Request, UnitName};
 use nd_boot::net::{CloneOwners, Image, Leases, Mac, Machine, Root, Site, Step, check_bootable};
 use nd_control::images::{self, Stage};
-use nd_server::layout::{Client, Unit};
-use nd_server::progress::Sighting;
 use partition_table::{ClientName, CloneUnit, Subnet, Template};
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::atomic::Ordering::Relaxed;

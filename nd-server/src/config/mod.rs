@@ -3,11 +3,11 @@
 mod boot;
 mod stock;
 
+use crate::Listen;
 use clap::{
     Arg, ArgAction, CommandFactory, FromArgMatches, Parser, ValueHint, parser::ValueSource,
 };
 use nd_control::Defaults;
-use nd_server::Listen;
 use partition_table::{printable, read_text};
 use std::{
     error::Error,

@@ -1,8 +1,9 @@
 //! The flags of the doors for other people's clients.
 
 use super::parse_listen;
+use crate::Listen;
+use crate::doors::nbd::TlsSettings;
 use clap::{Args, ValueEnum};
-use nd_server::{Listen, doors::nbd::TlsSettings};
 use std::path::PathBuf;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]

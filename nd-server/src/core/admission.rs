@@ -3,10 +3,10 @@
 use super::resuming::reader_of;
 use super::rivalry::{Relation, relation, rivals_allowed};
 use super::{Core, Key, Lease, diskless, grant, pooling, record_name};
-use crate::images::Loan;
-use crate::layout::Place;
-use crate::message::{Grant, Identity, OpenRequest, Target};
-use crate::progress::Sighting;
+use crate::backends::images::Loan;
+use crate::model::layout::Place;
+use crate::model::message::{Grant, Identity, OpenRequest, Target};
+use crate::model::progress::Sighting;
 use nd_base::{Access, Claim, Refusal, Role, UnitName};
 use nd_control::images::{self, Stage};
 use partition_table::Footprint;

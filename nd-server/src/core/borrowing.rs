@@ -1,9 +1,9 @@
 //! Opens whose bytes the library chooses. That may wait for a disk, so it is done on another thread.
 
 use super::{Core, Key, record_name};
-use crate::images::{Lent, Loan, Opener, Want};
-use crate::layout::{Kept, Unit};
-use crate::message::{Identity, OpenRequest};
+use crate::backends::images::{Lent, Loan, Opener, Want};
+use crate::model::layout::{Kept, Unit};
+use crate::model::message::{Identity, OpenRequest};
 use nd_base::{Refusal, UnitName};
 use std::collections::HashMap;
 
@@ -23,7 +23,7 @@ struct Asking {
 }
 
 impl Core {
-    /// Each is for [`crate::images::Library::lend`], whose answer goes to `on_lent`.
+    /// Each is for [`crate::backends::images::Library::lend`], whose answer goes to `on_lent`.
     pub fn take_wants(&mut self) -> Vec<(Key, Want)> {
         std::mem::take(&mut self.borrowing.wants)
     }

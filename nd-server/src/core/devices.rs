@@ -1,9 +1,9 @@
 //! Devices of the search path. Once found, each is a lease like a unit's.
 
 use super::{Core, Key, Lease};
-use crate::layout::Layout;
-use crate::message::{Grant, Identity, OpenRequest, Target, ToGroup, Unsettled};
-use crate::search::{Denial, DeviceName, Found, Reserved};
+use crate::backends::search::{Denial, DeviceName, Found, Reserved};
+use crate::model::layout::Layout;
+use crate::model::message::{Grant, Identity, OpenRequest, Target, ToGroup, Unsettled};
 use nd_base::Refusal;
 use std::{sync::Arc, time::Instant};
 use store::Store;

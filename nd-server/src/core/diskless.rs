@@ -2,7 +2,7 @@
 
 use super::admission::claim_of;
 use super::{Core, Lease, Records, record_name};
-use crate::message::{Identity, OpenRequest, Target};
+use crate::model::message::{Identity, OpenRequest, Target};
 use nd_base::{Role, UnitName};
 use nd_control::images::{self, Stage};
 

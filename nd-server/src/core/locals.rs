@@ -1,8 +1,8 @@
 //! The server and a client never write a unit at the same time: its local device is locked for as long as it has a writer.
 
 use super::Core;
-use crate::layout::Unit;
-use crate::local::LocalDevice;
+use crate::backends::local::LocalDevice;
+use crate::model::layout::Unit;
 use nd_base::Refusal;
 use std::collections::HashSet;
 use std::{io, sync::Arc};

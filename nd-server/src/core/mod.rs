@@ -21,12 +21,14 @@ pub(crate) mod thread;
 pub use devices::{Errand, Outcome};
 pub use records::Records;
 
-use crate::images::Loan;
-use crate::layout::{Client, DiskId, Layout, Place, Unit};
-use crate::local::LocalDevice;
-use crate::message::{Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup, Unsettled};
-use crate::pooled::Pooled;
-use crate::search::Found;
+use crate::backends::images::Loan;
+use crate::backends::local::LocalDevice;
+use crate::backends::search::Found;
+use crate::model::layout::{Client, DiskId, Layout, Place, Unit};
+use crate::model::message::{
+    Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup, Unsettled,
+};
+use crate::model::pooled::Pooled;
 use nd_base::{Refusal, Role, SECTOR, ServerState};
 use nd_proto::extended::message::ListedUnit;
 use partition_table::Footprint;

@@ -1,9 +1,9 @@
 //! Opens of units that live on several servers.
 
 use super::{Core, Key, Lease, grant, record_name};
-use crate::layout::Unit;
-use crate::message::{Grant, Identity, OpenRequest, Target};
-use crate::pooled::Annex;
+use crate::model::layout::Unit;
+use crate::model::message::{Grant, Identity, OpenRequest, Target};
+use crate::model::pooled::Annex;
 use nd_base::{Refusal, Role};
 use std::sync::Arc;
 

@@ -2,8 +2,8 @@
 
 use super::Core;
 use super::admission::claim_of;
-use crate::message::OpenRequest;
-use crate::refused::{Machine, TURN_ON};
+use crate::model::message::OpenRequest;
+use crate::model::refused::{Machine, TURN_ON};
 use nd_base::{Refusal, Role};
 
 impl Core {

@@ -3,8 +3,8 @@
 use super::admission::{claim_of, session_name};
 use super::records::reader_name;
 use super::{Core, Key, Lease, record_name};
-use crate::layout::{DiskId, Unit};
-use crate::message::{Identity, OpenRequest, Target, Unsettled};
+use crate::model::layout::{DiskId, Unit};
+use crate::model::message::{Identity, OpenRequest, Target, Unsettled};
 use nd_base::{Access, Holder, Refusal, Role, UnitName};
 
 /// Beyond this many machines in the records, a reader that is in no table is not remembered, and cannot resume.

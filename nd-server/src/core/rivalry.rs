@@ -1,6 +1,6 @@
 //! One writer to a unit: what becomes of a newcomer, given each writer that is there.
 
-use crate::message::{Identity, OpenRequest};
+use crate::model::message::{Identity, OpenRequest};
 use nd_base::{Access, Role};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -3,7 +3,7 @@
 use super::admission::unstamped_session;
 use super::resuming::reader_of;
 use super::{Core, Key, Records, record_name};
-use crate::message::{Grant, ToGroup};
+use crate::model::message::{Grant, ToGroup};
 use std::collections::BTreeMap;
 use std::io;
 use std::time::{Duration, Instant};

@@ -4,7 +4,7 @@ mod devices;
 mod records;
 
 use super::*;
-use crate::layout::DiskId;
+use crate::model::layout::DiskId;
 use nd_base::{Access, Claim, Holder, Sectors, Stamp, Transport, UnitName};
 use store::{FileStore, Store};
 

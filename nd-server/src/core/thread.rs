@@ -1,11 +1,11 @@
 //! The thread that runs the core, and stores its records.
 
 use super::{Core, Key, Outcome, Records};
-use crate::group::thread::GroupMail;
-use crate::images::{Lent, Library, Want};
-use crate::layout::Layout;
-use crate::message::{ToCore, Unsettled};
-use crate::search::{Reserved, errands::Errands};
+use crate::backends::images::{Lent, Library, Want};
+use crate::backends::search::{Reserved, errands::Errands};
+use crate::io::group::thread::GroupMail;
+use crate::model::layout::Layout;
+use crate::model::message::{ToCore, Unsettled};
 use nd_base::{Refusal, ServerState};
 use nd_sys::{Mailbox, Postbox, replace_file, wait_readable};
 use std::sync::{Arc, mpsc};

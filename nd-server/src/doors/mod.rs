@@ -1,13 +1,14 @@
 //! The protocols that lead to the units.
 
 pub mod classic;
+pub(crate) mod listening;
 pub mod nbd;
 pub mod nd;
 pub(crate) mod nvme;
 pub(crate) mod rnbd;
 mod stream;
 
-use crate::door::Door;
+use crate::io::door::Door;
 use nd_base::Transport;
 use nd_sys::interfaces::interface_index;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};

@@ -2,7 +2,7 @@
 //! boot files.
 
 mod history;
-mod http;
+pub(crate) mod http;
 mod metrics;
 mod page;
 
@@ -10,7 +10,7 @@ use crate::admin::Admin;
 use anyhow::{Context, Result};
 use history::History;
 use nd_control::Status;
-use nd_server::hold;
+use nd_sys::lock;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -30,7 +30,7 @@ struct Pages {
 
 impl Pages {
     fn status(&self) -> Status {
-        let mut rests_until = hold(&self.rests_until);
+        let mut rests_until = lock(&self.rests_until);
         thread::sleep(rests_until.saturating_duration_since(Instant::now()));
         let (start, status) = (Instant::now(), self.admin.status());
         *rests_until = Instant::now() + (start.elapsed() * REST).min(Duration::from_secs(2));
@@ -42,7 +42,7 @@ impl Pages {
         match path {
             "/" => Some((
                 "text/html; charset=utf-8",
-                page::render(&self.status(), &hold(&self.history)),
+                page::render(&self.status(), &lock(&self.history)),
             )),
             "/status.json" => Some((
                 "application/json",
@@ -71,7 +71,7 @@ pub fn start(listener: TcpListener, admin: Arc<Admin>) -> Result<()> {
         loop {
             thread::sleep(history::INTERVAL);
             let activity = sampled.admin.activity();
-            hold(&sampled.history).add(activity);
+            lock(&sampled.history).add(activity);
         }
     })?;
     thread::Builder::new()

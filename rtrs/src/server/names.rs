@@ -6,7 +6,7 @@ use super::{SessionId, listener::Mail};
 use crate::wire::Uuid;
 use nd_sys::Postbox;
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 
 /// Held by a session from its first info request until the application has seen it close, and answered all.
 pub struct Tenure {
@@ -22,7 +22,7 @@ pub struct Names(Mutex<Vec<(IpAddr, Weak<Tenure>)>>);
 impl Names {
     /// Notes that `tenure` has a path from `peer`, and retires the sessions that it replaces, which are returned.
     pub fn claim(&self, tenure: &Arc<Tenure>, peer: IpAddr) -> Vec<Weak<Tenure>> {
-        let mut held = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut held = nd_sys::lock(&self.0);
         let ours = Arc::downgrade(tenure);
         held.retain(|(address, other)| {
             other.strong_count() > 0 && !(*address == peer && other.ptr_eq(&ours))

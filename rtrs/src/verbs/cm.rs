@@ -9,7 +9,7 @@ use std::ffi::c_int;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::ptr::{null, null_mut};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 const RESOLVE_TIMEOUT_MS: c_int = 2000;
 const BACKLOG: c_int = 1024;
@@ -27,7 +27,7 @@ pub struct Adapter {
 impl Adapter {
     fn of(api: &Api, context: *mut ibv_context) -> Result<Self, Error> {
         static KNOWN: Mutex<Vec<Adapter>> = Mutex::new(Vec::new());
-        let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = nd_sys::lock(&KNOWN);
         if let Some(adapter) = known.iter().find(|adapter| adapter.context() == context) {
             return Ok(*adapter);
         }

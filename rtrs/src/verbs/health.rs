@@ -1,9 +1,10 @@
 //! What keeps a listener and its connections from working as they should, for any thread to read.
 
 use crate::Error;
+use nd_sys::lock;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 /// Between tries at a listener, or an event channel, that has failed.
@@ -72,8 +73,4 @@ impl Health {
             tracing::info!("{}: connections can be made again", self.service);
         }
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -9,7 +9,7 @@ use crate::Error;
 use nix::sys::stat::fstat;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::null_mut;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 /// Keeps an adapter's descriptors open, for an object that needs them to be destroyed.
 #[derive(Clone, Default)]
@@ -18,7 +18,7 @@ pub(super) struct Hold(Arc<()>);
 /// The contexts whose descriptors are open.
 fn open_contexts() -> MutexGuard<'static, Vec<(usize, Hold)>> {
     static OPEN: Mutex<Vec<(usize, Hold)>> = Mutex::new(Vec::new());
-    OPEN.lock().unwrap_or_else(PoisonError::into_inner)
+    nd_sys::lock(&OPEN)
 }
 
 /// Opens every adapter, and keeps librdmacm from freeing any under whatever we make from it.

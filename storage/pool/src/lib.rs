@@ -22,10 +22,3 @@ pub use context::{Context, Dialer};
 pub use failover::{Failover, Take};
 pub use legs::{MAX_LEGS, Outcome, Round, Slot};
 pub use link::{PoolLink, Scheme};
-
-use std::sync::{Mutex, MutexGuard, PoisonError};
-
-/// Nothing that these locks guard is left half-changed by a panic.
-fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}

@@ -4,7 +4,7 @@ use crate::{Direct, Run, Store};
 use nd_base::{Errno, Op, Request};
 use std::io;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 
 const BLOCK: u64 = 4096;
 
@@ -84,7 +84,7 @@ impl Store for CountedStore {
     fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
         match request.op {
             Op::Flush => {
-                let _flushing = self.flushing.lock().unwrap_or_else(PoisonError::into_inner);
+                let _flushing = nd_sys::lock(&self.flushing);
                 self.counter.raise_with(&*self.file, || self.file.perform(request, data))
             }
             _ if request.end() > self.size => Err(Errno::EINVAL),

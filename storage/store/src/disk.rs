@@ -5,7 +5,7 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::time::Instant;
 
 /// The bounds of the number of requests at which a disk counts as busy. Between them it is an eighth of its queue.
@@ -41,7 +41,7 @@ impl Disk {
         if name.join("partition").exists() {
             name.pop();
         }
-        let mut known = KNOWN.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut known = nd_sys::lock(&KNOWN);
         known.retain(|disk| disk.strong_count() > 0);
         if let Some(disk) = known.iter().filter_map(Weak::upgrade).find(|disk| disk.name == name) {
             return disk;

@@ -5,7 +5,7 @@ use fastrand::Rng;
 use nd_lab::{Host, Signal};
 use nd_tests::{Exported, NbdRequest};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -97,7 +97,7 @@ impl Drop for Machine {
 
 impl Shared {
     fn model(&self) -> MutexGuard<'_, Model> {
-        self.model.lock().unwrap_or_else(PoisonError::into_inner)
+        nd_sys::lock(&self.model)
     }
 
     /// Returns when the machine is switched off, or has lost its unit.

@@ -25,7 +25,7 @@ impl<T> Shared<T> {
     }
 
     fn get(&self) -> MutexGuard<'_, T> {
-        self.0.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+        nd_sys::lock(&self.0)
     }
 }
 

@@ -5,7 +5,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::net::IpAddr;
-use std::sync::{Arc, Mutex, PoisonError, Weak};
+use std::sync::{Arc, Mutex, Weak};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -101,7 +101,7 @@ impl Network {
     }
 
     fn ready_links(&self) -> Vec<Link> {
-        self.ready.lock().unwrap_or_else(PoisonError::into_inner).clone()
+        nd_sys::lock(&self.ready).clone()
     }
 
     fn attempt(&mut self, link: &Link, client: &Client) -> Result<Option<Listing>> {
@@ -198,7 +198,7 @@ fn prepare(nic: Nic, fixed: Option<Settings>, soft_roce: bool, ready: &Weak<Read
             }
         };
         if let Some(ready) = ready.upgrade() {
-            let mut links = ready.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut links = nd_sys::lock(&ready);
             links.retain(|link| link.nic != nic);
             links.push(Link { nic, settings, lease });
         }

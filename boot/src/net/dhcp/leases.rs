@@ -1,5 +1,6 @@
 //! Which machine has each address of the ranges, and whether it has it for good.
 
+use nd_sys::lock;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -11,7 +12,6 @@ use serde::{Deserialize, Serialize};
 
 use super::message::mac_text;
 use crate::net::Mac;
-use crate::net::limits::lock;
 
 /// A release that does not know `permanent` and `provisional` keeps every lease, which does no harm.
 const FORMAT: u32 = 1;

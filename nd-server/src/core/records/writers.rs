@@ -1,7 +1,7 @@
 //! Who wrote each unit last. A unit is found by its name, and known again by its place when that name changes.
 
 use super::Records;
-use crate::layout::{DiskId, Layout, Place};
+use crate::model::layout::{DiskId, Layout, Place};
 use nd_base::{Holder, Sectors};
 use serde::{Deserialize, Serialize};
 

@@ -1,7 +1,7 @@
 //! Real files of a search path, with the test running the core's errands.
 
 use super::*;
-use crate::search::{DeviceName, Reserved, SearchPath, errands};
+use crate::backends::search::{DeviceName, Reserved, SearchPath, errands};
 use partition_table::{Machine, ThisMachine, Tracer};
 use std::fs;
 

@@ -1,7 +1,7 @@
 //! Classic nd's frames: who sent one, whom it is for, and the way back.
 
 use super::refusals::unknown_mac;
-use crate::layout::{Client, Layout};
+use crate::model::layout::{Client, Layout};
 use nd_proto::{IP_PROTOCOL, classic::Header};
 use nd_sys::{interfaces::Attachment, link_layer::Station};
 use smoltcp::phy::ChecksumCapabilities;

@@ -1,7 +1,7 @@
 //! Classic nd has no open or close, so units are opened when a request needs them and closed when idle.
 
-use crate::group::Units;
-use crate::message::{HandleId, Identity, OpenRequest, Target};
+use crate::io::group::Units;
+use crate::model::message::{HandleId, Identity, OpenRequest, Target};
 use nd_base::{Access, Transport, UnitName};
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;

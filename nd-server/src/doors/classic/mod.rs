@@ -5,10 +5,10 @@ mod handles;
 mod refusals;
 mod wire;
 
-use crate::door::{Door, Event};
+use crate::backends::images::Opener;
 use crate::doors::Listening;
-use crate::group::Units;
-use crate::images::Opener;
+use crate::io::door::{Door, Event};
+use crate::io::group::Units;
 use frames::{Arrival, WayBack};
 use handles::{Handles, Need};
 use nd_base::{Errno, Refusal, Transport, UnitName};

@@ -1,7 +1,7 @@
 //! Why the classic door has refused or ignored a request, in words for the operator.
 
 use super::frames::Arrival;
-use crate::layout::Layout;
+use crate::model::layout::Layout;
 use nd_base::{Transport, UnitName};
 use nd_proto::classic::server::Reason;
 use partition_table::Mac;

@@ -1,7 +1,7 @@
 //! The classic door's sockets.
 
 use super::frames::{Arrival, Segment, WayBack};
-use crate::layout::Layout;
+use crate::model::layout::Layout;
 use nd_proto::classic::Header;
 use nd_proto::{IP_PROTOCOL, extended::packet::MARK};
 use nd_sys::datagram::{Outbox, Outlet, Route, Socket};

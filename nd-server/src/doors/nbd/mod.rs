@@ -8,11 +8,11 @@ pub use tls::TlsSettings;
 
 use super::Listening;
 use super::stream::{Connection, Ending, Steering, Streams, accept_at};
-use crate::door::{Door, Event};
-use crate::group::Units;
-use crate::layout::Layout;
-use crate::message::{HandleId, Identity, OpenRequest, Target};
-use crate::refused::Machine;
+use crate::io::door::{Door, Event};
+use crate::io::group::Units;
+use crate::model::layout::Layout;
+use crate::model::message::{HandleId, Identity, OpenRequest, Target};
+use crate::model::refused::Machine;
 use nbd::{Handshake, Offer, Step, Tls};
 use nd_base::{Access, Geometry, Refusal, Transport, UnitName};
 use nd_control::status::SessionStatus;

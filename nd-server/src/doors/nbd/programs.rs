@@ -2,8 +2,8 @@
 //!
 //! A client with several connections opens them all before it uses any.
 
-use crate::hold;
 use nd_base::UnitName;
+use nd_sys::lock;
 use std::collections::HashMap;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -33,7 +33,7 @@ pub struct Programs(Mutex<HashMap<(IpAddr, UnitName), Weak<Program>>>);
 
 impl Programs {
     pub fn join(&self, now: Instant, peer: IpAddr, unit: UnitName) -> Arc<Program> {
-        let mut opening = hold(&self.0);
+        let mut opening = lock(&self.0);
         opening.retain(|_, program| {
             program.upgrade().is_some_and(|program| {
                 now < program.born_at + OPENING_TIME && !program.has_begun.load(Relaxed)

@@ -1,10 +1,10 @@
 //! A connection's commands, cut into pieces that fit the group's buffers, and their replies.
 
-use crate::disks::{self, runs_in};
 use crate::doors::stream::{Ending, Wire};
-use crate::group::Units;
-use crate::message::HandleId;
-use crate::refused::{BadRequest, Machine};
+use crate::io::disks::{self, runs_in};
+use crate::io::group::Units;
+use crate::model::message::HandleId;
+use crate::model::refused::{BadRequest, Machine};
 use nbd::{Command, Header, Inquiry, Message, Objection, REQUEST_SIZE, Transmission};
 use nd_base::{Errno, Op, Request, SECTOR, Transport, UnitName};
 use nd_proto::extended::MAX_TRANSFER;

@@ -1,9 +1,9 @@
 //! One session's requests, passed to the units, and their answers.
 
-use crate::door::Event;
-use crate::group::Units;
-use crate::message::{HandleId, Identity, OpenRequest, Target};
-use crate::refused::{CHECK_CLIENT, Machine};
+use crate::io::door::Event;
+use crate::io::group::Units;
+use crate::model::message::{HandleId, Identity, OpenRequest, Target};
+use crate::model::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Op, Refusal, RequestId, Transport};
 use nd_proto::WireError;
 use nd_proto::extended::server::{Ask, Session};

@@ -6,8 +6,8 @@ pub(crate) mod sockets;
 
 pub use sessions::Sessions;
 
-use crate::door::{Door, Event};
-use crate::group::Units;
+use crate::io::door::{Door, Event};
+use crate::io::group::Units;
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
 use nd_sys::datagram::{Datagram, Inbox, Outbox, Route, Socket};

@@ -2,8 +2,8 @@
 
 use super::host::{Host, stable_hash, subsystem_nqn};
 use super::target::Target;
-use crate::group::Units;
-use crate::refused::{ADD_MACHINE, CHECK_CLIENT, CLOSE_SOME, TURN_ON};
+use crate::io::group::Units;
+use crate::model::refused::{ADD_MACHINE, CHECK_CLIENT, CLOSE_SOME, TURN_ON};
 use nd_sys::keyed::Key;
 use nvmf::{Connect, Controller, DISCOVERY_NQN, Identity, Outcome, Status};
 use std::net::IpAddr;

@@ -2,9 +2,9 @@
 
 use super::connecting::RECONNECT;
 use super::target::Exchange;
-use crate::group::Units;
-use crate::message::{HandleId, Identity, OpenRequest, Target};
-use crate::refused::{BadRequest, Machine};
+use crate::io::group::Units;
+use crate::model::message::{HandleId, Identity, OpenRequest, Target};
+use crate::model::refused::{BadRequest, Machine};
 use nd_base::{Access, Refusal, Transport, UnitName};
 use nd_sys::keyed::{Key, Table};
 use nvmf::{Controller, Listener, Lookup, Namespace, Status, Subsystem, Usage};

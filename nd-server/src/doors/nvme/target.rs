@@ -2,8 +2,10 @@
 
 use super::connecting::{Refused, admits};
 use super::host::{Host, Opens, View, subsystem_nqn};
-use crate::refused::{CHECK_CLIENT, Machine};
-use crate::{door::Event, group::Units, message::HandleId};
+use crate::io::door::Event;
+use crate::io::group::Units;
+use crate::model::message::HandleId;
+use crate::model::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Errno, Op, Request, Transport};
 use nd_control::status::SessionStatus;
 use nd_sys::Buffer;

@@ -4,12 +4,12 @@ mod naming;
 mod refusals;
 mod session;
 
-use crate::door::{Door, Event};
 use crate::doors::{Listening, is_on};
-use crate::group::Units;
-use crate::log::Throttle;
-use crate::message::HandleId;
-use crate::refused::Machine;
+use crate::io::door::{Door, Event};
+use crate::io::group::Units;
+use crate::io::log::Throttle;
+use crate::model::message::HandleId;
+use crate::model::refused::Machine;
 use nd_base::{Errno, Op, Refusal, Transport};
 use nd_control::status::{PathStatus, SessionStatus};
 

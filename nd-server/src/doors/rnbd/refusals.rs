@@ -1,7 +1,7 @@
 //! What this door refuses by itself. The core reports the opens that it refuses, and the units the I/O.
 
-use crate::message::Target;
-use crate::refused::{CHECK_CLIENT, Machine};
+use crate::model::message::Target;
+use crate::model::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Errno, Refusal, Transport};
 use rtrs::Error;
 

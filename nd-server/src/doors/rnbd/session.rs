@@ -2,9 +2,9 @@
 
 use super::naming::Wanted;
 use super::refusals::Mistake;
-use crate::group::Units;
-use crate::message::{HandleId, Identity, OpenRequest};
-use crate::refused::Machine;
+use crate::io::group::Units;
+use crate::model::message::{HandleId, Identity, OpenRequest};
+use crate::model::refused::Machine;
 use nd_base::{Access, Errno, Geometry, Refusal, Transport};
 use rnbd::{DeviceId, OpenReply};
 use rtrs::{Direction, Incoming, ServerGroup, SessionId};

@@ -1,7 +1,7 @@
 //! Accepts TCP connections on a thread of its own, and hands each to a poll group.
 
 use crate::doors::{group_of, is_on};
-use crate::refused::Machine;
+use crate::model::refused::Machine;
 use nd_base::Transport;
 use nd_sys::{Mailbox, Postbox, mailbox};
 use nix::sys::socket::{setsockopt, sockopt};

@@ -8,8 +8,8 @@ mod wire;
 pub use acceptor::{Accepted, Steering, accept_at};
 pub use wire::Wire;
 
-use crate::group::Units;
-use crate::refused::{CHECK_CLIENT, CLOSE_SOME, Machine};
+use crate::io::group::Units;
+use crate::model::refused::{CHECK_CLIENT, CLOSE_SOME, Machine};
 use nap::{NAP, Napper};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;

@@ -1,7 +1,7 @@
 //! One connection's input, its queue of output, and its share of the group's buffers.
 
 use super::socket::Socket;
-use crate::group::Units;
+use crate::io::group::Units;
 use nd_sys::Buffer;
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};

@@ -5,9 +5,9 @@ use super::operation::{
     Ask, Extent, GroupVersion, Inventory, Operation, Reply, UnitCopy, UnitRecord,
 };
 use super::{GRANULE, MAX_PIECES, MAX_SERVERS};
-use crate::hold;
 use crate::words::Reader;
 use nd_base::{Errno, Op, Request};
+use nd_sys::lock;
 use std::collections::{BTreeSet, HashMap};
 use std::ops::Bound;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
@@ -102,7 +102,7 @@ impl Group {
         };
         if is_new {
             group
-                .save(&mut hold(&group.is_in_doubt), (*group.account()).clone())
+                .save(&mut lock(&group.is_in_doubt), (*group.account()).clone())
                 .map_err(io::Error::other)?;
         }
         Ok(group)
@@ -110,7 +110,7 @@ impl Group {
 
     fn save(&self, is_in_doubt: &mut bool, mut account: Account) -> Result<(), String> {
         account.advance(self.open_id)?;
-        account.reverted = hold(&self.reverted).clone();
+        account.reverted = lock(&self.reverted).clone();
         let mut bytes: Vec<u8> = account.to_bytes()?;
         let write =
             Request::new(Op::Write, account.sequence % COPIES * GRANULE, bytes.len() as u32);
@@ -122,7 +122,7 @@ impl Group {
         if let Some(log) = &self.log {
             log.note(account.id, account.version());
         }
-        *hold(&self.account) = Arc::new(account);
+        *lock(&self.account) = Arc::new(account);
         *is_in_doubt = false;
         Ok(())
     }
@@ -136,7 +136,7 @@ impl Group {
         let is_first: bool = self.account().version().open_id != self.open_id;
         let mut is_in_doubt = match self.is_in_doubt.try_lock() {
             Ok(guard) => guard,
-            Err(_) if is_first => hold(&self.is_in_doubt),
+            Err(_) if is_first => lock(&self.is_in_doubt),
             Err(_) => return Ok(()),
         };
         if self.should_advance.load(SeqCst) && self.check_changeable().is_ok() {
@@ -151,7 +151,7 @@ impl Group {
 
     /// Waits for the operation that is under way, and allows no other, so that its bytes can be opened again.
     pub fn close(&self) {
-        let _operation = hold(&self.is_in_doubt);
+        let _operation = lock(&self.is_in_doubt);
         self.is_closed.store(true, SeqCst);
     }
 
@@ -167,7 +167,7 @@ impl Group {
 
     /// Whether its disk has gone back in time.
     pub fn is_out_of_date(&self) -> bool {
-        hold(&self.expected).is_some()
+        lock(&self.expected).is_some()
     }
 
     /// Whether the holder has compared it with the map since it was opened.
@@ -177,7 +177,7 @@ impl Group {
 
     /// False for a writer that `resumes` on bytes that have gone back in time under it.
     pub fn admit_writer(&self, unit: u64, resumes: bool) -> bool {
-        let mut reverted = hold(&self.reverted);
+        let mut reverted = lock(&self.reverted);
         if !resumes && reverted.remove(&unit) {
             self.should_advance.store(true, SeqCst);
         }
@@ -189,7 +189,7 @@ impl Group {
         if let Some(known) = known.filter(|known| !account.follows(*known))
             && !self.is_out_of_date()
         {
-            *hold(&self.expected) = Some(known);
+            *lock(&self.expected) = Some(known);
             if let Some(log) = &self.log {
                 log.note(account.id, known);
             }
@@ -200,7 +200,7 @@ impl Group {
         let page = account.units.range((first, Bound::Unbounded)).take(Inventory::PAGE);
         Inventory {
             version: account.version(),
-            expected: *hold(&self.expected),
+            expected: *lock(&self.expected),
             map_counter: account.map_counter,
             servers: account.servers.clone(),
             removed: account.removed.iter().copied().collect(),
@@ -216,20 +216,20 @@ impl Group {
         mut account: Account,
         units: &[u64],
     ) -> Result<(), String> {
-        let Some(expected) = *hold(&self.expected) else { return Ok(()) };
+        let Some(expected) = *lock(&self.expected) else { return Ok(()) };
         // From here on it follows every version that anyone remembers. The copies must still be written in turn.
         let behind: u64 = expected.sequence.saturating_sub(account.sequence);
         let skipped: u64 = behind.checked_next_multiple_of(COPIES).unwrap_or(u64::MAX);
         account.sequence = account.sequence.saturating_add(skipped);
         account.opens.clear();
-        hold(&self.reverted).extend(units);
+        lock(&self.reverted).extend(units);
         self.save(is_in_doubt, account)?;
-        *hold(&self.expected) = None;
+        *lock(&self.expected) = None;
         Ok(())
     }
 
     pub(super) fn account(&self) -> Arc<Account> {
-        hold(&self.account).clone()
+        lock(&self.account).clone()
     }
 
     pub fn record_of(&self, unit: u64) -> Option<UnitRecord> {
@@ -238,7 +238,7 @@ impl Group {
 
     /// While it is held, none of the unit's extents goes to another.
     pub(super) fn pin(&self, unit: u64) -> Arc<()> {
-        let mut pins = hold(&self.pins);
+        let mut pins = lock(&self.pins);
         pins.open.retain(|_, pin| pin.strong_count() > 0);
         let pin = pins.open.get(&unit).and_then(Weak::upgrade).unwrap_or_default();
         pins.open.insert(unit, Arc::downgrade(&pin));
@@ -247,7 +247,7 @@ impl Group {
 
     /// Starts and lengths, in order.
     fn gaps(&self, account: &Account) -> Vec<(u64, u64)> {
-        let mut pins = hold(&self.pins);
+        let mut pins = lock(&self.pins);
         pins.freed.retain(|(pin, _)| pin.strong_count() > 0);
         let extents = account.extents().chain(pins.freed.iter().map(|(_, extent)| extent));
         let mut taken: Vec<(u64, u64)> =
@@ -313,7 +313,7 @@ impl Group {
     }
 
     fn carry_out(&self, Ask { group, operation }: &Ask) -> Result<Reply, String> {
-        let mut is_in_doubt = hold(&self.is_in_doubt);
+        let mut is_in_doubt = lock(&self.is_in_doubt);
         let mut account: Account = (*self.account()).clone();
         if group.is_some_and(|id| id != account.id) {
             return Err("another group has taken its place".into());
@@ -372,7 +372,7 @@ impl Group {
             }
             Operation::Remove { unit } => {
                 account.note_removed(*unit);
-                hold(&self.reverted).remove(unit);
+                lock(&self.reverted).remove(unit);
                 freed = account.units.remove(unit).map(|held| (*unit, held.extents));
             }
             Operation::WriteRecord(record) => {
@@ -397,7 +397,7 @@ impl Group {
             _ => return Ok(Reply::Unsupported),
         }
         self.save(&mut is_in_doubt, account)?;
-        let mut pins = hold(&self.pins);
+        let mut pins = lock(&self.pins);
         if let Some((pin, extents)) =
             freed.and_then(|(unit, extents)| Some((pins.open.get(&unit)?.clone(), extents)))
         {

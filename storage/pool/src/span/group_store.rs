@@ -1,8 +1,9 @@
 //! The commands that carry a holder's operations to a resource group.
 
 use super::{Ask, Group};
-use crate::{Command, Description, Kind, hold};
+use crate::{Command, Description, Kind};
 use nd_base::{Errno, Op, Request};
+use nd_sys::lock;
 use std::io;
 use std::sync::{Arc, Mutex};
 use store::Store;
@@ -36,10 +37,10 @@ impl Store for GroupStore {
             }
             Some(Command::Ask) => {
                 let reply = self.group.answer(&Ask::parse(bytes).ok_or(Errno::EOPNOTSUPP)?);
-                *hold(&self.reply) = serde_json::to_vec(&reply).map_err(|_| Errno::EIO)?;
+                *lock(&self.reply) = serde_json::to_vec(&reply).map_err(|_| Errno::EIO)?;
             }
             Some(Command::Answer) => {
-                let reply = std::mem::take(&mut *hold(&self.reply));
+                let reply = std::mem::take(&mut *lock(&self.reply));
                 bytes.fill(0);
                 bytes.get_mut(..reply.len()).ok_or(Errno::EMSGSIZE)?.copy_from_slice(&reply);
             }

@@ -4,9 +4,10 @@
 //! sees no beat for a second breaks the lock, which blocklists the owner. A wrong guess costs the owner its connection,
 //! and never data.
 
+use super::Volume;
 use super::library::Image;
-use super::{Volume, hold};
 use nd_base::Errno;
+use nd_sys::lock;
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::{thread, time::Duration};
@@ -31,7 +32,7 @@ fn beat_object(instance: impl std::fmt::Display) -> String {
 fn beat() {
     let mut beating: BTreeMap<(u64, i64), Arc<Image>> = BTreeMap::new();
     for count in 0u64.. {
-        let mut list = hold(&OWNED);
+        let mut list = lock(&OWNED);
         list.iter_mut().for_each(|list| list.retain(|owned| owned.strong_count() > 0));
         let images = list.iter().flatten().filter_map(|owned| Some(owned.upgrade()?.image.clone()));
         let owned: BTreeMap<(u64, i64), Arc<Image>> =
@@ -80,7 +81,7 @@ fn depose_if_dead(volume: &Volume, image: &Image) -> Result<(), Errno> {
 impl Ownership {
     /// It blocks.
     pub fn take(volume: &Arc<Volume>) -> Result<Arc<Self>, Errno> {
-        let mut held = hold(&volume.ownership);
+        let mut held = lock(&volume.ownership);
         let image = volume.image()?;
         if let Some(ownership) = held.upgrade().filter(|held| Arc::ptr_eq(&held.image, &image)) {
             // The next write would say so, but could cost its client a failover.
@@ -93,7 +94,7 @@ impl Ownership {
         }
         let ownership = Arc::new(Self { image: image.clone(), volume: volume.clone() });
         *held = Arc::downgrade(&ownership);
-        let mut list = hold(&OWNED);
+        let mut list = lock(&OWNED);
         if list.is_none() {
             thread::Builder::new()
                 .name("ceph-beat".into())
@@ -118,7 +119,7 @@ impl Drop for Ownership {
         let (image, volume) = (self.image.clone(), self.volume.clone());
         // If the lock stays, it no longer has a beat.
         let _ = thread::Builder::new().name("ceph-unlock".into()).spawn(move || {
-            let held = hold(&volume.ownership);
+            let held = lock(&volume.ownership);
             if held.strong_count() == 0 {
                 let _ = image.unlock();
             }

@@ -12,8 +12,9 @@ use library::{Cluster, Image};
 use lock::Ownership;
 use nd_base::{Errno, Op, Request, Sectors};
 use nd_sys::Buffer;
+use nd_sys::lock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError, Weak, mpsc};
+use std::sync::{Arc, Mutex, OnceLock, Weak, mpsc};
 use std::time::{Duration, SystemTime};
 use std::{fmt, io, thread};
 
@@ -22,10 +23,6 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MOST_ABANDONED_CALLS: usize = 16;
 /// Between looks at an image that is in use, and has been given an unsafe setting.
 const RECHECK: Duration = Duration::from_secs(1);
-
-fn hold<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 fn within_patience<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Errno> + Send + 'static,
@@ -48,7 +45,7 @@ fn within_patience<T: Send + 'static>(
 fn open_image(name: &str) -> Result<(Arc<Image>, u64), Errno> {
     static CLUSTER: Mutex<Option<Arc<Cluster>>> = Mutex::new(None);
     let (pool, name) = name.split_once('/').ok_or(Errno::EINVAL)?;
-    let mut known = hold(&CLUSTER);
+    let mut known = lock(&CLUSTER);
     let cluster = match known.clone().filter(|cluster| !cluster.is_blocklisted()) {
         Some(cluster) => cluster,
         // ENOENT here is no keyring or no monitor's address, and not a missing image.
@@ -128,7 +125,7 @@ impl Volume {
             Err(problem) => Ok(Err(problem)),
         });
         let (has_lock_feature, image, id) = opened.map_err(|errno| explain(name, errno))??;
-        let mut open = hold(&OPEN);
+        let mut open = lock(&OPEN);
         open.retain(|volume| volume.strong_count() > 0);
         if let Some(known) = open
             .iter()
@@ -158,12 +155,12 @@ impl Volume {
     }
 
     fn image_if_ready(&self) -> Option<Arc<Image>> {
-        Some(hold(&self.current).clone()).filter(|image| !image.cluster.is_blocklisted())
+        Some(lock(&self.current).clone()).filter(|image| !image.cluster.is_blocklisted())
     }
 
     /// It blocks, also for as long as the image has an unsafe setting and must be opened again.
     fn image(&self) -> Result<Arc<Image>, Errno> {
-        let _reopening = hold(&self.reopening);
+        let _reopening = lock(&self.reopening);
         if let Some(image) = self.image_if_ready() {
             return Ok(image);
         }
@@ -171,7 +168,7 @@ impl Volume {
         loop {
             match open_safely(&self.name)? {
                 Ok((image, id)) if id == self.id => {
-                    *hold(&self.current) = image.clone();
+                    *lock(&self.current) = image.clone();
                     return Ok(image);
                 }
                 Ok(_) => return Err(Errno::ENODEV),

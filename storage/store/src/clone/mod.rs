@@ -14,7 +14,7 @@ use format::{BLOCK, Entry, HEADER_SIZE, MAP_START, checksum};
 use log::Log;
 use map::BlockSet;
 use nd_base::{Errno, Op, Request};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::{io, ops::Range};
 
 /// The most bytes that are written, and zeroed, under one addition to the log.
@@ -89,7 +89,7 @@ impl CloneStore {
     }
 
     fn log(&self) -> MutexGuard<'_, Log> {
-        self.log.lock().unwrap_or_else(PoisonError::into_inner)
+        nd_sys::lock(&self.log)
     }
 
     fn transfer_own(&self, op: Op, offset: u64, data: &mut [u8]) -> Result<(), Errno> {

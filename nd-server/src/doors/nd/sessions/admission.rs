@@ -2,8 +2,8 @@
 
 use super::{Sessions, send};
 use crate::doors::nd::connection::{Connection, Keyed, Pause};
-use crate::group::Units;
-use crate::refused::CLOSE_SOME;
+use crate::io::group::Units;
+use crate::model::refused::CLOSE_SOME;
 use nd_proto::extended::packet::{Body, Envelope, Packet};
 use nd_proto::extended::seal::{Offer, Proven, SEAL_OVERHEAD, Terms};
 use nd_proto::extended::server::Session;

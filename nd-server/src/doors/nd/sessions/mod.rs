@@ -3,9 +3,9 @@
 mod admission;
 
 use super::connection::{Connection, Pause};
-use crate::door::Event;
-use crate::group::Units;
-use crate::refused::{ADD_MACHINE, CHECK_CLIENT, Machine, TURN_ON};
+use crate::io::door::Event;
+use crate::io::group::Units;
+use crate::model::refused::{ADD_MACHINE, CHECK_CLIENT, Machine, TURN_ON};
 use nd_base::{Sectors, Transport, UnitName};
 use nd_control::status::SessionStatus;
 use nd_proto::classic::{self, discovery};

@@ -1,7 +1,7 @@
 //! Takes requests to connect on a thread of its own, and hands each to the group of its address.
 
 use crate::doors::{group_of, is_on};
-use crate::refused::{CHECK_CLIENT, Machine};
+use crate::model::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Errno, Transport};
 use nd_sys::Postbox;
 use nvmf::rdma::{Rejection, parse_request};

@@ -4,10 +4,11 @@ mod listener;
 mod queue;
 
 use super::target::Target;
-use crate::door::{Door, Event};
 use crate::doors::Listening;
-use crate::refused::{ADD_MACHINE, CHECK_CLIENT, Machine};
-use crate::{group::Units, log::Throttle};
+use crate::io::door::{Door, Event};
+use crate::io::group::Units;
+use crate::io::log::Throttle;
+use crate::model::refused::{ADD_MACHINE, CHECK_CLIENT, Machine};
 use listener::{CHECK_THE_SERVER, Knock, report};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;

@@ -2,7 +2,7 @@
 
 use super::listener::Knock;
 use crate::doors::nvme::target::{Answer, Exchange, Target};
-use crate::group::Units;
+use crate::io::group::Units;
 use nd_sys::keyed::Key;
 use nd_sys::{Buffer, Region};
 use nvmf::rdma::{Keyed, Rejection, acceptance};

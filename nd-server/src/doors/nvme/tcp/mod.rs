@@ -3,10 +3,10 @@
 mod queue;
 
 use super::target::Target;
-use crate::door::{Door, Event};
 use crate::doors::Listening;
 use crate::doors::stream::{Connection, Ending, Steering, Streams, accept_at};
-use crate::group::Units;
+use crate::io::door::{Door, Event};
+use crate::io::group::Units;
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
 use nd_sys::keyed::Key;

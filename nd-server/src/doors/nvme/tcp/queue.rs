@@ -2,7 +2,7 @@
 
 use crate::doors::nvme::target::{Answer, Exchange, Target};
 use crate::doors::stream::{Ending, Wire};
-use crate::group::Units;
+use crate::io::group::Units;
 use nd_sys::keyed::Key;
 use nvmf::tcp::{self, DIGEST_SIZE, Framing, Parsed, Pdu, Violation};
 use nvmf::{Command, Direction, QUEUE_DEPTH, Status};

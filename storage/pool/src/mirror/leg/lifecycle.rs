@@ -1,10 +1,10 @@
 //! What a leg's own server does to its record, with no coordinator. Most of it ends every open of the leg.
 
 use super::{Leg, LegSetup, State, samples};
-use crate::hold;
 use crate::mirror::history::{History, Revision};
 use crate::mirror::record::{Epoch, Header, Location, Predecessor, Record, Seat, View};
 use nd_base::Errno;
+use nd_sys::lock;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
@@ -63,7 +63,7 @@ impl Leg {
 
     /// Makes it the only current leg, if the pool is still closed at `epoch`. See [`crate::mirror::Duty::GoAlone`].
     pub fn go_alone(&self, epoch: Epoch) -> Result<(), Errno> {
-        let mut state = hold(&self.state);
+        let mut state = lock(&self.state);
         if state.record.header.is_attached || state.record.header.view.epoch != epoch {
             return Err(Errno::ESTALE);
         }
@@ -79,7 +79,7 @@ impl Leg {
 
     /// Declares its bytes to be the unit's, whatever the others hold. A running client stops, and they heal in full.
     pub fn force(&self, setup: &LegSetup, address: SocketAddr) -> Result<(), Errno> {
-        self.change_unasked(&mut hold(&self.state), |Record { header, .. }| {
+        self.change_unasked(&mut lock(&self.state), |Record { header, .. }| {
             if header.is_blank() || header.is_diverged() {
                 let Predecessor { pool, epoch, .. } = header.predecessor;
                 header.view.pool = if pool == 0 { header.leg } else { pool };
@@ -104,7 +104,7 @@ impl Leg {
 
     /// Makes it a new leg, on the bytes that have `fingerprint`.
     pub fn reset(&self, new_id: u64, fingerprint: u64) -> Result<(), Errno> {
-        self.change_unasked(&mut hold(&self.state), |record| {
+        self.change_unasked(&mut lock(&self.state), |record| {
             renew(record, new_id);
             record.header.fingerprint = fingerprint;
         })
@@ -113,7 +113,7 @@ impl Leg {
     /// Says that its bytes are about to be written as the same unit, but outside the pool. It then counts as another
     /// pool with no current leg, so that neither side is served or overwritten until an operator has chosen.
     pub fn diverge(&self) -> Result<(), Errno> {
-        let mut state = hold(&self.state);
+        let mut state = lock(&self.state);
         let new_id = self.next_id(&state);
         self.change_unasked(&mut state, |record| {
             renew(record, new_id);
@@ -123,7 +123,7 @@ impl Leg {
 
     /// Whether `data` has been changed or replaced since the record was written, as far as a few samples show.
     pub fn has_other_bytes(&self, data: &dyn store::Store) -> bool {
-        samples::differ(data, &hold(&self.state).record)
+        samples::differ(data, &lock(&self.state).record)
     }
 
     /// Records where its bytes are, and that the table has it. `is_replacement` is for a new leg on other bytes.
@@ -149,7 +149,7 @@ impl Leg {
     /// Retires it in favour of a new leg, which may tell the pool not to wait for this one. So if it comes back, no
     /// coordinator can go on with it as though it had never left.
     pub fn set_aside(&self) -> Result<(), Errno> {
-        self.change_unasked(&mut hold(&self.state), |Record { header, .. }| {
+        self.change_unasked(&mut lock(&self.state), |Record { header, .. }| {
             header.is_retired = true;
             header.promised += 1;
         })
@@ -162,7 +162,7 @@ impl Leg {
 
     /// Writes the record only if `edit` changes it.
     fn amend(&self, edit: impl FnOnce(&mut Header)) -> Result<(), Errno> {
-        let mut state = hold(&self.state);
+        let mut state = lock(&self.state);
         let mut header = state.record.header;
         edit(&mut header);
         if header == state.record.header {
@@ -183,10 +183,10 @@ impl Leg {
 
     fn renew_if(&self, is_behind: impl Fn(&Header) -> bool) -> Result<bool, Errno> {
         // The usual answer does not wait for the disk.
-        if !is_behind(&hold(&self.summary).0) {
+        if !is_behind(&lock(&self.summary).0) {
             return Ok(false);
         }
-        let mut state = hold(&self.state);
+        let mut state = lock(&self.state);
         if !is_behind(&state.record.header) {
             return Ok(false);
         }
@@ -197,7 +197,7 @@ impl Leg {
     /// Ends its opens, and keeps it for the servers a while, if its coordinator only waits.
     pub(in crate::mirror) fn evict_if_waiting(&self) {
         if self.inspections.load(Acquire) >= WAITING {
-            *hold(&self.kept_until) = (self.clock)() + KEPT;
+            *lock(&self.kept_until) = (self.clock)() + KEPT;
             self.inspections.store(0, Release);
             self.generation.fetch_add(1, Release);
         }
@@ -205,7 +205,7 @@ impl Leg {
 
     /// Whether its client must stay away for now. See [`crate::mirror::Watches::make_way`].
     pub fn is_kept_for_servers(&self) -> bool {
-        (self.clock)() < *hold(&self.kept_until)
+        (self.clock)() < *lock(&self.kept_until)
     }
 
     /// Records a revision of another leg.

@@ -10,8 +10,9 @@ use super::LEASE;
 use super::history::Revision;
 use super::map::{Map, Regions, WORDS};
 use super::record::{Epoch, Header, RECORD_SIZE, Record, View, regions_of};
-use crate::{MAX_LEGS, hold};
+use crate::MAX_LEGS;
 use nd_base::{Errno, Op, Request};
+use nd_sys::lock;
 use std::sync::atomic::{
     AtomicU64,
     Ordering::{Acquire, Release},
@@ -126,10 +127,10 @@ impl Leg {
             writers: Mutex::new((0, now)),
             state: Mutex::new(State { record, leased_until, no_lease_until: now }),
         };
-        leg.publish(&hold(&leg.state).record);
+        leg.publish(&lock(&leg.state).record);
         // This run gets a revision at once, which no copy that was made before it has. If that fails, the next
         // change does it, and no coordinator can use the leg without one.
-        let begun = leg.change(&mut hold(&leg.state), |_| {});
+        let begun = leg.change(&mut lock(&leg.state), |_| {});
         if is_new {
             begun?;
         }
@@ -142,7 +143,7 @@ impl Leg {
             .iter()
             .zip(&record.recent.0)
             .for_each(|(marked, word)| marked.store(*word, Release));
-        *hold(&self.summary) = (record.header, !record.recent.is_empty());
+        *lock(&self.summary) = (record.header, !record.recent.is_empty());
     }
 
     /// It is durable once this succeeds.
@@ -173,22 +174,22 @@ impl Leg {
 
     /// It never waits for the disk.
     pub fn header(&self, setup: &LegSetup) -> Header {
-        setup.complete(hold(&self.summary).0)
+        setup.complete(lock(&self.summary).0)
     }
 
     pub fn has_recent_regions(&self) -> bool {
-        hold(&self.summary).1
+        lock(&self.summary).1
     }
 
     /// Since when nobody has had it open for writing.
     pub fn idle_since(&self) -> Option<Instant> {
-        let (count, since) = *hold(&self.writers);
+        let (count, since) = *lock(&self.writers);
         (count == 0).then_some(since)
     }
 
     /// Its epoch, under which the current legs stay as they are for [`LEASE`].
     pub(super) fn lease(&self) -> Result<Epoch, Errno> {
-        let (mut state, now) = (hold(&self.state), (self.clock)());
+        let (mut state, now) = (lock(&self.state), (self.clock)());
         if now < state.no_lease_until {
             return Err(Errno::EAGAIN);
         }
@@ -205,13 +206,13 @@ impl Leg {
 
     /// Makes a revision that is later than every write so far.
     fn checkpoint(&self) -> Result<Revision, Errno> {
-        let mut state = hold(&self.state);
+        let mut state = lock(&self.state);
         self.change(&mut state, |_| {})?;
         Ok(state.record.header.history.latest())
     }
 
     fn store(&self, sent: &Record, data: Option<&dyn Store>, generation: u64) -> Result<(), Errno> {
-        let mut state = hold(&self.state);
+        let mut state = lock(&self.state);
         if generation != self.generation.load(Acquire) {
             return Err(Errno::ESTALE);
         } else if !sent.header.view.has_same_current(&state.record.header.view) {
@@ -219,7 +220,7 @@ impl Leg {
         }
         state.no_lease_until = (self.clock)();
         self.inspections.store(0, Release);
-        *hold(&self.kept_until) = (self.clock)();
+        *lock(&self.kept_until) = (self.clock)();
         self.change(&mut state, |record| {
             let Header { view, is_attached, left, .. } = sent.header;
             if view.size != record.header.view.size {
@@ -257,12 +258,12 @@ impl Leg {
     }
 
     fn mark(&self, request: &Request) -> Result<(), Errno> {
-        hold(&self.wanted).mark(self.regions(request));
-        let mut state = hold(&self.state);
+        lock(&self.wanted).mark(self.regions(request));
+        let mut state = lock(&self.state);
         if self.is_marked(request) {
             return Ok(());
         }
-        let wanted = std::mem::take(&mut *hold(&self.wanted));
+        let wanted = std::mem::take(&mut *lock(&self.wanted));
         self.change(&mut state, |record| {
             record.recent.add(&wanted);
             record.recent.mark(self.regions(request));
@@ -272,6 +273,6 @@ impl Leg {
 
 impl fmt::Debug for Leg {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        hold(&self.summary).fmt(f)
+        lock(&self.summary).fmt(f)
     }
 }

@@ -4,8 +4,9 @@ use super::{Leg, LegSetup};
 use crate::mirror::history::Seen;
 use crate::mirror::record::{Digest, Record, UNREADABLE, WINDOW_CHUNKS};
 use crate::words::{Reader, Writer};
-use crate::{Command, Description, Kind, hold};
+use crate::{Command, Description, Kind};
 use nd_base::{Errno, Op, Request};
+use nd_sys::lock;
 use std::sync::atomic::{
     AtomicBool,
     Ordering::{Acquire, Release},
@@ -32,7 +33,7 @@ impl Leg {
             .clone()
             .map(|data| if writes { data.for_writer() } else { Ok(data) })
             .transpose()?;
-        hold(&self.writers).0 += usize::from(writes);
+        lock(&self.writers).0 += usize::from(writes);
         let (generation, setup) =
             (self.generation.load(Acquire), LegSetup { data, ..setup.clone() });
         Ok(LegStore { leg: self.clone(), setup, writes, generation, is_in_charge: false.into() })
@@ -59,7 +60,7 @@ impl LegStore {
             .emit(bytes),
             Command::Inspect => {
                 leg.inspections.fetch_add(self.writes.into(), Release);
-                let mut record = hold(&leg.state).record.clone();
+                let mut record = lock(&leg.state).record.clone();
                 record.header = self.setup.complete(record.header);
                 record.emit(bytes);
             }
@@ -75,7 +76,7 @@ impl LegStore {
                 let term = Some(Reader::new(bytes).word())
                     .filter(|term| *term < Request::COMMANDS / 2)
                     .ok_or(Errno::EINVAL)?;
-                let mut state = hold(&leg.state);
+                let mut state = lock(&leg.state);
                 self.check_generation()?;
                 leg.change(&mut state, |record| {
                     record.header.promised = record.header.promised.max(term)
@@ -176,7 +177,7 @@ impl Store for LegStore {
 impl Drop for LegStore {
     fn drop(&mut self) {
         if self.writes {
-            let mut writers = hold(&self.leg.writers);
+            let mut writers = lock(&self.leg.writers);
             *writers = (writers.0.saturating_sub(1), (self.leg.clock)());
         }
     }

@@ -1,0 +1,6 @@
+//! Where the bytes of units are.
+
+pub mod images;
+pub mod local;
+pub(crate) mod pools;
+pub mod search;
