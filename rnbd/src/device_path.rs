@@ -3,7 +3,7 @@
 //! `UNIT@1,BOOT,SCOPE,ATTEMPT,RESUME[,VERSION,ERA][,LINEAGE][+ROLE,ID]`: the 1 is this form's version, and the numbers
 //! are hexadecimal.
 
-use nd_base::{Claim, Errno, Holder, Refusal, Role, Stamp, UnitName};
+use nd_base::{Claim, Errno, Holder, Refusal, Role, TableVersion, UnitName};
 use std::fmt;
 
 const FORM: u64 = 1;
@@ -62,7 +62,7 @@ fn parse_claim(text: &str) -> Option<Claim> {
     let stamp = match *stamp {
         [] => None,
         [version, era] => {
-            Some(Stamp { version: version.try_into().ok()?, era: era.try_into().ok()? })
+            Some(TableVersion { version: version.try_into().ok()?, era: era.try_into().ok()? })
         }
         _ => return None,
     };
@@ -85,7 +85,7 @@ impl fmt::Display for DevicePath {
             return Ok(());
         };
         write!(f, "@{FORM:x},{boot:x},{scope:x},{attempt:x},{}", u8::from(resume))?;
-        stamp.map_or(Ok(()), |Stamp { version, era }| write!(f, ",{version:x},{era:x}"))?;
+        stamp.map_or(Ok(()), |TableVersion { version, era }| write!(f, ",{version:x},{era:x}"))?;
         if lineage != 0 {
             write!(f, ",{lineage:x}")?;
         }
@@ -108,7 +108,8 @@ mod tests {
             stamp: None,
             role: Role::Plain,
         };
-        let later = Claim { resume: true, stamp: Some(Stamp { version: 17, era: 2 }), ..first };
+        let later =
+            Claim { resume: true, stamp: Some(TableVersion { version: 17, era: 2 }), ..first };
         for (text, claim) in [
             ("nd0", None),
             ("nd0@1,ffffffffffffffff,a,3,0+2,b", Some(Claim { role: Role::Part(11), ..first })),

@@ -1,6 +1,6 @@
 //! Neither the server nor the client allocates for a request. The count is of the whole process, so this test is alone.
 
-use nd_base::{Access, BlockDevice, Op, Progress, Request, Sectors, Stamp, UnitName};
+use nd_base::{Access, BlockDevice, Op, Progress, Request, Sectors, TableVersion, UnitName};
 use nd_client::disk::{Disk, DiskOptions};
 use nd_client::target::{Choice, Named, Target};
 use nd_lab::{Host, Scratch, address};
@@ -78,8 +78,11 @@ fn serve(folder: &Scratch) -> Server {
         nvme_tcp: Some(Listen::On),
         ..Options::default()
     };
-    Server::start(options, Layout::new(Stamp::default(), true, vec![client], Default::default()))
-        .unwrap()
+    Server::start(
+        options,
+        Layout::new(TableVersion::default(), true, vec![client], Default::default()),
+    )
+    .unwrap()
 }
 
 /// 1,000 requests of every size and kind that a file system sends in a steady load, 16 at a time.

@@ -1,6 +1,6 @@
 //! A client that runs from its units waits while the server has no room, and loses nothing.
 
-use nd_base::{Stamp, UnitName};
+use nd_base::{TableVersion, UnitName};
 use nd_control::images::Stage;
 use nd_lab::{Guest, Host, Kernel, Network, Process, Run, Server, address, wait_until};
 use nd_server::layout::{Client, Layout, Unit};
@@ -103,7 +103,8 @@ fn a_client_that_asks_for_errors_gets_them_even_on_a_machine_that_booted_from_th
         units: [(UnitName::ROOT, root)].into(),
         ..Client::default()
     };
-    let layout: Layout = Layout::new(Stamp::default(), true, vec![client], Default::default());
+    let layout: Layout =
+        Layout::new(TableVersion::default(), true, vec![client], Default::default());
     layout.progress.note(0, Sighting { name: Some("pc"), ..Sighting::default() }, Stage::Kernel);
     let options: Options =
         Options { state_dir: site.server.folder().path().into(), ..Options::default() };

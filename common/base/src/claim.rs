@@ -21,12 +21,12 @@ impl Access {
 
 /// The table's version, with a count of its changes so that going back to an old number revives nobody.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Stamp {
+pub struct TableVersion {
     pub version: u32,
     pub era: u32,
 }
 
-impl Stamp {
+impl TableVersion {
     /// Whether a client that started under `self` may go on under `current`.
     pub const fn holds_under(self, current: Self) -> bool {
         self.version == current.version && self.era >= current.era
@@ -55,22 +55,27 @@ pub enum Role {
     /// The leg of the unit with this identity, for another of its servers.
     Peer(u64),
     /// No unit, but this server's answers to another server's questions.
-    Desk,
+    PeerRpc,
 }
 
 impl Role {
+    /// An earlier name of [`Self::PeerRpc`].
+    #[allow(non_upper_case_globals)]
+    #[doc(hidden)]
+    pub const Desk: Self = Self::PeerRpc;
+
     pub const fn to_numbers(self) -> [u64; 2] {
         match self {
             Self::Plain => [0, 0],
             Self::Pooled => [1, 0],
             Self::Part(id) => [2, id],
             Self::Peer(identity) => [3, identity],
-            Self::Desk => [4, 0],
+            Self::PeerRpc => [4, 0],
         }
     }
 
     pub fn from_numbers([kind, id]: [u64; 2]) -> Option<Self> {
-        [Self::Plain, Self::Pooled, Self::Part(id), Self::Peer(id), Self::Desk]
+        [Self::Plain, Self::Pooled, Self::Part(id), Self::Peer(id), Self::PeerRpc]
             .get(usize::try_from(kind).ok()?)
             .copied()
     }
@@ -87,7 +92,7 @@ pub struct Claim {
     /// The unit was open before and the client remembers its contents, so nobody else may have written it since.
     pub resume: bool,
     /// The stamp that the client started under, once it knows one.
-    pub stamp: Option<Stamp>,
+    pub stamp: Option<TableVersion>,
     pub role: Role,
 }
 
@@ -96,7 +101,7 @@ pub struct Claim {
 pub struct ServerState {
     /// The same on all of a server's addresses, and across its restarts.
     pub server_id: u64,
-    pub stamp: Stamp,
+    pub stamp: TableVersion,
     /// Changes at each public flush.
     pub public_flushes: u64,
     /// False after `soff`.

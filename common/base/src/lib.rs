@@ -9,7 +9,9 @@ mod request;
 mod size;
 mod unit;
 
-pub use claim::{Access, Claim, Holder, Role, ServerState, Stamp};
+#[doc(hidden)]
+pub use claim::TableVersion as Stamp;
+pub use claim::{Access, Claim, Holder, Role, ServerState, TableVersion};
 pub use device::{BlockDevice, Geometry, Progress};
 pub use link::{Link, LinkEvent, Reason, RequestId, Transport};
 pub use nix::errno::Errno;

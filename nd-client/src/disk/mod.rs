@@ -25,7 +25,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use engine::{Engine, Setup};
 use links::Links;
 use nd_base::{
-    Access, BlockDevice, Geometry, Progress, Refusal, Request, ServerState, Stamp, Transport,
+    Access, BlockDevice, Geometry, Progress, Refusal, Request, ServerState, TableVersion, Transport,
 };
 use nd_sys::{Buffer, Region, random_u64, wait_readable};
 use pool::Description;
@@ -113,7 +113,7 @@ pub struct Bearings {
     transport: Choice,
     addresses: Vec<SocketAddr>,
     state: Option<ServerState>,
-    stamp: Option<Stamp>,
+    stamp: Option<TableVersion>,
     #[serde(default)]
     lineage: u64,
     #[serde(default)]

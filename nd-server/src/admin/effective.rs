@@ -9,7 +9,7 @@ use super::{
 };
 use crate::backends::local::LocalUnits;
 use crate::model::layout::Layout;
-use nd_base::Stamp;
+use nd_base::TableVersion;
 use partition_table::{
     ClientName, Findings, History, Origin, Resolved, Script, Standing, Table, TableFile, Unit,
     resolve,
@@ -108,7 +108,7 @@ impl Effective {
     }
 
     pub fn layout(&self, has_search_path: bool, locals: Option<&LocalUnits>) -> Layout {
-        let stamp = Stamp { version: self.table().version, era: self.era };
+        let stamp = TableVersion { version: self.table().version, era: self.era };
         let reserved =
             if has_search_path { reserved(&self.resolved, &self.served) } else { Vec::new() };
         self.opened.lay_out(&self.resolved, &self.names, stamp, reserved, locals)

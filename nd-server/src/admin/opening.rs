@@ -5,7 +5,7 @@ use super::padded::Padded;
 use crate::backends::local::{LocalUnits, Wanted};
 use crate::backends::search::Reserved;
 use crate::model::layout::{self, Kept, Layout, Place};
-use nd_base::{Sectors, Stamp};
+use nd_base::{Sectors, TableVersion};
 use partition_table::{
     ClientName, Device, DeviceIdentity, Findings, Machine, Recipient, Resolved, Size, Standing,
     Subnet, ThisMachine, Unit, ceph_image,
@@ -123,7 +123,7 @@ impl Opened {
         &self,
         resolved: &Resolved,
         names: &[Arc<str>],
-        stamp: Stamp,
+        stamp: TableVersion,
         reserved: Vec<Reserved>,
         locals: Option<&LocalUnits>,
     ) -> Layout {

@@ -4,7 +4,7 @@ mod writers;
 
 pub(super) use writers::LastWriter;
 
-use nd_base::{Stamp, UnitName};
+use nd_base::{TableVersion, UnitName};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::{io, path::Path};
@@ -24,7 +24,7 @@ pub struct Records {
     pub(super) last_writers: BTreeMap<String, LastWriter>,
     /// By client, for those of its sessions that cannot say which stamp they began under, and for its readers of
     /// replaced units. Oldest first.
-    began_under: BTreeMap<String, VecDeque<(String, Stamp)>>,
+    began_under: BTreeMap<String, VecDeque<(String, TableVersion)>>,
     /// The units that have been given another disk, by `client/unit` or, if public, `/unit`. With each, the kernel's
     /// sessions from before that.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
@@ -74,7 +74,7 @@ impl Records {
         Ok(serde_json::to_vec(self)?)
     }
 
-    pub(super) fn stamp_of(&self, client: &str, session: &str) -> Option<Stamp> {
+    pub(super) fn stamp_of(&self, client: &str, session: &str) -> Option<TableVersion> {
         self.began_under
             .get(client)?
             .iter()
@@ -91,7 +91,7 @@ impl Records {
         &mut self,
         client: &str,
         session: &str,
-        stamp: Stamp,
+        stamp: TableVersion,
         is_open: impl Fn(&str) -> bool,
     ) -> bool {
         if self.stamp_of(client, session) == Some(stamp) {

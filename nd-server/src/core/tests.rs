@@ -5,7 +5,7 @@ mod records;
 
 use super::*;
 use crate::model::layout::DiskId;
-use nd_base::{Access, Claim, Holder, Sectors, Stamp, Transport, UnitName};
+use nd_base::{Access, Claim, Holder, Sectors, TableVersion, Transport, UnitName};
 use store::{FileStore, Store};
 
 const OWNER: [u8; 4] = [192, 0, 2, 2];
@@ -38,7 +38,7 @@ fn layout(version: u32, serving: bool, root: Option<(u64, u64)>) -> Layout {
     let client =
         Client { name: "owner".into(), addresses: vec![OWNER.into()], units, ..Client::default() };
     Layout::new(
-        Stamp { version, era: version },
+        TableVersion { version, era: version },
         serving,
         vec![client],
         [("ndp0".parse().unwrap(), unit((1000, 1)))].into(),
@@ -52,7 +52,7 @@ fn claim(holder: Holder, attempt: u64, resume: bool) -> Identity {
         attempt,
         lineage: 0,
         resume,
-        stamp: Some(Stamp { version: 1, era: 1 }),
+        stamp: Some(TableVersion { version: 1, era: 1 }),
     })
 }
 

@@ -5,7 +5,7 @@ use crate::backends::local::LocalDevice;
 use crate::backends::search::Reserved;
 use crate::model::pooled::{Annexes, Pooled};
 use crate::model::progress::Progress;
-use nd_base::{Sectors, Stamp, UnitName};
+use nd_base::{Sectors, TableVersion, UnitName};
 use nd_proto::extended::Key;
 use partition_table::{ClientName, Disk, Footprint, Mac, Subnet, Template};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -15,7 +15,7 @@ use store::Store;
 /// Never changed once the server has it: a change of table makes a new one.
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
-    pub stamp: Stamp,
+    pub stamp: TableVersion,
     pub serving: bool,
     pub public: BTreeMap<UnitName, Unit>,
     /// Empty where there is no search path.
@@ -154,7 +154,7 @@ impl Place {
 
 impl Layout {
     pub fn new(
-        stamp: Stamp,
+        stamp: TableVersion,
         serving: bool,
         clients: Vec<Client>,
         public: BTreeMap<UnitName, Unit>,

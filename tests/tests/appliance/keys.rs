@@ -1,7 +1,7 @@
 //! Clients with keys, against a network that listens, replays and forges.
 
 use crate::{shell, site};
-use nd_base::{ServerState, Stamp};
+use nd_base::{ServerState, TableVersion};
 use nd_lab::{Host, Run, Server, wait_until};
 use nd_proto::extended::packet::{Body, Envelope, Packet};
 use nd_tests::raw::RawNvme;
@@ -181,7 +181,7 @@ fn a_wiretap_learns_nothing_and_can_neither_replay_nor_forge() {
 
     let envelope = Packet::parse(recorded[1].last().unwrap()).unwrap().envelope;
     let state = ServerState {
-        stamp: Stamp { version: 9, era: 9 },
+        stamp: TableVersion { version: 9, era: 9 },
         serving: true,
         ..ServerState::default()
     };

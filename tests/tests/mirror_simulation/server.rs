@@ -2,7 +2,7 @@
 
 use crate::disk::{Disk, Fault};
 use crate::network::{Clock, UNIT_SIZE, address};
-use nd_base::{Refusal, Role, Sectors, Stamp, UnitName};
+use nd_base::{Refusal, Role, Sectors, TableVersion, UnitName};
 use nd_server::core::{Core, Records, Setup};
 use nd_server::disks::{Disks, Finished, Task};
 use nd_server::group::Units;
@@ -97,7 +97,7 @@ fn layout(line: Option<&Arc<Line>>) -> Layout {
         units: unit.map(|unit| (UnitName::ROOT, unit)).into_iter().collect(),
         ..Client::default()
     };
-    let mut layout = Layout::new(Stamp::default(), true, vec![client], BTreeMap::new());
+    let mut layout = Layout::new(TableVersion::default(), true, vec![client], BTreeMap::new());
     layout.annexes = line.map(|line| line.clone() as _);
     layout
 }

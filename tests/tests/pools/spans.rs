@@ -169,7 +169,7 @@ fn only_the_holder_changes_a_group_and_only_its_client_opens_a_unit() {
     for (from, unit, role) in [
         (&stranger, UnitName::ROOT, Role::Part(id)),
         (&site.machine, UnitName::SWAP, Role::Pooled),
-        (&site.machine, UnitName::SWAP, Role::Desk),
+        (&site.machine, UnitName::SWAP, Role::PeerRpc),
         (&site.hosts[2], UnitName::SWAP, Role::Pooled),
     ] {
         assert_eq!(try_to_free(from, unit, role, id), Err(Refusal::NoSuchUnit));

@@ -5,7 +5,7 @@ use crate::model::{Model, SECTORS, encode, sectors_of};
 use crate::network::{LANES, MAX_PACKET, Network, Packet};
 use nd_base::{
     Access, Claim, Errno, Geometry, Holder, Link, LinkEvent, Op, Progress, Request, RequestId,
-    ServerState, Stamp, Transport, UnitName,
+    ServerState, TableVersion, Transport, UnitName,
 };
 use nd_client::disk::engine::{Engine, Setup};
 use nd_proto::extended::client::Client as Protocol;
@@ -132,7 +132,7 @@ impl Client {
     pub fn start(
         now: Instant,
         boot: Boot,
-        stamp: Stamp,
+        stamp: TableVersion,
         network: &Shared<Network>,
         random: &mut fastrand::Rng,
     ) -> Self {

@@ -4,7 +4,7 @@ use crate::Shared;
 use crate::disk::{Backlog, OpenPlatter, Platter};
 use crate::model::SECTORS;
 use crate::network::{LANES, MAX_PACKET, Network, Packet};
-use nd_base::{Sectors, Stamp, UnitName};
+use nd_base::{Sectors, TableVersion, UnitName};
 use nd_control::images::Stage;
 use nd_server::core::{Core, Records, Setup};
 use nd_server::doors::nd::Sessions;
@@ -47,8 +47,8 @@ impl Machine {
         }
     }
 
-    pub fn stamp(&self) -> Stamp {
-        Stamp { version: self.version, era: self.version }
+    pub fn stamp(&self) -> TableVersion {
+        TableVersion { version: self.version, era: self.version }
     }
 
     fn layout(&self) -> Layout {

@@ -9,8 +9,8 @@ use super::outage::Outage;
 use super::queue::{MAX_REQUESTS, Queue};
 use crate::console::Line;
 use nd_base::{
-    Errno, Geometry, Holder, Link, LinkEvent, Op, Progress, Refusal, Request, ServerState, Stamp,
-    Transport, UnitName,
+    Errno, Geometry, Holder, Link, LinkEvent, Op, Progress, Refusal, Request, ServerState,
+    TableVersion, Transport, UnitName,
 };
 use nd_sys::Buffer;
 use std::sync::{Arc, atomic::AtomicUsize};
@@ -73,7 +73,7 @@ pub struct Engine {
     /// Known from the first open on.
     geometry: Option<Geometry>,
     /// What the first open was made under.
-    stamp: Option<Stamp>,
+    stamp: Option<TableVersion>,
     last_attempt: u64,
     lineage: u64,
     last_refusal: Option<Refusal>,
@@ -124,7 +124,7 @@ impl Engine {
     }
 
     /// Goes on where a process that was killed left off, with its journal: as after a reconnect.
-    pub fn resume(&mut self, geometry: Geometry, stamp: Option<Stamp>, lineage: u64) {
+    pub fn resume(&mut self, geometry: Geometry, stamp: Option<TableVersion>, lineage: u64) {
         (self.geometry, self.stamp, self.lineage) = (Some(geometry), stamp, lineage);
     }
 
@@ -140,7 +140,7 @@ impl Engine {
     }
 
     /// What the first open was made under.
-    pub fn stamp(&self) -> Option<Stamp> {
+    pub fn stamp(&self) -> Option<TableVersion> {
         self.stamp
     }
 

@@ -175,7 +175,7 @@ impl Annexes for Pools {
     fn find(self: Arc<Self>, request: &OpenRequest) -> Result<Annex, Refusal> {
         let (share, peer) = (self.share(), request.peer);
         match request.role() {
-            Role::Desk if share.knows(peer) && !request.access.writes() => {
+            Role::PeerRpc if share.knows(peer) && !request.access.writes() => {
                 Ok(Annex { client: peer.to_string().into(), place: Place::default(), pooled: self })
             }
             Role::Peer(identity) => {
@@ -203,7 +203,7 @@ impl Annexes for Pools {
                     pooled: share.parts.clone(),
                 })
             }
-            Role::Desk | Role::Plain | Role::Pooled => Err(Refusal::NoSuchUnit),
+            Role::PeerRpc | Role::Plain | Role::Pooled => Err(Refusal::NoSuchUnit),
         }
     }
 }

@@ -109,7 +109,7 @@ fn watch(
             me.ip(),
             UnitName::ROOT,
             Access::ReadOnly,
-            Role::Desk,
+            Role::PeerRpc,
             [Some(peer), None, None, None],
         )?;
         // A caller that gets nowhere is made anew, in case this server's key has changed.

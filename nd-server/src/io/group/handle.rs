@@ -159,7 +159,7 @@ impl Handle {
 
     pub fn status(&self) -> Option<OpenUnit> {
         let OpenRequest { access, transport, .. } = self.request;
-        if self.request.role() == Role::Desk {
+        if self.request.role() == Role::PeerRpc {
             return None;
         }
         Some(OpenUnit {

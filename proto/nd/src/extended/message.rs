@@ -5,7 +5,7 @@ use crate::WireError;
 use crate::fields::{Reader, Writer};
 use nd_base::{
     Access, Claim, Errno, Geometry, Holder, Op, Refusal, Request, RequestId, Role, ServerState,
-    Stamp, UnitName,
+    TableVersion, UnitName,
 };
 
 pub(super) const HEADER_SIZE: usize = 24;
@@ -255,7 +255,7 @@ impl Control {
 
 fn read_claim(fields: &mut Reader<'_>) -> Result<Claim, WireError> {
     let (resume, stamped) = (fields.u8()? != 0, fields.u8()? != 0);
-    let stamp = Stamp { version: fields.u32()?, era: fields.u32()? };
+    let stamp = TableVersion { version: fields.u32()?, era: fields.u32()? };
     let holder = Holder { boot: fields.u64()?, scope: fields.u64()? };
     let attempt = fields.u64()?;
     let lineage = fields.u64().unwrap_or(0);
@@ -289,7 +289,7 @@ mod tests {
 
     #[test]
     fn every_control_message_reads_back() {
-        let stamp = Some(Stamp { version: 4, era: 5 });
+        let stamp = Some(TableVersion { version: 4, era: 5 });
         let claim = Claim {
             holder: Holder { boot: 1, scope: 2 },
             attempt: 3,

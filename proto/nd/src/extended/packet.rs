@@ -2,7 +2,7 @@
 
 use crate::WireError;
 use crate::fields::{Reader, Writer};
-use nd_base::{ServerState, Stamp};
+use nd_base::{ServerState, TableVersion};
 use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
 
@@ -286,7 +286,7 @@ fn read_ack(fields: &mut Reader<'_>) -> Result<Ack, WireError> {
 pub(super) fn read_state(fields: &mut Reader<'_>) -> Result<ServerState, WireError> {
     Ok(ServerState {
         server_id: fields.u64()?,
-        stamp: Stamp { version: fields.u32()?, era: fields.u32()? },
+        stamp: TableVersion { version: fields.u32()?, era: fields.u32()? },
         public_flushes: fields.u64()?,
         udp_port: fields.u16()?,
         rdma_port: fields.u16()?,
@@ -348,7 +348,7 @@ mod tests {
 
     #[test]
     fn every_kind_reads_back_and_no_damage_passes() {
-        let stamp = Stamp { version: 2, era: 3 };
+        let stamp = TableVersion { version: 2, era: 3 };
         let state = ServerState {
             server_id: 1,
             stamp,

@@ -60,7 +60,7 @@ impl Exchange for Network {
 
     fn groups_on(&mut self, server: SocketAddr) -> Result<Vec<UnitName>, String> {
         let set = Reader::new(call(
-            &mut self.connect(server, UnitName::ROOT, Access::ReadOnly, Role::Desk)?,
+            &mut self.connect(server, UnitName::ROOT, Access::ReadOnly, Role::PeerRpc)?,
             Command::Groups,
             &[],
         )?)
