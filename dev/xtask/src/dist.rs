@@ -49,6 +49,20 @@ impl Tree<'_> {
         self.write(name, mode, fs::read(&source).map_err(failed(&source))?)
     }
 
+    /// Copies the files in `source`, and in the folders below it.
+    fn copy_folder(&self, source: &Path, name: &str) -> Result {
+        for entry in fs::read_dir(source).map_err(failed(source))? {
+            let entry = entry.map_err(failed(source))?;
+            let name = format!("{name}/{}", entry.file_name().display());
+            if entry.path().is_dir() {
+                self.copy_folder(&entry.path(), &name)?;
+            } else {
+                self.copy(entry.path(), &name, 0o644)?;
+            }
+        }
+        Ok(())
+    }
+
     fn link(&self, name: &str, target: &str) -> Result {
         symlink(target, self.place(name)?).map_err(failed(&self.root))
     }
@@ -101,14 +115,7 @@ impl Tree<'_> {
         for example in ["nd.local.example", "nd.toml.example", "wireshark/nd.lua"] {
             self.copy(format!("etc/{example}"), &format!("usr/share/nd/{example}"), 0o644)?;
         }
-        for page in fs::read_dir(workspace().join("docs")).map_err(failed(workspace()))?.flatten() {
-            self.copy(
-                page.path(),
-                &format!("usr/share/doc/nd-server/{}", page.file_name().display()),
-                0o644,
-            )?;
-        }
-        Ok(())
+        self.copy_folder(&workspace().join("docs"), "usr/share/doc/nd-server")
     }
 
     fn client(&self) -> Result {

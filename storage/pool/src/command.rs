@@ -1,4 +1,4 @@
-//! Commands are reads and writes of reserved blocks, far beyond any unit's end. docs/pool-protocol.md lists them.
+//! Commands are reads and writes of reserved blocks, far beyond any unit's end. docs/reference/pool-protocol.md lists them.
 
 use crate::mirror::{DIGESTS_SIZE, RECORD_SIZE};
 use crate::words::{Reader, Writer};

@@ -1,4 +1,4 @@
-//! Mirrored units. docs/mirrors.md gives the rules, and why they are safe.
+//! Mirrored units. docs/design/mirrors.md gives the rules, and why they are safe.
 //!
 //! A [`Leg`] only keeps a record and marks what is written. The pool has one coordinator at a time, a [`Mirror`], which
 //! is its client, or one of its servers while it has none.

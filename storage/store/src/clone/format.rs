@@ -1,4 +1,4 @@
-//! A clone's file: a header, a log, a map, and then each block at its own offset. docs/images.md has the layout.
+//! A clone's file: a header, a log, a map, and then each block at its own offset. docs/reference/stored-files.md has the layout.
 
 use std::ops::Range;
 
