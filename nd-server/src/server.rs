@@ -9,7 +9,7 @@ use crate::io::disks::{Disks, Ring, Workers};
 use crate::io::group::Units;
 use crate::io::group::thread::{Group, GroupMail};
 use crate::model::layout::Layout;
-use crate::model::message::Unsettled;
+use crate::model::message::DrainBarrier;
 use nd_base::Transport;
 use nd_control::images::Problem;
 use nd_control::status::{Activity, TransportStatus};
@@ -150,7 +150,7 @@ impl Server {
         );
         let errands =
             options.search_path.map(|path| Errands::start(&path, &to_core)).transpose()?;
-        let (to_groups, (start, wait)) = (postboxes.clone(), Unsettled::new());
+        let (to_groups, (start, wait)) = (postboxes.clone(), DrainBarrier::new());
         thread::Builder::new().name("core".into()).spawn(move || {
             core::thread::run(
                 core,
@@ -179,9 +179,9 @@ impl Server {
     pub fn apply(&self, layout: Layout) {
         // A step of its own, since an open unit that grows would otherwise have the bytes at once.
         if !layout.reserved.is_empty() {
-            self.change(|unsettled| CoreMail::Reserve(layout.reserved.clone(), unsettled));
+            self.change(|barrier| CoreMail::Reserve(layout.reserved.clone(), barrier));
         }
-        self.change(|unsettled| CoreMail::Apply(layout.into(), unsettled));
+        self.change(|barrier| CoreMail::Apply(layout.into(), barrier));
     }
 
     /// Records which units this machine has written through their local devices.
@@ -194,9 +194,9 @@ impl Server {
         self.change(CoreMail::Checkpoint);
     }
 
-    fn change(&self, mail: impl FnOnce(Unsettled) -> CoreMail) {
-        let (unsettled, wait) = Unsettled::new();
-        self.core.post(mail(unsettled));
+    fn change(&self, mail: impl FnOnce(DrainBarrier) -> CoreMail) {
+        let (barrier, wait) = DrainBarrier::new();
+        self.core.post(mail(barrier));
         if !wait(DRAIN_LIMIT) {
             warn!(
                 "the table has changed, but a disk has yet to finish writes from before the change"

@@ -228,7 +228,7 @@ impl Core {
             let meets = || lease.footprint.as_ref().zip(footprint).is_some_and(|(a, b)| a.meets(b));
             // A part's extents are anywhere in groups that a change of table may have given away.
             let is_unplaced =
-                matches!(lease.request.role(), Role::Part(_)) && !lease.unsettled.is_empty();
+                matches!(lease.request.role(), Role::Part(_)) && !lease.barriers.is_empty();
             lease.is_draining
                 && lease.request.access.writes()
                 && (lease.place.overlaps(place) || meets() || is_unplaced)
@@ -247,9 +247,9 @@ pub(super) fn claim_of(request: &OpenRequest) -> Option<Claim> {
 pub(super) fn unstamped_session(request: &OpenRequest) -> Option<String> {
     match request.identity {
         Identity::Claim(Claim { stamp: Some(_), .. })
-        | Identity::Classic
-        | Identity::Nbd(_)
-        | Identity::Nvme(_) => None,
+        | Identity::Address
+        | Identity::Program(_)
+        | Identity::Host(_) => None,
         Identity::Claim(Claim { role: Role::Pooled, lineage, .. }) => {
             Some(format!("{lineage:016x}/{}", request.target))
         }

@@ -3,7 +3,7 @@
 use super::{Core, Key, Lease};
 use crate::backends::search::{Denial, DeviceName, Found, Reserved};
 use crate::model::layout::Layout;
-use crate::model::message::{Grant, Identity, OpenRequest, Target, ToGroup, Unsettled};
+use crate::model::message::{DrainBarrier, Grant, Identity, OpenRequest, Target, ToGroup};
 use nd_base::Refusal;
 use std::{sync::Arc, time::Instant};
 use store::Store;
@@ -50,10 +50,10 @@ impl Core {
     }
 
     /// Takes away the devices that reach these bytes, ahead of a table that gives them to units.
-    pub fn reserve(&mut self, reserved: Vec<Reserved>, unsettled: Option<Unsettled>) {
+    pub fn reserve(&mut self, reserved: Vec<Reserved>, barrier: Option<DrainBarrier>) {
         let mut layout = Layout::clone(&self.layout);
         layout.reserved.extend(reserved);
-        self.apply(layout, unsettled);
+        self.apply(layout, barrier);
     }
 
     /// The unit that `request` means, where its name is not for the search path.

@@ -25,7 +25,7 @@ impl Core {
     /// For a lease that has been removed. A machine is off once the last writer of its root has gone.
     pub(super) fn note_ended(&self, ended: &Lease) {
         // A Sun's units are closed whenever it is idle.
-        if !writes_root(ended) || ended.request.identity == Identity::Classic {
+        if !writes_root(ended) || ended.request.identity == Identity::Address {
             return;
         }
         if !self.leases.values().any(|lease| lease.client == ended.client && writes_root(lease)) {

@@ -26,7 +26,7 @@ use crate::backends::local::LocalDevice;
 use crate::backends::search::Found;
 use crate::model::layout::{Client, DiskId, Layout, Place, Unit};
 use crate::model::message::{
-    Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup, Unsettled,
+    DrainBarrier, Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup,
 };
 use crate::model::pooled::Pooled;
 use nd_base::{Refusal, Role, SECTOR, ServerState};
@@ -57,7 +57,7 @@ struct Lease {
     /// A device of the search path, until it has drained. It is held so that no group has to wait for its close.
     device: Option<Arc<dyn Store>>,
     /// The changes that revoked it, which are not over while the lease lasts.
-    unsettled: Vec<Unsettled>,
+    barriers: Vec<DrainBarrier>,
     /// Where the library chose its bytes.
     loan: Option<Loan>,
     /// The generation or overlay that it was lent.
@@ -75,7 +75,7 @@ impl Lease {
             is_draining: false,
             footprint: None,
             device: None,
-            unsettled: Vec::new(),
+            barriers: Vec::new(),
             loan: None,
             store: None,
             pooled: None,
@@ -210,11 +210,11 @@ impl Core {
     }
 
     /// Serves `layout` from now on. Only handles whose units it takes away or moves are disturbed.
-    pub fn apply(&mut self, layout: Layout, unsettled: Option<Unsettled>) {
+    pub fn apply(&mut self, layout: Layout, barrier: Option<DrainBarrier>) {
         let is_new_version = layout.stamp != self.layout.stamp;
         self.records_changed |= self.records.locate_writers(&layout);
         self.layout = Arc::new(layout);
-        self.review_epochs(unsettled.as_ref());
+        self.review_epochs(barrier.as_ref());
         // Those that are draining too, since the change is not over until their last writes have landed.
         for key in self.leases.keys().copied().collect::<Vec<Key>>() {
             let device = self.leases.get(&key).filter(|lease| lease.is_of_device());
@@ -227,12 +227,12 @@ impl Core {
                 (None, false, true) => self.renew(key),
             };
             if let Err(reason) = verdict {
-                self.revoke(key, reason, unsettled.clone());
+                self.revoke(key, reason, barrier.clone());
             }
         }
         self.review_locals();
         // After the revocations, so that no request that waited for `son` runs on a unit that has gone.
-        self.announce(unsettled);
+        self.announce(barrier);
     }
 
     fn renew(&mut self, key: Key) -> Result<(), Refusal> {
@@ -312,15 +312,15 @@ impl Core {
         Ok(())
     }
 
-    fn revoke(&mut self, (group, handle): Key, reason: Refusal, unsettled: Option<Unsettled>) {
+    fn revoke(&mut self, (group, handle): Key, reason: Refusal, barrier: Option<DrainBarrier>) {
         if self.storing.withheld.remove(&(group, handle)).is_some() {
             // It has done nothing yet, and learns the reason if it asks again.
             self.leases.remove(&(group, handle));
             self.outgoing.push((group, ToGroup::Opened { handle, result: Err(Refusal::Offline) }));
         } else if let Some(lease) = self.leases.get_mut(&(group, handle)) {
             lease.is_draining = true;
-            lease.unsettled.extend(unsettled.clone());
-            self.outgoing.push((group, ToGroup::Revoke { handle, reason, unsettled }));
+            lease.barriers.extend(barrier.clone());
+            self.outgoing.push((group, ToGroup::Revoke { handle, reason, barrier }));
         }
     }
 
@@ -331,10 +331,10 @@ impl Core {
         self.announce(None);
     }
 
-    fn announce(&mut self, unsettled: Option<Unsettled>) {
+    fn announce(&mut self, barrier: Option<DrainBarrier>) {
         for group in 0..self.setup.groups {
-            let (layout, state, unsettled) = (self.layout.clone(), self.state(), unsettled.clone());
-            self.outgoing.push((group, ToGroup::Changed { layout, state, unsettled }));
+            let (layout, state, barrier) = (self.layout.clone(), self.state(), barrier.clone());
+            self.outgoing.push((group, ToGroup::Changed { layout, state, barrier }));
         }
     }
 

@@ -4,7 +4,7 @@ use super::admission::{claim_of, session_name};
 use super::records::reader_name;
 use super::{Core, Key, Lease, record_name};
 use crate::model::layout::{DiskId, Unit};
-use crate::model::message::{Identity, OpenRequest, Target, Unsettled};
+use crate::model::message::{DrainBarrier, Identity, OpenRequest, Target};
 use nd_base::{Access, Holder, Refusal, Role, UnitName};
 
 /// Beyond this many machines in the records, a reader that is in no table is not remembered, and cannot resume.
@@ -25,19 +25,24 @@ pub(super) fn reader_of(request: &OpenRequest) -> Option<String> {
 impl Core {
     /// Forgets the opens of each unit that has a new [`Unit::epoch`]. The epoch comes with every layout, so a crash
     /// before this is stored only repeats it.
-    pub(super) fn review_epochs(&mut self, unsettled: Option<&Unsettled>) {
+    pub(super) fn review_epochs(&mut self, barrier: Option<&DrainBarrier>) {
         let layout = self.layout.clone();
         for (client, name, unit) in layout.units().filter(|(_, _, unit)| unit.epoch != 0) {
             if self.records.note_epoch(client, name, unit.epoch) {
                 let owner: Option<&str> = Some(client).filter(|_| !name.is_public());
-                self.forget_opens(owner, name, unsettled.cloned());
+                self.forget_opens(owner, name, barrier.cloned());
             }
         }
     }
 
     /// Takes a unit from all who have it open, and bars them and all earlier openers from resuming. `client` is None
     /// for a public unit.
-    fn forget_opens(&mut self, client: Option<&str>, unit: UnitName, unsettled: Option<Unsettled>) {
+    fn forget_opens(
+        &mut self,
+        client: Option<&str>,
+        unit: UnitName,
+        barrier: Option<DrainBarrier>,
+    ) {
         self.records.note_replaced(client, unit);
         self.records_changed = true;
         let is_of_unit = |lease: &Lease| {
@@ -48,7 +53,7 @@ impl Core {
         };
         let opens = self.leases.iter().filter(|(_, lease)| is_of_unit(lease));
         for key in opens.map(|(key, _)| *key).collect::<Vec<Key>>() {
-            self.revoke(key, Refusal::Superseded, unsettled.clone());
+            self.revoke(key, Refusal::Superseded, barrier.clone());
         }
     }
 

@@ -33,11 +33,11 @@ pub fn relation(newcomer: &OpenRequest, writer: &OpenRequest) -> Relation {
         {
             Relation::Fellow
         }
-        (Identity::Classic, Identity::Classic)
-        | (Identity::Nbd(_), Identity::Nbd(_))
-        | (Identity::Nvme(_), Identity::Nvme(_)) => Relation::Fellow,
+        (Identity::Address, Identity::Address)
+        | (Identity::Program(_), Identity::Program(_))
+        | (Identity::Host(_), Identity::Host(_)) => Relation::Fellow,
         // A classic client never closes, so nd-client at its address is the only sign that it has gone.
-        (Identity::Claim(_), Identity::Classic) => Relation::Successor,
+        (Identity::Claim(_), Identity::Address) => Relation::Successor,
         _ => Relation::Rival,
     }
 }

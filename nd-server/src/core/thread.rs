@@ -5,7 +5,7 @@ use crate::backends::images::{Lent, Library, Want};
 use crate::backends::search::{Reserved, errands::Errands};
 use crate::io::group::thread::GroupMail;
 use crate::model::layout::Layout;
-use crate::model::message::{ToCore, Unsettled};
+use crate::model::message::{DrainBarrier, ToCore};
 use nd_base::{Refusal, ServerState};
 use nd_sys::{Mailbox, Postbox, replace_file, wait_readable};
 use std::sync::{Arc, mpsc};
@@ -18,13 +18,13 @@ const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
 #[derive(Debug)]
 pub enum CoreMail {
     FromGroup(usize, ToCore),
-    Reserve(Vec<Reserved>, Unsettled),
-    Apply(Box<Layout>, Unsettled),
-    ReviewLocals(Unsettled),
+    Reserve(Vec<Reserved>, DrainBarrier),
+    Apply(Box<Layout>, DrainBarrier),
+    ReviewLocals(DrainBarrier),
     Outcome(Outcome),
     Lent(Vec<(Key, Result<Lent, Refusal>)>),
     FlushPublic(mpsc::Sender<ServerState>),
-    Checkpoint(Unsettled),
+    Checkpoint(DrainBarrier),
 }
 
 /// `start` is held until the groups have been sent the table.
@@ -35,9 +35,9 @@ pub fn run(
     errands: Option<Errands>,
     librarian: Option<mpsc::Sender<(Key, Want)>>,
     records_file: &Path,
-    start: Unsettled,
+    start: DrainBarrier,
 ) -> ! {
-    let mut until_stored: Vec<Unsettled> = vec![start];
+    let mut until_stored: Vec<DrainBarrier> = vec![start];
     let mut checkpoint_at: Instant = Instant::now() + CHECKPOINT_INTERVAL;
     loop {
         let now: Instant = Instant::now();
@@ -65,20 +65,20 @@ pub fn run(
                 CoreMail::FromGroup(group, message) => {
                     core.on_message(Instant::now(), group, message)
                 }
-                CoreMail::Reserve(reserved, unsettled) => core.reserve(reserved, Some(unsettled)),
-                CoreMail::ReviewLocals(unsettled) => {
+                CoreMail::Reserve(reserved, barrier) => core.reserve(reserved, Some(barrier)),
+                CoreMail::ReviewLocals(barrier) => {
                     core.review_locals();
-                    until_stored.push(unsettled);
+                    until_stored.push(barrier);
                 }
-                CoreMail::Checkpoint(unsettled) => {
+                CoreMail::Checkpoint(barrier) => {
                     core.note_flush_counts();
-                    until_stored.push(unsettled);
+                    until_stored.push(barrier);
                 }
                 CoreMail::Outcome(outcome) => core.on_outcome(Instant::now(), outcome),
                 CoreMail::Lent(answers) => {
                     answers.into_iter().for_each(|(key, lent)| core.on_lent(key, lent))
                 }
-                CoreMail::Apply(layout, unsettled) => core.apply(*layout, Some(unsettled)),
+                CoreMail::Apply(layout, barrier) => core.apply(*layout, Some(barrier)),
                 CoreMail::FlushPublic(reply) => {
                     core.flush_public();
                     let _ = reply.send(core.state());

@@ -2,13 +2,15 @@
 
 use crate::backends::images::{Library, Opener};
 use crate::backends::local::LocalDevice;
-use crate::backends::search::Reserved;
 use crate::model::pooled::{Annexes, Pooled};
 use crate::model::progress::Progress;
+use crate::model::request::Identity;
 use nd_base::{Sectors, TableVersion, UnitName};
 use nd_proto::extended::Key;
+use partition_table::Extent;
 use partition_table::{ClientName, Disk, Footprint, Mac, Subnet, Template};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::path::PathBuf;
 use std::{net::IpAddr, sync::Arc};
 use store::Store;
 
@@ -76,6 +78,23 @@ pub enum Kept {
         has_line: bool,
     },
     Own(Template),
+}
+
+/// Bytes that only the table may give out.
+#[derive(Clone, Debug)]
+pub struct Reserved {
+    /// Looked at again for each open, since a missing device may have appeared, or a new file taken the name.
+    pub path: PathBuf,
+    /// None means all of it.
+    pub extent: Option<Extent>,
+    /// Where they were when the table last changed.
+    pub footprint: Option<Footprint>,
+}
+
+impl Reserved {
+    pub fn meets(&self, other: &Footprint) -> bool {
+        self.footprint.as_ref().is_some_and(|footprint| footprint.meets(other))
+    }
 }
 
 /// Where a unit's bytes are. An open unit outlives a change of table if it keeps its disk and start and does not shrink.
@@ -276,8 +295,9 @@ impl Layout {
         peer: IpAddr,
         name: UnitName,
         unit: &Unit,
-        opener: Option<Opener>,
+        identity: Option<Identity>,
     ) -> Option<Sectors> {
+        let opener = identity.map(Opener::from);
         if unit.kept.is_some()
             && self.library.as_ref().is_some_and(|library| library.is_offline(name))
         {

@@ -1,12 +1,15 @@
 //! What the core and the poll groups say to each other. They share nothing else.
 
-use crate::backends::search::DeviceName;
-use crate::model::layout::Layout;
-use nd_base::{Access, Claim, Errno, Refusal, Role, ServerState, Transport, UnitName};
+pub use super::request::{Identity, OpenRequest, Target};
+#[doc(hidden)]
+pub use DrainBarrier as Unsettled;
+
+use super::layout::Layout;
+use nd_base::{Errno, Refusal, ServerState};
 use nd_proto::extended::{Key, message::ListedUnit};
 use std::net::IpAddr;
 use std::sync::{Arc, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use store::Store;
 
 /// One open of one unit, within a group. Its number is never used again.
@@ -21,56 +24,6 @@ pub struct HandleId {
 pub struct Owner {
     pub(crate) door: usize,
     pub(crate) token: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Identity {
-    /// nd-client.
-    Claim(Claim),
-    /// Any other client, by a number that lasts across its reconnects but not its reboots, such as an RTRS session's UUID.
-    Session(u128),
-    /// A Sun. It cannot be seen to reboot, so each of its writes says which version it runs under.
-    Classic,
-    /// An NBD client, by a number that the connections of one program share as far as that can be guessed.
-    Nbd(u64),
-    /// An NVMe host, by a number that lasts across its reconnects, and its reboots too.
-    Nvme(u64),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Target {
-    Unit(UnitName),
-    /// In the search path, unless the core takes the name for a unit's.
-    Device(Arc<DeviceName>),
-}
-
-impl std::fmt::Display for Target {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Unit(unit) => unit.fmt(f),
-            Self::Device(name) => name.fmt(f),
-        }
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct OpenRequest {
-    /// Says which client it is.
-    pub peer: IpAddr,
-    pub target: Target,
-    pub access: Access,
-    pub identity: Identity,
-    pub transport: Transport,
-    /// When its connection was made, which shows up a late open from a boot that is over.
-    pub connected_at: Instant,
-    /// The key that its connection has proven.
-    pub key: Option<Key>,
-}
-
-impl OpenRequest {
-    pub const fn role(&self) -> Role {
-        if let Identity::Claim(claim) = self.identity { claim.role } else { Role::Plain }
-    }
 }
 
 /// Leave to do I/O on a unit.
@@ -91,11 +44,11 @@ pub struct Grant {
 
 /// Held by whoever has yet to finish with a change. Its maker learns when the last copy is dropped.
 #[derive(Clone, Debug)]
-pub struct Unsettled {
+pub struct DrainBarrier {
     _sender: mpsc::Sender<()>,
 }
 
-impl Unsettled {
+impl DrainBarrier {
     /// The second value waits up to the given time, and says whether all have finished.
     pub fn new() -> (Self, impl Fn(Duration) -> bool) {
         let (sender, receiver) = mpsc::channel();
@@ -146,7 +99,7 @@ pub enum ToGroup {
     Revoke {
         handle: HandleId,
         reason: Refusal,
-        unsettled: Option<Unsettled>,
+        barrier: Option<DrainBarrier>,
     },
     Listed {
         owner: Owner,
@@ -155,6 +108,6 @@ pub enum ToGroup {
     Changed {
         layout: Arc<Layout>,
         state: ServerState,
-        unsettled: Option<Unsettled>,
+        barrier: Option<DrainBarrier>,
     },
 }

@@ -5,3 +5,4 @@ pub mod message;
 pub mod pooled;
 pub mod progress;
 pub(crate) mod refused;
+pub mod request;

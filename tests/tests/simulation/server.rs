@@ -10,7 +10,7 @@ use nd_server::core::{Core, Records, Setup};
 use nd_server::doors::nd::Sessions;
 use nd_server::group::Units;
 use nd_server::layout::{Client, Layout, Place, Unit};
-use nd_server::message::{HandleId, Identity, ToCore, ToGroup, Unsettled};
+use nd_server::message::{DrainBarrier, HandleId, Identity, ToCore, ToGroup};
 use nd_server::progress::{Progress, Sighting};
 use nd_sys::datagram::{Datagram, Outlet, Route};
 use std::collections::{BTreeMap, VecDeque};
@@ -161,8 +161,8 @@ impl Server {
         self.groups.iter().for_each(|group| group.backlog.get().abandon());
     }
 
-    pub fn reload(&mut self, machine: &Machine, unsettled: Option<Unsettled>) {
-        self.core.apply(machine.layout(), unsettled);
+    pub fn reload(&mut self, machine: &Machine, barrier: Option<DrainBarrier>) {
+        self.core.apply(machine.layout(), barrier);
     }
 
     pub fn receive(&mut self, now: Instant, packet: &Packet) {

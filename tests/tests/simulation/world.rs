@@ -8,7 +8,7 @@ use crate::network::{Network, Weather};
 use crate::server::{Machine, Server};
 use nd_base::{Access, Op, Refusal, Request, Transport};
 use nd_client::disk::Fault;
-use nd_server::message::Unsettled;
+use nd_server::message::DrainBarrier;
 use std::time::{Duration, Instant};
 
 const DISASTERS: usize = 12;
@@ -151,10 +151,10 @@ impl World {
             }
             6 => {
                 self.machine.version += 1;
-                let (unsettled, has_settled) = Unsettled::new();
+                let (barrier, has_settled) = DrainBarrier::new();
                 self.server
                     .iter_mut()
-                    .for_each(|server| server.reload(&self.machine, Some(unsettled.clone())));
+                    .for_each(|server| server.reload(&self.machine, Some(barrier.clone())));
                 self.bumps.push((self.machine.version, Box::new(has_settled)));
             }
             7 => {

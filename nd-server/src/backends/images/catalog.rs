@@ -121,17 +121,24 @@ pub enum Opener {
     Nvme(u64),
 }
 
-impl Opener {
-    pub fn of(request: &OpenRequest) -> Self {
-        match request.identity {
+impl From<Identity> for Opener {
+    fn from(identity: Identity) -> Self {
+        match identity {
             Identity::Claim(claim) => {
                 Self::Disk { boot: claim.holder.boot, lineage: claim.lineage }
             }
             Identity::Session(session) => Self::Session((session >> 64) as u64 ^ session as u64),
-            Identity::Classic => Self::Sun,
-            Identity::Nbd(program) => Self::Nbd(program),
-            Identity::Nvme(host) => Self::Nvme(host),
+            Identity::Address => Self::Sun,
+            Identity::Program(program) => Self::Nbd(program),
+            Identity::Host(host) => Self::Nvme(host),
         }
+    }
+}
+
+impl Opener {
+    /// The opener that makes `request`.
+    pub fn of(request: &OpenRequest) -> Self {
+        request.identity.into()
     }
 
     /// Whether its reconnects can be told from the opens of a machine that has rebooted.

@@ -4,8 +4,11 @@
 
 pub(crate) mod errands;
 
+pub use crate::model::layout::Reserved;
+pub use crate::model::request::DeviceName;
+
 use crate::model::layout::Place;
-use nd_base::{Errno, SECTOR, Sectors, UnitName};
+use nd_base::{Errno, SECTOR, Sectors};
 use nix::fcntl::OFlag;
 use partition_table::{Extent, Footprint, Machine, ThisMachine, Tracer, logical_block_size};
 use std::collections::HashMap;
@@ -15,36 +18,10 @@ use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::{fmt, io, sync::Arc};
+use std::{io, sync::Arc};
 use store::{FileStore, Slice, Store};
 
 const SESSION_TOKEN: &[u8] = b"%SESSNAME%";
-
-/// What a client asked for. Both names are its own choice.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct DeviceName {
-    pub session: String,
-    /// From the folder, with no slash at the start and none repeated.
-    pub path: Vec<u8>,
-    /// The unit that has the same name.
-    pub unit: Option<UnitName>,
-}
-
-impl DeviceName {
-    pub fn new(session: &str, name: &[u8], unit: Option<UnitName>) -> Self {
-        let mut path = name.to_vec();
-        path.dedup_by(|next, last| (*last, *next) == (b'/', b'/'));
-        let path = path.strip_prefix(b"/").unwrap_or(&path).to_vec();
-        Self { session: session.into(), path, unit }
-    }
-}
-
-/// Escaped, and with a slash first, so that it cannot pass for a unit.
-impl fmt::Display for DeviceName {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "/{}", self.path.escape_ascii())
-    }
-}
 
 /// Why a name was not opened: `errno` is for the client, and `reason` for the log.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,23 +60,6 @@ impl From<io::Error> for Denial {
     fn from(error: io::Error) -> Self {
         let errno = error.raw_os_error().map_or(Errno::EINVAL, Errno::from_raw);
         Self::new(errno, errno.desc())
-    }
-}
-
-/// Bytes that only the table may give out.
-#[derive(Clone, Debug)]
-pub struct Reserved {
-    /// Looked at again for each open, since a missing device may have appeared, or a new file taken the name.
-    pub path: PathBuf,
-    /// None means all of it.
-    pub extent: Option<Extent>,
-    /// Where they were when the table last changed.
-    pub footprint: Option<Footprint>,
-}
-
-impl Reserved {
-    pub fn meets(&self, other: &Footprint) -> bool {
-        self.footprint.as_ref().is_some_and(|footprint| footprint.meets(other))
     }
 }
 

@@ -80,8 +80,8 @@ fn a_device_waits_for_son_outlives_a_version_and_is_flushed_before_a_unit_has_it
 
     let path = site.folder.path().join("disk");
     let footprint = Some(Tracer::default().trace(&ThisMachine.device(&path).unwrap(), None));
-    let (unsettled, has_settled) = Unsettled::new();
-    site.rig.core.reserve(vec![Reserved { path, extent: None, footprint }], Some(unsettled));
+    let (barrier, has_settled) = DrainBarrier::new();
+    site.rig.core.reserve(vec![Reserved { path, extent: None, footprint }], Some(barrier));
     assert_eq!(site.fate(device), Some(Err(Refusal::NoSuchUnit)));
     site.rig.close(device, false);
     assert!(!has_settled(Duration::ZERO));

@@ -46,7 +46,7 @@ impl Handles {
                 peer: need.client.into(),
                 target: Target::Unit(need.unit),
                 access: if need.writes { Access::ReadWrite } else { Access::ReadOnly },
-                identity: Identity::Classic,
+                identity: Identity::Address,
                 transport: Transport::Classic,
                 connected_at: now,
                 key: None,

@@ -5,10 +5,10 @@ mod handles;
 mod refusals;
 mod wire;
 
-use crate::backends::images::Opener;
 use crate::doors::Listening;
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
+use crate::model::message::Identity;
 use frames::{Arrival, WayBack};
 use handles::{Handles, Need};
 use nd_base::{Errno, Refusal, Transport, UnitName};
@@ -126,7 +126,7 @@ impl ClassicDoor {
                 way_back.client.into(),
                 name,
                 layout.unit(client, name)?,
-                Some(Opener::Sun),
+                Some(Identity::Address),
             )
         });
         let version = layout.stamp.version;

@@ -147,7 +147,7 @@ impl Greeter {
                         } else {
                             Access::ReadWrite
                         },
-                        identity: Identity::Nbd(program.number),
+                        identity: Identity::Program(program.number),
                         transport: Transport::Nbd,
                         connected_at: *born_at,
                         key: None,

@@ -133,7 +133,7 @@ impl Host {
             peer: self.peer,
             target: Target::Unit(unit),
             access,
-            identity: Identity::Nvme(self.digest),
+            identity: Identity::Host(self.digest),
             transport: self.transport,
             connected_at: now,
             key: None,

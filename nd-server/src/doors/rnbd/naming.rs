@@ -1,7 +1,7 @@
 //! What the name in an open asks for, and the device id that goes with it.
 
-use crate::backends::search::DeviceName;
 use crate::model::message::Target;
+use crate::model::request::DeviceName;
 use nd_base::{Claim, Errno, Refusal};
 use rnbd::{DeviceId, DevicePath};
 use siphasher::sip::SipHasher;

@@ -1,6 +1,6 @@
 //! One open of one unit, and the one place where a request is checked against it.
 
-use crate::model::message::{Grant, Identity, OpenRequest, Owner, Unsettled};
+use crate::model::message::{DrainBarrier, Grant, Identity, OpenRequest, Owner};
 use crate::model::refused::{BadRequest, Machine};
 use nd_base::{Errno, Geometry, Op, Refusal, Request, Role};
 use nd_control::status::{Counters, OpenUnit};
@@ -25,7 +25,7 @@ pub(super) struct Handle {
     pub has_ended: bool,
     pub is_closed: bool,
     pub is_drained: bool,
-    pub unsettled: Vec<Unsettled>,
+    pub barriers: Vec<DrainBarrier>,
     pub jobs: usize,
     /// The jobs that the running flush will answer.
     pub flushing: Vec<usize>,
@@ -56,7 +56,7 @@ impl Handle {
             has_ended: false,
             is_closed: false,
             is_drained: false,
-            unsettled: Vec::new(),
+            barriers: Vec::new(),
             jobs: 0,
             flushing: Vec::new(),
             awaiting_flush: Vec::new(),
@@ -88,9 +88,9 @@ impl Handle {
         let grant = self.live_grant().ok_or(Refusal::REVOKED)?;
         let (writes, changes) = (self.request.access.writes(), request.op.changes_data());
         match request.op {
-            // An NVMe host becomes a writer only by writing, but may have written before a reconnect.
+            // A host may open for writing only at its first write, yet may have written before a reconnect.
             Op::Flush => Ok(Request {
-                fua: writes || matches!(self.request.identity, Identity::Nvme(_)),
+                fua: writes || matches!(self.request.identity, Identity::Host(_)),
                 ..Request::FLUSH
             }),
             _ if changes && !writes => Err(Errno::EROFS),

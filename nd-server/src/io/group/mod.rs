@@ -9,7 +9,7 @@ use crate::io::disks::{Disks, Finished, Shares};
 use crate::io::door::Event;
 use crate::io::log::Throttle;
 use crate::model::layout::Layout;
-use crate::model::message::{HandleId, OpenRequest, Owner, ToCore, ToGroup, Unsettled};
+use crate::model::message::{DrainBarrier, HandleId, OpenRequest, Owner, ToCore, ToGroup};
 use backlog::Backlogs;
 use handle::Handle;
 use jobs::Job;
@@ -37,7 +37,7 @@ pub struct Units {
     /// Jobs that wait for `son`, in order.
     parked: VecDeque<usize>,
     /// Held until the jobs that were running at `soff` have ended.
-    stopping: Vec<Unsettled>,
+    stopping: Vec<DrainBarrier>,
     disks: Shares,
     backlogs: Backlogs,
     finished: Vec<Finished>,
@@ -204,11 +204,11 @@ impl Units {
                     handle.grant = Some(grant);
                 }
             }
-            ToGroup::Revoke { handle: id, reason, unsettled } => {
+            ToGroup::Revoke { handle: id, reason, barrier } => {
                 let Some(handle) = self.handle(id).filter(|handle| !handle.is_drained) else {
                     return;
                 };
-                handle.unsettled.extend(unsettled);
+                handle.barriers.extend(barrier);
                 if !handle.has_ended {
                     let owner = handle.owner;
                     self.tell(owner, Event::Revoked { token: owner.token, reason });
@@ -218,13 +218,13 @@ impl Units {
             ToGroup::Listed { owner, units } => {
                 self.tell(owner, Event::Listed { token: owner.token, units })
             }
-            ToGroup::Changed { layout, state, unsettled } => {
+            ToGroup::Changed { layout, state, barrier } => {
                 self.layout = layout;
                 self.layout_changes += 1;
                 if std::mem::replace(&mut self.state, state) != state {
                     self.events.push_back((None, Event::StateChanged));
                 }
-                self.stopping.extend(unsettled);
+                self.stopping.extend(barrier);
                 self.review_parked();
             }
         }
@@ -246,7 +246,7 @@ impl Units {
             return;
         };
         if !std::mem::replace(&mut handle.is_drained, true) {
-            (handle.grant, handle.flush_through, handle.unsettled) = (None, None, Vec::new());
+            (handle.grant, handle.flush_through, handle.barriers) = (None, None, Vec::new());
             self.to_core.push(ToCore::Drained { handle: HandleId { serial: handle.serial, slot } });
         }
         if handle.is_closed {

@@ -1,0 +1,96 @@
+//! What a door says when it asks the core to open something: who asks, and for what.
+
+use nd_base::{Access, Claim, Role, Transport, UnitName};
+use nd_proto::extended::Key;
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::time::Instant;
+
+/// How much a protocol tells about a client, beyond its address. A door picks the variant whose promise it can keep.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Identity {
+    /// The client states its boot, its attempt and whether it resumes, as nd-client does.
+    Claim(Claim),
+    /// A number that lasts across the client's reconnects, but not across its reboots.
+    Session(u128),
+    /// Nothing but the address. The client has no connection, so its door closes its units whenever it is idle.
+    Address,
+    /// A number that the connections of one program share. A reconnect may look like a new program.
+    /// All of a machine's programs on one transport count as one writer.
+    Program(u64),
+    /// A number that lasts across the client's reconnects and reboots. All of a machine's hosts count as one writer.
+    Host(u64),
+}
+
+/// What a client asks to open.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Target {
+    /// A unit, by its name.
+    Unit(UnitName),
+    /// Something that has a path, unless the core takes that path for a unit's name.
+    Device(Arc<DeviceName>),
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unit(unit) => unit.fmt(f),
+            Self::Device(name) => name.fmt(f),
+        }
+    }
+}
+
+/// A device that a client has asked for by path. The client chooses both names, so neither can be trusted.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct DeviceName {
+    /// What the client calls its session.
+    pub session: String,
+    /// From the folder, with no slash at the start and none repeated.
+    pub path: Vec<u8>,
+    /// The unit that has the same name.
+    pub unit: Option<UnitName>,
+}
+
+impl DeviceName {
+    /// Removes leading and repeated slashes from `name`.
+    pub fn new(session: &str, name: &[u8], unit: Option<UnitName>) -> Self {
+        let mut path = name.to_vec();
+        path.dedup_by(|next, last| (*last, *next) == (b'/', b'/'));
+        let path = path.strip_prefix(b"/").unwrap_or(&path).to_vec();
+        Self { session: session.into(), path, unit }
+    }
+}
+
+/// Escaped, and with a slash first, so that it cannot pass for a unit.
+impl fmt::Display for DeviceName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "/{}", self.path.escape_ascii())
+    }
+}
+
+/// One request to open a unit or a device.
+#[derive(Clone, Debug)]
+pub struct OpenRequest {
+    /// The client's address, by which the table knows it.
+    pub peer: IpAddr,
+    /// What it asks for.
+    pub target: Target,
+    /// Whether it is to write, and whether it would share with another writer.
+    pub access: Access,
+    /// How its reconnects and reboots can be told from other clients.
+    pub identity: Identity,
+    /// The way by which the request came.
+    pub transport: Transport,
+    /// When its connection was made. This shows up a late open from a boot that is over.
+    pub connected_at: Instant,
+    /// The key that its connection has proven.
+    pub key: Option<Key>,
+}
+
+impl OpenRequest {
+    /// Which side of a unit that lives on several servers it asks for.
+    pub const fn role(&self) -> Role {
+        if let Identity::Claim(claim) = self.identity { claim.role } else { Role::Plain }
+    }
+}
