@@ -4,6 +4,8 @@
 //! The command `nd-mkinitramfs` does the same for operators.
 
 mod cpio;
+pub mod http;
+pub mod init;
 mod initramfs;
 mod libraries;
 #[doc(hidden)]

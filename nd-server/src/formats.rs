@@ -2,4 +2,3 @@
 
 pub use crate::admin::{Keys, StateDir};
 pub use crate::config::Flags;
-pub use crate::web::http::path_of;

@@ -1,27 +1,9 @@
 //! What each fuzz target does with its input. None touches a socket or a device, and a panic is a finding.
 
-/// nd-init's files expect its console.
-macro_rules! say {
-    ($($text:tt)*) => {
-        drop(format!($($text)*))
-    };
-}
-
 // The programs keep these parsers private, so their files are compiled here too.
 #[allow(dead_code)]
 #[path = "../../../proto/control/src/wire.rs"]
 mod control_wire;
-#[allow(dead_code)]
-#[path = "../../../boot/src/bin/nd-init/interface.rs"]
-mod interface;
-#[path = "../../../boot/src/bin/nd-init/options.rs"]
-mod options;
-#[allow(dead_code)]
-#[path = "../../../boot/src/bin/nd-init/renewal.rs"]
-mod renewal;
-#[allow(dead_code)]
-#[path = "../../../boot/src/bin/nd-init/services.rs"]
-mod services;
 
 mod datagrams;
 mod network_boot;

@@ -1,9 +1,10 @@
 //! DHCP, its stored leases, TFTP, HTTP, and options on their way into a boot script.
 
 use crate::pieces;
+use nd_boot::http::Policy;
 use nd_boot::net::dhcp::{Arrival, Leases, LoaderNames, Responder, Subnet};
 use nd_boot::net::tftp::{Packet, Sender};
-use nd_boot::net::{Config, Image, Mac, Machine, Mode, Site, Step, http, script};
+use nd_boot::net::{Config, Image, Mac, Machine, Mode, Site, Step, script};
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::time::{Duration, Instant};
 use std::{io, sync::Arc};
@@ -41,7 +42,8 @@ pub fn network_boot(input: &[u8]) {
     dhcp(input, Mode::Serve, 67);
     dhcp(input, Mode::Proxy, if input.len().is_multiple_of(2) { 67 } else { 4011 });
     tftp(input);
-    let _ = http::parse(input);
+    Policy::FILES.parse(input, false);
+    Policy::PAGES.parse(input, true);
     let _ = Leases::new(Some(input), Box::new(|_| Ok(())));
     let (text, server) = (String::from_utf8_lossy(input), SocketAddrV4::new(SERVER, 80));
     assert_eq!(

@@ -1,11 +1,12 @@
 //! What people write, and what the programs store.
 
-use crate::{control_wire, options::Options};
+use crate::control_wire;
 use clap::Parser;
 use nd_base::{Sectors, UnitName, parse_size};
+use nd_boot::init::{Lease, Options, Renewal, Services};
 use nd_client::{target::Target, unit_spec::UnitSpec};
 use nd_control::{Defaults, Reply, Request};
-use nd_server::formats::{Flags, Keys, StateDir, path_of};
+use nd_server::formats::{Flags, Keys, StateDir};
 use partition_table::{
     ClientName, Device, Disk, Findings, History, Mac, Machine, Mount, Script, Standing, Table,
     decode, resolve,
@@ -75,7 +76,6 @@ pub fn settings(input: &[u8]) {
 pub fn stored(input: &[u8]) {
     let _ = nd_server::core::Records::parse(input);
     let _ = (nd_server::images::Catalog::parse(input), Keys::parse(input));
-    let _ = path_of(&String::from_utf8_lossy(input), true);
     let _ = String::from_utf8_lossy(input).parse::<nd_proto::extended::Key>();
     let _ = (
         control_wire::receive::<Request>(input, 1000),
@@ -108,11 +108,12 @@ pub fn words(input: &[u8]) {
 }
 
 pub fn boot(input: &[u8]) {
-    let _ = Options::parse(&String::from_utf8_lossy(input));
+    let _ = Options::parse(&String::from_utf8_lossy(input), &mut drop);
+    Services::from_dhcp(|_| input.to_vec());
     let (address, now) = ([192, 0, 2, 2].into(), std::time::Duration::ZERO);
-    let lease = crate::renewal::Lease::new(Default::default(), address, address, None, now);
-    let mut renewal = crate::renewal::Renewal::new(lease);
-    renewal.hear(now, input);
+    let lease = Lease::new(Default::default(), address, address, None, now);
+    let mut renewal = Renewal::new(lease);
+    renewal.receive(now, input);
     renewal.ask(renewal.ask_at(), 0);
     if let Ok(index) = nd_boot::modules::Index::read(
         folder_with(&["modules.dep", "modules.softdep", "modules.alias"], input).path(),

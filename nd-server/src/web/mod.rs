@@ -2,15 +2,16 @@
 //! boot files.
 
 mod history;
-pub(crate) mod http;
 mod metrics;
 mod page;
 
 use crate::admin::Admin;
 use anyhow::{Context, Result};
 use history::History;
+use nd_boot::http::{self, Connection, Policy};
 use nd_control::Status;
 use nd_sys::lock;
+use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::{Arc, Mutex};
 use std::thread;
@@ -21,6 +22,8 @@ pub const DEFAULT_ADDRESS: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 7081);
 /// After making a status, the pages rest this many times as long, so that no visitor can keep the server busy.
 const REST: u32 = 4;
+/// Connections beyond this many are closed at once.
+const MAX_CONNECTIONS: usize = 64;
 
 struct Pages {
     admin: Arc<Admin>,
@@ -37,7 +40,17 @@ impl Pages {
         status
     }
 
-    /// Its type and its text.
+    fn answer(&self, mut connection: Connection) -> io::Result<()> {
+        let request = connection.read_request()?;
+        match request.and_then(|request| self.get(&request.path).ok_or(http::Status::NotFound)) {
+            Ok((kind, text)) => connection.respond(http::Status::Ok, kind, text.as_bytes()),
+            Err(status) => {
+                connection.respond(status, "text/plain", format!("{status}\n").as_bytes())
+            }
+        }
+    }
+
+    /// Returns a page's content type and text.
     fn get(&self, path: &str) -> Option<(&'static str, String)> {
         match path {
             "/" => Some((
@@ -74,8 +87,23 @@ pub fn start(listener: TcpListener, admin: Arc<Admin>) -> Result<()> {
             lock(&sampled.history).add(activity);
         }
     })?;
-    thread::Builder::new()
-        .name("http".into())
-        .spawn(move || http::serve(&listener, Arc::new(move |path: &str| pages.get(path))))?;
+    thread::Builder::new().name("http".into()).spawn(move || serve(&listener, &pages))?;
     Ok(())
+}
+
+fn serve(listener: &TcpListener, pages: &Arc<Pages>) {
+    // Each connection's thread holds a clone, so the count is one more than the connections.
+    let slots: Arc<()> = Arc::new(());
+    loop {
+        let Ok(connection) = Connection::accept(listener, &Policy::PAGES) else { continue };
+        if Arc::strong_count(&slots) > MAX_CONNECTIONS {
+            continue;
+        }
+        let slot: Arc<()> = slots.clone();
+        let pages: Arc<Pages> = pages.clone();
+        let _ = thread::Builder::new().name("http".into()).spawn(move || {
+            let _ = pages.answer(connection);
+            drop(slot);
+        });
+    }
 }

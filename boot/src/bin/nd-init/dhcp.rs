@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
+use nd_boot::init::{Lease, Services, Settings, is_plain_name};
 use pnet_datalink::{Channel, DataLinkReceiver, DataLinkSender};
 use smoltcp::iface::{Config, Interface, SocketSet, SocketStorage};
 use smoltcp::phy::{self, Checksum, DeviceCapabilities, Medium};
@@ -10,10 +11,8 @@ use smoltcp::socket::dhcpv4::{self, Event, RetryConfig};
 use smoltcp::time::Instant;
 use smoltcp::wire::{DhcpRepr, EthernetAddress};
 
-use crate::interface::{Nic, Settings};
-use crate::renewal::Lease;
+use crate::interface::Nic;
 use crate::renewer::uptime;
-use crate::services::{self, Services, is_plain_name};
 
 const NETMASK: u8 = 1;
 const ROUTER: u8 = 3;
@@ -41,12 +40,13 @@ fn ask<D: phy::Device>(
 
     let mut reply = [0; FRAME_BYTES];
     let wanted: Vec<u8> =
-        [[NETMASK, ROUTER, HOST_NAME, INTERFACE_MTU], services::DHCP_OPTIONS].concat();
+        [[NETMASK, ROUTER, HOST_NAME, INTERFACE_MTU], Services::DHCP_OPTIONS].concat();
     let mut socket = dhcpv4::Socket::new();
     socket.set_receive_packet_buffer(&mut reply);
     socket.set_parameter_request_list(&wanted);
     let mut retry = RetryConfig::default();
-    (retry.discover_timeout, retry.initial_request_timeout) = (RETRY.into(), RETRY.into());
+    retry.discover_timeout = RETRY.into();
+    retry.initial_request_timeout = RETRY.into();
     socket.set_retry_config(retry);
     let mut storage = [SocketStorage::EMPTY];
     let mut sockets = SocketSet::new(&mut storage[..]);
@@ -73,16 +73,13 @@ fn settings(lease: &dhcpv4::Config) -> Settings {
     };
     let host_name =
         option(HOST_NAME).and_then(|name| Some(str::from_utf8(name).ok()?.trim_end_matches('\0')));
-    Settings {
-        address: lease.address,
-        gateway: lease.router,
-        mtu: option(INTERFACE_MTU)
-            .and_then(|mtu| mtu.try_into().ok())
-            .map(u16::from_be_bytes)
-            .filter(|&mtu| mtu >= 576),
-        host_name: host_name.filter(|name| is_plain_name(name)).map(str::to_owned),
-        services: Services::from_dhcp(whole_option),
-    }
+    let mtu: Option<[u8; 2]> = option(INTERFACE_MTU).and_then(|bytes| bytes.try_into().ok());
+    let mut settings = Settings::new(lease.address);
+    settings.gateway = lease.router;
+    settings.mtu = mtu.map(u16::from_be_bytes).filter(|&mtu| mtu >= 576);
+    settings.host_name = host_name.filter(|name| is_plain_name(name)).map(str::to_owned);
+    settings.services = Services::from_dhcp(whole_option);
+    settings
 }
 
 /// A packet socket, on which an error is a lost frame. (smoltcp's own panics when a link drops.)

@@ -9,6 +9,7 @@ use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use nd_boot::init::Settings;
 use nix::fcntl::AtFlags;
 use nix::net::if_::InterfaceFlags;
 use nix::sys::mman::{MlockAllFlags, mlockall};
@@ -17,7 +18,7 @@ use nix::sys::stat::fstatat;
 use serde::{Deserialize, Serialize};
 use smoltcp::wire::{EthernetAddress, Ipv4Cidr};
 
-use crate::interface::{self, Nic, Settings};
+use crate::interface::{self, Nic};
 use crate::netlink;
 use crate::network::Link;
 use crate::resident::{self, Level};
@@ -79,14 +80,12 @@ pub fn run(argument: &str) -> ExitCode {
 impl Guard {
     fn new(wanted: &Wanted) -> Result<Self> {
         let nic = Nic { index: wanted.index, mac: EthernetAddress(wanted.mac) };
-        let address: Ipv4Cidr = Ipv4Cidr::new(wanted.address, wanted.prefix_length);
+        let mut settings = Settings::new(Ipv4Cidr::new(wanted.address, wanted.prefix_length));
+        settings.gateway = wanted.gateway;
+        settings.mtu = wanted.mtu;
         Ok(Self {
             nic,
-            settings: Settings {
-                gateway: wanted.gateway,
-                mtu: wanted.mtu,
-                ..Settings::new(address)
-            },
+            settings,
             server: wanted.server,
             folder: File::open(format!("/sys/class/net/{}", nic.name()?))?,
         })

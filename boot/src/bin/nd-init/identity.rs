@@ -6,9 +6,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use nd_boot::init::Identity;
 
 use crate::mounts::while_writable;
-use crate::options::Identity;
 
 /// Debian's address for a machine's own name.
 const OWN_ADDRESS: &str = "127.0.1.1";
@@ -103,8 +103,9 @@ mod tests {
         fs::write(file("etc/hosts"), "127.0.1.1 maker\n192.0.2.1 server").unwrap();
         fs::write(file("etc/machine-id"), "a".repeat(32) + "\n").unwrap();
         fs::write(file("etc/ssh/sshd_config"), "").unwrap();
-        let identity =
-            Identity { host_name: Some("pc7.lab".into()), machine_id: Some("b".repeat(32)) };
+        let mut identity = Identity::default();
+        identity.host_name = Some("pc7.lab".into());
+        identity.machine_id = Some("b".repeat(32));
         for is_ours in [false, true] {
             fs::write(file("etc/ssh/ssh_host_ed25519_key"), "secret").unwrap();
             record(root.path(), &identity).unwrap();

@@ -6,26 +6,9 @@ use std::net::{Ipv4Addr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use anyhow::{Context, Result};
+use nd_boot::init::Settings;
 use nix::errno::Errno;
 use smoltcp::wire::{EthernetAddress, Ipv4Cidr};
-
-use crate::services::Services;
-
-/// What `ip=` or a DHCP lease gives an interface.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Settings {
-    pub address: Ipv4Cidr,
-    pub gateway: Option<Ipv4Addr>,
-    pub mtu: Option<u16>,
-    pub host_name: Option<String>,
-    pub services: Services,
-}
-
-impl Settings {
-    pub fn new(address: Ipv4Cidr) -> Self {
-        Self { address, gateway: None, mtu: None, host_name: None, services: Services::default() }
-    }
-}
 
 /// An Ethernet interface. udev may rename it at any moment, so its name is looked up for each use.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -21,11 +21,8 @@ mod interface;
 mod mounts;
 mod netlink;
 mod network;
-mod options;
-mod renewal;
 mod renewer;
 mod resident;
-mod services;
 mod shelter;
 mod soft_roce;
 mod swap;
@@ -38,12 +35,12 @@ use std::process::{Command, ExitCode};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use nd_boot::init::Options;
 use nix::sys::reboot::{RebootMode, reboot};
 
 use drivers::{Drivers, Loader};
 use handover::power;
 use network::Network;
-use options::Options;
 use units::{Attached, Client};
 
 /// Long enough to read the message. Rebooting lets a room of machines recover once the cause is mended.
@@ -95,7 +92,8 @@ fn boot() -> Result<Infallible> {
 }
 
 fn read_options() -> Result<Options> {
-    Options::parse(&String::from_utf8_lossy(&std::fs::read("/proc/cmdline")?))
+    let line: Vec<u8> = std::fs::read("/proc/cmdline").context("cannot read /proc/cmdline")?;
+    Options::parse(&String::from_utf8_lossy(&line), &mut |warning| say!("{warning}"))
 }
 
 fn attach_for_hook() -> Result<()> {

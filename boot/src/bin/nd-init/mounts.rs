@@ -4,11 +4,10 @@ use std::fs;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail};
+use nd_boot::init::Options;
 use nix::errno::Errno;
 use nix::mount::{MsFlags, mount};
 use nix::sys::statvfs::{FsFlags, statvfs};
-
-use crate::options::Options;
 
 const NEW_ROOT: &str = "/sysroot";
 /// Tried in turn. The kernel has the module of each loaded as it is named.

@@ -10,12 +10,11 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use nd_boot::init::{Ip, Lease, Options, Settings};
 use smoltcp::wire::EthernetAddress;
 
 use crate::drivers::Loader;
-use crate::interface::{self, Nic, Settings};
-use crate::options::{Ip, Options};
-use crate::renewal::Lease;
+use crate::interface::{self, Nic};
 use crate::renewer::uptime;
 use crate::units::{Client, Listing};
 use crate::{choice, dhcp, soft_roce};

@@ -10,12 +10,12 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Result;
+use nd_boot::init::{Answer, Lease, Message, Renewal};
 use nix::time::{ClockId, clock_gettime};
 use smoltcp::wire::{DHCP_CLIENT_PORT, DHCP_SERVER_PORT, Ipv4Packet, UdpPacket};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use crate::network::Link;
-use crate::renewal::{Lease, Message, News, Renewal};
 use crate::resident::{self, Level, log};
 
 pub const COMMAND: &str = "renew";
@@ -63,11 +63,11 @@ fn exchange(index: NonZero<u32>, renewal: &mut Renewal) -> Result<bool> {
     while let Some(left) = give_up_at.checked_sub(uptime()) {
         socket.set_read_timeout(Some(left.max(Duration::from_millis(1))))?;
         let Ok(length) = socket.read(&mut buffer) else { continue };
-        match payload(&buffer[..length]).and_then(|bytes| renewal.hear(uptime(), bytes)) {
-            Some(News::Renewed) => return Ok(true),
-            Some(News::Offered(request)) => send(&socket, &request)?,
-            Some(News::Refused) => break,
-            None => {}
+        match payload(&buffer[..length]).and_then(|bytes| renewal.receive(uptime(), bytes)) {
+            Some(Answer::Renewed) => return Ok(true),
+            Some(Answer::Offered(request)) => send(&socket, &request)?,
+            Some(Answer::Refused) => break,
+            _ => {}
         }
     }
     Ok(false)

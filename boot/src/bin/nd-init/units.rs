@@ -5,9 +5,8 @@ use std::os::unix::process::CommandExt;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use nd_boot::init::Options;
 use serde::Deserialize;
-
-use crate::options::Options;
 
 const ROOT: &str = "nd0";
 const SWAP: &str = "nd1";

@@ -3,9 +3,9 @@
 //! systemd-networkd passes its own lease's on. These files serve a root that does not run it, and a fixed address.
 
 use anyhow::Result;
+use nd_boot::init::Services;
 
 use super::{join, write};
-use crate::services::Services;
 
 pub fn announce(services: &Services) -> Result<()> {
     if !services.time_servers.is_empty() {

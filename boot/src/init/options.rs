@@ -1,47 +1,62 @@
-//! What the kernel's command line says to us.
+//! The options of the kernel's command line that `nd-init` obeys.
 
 use std::net::Ipv4Addr;
 
 use anyhow::{Context, Result, bail, ensure};
 use smoltcp::wire::{EthernetAddress, Ipv4Cidr};
 
-use crate::interface::Settings;
-use crate::services::Services;
+use super::services::Services;
+use super::settings::Settings;
 
+/// The kernel's command line, parsed.
 #[derive(Debug, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Options {
+    /// How the machine gets its address.
     pub ip: Ip,
-    /// The interface that the boot loader used.
+    /// The interface that the boot loader used (`BOOTIF=`).
     pub boot_interface: Option<EthernetAddress>,
+    /// The name and machine-id to write into the root.
     pub identity: Identity,
+    /// Whether to add soft-RoCE to each interface (`nd.rxe`).
     pub soft_roce: bool,
-    /// For `nd-client`, before its command.
+    /// Flags for `nd-client`, which go before its command.
     pub client_flags: Vec<String>,
+    /// The path of the root's first program (`init=`).
     pub init: String,
+    /// Whether `ro` comes after the last `rw`.
     pub root_read_only: bool,
+    /// The file systems to try, separated by commas (`rootfstype=`).
     pub root_types: Option<String>,
+    /// The root's mount options (`rootflags=`).
     pub root_flags: Option<String>,
 }
 
 /// Who the server says that this machine is. Both parts are safe to write into any file.
 #[derive(Debug, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Identity {
+    /// From `nd.hostname=`, with hyphens for underscores.
     pub host_name: Option<String>,
+    /// From `nd.machine_id=`: 32 hexadecimal digits in lower case.
     pub machine_id: Option<String>,
 }
 
 /// The meaning of `ip=`.
 #[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Ip {
     /// The only interface to use.
     pub interface: Option<String>,
-    /// Without it, DHCP decides.
+    /// A static address. Without one, the machine uses DHCP.
     pub fixed: Option<Settings>,
+    /// It takes the place of the name that DHCP gives.
     pub host_name: Option<String>,
 }
 
 impl Options {
-    pub fn parse(command_line: &str) -> Result<Self> {
+    /// Parses `/proc/cmdline`. A wrong option that the machine can boot without is ignored, and told to `warn`.
+    pub fn parse(command_line: &str, warn: &mut dyn FnMut(String)) -> Result<Self> {
         let mut options = Self { init: "/sbin/init".into(), ..Self::default() };
         let mut transport = None;
         let mut quoted = false;
@@ -52,7 +67,8 @@ impl Options {
         for word in words.take_while(|&word| word != "--").map(|word| word.replace('"', "")) {
             match word.split_once('=').unwrap_or((&word, "")) {
                 ("ip", value) => {
-                    options.ip = Ip::parse(value).with_context(|| format!("{word:?} is wrong"))?
+                    options.ip =
+                        Ip::parse(value, warn).with_context(|| format!("{word:?} is wrong"))?
                 }
                 ("nd.server", servers) => {
                     options
@@ -60,13 +76,13 @@ impl Options {
                         .extend(servers.split(',').map(|server| format!("--server={server}")));
                 }
                 ("BOOTIF", value) => {
-                    options.boot_interface = ignore_if_wrong(&word, boot_interface(value))
+                    options.boot_interface = ignore_if_wrong(&word, boot_interface(value), warn)
                 }
                 ("nd.hostname", value) => {
-                    options.identity.host_name = ignore_if_wrong(&word, host_name(value))
+                    options.identity.host_name = ignore_if_wrong(&word, host_name(value), warn)
                 }
                 ("nd.machine_id", value) => {
-                    options.identity.machine_id = ignore_if_wrong(&word, machine_id(value))
+                    options.identity.machine_id = ignore_if_wrong(&word, machine_id(value), warn)
                 }
                 ("nd.transport", value) => transport = Some(format!("--transport={value}")),
                 ("nd.rxe", value) => options.soft_roce = !matches!(value, "0" | "n" | "no" | "off"),
@@ -75,9 +91,9 @@ impl Options {
                 ("rootfstype", types) => options.root_types = Some(types.into()),
                 ("rootflags", flags) => options.root_flags = Some(flags.into()),
                 (name, _) if name.starts_with("nd.") => {
-                    say!(
+                    warn(format!(
                         "ignoring {word:?}: the options are nd.server=, nd.transport=, nd.hostname=, nd.machine_id= and nd.rxe"
-                    );
+                    ));
                 }
                 _ => {}
             }
@@ -88,8 +104,11 @@ impl Options {
 }
 
 /// For an option that the machine can boot without.
-fn ignore_if_wrong<T>(word: &str, value: Result<T>) -> Option<T> {
-    value.inspect_err(|error| say!("ignoring {word:?}: {error}")).ok()
+fn ignore_if_wrong<T>(word: &str, value: Result<T>, warn: &mut dyn FnMut(String)) -> Option<T> {
+    if let Err(error) = &value {
+        warn(format!("ignoring {word:?}: {error}"));
+    }
+    value.ok()
 }
 
 /// The hardware type, which is 01 for Ethernet and may be left out, and then the address.
@@ -129,7 +148,7 @@ fn machine_id(text: &str) -> Result<String> {
 
 impl Ip {
     /// `METHOD`, or `CLIENT:SERVER:GATEWAY:NETMASK:HOSTNAME:DEVICE:METHOD:DNS0:DNS1:NTP`, in which any field may be empty.
-    fn parse(text: &str) -> Result<Self> {
+    fn parse(text: &str, warn: &mut dyn FnMut(String)) -> Result<Self> {
         let is_dhcp = |method| matches!(method, "" | "dhcp" | "on" | "any" | "both" | "bootp");
         if is_dhcp(text) {
             return Ok(Self::default());
@@ -154,9 +173,9 @@ impl Ip {
         };
         let gateway = address(2)?;
         // The machine can boot without these.
-        let server = |index: usize| ignore_if_wrong(text, address(index)).flatten();
+        let mut server = |index: usize| ignore_if_wrong(text, address(index), warn).flatten();
         let services = Services {
-            name_servers: [7, 8].into_iter().filter_map(server).collect(),
+            name_servers: [7, 8].into_iter().filter_map(&mut server).collect(),
             time_servers: server(9).into_iter().collect(),
             domains: Vec::new(),
         };
@@ -190,10 +209,20 @@ fn subnet(client: Ipv4Addr, netmask: Option<Ipv4Addr>) -> Result<Ipv4Cidr> {
 mod tests {
     use super::*;
 
+    fn parse(line: &str) -> (Options, Vec<String>) {
+        let mut warnings: Vec<String> = Vec::new();
+        let options: Options = Options::parse(line, &mut |text| warnings.push(text)).unwrap();
+        (options, warnings)
+    }
+
+    fn parse_ip(text: &str) -> Result<Ip> {
+        Ip::parse(text, &mut drop)
+    }
+
     #[test]
     fn our_words_are_picked_from_the_kernels() {
         let line = "quiet nd.server=192.0.2.1,192.0.2.9:77 x=\"a init=/no\" nd.transport=ip nd.rxe rw ro -- init=/no\n";
-        let options = Options::parse(line).unwrap();
+        let options = parse(line).0;
         assert_eq!(
             options.client_flags,
             ["--server=192.0.2.1", "--server=192.0.2.9:77", "--transport=ip"]
@@ -206,7 +235,7 @@ mod tests {
     fn the_boot_servers_words_are_checked() {
         let id = "0123456789ABCDEF0123456789abcdef";
         let line = format!("BOOTIF=01-02-00-00-00-00-2a nd.hostname=pc_7.lab nd.machine_id={id}");
-        let options = Options::parse(&line).unwrap();
+        let options = parse(&line).0;
         assert_eq!(options.boot_interface, Some(EthernetAddress([2, 0, 0, 0, 0, 42])));
         assert_eq!(options.identity.host_name.as_deref(), Some("pc-7.lab"));
         assert_eq!(options.identity.machine_id, Some(id.to_lowercase()));
@@ -222,14 +251,16 @@ mod tests {
             &format!("nd.machine_id={}", "0".repeat(32)),
             &format!("nd.machine_id={}", "g".repeat(32)),
         ] {
-            assert_eq!(Options::parse(word).unwrap(), Options::parse("").unwrap(), "{word}");
+            let (options, warnings) = parse(word);
+            assert_eq!(options, parse("").0, "{word}");
+            assert_eq!(warnings.len(), 1, "{word}");
         }
     }
 
     #[test]
     fn ip_has_the_kernels_syntax() {
         let ip =
-            Ip::parse("192.0.2.2:192.0.2.1:192.0.2.126:255.255.255.128:venus:eth1:off:192.0.2.53")
+            parse_ip("192.0.2.2:192.0.2.1:192.0.2.126:255.255.255.128:venus:eth1:off:192.0.2.53")
                 .unwrap();
         let fixed = ip.fixed.unwrap();
         assert_eq!(fixed.address.to_string(), "192.0.2.2/25");
@@ -239,9 +270,9 @@ mod tests {
             (ip.host_name.as_deref(), ip.interface.as_deref()),
             (Some("venus"), Some("eth1"))
         );
-        assert_eq!(Ip::parse("10.0.0.2").unwrap().fixed.unwrap().address.prefix_len(), 8);
+        assert_eq!(parse_ip("10.0.0.2").unwrap().fixed.unwrap().address.prefix_len(), 8);
         assert_eq!(
-            Ip::parse(":::::eth1:dhcp").unwrap(),
+            parse_ip(":::::eth1:dhcp").unwrap(),
             Ip { interface: Some("eth1".into()), ..Ip::default() }
         );
     }
@@ -256,7 +287,7 @@ mod tests {
             ":::::eth0:off",
             "::::::rarp",
         ] {
-            assert!(Ip::parse(text).is_err(), "{text}");
+            assert!(parse_ip(text).is_err(), "{text}");
         }
     }
 }

@@ -6,19 +6,25 @@ const NAME_SERVERS: u8 = 6;
 const DOMAIN_NAME: u8 = 15;
 const TIME_SERVERS: u8 = 42;
 const DOMAIN_SEARCH: u8 = 119;
-pub const DHCP_OPTIONS: [u8; 4] = [NAME_SERVERS, DOMAIN_NAME, TIME_SERVERS, DOMAIN_SEARCH];
 const MAX_NAME_BYTES: usize = 253;
 
-/// Every part is safe to write into any file.
+/// The services that a machine is told to use. Every part is safe to write into any file.
 #[derive(Clone, Debug, Default, PartialEq)]
+#[non_exhaustive]
 pub struct Services {
+    /// DNS servers, in order of preference.
     pub name_servers: Vec<Ipv4Addr>,
+    /// NTP servers, in order of preference.
     pub time_servers: Vec<Ipv4Addr>,
+    /// The DNS search list.
     pub domains: Vec<String>,
 }
 
 impl Services {
-    /// `option` gives all the bytes of an option, or none.
+    /// The codes of the DHCP options to ask for.
+    pub const DHCP_OPTIONS: [u8; 4] = [NAME_SERVERS, DOMAIN_NAME, TIME_SERVERS, DOMAIN_SEARCH];
+
+    /// Reads them from a lease. `option` returns all the bytes of the option with a code, or no bytes if it is absent.
     pub fn from_dhcp(option: impl Fn(u8) -> Vec<u8>) -> Self {
         let mut domains: Vec<String> = search_list(&option(DOMAIN_SEARCH));
         if domains.is_empty() {
@@ -34,6 +40,7 @@ impl Services {
     }
 }
 
+/// Whether `name` has only letters, digits, hyphens, dots and underscores, and at least one.
 pub fn is_plain_name(name: &str) -> bool {
     !name.is_empty()
         && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._".contains(&byte))

@@ -16,11 +16,14 @@ const MAX_PAUSE: Duration = Duration::from_secs(60);
 /// Relays may drop a message that is shorter than BOOTP's.
 const MESSAGE_BYTES: usize = 300;
 
+/// An address that a DHCP server has granted, and the times at which to renew it.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Lease {
     mac: [u8; 6],
+    /// The machine's own address.
     pub address: Ipv4Addr,
     server: Ipv4Addr,
+    /// When to start asking the server that granted it.
     pub renew_at: Duration,
     /// From then on, any server is asked.
     rebind_at: Duration,
@@ -28,6 +31,7 @@ pub struct Lease {
 }
 
 impl Lease {
+    /// A lease granted at `now`. Times that `ack` leaves out or has in the wrong order get their defaults.
     pub fn new(
         mac: EthernetAddress,
         address: Ipv4Addr,
@@ -47,20 +51,27 @@ impl Lease {
     }
 }
 
-/// The payload of a datagram for port 67 of `to`.
+/// A DHCP message to send.
+#[non_exhaustive]
 pub struct Message {
+    /// The server, or the broadcast address. The port is 67.
     pub to: Ipv4Addr,
+    /// The datagram's payload.
     pub bytes: Vec<u8>,
 }
 
-/// What an answer meant.
-pub enum News {
+/// What a server's answer meant.
+#[non_exhaustive]
+pub enum Answer {
+    /// The lease has new times.
     Renewed,
-    /// The address was offered anew, and this asks for it.
+    /// The address was offered anew, and this message asks for it.
     Offered(Message),
+    /// The lease has ended. The next exchange asks for the same address afresh.
     Refused,
 }
 
+/// The DHCP client's state machine, from the first lease on.
 pub struct Renewal {
     lease: Lease,
     transaction: u32,
@@ -68,6 +79,7 @@ pub struct Renewal {
 }
 
 impl Renewal {
+    /// Starts with nothing to do until the lease is due for renewal.
     pub fn new(lease: Lease) -> Self {
         Self { lease, transaction: 0, ask_at: lease.renew_at }
     }
@@ -77,6 +89,7 @@ impl Renewal {
         self.ask_at
     }
 
+    /// Whether the lease has expired or been refused.
     pub fn has_lapsed(&self, now: Duration) -> bool {
         now >= self.lease.expires_at
     }
@@ -102,8 +115,8 @@ impl Renewal {
         }
     }
 
-    /// Takes any datagram that came for port 68.
-    pub fn hear(&mut self, now: Duration, bytes: &[u8]) -> Option<News> {
+    /// Takes the payload of any datagram for port 68. Returns `None` unless it answers the last [`Self::ask`].
+    pub fn receive(&mut self, now: Duration, bytes: &[u8]) -> Option<Answer> {
         let packet = DhcpPacket::new_checked(bytes).ok()?;
         let reply = DhcpRepr::parse(&packet).ok()?;
         let Lease { mac, address, .. } = self.lease;
@@ -115,11 +128,11 @@ impl Renewal {
             Kind::Ack if reply.your_ip == address => {
                 self.lease = Lease::new(EthernetAddress(mac), address, server, Some(&reply), now);
                 self.ask_at = self.lease.renew_at;
-                Some(News::Renewed)
+                Some(Answer::Renewed)
             }
             Kind::Offer if reply.your_ip == address && self.has_lapsed(now) => {
                 let request = self.new_request(Kind::Request);
-                Some(News::Offered(broadcast(DhcpRepr {
+                Some(Answer::Offered(broadcast(DhcpRepr {
                     server_identifier: Some(server),
                     ..request
                 })))
@@ -127,9 +140,10 @@ impl Renewal {
             // A server that has lost its records refuses a renewal, but may grant the same address afresh.
             Kind::Nak => {
                 if !self.has_lapsed(now) {
-                    (self.lease.expires_at, self.ask_at) = (now, now + MIN_PAUSE);
+                    self.lease.expires_at = now;
+                    self.ask_at = now + MIN_PAUSE;
                 }
-                Some(News::Refused)
+                Some(Answer::Refused)
             }
             _ => None,
         }
@@ -137,7 +151,8 @@ impl Renewal {
 
     /// From a client that has no lease, and would like its old address.
     fn new_request(&self, message_type: Kind) -> DhcpRepr<'static> {
-        let (mac, none) = (EthernetAddress(self.lease.mac), Ipv4Addr::UNSPECIFIED);
+        let mac = EthernetAddress(self.lease.mac);
+        let none: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
         DhcpRepr {
             message_type,
             transaction_id: self.transaction,
@@ -203,7 +218,7 @@ mod tests {
             let request = renewal.ask(now, 7);
             assert_eq!(request.to == SERVER, due != 562);
             let ack = answer(&request, Kind::Ack, OURS, granted);
-            assert!(matches!(renewal.hear(now, &ack), Some(News::Renewed)));
+            assert!(matches!(renewal.receive(now, &ack), Some(Answer::Renewed)));
         }
         assert_eq!(renewal.ask_at().as_secs(), 562 + u64::from(u32::MAX / 2));
     }
@@ -223,10 +238,12 @@ mod tests {
 
         let now = renewal.ask_at();
         let discover = renewal.ask(now, 8);
-        assert!(renewal.hear(now, &answer(&discover, Kind::Offer, SERVER, 600)).is_none());
+        assert!(renewal.receive(now, &answer(&discover, Kind::Offer, SERVER, 600)).is_none());
         let offer = answer(&discover, Kind::Offer, OURS, 600);
-        let Some(News::Offered(request)) = renewal.hear(now, &offer) else { panic!("no request") };
-        renewal.hear(now, &answer(&request, Kind::Ack, OURS, 600));
+        let Some(Answer::Offered(request)) = renewal.receive(now, &offer) else {
+            panic!("no request")
+        };
+        renewal.receive(now, &answer(&request, Kind::Ack, OURS, 600));
         assert!(!renewal.has_lapsed(now));
     }
 
@@ -235,11 +252,11 @@ mod tests {
         let mut renewal = renewal();
         let now = renewal.ask_at();
         let (others, ours) = (renewal.ask(now, 7), renewal.ask(now, 8));
-        assert!(renewal.hear(now, &answer(&others, Kind::Nak, OURS, 0)).is_none());
-        assert!(renewal.hear(now, &answer(&ours, Kind::Ack, SERVER, 600)).is_none());
+        assert!(renewal.receive(now, &answer(&others, Kind::Nak, OURS, 0)).is_none());
+        assert!(renewal.receive(now, &answer(&ours, Kind::Ack, SERVER, 600)).is_none());
         assert!(matches!(
-            renewal.hear(now, &answer(&ours, Kind::Nak, OURS, 0)),
-            Some(News::Refused)
+            renewal.receive(now, &answer(&ours, Kind::Nak, OURS, 0)),
+            Some(Answer::Refused)
         ));
         assert_eq!(kind(&renewal.ask(renewal.ask_at(), 9)), Kind::Discover);
     }
