@@ -4,6 +4,12 @@ use std::fmt::{self, Write as _};
 use std::fs::File;
 use std::io::{self, Write as _};
 use std::sync::OnceLock;
+use std::time::Duration;
+
+pub(crate) const NOT_RESPONDING: &str = "file server not responding: still trying";
+pub(crate) const SERVER_IS_BACK: &str = "file server OK";
+/// A shorter outage is not reported.
+pub(crate) const OUTAGE_NOTICE_DELAY: Duration = Duration::from_secs(2);
 
 static KERNEL_LOG: OnceLock<Option<File>> = OnceLock::new();
 

@@ -1,7 +1,6 @@
 //! Finding a server: by broadcast on every interface, or at the addresses that the user named.
 
-use crate::console::say;
-use crate::disk::{NOT_RESPONDING, PATIENCE, SERVER_IS_BACK};
+use crate::console::{NOT_RESPONDING, OUTAGE_NOTICE_DELAY, SERVER_IS_BACK, say};
 use crate::target::{Choice, Server, Target};
 use anyhow::{Context, Result, bail};
 use nd_base::{ServerState, Transport, UnitName};
@@ -105,7 +104,7 @@ pub fn locate(target: &Target) -> Result<Server> {
             ));
         } else if let Some(timeout) = target.timeout.filter(|timeout| now >= started + *timeout) {
             bail!("no server answered in {timeout:?}: {}", search.advice());
-        } else if !has_complained && now >= started + PATIENCE {
+        } else if !has_complained && now >= started + OUTAGE_NOTICE_DELAY {
             has_complained = true;
             say(format_args!("{NOT_RESPONDING} ({})", search.advice()));
         }

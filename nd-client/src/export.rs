@@ -1,8 +1,8 @@
 //! `nd-client export`: a unit as NBD on a Unix socket.
 
+use crate::block_driver::{self, byte_disk::ByteDisk, nbd::NbdDriver, socket::Listener, stop};
 use crate::console::say;
 use crate::disk::{Disk, DiskOptions, WhenFull};
-use crate::front::{self, byte_disk::ByteDisk, nbd::NbdFront, socket::Listener, stop};
 use crate::target::Target;
 use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result};
@@ -34,10 +34,10 @@ pub fn export(
     }
     let unit = spec.unit;
     let stop = stop::catch()?;
-    let mut front = NbdFront::listening(unit, Listener::bind(&socket)?, &stop)?;
+    let mut front = NbdDriver::listening(unit, Listener::bind(&socket)?, &stop)?;
     say(format_args!("{unit} is served as NBD on {socket:?}"));
-    front::serve(&mut front, &mut ByteDisk::new(&mut disk), |_| {});
-    front::flush(&mut disk).with_context(|| match disk.fault() {
+    block_driver::serve(&mut front, &mut ByteDisk::new(&mut disk), |_| {});
+    block_driver::flush(&mut disk).with_context(|| match disk.fault() {
         Some(fault) => format!("{unit} could not be flushed: {fault}"),
         None => format!("{unit} could not be flushed, so its last writes may be lost"),
     })

@@ -2,16 +2,19 @@
 //!
 //! This library serves the program and its tests, and is not a stable interface.
 
+mod address;
 pub mod attach;
+mod block_driver;
 mod classic;
 pub mod commands;
 pub mod console;
+mod dev_folder;
 mod discovery;
 pub mod disk;
 pub mod export;
-mod front;
 mod identity;
+mod locate;
 mod paths;
-mod rdma_link;
+mod recovery;
 pub mod target;
 pub mod unit_spec;

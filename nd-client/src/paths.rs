@@ -1,6 +1,6 @@
 //! RDMA paths as the user names them and sees them.
 
-use crate::target::parse_server;
+use crate::address::parse_server;
 use nd_base::Errno;
 use rtrs::{ClientPathStatus, Policy, Route, Standing};
 use serde::{Deserialize, Serialize};

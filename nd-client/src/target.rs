@@ -1,15 +1,16 @@
 //! The flags that say which server to use and how, and the server that they lead to.
 
+pub use crate::address::Named;
+
+use crate::address::parse_server;
 use crate::paths::{PathPolicy, PathSpec};
-use crate::{classic, discovery};
 use anyhow::{Result, anyhow, ensure};
 use nd_base::{Access, ServerState, Transport, UnitName};
 use nd_link::NdLink;
 use nd_proto::extended::Key;
 use nd_sys::datagram::{Sharing, Socket};
-use nd_sys::interfaces::interface_index;
 use serde::{Deserialize, Serialize};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, ToSocketAddrs};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, atomic::AtomicUsize};
 use std::{fmt, fs::File, io, time::Duration};
@@ -74,39 +75,6 @@ impl Choice {
     }
 }
 
-/// A server as the user named it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Named {
-    pub address: IpAddr,
-    pub port: Option<u16>,
-    /// Given where a path names it.
-    pub rdma_port: Option<u16>,
-}
-
-pub(crate) fn parse_server(text: &str) -> Result<Named, String> {
-    // A fuzzer's names must reach no name server.
-    let resolve = |text: &str| {
-        if cfg!(fuzzing) {
-            text.parse().ok()
-        } else {
-            text.to_socket_addrs().ok()?.min_by_key(SocketAddr::is_ipv6)
-        }
-    };
-    let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
-    let found = bare
-        .parse()
-        .ok()
-        .map(|address| SocketAddr::new(address, 0))
-        .or_else(|| resolve(text))
-        .or_else(|| resolve(&format!("{text}:0")));
-    let found = found.ok_or("write an address or a host name that resolves, as in 192.0.2.1, 192.0.2.1:7077 or [2001:db8::1]:7077")?;
-    Ok(Named {
-        address: found.ip().to_canonical(),
-        port: Some(found.port()).filter(|port| *port != 0),
-        rdma_port: None,
-    })
-}
-
 pub(crate) fn parse_seconds(text: &str) -> Result<Duration, String> {
     const YEAR: f64 = 365.0 * 86_400.0;
     let seconds = text.parse().ok().filter(|seconds| *seconds > 0.0 && *seconds <= YEAR);
@@ -134,28 +102,6 @@ impl Target {
             "only UDP and raw IP can prove the key {path:?}: use --transport auto, udp or ip, or --key none"
         );
         Ok(Self { secret: Some(key), ..self.clone() })
-    }
-
-    /// Finds a server and locks onto it. With no timeout it tries for ever.
-    /// A classic server can be found only by asking for a unit, so `units` names those that are wanted, if known.
-    pub fn locate(&self, units: &[UnitName]) -> Result<Server> {
-        self.interface.as_deref().map(interface_index).transpose()?;
-        ensure!(
-            self.paths.is_empty() || self.transport.carries_data_on(Transport::Rdma),
-            "--path is for RDMA: leave it out, or use --transport auto or rdma"
-        );
-        let mut target = self.with_key_read()?;
-        if self.transport == Choice::Classic {
-            return classic::locate(self, units);
-        }
-        for path in self.paths.iter().filter(|_| self.servers.is_empty()) {
-            let rdma_port = path.port.or(self.paths.first().and_then(|first| first.port));
-            let named = Named { address: path.destination, port: None, rdma_port };
-            if !target.servers.contains(&named) {
-                target.servers.push(named);
-            }
-        }
-        discovery::locate(&target)
     }
 
     /// A socket for talking nd to addresses of `peer`'s kind.
@@ -249,24 +195,6 @@ impl fmt::Display for Server {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn servers_are_named_with_or_without_a_port() {
-        for (text, address, port) in [
-            ("192.0.2.1", "192.0.2.1", None),
-            ("192.0.2.1:9", "192.0.2.1", Some(9)),
-            ("2001:db8::1", "2001:db8::1", None),
-            ("[2001:db8::1]", "2001:db8::1", None),
-            ("[2001:db8::1]:9", "2001:db8::1", Some(9)),
-            ("localhost", "127.0.0.1", None),
-            ("localhost:9", "127.0.0.1", Some(9)),
-        ] {
-            assert_eq!(
-                parse_server(text),
-                Ok(Named { address: address.parse().unwrap(), port, rdma_port: None })
-            );
-        }
-    }
 
     #[test]
     fn absurd_timeouts_are_refused() {

@@ -1,6 +1,6 @@
 //! What the user asks to open, and with which access.
 
-use crate::target::{Choice, Server, Target};
+use crate::target::{Choice, Target};
 use anyhow::{Result, ensure};
 use nd_base::{Access, UnitName};
 use std::{fmt, str::FromStr};
@@ -20,11 +20,6 @@ impl UnitSpec {
             "{self} names a device, which only RDMA can open: add --transport rdma"
         );
         Ok(())
-    }
-
-    pub fn locate(&self, target: &Target) -> Result<Server> {
-        self.check(target)?;
-        target.locate(&[self.unit])
     }
 }
 

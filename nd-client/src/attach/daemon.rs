@@ -4,12 +4,12 @@ use super::control::{Answer, Call, Order, UnitStatus};
 use super::driver::{Choice, Device, Driver};
 use super::node::{self, Dev, Node};
 use super::process::{self, Caller};
-use super::survivor::{self, Survivor};
 use super::unit::{self, Attached};
 use super::{AttachArgs, Policy, shutdown};
+use crate::block_driver::{stop, ublk::DeviceId};
 use crate::console::say;
 use crate::disk::{Disk, DiskOptions};
-use crate::front::{stop, ublk::DeviceId};
+use crate::recovery::{self, RecoveryRecord};
 use crate::target::Target;
 use crate::unit_spec::UnitSpec;
 use anyhow::{Context, Result, bail, ensure};
@@ -37,7 +37,7 @@ struct Daemon<'a> {
 /// been detached.
 pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()> {
     let dev = Dev::open()?;
-    let has_survivors = args.units.iter().any(|spec| Survivor::of(spec.unit).is_some());
+    let has_survivors = args.units.iter().any(|spec| RecoveryRecord::of(spec.unit).is_some());
     let mut daemon = Daemon {
         dev: &dev,
         driver: Driver::open(if has_survivors { Choice::Ublk } else { args.driver })?,
@@ -56,7 +56,7 @@ pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()>
     process::protect_from_memory_pressure();
     let (mut new, waiting_disks): (Vec<UnitSpec>, _) = (Vec::new(), Arc::default());
     for spec in &args.units {
-        let Some(survivor) = Survivor::of(spec.unit) else {
+        let Some(survivor) = RecoveryRecord::of(spec.unit) else {
             new.push(spec.clone());
             continue;
         };
@@ -102,7 +102,7 @@ impl Daemon<'_> {
                         &server,
                         spec,
                         options,
-                        Some(&survivor::new_journal(spec.unit)?),
+                        Some(&recovery::new_journal(spec.unit)?),
                     )?,
                 ))
             };
@@ -141,7 +141,7 @@ impl Daemon<'_> {
         );
         let device = entry.attached.insert(attached.with_context(failure)?).device;
         if let (Device::Ublk(id), None) = (device, survived) {
-            Survivor::record(unit, id, bearings)?;
+            RecoveryRecord::record(unit, id, bearings)?;
         }
         self.driver.start(device).with_context(failure)?;
         entry.node.publish(&device.path())?;

@@ -1,8 +1,8 @@
 //! The two kernel drivers that can show a unit, behind one set of calls.
 
 use super::kernel_nbd::{Index, KernelNbd};
-use crate::front::ublk::{Control, DeviceId, UblkFront};
-use crate::front::{Front, nbd::NbdFront};
+use crate::block_driver::ublk::{Control, DeviceId, UblkDriver};
+use crate::block_driver::{BlockDriver, nbd::NbdDriver};
 use anyhow::{Context, Result, anyhow};
 use nbd::Transmission;
 use nd_base::{Geometry, UnitName};
@@ -71,16 +71,16 @@ impl Driver {
         unit: UnitName,
         geometry: Geometry,
         survived: Option<DeviceId>,
-    ) -> io::Result<(Device, Box<dyn Front + Send>)> {
+    ) -> io::Result<(Device, Box<dyn BlockDriver + Send>)> {
         match (self, survived) {
             (Self::Ublk(control), Some(id)) => {
                 control.reclaim(id)?;
-                Ok((Device::Ublk(id), Box::new(UblkFront::open(id)?)))
+                Ok((Device::Ublk(id), Box::new(UblkDriver::open(id)?)))
             }
             (Self::Ublk(control), None) => {
                 control.sweep(unit);
                 let id = control.add(unit, geometry)?;
-                let front = UblkFront::open(id).inspect_err(|_| drop(control.delete(id)))?;
+                let front = UblkDriver::open(id).inspect_err(|_| drop(control.delete(id)))?;
                 Ok((Device::Ublk(id), Box::new(front)))
             }
             (Self::Nbd(link), _) => {
@@ -88,7 +88,7 @@ impl Driver {
                 let (ours, kernels) = UnixStream::pair()?;
                 let _ = setsockopt(&kernels, sockopt::SndBufForce, &KERNEL_SEND_BUFFER);
                 let agreed = Transmission::new(geometry);
-                let front = NbdFront::for_kernel(unit, ours, agreed)?;
+                let front = NbdDriver::for_kernel(unit, ours, agreed)?;
                 let index = link.connect(unit, geometry, agreed.flags(), kernels.as_fd())?;
                 Ok((Device::Nbd(index), Box::new(front)))
             }

@@ -12,20 +12,19 @@ mod path;
 mod process;
 mod public;
 mod shutdown;
-mod survivor;
 mod unit;
 
 pub use path::{PathCommand, path};
 
 use crate::disk::WhenFull;
-use crate::target::{Server, Target, parse_seconds};
+use crate::recovery::RecoveryRecord;
+use crate::target::{Target, parse_seconds};
 use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result, bail, ensure};
 use control::{Answer, Order, State, UnitStatus};
 use nd_base::{UnitName, human_size};
 use std::io::{self, Write};
 use std::time::Duration;
-use survivor::Survivor;
 
 #[derive(clap::Args, Debug)]
 pub struct AttachArgs {
@@ -102,15 +101,10 @@ pub fn attach(target: Target, mut args: AttachArgs) -> Result<()> {
     process::fork_daemon(|caller| {
         // A daemon with no caller replaces one that was killed, and has only what that one still had.
         if caller.fd().is_none() {
-            args.units.retain(|spec| Survivor::of(spec.unit).is_some());
+            args.units.retain(|spec| RecoveryRecord::of(spec.unit).is_some());
         }
         daemon::run(target.clone(), &args, caller)
     })
-}
-
-/// Whether this machine has a device that writes `unit` on `server`, even one that is between daemons. Only root can tell.
-pub(crate) fn writes(unit: UnitName, server: &Server) -> bool {
-    Survivor::of(unit).is_some_and(|survivor| survivor.bearings.write_on(server))
 }
 
 /// Goes on past a unit that cannot be detached.
@@ -127,7 +121,7 @@ fn detach_one(unit: UnitName) -> Result<()> {
     let Some(Answer::Status(status)) = control::ask(unit, Order::Status, None)? else {
         dev.sweep()?;
         ensure!(
-            Survivor::of(unit).is_none(),
+            RecoveryRecord::of(unit).is_none(),
             "the daemon of {unit} was killed: run `nd-client attach {unit}` to take it over first"
         );
         bail!("{unit} is not attached: `nd-client status` lists the units that are");
@@ -167,7 +161,7 @@ pub fn status(args: StatusArgs) -> Result<()> {
     for unit in node::all_units() {
         if let Some(Answer::Status(status)) = control::ask(unit, Order::Status, None)? {
             units.push(*status);
-        } else if Survivor::of(unit).is_some() {
+        } else if RecoveryRecord::of(unit).is_some() {
             let fault = Some(format!(
                 "its daemon was killed: run `nd-client attach {unit}` to take it over"
             ));

@@ -3,8 +3,9 @@
 //! Both are under `/dev`, the one file system that stays the same from an initramfs to the real root. A node is
 //! known to be ours by a second link to it, beside the socket.
 
-use super::survivor::{JOURNAL, RECORD, Survivor};
-use crate::front::socket::{Listener, is_live};
+use crate::block_driver::socket::{Listener, is_live};
+use crate::dev_folder::{DEV, OUR_FOLDER, own_name, own_path};
+use crate::recovery::{JOURNAL, RECORD, RecoveryRecord};
 use anyhow::{Context, Result, bail, ensure};
 use nd_base::{Errno, UnitName};
 use nix::fcntl::{AtFlags, OFlag, openat};
@@ -16,8 +17,6 @@ use std::os::unix::fs::{DirBuilderExt, FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
-const DEV: &str = "/dev";
-const OUR_FOLDER: &str = "nd-client";
 const SOCKET: &str = "socket";
 
 pub fn all_units() -> impl Iterator<Item = UnitName> {
@@ -30,15 +29,6 @@ pub fn device_path(unit: UnitName) -> PathBuf {
 
 pub fn socket_path(unit: UnitName) -> PathBuf {
     own_path(unit, SOCKET)
-}
-
-/// One of the unit's files in our folder.
-pub fn own_path(unit: UnitName, kind: &str) -> PathBuf {
-    Path::new(DEV).join(own_name(unit, kind))
-}
-
-fn own_name(unit: UnitName, kind: &str) -> String {
-    format!("{OUR_FOLDER}/{unit}.{kind}")
 }
 
 fn proof_name(unit: UnitName) -> String {
@@ -84,7 +74,7 @@ impl Dev {
 
     /// A device that waits for a new daemon keeps all but its socket.
     fn clear(&self, unit: UnitName) {
-        if Survivor::of(unit).is_none() {
+        if RecoveryRecord::of(unit).is_none() {
             self.remove_node(unit);
             [RECORD, JOURNAL].iter().for_each(|kind| self.remove(&own_name(unit, kind)));
         }
@@ -124,7 +114,7 @@ impl<'a> Node<'a> {
             "{unit} is busy: it is attached already, so use {device:?}, or detach it first"
         );
         ensure!(
-            fs::symlink_metadata(&device).is_err() || Survivor::of(unit).is_some(),
+            fs::symlink_metadata(&device).is_err() || RecoveryRecord::of(unit).is_some(),
             "{device:?} exists, and nd-client did not make it: remove it first"
         );
         Ok(Self { dev, unit, control: Listener::bind(&socket)? })
@@ -138,7 +128,7 @@ impl<'a> Node<'a> {
             .with_context(|| format!("{kernel_device:?} did not appear: mount devtmpfs on /dev"))?
             .rdev();
         let (proof, device) = (Path::new(DEV).join(proof_name(self.unit)), device_path(self.unit));
-        if device.exists() && Survivor::of(self.unit).is_some() {
+        if device.exists() && RecoveryRecord::of(self.unit).is_some() {
             return Ok(());
         }
         self.withdraw();

@@ -4,7 +4,7 @@
 
 use super::{node, unit::spawn};
 use crate::console::say;
-use crate::disk::Bearings;
+use crate::recovery::DiskRecord;
 use nd_base::UnitName;
 use nd_proto::extended::packet::{Body, Packet};
 use nd_sys::datagram::{Inbox, Sharing, Socket};
@@ -27,7 +27,7 @@ struct Shared {
 pub struct Flusher(Arc<Shared>);
 
 impl Flusher {
-    pub fn start(unit: UnitName, bearings: &Bearings, interval: Duration) -> io::Result<Self> {
+    pub fn start(unit: UnitName, bearings: &DiskRecord, interval: Duration) -> io::Result<Self> {
         let server = bearings.server_state();
         let count = server.map_or(0, |server| server.public_flushes);
         let shared =

@@ -2,9 +2,9 @@
 //!
 //! The devices stay. A unit that is used again opens again, as after an outage, and closes once it is idle.
 
+use crate::block_driver;
 use crate::console::say;
 use crate::disk::Disk;
-use crate::front;
 use anyhow::{Context, Result, ensure};
 use nd_base::{BlockDevice, Geometry, Progress, Request, UnitName};
 use nd_sys::{Waker, wait_readable};
@@ -18,7 +18,7 @@ use std::time::{Duration, Instant};
 /// A machine that still runs after this long is not going off, and opens its units again.
 const CLOSED_FOR: Duration = Duration::from_secs(30);
 /// A server that is away holds the shutdown up no longer than this for each unit.
-const PATIENCE: Duration = Duration::from_secs(3);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The pause between looks. The last one lets the closing packets leave.
 const GLANCE: Duration = Duration::from_millis(30);
 
@@ -52,7 +52,7 @@ impl Closer {
 
     /// False if the unit is still open after a few seconds.
     pub(super) fn wait(&self) -> bool {
-        let give_up_at: Instant = Instant::now() + PATIENCE;
+        let give_up_at: Instant = Instant::now() + CLOSE_TIMEOUT;
         loop {
             let is_closed: bool = self.is_closed.load(Ordering::SeqCst);
             std::thread::sleep(GLANCE);
@@ -110,7 +110,7 @@ impl BlockDevice for ClosableDisk {
         let Some(until) = self.take_order().filter(|_| self.disk.is_open_and_idle()) else {
             return self.disk.wait_for([other, Some(self.closer.waker.as_fd())]);
         };
-        if let Err(error) = front::flush(&mut self.disk) {
+        if let Err(error) = block_driver::flush(&mut self.disk) {
             say(format_args!("{}: stays open, since it cannot be flushed: {error}", self.unit));
             self.closed_until = None;
             return;

@@ -4,11 +4,11 @@ use super::control::{State, UnitStatus};
 use super::driver::{Device, Driver};
 use super::shutdown::{ClosableDisk, Closer};
 use super::{Policy, process, public::Flusher};
+use crate::block_driver::{self, ublk::DeviceId};
 use crate::console::say;
+use crate::disk::Paths;
 use crate::disk::{Disk, DiskStatus, Fault};
-use crate::front::{self, ublk::DeviceId};
 use crate::paths::PathChange;
-use crate::rdma_link::Paths;
 use anyhow::{Context, Result, anyhow};
 use nd_base::{BlockDevice, Errno, Geometry, Refusal, UnitName};
 use nd_sys::Waker;
@@ -76,7 +76,7 @@ impl Attached {
                     "{unit}: cannot get real-time priority, so do not keep swap on it: {error}"
                 ));
             }
-            front::serve(&mut *front, &mut disk, |ClosableDisk { disk, .. }| {
+            block_driver::serve(&mut *front, &mut disk, |ClosableDisk { disk, .. }| {
                 let now = (disk.status(), disk.fault());
                 if now != last {
                     if let Some(Fault::Refused(refusal)) = now.1
@@ -94,7 +94,7 @@ impl Attached {
                 }
             });
             drop(front);
-            let flushed = front::flush(&mut disk.disk);
+            let flushed = block_driver::flush(&mut disk.disk);
             shown.ended.store(true, Ordering::Release);
             on_end.wake();
             flushed

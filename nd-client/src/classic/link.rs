@@ -3,8 +3,7 @@
 //! Only a change of version ends its session. So a disk never replays acknowledged writes on it, which are durable.
 
 use super::{Port, SILENCE};
-use crate::console::say;
-use crate::disk::PATIENCE;
+use crate::console::{OUTAGE_NOTICE_DELAY, say};
 use crate::target::Server;
 use anyhow::Result;
 use nd_base::{Access, Claim, Link, LinkEvent, Request, RequestId, Transport, UnitName};
@@ -73,7 +72,7 @@ impl Link for ClassicLink {
         }
         client.deliver(report);
         if !client.has_met_server()
-            && client.silent_since().is_some_and(|since| now >= since + PATIENCE)
+            && client.silent_since().is_some_and(|since| now >= since + OUTAGE_NOTICE_DELAY)
             && !std::mem::replace(&mut self.has_explained_silence, true)
         {
             say(format_args!("{}: still trying, but {SILENCE}", self.unit));

@@ -1,8 +1,7 @@
 //! Finding a classic server and its units, by asking for their sizes.
 
 use super::{Port, SILENCE};
-use crate::console::say;
-use crate::disk::{NOT_RESPONDING, PATIENCE, SERVER_IS_BACK};
+use crate::console::{NOT_RESPONDING, OUTAGE_NOTICE_DELAY, SERVER_IS_BACK, say};
 use crate::target::{Server, Target};
 use anyhow::{Result, bail, ensure};
 use nd_base::{Refusal, Sectors, UnitName};
@@ -110,7 +109,7 @@ pub fn locate(target: &Target, units: &[UnitName]) -> Result<Server> {
         tries = tries.saturating_add(1);
         if let Some(timeout) = target.timeout.filter(|timeout| started.elapsed() >= *timeout) {
             bail!("no server answered in {timeout:?}: {SILENCE}, so check its table");
-        } else if !has_complained && started.elapsed() >= PATIENCE {
+        } else if !has_complained && started.elapsed() >= OUTAGE_NOTICE_DELAY {
             has_complained = true;
             say(format_args!("{NOT_RESPONDING} ({SILENCE})"));
         }

@@ -5,95 +5,32 @@ pub mod engine;
 mod journal;
 mod ledger;
 mod links;
+mod options;
 mod outage;
-mod pooled;
 mod queue;
 mod spin;
 
+#[doc(hidden)]
+pub use crate::recovery::DiskRecord as Bearings;
 pub use engine::{Fault, MAX_REQUEST};
-pub(crate) use outage::{NOT_RESPONDING, PATIENCE, SERVER_IS_BACK};
+pub(crate) use links::Paths;
+pub use options::DiskOptions;
+pub(crate) use options::WhenFull;
 pub use queue::MAX_REQUESTS;
 
 use crate::identity::{WriterLock, this_holder, uptime};
-use crate::rdma_link::Paths;
+use crate::recovery::{self, DiskRecord};
+use crate::target::{Server, Target};
 use crate::unit_spec::UnitSpec;
-use crate::{
-    console::say,
-    target::{Choice, Server, Target},
-};
 use anyhow::{Context, Result, anyhow, ensure};
 use engine::{Engine, Setup};
-use links::Links;
-use nd_base::{
-    Access, BlockDevice, Geometry, Progress, Refusal, Request, ServerState, TableVersion, Transport,
-};
+use links::{Links, pooled};
+use nd_base::{Access, BlockDevice, Geometry, Progress, Refusal, Request, ServerState, Transport};
 use nd_sys::{Buffer, Region, random_u64, wait_readable};
 use pool::Description;
-use serde::{Deserialize, Serialize};
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 use std::sync::{Arc, atomic::AtomicUsize};
 use std::{fs::File, os::fd::BorrowedFd, time::Instant};
-
-#[derive(Clone, Copy, Debug)]
-pub struct DiskOptions {
-    /// A public unit is opened read-only whatever this says.
-    pub access: Access,
-    /// Bytes of writes that are kept until a flush covers them. The disk flushes by itself when half is used.
-    pub write_buffer: usize,
-    /// Bytes that may be under way in each direction on UDP or raw IP.
-    pub window: usize,
-    /// The same, where a better transport is expected to carry the data.
-    pub spare_window: usize,
-    /// Requests that may be under way on RDMA. Each pins a buffer of `rdma_io_size` bytes.
-    pub rdma_queue_depth: u16,
-    pub rdma_io_size: u32,
-    /// Takes the place of `write_buffer` in a disk that also has RDMA's buffers.
-    pub rdma_write_buffer: usize,
-    /// Takes its lines for the console.
-    pub say: fn(std::fmt::Arguments<'_>),
-}
-
-/// Small enough to be locked in the memory of a diskless machine.
-impl Default for DiskOptions {
-    fn default() -> Self {
-        Self {
-            access: Access::ReadWrite,
-            write_buffer: 4 << 20,
-            window: 384 << 10,
-            spare_window: 128 << 10,
-            rdma_queue_depth: 16,
-            rdma_io_size: 64 << 10,
-            rdma_write_buffer: 2560 << 10,
-            say,
-        }
-    }
-}
-
-impl DiskOptions {
-    /// For a program whose memory is not locked, and costs only as it is used.
-    pub fn roomy(access: Access) -> Self {
-        // RDMA's buffers are pinned all the same, and just fit the usual RLIMIT_MEMLOCK of 8 MiB.
-        Self {
-            access,
-            write_buffer: 32 << 20,
-            window: 4 << 20,
-            spare_window: 2 << 20,
-            rdma_queue_depth: 56,
-            rdma_io_size: 128 << 10,
-            rdma_write_buffer: 32 << 20,
-            say,
-        }
-    }
-}
-
-/// What becomes of a write that the server has no room for.
-#[derive(clap::ValueEnum, Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum WhenFull {
-    /// It fails with ENOSPC
-    Fail,
-    /// It waits until there is room
-    Wait,
-}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DiskStatus {
@@ -104,47 +41,10 @@ pub struct DiskStatus {
     pub state: Option<ServerState>,
 }
 
-/// With its journal, all that another process needs to go on with an open disk.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Bearings {
-    /// As the user named it.
-    unit: String,
-    access: Access,
-    transport: Choice,
-    addresses: Vec<SocketAddr>,
-    state: Option<ServerState>,
-    stamp: Option<TableVersion>,
-    #[serde(default)]
-    lineage: u64,
-    #[serde(default)]
-    is_keyed: bool,
-    #[serde(default)]
-    pool: Option<Description>,
-    geometry: Geometry,
-}
-
-impl Bearings {
-    pub(crate) fn is_keyed(&self) -> bool {
-        self.is_keyed
-    }
-
-    /// As it was before the unit was first opened.
-    pub(crate) fn server_state(&self) -> Option<ServerState> {
-        self.state
-    }
-
-    /// Whether they are those of a writer on `server`.
-    pub(crate) fn write_on(&self, server: &Server) -> bool {
-        let mut addresses =
-            self.addresses.iter().copied().chain(self.pool.iter().flat_map(Description::servers));
-        self.access.writes() && addresses.any(|address| server.addresses.contains(&address))
-    }
-}
-
 /// Dropping it closes the unit without a flush.
 pub struct Disk {
     engine: Engine,
-    bearings: Bearings,
+    bearings: DiskRecord,
     server: IpAddr,
     paths: Option<Paths>,
     spinner: spin::Spinner,
@@ -154,7 +54,7 @@ pub struct Disk {
 impl Disk {
     /// Blocks until the unit is open, is refused, or the server's timeout has passed.
     pub fn open(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Result<Self> {
-        let is_taken = options.access.writes() && crate::attach::writes(spec.unit, server);
+        let is_taken = options.access.writes() && recovery::has_writer(spec.unit, server);
         ensure!(!is_taken, "cannot open {spec}: {}", Refusal::Busy);
         Self::open_in(server, spec, options, None)
     }
@@ -189,7 +89,7 @@ impl Disk {
     pub(crate) fn resume(
         target: &Target,
         spec: &UnitSpec,
-        was: &Bearings,
+        was: &DiskRecord,
         journal: &File,
         waiting_disks: Arc<AtomicUsize>,
     ) -> Result<Self> {
@@ -262,7 +162,7 @@ impl Disk {
             if options.access.writes() { wanted.max(2 * MAX_REQUEST as usize) } else { 4096 };
         let journal = journal_memory(journal_size, journal)
             .context("there is no memory for the write buffer")?;
-        let bearings = Bearings {
+        let bearings = DiskRecord {
             unit: spec.to_string(),
             access: options.access,
             transport: server.target.transport,
@@ -293,7 +193,7 @@ impl Disk {
         self.engine.wait_when_full();
     }
 
-    pub(crate) fn bearings(&self) -> Bearings {
+    pub(crate) fn bearings(&self) -> DiskRecord {
         self.bearings.clone()
     }
 

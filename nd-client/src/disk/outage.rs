@@ -1,14 +1,10 @@
 //! Telling the user that the server is away, once, and that it is back.
 
+use crate::console::{NOT_RESPONDING, OUTAGE_NOTICE_DELAY, SERVER_IS_BACK};
 use std::fmt;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
-
-pub const NOT_RESPONDING: &str = "file server not responding: still trying";
-pub const SERVER_IS_BACK: &str = "file server OK";
-/// A shorter outage passes without a word.
-pub const PATIENCE: Duration = Duration::from_secs(2);
 
 /// The shared word counts the waiting disks below this, and from here up the times that one has stopped waiting.
 const RETURN: usize = 1 << 16;
@@ -42,8 +38,8 @@ impl Outage {
             self.returns = (returns, self.since.map(|_| now));
         }
         // Another disk has just found the server back, and this one is about to.
-        let is_hopeful = self.returns.1.is_some_and(|seen_at| now < seen_at + PATIENCE);
-        if length >= PATIENCE && !self.is_reported && !is_hopeful {
+        let is_hopeful = self.returns.1.is_some_and(|seen_at| now < seen_at + OUTAGE_NOTICE_DELAY);
+        if length >= OUTAGE_NOTICE_DELAY && !self.is_reported && !is_hopeful {
             self.is_reported = true;
             if self.waiting_disks.fetch_add(1, Ordering::Relaxed).is_multiple_of(RETURN) {
                 say(format_args!("{NOT_RESPONDING}"));

@@ -1,7 +1,7 @@
 //! A disk's state machine: it takes requests and what its links report, and keeps one link open to carry them.
 //! It owns no clock.
 
-mod choice;
+mod failover;
 
 use super::candidate::Candidate;
 use super::journal::Journal;

@@ -1,12 +1,17 @@
 //! Making the links that a disk may use.
 
-use super::DiskOptions;
+pub(super) mod pooled;
+mod rdma;
+
+pub(crate) use rdma::Paths;
+
+use super::options::DiskOptions;
 use crate::classic::ClassicLink;
-use crate::rdma_link::{Paths, RdmaLink};
 use crate::target::{Choice, Server};
 use crate::unit_spec::UnitSpec;
 use anyhow::{Result, bail, ensure};
 use nd_base::{Link, Transport};
+use rdma::RdmaLink;
 
 #[derive(Default)]
 pub struct Links {

@@ -1,6 +1,6 @@
 //! A connection's buffers for read data, and its queue of replies.
 
-use super::wire::Wire;
+use super::stream::Stream;
 use nbd::Header;
 use nd_sys::Buffer;
 use std::collections::VecDeque;
@@ -78,14 +78,14 @@ impl Outbox {
     }
 
     /// Sends all that the socket will take.
-    pub fn send(&mut self, wire: &mut Wire) {
+    pub fn send(&mut self, stream: &mut Stream) {
         while !self.queue.is_empty() {
             let mut parts = [IoSlice::new(&[]); BATCH];
             for (part, segment) in parts.iter_mut().zip(&self.queue) {
                 *part = IoSlice::new(self.bytes(segment));
             }
             parts[0].advance(self.sent);
-            match wire.send(&parts[..self.queue.len().min(BATCH)]) {
+            match stream.send(&parts[..self.queue.len().min(BATCH)]) {
                 0 => return,
                 count => self.sent += count,
             }

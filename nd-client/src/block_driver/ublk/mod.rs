@@ -4,7 +4,7 @@ mod control;
 mod queue;
 
 pub use control::{Control, DeviceId};
-pub use queue::UblkFront;
+pub use queue::UblkDriver;
 
 /// Requests that a device has in flight at once. Each has a buffer.
 const DEPTH: u16 = 32;

@@ -14,7 +14,7 @@ use std::os::unix::net::UnixStream;
 const WATCHED: EpollFlags =
     EpollFlags::EPOLLIN.union(EpollFlags::EPOLLRDHUP).union(EpollFlags::EPOLLET);
 
-pub struct Wire {
+pub struct Stream {
     socket: UnixStream,
     token: u64,
     input: Buffer,
@@ -27,7 +27,7 @@ pub struct Wire {
     watching_output: bool,
 }
 
-impl Wire {
+impl Stream {
     pub fn new(socket: UnixStream, input: Buffer, epoll: &Epoll, token: u64) -> io::Result<Self> {
         epoll.add(&socket, EpollEvent::new(WATCHED, token))?;
         Ok(Self {

@@ -4,7 +4,7 @@
 //! started in the order in which they came, and answered in the order in which they end.
 
 use super::outbox::{Outbox, Piece};
-use super::wire::Wire;
+use super::stream::Stream;
 use crate::console::say;
 use nbd::{Command, Message, Transmission};
 use nd_base::{BlockDevice, Errno, Op, Progress, Request};
@@ -80,7 +80,7 @@ pub struct Session {
 }
 
 impl Session {
-    /// The buffers are all of one size, which is at most half of the wire's.
+    /// The buffers are all of one size, which is at most half of the stream's.
     pub fn new(connection: u32, agreed: Transmission, buffers: Vec<Buffer>) -> Self {
         Self {
             connection,
@@ -104,18 +104,18 @@ impl Session {
     }
 
     /// Takes no more commands. One that has been started in part fails.
-    pub fn drain(&mut self, wire: &mut Wire) {
+    pub fn drain(&mut self, stream: &mut Stream) {
         let intake = std::mem::replace(&mut self.intake, Intake::Drain);
         if let Intake::Issue { job } | Intake::Stream { job } = intake {
             self.jobs[job.into()].result = Err(Errno::ESHUTDOWN);
-            self.settle(job, wire);
+            self.settle(job, stream);
         }
     }
 
-    pub fn hear(&mut self, tag: Tag, news: Progress<'_>, wire: &mut Wire) {
+    pub fn hear(&mut self, tag: Tag, news: Progress<'_>, stream: &mut Stream) {
         match news {
             Progress::Data { at, bytes, .. } => {
-                crate::front::place(self.outbox.buffer(tag.buffer), at, bytes);
+                crate::block_driver::place(self.outbox.buffer(tag.buffer), at, bytes);
             }
             Progress::Done { result, .. } if tag.job == LAST_FLUSH => {
                 self.flushing = false;
@@ -127,23 +127,23 @@ impl Session {
                 if let Some(job) = self.jobs.get_mut(tag.job.into()) {
                     job.in_flight = job.in_flight.saturating_sub(1);
                     job.result = job.result.and(result);
-                    self.settle(tag.job, wire);
+                    self.settle(tag.job, stream);
                 }
             }
         }
     }
 
     /// True if there may be more to do after the disk has been polled.
-    pub fn advance(&mut self, wire: &mut Wire, disk: &mut dyn BlockDevice) -> bool {
-        self.outbox.send(wire);
+    pub fn advance(&mut self, stream: &mut Stream, disk: &mut dyn BlockDevice) -> bool {
+        self.outbox.send(stream);
         let mut busy = false;
         // The bound gives other connections their turn.
         for _ in 0..2 * MAX_COMMANDS {
             let stepped = match self.intake {
-                Intake::Parse => self.parse(wire),
-                Intake::Issue { job } => self.issue(job, wire, disk),
-                Intake::Stream { job } => self.jobs.len() == 1 && self.issue(job, wire, disk),
-                Intake::Skip { bytes, reply } => self.skip(bytes, reply, wire),
+                Intake::Parse => self.parse(stream),
+                Intake::Issue { job } => self.issue(job, stream, disk),
+                Intake::Stream { job } => self.jobs.len() == 1 && self.issue(job, stream, disk),
+                Intake::Skip { bytes, reply } => self.skip(bytes, reply, stream),
                 Intake::Drain => self.flush_at_end(disk),
             };
             if !stepped {
@@ -154,20 +154,20 @@ impl Session {
         busy
     }
 
-    fn need_input(&mut self, wire: &mut Wire) -> bool {
-        if wire.input_ended() {
-            self.drain(wire);
+    fn need_input(&mut self, stream: &mut Stream) -> bool {
+        if stream.input_ended() {
+            self.drain(stream);
             return true;
         }
-        wire.receive()
+        stream.receive()
     }
 
-    fn parse(&mut self, wire: &mut Wire) -> bool {
+    fn parse(&mut self, stream: &mut Stream) -> bool {
         if self.jobs.len() + self.outbox.backlog() >= MAX_COMMANDS {
             return false;
         }
-        self.intake = match self.agreed.parse(&mut wire.unread()) {
-            Ok(None) => return self.need_input(wire),
+        self.intake = match self.agreed.parse(&mut stream.unread()) {
+            Ok(None) => return self.need_input(stream),
             Ok(Some(Message::Command(command))) => self.admit(command),
             Ok(Some(Message::Refused { skip, reply })) => Intake::Skip { bytes: skip, reply },
             Ok(Some(Message::Disconnect | Message::Inquiry(..))) => Intake::Drain,
@@ -176,7 +176,7 @@ impl Session {
                 Intake::Drain
             }
         };
-        wire.consume(nbd::REQUEST_SIZE);
+        stream.consume(nbd::REQUEST_SIZE);
         true
     }
 
@@ -192,22 +192,22 @@ impl Session {
         }
     }
 
-    fn skip(&mut self, bytes: u32, reply: nbd::Header, wire: &mut Wire) -> bool {
-        let count = wire.unread().len().min(bytes as usize);
+    fn skip(&mut self, bytes: u32, reply: nbd::Header, stream: &mut Stream) -> bool {
+        let count = stream.unread().len().min(bytes as usize);
         if bytes == 0 {
             self.outbox.push_header(reply);
             self.intake = Intake::Parse;
         } else if count == 0 {
-            return self.need_input(wire);
+            return self.need_input(stream);
         } else {
-            wire.consume(count);
+            stream.consume(count);
             self.intake = Intake::Skip { bytes: bytes - count as u32, reply };
         }
         true
     }
 
     /// Offers the disk the job's next piece.
-    fn issue(&mut self, number: u16, wire: &mut Wire, disk: &mut dyn BlockDevice) -> bool {
+    fn issue(&mut self, number: u16, stream: &mut Stream, disk: &mut dyn BlockDevice) -> bool {
         let job = &mut self.jobs[number.into()];
         let whole = job.command.request;
         let streaming = matches!(self.intake, Intake::Stream { .. });
@@ -223,7 +223,7 @@ impl Session {
         let length = (whole.length - job.issued).min(most - most % geometry.block_size);
         let request = Request { offset: whole.offset + u64::from(job.issued), length, ..whole };
         let payload = if whole.op == Op::Write { length as usize } else { 0 };
-        let Some(data) = wire.unread().get(..payload) else { return self.need_input(wire) };
+        let Some(data) = stream.unread().get(..payload) else { return self.need_input(stream) };
         let piece = if whole.op == Op::Read { self.outbox.take_buffer(length) } else { None };
         let buffer = piece.map_or(u16::MAX, |piece| piece.index);
         let tag = Tag { connection: self.connection, job: number, buffer };
@@ -231,7 +231,7 @@ impl Session {
             piece.inspect(|piece| self.outbox.give_back(*piece));
             return false;
         }
-        wire.consume(payload);
+        stream.consume(payload);
         if let Some(piece) = piece {
             let first = job.pieces.map_or(piece, |(first, last)| {
                 self.next_piece[usize::from(last)] = Some(piece);
@@ -249,7 +249,7 @@ impl Session {
     }
 
     /// Answers as much of the job as can be answered.
-    fn settle(&mut self, number: u16, wire: &mut Wire) {
+    fn settle(&mut self, number: u16, stream: &mut Stream) {
         let job = &mut self.jobs[number.into()];
         if job.in_flight > 0 || matches!(self.intake, Intake::Issue { job } if job == number) {
             return;
@@ -279,7 +279,7 @@ impl Session {
             }
         }
         if broken {
-            wire.stop_sending();
+            stream.stop_sending();
             self.intake = Intake::Drain;
         }
     }

@@ -13,7 +13,7 @@ use nd_base::{BlockDevice, Errno, Progress, Request};
 use std::os::fd::BorrowedFd;
 
 /// A source of requests for one disk. Once it has a user, none of these calls blocks or allocates.
-pub trait Front {
+pub trait BlockDriver {
     /// Notes the disk's news. The user hears nothing of it before the next `advance`.
     fn hear(&mut self, news: Progress<'_>);
 
@@ -28,7 +28,7 @@ pub trait Front {
 }
 
 /// Runs `front` until it has finished. `watch` sees the disk after each poll, before the user learns the results.
-pub fn serve<D: BlockDevice>(front: &mut dyn Front, disk: &mut D, mut watch: impl FnMut(&D)) {
+pub fn serve<D: BlockDevice>(front: &mut dyn BlockDriver, disk: &mut D, mut watch: impl FnMut(&D)) {
     loop {
         disk.poll(&mut |news| front.hear(news));
         watch(disk);

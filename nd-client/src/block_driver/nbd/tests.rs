@@ -1,7 +1,7 @@
 //! What stock clients do not send, on the smaller of the two budgets.
 
 use super::*;
-use crate::front::memory_disk::{GEOMETRY, MemoryDisk};
+use crate::block_driver::memory_disk::{GEOMETRY, MemoryDisk};
 use std::io::{Read, Write};
 
 const READ: u16 = 0;
@@ -39,10 +39,10 @@ impl Client {
 fn serve_to(disk: &mut MemoryDisk, client: impl FnOnce(Client) + Send) {
     let (ours, theirs) = UnixStream::pair().unwrap();
     let mut front =
-        NbdFront::for_kernel(UnitName::ROOT, ours, Transmission::new(GEOMETRY)).unwrap();
+        NbdDriver::for_kernel(UnitName::ROOT, ours, Transmission::new(GEOMETRY)).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| client(Client(theirs)));
-        crate::front::serve(&mut front, disk, |_| {});
+        crate::block_driver::serve(&mut front, disk, |_| {});
     });
 }
 

@@ -2,7 +2,7 @@
 //!
 //! The two threads share the link under a lock, which the second takes only to copy or change a few values.
 
-use crate::disk::DiskOptions;
+use crate::disk::options::DiskOptions;
 use crate::paths::{PathChange, PathPolicy, PathSpec, PathStatus};
 use crate::{target::Server, unit_spec::UnitSpec};
 use anyhow::{Context, Result, bail, ensure};

@@ -282,7 +282,7 @@ impl BlockDevice for ByteDisk<'_> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::front::memory_disk::MemoryDisk;
+    use crate::block_driver::memory_disk::MemoryDisk;
 
     const SPAN: usize = 4096;
 

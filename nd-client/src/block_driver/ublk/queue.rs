@@ -4,7 +4,7 @@
 //! with us until we commit the request's result with the next such command.
 
 use super::{BUFFER_SIZE, DEPTH, DeviceId};
-use crate::front::{Front, place};
+use crate::block_driver::{BlockDriver, place};
 use io_uring::{IoUring, opcode, types};
 use memmap2::{MmapOptions, MmapRaw};
 use nd_base::{BlockDevice, Errno, Op, Progress, Request, Sectors};
@@ -57,7 +57,7 @@ struct Slot {
 }
 
 /// The kernel ties the queue to the thread that first advances it.
-pub struct UblkFront {
+pub struct UblkDriver {
     ring: IoUring,
     device: File,
     descriptors: MmapRaw,
@@ -68,7 +68,7 @@ pub struct UblkFront {
     live_tags: u16,
 }
 
-impl UblkFront {
+impl UblkDriver {
     pub fn open(id: DeviceId) -> io::Result<Self> {
         let device = File::options().read(true).write(true).open(id.queue_path())?;
         let page = sysconf(SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as usize;
@@ -123,7 +123,7 @@ impl UblkFront {
     }
 }
 
-impl Front for UblkFront {
+impl BlockDriver for UblkDriver {
     fn hear(&mut self, news: Progress<'_>) {
         let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = news;
         let Some(slot) = self.slots.get_mut(tag as usize) else { return };

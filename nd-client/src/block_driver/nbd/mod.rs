@@ -2,12 +2,12 @@
 
 mod outbox;
 mod session;
-mod wire;
+mod stream;
 
 #[cfg(test)]
 mod tests;
 
-use super::Front;
+use super::BlockDriver;
 use super::socket::Listener;
 use crate::console::say;
 use nbd::{Handshake, Step, Transmission, Violation};
@@ -20,7 +20,7 @@ use slab::Slab;
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-use wire::Wire;
+use stream::Stream;
 
 const MAX_CONNECTIONS: usize = 128;
 /// Room for a batch of replies. The kernel may grant less.
@@ -45,11 +45,11 @@ enum Phase {
 }
 
 struct Connection {
-    wire: Wire,
+    stream: Stream,
     phase: Phase,
 }
 
-pub struct NbdFront {
+pub struct NbdDriver {
     unit: UnitName,
     epoll: Epoll,
     listener: Option<Listener>,
@@ -58,7 +58,7 @@ pub struct NbdFront {
     favoured: usize,
 }
 
-impl NbdFront {
+impl NbdDriver {
     fn new(unit: UnitName) -> io::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         Ok(Self { unit, epoll, listener: None, connections: Slab::new(), favoured: 0 })
@@ -95,8 +95,8 @@ impl NbdFront {
         setsockopt(&socket, sockopt::SndBuf, &SEND_BUFFER)?;
         let (_, buffers) = Region::with_buffers(budget.count, budget.size)?;
         let input = Region::with_buffers(1, 2 * budget.size)?.1.remove(0);
-        let wire = Wire::new(socket, input, &self.epoll, self.connections.vacant_key() as u64)?;
-        self.connections.insert(Connection { wire, phase: first_phase(buffers) });
+        let stream = Stream::new(socket, input, &self.epoll, self.connections.vacant_key() as u64)?;
+        self.connections.insert(Connection { stream, phase: first_phase(buffers) });
         Ok(())
     }
 
@@ -116,11 +116,11 @@ impl NbdFront {
         self.listener = None;
         // The flush waits for the server, so a second signal must be able to end it.
         let _ = super::stop::release();
-        for (_, Connection { wire, phase }) in &mut self.connections {
+        for (_, Connection { stream, phase }) in &mut self.connections {
             // A client that has stopped reading must not hold us up.
-            wire.stop_sending();
+            stream.stop_sending();
             match phase {
-                Phase::Serving(session) => session.drain(wire),
+                Phase::Serving(session) => session.drain(stream),
                 _ => *phase = Phase::Closed,
             }
         }
@@ -135,7 +135,7 @@ impl NbdFront {
                 STOP => self.stop(),
                 key => {
                     if let Some(connection) = self.connections.get_mut(key as usize) {
-                        connection.wire.notice(event.events());
+                        connection.stream.notice(event.events());
                     }
                 }
             }
@@ -143,14 +143,14 @@ impl NbdFront {
     }
 }
 
-impl Front for NbdFront {
+impl BlockDriver for NbdDriver {
     fn hear(&mut self, news: Progress<'_>) {
         let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = news;
         let tag = Tag::from(tag);
-        if let Some(Connection { wire, phase: Phase::Serving(session) }) =
+        if let Some(Connection { stream, phase: Phase::Serving(session) }) =
             self.connections.get_mut(tag.connection as usize)
         {
-            session.hear(tag, news, wire);
+            session.hear(tag, news, stream);
         }
     }
 
@@ -163,7 +163,7 @@ impl Front for NbdFront {
             if connection.advance(key as u32, self.unit, disk) && !busy {
                 (busy, self.favoured) = (true, key);
             }
-            connection.wire.renew_interest(&self.epoll);
+            connection.stream.renew_interest(&self.epoll);
             if connection.is_finished() {
                 self.connections.remove(key);
             }
@@ -183,19 +183,19 @@ impl Front for NbdFront {
 impl Connection {
     fn advance(&mut self, key: u32, unit: UnitName, disk: &mut dyn BlockDevice) -> bool {
         let (handshake, buffers) = match &mut self.phase {
-            Phase::Serving(session) => return session.advance(&mut self.wire, disk),
+            Phase::Serving(session) => return session.advance(&mut self.stream, disk),
             Phase::Closed => return false,
             Phase::Greeting(handshake, buffers) => (handshake, buffers),
         };
-        let mut input = self.wire.unread();
+        let mut input = self.stream.unread();
         let step = handshake.step(&mut input).inspect_err(|violation| report(*violation));
-        self.wire.consume(self.wire.unread().len() - input.len());
+        self.stream.consume(self.stream.unread().len() - input.len());
         match step {
-            Ok(Step::Send) => match self.wire.send(&[IoSlice::new(handshake.output())]) {
+            Ok(Step::Send) => match self.stream.send(&[IoSlice::new(handshake.output())]) {
                 0 => return false,
                 count => handshake.sent(count),
             },
-            Ok(Step::Receive) if !self.wire.input_ended() => return self.wire.receive(),
+            Ok(Step::Receive) if !self.stream.input_ended() => return self.stream.receive(),
             Ok(Step::List) => handshake.list([unit]),
             Ok(Step::Describe(wanted) | Step::Open(wanted)) => {
                 handshake

@@ -1,8 +1,9 @@
 //! Units that live on several servers, as one link.
 
-use super::DiskOptions;
+use super::rdma::RdmaLink;
+use crate::disk::engine::Fault;
+use crate::disk::options::DiskOptions;
 use crate::identity::{this_holder, uptime};
-use crate::rdma_link::RdmaLink;
 use crate::target::{Choice, Server, Target};
 use crate::unit_spec::UnitSpec;
 use anyhow::{Context as _, Result, bail};
@@ -101,7 +102,7 @@ pub fn describe(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Resul
         }) {
             caller.refusal().map_or(Ok(()), Err)?;
         } else {
-            bail!(super::Fault::TimedOut);
+            bail!(Fault::TimedOut);
         }
         if let Some(reply) = caller.call(Command::Describe, &[]).reply(0) {
             break Description::parse(reply)

@@ -1,0 +1,102 @@
+//! What lets a new process take over a ublk device whose daemon was killed: a record, and the journal's memory.
+//!
+//! Both are files beside the unit's control socket, and so in memory and gone at a reboot.
+
+use crate::block_driver::ublk::{Control, DeviceId};
+use crate::dev_folder::own_path;
+use crate::target::{Choice, Server};
+use anyhow::{Context, Result, ensure};
+use nd_base::{Access, Geometry, ServerState, TableVersion, UnitName};
+use pool::Description;
+use serde::{Deserialize, Serialize};
+use std::fs::{self, File};
+use std::net::SocketAddr;
+
+/// Covers the journal's file too.
+const FORMAT: u32 = 1;
+pub const RECORD: &str = "record";
+pub const JOURNAL: &str = "journal";
+
+/// With its journal, all that another process needs to go on with an open disk.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DiskRecord {
+    /// As the user named it.
+    pub(crate) unit: String,
+    pub(crate) access: Access,
+    pub(crate) transport: Choice,
+    pub(crate) addresses: Vec<SocketAddr>,
+    pub(crate) state: Option<ServerState>,
+    pub(crate) stamp: Option<TableVersion>,
+    #[serde(default)]
+    pub(crate) lineage: u64,
+    #[serde(default)]
+    pub(crate) is_keyed: bool,
+    #[serde(default)]
+    pub(crate) pool: Option<Description>,
+    pub(crate) geometry: Geometry,
+}
+
+impl DiskRecord {
+    pub(crate) fn is_keyed(&self) -> bool {
+        self.is_keyed
+    }
+
+    /// As it was before the unit was first opened.
+    pub(crate) fn server_state(&self) -> Option<ServerState> {
+        self.state
+    }
+
+    /// Whether they are those of a writer on `server`.
+    pub(crate) fn write_on(&self, server: &Server) -> bool {
+        let mut addresses =
+            self.addresses.iter().copied().chain(self.pool.iter().flat_map(Description::servers));
+        self.access.writes() && addresses.any(|address| server.addresses.contains(&address))
+    }
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RecoveryRecord {
+    format: u32,
+    pub device: DeviceId,
+    pub bearings: DiskRecord,
+}
+
+impl RecoveryRecord {
+    pub fn record(unit: UnitName, device: DeviceId, bearings: DiskRecord) -> Result<()> {
+        let (path, text) = (
+            own_path(unit, RECORD),
+            serde_json::to_vec(&Self { format: FORMAT, device, bearings })?,
+        );
+        nd_sys::replace_file(&path, &text).with_context(|| format!("cannot write {path:?}"))
+    }
+
+    /// Some while `unit` has a ublk device, whether or not a daemon serves it.
+    pub fn of(unit: UnitName) -> Option<Self> {
+        let found: Self = serde_json::from_slice(&fs::read(own_path(unit, RECORD)).ok()?).ok()?;
+        Control::open().ok()?.is_alive(found.device, unit).then_some(found)
+    }
+
+    pub fn journal(&self, unit: UnitName) -> Result<File> {
+        ensure!(
+            self.format == FORMAT,
+            "{unit} was attached by another release of nd-client: attach it again with that one"
+        );
+        Ok(File::options().read(true).write(true).open(own_path(unit, JOURNAL))?)
+    }
+}
+
+/// Whether this machine has a device that writes `unit` on `server`, even one that is between daemons. Only root can tell.
+pub(crate) fn has_writer(unit: UnitName, server: &Server) -> bool {
+    RecoveryRecord::of(unit).is_some_and(|survivor| survivor.bearings.write_on(server))
+}
+
+pub fn new_journal(unit: UnitName) -> Result<File> {
+    let path = own_path(unit, JOURNAL);
+    File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(true)
+        .open(&path)
+        .with_context(|| format!("cannot make {path:?}"))
+}
