@@ -10,13 +10,15 @@ pub mod doors;
 pub mod formats;
 pub mod io;
 pub mod model;
+mod options;
 mod server;
 mod web;
 
-pub use admin::program::main;
+pub use admin::program::{Program, main};
 pub use backends::{images, local, search};
-pub use doors::listening::Sockets;
 pub use io::{disks, door, group};
+pub use model::listen::Listen;
 pub use model::{layout, message, pooled, progress};
 pub use nd_sys::lock as hold;
-pub use server::{Listen, Options, Server, StartError};
+pub use options::Options;
+pub use server::{Server, StartError};

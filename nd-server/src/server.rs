@@ -1,15 +1,16 @@
 //! Starting the core, the groups and the doors, and steering them afterwards.
 
-use crate::backends::search::{SearchPath, errands::Errands};
+use crate::backends::search::errands::Errands;
 use crate::core::thread::CoreMail;
 use crate::core::{self, Core, Records, Setup};
-use crate::doors::listening::{Doors, Sockets, address_of};
-use crate::doors::{Listening, nbd};
+use crate::doors::listening::{ListenError, Sockets};
+use crate::doors::{HealthCheck, Listening};
 use crate::io::disks::{Disks, Ring, Workers};
 use crate::io::group::Units;
 use crate::io::group::thread::{Group, GroupMail};
 use crate::model::layout::Layout;
 use crate::model::message::DrainBarrier;
+use crate::options::Options;
 use nd_base::Transport;
 use nd_control::images::Problem;
 use nd_control::status::{Activity, TransportStatus};
@@ -17,45 +18,13 @@ use nd_proto::extended::packet::{Body, Envelope, MIN_PACKET, Packet};
 use nd_sys::datagram::{Outbox, Outlet, Sharing, Socket};
 use nd_sys::interfaces::{NoSuchInterface, broadcast_routes, is_directly_attached};
 use nd_sys::{Postbox, mailbox, random_u64};
-use rtrs::verbs::Health;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
-use std::{io, path::PathBuf, sync::Arc, sync::mpsc, thread};
+use std::{io, path::PathBuf, sync::mpsc, thread};
 use tracing::{info, warn};
 
 /// How long a change waits for the last writes to a unit that it takes away.
 const DRAIN_LIMIT: Duration = Duration::from_secs(20);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Listen {
-    Off,
-    /// At the default address.
-    On,
-    At(SocketAddr),
-}
-
-/// A transport that is left at None is offered if the machine can. One that is asked for must work.
-#[derive(Clone, Debug, Default)]
-pub struct Options {
-    pub state_dir: PathBuf,
-    pub threads: Option<usize>,
-    /// Empty means all.
-    pub interfaces: Vec<String>,
-    pub raw_ip: Option<bool>,
-    /// If None, it goes with raw IP.
-    pub classic: Option<bool>,
-    pub udp: Option<Listen>,
-    pub rdma: Option<Listen>,
-    pub rdma_limits: rtrs::ServerConfig,
-    /// These three are off unless asked for.
-    pub nbd: Option<Listen>,
-    pub nvme_tcp: Option<Listen>,
-    pub nvme_rdma: Option<Listen>,
-    pub nbd_tls: Option<nbd::TlsSettings>,
-    /// Whether machines that are in no table may read public units from a directly attached network.
-    pub strangers: bool,
-    pub search_path: Option<SearchPath>,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
@@ -73,12 +42,18 @@ pub enum StartError {
     Resources(#[from] io::Error),
 }
 
+impl From<ListenError> for StartError {
+    fn from(ListenError { transport, advice }: ListenError) -> Self {
+        Self::Transport { transport, advice }
+    }
+}
+
 /// Its threads run until the process ends.
 pub struct Server {
     core: Postbox<CoreMail>,
     groups: Vec<Postbox<GroupMail>>,
     interfaces: Vec<String>,
-    rdma: Vec<(Transport, Arc<Health>)>,
+    health: Vec<(Transport, HealthCheck)>,
     /// What does not change.
     activity: Activity,
 }
@@ -86,12 +61,12 @@ pub struct Server {
 impl Server {
     /// Returns once every transport is listening, and answers by `layout`.
     pub fn start(options: Options, layout: Layout) -> Result<Self, StartError> {
-        let sockets: Sockets = Sockets::bind(&options)?;
+        let sockets: Sockets = Sockets::bind(&options.protocols(), options.host()?)?;
         Self::start_on(options, sockets, layout)
     }
 
     /// As [`Server::start`], on `sockets` that were bound for `options` before privilege was given up.
-    pub fn start_on(
+    pub(crate) fn start_on(
         options: Options,
         sockets: Sockets,
         layout: Layout,
@@ -99,8 +74,11 @@ impl Server {
         let records_file = options.state_dir.join("writers.json");
         let records = Records::load(&records_file)
             .map_err(|error| StartError::Records(records_file.clone(), error))?;
-        let threads: usize = sockets.groups;
-        let Doors { transports, rdma } = sockets.listen(&options)?;
+        let threads: usize = sockets.groups();
+        let transports: Vec<(Transport, Listening)> = sockets.listen()?;
+        if transports.is_empty() {
+            return Err(StartError::NoTransport);
+        }
 
         let (to_core, core_mailbox) = mailbox()?;
         let (mut groups, mut postboxes): (Vec<Group>, Vec<Postbox<GroupMail>>) =
@@ -112,24 +90,35 @@ impl Server {
             groups.push(Group { number, units, doors: Vec::new(), mailbox, core: to_core.clone() });
             postboxes.push(postbox);
         }
-        let port_of = |transport: Transport| {
-            transports.iter().find(|open| open.transport == transport).map_or(0, |open| open.port)
+        // Discovery tells nd-client where these two listen.
+        let address_of = |wanted: Transport| -> Option<SocketAddr> {
+            let (_, listening) = transports.iter().find(|(transport, _)| *transport == wanted)?;
+            listening.address
         };
+        let port_of =
+            |transport: Transport| address_of(transport).map_or(0, |address| address.port());
         let setup = Setup {
             groups: threads,
             udp_port: port_of(Transport::Udp),
             rdma_port: port_of(Transport::Rdma),
-            rdma_address: address_of(options.rdma, 0)
+            rdma_address: address_of(Transport::Rdma)
                 .map(|address| address.ip())
                 .filter(|address| !address.is_unspecified()),
             welcomes_stranger: if options.strangers { is_directly_attached } else { |_| false },
         };
-        for Listening { transport, address, doors, .. } in transports {
+        let mut health: Vec<(Transport, HealthCheck)> = Vec::new();
+        for (transport, listening) in transports {
+            let address: String = listening.description;
             info!("serving on {transport}, at {address}");
             activity
                 .transports
                 .insert(transport, TransportStatus { address, ..TransportStatus::default() });
-            doors.into_iter().for_each(|(number, door)| groups[number].doors.push(door));
+            for (number, door) in listening.doors {
+                groups[number].doors.push(door);
+            }
+            if let Some(check) = listening.health {
+                health.push((transport, check));
+            }
         }
 
         for group in groups {
@@ -169,7 +158,7 @@ impl Server {
             core: to_core,
             groups: postboxes,
             interfaces: options.interfaces,
-            rdma,
+            health,
             activity,
         })
     }
@@ -225,21 +214,10 @@ impl Server {
     /// Each finding begins with its transport's name and a colon.
     pub fn problems(&self) -> Vec<Problem> {
         let mut problems: Vec<Problem> = Vec::new();
-        for (transport, health) in &self.rdma {
-            if let Some(error) = health.outage() {
-                problems.push(Problem::fault(
-                    format!("{transport}: no connection can be made ({error})"),
-                    "see that `rdma link` shows the adapter, and that it has the address. The server keeps trying",
-                ));
-            }
-            // An NVMe host must be ready to invalidate its own keys.
-            if *transport == Transport::Rdma {
-                problems.extend(health.addresses_without_invalidation().into_iter().map(|local| {
-                    Problem::warning(
-                        format!("{transport}: the adapter at {local} cannot post SEND_WITH_INV, so reads hang on an rnbd_client older than Linux 6.12"),
-                        "use nd-client or a newer kernel there, or another adapter here",
-                    )
-                }));
+        for (transport, check) in &self.health {
+            for mut problem in check() {
+                problem.finding = format!("{transport}: {}", problem.finding);
+                problems.push(problem);
             }
         }
         problems

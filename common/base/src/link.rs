@@ -1,44 +1,7 @@
 //! One way for a client to reach one unit. The client holds several, and moves between them.
 
-use crate::{Claim, Errno, Geometry, Refusal, Request, ServerState};
-use serde::{Deserialize, Serialize};
+use crate::{Claim, Errno, Geometry, Refusal, Request, ServerState, Transport};
 use std::{fmt, os::fd::BorrowedFd, time::Instant};
-
-/// In order of preference.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Transport {
-    Rdma,
-    Udp,
-    Ip,
-    /// Sun's own protocol, which is taken only when asked for.
-    Classic,
-    /// This and the rest are for other people's clients.
-    Nbd,
-    NvmeTcp,
-    NvmeRdma,
-}
-
-impl Transport {
-    /// As people read it, in the log and in status.
-    pub const fn name(self) -> &'static str {
-        match self {
-            Self::Rdma => "RDMA",
-            Self::Udp => "UDP",
-            Self::Ip => "raw IP",
-            Self::Classic => "classic nd",
-            Self::Nbd => "NBD",
-            Self::NvmeTcp => "NVMe/TCP",
-            Self::NvmeRdma => "NVMe/RDMA",
-        }
-    }
-}
-
-impl fmt::Display for Transport {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
-    }
-}
 
 /// Names a request in flight on a link. The caller picks a free one below [`RequestId::COUNT`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,15 +5,20 @@ use super::daemon::{self, PidFile, Starting};
 use super::{Admin, StateDir};
 use crate::backends::search::SearchPath;
 use crate::config::{ConfigError, Flags};
+use crate::doors::listening::Sockets;
+use crate::doors::{self, Protocol};
 use crate::web;
-use crate::{Listen, Options, Sockets};
+use crate::{Listen, Options, StartError};
 use anyhow::{Context, Result, bail};
+use nd_base::Transport;
 use nd_control::{Defaults, Listener};
 use nd_sys::probe::Prober;
 use nix::sys::{
     resource::{Resource, getrlimit, setrlimit},
     signal::{SigSet, Signal},
 };
+use std::ffi::OsString;
+use std::net::SocketAddr;
 use std::{
     env, io,
     process::ExitCode,
@@ -31,45 +36,81 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Runs nd-server with the arguments of this process, until a signal ends it.
 pub fn main() -> ExitCode {
-    // A log that cannot be written must not end the server, and reporting that would panic.
-    tracing_subscriber::fmt()
-        .with_writer(io::stderr)
-        .with_target(false)
-        .log_internal_errors(false)
-        .init();
-    // Not through the log, which the thread may have been writing.
-    nd_sys::exit_on_panic(|line| {
-        drop(io::Write::write_fmt(&mut io::stderr(), format_args!("{line}\n")))
-    });
-    let defaults = Defaults::for_this_user();
-    let errors = match Flags::load(env::args_os().collect(), &defaults) {
-        Ok(flags) => match run(flags, defaults) {
-            Ok(()) => return ExitCode::SUCCESS,
-            Err(error) => vec![format!("{error:#}")],
-        },
-        Err(ConfigError::Usage(usage)) => usage.exit(),
-        Err(ConfigError::File(errors)) => errors,
-    };
-    errors.iter().for_each(|error| error!("{error}"));
-    ExitCode::FAILURE
+    Program::new().run()
 }
 
-fn run(flags: Flags, defaults: Defaults) -> Result<()> {
+/// The nd-server program, to which a program of your own can add parts before it runs it.
+#[must_use]
+pub struct Program {
+    protocols: Vec<Box<dyn Protocol>>,
+}
+
+impl Default for Program {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Program {
+    /// nd-server as it is shipped.
+    pub fn new() -> Self {
+        Self { protocols: doors::built_in() }
+    }
+
+    /// Adds a protocol, with its flags, its keys of `nd.toml`, its line in status and its metrics.
+    pub fn door(mut self, protocol: impl Protocol + 'static) -> Self {
+        self.protocols.push(Box::new(protocol));
+        self
+    }
+
+    /// Runs with the arguments of this process, until a signal ends it.
+    pub fn run(self) -> ExitCode {
+        self.run_with(env::args_os().collect())
+    }
+
+    /// As [`Program::run`], with `arguments` that start with the program's name. It takes over the process's log,
+    /// signals and panics, so call it once.
+    pub fn run_with(self, arguments: Vec<OsString>) -> ExitCode {
+        // A log that cannot be written must not end the server, and reporting that would panic.
+        tracing_subscriber::fmt()
+            .with_writer(io::stderr)
+            .with_target(false)
+            .log_internal_errors(false)
+            .init();
+        // Not through the log, which the thread may have been writing.
+        nd_sys::exit_on_panic(|line| {
+            drop(io::Write::write_fmt(&mut io::stderr(), format_args!("{line}\n")))
+        });
+        let defaults = Defaults::for_this_user();
+        let errors: Vec<String> = match Flags::load_for(&self.protocols, arguments, &defaults) {
+            Ok(flags) => match run(self, flags, defaults) {
+                Ok(()) => return ExitCode::SUCCESS,
+                Err(error) => vec![format!("{error:#}")],
+            },
+            Err(ConfigError::Usage(usage)) => usage.exit(),
+            Err(ConfigError::File(errors)) => errors,
+        };
+        for error in errors {
+            error!("{error}");
+        }
+        ExitCode::FAILURE
+    }
+}
+
+fn run(program: Program, flags: Flags, defaults: Defaults) -> Result<()> {
+    let Program { mut protocols } = program;
     if let Some(shell) = flags.completions {
         let mut script = Vec::new();
-        clap_complete::generate(
-            shell,
-            &mut <Flags as clap::CommandFactory>::command(),
-            "nd-server",
-            &mut script,
-        );
+        clap_complete::generate(shell, &mut Flags::command(&protocols), "nd-server", &mut script);
         return Ok(io::Write::write_all(&mut io::stdout(), &script)?);
     }
     let state_dir = flags.state_dir.unwrap_or(defaults.state_dir);
     let control = flags.control.unwrap_or(defaults.control);
     let needs_table = flags.table.is_some() || flags.dev_search_path.is_none();
     let table = flags.table.unwrap_or(defaults.table);
-    let nbd_tls = flags.stock.tls().map_err(anyhow::Error::msg)?;
+    for protocol in &mut protocols {
+        protocol.configure(&flags.matches).map_err(anyhow::Error::msg)?;
+    }
     let group = flags.control_group.as_deref().map(account::group_id).transpose()?;
     let local_folder = match (flags.local_units.as_deref(), &flags.user) {
         (Some("off" | "false"), _) | (None, Some(_)) => None,
@@ -89,7 +130,7 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
     let own_files = own_files
         .into_iter()
         .chain(pid_file.clone())
-        .chain(flags.stock.nbd_tls_key.clone())
+        .chain(protocols.iter().flat_map(|protocol| protocol.secret_files()))
         .collect();
     let search_path = flags.dev_search_path.map(|pattern| {
         SearchPath::new(&pattern, &state_dir, own_files).map_err(|error| {
@@ -109,40 +150,22 @@ fn run(flags: Flags, defaults: Defaults) -> Result<()> {
     if let Some(name) = &flags.ceph_user {
         store::ceph::set_user(name);
     }
-    let usual = rtrs::ServerConfig::default();
-    let rdma_limits = rtrs::ServerConfig {
-        queue_depth: flags.rdma_queue_depth.unwrap_or(usual.queue_depth),
-        max_io_size: flags.rdma_io_size.unwrap_or(usual.max_io_size),
-        max_sessions_per_address: flags
-            .rdma_sessions
-            .map_or(usual.max_sessions_per_address, usize::from),
-        ..usual
-    };
-    let nd_port = match flags.udp {
-        Some(Listen::At(address)) => address.port(),
-        Some(Listen::Off) => 0,
-        Some(Listen::On) | None => nd_proto::UDP_PORT,
-    };
-    let boot = flags.boot.config(&state_dir, &flags.interface, nd_port);
-    let options = Options {
+    let mut options = Options {
         state_dir,
         threads: flags.threads,
         interfaces: flags.interface,
-        raw_ip: flags.ip,
-        classic: flags.classic,
-        udp: flags.udp,
-        rdma: flags.rdma,
-        rdma_limits,
-        nbd: flags.stock.nbd,
-        nvme_tcp: flags.stock.nvme_tcp,
-        nvme_rdma: flags.stock.nvme_rdma,
-        nbd_tls,
         strangers: flags.strangers.unwrap_or(true),
         search_path,
+        ..Options::default()
     };
 
     // All that may need privilege. None of it starts a thread.
-    let sockets = Sockets::bind(&options)?;
+    let sockets = Sockets::bind(&protocols, options.host()?).map_err(StartError::from)?;
+    // Booting machines and the other servers of a pool reach this one on UDP.
+    let udp: Option<SocketAddr> = sockets.address_of(Transport::Udp);
+    options.udp = Some(udp.map_or(Listen::Off, Listen::At));
+    let nd_port: u16 = udp.map_or(0, |address| address.port());
+    let boot = flags.boot.config(&options.state_dir, &options.interfaces, nd_port);
     let prober = Prober::default();
     let boot = boot.map(nd_boot::net::bind).transpose()?;
     let page = match flags.http {

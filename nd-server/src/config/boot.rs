@@ -1,5 +1,6 @@
 //! The flags of network boot.
 
+use crate::doors::flags::parse_switch;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, ValueEnum};
 use nd_boot::net::{AddressRange, Config, HTTP_PORT, Mode, Settings, TimeServers, default_domain};
@@ -16,7 +17,7 @@ enum Dhcp {
 }
 
 #[derive(Debug, Args)]
-#[command(next_help_heading = "Network boot")]
+#[command(next_help_heading = "Network boot", next_display_order = 200)]
 pub struct BootFlags {
     /// Answer PXE: beside another DHCP server (proxy), or giving out the addresses too (serve)
     #[arg(
@@ -64,7 +65,7 @@ pub struct BootFlags {
 struct TimeServer(Option<Ipv4Addr>);
 
 fn is_off(text: &str) -> bool {
-    super::parse_switch(text) == Ok(false)
+    parse_switch(text) == Ok(false)
 }
 
 fn parse_time_server(text: &str) -> Result<TimeServer, String> {

@@ -1,27 +1,26 @@
 //! The flags, and `nd.toml`, whose keys are read as flags so that the two cannot drift apart.
 
 mod boot;
-mod stock;
+mod file;
 
-use crate::Listen;
-use clap::{
-    Arg, ArgAction, CommandFactory, FromArgMatches, Parser, ValueHint, parser::ValueSource,
-};
+use crate::doors::flags::{parse_listen, parse_switch};
+use crate::doors::{self, Protocol};
+use crate::model::listen::Listen;
+use clap::{Arg, ArgMatches, Args, Command, FromArgMatches, parser::ValueSource};
+use nd_base::Transport;
 use nd_control::Defaults;
-use partition_table::{printable, read_text};
-use std::{
-    error::Error,
-    ffi::OsString,
-    fs::File,
-    path::{self, Path, PathBuf},
-};
-use toml::de::{DeTable, DeValue};
+use std::collections::HashSet;
+use std::ffi::OsString;
+use std::path::{self, PathBuf};
+
+/// `--help` lists each heading's flags by their `display_order`. A protocol's flag that has none is counted from here.
+const PROTOCOLS_DISPLAY_ORDER: usize = 100;
 
 /// Serves disks to diskless machines, over RDMA, UDP and raw IP.
 ///
 /// Every flag is also a key of nd.toml, and overrides it. SIGHUP reloads the table; SIGTERM ends the server.
-#[derive(Debug, Parser)]
-#[command(name = "nd-server", version, args_override_self = true)]
+#[derive(Debug, Args)]
+#[command(version, args_override_self = true)]
 pub struct Flags {
     /// Settings [default: /etc/nd/nd.toml for root, else ~/.config/nd/nd.toml, if it is there]
     #[arg(long, value_name = "FILE")]
@@ -56,70 +55,26 @@ pub struct Flags {
     /// Serve only on this network interface; may be repeated [default: all]
     #[arg(long, value_name = "NAME")]
     pub interface: Vec<String>,
-    /// Whether to serve on raw IP, protocol 77 [default: on, given the privilege]
-    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
-    pub ip: Option<bool>,
-    /// Whether to serve Sun's own nd, and RARP [default: as --ip]
-    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
-    pub classic: Option<bool>,
     /// Where to make the local units ndlN, or off [default: /dev, given the privilege]
-    #[arg(long, value_name = "DIR|off")]
+    #[arg(long, value_name = "DIR|off", display_order = 30)]
     pub local_units: Option<String>,
-    /// Where to serve on UDP, or off [default: every address, port 7077]
-    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen)]
-    pub udp: Option<Listen>,
-    /// Where to serve on RDMA, or off [default: every address, port 1234, given an adapter]
-    #[arg(long, value_name = "ADDR:PORT", value_parser = parse_listen)]
-    pub rdma: Option<Listen>,
-    /// Requests in flight in one RDMA session, each with its pinned memory [default: 128]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(2..=8192))]
-    pub rdma_queue_depth: Option<u16>,
-    /// The largest RDMA request [default: 128K]
-    #[arg(long, value_name = "BYTES", value_parser = parse_io_size)]
-    pub rdma_io_size: Option<u32>,
-    /// RDMA sessions that one address may have [default: 64]
-    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=4096))]
-    pub rdma_sessions: Option<u16>,
     /// Let any RNBD client open the devices and files in this folder, which may end in %SESSNAME% [default: off]
-    #[arg(long, value_name = "DIR")]
+    #[arg(long, value_name = "DIR", display_order = 50)]
     pub dev_search_path: Option<PathBuf>,
     /// Whether machines in no table may read public units, from a directly attached network [default: on]
-    #[arg(long, value_name = "on|off", value_parser = parse_switch)]
+    #[arg(long, value_name = "on|off", value_parser = parse_switch, display_order = 51)]
     pub strangers: Option<bool>,
     /// The Ceph user, as NAME or client.NAME [default: from ND_CEPH_USER or CEPH_ARGS, else admin]
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", display_order = 52)]
     pub ceph_user: Option<String>,
     /// Threads that carry I/O [default: half of the processors, at most 8]
-    #[arg(long, value_name = "N", value_parser = parse_threads)]
+    #[arg(long, value_name = "N", value_parser = parse_threads, display_order = 53)]
     pub threads: Option<usize>,
     #[command(flatten)]
-    pub stock: stock::StockFlags,
-    #[command(flatten)]
-    pub boot: boot::BootFlags,
-}
-
-fn parse_switch(text: &str) -> Result<bool, String> {
-    match text.to_ascii_lowercase().as_str() {
-        "on" | "true" => Ok(true),
-        "off" | "false" => Ok(false),
-        _ => Err("write on or off".into()),
-    }
-}
-
-fn parse_listen(text: &str) -> Result<Listen, String> {
-    match parse_switch(text) {
-        Ok(on) => Ok(if on { Listen::On } else { Listen::Off }),
-        Err(_) => text.parse().map(Listen::At).map_err(|_| {
-            "write an address and a port, as in 192.0.2.1:1234 or [::]:1234, or off".into()
-        }),
-    }
-}
-
-fn parse_io_size(text: &str) -> Result<u32, String> {
-    let size = nd_base::parse_size(text)
-        .ok()
-        .filter(|size| (1..=16 << 20).contains(size) && size % 4096 == 0);
-    size.map(|size| size as u32).ok_or_else(|| "write a multiple of 4K, up to 16M".into())
+    pub(crate) boot: boot::BootFlags,
+    /// Every flag as it was parsed, from which each protocol takes its own.
+    #[arg(skip)]
+    pub(crate) matches: ArgMatches,
 }
 
 fn parse_threads(text: &str) -> Result<usize, String> {
@@ -128,30 +83,50 @@ fn parse_threads(text: &str) -> Result<usize, String> {
     count.ok_or_else(|| format!("write a number from 1 to {MOST}"))
 }
 
+/// Why the settings could not be loaded.
 #[derive(Debug)]
 pub enum ConfigError {
+    /// The command line is wrong, or asks for the help or the version.
     Usage(clap::Error),
-    /// Each with its file, line and remedy.
+    /// Each error has its remedy, and its file and line if it has them.
     File(Vec<String>),
 }
 
 impl Flags {
-    /// `arguments` starts with the program's name. Every path comes back absolute.
+    /// Reads the command line and `nd.toml`. `arguments` starts with the program's name. Every path comes back absolute.
     pub fn load(arguments: Vec<OsString>, defaults: &Defaults) -> Result<Self, ConfigError> {
-        let given = Self::command().try_get_matches_from(&arguments).map_err(ConfigError::Usage)?;
-        let mut flags = Self::from_arg_matches(&given).map_err(ConfigError::Usage)?;
-        let file = flags
-            .config
-            .clone()
-            .or_else(|| defaults.config.exists().then(|| defaults.config.clone()));
-        if let Some(file) = file.filter(|_| flags.completions.is_none()) {
+        Self::load_for(&doors::built_in(), arguments, defaults)
+    }
+
+    /// The whole command line of a server that has `protocols`.
+    pub(crate) fn command(protocols: &[Box<dyn Protocol>]) -> Command {
+        let command: Command = Command::new("nd-server")
+            .next_display_order(PROTOCOLS_DISPLAY_ORDER)
+            .args(protocols.iter().flat_map(|protocol| protocol.flags()))
+            .next_display_order(0);
+        Self::augment_args(command)
+    }
+
+    /// As [`Flags::load`], for a server that has `protocols`.
+    pub(crate) fn load_for(
+        protocols: &[Box<dyn Protocol>],
+        arguments: Vec<OsString>,
+        defaults: &Defaults,
+    ) -> Result<Self, ConfigError> {
+        let command: Command = Self::command(protocols);
+        check_names(protocols, &command).map_err(|error| ConfigError::File(vec![error]))?;
+        let mut flags: Self = Self::parse(&command, &arguments)?;
+        let default_file = || defaults.config.exists().then(|| defaults.config.clone());
+        if flags.completions.is_none()
+            && let Some(file) = flags.config.clone().or_else(default_file)
+        {
             let is_given = |flag: &Arg| {
-                given.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine)
+                flags.matches.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine)
             };
-            let settings = read_settings(&file, is_given).map_err(ConfigError::File)?;
+            let settings =
+                file::read_settings(&command, &file, is_given).map_err(ConfigError::File)?;
             let (program, rest) = arguments.split_at(arguments.len().min(1));
-            flags = Self::try_parse_from([program, &settings, rest].concat())
-                .map_err(ConfigError::Usage)?;
+            flags = Self::parse(&command, &[program, &settings, rest].concat())?;
         }
         for path in [
             &mut flags.table,
@@ -159,7 +134,6 @@ impl Flags {
             &mut flags.control,
             &mut flags.pid_file,
             &mut flags.dev_search_path,
-            &mut flags.stock.nbd_tls_key,
             &mut flags.boot.boot_loaders,
         ]
         .into_iter()
@@ -173,118 +147,30 @@ impl Flags {
         }
         Ok(flags)
     }
-}
 
-/// The file's keys as flags, but for those that are `overridden`.
-fn read_settings(
-    path: &Path,
-    overridden: impl Fn(&Arg) -> bool,
-) -> Result<Vec<OsString>, Vec<String>> {
-    let text = File::open(path).map_err(Into::into).and_then(read_text).map_err(|error| {
-        vec![format!("cannot read the settings {path:?} ({error}): name a file like nd.toml.example with --config")]
-    })?;
-    let text: String = text.lines().map(retype).collect();
-    let line_starts: Vec<usize> = text.match_indices('\n').map(|(at, _)| at + 1).collect();
-    let line_of = |at: usize| 1 + line_starts.partition_point(|start| *start <= at);
-    let (table, syntax) = DeTable::parse_recoverable(&text);
-    let mut errors: Vec<(usize, String)> = Vec::new();
-    for error in syntax {
-        let message =
-            format!("{}: write each setting once, as key = \"value\"", error.message().trim_end());
-        errors.push((error.span().map_or(1, |span| line_of(span.start)), message));
-    }
-    let mut program = Flags::command();
-    program.build();
-    let keys = || {
-        program.get_arguments().filter(|flag| {
-            !matches!(flag.get_long(), None | Some("config" | "completions" | "help" | "version"))
-        })
-    };
-    let (mut settings, mut seen) = (Vec::new(), Vec::new());
-    for (key, value) in table.get_ref() {
-        let name = key.get_ref().to_ascii_lowercase().replace('_', "-");
-        let flags = match keys().find(|flag| flag.get_long() == Some(&name)) {
-            Some(_) if seen.contains(&name) => Err(format!("{name} is set twice: remove one")),
-            Some(flag) => as_flags(flag, value.get_ref(), path.parent().unwrap_or(path))
-                .map(|flags| if overridden(flag) { Vec::new() } else { flags })
-                .map_err(|remedy| format!("{name} cannot have this value: {remedy}")),
-            None => {
-                let known: Vec<_> = keys().filter_map(Arg::get_long).collect();
-                Err(format!(
-                    "{:?} is not a setting: write one of {}",
-                    key.get_ref(),
-                    known.join(", ")
-                ))
-            }
-        };
-        match flags {
-            Ok(flags) => {
-                settings.extend(flags);
-                seen.push(name);
-            }
-            Err(message) => errors.push((line_of(key.span().start), message)),
-        }
-    }
-    errors.sort_by_key(|(line, _)| *line);
-    errors.dedup_by_key(|(line, _)| *line);
-    let describe = |(line, message)| printable(&format!("{}:{line}: {message}", path.display()));
-    if errors.is_empty() { Ok(settings) } else { Err(errors.into_iter().map(describe).collect()) }
-}
-
-/// An error is a remedy.
-fn as_flags(flag: &Arg, value: &DeValue<'_>, folder: &Path) -> Result<Vec<OsString>, String> {
-    let name = format!("--{}", flag.get_long().unwrap_or_default());
-    let is_path = flag.get_value_hint() == ValueHint::AnyPath;
-    let text = match (value, flag.get_action()) {
-        (DeValue::Array(values), ArgAction::Append) => {
-            let flags = values.iter().map(|value| as_flags(flag, value.get_ref(), folder));
-            return flags.collect::<Result<Vec<_>, _>>().map(|flags| flags.concat());
-        }
-        (DeValue::Boolean(on), ArgAction::SetTrue) => {
-            return Ok(on.then(|| name.into()).into_iter().collect());
-        }
-        (_, ArgAction::SetTrue) => return Err("write true or false, without quotes".into()),
-        (DeValue::String(text), _) if text.contains(char::REPLACEMENT_CHARACTER) => {
-            return Err("it is not UTF-8, so save the file as UTF-8".into());
-        }
-        (DeValue::String(text), _) if !text.is_empty() => text.to_string(),
-        (DeValue::Integer(number), ArgAction::Set) if !is_path => number.to_string(),
-        (DeValue::Boolean(on), ArgAction::Set) if !is_path => on.to_string(),
-        _ => return Err("write one value, in quotes".into()),
-    };
-    let mut argument = OsString::from(name + "=");
-    argument.push(if is_path { folder.join(text) } else { text.into() });
-    match Flags::try_parse_from(["nd-server".into(), argument.clone()]) {
-        Ok(_) => Ok(vec![argument]),
-        Err(error) => Err(error.source().map_or(error.kind().to_string(), ToString::to_string)),
+    fn parse(command: &Command, arguments: &[OsString]) -> Result<Self, ConfigError> {
+        let matches =
+            command.clone().try_get_matches_from(arguments).map_err(ConfigError::Usage)?;
+        let flags: Self = Self::from_arg_matches(&matches).map_err(ConfigError::Usage)?;
+        Ok(Self { matches, ..flags })
     }
 }
 
-/// `line` without its comment, and with what a word processor makes of quotes, dashes and spaces undone.
-/// Text within quotes is left alone.
-fn retype(line: &str) -> String {
-    let mut typed = String::with_capacity(line.len() + 1);
-    let (mut opening, mut escaped) = (None, false);
-    for letter in line.chars() {
-        let plain = match (opening, letter) {
-            (None, '#') => break,
-            (None, '"' | '“') | (Some('“'), '”') => '"',
-            (None, '\'' | '‘') | (Some('‘'), '’') => '\'',
-            (None, '\u{2010}'..='\u{2015}' | '\u{2212}') => '-',
-            (None, '\u{200b}') => ' ',
-            (None, _) if letter.is_whitespace() => ' ',
-            _ => letter,
-        };
-        opening = match (opening, plain) {
-            (None, '"' | '\'') => Some(letter),
-            (Some('"' | '“'), '"') if !escaped => None,
-            (Some('\'' | '‘'), '\'') => None,
-            _ => opening,
-        };
-        escaped = !escaped && letter == '\\';
-        typed.push(plain);
+/// Refuses a protocol whose name status could not carry, or whose name or flag is taken.
+fn check_names(protocols: &[Box<dyn Protocol>], command: &Command) -> Result<(), String> {
+    let mut keys: HashSet<&str> = HashSet::new();
+    for key in protocols.iter().map(|protocol| protocol.transport().key()) {
+        if !Transport::is_valid_key(key) || !keys.insert(key) {
+            return Err(format!(
+                "cannot add the protocol {key:?}: give it a name of its own, of up to 32 lower-case letters, digits and hyphens"
+            ));
+        }
     }
-    typed + "\n"
+    let mut flags: HashSet<&str> = HashSet::new();
+    match command.get_arguments().filter_map(Arg::get_long).find(|name| !flags.insert(name)) {
+        Some(name) => Err(format!("the flag --{name} is defined twice: rename the protocol's")),
+        None => Ok(()),
+    }
 }
 
 #[cfg(test)]
@@ -308,7 +194,7 @@ mod tests {
     fn the_example_loads_and_shows_every_key() {
         let example = include_str!("../../../etc/nd.toml.example");
         assert_eq!(load(example, &[]).1.unwrap().table, None);
-        for flag in Flags::command()
+        for flag in Flags::command(&doors::built_in())
             .get_arguments()
             .filter_map(Arg::get_long)
             .filter(|flag| !["config", "completions"].contains(flag))
@@ -326,7 +212,8 @@ mod tests {
         let flags = flags.unwrap();
         assert_eq!((flags.table, flags.state_dir), (Some(folder.join("a#b")), Some("/s".into())));
         assert_eq!((flags.interface, flags.threads), (vec!["c".to_owned()], Some(2)));
-        assert_eq!((flags.udp, flags.rdma, flags.daemon), (Some(Listen::Off), None, true));
+        let listen = |name: &str| flags.matches.get_one::<Listen>(name).copied();
+        assert_eq!((listen("udp"), listen("rdma"), flags.daemon), (Some(Listen::Off), None, true));
     }
 
     #[test]

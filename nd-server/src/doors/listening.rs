@@ -1,170 +1,113 @@
-//! Opening the doors that the options ask for, and saying what to do about one that will not open.
+//! Starts the protocols that are turned on, and says what to do about one that will not start.
 
-use crate::doors::{Listening, classic, nbd, nd, nvme, rnbd};
-use crate::{Listen, Options, StartError};
+use super::protocol::{Bound, Host, Listening, Offer, Protocol};
+use crate::io::group::MOST_DOORS;
 use nd_base::Transport;
-use nd_sys::interfaces::interface_index;
-use nix::sys::socket::Backlog;
-use rtrs::verbs::Health;
-use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
-use std::sync::Arc;
+use std::io::{self, ErrorKind};
+use std::net::SocketAddr;
 use tracing::info;
 
-/// More than this many threads are used only when asked for.
-const DEFAULT_THREADS: usize = 8;
-
-/// Every socket of the doors, since any may need privilege. Making them starts no thread and opens nothing of RDMA.
-pub struct Sockets {
-    pub(crate) groups: usize,
-    interfaces: Vec<u32>,
-    datagrams: Vec<Listening>,
-    nbd: Option<TcpListener>,
-    nvme_tcp: Option<TcpListener>,
+/// A protocol that had to start, and did not.
+#[derive(Debug)]
+pub(crate) struct ListenError {
+    pub transport: Transport,
+    /// The cause and the remedy.
+    pub advice: String,
 }
 
-pub(crate) struct Doors {
-    pub transports: Vec<Listening>,
-    pub rdma: Vec<(Transport, Arc<Health>)>,
+/// Every socket of the protocols, since any may need privilege. Making them starts no thread and opens nothing of RDMA.
+pub(crate) struct Sockets {
+    host: Host,
+    bound: Vec<(Transport, Offer, Bound)>,
 }
 
 impl Sockets {
-    pub fn bind(options: &Options) -> Result<Self, StartError> {
-        let groups: usize = options.threads.unwrap_or_else(default_threads).max(1);
-        let interfaces = options
-            .interfaces
-            .iter()
-            .map(|name| interface_index(name))
-            .collect::<Result<Vec<u32>, _>>()?;
-        let mut datagrams: Vec<Listening> = Vec::new();
-        if let Some(address) = address_of(options.udp, nd_proto::UDP_PORT) {
-            let opened = nd::sockets::listen_on_udp(address, groups, &interfaces);
-            datagrams.extend(offer(Transport::Udp, options.udp.is_some(), opened, Some(address))?);
+    pub(crate) fn bind(protocols: &[Box<dyn Protocol>], host: Host) -> Result<Self, ListenError> {
+        let mut bound: Vec<(Transport, Offer, Bound)> = Vec::new();
+        for protocol in protocols {
+            let transport: Transport = protocol.transport();
+            let Some(offer) = protocol.offer(&host) else { continue };
+            match protocol.bind(offer, &host) {
+                Ok(sockets) => bound.push((transport, offer, sockets)),
+                Err(error) => skip_if_optional(transport, offer, &error)?,
+            }
         }
-        if options.raw_ip != Some(false) {
-            let opened = nd::sockets::listen_on_raw_ip(groups, &interfaces);
-            datagrams.extend(offer(Transport::Ip, options.raw_ip.is_some(), opened, None)?);
-        }
-        if options.classic.or(options.raw_ip) != Some(false) {
-            let opened = classic::listen(groups - 1, &interfaces, options.strangers);
-            datagrams.extend(offer(Transport::Classic, options.classic.is_some(), opened, None)?);
-        }
-        let tcp = |transport: Transport, address: Option<SocketAddr>| match address {
-            Some(address) => offer(transport, true, bind_tcp(address), Some(address)),
-            None => Ok(None),
-        };
-        let nbd = tcp(Transport::Nbd, asked_for(options.nbd, nbd::PORT))?;
-        let nvme_tcp = tcp(Transport::NvmeTcp, asked_for(options.nvme_tcp, nvmf::PORT))?;
-        Ok(Self { groups, interfaces, datagrams, nbd, nvme_tcp })
+        Ok(Self { host, bound })
+    }
+
+    /// The number of poll groups that the sockets were made for.
+    pub(crate) const fn groups(&self) -> usize {
+        self.host.groups
+    }
+
+    /// The address that `transport` was told to listen at. None if it is off or has no port.
+    pub(crate) fn address_of(&self, transport: Transport) -> Option<SocketAddr> {
+        let (_, offer, _) = self.bound.iter().find(|(other, ..)| *other == transport)?;
+        offer.address
     }
 
     /// Opens the rest, and starts the listeners' threads. The process's credentials must not change afterwards:
     /// Linux refuses an RDMA descriptor to any but those that opened it.
-    pub(crate) fn listen(self, options: &Options) -> Result<Doors, StartError> {
-        let Self { groups, interfaces, datagrams, nbd, nvme_tcp } = self;
-        let mut doors = Doors { transports: datagrams, rdma: Vec::new() };
-        if let Some(address) = address_of(options.rdma, rtrs::DEFAULT_PORT) {
-            let searches = options.search_path.is_some();
-            let opened = rnbd::listen(address, options.rdma_limits, groups, &interfaces, searches);
-            let is_tuned = options.rdma_limits != rtrs::ServerConfig::default();
-            let was_asked_for = options.rdma.is_some() || is_tuned || searches;
-            doors.add_rdma(offer(Transport::Rdma, was_asked_for, opened, Some(address))?);
+    pub(crate) fn listen(self) -> Result<Vec<(Transport, Listening)>, ListenError> {
+        let mut started: Vec<(Transport, Listening)> = Vec::new();
+        let mut doors_in_group: Vec<usize> = vec![0; self.host.groups];
+        for (transport, offer, bound) in self.bound {
+            match bound.listen(&self.host) {
+                Ok(listening) => {
+                    count_doors(&listening, &mut doors_in_group)
+                        .map_err(|advice| ListenError { transport, advice })?;
+                    started.push((transport, listening));
+                }
+                Err(error) => skip_if_optional(transport, offer, &error)?,
+            }
         }
-        if let Some(listener) = nbd {
-            let opened = nbd::listen(listener, groups, &interfaces, options.nbd_tls.clone());
-            doors.transports.extend(offer(Transport::Nbd, true, opened, None)?);
-        }
-        if let Some(listener) = nvme_tcp {
-            let opened = nvme::tcp::listen(listener, groups, &interfaces);
-            doors.transports.extend(offer(Transport::NvmeTcp, true, opened, None)?);
-        }
-        if let Some(address) = asked_for(options.nvme_rdma, nvmf::PORT) {
-            let opened = nvme::rdma::listen(address, groups, &interfaces);
-            doors.add_rdma(offer(Transport::NvmeRdma, true, opened, Some(address))?);
-        }
-        if doors.transports.is_empty() { Err(StartError::NoTransport) } else { Ok(doors) }
+        Ok(started)
     }
 }
 
-impl Doors {
-    fn add_rdma(&mut self, opened: Option<(Listening, Arc<Health>)>) {
-        if let Some((listening, health)) = opened {
-            self.rdma.push((listening.transport, health));
-            self.transports.push(listening);
+/// Fails unless each door has a group with room for it.
+fn count_doors(listening: &Listening, doors_in_group: &mut [usize]) -> Result<(), String> {
+    for (group, _) in &listening.doors {
+        match doors_in_group.get_mut(*group) {
+            Some(count) if *count < MOST_DOORS => *count += 1,
+            Some(_) => {
+                return Err(format!(
+                    "a thread can serve only {MOST_DOORS} listeners: turn another protocol off"
+                ));
+            }
+            None => return Err(format!("there is no poll group {group}: raise --threads")),
         }
     }
+    Ok(())
 }
 
-/// Half of the processors: the kernel needs the rest for the network and the disks.
-fn default_threads() -> usize {
-    std::thread::available_parallelism().map_or(1, |count| (count.get() / 2).min(DEFAULT_THREADS))
-}
-
-/// None for a transport that the machine cannot offer, and that nobody asked for.
-fn offer<T>(
+/// The server goes on without a protocol that the machine cannot offer, if nobody asked for it.
+fn skip_if_optional(
     transport: Transport,
-    was_asked_for: bool,
-    opened: io::Result<T>,
-    address: Option<SocketAddr>,
-) -> Result<Option<T>, StartError> {
-    match opened {
-        Ok(opened) => Ok(Some(opened)),
-        Err(error) if was_asked_for || error.kind() == io::ErrorKind::AddrInUse => {
-            Err(StartError::Transport { transport, advice: advice(transport, address, &error) })
-        }
-        Err(error) => {
-            info!("not serving on {transport}: {}", advice(transport, address, &error));
-            Ok(None)
-        }
+    offer: Offer,
+    error: &io::Error,
+) -> Result<(), ListenError> {
+    let advice: String = advice(transport, offer.address, error);
+    if offer.is_required || error.kind() == ErrorKind::AddrInUse {
+        return Err(ListenError { transport, advice });
     }
-}
-
-/// The IPv6 wildcard means every address.
-fn bind_tcp(address: SocketAddr) -> io::Result<TcpListener> {
-    let listener = TcpListener::bind(address).or_else(|error| match error.raw_os_error() {
-        Some(nix::libc::EAFNOSUPPORT) if address.ip() == Ipv6Addr::UNSPECIFIED => {
-            TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port()))
-        }
-        _ => Err(error),
-    })?;
-    nix::sys::socket::listen(&listener, Backlog::MAXCONN)?;
-    Ok(listener)
-}
-
-/// For a transport that is off unless asked for.
-fn asked_for(listen: Option<Listen>, default_port: u16) -> Option<SocketAddr> {
-    address_of(listen.or(Some(Listen::Off)), default_port)
-}
-
-pub fn address_of(listen: Option<Listen>, default_port: u16) -> Option<SocketAddr> {
-    match listen {
-        Some(Listen::Off) => None,
-        Some(Listen::At(address)) => Some(address),
-        Some(Listen::On) | None => Some((Ipv6Addr::UNSPECIFIED, default_port).into()),
-    }
+    info!("not serving on {transport}: {advice}");
+    Ok(())
 }
 
 fn advice(transport: Transport, address: Option<SocketAddr>, error: &io::Error) -> String {
-    let flag = match transport {
-        Transport::Rdma => "--rdma",
-        Transport::Udp => "--udp",
-        Transport::Ip => "--ip",
-        Transport::Classic => "--classic",
-        Transport::Nbd => "--nbd",
-        Transport::NvmeTcp => "--nvme-tcp",
-        Transport::NvmeRdma => "--nvme-rdma",
-    };
+    let flag: String = format!("--{}", transport.key());
     match (error.kind(), address.map(|address| (address.ip(), address.port()))) {
-        (io::ErrorKind::AddrInUse, Some((_, port))) => format!(
+        (ErrorKind::AddrInUse, Some((_, port))) => format!(
             "port {port} is in use: stop the program that has it, or choose another with {flag}"
         ),
-        (io::ErrorKind::AddrNotAvailable, Some((ip, _))) => {
+        (ErrorKind::AddrNotAvailable, Some((ip, _))) => {
             format!("{ip} is not an address of this machine: give {flag} one that is")
         }
-        (io::ErrorKind::PermissionDenied, Some((_, port))) if port < 1024 => {
+        (ErrorKind::PermissionDenied, Some((_, port))) if port < 1024 => {
             format!("port {port} needs privilege: run as root, or give {flag} a port above 1023")
         }
-        (io::ErrorKind::PermissionDenied, None) => {
+        (ErrorKind::PermissionDenied, None) => {
             format!("it needs privilege: run as root or with CAP_NET_RAW, or use {flag} off")
         }
         _ => error.to_string(),

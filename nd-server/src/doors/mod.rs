@@ -1,61 +1,33 @@
 //! The protocols that lead to the units.
+//!
+//! Each is a folder with a [`Protocol`], which has its settings and opens its sockets, and a
+//! [`Door`](crate::io::door::Door), which parses and frames in a poll group. To add one, give it a folder here and a
+//! line in `built_in`. A program of your own can instead pass it to [`Program::door`](crate::Program::door).
 
+mod addresses;
 pub mod classic;
+pub mod flags;
 pub(crate) mod listening;
 pub mod nbd;
 pub mod nd;
 pub(crate) mod nvme;
+mod protocol;
+mod rdma_health;
 pub(crate) mod rnbd;
-mod stream;
+pub mod stream;
 
-use crate::io::door::Door;
-use nd_base::Transport;
-use nd_sys::interfaces::interface_index;
-use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::net::{IpAddr, SocketAddr};
+pub(crate) use protocol::HealthCheck;
+pub use protocol::{Bound, Host, Listening, Offer, Protocol};
 
-/// A transport that is listening.
-pub(crate) struct Listening {
-    pub transport: Transport,
-    /// For people.
-    pub address: String,
-    /// 0 where it has none.
-    pub port: u16,
-    /// Each with the number of the group that is to run it.
-    pub doors: Vec<(usize, Box<dyn Door>)>,
-}
-
-impl Listening {
-    /// `doors` has one for each group, in order.
-    fn in_every_group(
-        transport: Transport,
-        address: SocketAddr,
-        doors: Vec<Box<dyn Door>>,
-    ) -> Self {
-        Self {
-            transport,
-            address: address.to_string(),
-            port: address.port(),
-            doors: doors.into_iter().enumerate().collect(),
-        }
-    }
-}
-
-/// Whether `local` is an address of one of `interfaces`. Empty means all.
-fn is_on(interfaces: &[u32], local: IpAddr) -> bool {
-    interfaces.is_empty()
-        || nix::ifaddrs::getifaddrs().into_iter().flatten().any(|entry| {
-            let v4 =
-                entry.address.and_then(|address| Some(IpAddr::V4(address.as_sockaddr_in()?.ip())));
-            let v6 =
-                entry.address.and_then(|address| Some(IpAddr::V6(address.as_sockaddr_in6()?.ip())));
-            v4.or(v6) == Some(local)
-                && interface_index(&entry.interface_name)
-                    .is_ok_and(|index| interfaces.contains(&index))
-        })
-}
-
-/// The same for every connection from one address.
-fn group_of(peer: IpAddr, groups: usize) -> usize {
-    (BuildHasherDefault::<DefaultHasher>::new().hash_one(peer) % groups as u64) as usize
+/// Every protocol of nd-server, with its default settings, in the order in which they start.
+pub(crate) fn built_in() -> Vec<Box<dyn Protocol>> {
+    vec![
+        Box::new(nd::Udp::default()),
+        Box::new(nd::RawIp::default()),
+        Box::new(classic::Classic::default()),
+        Box::new(rnbd::Rnbd::default()),
+        Box::new(nbd::Nbd::default()),
+        Box::new(nvme::tcp::NvmeTcp::default()),
+        Box::new(nvme::rdma::NvmeRdma::default()),
+    ]
 }

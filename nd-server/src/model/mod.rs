@@ -1,6 +1,7 @@
 //! The layout, the identities, the messages and the traits between the other folders. It imports none of them.
 
 pub mod layout;
+pub mod listen;
 pub mod message;
 pub mod pooled;
 pub mod progress;

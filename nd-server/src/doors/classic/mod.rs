@@ -2,10 +2,13 @@
 
 pub mod frames;
 mod handles;
+mod protocol;
 mod refusals;
 mod wire;
 
-use crate::doors::Listening;
+pub(crate) use protocol::Classic;
+
+use crate::doors::Host;
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
 use crate::model::message::Identity;
@@ -30,33 +33,6 @@ const MAX_FOR_STRANGERS: usize = MAX_EXCHANGES / 4;
 const FRAMES_PER_ROUND: usize = 64;
 const SWEEP: Duration = Duration::from_millis(250);
 
-pub(crate) fn listen(
-    group: usize,
-    interfaces: &[u32],
-    welcomes_strangers: bool,
-) -> io::Result<Listening> {
-    let (wire, sockets) = (Wire::open(interfaces)?, Poller::new()?);
-    sockets.add(&wire.ip, 0)?;
-    sockets.add(&wire.rarp, 0)?;
-    let exchanges = Vec::with_capacity(MAX_EXCHANGES);
-    let door = ClassicDoor {
-        wire,
-        sockets,
-        welcomes_strangers,
-        handles: Handles::default(),
-        exchanges,
-        last_tag: 0,
-        sweep_at: Instant::now(),
-    };
-    let address = format!("protocol {} and RARP", nd_proto::IP_PROTOCOL);
-    Ok(Listening {
-        transport: Transport::Classic,
-        address,
-        port: 0,
-        doors: vec![(group, Box::new(door))],
-    })
-}
-
 struct Exchange {
     tag: u64,
     need: Need,
@@ -78,6 +54,22 @@ struct ClassicDoor {
 }
 
 impl ClassicDoor {
+    fn open(host: &Host) -> io::Result<Self> {
+        let wire: Wire = Wire::open(&host.interfaces)?;
+        let sockets: Poller = Poller::new()?;
+        sockets.add(&wire.ip, 0)?;
+        sockets.add(&wire.rarp, 0)?;
+        Ok(Self {
+            wire,
+            sockets,
+            welcomes_strangers: host.welcomes_strangers,
+            handles: Handles::default(),
+            exchanges: Vec::with_capacity(MAX_EXCHANGES),
+            last_tag: 0,
+            sweep_at: Instant::now(),
+        })
+    }
+
     fn take(&mut self, now: Instant, arrival: Arrival<'_>, units: &mut Units) {
         let Arrival { way_back, header, data, .. } = arrival;
         self.forget(units, |exchange| exchange.transfer.expires_at().is_some_and(|at| at <= now));

@@ -1,13 +1,14 @@
 //! NBD on TCP, for hypervisors and the kernel's driver.
 
 mod programs;
+mod protocol;
 mod session;
 mod tls;
 
+pub(crate) use protocol::Nbd;
 pub use tls::TlsSettings;
 
-use super::Listening;
-use super::stream::{Connection, Ending, Steering, Streams, accept_at};
+use super::stream::{Connection, Ending, Streams};
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
 use crate::model::layout::Layout;
@@ -21,36 +22,15 @@ use nd_sys::keyed::Key;
 use programs::{Program, Programs};
 use rustls::ServerConnection;
 use session::Session;
-use std::net::{IpAddr, TcpListener};
-use std::{io, os::fd::BorrowedFd, sync::Arc, time::Instant};
+use std::net::IpAddr;
+use std::{os::fd::BorrowedFd, sync::Arc, time::Instant};
 
+/// The TCP port that is assigned to NBD.
 pub const PORT: u16 = 10809;
 /// After each step of a TLS handshake, others wait this many times as long, so that they take a small part of a group.
 const TLS_REST: u32 = 7;
 /// Every store takes any range of bytes, and keeps changes to neighbouring bytes apart.
 const BLOCK_SIZE: u32 = 1;
-
-pub(crate) fn listen(
-    listener: TcpListener,
-    groups: usize,
-    interfaces: &[u32],
-    tls: Option<TlsSettings>,
-) -> io::Result<Listening> {
-    let (address, arrivals) =
-        accept_at(Transport::Nbd, listener, groups, interfaces, Steering::InTurn)?;
-    let programs: Arc<Programs> = Arc::default();
-    let door = |arrivals| -> io::Result<Box<dyn Door>> {
-        let streams = Streams::new(Transport::Nbd, arrivals)?;
-        let greeter = Greeter {
-            tls: tls.clone(),
-            tls_rests_until: Instant::now(),
-            programs: programs.clone(),
-        };
-        Ok(Box::new(NbdDoor { streams, greeter }))
-    };
-    let doors = arrivals.into_iter().map(door).collect::<io::Result<_>>()?;
-    Ok(Listening::in_every_group(Transport::Nbd, address, doors))
-}
 
 struct Client {
     handshake: Handshake,
@@ -202,6 +182,10 @@ struct NbdDoor {
 }
 
 impl NbdDoor {
+    fn new(streams: Streams<Client>, tls: Option<TlsSettings>, programs: Arc<Programs>) -> Self {
+        Self { streams, greeter: Greeter { tls, tls_rests_until: Instant::now(), programs } }
+    }
+
     /// Gives each connection that needs one a turn.
     fn serve(&mut self, now: Instant, units: &mut Units) {
         for _ in 0..self.streams.active_count() {

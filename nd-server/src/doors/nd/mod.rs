@@ -1,9 +1,10 @@
 //! Extended nd, on UDP and on raw IP.
 
 mod connection;
+mod protocol;
 mod sessions;
-pub(crate) mod sockets;
 
+pub(crate) use protocol::{RawIp, Udp};
 pub use sessions::Sessions;
 
 use crate::io::door::{Door, Event};
@@ -37,15 +38,15 @@ struct NdDoor {
 }
 
 impl NdDoor {
-    fn boxed(transport: Transport, socket: Socket, reach: Reach) -> io::Result<Box<dyn Door>> {
+    fn new(transport: Transport, socket: Socket, reach: Reach) -> io::Result<Self> {
         let sessions = Sessions::new(Instant::now(), transport, Box::new(random_u64));
-        Ok(Box::new(Self {
+        Ok(Self {
             inbox: Inbox::new(&socket, INBOX_SIZE)?,
             outbox: Outbox::new(&socket)?,
             socket,
             reach,
             sessions,
-        }))
+        })
     }
 }
 

@@ -1,78 +1,33 @@
 //! RNBD over RTRS, for nd-client and for the kernel's client. The disk reads and writes each request's own chunk.
 
 mod naming;
+mod protocol;
 mod refusals;
 mod session;
 
-use crate::doors::{Listening, is_on};
+pub(crate) use protocol::Rnbd;
+
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
 use crate::io::log::Throttle;
 use crate::model::message::HandleId;
 use crate::model::refused::Machine;
-use nd_base::{Errno, Op, Refusal, Transport};
+use nd_base::{Op, Refusal, Transport};
 use nd_control::status::{PathStatus, SessionStatus};
 
 use refusals::Mistake;
 use rnbd::{FLUSH_COUNT_SIZE, Message};
-use rtrs::verbs::Health;
-use rtrs::{Direction, Incoming, Listener, RequestKey, ServerConfig, ServerEvent, SessionId};
+use rtrs::{
+    Direction, Incoming, Listener, RequestKey, ServerConfig, ServerEvent, ServerGroup, SessionId,
+};
 use session::{Answers, Session};
 use slab::Slab;
 use std::collections::HashMap;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
-use std::{
-    io,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 /// Between looks for a path that a held open waits for.
 const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
-
-/// The IPv6 wildcard means every address of both kinds, or of IPv4 alone on a machine with no IPv6.
-pub fn listen(
-    mut address: SocketAddr,
-    config: ServerConfig,
-    groups: usize,
-    interfaces: &[u32],
-    searches: bool,
-) -> io::Result<(Listening, Arc<Health>)> {
-    let bind = |address| {
-        let interfaces = interfaces.to_vec();
-        Listener::bind(address, config, groups, move |local| is_on(&interfaces, local))
-    };
-    let mut bound = bind(address);
-    if address.ip() == Ipv6Addr::UNSPECIFIED
-        && matches!(bound, Err(rtrs::Error::Call { errno: Errno::EAFNOSUPPORT, .. }))
-    {
-        address.set_ip(Ipv4Addr::UNSPECIFIED.into());
-        bound = bind(address);
-    }
-    let (listener, groups) = bound.map_err(|error| match error {
-        rtrs::Error::AddressInUse(_) | rtrs::Error::NotLocal(_) => {
-            io::Error::other(format!("{error}, with --rdma"))
-        }
-        _ => io::Error::other(error),
-    })?;
-    address.set_port(listener.port());
-    let health: Arc<Health> = listener.health();
-    let mut listener = Some(listener);
-    let doors = groups.into_iter().map(|transport| -> Box<dyn Door> {
-        Box::new(RnbdDoor {
-            answers: Answers { transport, max_io_size: config.max_io_size },
-            sessions: HashMap::new(),
-            running: Slab::with_capacity(config.queue_depth.into()),
-            last_token: 0,
-            searches,
-            held: Vec::new(),
-            warnings: Throttle::new(Instant::now()),
-            _listener: listener.take(),
-        })
-    });
-    Ok((Listening::in_every_group(Transport::Rdma, address, doors.collect()), health))
-}
 
 struct RnbdDoor {
     answers: Answers,
@@ -90,6 +45,24 @@ struct RnbdDoor {
 }
 
 impl RnbdDoor {
+    fn new(
+        transport: ServerGroup,
+        limits: ServerConfig,
+        searches: bool,
+        listener: Option<Listener>,
+    ) -> Self {
+        Self {
+            answers: Answers { transport, max_io_size: limits.max_io_size },
+            sessions: HashMap::new(),
+            running: Slab::with_capacity(limits.queue_depth.into()),
+            last_token: 0,
+            searches,
+            held: Vec::new(),
+            warnings: Throttle::new(Instant::now()),
+            _listener: listener,
+        }
+    }
+
     fn take_events(&mut self, now: Instant, units: &mut Units) {
         while let Some(event) = self.answers.transport.next_event() {
             match event {

@@ -1,6 +1,6 @@
 //! Accepts TCP connections on a thread of its own, and hands each to a poll group.
 
-use crate::doors::{group_of, is_on};
+use crate::doors::addresses::{group_of, is_on};
 use crate::model::refused::Machine;
 use nd_base::Transport;
 use nd_sys::{Mailbox, Postbox, mailbox};

@@ -5,11 +5,14 @@ mod nap;
 mod socket;
 mod wire;
 
-pub use acceptor::{Accepted, Steering, accept_at};
+pub use acceptor::Steering;
 pub use wire::Wire;
 
+use crate::doors::{Host, Listening};
+use crate::io::door::Door;
 use crate::io::group::Units;
 use crate::model::refused::{CHECK_CLIENT, CLOSE_SOME, Machine};
+use acceptor::{Accepted, accept_at};
 use nap::{NAP, Napper};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
@@ -18,10 +21,11 @@ use nd_sys::keyed::{Key, Table};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use socket::Socket;
 use std::collections::{HashMap, VecDeque};
+use std::net::{IpAddr, TcpListener};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, atomic::AtomicUsize};
 use std::time::{Duration, Instant};
-use std::{fmt, io, net::IpAddr};
+use std::{fmt, io};
 
 /// The limits are for one door of one group. Beyond this, the oldest of the address that has most goes.
 const MOST_HANDSHAKES: usize = 1024;
@@ -34,6 +38,23 @@ const TICK: Duration = Duration::from_secs(1);
 /// Another door may free a buffer after this one has looked.
 const STARVED_RETRY: Duration = Duration::from_millis(5);
 const ARRIVALS: u64 = u64::MAX;
+
+/// Starts the thread that accepts connections on `listener`, and calls `new_door` once for each poll group.
+pub fn listen<S, D: Door + 'static>(
+    transport: Transport,
+    listener: TcpListener,
+    host: &Host,
+    steering: Steering,
+    mut new_door: impl FnMut(Streams<S>) -> D,
+) -> io::Result<Listening> {
+    let (address, arrivals) =
+        accept_at(transport, listener, host.groups, &host.interfaces, steering)?;
+    let mut listening = Listening::at(address);
+    for (group, arrivals) in arrivals.into_iter().enumerate() {
+        listening.add_door(group, new_door(Streams::new(transport, arrivals)?));
+    }
+    Ok(listening)
+}
 
 /// Why a connection ends.
 #[derive(Debug)]
@@ -112,7 +133,7 @@ pub struct Streams<S> {
 }
 
 impl<S> Streams<S> {
-    pub fn new(transport: Transport, arrivals: Mailbox<Accepted>) -> io::Result<Self> {
+    fn new(transport: Transport, arrivals: Mailbox<Accepted>) -> io::Result<Self> {
         let (epoll, now) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, Instant::now());
         epoll.add(&arrivals, EpollEvent::new(EpollFlags::EPOLLIN, ARRIVALS))?;
         Ok(Self {

@@ -32,7 +32,7 @@ enum Piece {
 }
 
 pub struct Wire {
-    pub socket: Socket,
+    pub(crate) socket: Socket,
     pub local: SocketAddr,
     pub peer: SocketAddr,
     /// Its door counts here those that it takes.

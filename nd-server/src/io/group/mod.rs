@@ -21,6 +21,8 @@ use slab::Slab;
 use std::collections::{BTreeMap, VecDeque};
 use std::{io, net::IpAddr, os::fd::BorrowedFd, sync::Arc, time::Instant};
 
+/// How many doors one group can run: it waits on 16 descriptors, of which 3 are its own.
+pub(crate) const MOST_DOORS: usize = 13;
 /// Each of [`MAX_TRANSFER`] bytes. Only those in use at once are ever touched.
 const POOL_BUFFERS: usize = 1024;
 

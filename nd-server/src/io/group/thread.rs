@@ -34,7 +34,7 @@ pub struct Report {
 pub struct Group {
     pub number: usize,
     pub units: Units,
-    /// At most 13.
+    /// At most [`MOST_DOORS`](super::MOST_DOORS).
     pub doors: Vec<Box<dyn Door>>,
     pub mailbox: Mailbox<GroupMail>,
     pub core: Postbox<CoreMail>,

@@ -1,6 +1,6 @@
 //! Takes requests to connect on a thread of its own, and hands each to the group of its address.
 
-use crate::doors::{group_of, is_on};
+use crate::doors::addresses::{group_of, is_on};
 use crate::model::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Errno, Transport};
 use nd_sys::Postbox;

@@ -4,11 +4,14 @@ mod listener;
 mod queue;
 
 use super::target::Target;
-use crate::doors::Listening;
+use crate::doors::flags::{STOCK_CLIENTS, listen_flag};
+use crate::doors::{Bound, Host, Listening, Offer, Protocol, rdma_health};
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
 use crate::io::log::Throttle;
+use crate::model::listen::Listen;
 use crate::model::refused::{ADD_MACHINE, CHECK_CLIENT, Machine};
+use clap::{Arg, ArgMatches};
 use listener::{CHECK_THE_SERVER, Knock, report};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
@@ -35,40 +38,55 @@ const TICK: Duration = Duration::from_secs(1);
 const KNOCKS: u64 = u64::MAX;
 const CONNECTION_EVENTS: u64 = u64::MAX - 1;
 
-pub fn listen(
-    address: SocketAddr,
-    groups: usize,
-    interfaces: &[u32],
-) -> io::Result<(Listening, Arc<Health>)> {
-    let health = Arc::new(Health::new(Transport::NvmeRdma.name()));
-    let (mut doors, mut ways_in) = (Vec::<Box<dyn Door>>::new(), Vec::new());
-    for _ in 0..groups {
-        let (postbox, knocks) = mailbox()?;
-        let (poller, now) = (Poller::new()?, Instant::now());
-        poller.add(&knocks, KNOCKS)?;
-        let events = PolledChannel::new(&poller, CONNECTION_EVENTS, health.clone())
-            .map_err(io::Error::other)?;
-        ways_in.push((events.channel().clone(), postbox));
-        let (region, pool) = Region::with_buffers(POOL_BUFFERS, nvmf::MAX_TRANSFER as usize)?;
-        doors.push(Box::new(RdmaDoor {
-            queues: Table::new(),
-            target: Target::new(now, Fabric::Rdma),
-            completions: Slab::new(),
-            registrations: Vec::new(),
-            region,
-            pool,
-            poller,
-            knocks,
-            events,
-            health: health.clone(),
-            active: Vec::new(),
-            starved: Vec::new(),
-            tick_at: now,
-            warnings: Throttle::new(now),
-        }));
+/// The setting of NVMe/RDMA.
+#[derive(Debug, Default)]
+pub(crate) struct NvmeRdma {
+    pub listen: Option<Listen>,
+}
+
+impl Protocol for NvmeRdma {
+    fn transport(&self) -> Transport {
+        Transport::NvmeRdma
     }
-    let address = listener::start(address, interfaces.to_vec(), ways_in, &health)?;
-    Ok((Listening::in_every_group(Transport::NvmeRdma, address, doors), health))
+
+    fn flags(&self) -> Vec<Arg> {
+        let help = "Where to serve NVMe/RDMA; on means every address, port 4420 [default: off]";
+        vec![listen_flag("nvme-rdma", help).help_heading(STOCK_CLIENTS)]
+    }
+
+    fn configure(&mut self, flags: &ArgMatches) -> Result<(), String> {
+        self.listen = flags.get_one("nvme-rdma").copied();
+        Ok(())
+    }
+
+    fn offer(&self, _: &Host) -> Option<Offer> {
+        Offer::off_by_default(self.listen, nvmf::PORT)
+    }
+
+    fn bind(&self, offer: Offer, _: &Host) -> io::Result<Bound> {
+        let address: SocketAddr = offer.socket_address()?;
+        Ok(Bound::then(move |host| listen(address, host)))
+    }
+}
+
+fn listen(address: SocketAddr, host: &Host) -> io::Result<Listening> {
+    let health = Arc::new(Health::new(Transport::NvmeRdma.name()));
+    let mut doors: Vec<RdmaDoor> = Vec::new();
+    let mut groups = Vec::new();
+    for _ in 0..host.groups {
+        let (postbox, knocks) = mailbox()?;
+        let door: RdmaDoor = RdmaDoor::new(knocks, health.clone())?;
+        groups.push((door.events.channel().clone(), postbox));
+        doors.push(door);
+    }
+    let address: SocketAddr = listener::start(address, host.interfaces.clone(), groups, &health)?;
+    // An adapter that cannot invalidate keys is no problem here: an NVMe host must be ready to invalidate its own.
+    let mut listening = Listening::at(address)
+        .with_health(move || rdma_health::outage(&health).into_iter().collect());
+    for (group, door) in doors.into_iter().enumerate() {
+        listening.add_door(group, door);
+    }
+    Ok(listening)
 }
 
 struct RdmaDoor {
@@ -92,6 +110,31 @@ struct RdmaDoor {
 }
 
 impl RdmaDoor {
+    fn new(knocks: Mailbox<Knock>, health: Arc<Health>) -> io::Result<Self> {
+        let now: Instant = Instant::now();
+        let poller: Poller = Poller::new()?;
+        poller.add(&knocks, KNOCKS)?;
+        let events = PolledChannel::new(&poller, CONNECTION_EVENTS, health.clone())
+            .map_err(io::Error::other)?;
+        let (region, pool) = Region::with_buffers(POOL_BUFFERS, nvmf::MAX_TRANSFER as usize)?;
+        Ok(Self {
+            queues: Table::new(),
+            target: Target::new(now, Fabric::Rdma),
+            completions: Slab::new(),
+            registrations: Vec::new(),
+            region,
+            pool,
+            poller,
+            knocks,
+            events,
+            health,
+            active: Vec::new(),
+            starved: Vec::new(),
+            tick_at: now,
+            warnings: Throttle::new(now),
+        })
+    }
+
     /// Rejects a connection that may not be made, before it costs a queue pair.
     fn screen(&self, knock: Knock, units: &Units) -> Option<Knock> {
         let peer = knock.peer;

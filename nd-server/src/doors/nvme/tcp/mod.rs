@@ -3,10 +3,13 @@
 mod queue;
 
 use super::target::Target;
-use crate::doors::Listening;
-use crate::doors::stream::{Connection, Ending, Steering, Streams, accept_at};
+use crate::doors::flags::{STOCK_CLIENTS, listen_flag};
+use crate::doors::stream::{self, Connection, Ending, Steering, Streams};
+use crate::doors::{Bound, Host, Offer, Protocol};
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
+use crate::model::listen::Listen;
+use clap::{Arg, ArgMatches};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
 use nd_sys::keyed::Key;
@@ -19,14 +22,37 @@ const _: () = assert!(
     "a command fits a group's buffer"
 );
 
-pub fn listen(listener: TcpListener, groups: usize, interfaces: &[u32]) -> io::Result<Listening> {
-    let (address, arrivals) =
-        accept_at(Transport::NvmeTcp, listener, groups, interfaces, Steering::ByAddress)?;
-    let doors = arrivals.into_iter().map(|arrivals| -> io::Result<Box<dyn Door>> {
-        let streams = Streams::new(Transport::NvmeTcp, arrivals)?;
-        Ok(Box::new(TcpDoor { streams, target: Target::new(Instant::now(), Fabric::Tcp) }))
-    });
-    Ok(Listening::in_every_group(Transport::NvmeTcp, address, doors.collect::<io::Result<_>>()?))
+/// The setting of NVMe/TCP.
+#[derive(Debug, Default)]
+pub(crate) struct NvmeTcp {
+    pub listen: Option<Listen>,
+}
+
+impl Protocol for NvmeTcp {
+    fn transport(&self) -> Transport {
+        Transport::NvmeTcp
+    }
+
+    fn flags(&self) -> Vec<Arg> {
+        let help = "Where to serve NVMe/TCP; on means every address, port 4420 [default: off]";
+        vec![listen_flag("nvme-tcp", help).help_heading(STOCK_CLIENTS)]
+    }
+
+    fn configure(&mut self, flags: &ArgMatches) -> Result<(), String> {
+        self.listen = flags.get_one("nvme-tcp").copied();
+        Ok(())
+    }
+
+    fn offer(&self, _: &Host) -> Option<Offer> {
+        Offer::off_by_default(self.listen, nvmf::PORT)
+    }
+
+    fn bind(&self, offer: Offer, _: &Host) -> io::Result<Bound> {
+        let listener: TcpListener = offer.bind_tcp()?;
+        Ok(Bound::then(|host| {
+            stream::listen(Transport::NvmeTcp, listener, host, Steering::ByAddress, TcpDoor::new)
+        }))
+    }
 }
 
 struct TcpDoor {
@@ -35,6 +61,10 @@ struct TcpDoor {
 }
 
 impl TcpDoor {
+    fn new(streams: Streams<Queue>) -> Self {
+        Self { streams, target: Target::new(Instant::now(), Fabric::Tcp) }
+    }
+
     fn serve(&mut self, now: Instant, units: &mut Units) {
         self.target.poll(now, units);
         while let Some(answer) = self.target.answers.pop_front() {
