@@ -1,7 +1,8 @@
 //! A run of sectors in another store.
 
-use crate::{Direct, Run, Store};
+use crate::{Completion, Direct, Run, Store};
 use nd_base::{Errno, Op, Request, Sectors};
+use nd_sys::Buffer;
 use std::{io, sync::Arc};
 
 #[derive(Debug)]
@@ -19,7 +20,12 @@ impl Slice {
                 "the slice runs past the end of its device",
             ));
         }
-        Ok(Self { whole, start, size })
+        Ok(Self::unchecked(whole, start, size))
+    }
+
+    /// As `new`, over a store that finds out for itself whether a request is past its end.
+    pub(crate) fn unchecked(whole: Arc<dyn Store>, start: Sectors, size: Sectors) -> Self {
+        Self { whole, start, size }
     }
 
     /// The server checks bounds first. They are checked again because the next byte is another client's.
@@ -45,6 +51,17 @@ impl Store for Slice {
         self.whole.direct(&self.shift(request)?)
     }
 
+    fn is_asynchronous(&self, request: &Request) -> bool {
+        self.shift(request).is_some_and(|shifted| self.whole.is_asynchronous(&shifted))
+    }
+
+    fn begin(&self, request: &Request, buffer: Option<Buffer>, done: Completion) {
+        match self.shift(request) {
+            Some(shifted) => self.whole.begin(&shifted, buffer, done),
+            None => done(buffer, Err(Errno::EINVAL)),
+        }
+    }
+
     fn run_at(&self, offset: u64, most: u64) -> Run {
         self.whole.run_at(self.start.bytes() + offset, most)
     }
@@ -62,6 +79,55 @@ impl Store for Slice {
 mod tests {
     use super::*;
     use crate::FileStore;
+    use nd_sys::Region;
+    use std::sync::{Mutex, mpsc};
+
+    /// Completes each request at once, and lists it.
+    #[derive(Debug, Default)]
+    struct Asynchronous(Mutex<Vec<Request>>);
+
+    impl Store for Asynchronous {
+        fn size(&self) -> u64 {
+            2048
+        }
+
+        fn perform(&self, _request: &Request, _data: &mut [u8]) -> Result<(), Errno> {
+            Err(Errno::EOPNOTSUPP)
+        }
+
+        fn is_asynchronous(&self, _request: &Request) -> bool {
+            true
+        }
+
+        fn begin(&self, request: &Request, buffer: Option<Buffer>, done: Completion) {
+            self.0.lock().unwrap().push(*request);
+            done(buffer, Ok(()));
+        }
+
+        fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
+            Ok(self)
+        }
+    }
+
+    #[test]
+    fn asynchronous_requests_are_shifted_and_bounded_and_return_their_buffers() {
+        let whole: Arc<Asynchronous> = Arc::default();
+        let slice: Slice = Slice::new(whole.clone(), Sectors(1), Sectors(2)).unwrap();
+        for (request, expected) in [
+            (Request::new(Op::Write, 512, 512), Ok(())),
+            (Request::new(Op::Write, 513, 512), Err(Errno::EINVAL)),
+            (Request::new(Op::Read, u64::MAX, 512), Err(Errno::EINVAL)),
+            (Request::FLUSH, Ok(())),
+        ] {
+            assert_eq!(slice.is_asynchronous(&request), expected.is_ok());
+            let (sender, completions) = mpsc::channel();
+            let done: Completion =
+                Box::new(move |buffer, result| sender.send((buffer.is_some(), result)).unwrap());
+            slice.begin(&request, Region::with_buffers(1, 512).unwrap().1.pop(), done);
+            assert_eq!(completions.try_recv(), Ok((true, expected)));
+        }
+        assert_eq!(*whole.0.lock().unwrap(), [Request::new(Op::Write, 1024, 512), Request::FLUSH]);
+    }
 
     #[test]
     fn a_slice_never_reaches_its_neighbours() {

@@ -21,6 +21,12 @@ pub struct Ownership {
     volume: Arc<Volume>,
 }
 
+impl std::fmt::Debug for Ownership {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the lock of {:?}", self.volume)
+    }
+}
+
 /// The thread that beats runs while this is Some.
 static OWNED: Mutex<Option<Vec<Weak<Ownership>>>> = Mutex::new(None);
 

@@ -3,11 +3,12 @@
 mod library;
 mod lock;
 mod settings;
+mod store;
 mod user;
 
+pub use store::CephStore;
 pub use user::set_user;
 
-use crate::{Completion, Store};
 use library::{Cluster, Image};
 use lock::Ownership;
 use nd_base::{Errno, Op, Request, Sectors};
@@ -224,102 +225,8 @@ impl Volume {
     }
 }
 
-/// A run of an image's sectors. Once it has written, it stays on that connection, so a server that has been fenced can
-/// never write again for the same open.
-pub struct CephStore {
-    volume: Arc<Volume>,
-    start: Sectors,
-    size: Sectors,
-    ownership: OnceLock<Arc<Ownership>>,
-}
-
-impl CephStore {
-    pub fn new(volume: Arc<Volume>, start: Sectors, size: Sectors) -> Self {
-        Self { volume, start, size, ownership: OnceLock::new() }
-    }
-
-    /// Becomes the run's writer. EBUSY while another server writes the image, and EOWNERDEAD if it `resumes` and
-    /// `writer` was not the last. It blocks.
-    pub fn take(&self, writer: u64, resumes: bool) -> Result<(), Errno> {
-        let (volume, name, writer) =
-            (&self.volume, format!("writer {}", self.start), format!("{writer:016x}"));
-        let check = |image: &Arc<Image>| match volume.note(image, &name)? {
-            Some(last) if resumes && last != writer => Err(Errno::EOWNERDEAD),
-            last => Ok(last.as_ref() == Some(&writer)),
-        };
-        // First, so that a writer that has been superseded deposes nobody.
-        volume.with_image(check)?;
-        let ownership = Ownership::take(volume)?;
-        if !check(&ownership.image)? {
-            ownership.image.set_note(&volume.notes_object(), &name, &writer)?;
-        }
-        self.ownership.get_or_init(|| ownership);
-        Ok(())
-    }
-
-    pub fn is_taken(&self) -> bool {
-        self.ownership.get().is_some()
-    }
-
-    fn shift(&self, request: &Request) -> Result<Request, Errno> {
-        if request.end() > self.size.bytes() {
-            Err(Errno::EINVAL)
-        } else {
-            Ok(Request { offset: self.start.bytes() + request.offset, ..*request })
-        }
-    }
-
-    /// None where something must first be waited for.
-    fn image_for(&self, request: &Request) -> Option<Arc<Image>> {
-        match self.ownership.get() {
-            Some(ownership) => Some(ownership.image.clone()),
-            None => self.volume.image_if_ready().filter(|_| request.op == Op::Read),
-        }
-    }
-}
-
-impl Store for CephStore {
-    fn size(&self) -> u64 {
-        self.size.bytes()
-    }
-
-    fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
-        let request = self.shift(request)?;
-        if request.op.changes_data() && !self.is_taken() {
-            self.take(nd_sys::random_u64(), false)?;
-        }
-        match self.ownership.get() {
-            Some(ownership) => ownership.image.perform(&request, data),
-            // Every write was durable when it was acknowledged.
-            None if request.op == Op::Flush => Ok(()),
-            None => self.volume.with_image(|image| image.perform(&request, data)),
-        }
-    }
-
-    fn is_asynchronous(&self, request: &Request) -> bool {
-        self.image_for(request).is_some()
-    }
-
-    fn begin(&self, request: &Request, buffer: Option<Buffer>, done: Completion) {
-        match (self.image_for(request), self.shift(request)) {
-            (Some(image), Ok(request)) => image.begin(&request, buffer, done),
-            (_, shifted) => done(buffer, shifted.and(Err(Errno::ESHUTDOWN))),
-        }
-    }
-
-    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
-        Ok(Arc::new(Self::new(self.volume.clone(), self.start, self.size)))
-    }
-}
-
 impl fmt::Debug for Volume {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "rbd:{}", self.name)
-    }
-}
-
-impl fmt::Debug for CephStore {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?} from sector {}", self.volume, self.start)
     }
 }
