@@ -1,7 +1,9 @@
 //! Page-aligned memory, cut into buffers that can be lent to the kernel or to an adapter.
 
+mod file;
+
 use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
-use std::{fs::File, io, sync::Arc};
+use std::{io, sync::Arc};
 
 /// One zeroed mapping. It costs nothing until touched, and lives as long as any buffer cut from it.
 #[derive(Clone, Debug)]
@@ -14,7 +16,12 @@ impl Region {
         let region =
             Self(Arc::new(MmapOptions::new().len(length).no_reserve_swap().map_anon()?.into()));
         let buffers = (0..count)
-            .map(|index| Buffer { region: region.clone(), start: index * size, size })
+            .map(|index| Buffer {
+                region: region.clone(),
+                start: index * size,
+                size,
+                _write_back: None,
+            })
             .collect();
         Ok((region, buffers))
     }
@@ -37,16 +44,11 @@ pub struct Buffer {
     region: Region,
     start: usize,
     size: usize,
+    /// Set where the buffer is a copy of a file.
+    _write_back: Option<file::WriteBack>,
 }
 
 impl Buffer {
-    /// The whole of a file in memory, whose bytes then outlive the process. Nothing else may use or shorten the file
-    /// meanwhile, and it must have all of its blocks, or touching one could kill the process.
-    pub fn of_file(file: &File) -> io::Result<Self> {
-        let region = Region(Arc::new(MmapOptions::new().map_raw(file)?));
-        Ok(Self { start: 0, size: region.size(), region })
-    }
-
     pub fn size(&self) -> usize {
         self.size
     }

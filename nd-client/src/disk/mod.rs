@@ -243,7 +243,9 @@ fn journal_memory(size: usize, file: Option<&File>) -> Result<Buffer> {
     if file.metadata()?.len() == 0 {
         nix::fcntl::posix_fallocate(file, 0, size.try_into()?)?;
     }
-    Ok(Buffer::of_file(file)?)
+    // SAFETY: the file is in a folder that only root may enter, and only the one daemon that serves the unit opens it. That daemon
+    // drops a unit's disk before it makes another on the same file.
+    Ok(unsafe { Buffer::map_file(file) }?)
 }
 
 impl BlockDevice for Disk {
