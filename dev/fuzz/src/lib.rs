@@ -1,10 +1,5 @@
 //! What each fuzz target does with its input. None touches a socket or a device, and a panic is a finding.
 
-// The programs keep these parsers private, so their files are compiled here too.
-#[allow(dead_code)]
-#[path = "../../../proto/control/src/wire.rs"]
-mod control_wire;
-
 mod datagrams;
 mod network_boot;
 mod nvme;

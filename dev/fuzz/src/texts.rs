@@ -1,6 +1,5 @@
 //! What people write, and what the programs store.
 
-use crate::control_wire;
 use clap::Parser;
 use nd_base::{Sectors, UnitName, parse_size};
 use nd_boot::init::{Lease, Options, Renewal, Services};
@@ -78,8 +77,8 @@ pub fn stored(input: &[u8]) {
     let _ = (nd_server::images::Catalog::parse(input), Keys::parse(input));
     let _ = String::from_utf8_lossy(input).parse::<nd_proto::extended::Key>();
     let _ = (
-        control_wire::receive::<Request>(input, 1000),
-        control_wire::receive::<Reply>(input, 1 << 20),
+        nd_control::wire::receive::<Request>(input, 1000),
+        nd_control::wire::receive::<Reply>(input, 1 << 20),
     );
     let _ = serde_json::from_slice::<nd_client::disk::Bearings>(input);
     let _ = StateDir::lock(folder_with(&["table.json"], input).path()).unwrap().load();

@@ -12,7 +12,7 @@ pub mod rates;
 pub mod refusals;
 mod socket;
 pub mod status;
-mod wire;
+pub mod wire;
 
 pub use defaults::Defaults;
 pub use message::{KeyChange, Reply, Request, Status, UnitReport};

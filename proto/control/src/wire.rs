@@ -38,7 +38,8 @@ pub(crate) fn send(mut stream: impl Write, body: &impl Serialize) -> Result<(), 
     Ok(stream.write_all(&line)?)
 }
 
-pub(crate) fn receive<T: DeserializeOwned>(stream: impl Read, limit: u64) -> Result<T, WireError> {
+/// Reads one message of at most `limit` bytes from `stream`. It may read past the message's end.
+pub fn receive<T: DeserializeOwned>(stream: impl Read, limit: u64) -> Result<T, WireError> {
     #[derive(Deserialize)]
     struct Header {
         protocol: u32,
