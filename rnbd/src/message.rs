@@ -36,7 +36,7 @@ const PAGE: u32 = 4096;
 const MAX_RANGE: u64 = 1 << 30;
 
 fn field<const N: usize>(bytes: &[u8], at: usize) -> Result<[u8; N], Errno> {
-    bytes.get(at..).and_then(<[u8]>::first_chunk).copied().ok_or(Errno::EINVAL)
+    nd_base::wire::array_at(bytes, at).ok_or(Errno::EINVAL)
 }
 
 /// A message of type `kind` with each of `fields` at its offset.

@@ -1,6 +1,7 @@
 //! RTRS 2.0 on the wire. Fields are little-endian and unaligned. Reserved bytes are sent as zero and never checked.
 
 use crate::{Error, verbs::Remote};
+use nd_base::wire::array_at;
 use nix::errno::Errno;
 use std::ops::Deref;
 
@@ -31,16 +32,12 @@ const TYPE_KEY: u16 = 4;
 
 pub type Uuid = [u8; 16];
 
-fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
-    bytes.get(at..)?.first_chunk().copied()
-}
-
 fn u16_at(bytes: &[u8], at: usize) -> Option<u16> {
-    field(bytes, at).map(u16::from_le_bytes)
+    array_at(bytes, at).map(u16::from_le_bytes)
 }
 
 fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
-    field(bytes, at).map(u32::from_le_bytes)
+    array_at(bytes, at).map(u32::from_le_bytes)
 }
 
 /// `fields` end to end, then zeros.
@@ -74,8 +71,8 @@ impl Hello {
             cid: u16_at(bytes, 6)?,
             connections: u16_at(bytes, 8)?,
             attempt: u16_at(bytes, 10)?,
-            path: field(bytes, 12)?,
-            session: field(bytes, 28)?,
+            path: array_at(bytes, 12)?,
+            session: array_at(bytes, 28)?,
             may_create: bytes.get(44)? & 1 != 0,
         };
         (is_our_protocol(bytes, 2) && hello.cid < hello.connections).then_some(hello)
@@ -174,7 +171,7 @@ impl Descriptor {
 
     fn parse(bytes: &[u8]) -> Option<Self> {
         let start =
-            Remote { address: u64::from_le_bytes(field(bytes, 0)?), key: u32_at(bytes, 8)? };
+            Remote { address: u64::from_le_bytes(array_at(bytes, 0)?), key: u32_at(bytes, 8)? };
         Some(Self { start, length: u32_at(bytes, 12)? })
     }
 

@@ -9,6 +9,7 @@ mod request;
 mod size;
 mod transport;
 mod unit;
+pub mod wire;
 
 #[doc(hidden)]
 pub use claim::TableVersion as Stamp;

@@ -1,5 +1,6 @@
 //! The Ethernet addresses that the kernel has found, by ARP and neighbour discovery, for the machines on its links.
 
+use nd_base::wire::array_at;
 use nix::sys::socket::{
     AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, recv, send, socket,
 };
@@ -49,11 +50,11 @@ pub fn neighbours() -> io::Result<Neighbours> {
 }
 
 fn u16_at(bytes: &[u8], at: usize) -> Option<u16> {
-    Some(u16::from_ne_bytes(*bytes.get(at..)?.first_chunk()?))
+    array_at(bytes, at).map(u16::from_ne_bytes)
 }
 
 fn take_message<'a>(rest: &mut &'a [u8]) -> Option<(u16, &'a [u8])> {
-    let length = u32::from_ne_bytes(*rest.first_chunk()?) as usize;
+    let length = u32::from_ne_bytes(array_at(rest, 0)?) as usize;
     let message: (u16, &[u8]) = (u16_at(rest, 4)?, rest.get(HEADER..length)?);
     *rest = rest.get(length.next_multiple_of(4)..).unwrap_or_default();
     Some(message)

@@ -1,8 +1,8 @@
 //! The fixed newstyle handshake.
 
 use crate::transmission::ALLOCATION_ID;
-use crate::wire::Fields;
 use crate::{MAX_PAYLOAD, Transmission, Violation};
+use nd_base::wire::Reader;
 use nd_base::{Geometry, Refusal, UnitName};
 
 const OPTION_MAGIC: &[u8; 8] = b"IHAVEOPT";
@@ -259,7 +259,7 @@ impl Handshake {
 
     fn take_flags(&mut self, input: &mut &[u8]) -> Result<bool, Violation> {
         self.gather(input, 4);
-        let Some(flags) = Fields(&self.partial).u32() else { return Ok(false) };
+        let Ok(flags) = Reader::new(&self.partial).u32() else { return Ok(false) };
         if flags & !u32::from(NO_ZEROES | FIXED_NEWSTYLE) != 0 {
             return Err(Violation::ClientFlags(flags));
         }
@@ -271,9 +271,8 @@ impl Handshake {
 
     fn take_option(&mut self, input: &mut &[u8]) -> Result<bool, Violation> {
         self.gather(input, OPTION_HEADER);
-        let mut header = Fields(&self.partial);
-        let (Some(magic), Some(option), Some(length)) = (header.u64(), header.u32(), header.u32())
-        else {
+        let mut header = Reader::new(&self.partial);
+        let (Ok(magic), Ok(option), Ok(length)) = (header.u64(), header.u32(), header.u32()) else {
             return Ok(false);
         };
         if magic.to_be_bytes() != *OPTION_MAGIC {
@@ -392,18 +391,24 @@ impl Handshake {
     }
 }
 
+/// Bytes that follow their 32-bit length.
+fn read_string<'a>(fields: &mut Reader<'a>) -> Option<&'a [u8]> {
+    let length: u32 = fields.u32().ok()?;
+    fields.bytes(length as usize).ok()
+}
+
 /// The export that an INFO or GO names. What it asks about it is passed over, since we always tell all.
 fn name_in_query(data: &[u8]) -> Option<&[u8]> {
-    let mut fields = Fields(data);
-    let name = fields.string()?;
-    let questions = usize::from(fields.u16()?);
-    (fields.0.len() == 2 * questions).then_some(name)
+    let mut fields = Reader::new(data);
+    let name = read_string(&mut fields)?;
+    let questions = usize::from(fields.u16().ok()?);
+    (fields.rest().len() == 2 * questions).then_some(name)
 }
 
 /// The export that a META_CONTEXT option names, and its queries.
 fn context_queries(data: &[u8]) -> Option<(&[u8], Vec<&[u8]>)> {
-    let mut fields = Fields(data);
-    let (name, count) = (fields.string()?, fields.u32()?);
-    let queries = (0..count).map(|_| fields.string()).collect::<Option<_>>()?;
-    fields.0.is_empty().then_some((name, queries))
+    let mut fields = Reader::new(data);
+    let (name, count) = (read_string(&mut fields)?, fields.u32().ok()?);
+    let queries = (0..count).map(|_| read_string(&mut fields)).collect::<Option<_>>()?;
+    fields.rest().is_empty().then_some((name, queries))
 }

@@ -1,7 +1,8 @@
 //! The transmission phase: requests in, reply headers out. The caller moves the data.
 
 use crate::Violation;
-use crate::wire::{Fields, Header};
+use crate::wire::Header;
+use nd_base::wire::Reader;
 use nd_base::{Errno, Geometry, Op, Request};
 use std::ops::Range;
 
@@ -69,14 +70,14 @@ struct RawRequest {
 }
 
 impl RawRequest {
-    fn parse(fields: &mut Fields<'_>) -> Option<Self> {
+    fn parse(fields: &mut Reader<'_>) -> Option<Self> {
         Some(Self {
-            magic: fields.u32()?,
-            flags: fields.u16()?,
-            kind: fields.u16()?,
-            cookie: fields.u64()?,
-            offset: fields.u64()?,
-            length: fields.u32()?,
+            magic: fields.u32().ok()?,
+            flags: fields.u16().ok()?,
+            kind: fields.u16().ok()?,
+            cookie: fields.u64().ok()?,
+            offset: fields.u64().ok()?,
+            length: fields.u32().ok()?,
         })
     }
 
@@ -148,10 +149,10 @@ impl Transmission {
 
     /// Takes one message from the front of `input`, or nothing if it has less than [`REQUEST_SIZE`] bytes.
     pub fn parse(&self, input: &mut &[u8]) -> Result<Option<Message>, Violation> {
-        let mut fields = Fields(input);
+        let mut fields = Reader::new(input);
         let Some(raw) = RawRequest::parse(&mut fields) else { return Ok(None) };
         let RawRequest { magic, flags, kind, cookie, length, .. } = raw;
-        *input = fields.0;
+        *input = fields.rest();
         if magic != REQUEST_MAGIC {
             return Err(Violation::RequestMagic);
         }
@@ -176,7 +177,7 @@ impl Transmission {
 
     /// Why [`Self::parse`] gives [`Message::Refused`] for `input`.
     pub fn objection_to(&self, input: &[u8]) -> Option<Objection> {
-        self.check(&RawRequest::parse(&mut Fields(input))?).err()
+        self.check(&RawRequest::parse(&mut Reader::new(input))?).err()
     }
 
     fn check(&self, raw: &RawRequest) -> Result<Request, Objection> {

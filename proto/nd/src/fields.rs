@@ -1,32 +1,4 @@
-//! Big-endian fields, one after another.
-
-use crate::WireError;
-
-pub(crate) struct Reader<'a>(pub &'a [u8]);
-
-impl Reader<'_> {
-    pub fn take<const N: usize>(&mut self) -> Result<[u8; N], WireError> {
-        let (field, rest) = self.0.split_first_chunk::<N>().ok_or(WireError::Short)?;
-        self.0 = rest;
-        Ok(*field)
-    }
-
-    pub fn u8(&mut self) -> Result<u8, WireError> {
-        self.take().map(u8::from_be_bytes)
-    }
-
-    pub fn u16(&mut self) -> Result<u16, WireError> {
-        self.take().map(u16::from_be_bytes)
-    }
-
-    pub fn u32(&mut self) -> Result<u32, WireError> {
-        self.take().map(u32::from_be_bytes)
-    }
-
-    pub fn u64(&mut self) -> Result<u64, WireError> {
-        self.take().map(u64::from_be_bytes)
-    }
-}
+//! Writing big-endian fields, one after another.
 
 /// Fields that do not fit are left out. Callers size their buffers from constants that tests check.
 pub(crate) struct Writer<'a> {

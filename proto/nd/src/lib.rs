@@ -30,3 +30,9 @@ pub enum WireError {
     #[error("its {0} is out of range")]
     Field(&'static str),
 }
+
+impl From<nd_base::wire::TooShort> for WireError {
+    fn from(_: nd_base::wire::TooShort) -> Self {
+        Self::Short
+    }
+}

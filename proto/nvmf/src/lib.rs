@@ -50,7 +50,7 @@ impl Fabric {
 
 /// The little-endian number in `bytes[at..at + N]`, or 0 past the end.
 fn field<const N: usize>(bytes: &[u8], at: usize) -> u64 {
-    let found = bytes.get(at..).and_then(|rest| rest.first_chunk::<N>());
+    let found: Option<[u8; N]> = nd_base::wire::array_at(bytes, at);
     found.map_or(0, |found| {
         found.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
     })

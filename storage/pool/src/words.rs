@@ -1,18 +1,20 @@
 //! Commands' fields, each a big-endian word of 64 bits.
 
+use nd_base::wire;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::slice;
 
-pub struct Reader<'a>(slice::Iter<'a, [u8; 8]>);
+/// Reads a message as words, with zeros past its end.
+pub struct Reader<'a>(wire::Reader<'a>);
 
 impl<'a> Reader<'a> {
     pub fn new(bytes: &'a [u8]) -> Self {
-        Self(bytes.as_chunks().0.iter())
+        Self(wire::Reader::new(bytes))
     }
 
     /// Past the end there are zeros, which is what a field that came in a later release has.
     pub fn word(&mut self) -> u64 {
-        self.0.next().map_or(0, |word| u64::from_be_bytes(*word))
+        self.0.u64().unwrap_or(0)
     }
 
     pub fn flag(&mut self) -> bool {

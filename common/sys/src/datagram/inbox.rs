@@ -4,6 +4,7 @@ use super::{
     Ancillary, BATCH, ITEM_HEADER, MAX_RAW_PACKET, Route, Socket, empty_messages, socket_address,
 };
 use crate::{Buffer, Region};
+use nd_base::wire::array_at;
 use nix::sys::socket::{SockaddrLike, SockaddrStorage};
 use std::net::IpAddr;
 use std::{io, os::fd::AsRawFd};
@@ -83,10 +84,6 @@ impl Inbox {
     }
 }
 
-fn array<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
-    bytes.get(at..)?.first_chunk().copied()
-}
-
 impl Slot {
     fn unpack(
         &self,
@@ -114,25 +111,25 @@ impl Slot {
         let mut segment = bytes.len();
 
         let mut items = self.ancillary.0.get(..message.msg_hdr.msg_controllen as _)?;
-        while let Some(length) = array(items, 0).map(usize::from_ne_bytes) {
+        while let Some(length) = array_at(items, 0).map(usize::from_ne_bytes) {
             let [level, kind] =
-                [8, 4].map(|back| array(items, ITEM_HEADER - back).map(i32::from_ne_bytes));
+                [8, 4].map(|back| array_at(items, ITEM_HEADER - back).map(i32::from_ne_bytes));
             let data = items.get(ITEM_HEADER..length)?;
             match (level?, kind?) {
                 (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                    let (local, destination) = (array::<4>(data, 4)?, array::<4>(data, 8)?);
-                    datagram.arrived_on = u32::from_ne_bytes(array(data, 0)?);
+                    let (local, destination) = (array_at::<4>(data, 4)?, array_at::<4>(data, 8)?);
+                    datagram.arrived_on = u32::from_ne_bytes(array_at(data, 0)?);
                     (datagram.route.local, datagram.is_broadcast) =
                         (Some(local.into()), local != destination);
                 }
                 (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
-                    let destination = IpAddr::from(array::<16>(data, 0)?);
-                    datagram.arrived_on = u32::from_ne_bytes(array(data, 16)?);
+                    let destination = IpAddr::from(array_at::<16>(data, 0)?);
+                    datagram.arrived_on = u32::from_ne_bytes(array_at(data, 16)?);
                     datagram.is_broadcast = destination.is_multicast();
                     datagram.route.local = (!datagram.is_broadcast).then_some(destination);
                 }
                 (libc::SOL_UDP, libc::UDP_GRO) => {
-                    segment = u32::from_ne_bytes(array(data, 0)?) as usize
+                    segment = u32::from_ne_bytes(array_at(data, 0)?) as usize
                 }
                 _ => {}
             }

@@ -1,7 +1,8 @@
 //! The 28-byte header that every classic packet starts with.
 
 use crate::WireError;
-use crate::fields::{Reader, Writer};
+use crate::fields::Writer;
+use nd_base::wire::Reader;
 
 const KIND_MASK: u8 = 0x07;
 const WAIT: u8 = 0x08;
@@ -47,7 +48,7 @@ impl Header {
 
     /// Returns the header and whatever follows it.
     pub fn parse(packet: &[u8]) -> Result<(Self, &[u8]), WireError> {
-        let mut fields = Reader(packet);
+        let mut fields = Reader::new(packet);
         let op = fields.u8()?;
         let kind = match op & KIND_MASK {
             1 => Kind::Read,
@@ -69,7 +70,7 @@ impl Header {
             caddr: fields.u32()?,
             ccount: fields.u32()?,
         };
-        Ok((header, fields.0))
+        Ok((header, fields.rest()))
     }
 
     /// Writes the header and `data` to `packet`, and returns their length.

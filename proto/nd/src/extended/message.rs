@@ -2,7 +2,8 @@
 
 use super::packet::{read_state, write_state};
 use crate::WireError;
-use crate::fields::{Reader, Writer};
+use crate::fields::Writer;
+use nd_base::wire::Reader;
 use nd_base::{
     Access, Claim, Errno, Geometry, Holder, Op, Refusal, Request, RequestId, Role, ServerState,
     TableVersion, UnitName,
@@ -54,7 +55,7 @@ pub(super) struct Header {
 
 impl Header {
     pub fn parse(bytes: &[u8]) -> Result<Self, WireError> {
-        let mut fields = Reader(bytes);
+        let mut fields = Reader::new(bytes);
         Ok(Self {
             kind: fields.u8()?,
             flags: fields.u8()?,
@@ -171,7 +172,7 @@ pub(super) enum Control {
 impl Control {
     /// None for a kind from a later release.
     pub fn parse(header: &Header, details: &[u8]) -> Result<Option<Self>, WireError> {
-        let fields = &mut Reader(details);
+        let fields = &mut Reader::new(details);
         let unit = |minor: u8| UnitName::from_minor(minor).ok_or(WireError::Field("unit"));
         Ok(Some(match header.kind {
             OPEN => Self::Open {
@@ -187,7 +188,7 @@ impl Control {
             }),
             LISTING => {
                 let mut units: Vec<ListedUnit> = Vec::new();
-                while !fields.0.is_empty() {
+                while !fields.rest().is_empty() {
                     units.push(ListedUnit { unit: unit(fields.u8()?)?, size: fields.u64()? });
                 }
                 Self::Listing(units)

@@ -1,7 +1,8 @@
 //! Extended nd's packets: a 16-byte header, a body, and a CRC32C of both.
 
 use crate::WireError;
-use crate::fields::{Reader, Writer};
+use crate::fields::Writer;
+use nd_base::wire::Reader;
 use nd_base::{ServerState, TableVersion};
 use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
@@ -150,7 +151,7 @@ impl<'a> Packet<'a> {
     /// Bytes after a body's last known field are ignored, so that later releases can add fields.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, WireError> {
         let (covered, sum) = bytes.split_last_chunk::<CHECKSUM_SIZE>().ok_or(WireError::Short)?;
-        let mut fields = Reader(covered);
+        let mut fields = Reader::new(covered);
         if fields.u8()? != MARK {
             return Err(WireError::NotExtended);
         }
@@ -182,18 +183,18 @@ impl<'a> Packet<'a> {
                 ack_now: flags & ACK_NOW != 0,
                 number: fields.u64()?,
                 offset: fields.u64()?,
-                payload: [fields.0, &[]],
+                payload: [fields.rest(), &[]],
             },
-            ACK => Body::Ack { ack: read_ack(&mut fields)?, islands: Islands(fields.0) },
+            ACK => Body::Ack { ack: read_ack(&mut fields)?, islands: Islands(fields.rest()) },
             PROBE => Body::Probe { size: u16::try_from(bytes.len()).unwrap_or(u16::MAX) },
             PROBE_ACK => Body::ProbeAck { size: fields.u16()? },
             RESET => Body::Reset,
             KEYED_CONNECT => Body::KeyedConnect {
                 cookie: fields.u64()?,
                 max_packet: fields.u16()?,
-                proof: fields.0.get(..PROOF_SIZE).ok_or(WireError::Short)?,
+                proof: fields.rest().get(..PROOF_SIZE).ok_or(WireError::Short)?,
             },
-            KEYED_ACCEPT => Body::KeyedAccept { proof: fields.0 },
+            KEYED_ACCEPT => Body::KeyedAccept { proof: fields.rest() },
             SEALED => Body::Sealed,
             PUBLIC_FLUSH => Body::PublicFlush { state: read_state(&mut fields)? },
             _ => return Err(WireError::Kind(kind)),
@@ -291,7 +292,7 @@ pub(super) fn read_state(fields: &mut Reader<'_>) -> Result<ServerState, WireErr
         udp_port: fields.u16()?,
         rdma_port: fields.u16()?,
         serving: fields.u8()? != 0,
-        rdma_address: Some(Ipv6Addr::from(fields.take::<16>()?).to_canonical())
+        rdma_address: Some(Ipv6Addr::from(fields.array::<16>()?).to_canonical())
             .filter(|address| !address.is_unspecified()),
     })
 }

@@ -3,8 +3,9 @@
 
 use super::Key;
 use super::packet::{self, ENVELOPE_SIZE, Envelope, MIN_PACKET, PROOF_SIZE};
-use crate::fields::{Reader, Writer};
+use crate::fields::Writer;
 use nd_base::ServerState;
+use nd_base::wire::Reader;
 use snow::{Builder, HandshakeState, StatelessTransportState};
 use std::fmt;
 
@@ -80,7 +81,7 @@ impl Knock {
             .handshake
             .read_message(proof.get(..proof.len().min(MIN_PACKET))?, &mut terms)
             .ok()?;
-        let fields = &mut Reader(&terms[..length]);
+        let fields = &mut Reader::new(&terms[..length]);
         Some(Terms {
             session: fields.u64().ok()?,
             max_packet: fields.u16().ok()?,
