@@ -1,11 +1,13 @@
-//! What a client says of itself when it opens a unit, and what a server says of itself.
+//! What a client sends when it opens a unit, and the state that a server reports.
 
 use serde::{Deserialize, Serialize};
 use std::net::IpAddr;
 
+/// How a client asks to open a unit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Access {
+    /// Granted to any number of readers.
     ReadOnly,
     /// Granted while the unit has no other writer.
     ReadWrite,
@@ -14,15 +16,18 @@ pub enum Access {
 }
 
 impl Access {
+    /// Whether this mode may change the unit.
     pub const fn writes(self) -> bool {
         !matches!(self, Self::ReadOnly)
     }
 }
 
-/// The table's version, with a count of its changes so that going back to an old number revives nobody.
+/// The table's version, with an epoch so that going back to an old version number does not readmit old clients.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TableVersion {
+    /// The number on the table's `version` line.
     pub version: u32,
+    /// The epoch, which counts the changes of `version`.
     pub era: u32,
 }
 
@@ -33,7 +38,7 @@ impl TableVersion {
     }
 }
 
-/// Who is asking. The client lets one program of a holder write a unit at a time.
+/// Identifies the machine and boot that opens a unit. The client lets one program of a holder write a unit at a time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Holder {
     /// Changes at each boot of the machine.
@@ -42,7 +47,7 @@ pub struct Holder {
     pub scope: u64,
 }
 
-/// Which side of a unit that lives on several servers is to be opened.
+/// What an open addresses, where a unit may live on several servers.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Role {
     /// A unit that one server has whole.
@@ -54,7 +59,7 @@ pub enum Role {
     Part(u64),
     /// The leg of the unit with this identity, for another of its servers.
     Peer(u64),
-    /// No unit, but this server's answers to another server's questions.
+    /// No unit: the channel on which this server answers another server's calls.
     PeerRpc,
 }
 
@@ -64,6 +69,7 @@ impl Role {
     #[doc(hidden)]
     pub const Desk: Self = Self::PeerRpc;
 
+    /// The wire form: a kind, and an id or 0.
     pub const fn to_numbers(self) -> [u64; 2] {
         match self {
             Self::Plain => [0, 0],
@@ -74,6 +80,7 @@ impl Role {
         }
     }
 
+    /// The inverse of [`Self::to_numbers`]. None for an unknown kind.
     pub fn from_numbers([kind, id]: [u64; 2]) -> Option<Self> {
         [Self::Plain, Self::Pooled, Self::Part(id), Self::Peer(id), Self::PeerRpc]
             .get(usize::try_from(kind).ok()?)
@@ -81,26 +88,30 @@ impl Role {
     }
 }
 
-/// What nd-client sends with each open, so that the server can tell a reconnect from a reboot and from a rival.
+/// What nd-client sends with each open, so that the server can tell a reconnect from a reboot and from another writer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Claim {
+    /// The machine and boot that asks.
     pub holder: Holder,
     /// Rises with every open by this holder. A higher one fences the lower; a lower one is refused.
     pub attempt: u64,
-    /// Drawn at a disk's first open, and repeated at each reconnect, which then gets the same generation or clone.
+    /// The open id. It is drawn at a disk's first open and repeated at each reconnect, which then gets the same
+    /// generation or clone.
     pub lineage: u64,
     /// The unit was open before and the client remembers its contents, so nobody else may have written it since.
     pub resume: bool,
-    /// The stamp that the client started under, once it knows one.
+    /// The table version that the client started under, once it knows one.
     pub stamp: Option<TableVersion>,
+    /// Whether it opens a whole unit, or one server's part of one.
     pub role: Role,
 }
 
-/// What a server tells each client when they meet, and again whenever it changes.
+/// What a server tells each client when it connects, and again whenever it changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ServerState {
     /// The same on all of a server's addresses, and across its restarts.
     pub server_id: u64,
+    /// The version of the table that is in force.
     pub stamp: TableVersion,
     /// Changes at each public flush.
     pub public_flushes: u64,

@@ -4,12 +4,14 @@ use crate::{Errno, Request};
 use serde::{Deserialize, Serialize};
 use std::os::fd::BorrowedFd;
 
+/// A unit's size, and the limits on requests to it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Geometry {
-    /// Bytes.
+    /// The unit's length in bytes.
     pub size: u64,
     /// Offsets and lengths are multiples of this many bytes.
     pub block_size: u32,
+    /// Whether requests that change data are refused.
     pub read_only: bool,
     /// Most bytes in one read or write.
     pub max_transfer: u32,
@@ -19,17 +21,30 @@ pub struct Geometry {
     pub max_zero: u32,
 }
 
-/// News of a request that a [`BlockDevice`] took.
+/// An event of a request that a [`BlockDevice`] has accepted.
 #[derive(Debug)]
 pub enum Progress<'a> {
-    /// A read's data from byte `at` of the request. Pieces come in any order, and again after a reconnect.
-    Data { tag: u64, at: usize, bytes: &'a [u8] },
-    /// The last word on `tag`.
-    Done { tag: u64, result: Result<(), Errno> },
+    /// Part of a read's data. Parts come in any order, and again after a reconnect.
+    Data {
+        /// The tag that the request was submitted with.
+        tag: u64,
+        /// The offset of `bytes` within the request.
+        at: usize,
+        /// The data, which is valid only during the callback.
+        bytes: &'a [u8],
+    },
+    /// The request has ended. No more events carry its tag.
+    Done {
+        /// The tag that the request was submitted with.
+        tag: u64,
+        /// Whether it succeeded.
+        result: Result<(), Errno>,
+    },
 }
 
 /// An asynchronous disk, driven from one thread by a loop of `submit`, `poll` and `wait`.
 pub trait BlockDevice {
+    /// The disk's size and limits.
     fn geometry(&self) -> Geometry;
 
     /// Takes a request, copying a write's `data`. A bad request is taken too, and fails in `poll`.

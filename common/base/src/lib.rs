@@ -1,5 +1,18 @@
-//! The words that all of nd shares. Nothing here does I/O.
+//! The types that all of nd shares: unit names, sizes, block requests and the traits of a client. Nothing here does I/O.
+//!
+//! ```
+//! use nd_base::{Op, Request, UnitName, parse_size};
+//!
+//! let unit: UnitName = "ndp0".parse()?;
+//! assert!(unit.is_public());
+//!
+//! let write = Request::new(Op::Write, parse_size("4K")?, 512);
+//! assert_eq!(write.end(), 4608);
+//! assert!(write.overlaps(&Request::new(Op::Read, 0, 8192)));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 mod claim;
 mod device;

@@ -2,32 +2,54 @@
 
 use nix::errno::Errno;
 
+/// Why a server did not open a unit, or took it away. The message is for the client's user.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Refusal {
-    #[error("the server's table gives this machine no such unit: add a `user` line for it there")]
+    /// The table has no line that gives the unit to this machine.
+    #[error(
+        "the server's table gives this machine no such unit: add a `user` or `clone` line for it on the server"
+    )]
     NoSuchUnit,
-    #[error("the unit is public, so it is read-only: change it on the server")]
+    /// Write access was asked for on a public unit.
+    #[error(
+        "the unit is public, so it is read-only: open it read-only, and make changes to it on the server"
+    )]
     ReadOnly,
+    /// The unit already has as many writers as the access mode allows.
     #[error("the unit is busy: another program is writing it, so stop or detach that one first")]
     Busy,
+    /// The table version is not the one that the client started under.
     #[error(
         "the server's version changed, so its units may have moved: reboot, or attach the unit again"
     )]
     VersionChanged,
+    /// Another writer has had the unit since the open that the client tries to resume.
     #[error("another writer has taken the unit since this one opened it: attach the unit again")]
     Superseded,
-    #[error("the unit is offline on the server: see `ndctl status` there")]
+    /// The table has the unit, but the server cannot reach its bytes.
+    #[error("the unit is offline on the server: run `ndctl status` there to see why")]
     Offline,
-    #[error("the server has reached its limit of open units for this machine: close some")]
-    TooMany,
-    #[error("the server cannot accept that unit name or access mode")]
-    Invalid,
-    #[error("this machine has a key on the server, which was not proven: use nd-client with --key")]
-    NeedsKey,
+    /// The machine has as many units open as the server allows.
     #[error(
-        "the unit lives on several servers, which only nd-client can follow: attach it anew with that"
+        "the server has reached its limit of open units for this machine: detach the units that it does not need"
+    )]
+    TooMany,
+    /// The request is malformed, or the server's reason is unknown to this release.
+    #[error(
+        "the server cannot accept that unit name or access mode: check both, and see `ndctl status` on the server"
+    )]
+    Invalid,
+    /// The server has a key for the machine, and the session has not proven it.
+    #[error(
+        "this machine has a key on the server, which was not proven: run nd-client with --key and the machine's key file"
+    )]
+    NeedsKey,
+    /// The unit lives on several servers, and the client has not said that it can fail over between them.
+    #[error(
+        "the unit lives on several servers, which only nd-client can follow: attach it again with a current nd-client"
     )]
     Pooled,
+    /// The unit's flush count is lower than one that the client has seen.
     #[error(
         "the server has an older copy of the unit than this machine has used, as after a restore: reboot, or attach the unit again"
     )]
@@ -35,7 +57,7 @@ pub enum Refusal {
 }
 
 impl Refusal {
-    /// Those that RNBD has are the kernel's.
+    /// Each refusal's code on the wire. Where RNBD has the same refusal, the code is the kernel's.
     ///
     /// `Restored` has the code of `VersionChanged`, at which a diskless machine of any release reboots.
     const ERRNOS: [(Self, Errno); 11] = [
@@ -52,7 +74,7 @@ impl Refusal {
         (Self::Invalid, Errno::EINVAL),
     ];
 
-    /// How it travels on the wire.
+    /// Its code on the wire.
     pub fn errno(self) -> Errno {
         Self::ERRNOS
             .iter()
@@ -60,7 +82,7 @@ impl Refusal {
             .map_or(Errno::EINVAL, |(_, errno)| *errno)
     }
 
-    /// Codes that we do not know are `Invalid`.
+    /// The refusal that a code on the wire stands for. Unknown codes are `Invalid`.
     pub fn from_errno(errno: Errno) -> Self {
         Self::ERRNOS
             .iter()

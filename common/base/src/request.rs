@@ -2,15 +2,19 @@
 
 use serde::{Deserialize, Serialize};
 
+/// What a request does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Op {
+    /// Returns the range's bytes.
     Read,
+    /// Replaces the range's bytes.
     Write,
     /// Makes durable every change that was acknowledged before it. It has no range.
     Flush,
     /// Says that a range is no longer needed. It may afterwards read as it was, or as zeros.
     Discard,
+    /// Makes the range read as zeros, with no data sent.
     Zero,
 }
 
@@ -26,12 +30,14 @@ impl Op {
     }
 }
 
+/// One block request. A write's data travels beside it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Request {
+    /// What to do.
     pub op: Op,
     /// Bytes from the start of the unit.
     pub offset: u64,
-    /// Bytes.
+    /// The range's length in bytes.
     pub length: u32,
     /// The change is durable before it is acknowledged.
     pub fua: bool,
@@ -42,20 +48,23 @@ pub struct Request {
 }
 
 impl Request {
+    /// A flush of the whole unit.
     pub const FLUSH: Self = Self::new(Op::Flush, 0, 0);
 
     /// The offsets from here on are commands, to a unit that lives on several servers.
     pub const COMMANDS: u64 = 1 << 62;
 
+    /// Whether it is a command to a pool and not I/O. See [`Self::COMMANDS`].
     pub const fn is_command(&self) -> bool {
         self.offset >= Self::COMMANDS
     }
 
+    /// A request with no flags set.
     pub const fn new(op: Op, offset: u64, length: u32) -> Self {
         Self { op, offset, length, fua: false, preflush: false, keep_allocated: false }
     }
 
-    /// Saturates, so a range that would wrap fails every bounds check.
+    /// The offset just past the range. It saturates, so a range that would wrap fails every bounds check.
     pub const fn end(&self) -> u64 {
         self.offset.saturating_add(self.length as u64)
     }
@@ -74,6 +83,7 @@ impl Request {
         [part(0, head), part(head, self.length - tail), part(self.length - tail, self.length)]
     }
 
+    /// Whether the two ranges intersect.
     pub const fn overlaps(&self, other: &Self) -> bool {
         self.offset < other.end() && other.offset < self.end()
     }

@@ -19,7 +19,8 @@ impl Sectors {
         Self(bytes / SECTOR)
     }
 
-    /// Saturates, so an absurd count fails every bounds check instead of wrapping past one.
+    /// The same length in bytes. It saturates, so an absurd count fails every bounds check instead of wrapping past
+    /// one.
     pub const fn bytes(self) -> u64 {
         self.0.saturating_mul(SECTOR)
     }
@@ -31,10 +32,13 @@ impl fmt::Display for Sectors {
     }
 }
 
+/// Why [`parse_size`] refused a text. Each variant holds the text.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SizeError {
+    /// It is not a whole number with an optional suffix.
     #[error("{0:?} is not a size: write a whole number, alone or followed by K, M, G or T")]
     Malformed(String),
+    /// The number of bytes does not fit in 64 bits.
     #[error("{0:?} is too large: a size must be under 16 EiB")]
     TooLarge(String),
 }

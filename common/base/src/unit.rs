@@ -17,35 +17,43 @@ impl UnitName {
     pub const MAX_NUMBER: u8 = 63;
     /// Where a diskless machine keeps its root.
     pub const ROOT: Self = Self(0);
+    /// Where a diskless machine keeps its swap space.
     pub const SWAP: Self = Self(1);
     /// The public unit that machines boot from.
     pub const BOOT: Self = Self(PUBLIC);
 
+    /// The unit `ndN`. None if `number` is above [`Self::MAX_NUMBER`].
     pub fn private(number: u8) -> Option<Self> {
         (number <= Self::MAX_NUMBER).then_some(Self(number))
     }
 
+    /// The unit `ndpN`. None if `number` is above [`Self::MAX_NUMBER`].
     pub fn public(number: u8) -> Option<Self> {
         (number <= Self::MAX_NUMBER).then_some(Self(number | PUBLIC))
     }
 
+    /// The inverse of [`Self::minor`]. None above 127.
     pub fn from_minor(minor: u8) -> Option<Self> {
-        (minor <= PUBLIC | Self::MAX_NUMBER).then_some(Self(minor))
+        (minor <= (PUBLIC | Self::MAX_NUMBER)).then_some(Self(minor))
     }
 
+    /// Sun's minor number, which is the unit's form on the wire.
     pub const fn minor(self) -> u8 {
         self.0
     }
 
+    /// The `N` of `ndN` or `ndpN`.
     pub const fn number(self) -> u8 {
         self.0 & Self::MAX_NUMBER
     }
 
+    /// Whether it is an `ndpN`, which all machines share read-only.
     pub const fn is_public(self) -> bool {
         self.0 & PUBLIC != 0
     }
 }
 
+/// A text that is not a unit's name.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error(
     "{0:?} is not a unit: write nd0 to nd63 for a private one, or ndp0 to ndp63 for a public one"

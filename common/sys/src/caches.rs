@@ -27,11 +27,16 @@ pub fn forget_contents(devices: &[impl AsRef<Path>]) -> io::Result<()> {
         let exclusive = File::options().read(true).custom_flags(libc::O_EXCL).open(device);
         is_mounted |= exclusive.is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy);
     }
-    // The first pass frees inodes that kept blocks in use, and the second those blocks.
-    (0..2).filter(|_| is_mounted).try_for_each(|_| fs::write("/proc/sys/vm/drop_caches", "3"))
+    if is_mounted {
+        // The first pass frees inodes that kept blocks in use, and the second those blocks.
+        for _ in 0..2 {
+            fs::write("/proc/sys/vm/drop_caches", "3")?;
+        }
+    }
+    Ok(())
 }
 
-/// Does that for every public unit that is attached here, and says what it did.
+/// Calls [`forget_contents`] for every public unit that is attached here. Returns a report for the user.
 pub fn flush_public_units() -> io::Result<String> {
     let is_attached =
         |path: &PathBuf| path.metadata().is_ok_and(|file| file.file_type().is_block_device());

@@ -14,11 +14,12 @@ pub fn close_in_background() {
     MAY_WAIT.set(false);
 }
 
-/// A file, or something that keeps one open.
+/// A file, or something that keeps one open, that is closed in the background if the dropping thread must not block.
 #[derive(Debug)]
 pub struct SlowToClose<T: Send + 'static>(ManuallyDrop<T>);
 
 impl<T: Send + 'static> SlowToClose<T> {
+    /// Wraps `value`. See [`close_in_background`].
     pub fn new(value: T) -> Self {
         Self(ManuallyDrop::new(value))
     }
@@ -37,7 +38,7 @@ impl<T: Send + 'static> Drop for SlowToClose<T> {
         // SAFETY: the field is not used again.
         let value: T = unsafe { ManuallyDrop::take(&mut self.0) };
         if !MAY_WAIT.get() {
-            // With no thread to be had, it is closed here after all.
+            // If no thread can be started, it is closed on this one.
             let builder = thread::Builder::new().name("close".into()).stack_size(256 << 10);
             let _ = builder.spawn(move || drop(value));
         }

@@ -1,4 +1,4 @@
-//! What the standard library lacks for files.
+//! Atomic replacement of files, discards, and reads that do not wait for a disk.
 
 use crate::reserve::with_reserve;
 use nix::errno::Errno;
@@ -29,7 +29,9 @@ pub fn check_guarded_folder() -> io::Result<()> {
     match fs::metadata(path) {
         Ok(found) if (found.dev(), found.ino()) == *identity => Ok(()),
         Err(error) if error.kind() != io::ErrorKind::NotFound => Ok(()),
-        _ => Err(io::Error::other(format!("{path:?} is no longer the folder that it was"))),
+        _ => Err(io::Error::other(format!(
+            "{path:?} has been moved, removed or mounted over since this program started: put it back, or restart the program"
+        ))),
     }
 }
 
@@ -79,8 +81,10 @@ fn replace(
         renameat(&folder, &draft, &folder, name)?;
         file.metadata()
     };
-    let written: fs::Metadata = with_reserve(path, contents.len() as u64, write)
-        .inspect_err(|_| _ = unlinkat(&folder, &draft, UnlinkatFlags::NoRemoveDir))?;
+    let written: fs::Metadata =
+        with_reserve(path, contents.len() as u64, write).inspect_err(|_| {
+            let _ = unlinkat(&folder, &draft, UnlinkatFlags::NoRemoveDir);
+        })?;
     folder.sync_all()?;
     Ok(written)
 }

@@ -21,7 +21,7 @@ pub fn broadcast_routes(only: &[String], port: u16) -> Vec<Route> {
     routes
 }
 
-/// Those that others can name with no interface: all but IPv6's link-local ones.
+/// This machine's addresses, apart from IPv6's link-local ones, which others cannot use without naming an interface.
 pub fn own_addresses() -> Vec<IpAddr> {
     let networks = pnet_datalink::interfaces().into_iter().flat_map(|interface| interface.ips);
     networks
@@ -30,7 +30,8 @@ pub fn own_addresses() -> Vec<IpAddr> {
         .collect()
 }
 
-/// Whether `address` is reached with no router between. None forwards from network 0, where a Sun starts.
+/// Whether `address` is reached with no router between. That includes network 0, where a Sun starts, since no router
+/// forwards from it.
 pub fn is_directly_attached(address: IpAddr) -> bool {
     matches!(address, IpAddr::V4(v4) if v4.octets()[0] == 0)
         || pnet_datalink::interfaces()
@@ -39,6 +40,7 @@ pub fn is_directly_attached(address: IpAddr) -> bool {
             .any(|network| network.contains(address))
 }
 
+/// A name that no interface has. Its message lists the names that exist.
 #[derive(Debug)]
 pub struct NoSuchInterface(String);
 
@@ -57,6 +59,7 @@ impl std::fmt::Display for NoSuchInterface {
 
 impl std::error::Error for NoSuchInterface {}
 
+/// The kernel's index of the interface called `name`.
 pub fn interface_index(name: &str) -> Result<u32, NoSuchInterface> {
     nix::net::if_::if_nametoindex(name).map_err(|_| NoSuchInterface(name.into()))
 }
@@ -64,32 +67,37 @@ pub fn interface_index(name: &str) -> Result<u32, NoSuchInterface> {
 /// One IPv4 address of an interface.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attachment {
+    /// The interface's index.
     pub interface: u32,
+    /// The interface's Ethernet address, or zeros if it has none.
     pub mac: [u8; 6],
+    /// This machine's address on the network.
     pub address: Ipv4Addr,
+    /// The mask of that network.
     pub netmask: Ipv4Addr,
+    /// Whether the interface is the loopback.
     pub is_loopback: bool,
 }
 
 impl Attachment {
+    /// Whether `other` is on the same network.
     pub fn contains(&self, other: Ipv4Addr) -> bool {
         other & self.netmask == self.address & self.netmask
     }
 }
 
+/// Every IPv4 address of every interface, whether it is up or not.
 pub fn attachments() -> Vec<Attachment> {
     let mut found: Vec<Attachment> = Vec::new();
     for interface in pnet_datalink::interfaces() {
         for network in &interface.ips {
             if let (IpAddr::V4(address), IpAddr::V4(netmask)) = (network.ip(), network.mask()) {
-                let (mac, is_loopback) =
-                    (interface.mac.unwrap_or_default().octets(), interface.is_loopback());
                 found.push(Attachment {
                     interface: interface.index,
-                    mac,
+                    mac: interface.mac.unwrap_or_default().octets(),
                     address,
                     netmask,
-                    is_loopback,
+                    is_loopback: interface.is_loopback(),
                 });
             }
         }

@@ -1,4 +1,18 @@
 //! Small safe wrappers round the Linux calls that nd needs.
+//!
+//! A thread that sleeps on descriptors can be woken by a message:
+//!
+//! ```
+//! use std::os::fd::AsFd;
+//!
+//! let (sender, mailbox) = nd_sys::mailbox()?;
+//! std::thread::spawn(move || sender.post("reload"));
+//!
+//! assert_eq!(nd_sys::wait_readable([Some(mailbox.as_fd())], None), 0b1);
+//! assert_eq!(mailbox.drain().next(), Some("reload"));
+//! # Ok::<(), std::io::Error>(())
+//! ```
+#![warn(missing_docs)]
 
 pub mod caches;
 mod closing;

@@ -11,10 +11,12 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 pub struct Station(LinkAddr);
 
 impl Station {
+    /// The index of the interface that the frame arrived on.
     pub fn interface(&self) -> u32 {
         self.0.ifindex() as u32
     }
 
+    /// The sender's Ethernet address.
     pub fn mac(&self) -> [u8; 6] {
         self.0.addr().unwrap_or_default()
     }
@@ -25,7 +27,7 @@ impl Station {
 pub struct FrameSocket(OwnedFd);
 
 impl FrameSocket {
-    /// It needs CAP_NET_RAW.
+    /// Receives the frames of `ether_type`. It needs CAP_NET_RAW.
     pub fn open(ether_type: u16) -> io::Result<Self> {
         let kind = libc::SOCK_DGRAM | libc::SOCK_CLOEXEC | libc::SOCK_NONBLOCK;
         // SAFETY: the call takes no pointers.
@@ -59,8 +61,10 @@ impl FrameSocket {
     /// None if nothing is waiting. A frame that was meant for another host comes as an empty one.
     pub fn receive<'a>(&self, buffer: &'a mut [u8]) -> Option<(Station, &'a [u8])> {
         let (length, from) = recvfrom::<LinkAddr>(self.0.as_raw_fd(), buffer).ok()?;
-        let is_ours = matches!(from?.pkttype(), libc::PACKET_HOST | libc::PACKET_BROADCAST);
-        Some((Station(from?), buffer.get(..if is_ours { length } else { 0 })?))
+        let from: LinkAddr = from?;
+        let is_ours = matches!(from.pkttype(), libc::PACKET_HOST | libc::PACKET_BROADCAST);
+        let payload: &[u8] = if is_ours { buffer.get(..length)? } else { &[] };
+        Some((Station(from), payload))
     }
 
     /// A frame that the kernel will not take is dropped, as the network might drop it.

@@ -15,6 +15,7 @@ const NEIGHBOUR: usize = 12;
 const USABLE: u16 =
     libc::NUD_REACHABLE | libc::NUD_STALE | libc::NUD_DELAY | libc::NUD_PROBE | libc::NUD_PERMANENT;
 
+/// The Ethernet address of each IP address.
 pub type Neighbours = HashMap<IpAddr, [u8; 6]>;
 
 /// The kernel's table. An entry says where it would send, and outlasts the machine that it names.
@@ -41,7 +42,9 @@ pub fn neighbours() -> io::Result<Neighbours> {
             match i32::from(kind) {
                 libc::NLMSG_DONE => return Ok(found),
                 libc::NLMSG_ERROR => {
-                    return Err(io::Error::other("the kernel refused to list its neighbours"));
+                    return Err(io::Error::other(
+                        "the kernel refused to list its neighbours: check that `ip neighbour` works for this user",
+                    ));
                 }
                 _ => found.extend(parse_neighbour(body)),
             }

@@ -11,6 +11,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 const SYS_CACHESTAT: libc::c_long = 451;
 const PAGES_PER_CALL: u64 = 64;
 
+/// Tells which parts of one file are cached.
+///
 /// Linux answers only for a file that this process owns or may write. `cachestat` also needs Linux 6.5.
 #[derive(Debug)]
 pub struct PageCache {
@@ -53,7 +55,7 @@ impl PageCache {
         const MARGIN: u64 = 1 << 30;
         let page_size: u64 = page_size();
         let beyond: u64 = size.saturating_add(MARGIN) / page_size;
-        // Where mincore may not tell, it calls every page cached, even that one.
+        // Where mincore is not allowed to tell, it reports every page as cached, even one past the end.
         let is_truthful =
             |mapping: &Mapping| mapping.holds(beyond..beyond + 1, page_size) == Some(false);
         match Mapping::new(file, (beyond + 1).saturating_mul(page_size)) {

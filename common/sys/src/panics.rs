@@ -1,4 +1,4 @@
-//! A process whose thread has panicked is of no use to anyone, so it ends, and whatever watches it starts another.
+//! Ending the process when any thread panics, so that its supervisor starts a healthy one.
 
 use std::cell::Cell;
 use std::fmt;

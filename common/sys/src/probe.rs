@@ -22,8 +22,8 @@ const DISCARD_PORT: u16 = 9;
 /// Each address is asked this many times, since a request may be lost.
 const TRIES: u32 = 3;
 
-/// It asks by ARP, which no firewall hides. On IPv6, or with no CAP_NET_RAW when it is made, it connects to the
-/// discard port instead, which a running machine refuses.
+/// Finds running machines by ARP, which no firewall hides. On IPv6, or with no CAP_NET_RAW when it is made, it connects
+/// to the discard port instead, which a running machine refuses.
 #[derive(Debug)]
 pub struct Prober {
     arp: Option<FrameSocket>,
@@ -36,9 +36,9 @@ impl Default for Prober {
 }
 
 impl Prober {
-    /// Those of `addresses` that answer within `patience`.
-    pub fn probe(&mut self, addresses: &HashSet<IpAddr>, patience: Duration) -> Neighbours {
-        // What came before the question says nothing of now.
+    /// Those of `addresses` that answer within `timeout`.
+    pub fn probe(&mut self, addresses: &HashSet<IpAddr>, timeout: Duration) -> Neighbours {
+        // Replies that came before this probe are stale.
         self.take_replies(&HashSet::new(), &mut Neighbours::new());
         let links: Vec<Attachment> = attachments();
         let mut by_arp: Vec<(Ipv4Addr, &Attachment)> = Vec::new();
@@ -56,8 +56,10 @@ impl Prober {
         let mut found = Neighbours::new();
         let mut reached: Vec<IpAddr> = Vec::new();
         for _ in 0..TRIES {
-            by_arp.iter().for_each(|(address, link)| self.ask(*address, link));
-            let deadline: Instant = Instant::now() + patience / TRIES;
+            for (address, link) in &by_arp {
+                self.ask(*address, link);
+            }
+            let deadline: Instant = Instant::now() + timeout / TRIES;
             while !(by_arp.is_empty() && by_tcp.is_empty()) && Instant::now() < deadline {
                 std::thread::sleep(Duration::from_millis(1));
                 self.take_replies(addresses, &mut found);

@@ -3,7 +3,7 @@
 use nix::errno::Errno;
 use std::hash::{BuildHasher, RandomState};
 
-/// Never blocks, even early in a boot.
+/// A number from the kernel's generator. It never blocks, even early in a boot.
 pub fn random_u64() -> u64 {
     let mut bytes = [0u8; 8];
     // SAFETY: the kernel writes at most `bytes.len()` bytes to `bytes`.

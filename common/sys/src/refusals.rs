@@ -22,11 +22,17 @@ static RECORD: Mutex<Record> = Mutex::new(Record::new());
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Refused {
+    /// The protocol or service that refused, such as `NBD` or `DHCP`.
     pub service: &'static str,
+    /// The machine, by its name or address.
     pub who: String,
+    /// What was refused, and why.
     pub what: String,
+    /// What the operator can do about it.
     pub remedy: String,
+    /// How many times it has happened.
     pub count: u64,
+    /// When it last happened.
     pub last_at: SystemTime,
     logged_at: Option<Instant>,
 }
@@ -54,12 +60,12 @@ pub fn refused(service: &'static str, who: impl Display, what: impl Display, rem
     }
 }
 
-/// By service, since the process started.
+/// The number of refusals of each service since the process started.
 pub fn counts() -> BTreeMap<&'static str, u64> {
     record().counts.clone()
 }
 
-/// The latest first.
+/// The refusals that are still remembered, the latest first.
 pub fn recent() -> Vec<Refused> {
     record().recent.iter().rev().cloned().collect()
 }

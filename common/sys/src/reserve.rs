@@ -19,11 +19,13 @@ const MOST_WRITTEN: u64 = 1 << 20;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Space {
+    /// The size of the file system.
     pub total: u64,
+    /// What an unprivileged process can still use.
     pub free: u64,
 }
 
-/// `None` where the file system does not say.
+/// The space of the file system that holds `path`. `None` where it does not say.
 pub fn space_at(path: &Path) -> Option<Space> {
     let found = statvfs(path).ok().filter(|found| found.blocks() > 0)?;
     let total: u64 = found.blocks().saturating_mul(found.fragment_size());

@@ -28,7 +28,7 @@ pub fn wait_readable<'a>(
     watched
         .iter()
         .enumerate()
-        .fold(0, |ready, (index, slot)| ready | u16::from(slot.revents != 0) << index)
+        .fold(0, |ready, (index, slot)| ready | (u16::from(slot.revents != 0) << index))
 }
 
 /// Many descriptors behind one, which is readable while any of them is ready.
@@ -36,6 +36,7 @@ pub fn wait_readable<'a>(
 pub struct Poller(Epoll);
 
 impl Poller {
+    /// A poller that watches nothing yet.
     pub fn new() -> io::Result<Self> {
         Ok(Self(Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?))
     }
@@ -45,6 +46,7 @@ impl Poller {
         Ok(self.0.add(fd, EpollEvent::new(EpollFlags::EPOLLIN, token))?)
     }
 
+    /// Changes the token of a descriptor that was added, and whether it is watched for reading and for writing.
     pub fn set_interest(
         &self,
         fd: impl AsFd,
@@ -77,16 +79,18 @@ impl AsFd for Poller {
 pub struct Waker(Arc<EventFd>);
 
 impl Waker {
+    /// A waker that is not readable yet.
     pub fn new() -> io::Result<Self> {
         Ok(Self(Arc::new(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?)))
     }
 
+    /// Makes the descriptor readable until the next [`Self::clear`]. It never blocks.
     pub fn wake(&self) {
         // It fails only when the counter is full, and then it is readable already.
         let _ = self.0.write(1);
     }
 
-    /// Call before looking for the work that a wake announced.
+    /// Makes the descriptor unreadable. Call it before looking for the work that a wake announced.
     pub fn clear(&self) {
         let _ = self.0.read();
     }
@@ -105,6 +109,7 @@ pub fn mailbox<T>() -> io::Result<(Postbox<T>, Mailbox<T>)> {
     Ok((Postbox { sender, waker: waker.clone() }, Mailbox { receiver, waker }))
 }
 
+/// The sending end of a [`mailbox`].
 #[derive(Debug)]
 pub struct Postbox<T> {
     sender: mpsc::Sender<T>,
@@ -112,7 +117,7 @@ pub struct Postbox<T> {
 }
 
 impl<T> Postbox<T> {
-    /// A message to a mailbox that is gone is dropped.
+    /// Queues `message` and wakes the receiver. If the receiver is gone, the message is dropped.
     pub fn post(&self, message: T) {
         if self.sender.send(message).is_ok() {
             self.waker.wake();
@@ -126,6 +131,7 @@ impl<T> Clone for Postbox<T> {
     }
 }
 
+/// The receiving end of a [`mailbox`]. Its descriptor is readable while messages wait.
 #[derive(Debug)]
 pub struct Mailbox<T> {
     receiver: mpsc::Receiver<T>,

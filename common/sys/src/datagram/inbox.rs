@@ -9,14 +9,16 @@ use nix::sys::socket::{SockaddrLike, SockaddrStorage};
 use std::net::IpAddr;
 use std::{io, os::fd::AsRawFd};
 
+/// One received packet.
 #[derive(Clone, Copy, Debug)]
 pub struct Datagram<'a> {
     /// The way to answer it.
     pub route: Route,
-    /// An interface's index.
+    /// The index of the interface that received it.
     pub arrived_on: u32,
+    /// Whether it was sent to a broadcast or multicast address.
     pub is_broadcast: bool,
-    /// With no IP or UDP header.
+    /// The payload, with no IP or UDP header.
     pub bytes: &'a [u8],
 }
 
@@ -27,11 +29,12 @@ struct Slot {
     ancillary: Ancillary,
 }
 
+/// The buffers for receiving one batch of packets.
 #[derive(Debug)]
 pub struct Inbox(Vec<Slot>);
 
 impl Inbox {
-    /// Takes about `size` bytes.
+    /// Allocates about `size` bytes of buffers that suit `socket`.
     pub fn new(socket: &Socket, size: usize) -> io::Result<Self> {
         let slot_size = if socket.is_raw { MAX_RAW_PACKET } else { 1 << 16 };
         let (_, buffers) = Region::with_buffers((size / slot_size).clamp(1, BATCH), slot_size)?;
@@ -60,11 +63,12 @@ impl Inbox {
                 iov_len: slot.buffer.size(),
             };
             let header = &mut message.msg_hdr;
-            (header.msg_name, header.msg_namelen) =
-                ((&raw mut slot.peer).cast(), size_of_val(&slot.peer) as _);
-            (header.msg_control, header.msg_controllen) =
-                ((&raw mut slot.ancillary).cast(), size_of::<Ancillary>() as _);
-            (header.msg_iov, header.msg_iovlen) = (vector, 1);
+            header.msg_name = (&raw mut slot.peer).cast();
+            header.msg_namelen = size_of_val(&slot.peer) as _;
+            header.msg_control = (&raw mut slot.ancillary).cast();
+            header.msg_controllen = size_of::<Ancillary>() as _;
+            header.msg_iov = vector;
+            header.msg_iovlen = 1;
         }
         let slots = self.0.len() as libc::c_uint;
         // SAFETY: the first `slots` messages point into `self` and `vectors`, which outlive the call, with true lengths.
@@ -112,15 +116,16 @@ impl Slot {
 
         let mut items = self.ancillary.0.get(..message.msg_hdr.msg_controllen as _)?;
         while let Some(length) = array_at(items, 0).map(usize::from_ne_bytes) {
-            let [level, kind] =
-                [8, 4].map(|back| array_at(items, ITEM_HEADER - back).map(i32::from_ne_bytes));
+            let level: i32 = i32::from_ne_bytes(array_at(items, ITEM_HEADER - 8)?);
+            let kind: i32 = i32::from_ne_bytes(array_at(items, ITEM_HEADER - 4)?);
             let data = items.get(ITEM_HEADER..length)?;
-            match (level?, kind?) {
+            match (level, kind) {
                 (libc::IPPROTO_IP, libc::IP_PKTINFO) => {
-                    let (local, destination) = (array_at::<4>(data, 4)?, array_at::<4>(data, 8)?);
+                    let local: [u8; 4] = array_at(data, 4)?;
+                    let destination: [u8; 4] = array_at(data, 8)?;
                     datagram.arrived_on = u32::from_ne_bytes(array_at(data, 0)?);
-                    (datagram.route.local, datagram.is_broadcast) =
-                        (Some(local.into()), local != destination);
+                    datagram.route.local = Some(local.into());
+                    datagram.is_broadcast = local != destination;
                 }
                 (libc::IPPROTO_IPV6, libc::IPV6_PKTINFO) => {
                     let destination = IpAddr::from(array_at::<16>(data, 0)?);
@@ -135,7 +140,9 @@ impl Slot {
             }
             items = items.get(length.next_multiple_of(size_of::<usize>())..).unwrap_or_default();
         }
-        bytes.chunks(segment.max(1)).for_each(|bytes| take(Datagram { bytes, ..datagram }));
+        for bytes in bytes.chunks(segment.max(1)) {
+            take(Datagram { bytes, ..datagram });
+        }
         Some(())
     }
 }

@@ -21,15 +21,16 @@ const SOCKET_BUFFER: usize = 4 << 20;
 /// The way to a peer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
-    /// Its port is 0 on raw IP.
+    /// The peer's address. Its port is 0 on raw IP.
     pub peer: SocketAddr,
-    /// The address that we speak from, or None to let the kernel choose.
+    /// The source address, or None to let the kernel choose.
     pub local: Option<IpAddr>,
     /// The index of the interface to send on, or 0 to let the kernel choose.
     pub interface: u32,
 }
 
 impl Route {
+    /// A route on which the kernel chooses the source address and the interface.
     pub fn to(peer: SocketAddr) -> Self {
         Self { peer, local: None, interface: 0 }
     }
@@ -37,13 +38,14 @@ impl Route {
 
 /// Where packets go. The packet is built in place, by `fill`, which returns its length.
 pub trait Outlet {
-    /// False if `fill` had nothing to send.
+    /// Sends the packet that `fill` builds. False if `fill` had nothing to send.
     fn send(&mut self, route: Route, fill: &mut dyn FnMut(&mut [u8]) -> Option<usize>) -> bool;
 }
 
 /// How a UDP socket takes its address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sharing {
+    /// No other socket may bind it.
     Alone,
     /// With others of this user, each getting the packets of some peers.
     ByPeer,
@@ -51,7 +53,7 @@ pub enum Sharing {
     Broadcasts,
 }
 
-/// Non-blocking. It never fragments what it sends.
+/// A non-blocking UDP or raw IP socket. It never fragments what it sends.
 #[derive(Debug)]
 pub struct Socket {
     fd: OwnedFd,
@@ -59,6 +61,7 @@ pub struct Socket {
 }
 
 impl Socket {
+    /// Binds `address`, with receive offload where the kernel has it.
     pub fn udp(address: SocketAddr, sharing: Sharing) -> io::Result<Self> {
         let family = if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
         let fd = socket::socket(
@@ -118,11 +121,12 @@ impl Socket {
         Ok(())
     }
 
+    /// Sends and receives only on the interface called `name`.
     pub fn bind_to_interface(&self, name: &str) -> io::Result<()> {
         Ok(setsockopt(&self.fd, sockopt::BindToDevice, &OsString::from(name))?)
     }
 
-    /// 0 on raw IP.
+    /// The UDP port that it is bound to, or 0 on raw IP.
     pub fn port(&self) -> u16 {
         let address = socket::getsockname::<SockaddrStorage>(self.fd.as_raw_fd())
             .ok()
@@ -130,7 +134,8 @@ impl Socket {
         address.as_ref().and_then(socket_address).map_or(0, |address| address.port())
     }
 
-    /// Every raw socket gets a copy of every packet. This keeps those whose sender's address leaves `remainder`.
+    /// Every raw socket gets a copy of every packet. This keeps those whose source address, modulo `divisor`, is
+    /// `remainder`.
     pub fn keep_share(&self, remainder: u32, divisor: u32) -> io::Result<()> {
         const SOURCE_ADDRESS_AT: u32 = 12;
         let load = statement(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, SOURCE_ADDRESS_AT);

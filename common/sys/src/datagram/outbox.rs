@@ -17,7 +17,7 @@ const MAX_SEGMENTED_BYTES: usize = 65_000;
 
 /// Packets to one peer, all `segment` bytes long but perhaps the last.
 #[derive(Debug)]
-struct Train {
+struct GsoBatch {
     route: Route,
     bytes: Range<usize>,
     segment: usize,
@@ -25,50 +25,54 @@ struct Train {
     ancillary: Ancillary,
 }
 
-/// Packets that the kernel will not take are dropped, as the network might drop them.
+/// Collects packets, and sends them together. Those that the kernel will not take are dropped, as the network might
+/// drop them.
 #[derive(Debug)]
 pub struct Outbox {
     fd: OwnedFd,
     can_segment: bool,
     buffer: Buffer,
-    trains: Vec<Train>,
+    batches: Vec<GsoBatch>,
 }
 
 impl Outbox {
+    /// An empty outbox that sends on a duplicate of `socket`'s descriptor.
     pub fn new(socket: &Socket) -> io::Result<Self> {
         Ok(Self {
             fd: socket.fd.try_clone()?,
             can_segment: !socket.is_raw && getsockopt(&socket.fd, sockopt::UdpGsoSegment).is_ok(),
             buffer: Region::with_buffers(1, SIZE)?.1.pop().ok_or(io::ErrorKind::OutOfMemory)?,
-            trains: Vec::with_capacity(BATCH),
+            batches: Vec::with_capacity(BATCH),
         })
     }
 
     fn used(&self) -> usize {
-        self.trains.last().map_or(0, |train| train.bytes.end)
+        self.batches.last().map_or(0, |batch| batch.bytes.end)
     }
 
+    /// Sends all that has been collected. It never blocks.
     pub fn flush(&mut self) {
-        if self.trains.is_empty() {
+        if self.batches.is_empty() {
             return;
         }
         let (mut messages, mut vectors) = empty_messages();
-        for ((message, vector), train) in
-            messages.iter_mut().zip(&mut vectors).zip(&mut self.trains)
+        for ((message, vector), batch) in
+            messages.iter_mut().zip(&mut vectors).zip(&mut self.batches)
         {
             *vector = libc::iovec {
-                iov_base: self.buffer.as_mut_ptr().wrapping_add(train.bytes.start).cast(),
-                iov_len: train.bytes.len(),
+                iov_base: self.buffer.as_mut_ptr().wrapping_add(batch.bytes.start).cast(),
+                iov_len: batch.bytes.len(),
             };
             let header = &mut message.msg_hdr;
-            header.msg_controllen = train.write_ancillary() as _;
-            header.msg_control = (&raw mut train.ancillary).cast();
-            (header.msg_name, header.msg_namelen) =
-                (train.peer.as_ptr().cast_mut().cast(), train.peer.len());
-            (header.msg_iov, header.msg_iovlen) = (vector, 1);
+            header.msg_controllen = batch.write_ancillary() as _;
+            header.msg_control = (&raw mut batch.ancillary).cast();
+            header.msg_name = batch.peer.as_ptr().cast_mut().cast();
+            header.msg_namelen = batch.peer.len();
+            header.msg_iov = vector;
+            header.msg_iovlen = 1;
         }
         let mut next = 0;
-        while let Some(rest @ [_, ..]) = messages.get_mut(next..self.trains.len()) {
+        while let Some(rest @ [_, ..]) = messages.get_mut(next..self.batches.len()) {
             // SAFETY: each of these messages points into `self` and `vectors`, which outlive the call, with true lengths.
             let sent = Errno::result(unsafe {
                 libc::sendmmsg(self.fd.as_raw_fd(), rest.as_mut_ptr(), rest.len() as _, 0)
@@ -77,13 +81,13 @@ impl Outbox {
             self.can_segment &= sent != Err(Errno::EIO);
             next += sent.map_or(1, |count| count.max(1) as usize);
         }
-        self.trains.clear();
+        self.batches.clear();
     }
 }
 
 impl Outlet for Outbox {
     fn send(&mut self, route: Route, fill: &mut dyn FnMut(&mut [u8]) -> Option<usize>) -> bool {
-        if self.trains.len() == BATCH || self.used() + PACKET_ROOM > SIZE {
+        if self.batches.len() == BATCH || self.used() + PACKET_ROOM > SIZE {
             self.flush();
         }
         let start = self.used();
@@ -92,18 +96,17 @@ impl Outlet for Outbox {
         else {
             return false;
         };
-        match self.trains.last_mut() {
-            Some(train) if self.can_segment && train.route == route && train.takes(length) => {
-                train.bytes.end += length
+        match self.batches.last_mut() {
+            Some(batch) if self.can_segment && batch.route == route && batch.takes(length) => {
+                batch.bytes.end += length
             }
             _ => {
-                let (peer, ancillary) = (route.peer.into(), Ancillary([0; 80]));
-                self.trains.push(Train {
+                self.batches.push(GsoBatch {
                     route,
                     bytes: start..start + length,
                     segment: length,
-                    peer,
-                    ancillary,
+                    peer: route.peer.into(),
+                    ancillary: Ancillary([0; 80]),
                 });
             }
         }
@@ -111,7 +114,7 @@ impl Outlet for Outbox {
     }
 }
 
-impl Train {
+impl GsoBatch {
     fn takes(&self, length: usize) -> bool {
         let so_far = self.bytes.len();
         length <= self.segment
