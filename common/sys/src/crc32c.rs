@@ -1,9 +1,11 @@
-//! CRC32C of packets. A general library spends longer joining its lanes than summing 1,400 bytes, so on x86-64 a
-//! packet is summed in pieces of one size, whose joining constants are known beforehand.
+//! CRC32C. The `crc-fast` crate does the work, except for Ethernet-sized packets on x86-64. There it spends much of its
+//! time joining its lanes, so this module uses pieces of fixed sizes, whose joining constants are known beforehand.
+//! `cargo xtask bench crc` compares the two.
 
+/// The CRC32C (Castagnoli) of `bytes`, as iSCSI and NVMe/TCP define it.
 pub fn crc32c(bytes: &[u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
-    if bytes.len() < x86::LONG
+    if x86::FASTER_LENGTHS.contains(&bytes.len())
         && let Some(sum) = x86::wide(bytes).or_else(|| x86::striped(bytes))
     {
         return sum;
@@ -15,8 +17,8 @@ pub fn crc32c(bytes: &[u8]) -> u32 {
 mod x86 {
     use std::arch::x86_64::*;
 
-    /// From here on the library is as fast.
-    pub const LONG: usize = 16 << 10;
+    /// At other lengths the library is as fast or faster.
+    pub const FASTER_LENGTHS: std::ops::Range<usize> = 257..2048;
     /// In each step of a stripe the multiplier takes 48 bytes and the CRC unit 32, at the same time.
     const STEPS: usize = 9;
     const SUMMED: usize = 32 * STEPS - 32;
@@ -24,15 +26,17 @@ mod x86 {
 
     /// x to this power, modulo the polynomial, with its bits reversed.
     const fn power(exponent: usize) -> i64 {
-        let (mut value, mut step) = (1u32 << 31, 0);
+        let mut value: u32 = 1 << 31;
+        let mut step: usize = 0;
         while step < exponent {
-            (value, step) = (value >> 1 ^ (0x82f6_3b78 * (value & 1)), step + 1);
+            value = (value >> 1) ^ (0x82f6_3b78 * (value & 1));
+            step += 1;
         }
         value as i64
     }
 
-    /// What moves the two halves of a vector this many bytes on.
-    const fn mover(bytes: usize) -> [i64; 2] {
+    /// The constants that fold the two halves of a vector forward by `bytes`.
+    const fn fold_constants(bytes: usize) -> [i64; 2] {
         [power(8 * bytes + 31), power(8 * bytes - 33)]
     }
 
@@ -48,8 +52,8 @@ mod x86 {
 
     #[target_feature(enable = "sse4.2,pclmulqdq")]
     fn stripe(mut sum: u64, bytes: &[u8; STRIPE]) -> u64 {
-        let (words, vectors) =
-            (bytes[..SUMMED].as_chunks::<8>().0, bytes[SUMMED..].as_chunks::<16>().0);
+        let (words, _) = bytes[..SUMMED].as_chunks::<8>();
+        let (vectors, _) = bytes[SUMMED..].as_chunks::<16>();
         let vector = |index: usize| {
             let bits = u128::from_le_bytes(vectors[index]);
             _mm_set_epi64x((bits >> 64) as i64, bits as i64)
@@ -57,14 +61,17 @@ mod x86 {
         let mut lanes = [vector(0), vector(1), vector(2)];
         for step in 1..STEPS {
             for (index, lane) in lanes.iter_mut().enumerate() {
-                *lane = fold(*lane, const { mover(48) }, vector(3 * step + index));
+                *lane = fold(*lane, const { fold_constants(48) }, vector(3 * step + index));
             }
             for word in &words[4 * step - 4..4 * step] {
                 sum = _mm_crc32_u64(sum, u64::from_le_bytes(*word));
             }
         }
-        let last =
-            fold(lanes[0], const { mover(32) }, fold(lanes[1], const { mover(16) }, lanes[2]));
+        let last = fold(
+            lanes[0],
+            const { fold_constants(32) },
+            fold(lanes[1], const { fold_constants(16) }, lanes[2]),
+        );
         let by = _mm_set_epi64x(0, const { power(8 * (STRIPE - SUMMED) - 33) });
         let moved = _mm_cvtsi128_si64(_mm_clmulepi64_si128::<0>(_mm_set_epi64x(0, sum as i64), by));
         _mm_crc32_u64(
@@ -89,9 +96,10 @@ mod x86 {
 
     /// None on a processor that lacks the instructions.
     pub fn striped(bytes: &[u8]) -> Option<u32> {
-        let is_able = is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq");
+        let is_supported =
+            is_x86_feature_detected!("sse4.2") && is_x86_feature_detected!("pclmulqdq");
         // SAFETY: the processor has both features.
-        is_able.then(|| unsafe { sum_stripes(bytes) })
+        is_supported.then(|| unsafe { sum_stripes(bytes) })
     }
 
     /// As `fold`, on four vectors at once.
@@ -117,28 +125,29 @@ mod x86 {
         let mut lanes = [_mm512_xor_si512(load(a), start), load(b), load(c), load(d)];
         for row in rows {
             for (lane, block) in lanes.iter_mut().zip(row) {
-                *lane = fold_block(*lane, const { mover(256) }, load(block));
+                *lane = fold_block(*lane, const { fold_constants(256) }, load(block));
             }
         }
-        let mut joined = fold_block(lanes[2], const { mover(64) }, lanes[3]);
-        joined = fold_block(lanes[1], const { mover(128) }, joined);
-        joined = fold_block(lanes[0], const { mover(192) }, joined);
+        let mut joined = fold_block(lanes[2], const { fold_constants(64) }, lanes[3]);
+        joined = fold_block(lanes[1], const { fold_constants(128) }, joined);
+        joined = fold_block(lanes[0], const { fold_constants(192) }, joined);
         for block in blocks {
-            joined = fold_block(joined, const { mover(64) }, load(block));
+            joined = fold_block(joined, const { fold_constants(64) }, load(block));
         }
         let mut last = _mm512_extracti32x4_epi32::<3>(joined);
-        last = fold(_mm512_extracti32x4_epi32::<2>(joined), const { mover(16) }, last);
-        last = fold(_mm512_extracti32x4_epi32::<1>(joined), const { mover(32) }, last);
-        last = fold(_mm512_extracti32x4_epi32::<0>(joined), const { mover(48) }, last);
+        last = fold(_mm512_extracti32x4_epi32::<2>(joined), const { fold_constants(16) }, last);
+        last = fold(_mm512_extracti32x4_epi32::<1>(joined), const { fold_constants(32) }, last);
+        last = fold(_mm512_extracti32x4_epi32::<0>(joined), const { fold_constants(48) }, last);
         let half = _mm_crc32_u64(0, _mm_cvtsi128_si64(last) as u64);
         Some(finish(_mm_crc32_u64(half, _mm_extract_epi64::<1>(last) as u64), rest))
     }
 
     /// With AVX-512. None on a processor that lacks it, and for fewer than 256 bytes.
     pub fn wide(bytes: &[u8]) -> Option<u32> {
-        let is_able = is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vpclmulqdq");
+        let is_supported =
+            is_x86_feature_detected!("avx512f") && is_x86_feature_detected!("vpclmulqdq");
         // SAFETY: the processor has both features, which imply the others.
-        is_able.then(|| unsafe { sum_blocks(bytes) })?
+        is_supported.then(|| unsafe { sum_blocks(bytes) })?
     }
 }
 

@@ -26,10 +26,12 @@ impl Region {
         Ok((region, buffers))
     }
 
+    /// The address of the first byte, for registering the region with the kernel or an adapter.
     pub fn as_mut_ptr(&self) -> *mut u8 {
         self.0.as_mut_ptr()
     }
 
+    /// The length of the whole mapping in bytes.
     pub fn size(&self) -> usize {
         self.0.len()
     }
@@ -49,19 +51,23 @@ pub struct Buffer {
 }
 
 impl Buffer {
+    /// The buffer's length in bytes.
     pub fn size(&self) -> usize {
         self.size
     }
 
+    /// The address of the first byte, for I/O that the kernel or an adapter does.
     pub fn as_mut_ptr(&self) -> *mut u8 {
         self.region.as_mut_ptr().wrapping_add(self.start)
     }
 
+    /// The whole buffer. No I/O may be filling it meanwhile.
     pub fn bytes(&self) -> &[u8] {
         // SAFETY: the range is inside the mapping that `region` keeps alive, and no other buffer covers it.
         unsafe { std::slice::from_raw_parts(self.as_mut_ptr(), self.size) }
     }
 
+    /// The whole buffer, for writing. No I/O may be using it meanwhile.
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         // SAFETY: as in `bytes`, and `&mut self` rules out any other reference to the range.
         unsafe { std::slice::from_raw_parts_mut(self.as_mut_ptr(), self.size) }

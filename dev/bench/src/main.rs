@@ -1,6 +1,7 @@
 //! nd and its peers, measured in turn in one run. docs/performance.md has the method. Run it as `cargo xtask bench`.
 
 mod chart;
+mod checksums;
 mod clients;
 mod cost;
 mod crowd;
@@ -20,7 +21,7 @@ use std::{fs, path::PathBuf};
 
 type Group = (&'static str, fn(&mut Report));
 
-const GROUPS: [Group; 15] = [
+const GROUPS: [Group; 16] = [
     ("peers", peers::run),
     ("raw", links::raw_ip),
     ("key", links::keyed),
@@ -36,6 +37,7 @@ const GROUPS: [Group; 15] = [
     ("mirror", pools::mirror),
     ("ceph", pools::ceph),
     ("tables", tables::run),
+    ("crc", checksums::run),
 ];
 
 /// Prints each comparison as a row of a Markdown table.

@@ -11,13 +11,12 @@ pub use user::set_user;
 
 use library::{Cluster, Image};
 use lock::Ownership;
-use nd_base::{Errno, Op, Request, Sectors};
-use nd_sys::Buffer;
+use nd_base::Errno;
 use nd_sys::lock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-use std::sync::{Arc, Mutex, OnceLock, Weak, mpsc};
+use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::time::{Duration, SystemTime};
-use std::{fmt, io, thread};
+use std::{fmt, thread};
 
 /// librbd waits for ever for a cluster that is away. A change of table does not.
 const PATIENCE: Duration = Duration::from_secs(10);
