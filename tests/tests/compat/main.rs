@@ -3,6 +3,7 @@
 mod guests;
 mod mixed;
 mod pools;
+mod public_names;
 mod upgrade;
 
 use nd_lab::{Host, Run, Server, Signal, program, released_programs, wait_until};
