@@ -59,6 +59,17 @@ impl LastWriter {
         self.holder == Some(holder) || self.partner == Some(holder)
     }
 
+    /// While its disk has the number that was recorded, a unit that only looks alike is another machine's.
+    fn may_have_written(&self, place: Place) -> bool {
+        match (self.extent, self.place) {
+            (Some(recorded), Some(known)) if recorded == Extent::of(known) => {
+                known.overlaps(&place)
+            }
+            (Some(recorded), _) => recorded.may_overlap(place),
+            (None, _) => true,
+        }
+    }
+
     /// Returns whether that is news.
     pub(super) fn forget(&mut self) -> bool {
         let knew_any: bool = self.holder.is_some() || self.partner.is_some();
@@ -101,8 +112,8 @@ impl Records {
         place: Option<Place>,
     ) -> bool {
         self.last_writers.iter().any(|(name, last)| {
-            let is_there = |place: Place| last.extent.is_none_or(|then| then.may_overlap(place));
-            last.has(holder) && is_same_unit(name, unit) && place.is_none_or(is_there)
+            let is_there: bool = place.is_none_or(|place| last.may_have_written(place));
+            last.has(holder) && is_same_unit(name, unit) && is_there
         })
     }
 
