@@ -9,8 +9,9 @@ use nd_base::{Access, ServerState, Transport, UnitName};
 use nd_link::NdLink;
 use nd_proto::extended::Key;
 use nd_sys::datagram::{Sharing, Socket};
+use nix::sys::socket::{setsockopt, sockopt};
 use serde::{Deserialize, Serialize};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, atomic::AtomicUsize};
 use std::{fmt, fs::File, io, time::Duration};
@@ -104,6 +105,11 @@ impl Target {
         Ok(Self { secret: Some(key), ..self.clone() })
     }
 
+    /// The address that the kernel would now send from, to reach `server`.
+    pub(crate) fn source_for(&self, server: IpAddr) -> io::Result<IpAddr> {
+        source_on(self.interface.as_deref(), SocketAddr::new(server, nd_proto::UDP_PORT))
+    }
+
     /// A socket for talking nd to addresses of `peer`'s kind.
     pub(crate) fn socket(&self, transport: Transport, peer: IpAddr) -> Result<Socket> {
         let socket = match (transport, peer) {
@@ -124,6 +130,18 @@ impl Target {
         self.interface.as_deref().map(|name| socket.bind_to_interface(name)).transpose()?;
         Ok(socket)
     }
+}
+
+/// The address that the kernel would send from, on `interface` or on any. Nothing is sent.
+pub(crate) fn source_on(interface: Option<&str>, server: SocketAddr) -> io::Result<IpAddr> {
+    let any: IpAddr =
+        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
+    let socket = UdpSocket::bind((any, 0))?;
+    if let Some(interface) = interface {
+        setsockopt(&socket, sockopt::BindToDevice, &interface.into())?;
+    }
+    socket.connect(server)?;
+    Ok(socket.local_addr()?.ip())
 }
 
 /// The one server that a client has locked onto.

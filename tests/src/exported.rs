@@ -151,9 +151,20 @@ impl Exported {
     }
 
     pub fn read(&mut self, offset: usize, length: usize) -> Outcome<Vec<u8>> {
+        self.start_read(offset, length);
+        self.finish_read(length)
+    }
+
+    /// Follow each with `finish_read`.
+    pub fn start_read(&mut self, offset: usize, length: usize) {
         self.send(READ, offset, length, &[]);
-        let mut data = vec![0; length];
-        self.finish().map(|()| self.stream.read_exact(&mut data).unwrap()).map(|()| data)
+    }
+
+    pub fn finish_read(&mut self, length: usize) -> Outcome<Vec<u8>> {
+        self.finish()?;
+        let mut data: Vec<u8> = vec![0; length];
+        self.stream.read_exact(&mut data).unwrap();
+        Ok(data)
     }
 
     pub fn flush(&mut self) -> Outcome {

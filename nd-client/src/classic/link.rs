@@ -10,7 +10,7 @@ use nd_base::{Access, Claim, Link, LinkEvent, Request, RequestId, Transport, Uni
 use nd_proto::classic::client::Client;
 use nd_sys::datagram::{Outlet, Route};
 use nd_sys::random_u64;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
@@ -20,6 +20,8 @@ const BATCHES_IN_A_POLL: usize = 8;
 pub struct ClassicLink {
     unit: UnitName,
     server: SocketAddr,
+    /// It never changes, since a server would carry out a request from another address on another machine's unit.
+    source: Option<IpAddr>,
     port: Port,
     client: Client,
     has_explained_silence: bool,
@@ -30,6 +32,7 @@ impl ClassicLink {
         Ok(Self {
             unit,
             server: SocketAddr::new(server.address(), 0),
+            source: server.target.source_for(server.address()).ok(),
             port: Port::open(&server.target)?,
             client: Client::new(unit, !access.writes(), random_u64()),
             has_explained_silence: false,
@@ -80,7 +83,7 @@ impl Link for ClassicLink {
     }
 
     fn transmit(&mut self, now: Instant) {
-        let route = Route::to(self.server);
+        let route = Route { local: self.source, ..Route::to(self.server) };
         while self.port.outbox.send(route, &mut |buffer| self.client.emit(now, buffer)) {}
         self.port.outbox.flush();
     }

@@ -10,7 +10,7 @@ use nd_proto::extended::packet::{Body, CHANNEL_AT, MAX_PACKET, Packet};
 use nd_sys::datagram::{Inbox, Outbox, Outlet, Route, Socket};
 use nd_sys::random_u64;
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::{Duration, Instant};
 
@@ -37,6 +37,8 @@ pub struct NdLink {
     /// Which of them is in use.
     current: usize,
     is_welcomed: bool,
+    /// The address of ours at which the server answered the last handshake.
+    source: Option<IpAddr>,
     /// As it was when the client locked onto it.
     server: ServerState,
     socket: Socket,
@@ -66,12 +68,18 @@ impl NdLink {
             addresses,
             current: 0,
             is_welcomed: false,
+            source: None,
             server: state,
             socket,
             inbox,
             outbox,
             client,
         })
+    }
+
+    /// This machine's address in the present session, and the server's.
+    pub fn session_addresses(&self) -> Option<(IpAddr, IpAddr)> {
+        Some((self.source?, self.addresses.get(self.current)?.ip()))
     }
 }
 
@@ -116,6 +124,7 @@ impl Link for NdLink {
                 if !std::mem::replace(is_welcomed, true) {
                     *current = from;
                 }
+                self.source = datagram.route.local;
                 client.set_max_packet(
                     socket
                         .max_payload(datagram.arrived_on, datagram.route.peer.ip())

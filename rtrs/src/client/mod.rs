@@ -14,6 +14,7 @@ use crate::wire::{self, Direction, HEADER_ROOM, MAX_MESSAGE, Terms, Uuid};
 use nd_sys::{Buffer, Poller, Region, Waker};
 use nix::errno::Errno;
 use path::{News, Path};
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -117,6 +118,7 @@ pub struct Client {
     started: bool,
     /// Some session has been up, so the server is chosen.
     has_server: bool,
+    first_path_addresses: Option<(IpAddr, IpAddr)>,
     paths_changed: Waker,
     last_path: u64,
     turn: usize,
@@ -167,6 +169,7 @@ impl Client {
             unrouted: false,
             started: false,
             has_server: false,
+            first_path_addresses: None,
             paths_changed,
             last_path: 0,
             turn: 0,
@@ -214,6 +217,12 @@ impl Client {
 
     pub fn paths(&self) -> impl Iterator<Item = ClientPathStatus> + '_ {
         self.paths.iter().map(Path::status)
+    }
+
+    /// The source that the kernel chose for the path that started the latest session, and the server's address there.
+    /// None if that path's route names its source.
+    pub const fn first_path_addresses(&self) -> Option<(IpAddr, IpAddr)> {
+        self.first_path_addresses
     }
 
     /// Connects, from the next `poll`.
@@ -291,6 +300,7 @@ impl Client {
             self.take_completions(index, now, report);
             if !was_up && self.session.terms.is_some() {
                 self.has_server = true;
+                self.first_path_addresses = self.paths[index].chosen_addresses;
                 self.paths.iter_mut().for_each(Path::yield_to_founder);
             }
         }

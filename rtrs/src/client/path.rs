@@ -6,6 +6,7 @@ use crate::verbs::{CmEvent, CmId};
 use crate::wire::{Hello, Immediate, Terms, Uuid};
 use crate::{Error, PathCounters};
 use nix::errno::Errno;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 const RETRY_MILLIS: std::ops::Range<u64> = 100..400;
@@ -43,6 +44,8 @@ struct Pulse {
 pub(super) struct Path {
     pub id: PathId,
     pub route: Route,
+    /// Ours and the server's, in the latest attempt. None if the route names its source.
+    pub chosen_addresses: Option<(IpAddr, IpAddr)>,
     /// Marks the connection events of the present attempt.
     pub token: usize,
     pub in_flight: usize,
@@ -71,6 +74,7 @@ impl Path {
         Self {
             id,
             route,
+            chosen_addresses: None,
             token: 0,
             in_flight: 0,
             leaving: false,
@@ -198,6 +202,7 @@ impl Path {
             CmEvent::AddressResolved => self.resolving.as_ref().map_or(Ok(()), CmId::resolve_route),
             CmEvent::RouteResolved => {
                 let Some(id) = self.resolving.take() else { return Ok(()) };
+                self.chosen_addresses = id.addresses().filter(|_| self.route.source.is_none());
                 let connections = match &mut self.connections {
                     Some(connections) => connections,
                     none => none.insert(Connections::new(session, &id, self.id.0)?),

@@ -5,6 +5,7 @@ mod generations;
 mod image_store;
 mod kernels;
 mod machines;
+mod source_address;
 mod undo;
 
 use nd_lab::{Host, Network, Run, Server, Signal, wait_until};

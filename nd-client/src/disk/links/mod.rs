@@ -2,6 +2,7 @@
 
 pub(super) mod pooled;
 mod rdma;
+mod source;
 
 pub(crate) use rdma::Paths;
 
@@ -12,6 +13,7 @@ use crate::unit_spec::UnitSpec;
 use anyhow::{Result, bail, ensure};
 use nd_base::{Link, Transport};
 use rdma::RdmaLink;
+use source::SourceChecked;
 
 #[derive(Default)]
 pub struct Links {
@@ -63,9 +65,10 @@ impl Links {
             ensure!(server.target.secret.is_none(), "it cannot prove a key");
             let link = RdmaLink::new(server, spec, options)?;
             self.paths = Some(link.paths());
-            return Ok(Box::new(link));
+            return Ok(Box::new(SourceChecked::new(link, server, spec.unit, options)));
         }
         let window = if self.made.is_empty() { options.window } else { options.spare_window };
-        Ok(Box::new(server.link(transport, spec.unit, options.access, window)?))
+        let link = server.link(transport, spec.unit, options.access, window)?;
+        Ok(Box::new(SourceChecked::new(link, server, spec.unit, options)))
     }
 }

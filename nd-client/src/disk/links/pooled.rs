@@ -1,6 +1,7 @@
 //! Units that live on several servers, as one link.
 
 use super::rdma::RdmaLink;
+use super::source::SourceChecked;
 use crate::disk::engine::Fault;
 use crate::disk::options::DiskOptions;
 use crate::identity::{this_holder, uptime};
@@ -47,11 +48,14 @@ impl Dialer for Dial {
             _ if !self.target.transport.uses(transport) => None,
             Transport::Rdma if !self.may_use_rdma => None,
             Transport::Rdma => {
-                Some(Box::new(RdmaLink::new(&server, &self.spec, self.options).ok()?))
+                let link = RdmaLink::new(&server, &self.spec, self.options).ok()?;
+                Some(Box::new(SourceChecked::new(link, &server, self.spec.unit, self.options)))
             }
-            _ => Some(Box::new(
-                server.link(transport, self.spec.unit, self.options.access, window).ok()?,
-            )),
+            _ => {
+                let link =
+                    server.link(transport, self.spec.unit, self.options.access, window).ok()?;
+                Some(Box::new(SourceChecked::new(link, &server, self.spec.unit, self.options)))
+            }
         }
     }
 

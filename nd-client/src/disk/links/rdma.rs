@@ -2,15 +2,16 @@
 //!
 //! The two threads share the link under a lock, which the second takes only to copy or change a few values.
 
+use super::source::{Endpoints, Routed};
 use crate::disk::options::DiskOptions;
 use crate::paths::{PathChange, PathPolicy, PathSpec, PathStatus};
-use crate::{target::Server, unit_spec::UnitSpec};
+use crate::target::{Server, source_on};
+use crate::unit_spec::UnitSpec;
 use anyhow::{Context, Result, bail, ensure};
 use nd_base::{Claim, Link, LinkEvent, Request, RequestId, Transport};
-use nix::sys::socket::{setsockopt, sockopt};
 use rnbd::{ClientLink, LinkConfig};
 use rtrs::{ClientPathStatus, Route, Standing};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Instant;
@@ -27,23 +28,13 @@ impl Defaults {
         let server = SocketAddr::new(path.destination, path.port.unwrap_or(self.port));
         let source = match (path.source, &self.interface) {
             (None, Some(interface)) => Some(
-                source_on(interface, server)
+                source_on(Some(interface), server)
                     .with_context(|| format!("{interface:?} has no route to {server}"))?,
             ),
             (source, _) => source,
         };
         Ok(Route { source, server })
     }
-}
-
-/// The address that the kernel would send from. Nothing is sent.
-fn source_on(interface: &str, server: SocketAddr) -> Result<IpAddr> {
-    let any: IpAddr =
-        if server.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-    let socket = UdpSocket::bind((any, 0))?;
-    setsockopt(&socket, sockopt::BindToDevice, &interface.into())?;
-    socket.connect(server)?;
-    Ok(socket.local_addr()?.ip())
 }
 
 /// The user's paths, and then one to each address of the server that none of those leads to.
@@ -157,6 +148,13 @@ impl RdmaLink {
 
     pub fn paths(&self) -> Paths {
         self.shared.clone()
+    }
+}
+
+impl Routed for RdmaLink {
+    fn endpoints(&self) -> Option<Endpoints> {
+        let (source, server) = self.shared.link().session().first_path_addresses()?;
+        Some(Endpoints { source, server })
     }
 }
 
