@@ -23,18 +23,20 @@ fn serve(mut group: ServerGroup) {
         group.poll(Instant::now());
         while let Some(event) = group.next_event() {
             let ServerEvent::Request(mut request) = event else { continue };
-            let data = &mut request.buffer.bytes_mut()[..request.length as usize];
-            let result = match request.direction {
-                Direction::Write => {
-                    values.insert(request.message.to_vec(), data.to_vec());
+            // The client can write the buffer at any time, so data is copied out of it and into it.
+            let mut data: Vec<u8> = vec![0; request.length as usize];
+            let result = match (request.direction, values.get(&*request.message)) {
+                (Direction::Write, _) if request.buffer.copy_out(0, &mut data) => {
+                    values.insert(request.message.to_vec(), data);
                     Ok(())
                 }
-                Direction::Read => {
-                    values.get(&*request.message).ok_or(Errno::ENOENT).map(|value| {
-                        data.fill(0);
-                        data.iter_mut().zip(value).for_each(|(to, from)| *to = *from);
-                    })
+                (Direction::Write, _) => Err(Errno::EMSGSIZE),
+                (Direction::Read, Some(value)) => {
+                    let length: usize = value.len().min(data.len());
+                    data[..length].copy_from_slice(&value[..length]);
+                    if request.buffer.copy_in(0, &data) { Ok(()) } else { Err(Errno::EMSGSIZE) }
                 }
+                (Direction::Read, None) => Err(Errno::ENOENT),
             };
             group.answer(request.key, request.buffer, result);
         }

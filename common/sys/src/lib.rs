@@ -40,7 +40,7 @@ pub use crc32c::crc32c;
 pub use files::{check_guarded_folder, discard_blocks, guard_folder, read_if_cached};
 pub use files::{replace_file, replace_file_if, replace_private_file};
 pub use locking::lock;
-pub use memory::{Buffer, Region, trim_heap};
+pub use memory::{Buffer, Region, SharedRegion, trim_heap};
 pub use page_cache::PageCache;
 pub use panics::{catch_panic, exit_on_panic};
 pub use random::random_u64;

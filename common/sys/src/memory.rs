@@ -1,6 +1,10 @@
 //! Page-aligned memory, cut into buffers that can be lent to the kernel or to an adapter.
 
 mod file;
+mod file_io;
+mod shared;
+
+pub use shared::SharedRegion;
 
 use memmap2::{MmapOptions, MmapRaw, UncheckedAdvice};
 use std::{io, sync::Arc};
@@ -20,6 +24,7 @@ impl Region {
                 region: region.clone(),
                 start: index * size,
                 size,
+                private: None,
                 _write_back: None,
             })
             .collect();
@@ -40,12 +45,14 @@ impl Region {
 /// The only handle on one piece of a [`Region`]. Moving it does not move the bytes, so whoever starts I/O on it
 /// takes it by value and gives it back when the I/O has ended.
 ///
-/// Where an RDMA peer can write the region, its bytes may change at any time: use `copy_out`, and check the copy.
+/// Memory that an RDMA peer can write must come from a [`SharedRegion`]: see [`Buffer::is_shared`].
 #[derive(Debug)]
 pub struct Buffer {
     region: Region,
     start: usize,
     size: usize,
+    /// Set for a buffer of a [`SharedRegion`].
+    private: Option<Box<shared::PrivateCopy>>,
     /// Set where the buffer is a copy of a file.
     _write_back: Option<file::WriteBack>,
 }
@@ -58,23 +65,25 @@ impl Buffer {
 
     /// The address of the first byte, for I/O that the kernel or an adapter does.
     pub fn as_mut_ptr(&self) -> *mut u8 {
-        self.region.as_mut_ptr().wrapping_add(self.start)
+        let buffer: &Self = self.private_copy().unwrap_or(self);
+        buffer.region.as_mut_ptr().wrapping_add(buffer.start)
     }
 
     /// The whole buffer. No I/O may be filling it meanwhile.
     pub fn bytes(&self) -> &[u8] {
-        // SAFETY: the range is inside the mapping that `region` keeps alive, and no other buffer covers it.
-        unsafe { std::slice::from_raw_parts(self.as_mut_ptr(), self.size) }
+        // SAFETY: the range is inside a mapping that `self` keeps alive. No other buffer covers it, and no peer can write it.
+        unsafe { std::slice::from_raw_parts(self.private_ptr(), self.size) }
     }
 
     /// The whole buffer, for writing. No I/O may be using it meanwhile.
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         // SAFETY: as in `bytes`, and `&mut self` rules out any other reference to the range.
-        unsafe { std::slice::from_raw_parts_mut(self.as_mut_ptr(), self.size) }
+        unsafe { std::slice::from_raw_parts_mut(self.private_ptr(), self.size) }
     }
 
     /// Gives the pages back, after which they read as zeros. Locked pages stay as they are.
     pub fn release(&mut self) {
+        self.publish(0);
         let page = nix::unistd::sysconf(nix::unistd::SysconfVar::PAGE_SIZE)
             .ok()
             .flatten()
@@ -89,19 +98,6 @@ impl Buffer {
                 )
             };
         }
-    }
-
-    /// Fills `copy` from byte `at`, reading each byte once. False if that would pass the buffer's end.
-    #[must_use]
-    pub fn copy_out(&self, at: usize, copy: &mut [u8]) -> bool {
-        let fits = at.checked_add(copy.len()).is_some_and(|end| end <= self.size);
-        if fits {
-            for (index, byte) in copy.iter_mut().enumerate() {
-                // SAFETY: `at + index` is below `size`, so inside the live mapping.
-                *byte = unsafe { self.as_mut_ptr().add(at + index).read_volatile() };
-            }
-        }
-        fits
     }
 }
 

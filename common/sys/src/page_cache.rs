@@ -1,7 +1,7 @@
 //! Asking what the page cache holds of a file. Unlike a read, even one with `RWF_NOWAIT`, that starts no I/O.
 
-use crate::SlowToClose;
-use crate::files::{read_if_cached, read_parts};
+use crate::files::read_parts;
+use crate::{Buffer, SlowToClose};
 use nix::sys::statfs::{FsType, OVERLAYFS_SUPER_MAGIC, TMPFS_MAGIC, fstatfs};
 use std::fs::File;
 use std::ops::Range;
@@ -79,13 +79,36 @@ impl PageCache {
         }
     }
 
-    /// As [`read_if_cached`], but where Linux says what is cached, a miss starts no I/O.
+    /// As [`read_if_cached`](crate::read_if_cached), but where Linux says what is cached, a miss starts no I/O.
     pub fn read(&self, file: BorrowedFd<'_>, offset: u64, parts: [&mut [u8]; 2]) -> bool {
         let Ok(length) = u32::try_from(parts[0].len() + parts[1].len()) else { return false };
+        self.flags_for_read(file, offset, length)
+            .is_some_and(|flags| read_parts(file, offset, parts, flags))
+    }
+
+    /// As [`PageCache::read`], to the first `length` bytes of a buffer, which may be [shared](Buffer::is_shared).
+    pub fn fill(
+        &self,
+        file: BorrowedFd<'_>,
+        offset: u64,
+        buffer: &mut Buffer,
+        length: u32,
+    ) -> bool {
+        let Some(flags) = self.flags_for_read(file, offset, length) else { return false };
+        buffer.read_with_flags(file, offset, length as usize, flags) == Ok(length as usize)
+    }
+
+    /// The flags of a `preadv2` that will not wait. None if the range is known not to be cached.
+    fn flags_for_read(
+        &self,
+        file: BorrowedFd<'_>,
+        offset: u64,
+        length: u32,
+    ) -> Option<libc::c_int> {
         match self.holds(file, offset, length) {
-            Some(false) => false,
-            Some(true) if self.is_in_memory => read_parts(file, offset, parts, 0),
-            Some(true) | None => read_if_cached(file, offset, parts),
+            Some(false) => None,
+            Some(true) if self.is_in_memory => Some(0),
+            Some(true) | None => Some(libc::RWF_NOWAIT),
         }
     }
 }
@@ -168,6 +191,11 @@ mod tests {
             let mut data: [u8; 8] = [0; 8];
             assert!(cache.read(file.as_fd(), 5, [&mut data, &mut []]) && data == [1; 8]);
             assert!(!cache.read(file.as_fd(), 8 << 20, [&mut data, &mut []]));
+            let mut buffer: Buffer = crate::SharedRegion::with_buffers(1, 8).unwrap().1.remove(0);
+            assert!(cache.fill(file.as_fd(), 5, &mut buffer, 2));
+            assert!(!cache.fill(file.as_fd(), 8 << 20, &mut buffer, 8));
+            assert!(!cache.fill(file.as_fd(), 5, &mut buffer, 9));
+            assert_eq!(buffer.bytes(), [1, 1, 0, 0, 0, 0, 0, 0]);
             let holds = |offset: u64, length: u32| cache.holds(file.as_fd(), offset, length);
             assert_eq!(holds(1, (4 << 20) - 1), Some(true));
             assert_eq!(holds(1, 4 << 20), Some(false));

@@ -1,11 +1,10 @@
 //! A session's chunks, and the rule that each runs one request at a time.
 
 use super::{Incoming, RequestKey, SessionId};
-use crate::Error;
-use crate::verbs::Registration;
 use crate::wire::{Header, MAX_HEADER, Message, Terms};
+use crate::{Direction, Error};
 use nd_sys::keyed::Key;
-use nd_sys::{Buffer, Region};
+use nd_sys::{Buffer, SharedRegion};
 
 /// Where and how a request is to be answered.
 #[derive(Clone, Copy)]
@@ -25,7 +24,7 @@ pub struct Arrival {
 
 impl Arrival {
     pub fn read(
-        memory: &Registration,
+        memory: &SharedRegion,
         terms: &Terms,
         (chunk, offset): (u32, u32),
         (connection, queue): (Key, usize),
@@ -35,13 +34,15 @@ impl Arrival {
         let mut header = [0; MAX_HEADER];
         let header =
             &mut header[..terms.chunk_size().checked_sub(offset as usize)?.min(MAX_HEADER)];
-        memory.copy_out(start + offset as usize, header)?;
+        if !memory.copy_out(start + offset as usize, header) {
+            return None;
+        }
         let header = Header::parse(header)?;
         let length = offset
             .checked_sub(header.message_length.into())
             .filter(|&length| length <= terms.max_io_size)?;
         let message = Message::filled(header.message_length.into(), |copy| {
-            memory.copy_out(start + length as usize, copy)
+            memory.copy_out(start + length as usize, copy).then_some(())
         })?;
         Some(Self { sender: Sender { connection, queue, header, length }, message })
     }
@@ -56,7 +57,7 @@ struct Chunk {
     /// A failed-over copy of the running request.
     waiting: Option<Arrival>,
     /// The sender of a copy that may in truth be the later one, since separate queues have no order between them.
-    rival: Option<Sender>,
+    duplicate: Option<Sender>,
 }
 
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each request")]
@@ -67,7 +68,7 @@ pub enum Outcome {
 }
 
 pub struct Chunks {
-    pub region: Region,
+    pub region: SharedRegion,
     session: SessionId,
     chunks: Vec<Chunk>,
     /// How many requests have started.
@@ -76,8 +77,9 @@ pub struct Chunks {
 
 impl Chunks {
     pub fn new(session: SessionId, terms: &Terms) -> Result<Self, Error> {
-        let (region, buffers) = Region::with_buffers(terms.queue_depth.into(), terms.chunk_size())
-            .map_err(Error::io("mmap"))?;
+        let (region, buffers) =
+            SharedRegion::with_buffers(terms.queue_depth.into(), terms.chunk_size())
+                .map_err(Error::io("mmap"))?;
         let chunks = buffers
             .into_iter()
             .map(|buffer| Chunk { buffer: Some(buffer), ..Chunk::default() })
@@ -94,7 +96,7 @@ impl Chunks {
                 .as_ref()
                 .map(|copy| copy.sender)
                 .or(chunk.running.map(|(_, sender)| sender));
-            chunk.rival = earlier.filter(|earlier| earlier.queue != arrival.sender.queue);
+            chunk.duplicate = earlier.filter(|earlier| earlier.queue != arrival.sender.queue);
             chunk.waiting = Some(arrival);
             return None;
         };
@@ -111,13 +113,15 @@ impl Chunks {
         })
     }
 
-    pub fn finish(&mut self, index: u16, buffer: Buffer) -> Option<Outcome> {
+    pub fn finish(&mut self, index: u16, mut buffer: Buffer) -> Option<Outcome> {
         let chunk = self.chunks.get_mut(usize::from(index))?;
         let (_, sender) = chunk.running.take()?;
+        let is_read: bool = sender.header.direction == Direction::Read;
+        buffer.publish(if is_read { sender.length as usize } else { 0 });
         chunk.buffer = Some(buffer);
         match chunk.waiting.take() {
             Some(copy) => self.arrive(index, copy).map(Outcome::Again),
-            None => Some(Outcome::Answer(sender, chunk.rival.take())),
+            None => Some(Outcome::Answer(sender, chunk.duplicate.take())),
         }
     }
 
@@ -134,7 +138,7 @@ impl Chunks {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{Direction, ServerConfig};
+    use crate::ServerConfig;
 
     fn copy_from(connection: u64, queue: usize) -> Arrival {
         let header = Header {
@@ -145,6 +149,21 @@ mod tests {
         };
         let sender = Sender { connection: Key(connection), queue, header, length: 512 };
         Arrival { sender, message: Message::filled(0, |_| Some(())).unwrap() }
+    }
+
+    #[test]
+    fn a_read_that_was_filled_through_a_slice_reaches_the_shared_memory() {
+        let mut chunks =
+            Chunks::new(SessionId(Key(0)), &ServerConfig::default().terms().unwrap()).unwrap();
+        let mut arrival: Arrival = copy_from(1, 0);
+        arrival.sender.header.direction = Direction::Read;
+        let mut request: Incoming = chunks.arrive(0, arrival).unwrap();
+        assert!(request.buffer.is_shared());
+        request.buffer.bytes_mut().fill(7);
+        assert!(chunks.finish(0, request.buffer).is_some());
+        let mut around_the_end: [u8; 2] = [0; 2];
+        assert!(chunks.region.copy_out(511, &mut around_the_end));
+        assert_eq!(around_the_end, [7, 0]);
     }
 
     #[test]
@@ -159,11 +178,11 @@ mod tests {
                 panic!("not run again")
             };
             assert!(chunks.have_finished(1) && !chunks.have_finished(2));
-            let Some(Outcome::Answer(to, rival)) = chunks.finish(3, second.buffer) else {
+            let Some(Outcome::Answer(to, duplicate)) = chunks.finish(3, second.buffer) else {
                 panic!("no answer")
             };
             assert_eq!(
-                (to.connection, rival.map(|rival| rival.connection)),
+                (to.connection, duplicate.map(|duplicate| duplicate.connection)),
                 (Key(2), also_answered)
             );
             assert!(chunks.arrive(3, copy_from(2, 0)).is_some());

@@ -219,17 +219,22 @@ impl ServerGroup {
         let (path_key, queue) = (connection.path, connection.queue);
         let Some(path) = self.paths.get_mut(path_key) else { return Ok(()) };
         (path.heard_at, path.probed_at) = (now, None);
-        let Phase::Ready(memory) = &path.phase else {
+        if !matches!(path.phase, Phase::Ready(_)) {
             return self.take_info_request(path_key, length, now);
-        };
+        }
         match immediate.and_then(|value| Immediate::parse(value, &self.terms)) {
             Some(Immediate::Request { chunk, offset }) => {
-                let arrival = Arrival::read(memory, &self.terms, (chunk, offset), (key, queue))
-                    .ok_or(Error::Protocol("a request that is malformed, or outside its chunks"))?;
+                let session = self.sessions.get_mut(path.session);
+                let Some(chunks) = session.and_then(|session| session.chunks.as_mut()) else {
+                    return Err(Error::Disconnected);
+                };
+                let arrival =
+                    Arrival::read(&chunks.region, &self.terms, (chunk, offset), (key, queue))
+                        .ok_or(Error::Protocol(
+                            "a request that is malformed, or outside its chunks",
+                        ))?;
                 path.counters.count(arrival.sender.header.direction, arrival.sender.length);
-                let chunks =
-                    self.sessions.get_mut(path.session).and_then(|session| session.chunks.as_mut());
-                match chunks.and_then(|chunks| chunks.arrive(chunk as u16, arrival)) {
+                match chunks.arrive(chunk as u16, arrival) {
                     Some(request) => self.events.push_back(ServerEvent::Request(request)),
                     None => path.counters.failovers += 1,
                 }
@@ -247,8 +252,8 @@ impl ServerGroup {
         let chunks = self.sessions.get_mut(session).and_then(|session| session.chunks.as_mut());
         match chunks.and_then(|chunks| chunks.finish(key.chunk, buffer)) {
             Some(Outcome::Again(request)) => self.events.push_back(ServerEvent::Request(request)),
-            Some(Outcome::Answer(sender, rival)) => {
-                for sender in [sender].into_iter().chain(rival) {
+            Some(Outcome::Answer(sender, duplicate)) => {
+                for sender in [sender].into_iter().chain(duplicate) {
                     if let Err(error) = self.send_answer(key.chunk, &sender, result) {
                         self.fail(sender.connection, error);
                     }

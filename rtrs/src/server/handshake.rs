@@ -10,7 +10,7 @@ use crate::verbs::{
 };
 use crate::wire::{self, Descriptor, INFO_REQUEST_SIZE, MAX_PATHS, Terms};
 use crate::{Error, PathCounters};
-use nd_sys::Region;
+use nd_sys::SharedRegion;
 use nd_sys::keyed::Key;
 use nix::errno::Errno;
 use std::sync::{Arc, Weak};
@@ -111,8 +111,8 @@ impl ServerGroup {
         let known = domains.find(|domain| domain.adapter == adapter).cloned();
         let domain = known.clone().map_or_else(|| Domain::new(adapter), Ok)?;
         let (region, mut buffers) =
-            Region::with_buffers(1, INFO_REQUEST_SIZE).map_err(Error::io("mmap"))?;
-        let info = (Registration::local(&domain, &region)?, buffers.swap_remove(0));
+            SharedRegion::with_buffers(1, INFO_REQUEST_SIZE).map_err(Error::io("mmap"))?;
+        let info = (Registration::local(&domain, region.region())?, buffers.swap_remove(0));
         let session = live.unwrap_or_else(|| {
             self.sessions.insert(Session {
                 uuid: knock.hello.session,
@@ -202,10 +202,11 @@ impl ServerGroup {
         {
             return Err(Error::Protocol("a message before the path was complete"));
         }
+        let mut copy: [u8; INFO_REQUEST_SIZE] = [0; _];
+        let is_copied: bool = path.info.1.copy_out(0, &mut copy);
         let name = length
-            .and_then(|length| {
-                wire::parse_info_request(path.info.1.bytes().get(..length as usize)?)
-            })
+            .filter(|_| is_copied)
+            .and_then(|length| wire::parse_info_request(copy.get(..length as usize)?))
             .ok_or(Error::Protocol("a bad info request or session name"))?;
         let tenure = session.tenure.get_or_insert_with(|| {
             let (uuid, group) = (session.uuid, self.postbox.clone());
@@ -232,7 +233,8 @@ impl ServerGroup {
         }
         let id = SessionId(path.session);
         let new = session.chunks.is_none().then(|| Chunks::new(id, &self.terms)).transpose()?;
-        let region = &new.as_ref().or(session.chunks.as_ref()).ok_or(Error::Disconnected)?.region;
+        let region =
+            new.as_ref().or(session.chunks.as_ref()).ok_or(Error::Disconnected)?.region.region();
         let memory = match session
             .registrations
             .iter()
@@ -260,7 +262,9 @@ impl ServerGroup {
             });
         }
         (path.phase, path.heard_at) = (Phase::Ready(memory), now);
-        path.info.1.bytes_mut()[..response.len()].copy_from_slice(&response);
+        if !path.info.1.copy_in(0, &response) {
+            return Err(Error::Invalid("the info response does not fit its buffer"));
+        }
         let send = Work::Send(path.info.0.span(0, response.len() as u32));
         path.first_connection().map_or(Ok(()), |first| self.push(first, [send]))
     }

@@ -77,7 +77,7 @@ pub struct Incoming {
     /// Bytes at the start of `buffer` that a write has brought, or that a read must fill. At most the I/O size.
     pub length: u32,
     pub message: Message,
-    /// The request's chunk. The client can write it at any time.
+    /// The request's chunk. The client can write it at any time: see [`Buffer::is_shared`].
     pub buffer: Buffer,
 }
 

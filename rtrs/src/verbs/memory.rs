@@ -64,7 +64,7 @@ impl Registration {
         Self::new(domain, region, IBV_ACCESS_LOCAL_WRITE)
     }
 
-    /// Peers in the domain may also write it, at any time.
+    /// Peers in the domain may also write it, at any time. Give it the memory of a [`nd_sys::SharedRegion`].
     pub fn shared(domain: &Arc<Domain>, region: &Region) -> Result<Self, Error> {
         Self::new(domain, region, IBV_ACCESS_LOCAL_WRITE | IBV_ACCESS_REMOTE_WRITE)
     }
@@ -99,7 +99,8 @@ impl Registration {
         Remote { address: self.region.as_mut_ptr() as u64, key: self.remote_key }.plus(at as u64)
     }
 
-    /// Fills `copy` from byte `at`, reading each byte once, even where the buffer there is lent out.
+    /// The older form of [`nd_sys::SharedRegion::copy_out`].
+    #[doc(hidden)]
     pub fn copy_out(&self, at: usize, copy: &mut [u8]) -> Option<()> {
         at.checked_add(copy.len()).filter(|&end| end <= self.region.size())?;
         for (index, byte) in copy.iter_mut().enumerate() {

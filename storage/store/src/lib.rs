@@ -99,6 +99,11 @@ impl Direct<'_> {
         // Even a read of cached pages starts readahead, if one of them is marked for that. So the disk must have room.
         !self.disk.is_busy(now) && self.cache.read(self.fd, self.offset, parts)
     }
+
+    /// As [`Direct::read_without_waiting`], to the first `length` bytes of a buffer, which may be shared with a peer.
+    pub fn fill_without_waiting(&self, now: Instant, buffer: &mut Buffer, length: u32) -> bool {
+        !self.disk.is_busy(now) && self.cache.fill(self.fd, self.offset, buffer, length)
+    }
 }
 
 /// A regular file, by whichever descriptor it is reached.

@@ -29,7 +29,7 @@ impl Buffer {
         if size > 0 {
             nix::fcntl::posix_fallocate(file, 0, size as libc::off_t)?;
         }
-        Ok(Self { region, start: 0, size, _write_back: None })
+        Ok(Self { region, start: 0, size, private: None, _write_back: None })
     }
 
     /// Copies the whole of `file` into memory. Whatever then happens to the file, the buffer stays valid.
