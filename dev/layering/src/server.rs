@@ -12,7 +12,8 @@ const LAYERS: [&[&str]; 6] =
     [&["admin", "web", "config"], &["doors"], &["backends"], &["core"], &["io"], &["model"]];
 
 /// The modules of `doors` that are no door: what the doors share, and what starts them.
-const NOT_DOORS: &[&str] = &["listening", "stream"];
+const NOT_DOORS: &[&str] =
+    &["addresses", "flags", "listening", "protocol", "rdma_health", "stream"];
 
 /// The modules of `backends` that are no backend.
 const NOT_BACKENDS: &[&str] = &[];

@@ -77,7 +77,7 @@ fn parse_time_server(text: &str) -> Result<TimeServer, String> {
 }
 
 impl BootFlags {
-    /// None where there is nothing to serve.
+    /// The settings of network boot. None where there is nothing to serve.
     pub fn config(self, state_dir: &Path, interfaces: &[String], nd_port: u16) -> Option<Settings> {
         if self.dhcp == Dhcp::Off && self.tftp_root.is_none() {
             return None;
@@ -98,11 +98,10 @@ impl BootFlags {
         settings.boots_pcs = self.dhcp != Dhcp::Off;
         settings.ranges = self.dhcp_range;
         settings.routers = self.dhcp_router;
-        settings.time_servers = match self.dhcp_ntp.is_empty() {
-            true => TimeServers::ThisServer,
-            false => {
-                TimeServers::Listed(self.dhcp_ntp.iter().filter_map(|server| server.0).collect())
-            }
+        settings.time_servers = if self.dhcp_ntp.is_empty() {
+            TimeServers::ThisServer
+        } else {
+            TimeServers::Listed(self.dhcp_ntp.iter().filter_map(|server| server.0).collect())
         };
         settings.domain = match self.dhcp_domain {
             Some(text) if is_off(&text) => None,

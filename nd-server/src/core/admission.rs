@@ -49,6 +49,7 @@ impl Core {
         if request.key != layout.key_of(request.peer) {
             return Err(Refusal::NeedsKey);
         }
+        layout.check_host_name(request)?;
         self.check_version(&name, request)?;
         if !layout.serving {
             return Ok(None);

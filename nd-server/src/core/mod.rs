@@ -246,6 +246,7 @@ impl Core {
         if lease.request.key != self.layout.key_of(lease.request.peer) {
             return Err(Refusal::NeedsKey);
         }
+        self.layout.check_host_name(&lease.request)?;
         let client = self.layout.client_at(lease.request.peer);
         if client.is_none()
             && self

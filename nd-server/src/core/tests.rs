@@ -1,6 +1,7 @@
 //! Made-up opens and changes of table, against the core alone.
 
 mod devices;
+mod host_names;
 mod records;
 
 use super::*;

@@ -1,5 +1,7 @@
 //! The layout, the identities, the messages and the traits between the other folders. It imports none of them.
 
+pub mod credentials;
+mod host_names;
 pub mod layout;
 pub mod listen;
 pub mod message;

@@ -1,5 +1,6 @@
 //! What a door says when it asks the core to open something: who asks, and for what.
 
+use super::credentials::HostId;
 use nd_base::{Access, Claim, Role, Transport, UnitName};
 use nd_proto::extended::Key;
 use std::fmt;
@@ -20,7 +21,7 @@ pub enum Identity {
     /// All of a machine's programs on one transport count as one writer.
     Program(u64),
     /// A number that lasts across the client's reconnects and reboots. All of a machine's hosts count as one writer.
-    Host(u64),
+    Host(HostId),
 }
 
 /// What a client asks to open.

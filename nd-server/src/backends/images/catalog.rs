@@ -130,7 +130,7 @@ impl From<Identity> for Opener {
             Identity::Session(session) => Self::Session((session >> 64) as u64 ^ session as u64),
             Identity::Address => Self::Sun,
             Identity::Program(program) => Self::Nbd(program),
-            Identity::Host(host) => Self::Nvme(host),
+            Identity::Host(host) => Self::Nvme(host.number),
         }
     }
 }

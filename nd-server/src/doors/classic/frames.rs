@@ -12,30 +12,41 @@ const RARP: &str = "RARP";
 
 /// The way to answer a request.
 #[derive(Clone, Copy, Debug)]
-pub struct WayBack {
-    /// None on loopback, whose frames the IP stack will not take from us.
+pub struct ReturnPath {
+    /// The link-layer address to answer to. None on loopback, whose frames the IP stack will not take from us.
     pub station: Option<Station>,
+    /// The server's address on the client's network.
     pub server: Ipv4Addr,
-    /// Its real address. A machine that has none learns it from this.
+    /// The client's real address. A machine that has none learns it from the answer.
     pub client: Ipv4Addr,
 }
 
+#[doc(hidden)]
+pub type WayBack = ReturnPath;
+
+/// A classic nd packet that is for this server.
 #[derive(Clone, Copy)]
 pub struct Arrival<'a> {
-    pub way_back: WayBack,
+    /// The return path.
+    pub way_back: ReturnPath,
     pub(super) sender: [u8; 6],
-    /// It names this server.
+    /// It was sent to this server, and not broadcast.
     pub is_directed: bool,
-    /// No router is between.
+    /// No router is between the client and the server.
     pub is_attached: bool,
+    /// It came from this machine.
     pub is_on_loopback: bool,
+    /// Its nd header.
     pub header: Header,
+    /// What follows the header.
     pub data: &'a [u8],
 }
 
 /// The host part of an address, as it was before there were subnets.
 fn classful_host(address: Ipv4Addr) -> u32 {
-    address.to_bits() & u32::MAX >> (8 * (address.octets()[0].leading_ones().min(2) + 1))
+    // Classes A, B and C have 1, 2 and 3 bytes of network number.
+    let network_bytes: u32 = address.octets()[0].leading_ones().min(2) + 1;
+    address.to_bits() & (u32::MAX >> (8 * network_bytes))
 }
 
 /// The client's address on the network of one of `here`, or else its first.
@@ -52,8 +63,9 @@ fn address_of<'a>(
 
 /// The network that a frame came from.
 pub struct Segment<'a> {
-    /// All of this machine's.
+    /// All of this machine's IPv4 addresses.
     pub attachments: &'a [Attachment],
+    /// The index of the interface that the frame came on.
     pub interface: u32,
 }
 
@@ -62,7 +74,7 @@ impl Segment<'_> {
         self.attachments.iter().filter(|ours| ours.interface == self.interface)
     }
 
-    /// None for what is damaged, or is for another host.
+    /// Parses an IP packet from the MAC address `sender`. None if it is damaged, or is for another host.
     pub fn read<'a>(
         &self,
         sender: [u8; 6],
@@ -76,8 +88,10 @@ impl Segment<'_> {
         let (header, data) = Header::parse(packet.payload()).ok()?;
         let here = self.here();
         let has_no_address = ip.src_addr.octets()[0] == 0;
-        let by_mac =
-            has_no_address.then(|| address_of(layout.client_with(sender)?, here.clone())).flatten();
+        let by_mac = layout
+            .client_with(sender)
+            .filter(|_| has_no_address)
+            .and_then(|client| address_of(client, here.clone()));
         let client = by_mac.unwrap_or(ip.src_addr);
         let nearest = here.clone().min_by_key(|ours| !ours.contains(client))?;
 
@@ -97,11 +111,11 @@ impl Segment<'_> {
             ];
             to.is_unspecified()
                 || to.is_broadcast()
-                || to == ours.address | !ours.netmask
+                || to == (ours.address | !ours.netmask)
                 || networks.contains(&to)
         };
         let server = named.or_else(|| here.clone().any(is_for_any).then_some(nearest.address))?;
-        let way_back = WayBack { station: None, server, client };
+        let way_back = ReturnPath { station: None, server, client };
         let is_attached = has_no_address || nearest.is_loopback || nearest.contains(client);
         Some(Arrival {
             way_back,

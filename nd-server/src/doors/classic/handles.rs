@@ -12,9 +12,9 @@ const IDLE_LIMIT: Duration = Duration::from_secs(40);
 /// Every unit of a thousand Suns, to read and to write.
 const MAX_HANDLES: usize = 16_384;
 
-/// What a request needs. Reading takes a unit from nobody.
+/// Names the handle that a request needs. Reads have a handle of their own, which takes the unit from no writer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Need {
+pub struct HandleKey {
     pub client: Ipv4Addr,
     pub unit: UnitName,
     pub writes: bool,
@@ -29,23 +29,23 @@ struct Held {
 
 #[derive(Default)]
 pub struct Handles {
-    held: BTreeMap<Need, Held>,
+    held: BTreeMap<HandleKey, Held>,
     last_token: u64,
 }
 
 impl Handles {
-    pub fn has_room_for(&self, need: &Need) -> bool {
-        self.held.len() < MAX_HANDLES || self.held.contains_key(need)
+    pub fn has_room_for(&self, key: &HandleKey) -> bool {
+        self.held.len() < MAX_HANDLES || self.held.contains_key(key)
     }
 
     /// None until the core has answered.
-    pub fn get(&mut self, now: Instant, need: Need, units: &mut Units) -> Option<HandleId> {
-        let held = self.held.entry(need).or_insert_with(|| {
+    pub fn get(&mut self, now: Instant, key: HandleKey, units: &mut Units) -> Option<HandleId> {
+        let held = self.held.entry(key).or_insert_with(|| {
             self.last_token += 1;
             let request = OpenRequest {
-                peer: need.client.into(),
-                target: Target::Unit(need.unit),
-                access: if need.writes { Access::ReadWrite } else { Access::ReadOnly },
+                peer: key.client.into(),
+                target: Target::Unit(key.unit),
+                access: if key.writes { Access::ReadWrite } else { Access::ReadOnly },
                 identity: Identity::Address,
                 transport: Transport::Classic,
                 connected_at: now,
@@ -63,17 +63,16 @@ impl Handles {
     }
 
     pub fn on_opened(&mut self, token: u64) {
-        self.held
-            .values_mut()
-            .filter(|held| held.token == token)
-            .for_each(|held| held.is_open = true);
+        if let Some(held) = self.held.values_mut().find(|held| held.token == token) {
+            held.is_open = true;
+        }
     }
 
-    /// Returns what it was for.
-    pub fn close(&mut self, token: u64, units: &mut Units) -> Option<Need> {
-        let (need, held) = self.held.extract_if(.., |_, held| held.token == token).next()?;
+    /// Closes the handle that has `token`, and returns its key.
+    pub fn close(&mut self, token: u64, units: &mut Units) -> Option<HandleKey> {
+        let (key, held) = self.held.extract_if(.., |_, held| held.token == token).next()?;
         units.close(held.id, true);
-        Some(need)
+        Some(key)
     }
 
     /// While the server is off all count as idle, so that its operator can have the units.

@@ -12,8 +12,8 @@ use crate::doors::Host;
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
 use crate::model::message::Identity;
-use frames::{Arrival, WayBack};
-use handles::{Handles, Need};
+use frames::{Arrival, ReturnPath};
+use handles::{HandleKey, Handles};
 use nd_base::{Errno, Refusal, Transport, UnitName};
 use nd_control::status::SessionStatus;
 use nd_proto::classic::server::{self, Circumstances, Phase, Reason, Transfer, Verdict};
@@ -35,8 +35,8 @@ const SWEEP: Duration = Duration::from_millis(250);
 
 struct Exchange {
     tag: u64,
-    need: Need,
-    way_back: WayBack,
+    key: HandleKey,
+    way_back: ReturnPath,
     transfer: Transfer,
     /// None while it is at the disk.
     buffer: Option<Buffer>,
@@ -74,14 +74,16 @@ impl ClassicDoor {
         let Arrival { way_back, header, data, .. } = arrival;
         self.forget(units, |exchange| exchange.transfer.expires_at().is_some_and(|at| at <= now));
         let owner = self.exchanges.iter().position(|exchange| {
-            exchange.need.client == way_back.client && exchange.transfer.owns(&header)
+            exchange.key.client == way_back.client && exchange.transfer.owns(&header)
         });
-        // The raw IP door answers nd-client's search.
-        let index = owner.or_else(|| {
-            (!discovery::is_question(&header)).then(|| self.begin(now, &arrival, units))?
-        });
-        if let Some(Exchange { transfer, buffer: Some(buffer), .. }) =
-            index.map(|index| &mut self.exchanges[index])
+        let index: Option<usize> = match owner {
+            Some(index) => Some(index),
+            // The raw IP door answers nd-client's search.
+            None if discovery::is_question(&header) => None,
+            None => self.begin(now, &arrival, units),
+        };
+        if let Some(index) = index
+            && let Exchange { transfer, buffer: Some(buffer), .. } = &mut self.exchanges[index]
         {
             let send = &mut |header: Header, data: &[u8]| self.wire.send(&way_back, header, data);
             transfer.on_packet(
@@ -97,15 +99,19 @@ impl ClassicDoor {
 
     /// Answers a new request at once, or returns the index of its exchange.
     fn begin(&mut self, now: Instant, arrival: &Arrival<'_>, units: &mut Units) -> Option<usize> {
-        let (Arrival { way_back, header, is_directed, .. }, layout) = (*arrival, units.layout());
+        let Arrival { way_back, header, is_directed, .. } = *arrival;
+        let layout = units.layout();
         let client = layout.client_at(way_back.client.into());
         let is_listed = client.is_some();
         if header.done || header.kind == Kind::Error {
             return None;
-        } else if !(is_listed || self.welcomes_strangers && arrival.is_attached) {
+        }
+        let is_welcome_stranger: bool = self.welcomes_strangers && arrival.is_attached;
+        if !is_listed && !is_welcome_stranger {
             explain(Reason::Unlisted, arrival, layout);
             return None;
-        } else if layout.key_of(way_back.client.into()).is_some() {
+        }
+        if layout.key_of(way_back.client.into()).is_some() {
             refuse(
                 layout.name_of(way_back.client.into()),
                 "it has a key, which classic nd cannot prove",
@@ -152,12 +158,12 @@ impl ClassicDoor {
             }
             Verdict::TellSize(size) => server::tell_size(&header, size, version, send),
             Verdict::Transfer(unit) => {
-                let need =
-                    Need { client: way_back.client, unit, writes: header.kind == Kind::Write };
+                let key =
+                    HandleKey { client: way_back.client, unit, writes: header.kind == Kind::Write };
                 let transfer = Transfer::new(now, header, size?, max_packets);
-                let Some(buffer) = self.make_room(need, is_listed, units) else {
+                let Some(buffer) = self.make_room(key, is_listed, units) else {
                     refuse(
-                        units.layout().name_of(need.client.into()),
+                        units.layout().name_of(key.client.into()),
                         "it must ask again, since too many requests are under way",
                         "if that lasts, look for a slow disk, or a machine that floods the server",
                     );
@@ -166,7 +172,7 @@ impl ClassicDoor {
                 self.last_tag += 1;
                 self.exchanges.push(Exchange {
                     tag: self.last_tag,
-                    need,
+                    key,
                     way_back,
                     transfer,
                     buffer: Some(buffer),
@@ -177,18 +183,19 @@ impl ClassicDoor {
         None
     }
 
-    /// A client that has its fill has given up on its oldest request that waits for it.
-    fn make_room(&mut self, need: Need, is_listed: bool, units: &mut Units) -> Option<Buffer> {
-        let its_own =
-            || self.exchanges.iter().filter(|exchange| exchange.need.client == need.client);
+    /// Finds a buffer for a new exchange. A client that is at its limit loses the oldest exchange that waits for it.
+    fn make_room(&mut self, key: HandleKey, is_listed: bool, units: &mut Units) -> Option<Buffer> {
+        let its_own = || self.exchanges.iter().filter(|exchange| exchange.key.client == key.client);
         let held = its_own().count();
         if held >= EXCHANGES_PER_CLIENT {
             let oldest = its_own().find(|exchange| exchange.transfer.expires_at().is_some())?.tag;
             self.forget(units, |exchange| exchange.tag == oldest);
         }
         let limit = if is_listed { MAX_EXCHANGES } else { MAX_FOR_STRANGERS };
-        (self.exchanges.len() < limit && self.handles.has_room_for(&need))
-            .then(|| units.take_buffer(held))?
+        if self.exchanges.len() >= limit || !self.handles.has_room_for(&key) {
+            return None;
+        }
+        units.take_buffer(held)
     }
 
     /// Drops the exchanges that have finished or pass `test`, but for those at the disk.
@@ -197,10 +204,9 @@ impl ClassicDoor {
             exchange.buffer.is_some()
                 && (exchange.transfer.phase() == Phase::Finished || test(exchange))
         };
-        self.exchanges
-            .extract_if(.., goes)
-            .filter_map(|exchange| exchange.buffer)
-            .for_each(|buffer| units.return_buffer(buffer));
+        for buffer in self.exchanges.extract_if(.., goes).filter_map(|exchange| exchange.buffer) {
+            units.return_buffer(buffer);
+        }
     }
 
     /// Sends to the disk each request that is whole, has its unit, and overtakes no earlier write to its bytes.
@@ -209,31 +215,32 @@ impl ClassicDoor {
         let is_stale = |exchange: &Exchange| {
             exchange.buffer.is_some() && !server::is_current(exchange.transfer.first(), version)
         };
-        for Exchange { way_back, transfer, need, .. } in
+        for Exchange { way_back, transfer, key, .. } in
             self.exchanges.iter().filter(|exchange| is_stale(exchange))
         {
             server::refuse_old_version(transfer.first(), version, &mut |header, data| {
                 self.wire.send(way_back, header, data)
             });
-            refusals::old_version(units.layout().name_of(need.client.into()), need.unit);
+            refusals::old_version(units.layout().name_of(key.client.into()), key.unit);
             units.count_error(Transport::Classic);
         }
         self.forget(units, is_stale);
         for index in 0..self.exchanges.len() {
-            let Exchange { tag, need, ref transfer, ref buffer, .. } = self.exchanges[index];
+            let Exchange { tag, key, ref transfer, ref buffer, .. } = self.exchanges[index];
             let request = transfer.request();
             let blocks_it = |(other, exchange): (usize, &Exchange)| {
-                let goes_first = exchange.buffer.is_none()
-                    || other < index && exchange.transfer.phase() == Phase::Ready;
-                need.writes
-                    && exchange.need == need
-                    && goes_first
+                let is_at_disk: bool = exchange.buffer.is_none();
+                let is_ready_earlier: bool =
+                    other < index && exchange.transfer.phase() == Phase::Ready;
+                key.writes
+                    && exchange.key == key
+                    && (is_at_disk || is_ready_earlier)
                     && exchange.transfer.request().overlaps(&request)
             };
             if buffer.is_some()
                 && transfer.phase() == Phase::Ready
                 && !self.exchanges.iter().enumerate().any(blocks_it)
-                && let Some(handle) = self.handles.get(now, need, units)
+                && let Some(handle) = self.handles.get(now, key, units)
             {
                 units.submit(handle, tag, request, self.exchanges[index].buffer.take());
             }
@@ -290,9 +297,9 @@ impl Door for ClassicDoor {
             Event::Opened { token, result: Ok(_) } => self.handles.on_opened(token),
             // Silence makes the client try again, which is all that it can do while the unit has another writer.
             Event::Opened { token, .. } | Event::Revoked { token, .. } => {
-                let need = self.handles.close(token, units);
+                let key = self.handles.close(token, units);
                 self.forget(units, |exchange| {
-                    Some(exchange.need) == need && exchange.transfer.phase() == Phase::Ready
+                    Some(exchange.key) == key && exchange.transfer.phase() == Phase::Ready
                 });
             }
             Event::Done { token, tag, buffer: Some(buffer), result, .. } => {

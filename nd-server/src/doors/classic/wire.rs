@@ -1,6 +1,6 @@
 //! The classic door's sockets.
 
-use super::frames::{Arrival, Segment, WayBack};
+use super::frames::{Arrival, ReturnPath, Segment};
 use crate::model::layout::Layout;
 use nd_proto::classic::Header;
 use nd_proto::{IP_PROTOCOL, extended::packet::MARK};
@@ -32,11 +32,13 @@ pub struct Wire {
 
 impl Wire {
     pub fn open(interfaces: &[u32]) -> io::Result<Self> {
-        let (ip, raw) = (FrameSocket::open(ETHER_IP)?, Socket::raw(IP_PROTOCOL)?);
+        let ip = FrameSocket::open(ETHER_IP)?;
+        let raw = Socket::raw(IP_PROTOCOL)?;
         ip.keep_ip_protocol(IP_PROTOCOL, MARK)?;
         // It hears nothing, but while it exists the kernel does not tell clients that the protocol is unreachable.
         raw.keep_share(1, 1)?;
-        let (rarp, loopback) = (FrameSocket::open(ETHER_RARP)?, Outbox::new(&raw)?);
+        let rarp = FrameSocket::open(ETHER_RARP)?;
+        let loopback = Outbox::new(&raw)?;
         Ok(Self {
             ip,
             rarp,
@@ -49,11 +51,12 @@ impl Wire {
 
     pub fn refresh(&mut self, now: Instant) {
         if now >= self.look_again_at {
-            (self.attachments, self.look_again_at) = (attachments(), now + ADDRESSES_LAST);
+            self.attachments = attachments();
+            self.look_again_at = now + ADDRESSES_LAST;
         }
     }
 
-    pub fn send(&mut self, way: &WayBack, header: Header, data: &[u8]) {
+    pub fn send(&mut self, way: &ReturnPath, header: Header, data: &[u8]) {
         let Some(station) = way.station else {
             let route =
                 Route { local: Some(way.server.into()), ..Route::to((way.client, 0).into()) };

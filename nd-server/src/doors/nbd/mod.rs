@@ -8,7 +8,7 @@ mod tls;
 pub(crate) use protocol::Nbd;
 pub use tls::TlsSettings;
 
-use super::stream::{Connection, Ending, Streams};
+use super::stream::{Connection, Ending, Streams, Wire};
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
 use crate::model::layout::Layout;
@@ -46,8 +46,22 @@ struct Open {
     program: Arc<Program>,
 }
 
+impl Open {
+    fn advance(
+        &self,
+        session: &mut Session,
+        wire: &mut Wire,
+        units: &mut Units,
+    ) -> Result<Turn, Ending> {
+        if session.advance(wire, units)? {
+            self.program.note_request();
+        }
+        Ok(Turn::Over)
+    }
+}
+
 /// Takes connections through their handshakes.
-struct Greeter {
+struct Negotiator {
     tls: Option<TlsSettings>,
     tls_rests_until: Instant,
     programs: Arc<Programs>,
@@ -56,20 +70,21 @@ struct Greeter {
 enum Turn {
     Over,
     Established,
-    PutOff,
+    Deferred,
 }
 
-impl Greeter {
+impl Negotiator {
     fn new_client(&self) -> Client {
-        let tls = self
-            .tls
-            .as_ref()
-            .map_or(Tls::Off, |tls| if tls.is_required { Tls::Required } else { Tls::Optional });
+        let tls: Tls = match &self.tls {
+            None => Tls::Off,
+            Some(settings) if settings.is_required => Tls::Required,
+            Some(_) => Tls::Optional,
+        };
         let handshake = Handshake::offering(UnitName::ROOT, Offer { tls, inquiries: true });
         Client { handshake, asked: None, open: None, session: None }
     }
 
-    fn greet(
+    fn negotiate(
         &mut self,
         now: Instant,
         key: Key,
@@ -98,7 +113,7 @@ impl Greeter {
                 Step::Receive if wire.socket.is_shaking_hands() && wire.socket.is_readable => {
                     let started = Instant::now();
                     if started < self.tls_rests_until {
-                        return Ok(Turn::PutOff);
+                        return Ok(Turn::Deferred);
                     }
                     let filled = wire.fill();
                     self.tls_rests_until = Instant::now() + started.elapsed() * TLS_REST;
@@ -178,12 +193,12 @@ impl Client {
 
 struct NbdDoor {
     streams: Streams<Client>,
-    greeter: Greeter,
+    negotiator: Negotiator,
 }
 
 impl NbdDoor {
     fn new(streams: Streams<Client>, tls: Option<TlsSettings>, programs: Arc<Programs>) -> Self {
-        Self { streams, greeter: Greeter { tls, tls_rests_until: Instant::now(), programs } }
+        Self { streams, negotiator: Negotiator { tls, tls_rests_until: Instant::now(), programs } }
     }
 
     /// Gives each connection that needs one a turn.
@@ -191,34 +206,37 @@ impl NbdDoor {
         for _ in 0..self.streams.active_count() {
             let Some((key, connection)) = self.streams.next_active(now) else { continue };
             let turn = match &mut connection.state {
-                Client { session: Some(session), open, .. } => {
-                    session.advance(&mut connection.wire, units).map(|any| {
-                        open.iter().filter(|_| any).for_each(|open| open.program.note_request());
-                        Turn::Over
-                    })
+                Client { session: Some(session), open: Some(open), .. } => {
+                    open.advance(session, &mut connection.wire, units)
                 }
-                _ => self.greeter.greet(now, key, connection, units),
+                _ => self.negotiator.negotiate(now, key, connection, units),
             };
             let outcome = turn.and_then(|turn| {
                 match turn {
                     Turn::Over => {}
                     Turn::Established => self.streams.establish(key)?,
-                    Turn::PutOff => self.streams.put_off(key),
+                    Turn::Deferred => self.streams.defer(key),
                 }
                 self.streams.end_turn(key, units)
             });
-            outcome.unwrap_or_else(|why| self.close(key, &why, units));
+            if let Err(why) = outcome {
+                self.close(key, &why, units);
+            }
         }
-        while let Some((key, why)) = self.streams.next_doomed() {
+        while let Some((key, why)) = self.streams.next_to_close() {
             self.close(key, &why, units);
         }
     }
 
     fn close(&mut self, key: Key, why: &Ending, units: &mut Units) {
         if let Some(Client { open, session, .. }) = self.streams.remove(key, why, units) {
-            session.into_iter().for_each(|session| session.end(units));
+            if let Some(session) = session {
+                session.end(units);
+            }
             // It has no reconnect that could be told from a new client, so nothing is kept for one.
-            open.into_iter().for_each(|open| units.close(open.handle, true));
+            if let Some(open) = open {
+                units.close(open.handle, true);
+            }
         }
     }
 }
@@ -229,7 +247,7 @@ impl Door for NbdDoor {
     }
 
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
-        self.streams.poll(now, is_readable, || self.greeter.new_client());
+        self.streams.poll(now, is_readable, || self.negotiator.new_client());
         self.serve(now, units);
         self.streams.is_busy()
     }
@@ -237,26 +255,32 @@ impl Door for NbdDoor {
     fn on_event(&mut self, _: Instant, event: Event, units: &mut Units) {
         match event {
             Event::Opened { token, result } => {
-                if let Some(Connection { state: client, .. }) = self.streams.attend_to(Key(token)) {
-                    client.open.take_if(|_| result.is_err());
+                if let Some(Connection { state: client, .. }) = self.streams.schedule(Key(token)) {
+                    if result.is_err() {
+                        client.open = None;
+                    }
                     client.asked = None;
                     let in_bytes = |geometry| Geometry { block_size: BLOCK_SIZE, ..geometry };
                     client.handshake.export(result.map(in_bytes));
                 }
             }
             Event::Listed { token, units: listed } => {
-                if let Some(Connection { wire, state, .. }) = self.streams.attend_to(Key(token)) {
+                if let Some(Connection { wire, state, .. }) = self.streams.schedule(Key(token)) {
                     state.on_listed(&listed, wire.peer.ip(), units.layout());
                 }
             }
             Event::Done { token, tag, buffer, result, .. } => match self
                 .streams
-                .attend_to(Key(token))
+                .schedule(Key(token))
             {
                 Some(Connection { wire, state: Client { session: Some(session), .. }, .. }) => {
                     session.on_done(tag, buffer, result, wire, units);
                 }
-                _ => buffer.into_iter().for_each(|buffer| units.return_buffer(buffer)),
+                _ => {
+                    if let Some(buffer) = buffer {
+                        units.return_buffer(buffer);
+                    }
+                }
             },
             // A revoked connection stays open and fails every request. Closing it would invite a reconnect, which
             // could not be fenced.

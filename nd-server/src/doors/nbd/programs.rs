@@ -27,11 +27,12 @@ impl Program {
     }
 }
 
-/// Shared by the groups, which take it only at an open.
+/// The programs that are still opening connections. The groups share it, and lock it only at an open.
 #[derive(Debug, Default)]
 pub struct Programs(Mutex<HashMap<(IpAddr, UnitName), Weak<Program>>>);
 
 impl Programs {
+    /// The program that a new connection belongs to.
     pub fn join(&self, now: Instant, peer: IpAddr, unit: UnitName) -> Arc<Program> {
         let mut opening = lock(&self.0);
         opening.retain(|_, program| {
@@ -39,14 +40,15 @@ impl Programs {
                 now < program.born_at + OPENING_TIME && !program.has_begun.load(Relaxed)
             })
         });
-        opening.get(&(peer, unit)).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let program = Arc::new(Program {
-                number: nd_sys::random_u64(),
-                born_at: now,
-                has_begun: false.into(),
-            });
-            opening.insert((peer, unit), Arc::downgrade(&program));
-            program
-        })
+        if let Some(program) = opening.get(&(peer, unit)).and_then(Weak::upgrade) {
+            return program;
+        }
+        let program = Arc::new(Program {
+            number: nd_sys::random_u64(),
+            born_at: now,
+            has_begun: false.into(),
+        });
+        opening.insert((peer, unit), Arc::downgrade(&program));
+        program
     }
 }

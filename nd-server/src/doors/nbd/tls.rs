@@ -5,6 +5,7 @@ use rustls::server::{NoServerSessionStorage, WebPkiClientVerifier};
 use rustls::{RootCertStore, ServerConfig};
 use std::{path::Path, sync::Arc};
 
+/// The certificate with which NBD offers TLS, and whether clients must use it.
 #[derive(Clone, Debug)]
 pub struct TlsSettings {
     pub(super) config: Arc<ServerConfig>,
@@ -23,7 +24,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
 }
 
 impl TlsSettings {
-    /// Each is a PEM file. With an `authority`, a client that starts TLS must show a certificate that it signed.
+    /// Reads the PEM files. With an `authority`, a client that starts TLS must show a certificate that it signed.
     pub fn load(
         certificate: &Path,
         key: &Path,
@@ -37,7 +38,7 @@ impl TlsSettings {
         let provider = Arc::new(rustls::crypto::ring::default_provider());
         let builder = ServerConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
-            .map_err(|error| error.to_string())?;
+            .map_err(|error| format!("cannot set up TLS ({error}): use --nbd-tls off"))?;
         let builder = match authority {
             Some(path) => {
                 let mut roots = RootCertStore::empty();
@@ -45,7 +46,7 @@ impl TlsSettings {
                 let verifier =
                     WebPkiClientVerifier::builder_with_provider(roots.into(), provider).build();
                 builder.with_client_cert_verifier(
-                    verifier.map_err(|error| format!("cannot trust {path:?}: {error}"))?,
+                    verifier.map_err(|error| format!("cannot trust {path:?} ({error}): give --nbd-tls-ca a PEM file with the authority's certificate"))?,
                 )
             }
             None => builder.with_no_client_auth(),
@@ -58,9 +59,9 @@ impl TlsSettings {
         })?;
         let mut config = builder
             .with_single_cert(certificates(certificate)?, secret)
-            .map_err(|error| format!("cannot use {certificate:?} with the key {key:?}: {error}"))?;
-        (config.send_tls13_tickets, config.session_storage) =
-            (0, Arc::new(NoServerSessionStorage {}));
+            .map_err(|error| format!("cannot use {certificate:?} with the key {key:?} ({error}): give --nbd-tls-key the key that belongs to that certificate"))?;
+        config.send_tls13_tickets = 0;
+        config.session_storage = Arc::new(NoServerSessionStorage {});
         Ok(Self { config: config.into(), is_required })
     }
 }

@@ -8,6 +8,7 @@ use nd_base::{Op, Refusal, RequestId, Transport};
 use nd_proto::WireError;
 use nd_proto::extended::server::{Ask, Session};
 use nd_proto::extended::{Key, seal::Seal};
+use nd_sys::Buffer;
 use nd_sys::datagram::Route;
 use std::time::Instant;
 
@@ -27,7 +28,7 @@ pub enum Pause {
 pub(super) struct Keyed {
     pub key: Key,
     pub seal: Seal,
-    /// The accept's, in case that is lost.
+    /// The proof that went in the accept, kept in case that packet is lost.
     pub proof: Vec<u8>,
 }
 
@@ -42,7 +43,7 @@ pub(super) struct Connection {
     pub connected_at: Instant,
     pub handle: Option<HandleId>,
     pub in_flight: usize,
-    pub needs_attention: bool,
+    pub is_scheduled: bool,
     pub pause: Pause,
     pub keyed: Option<Box<Keyed>>,
 }
@@ -69,19 +70,16 @@ impl Connection {
                 }
                 (Ask::Open { unit, access, claim }, None) => {
                     self.session.take(&mut []);
-                    let (identity, connected_at) = (Identity::Claim(claim), self.connected_at);
-                    let handle: HandleId = units.open(
-                        self.token,
-                        OpenRequest {
-                            peer,
-                            target: Target::Unit(unit),
-                            access,
-                            identity,
-                            transport,
-                            connected_at,
-                            key: self.key(),
-                        },
-                    );
+                    let request = OpenRequest {
+                        peer,
+                        target: Target::Unit(unit),
+                        access,
+                        identity: Identity::Claim(claim),
+                        transport,
+                        connected_at: self.connected_at,
+                        key: self.key(),
+                    };
+                    let handle: HandleId = units.open(self.token, request);
                     units.set_can_wait_for_room(handle, self.session.can_wait_for_room());
                     self.handle = Some(handle);
                 }
@@ -108,14 +106,13 @@ impl Connection {
                     return Ok(Pause::NoBuffer);
                 }
                 (Ask::Io { id, request }, Some(handle)) => {
-                    let mut buffer = match request
-                        .op
-                        .carries_data()
-                        .then(|| units.take_buffer(self.in_flight))
-                    {
-                        Some(None) => return Ok(Pause::NoBuffer),
-                        buffer => buffer.flatten(),
-                    };
+                    let mut buffer: Option<Buffer> = None;
+                    if request.op.carries_data() {
+                        buffer = units.take_buffer(self.in_flight);
+                        if buffer.is_none() {
+                            return Ok(Pause::NoBuffer);
+                        }
+                    }
                     self.session.take(buffer.as_mut().map_or(&mut [], |buffer| buffer.bytes_mut()));
                     self.in_flight += 1;
                     units.submit(handle, id.0.into(), request, buffer);
@@ -145,7 +142,9 @@ impl Connection {
         self.session.set_flush_count(self.handle.and_then(|handle| units.flush_count(handle)));
         match event {
             Event::Opened { result, .. } => {
-                self.handle = self.handle.filter(|_| result.is_ok());
+                if result.is_err() {
+                    self.handle = None;
+                }
                 self.session.opened(*result);
             }
             Event::Listed { units, .. } => self.session.listing(std::mem::take(units)),

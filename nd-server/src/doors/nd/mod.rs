@@ -20,7 +20,7 @@ const INBOX_SIZE: usize = 1 << 20;
 
 /// Which of a socket's packets are this door's to answer.
 #[derive(Clone, Debug)]
-struct Reach {
+struct PacketFilter {
     /// By index. Empty means all.
     interfaces: Vec<u32>,
     /// Every group's socket gets a copy of a UDP broadcast, and one answers.
@@ -31,20 +31,20 @@ struct Reach {
 
 struct NdDoor {
     socket: Socket,
-    reach: Reach,
+    filter: PacketFilter,
     inbox: Inbox,
     outbox: Outbox,
     sessions: Sessions,
 }
 
 impl NdDoor {
-    fn new(transport: Transport, socket: Socket, reach: Reach) -> io::Result<Self> {
+    fn new(transport: Transport, socket: Socket, filter: PacketFilter) -> io::Result<Self> {
         let sessions = Sessions::new(Instant::now(), transport, Box::new(random_u64));
         Ok(Self {
             inbox: Inbox::new(&socket, INBOX_SIZE)?,
             outbox: Outbox::new(&socket)?,
             socket,
-            reach,
+            filter,
             sessions,
         })
     }
@@ -56,14 +56,16 @@ impl Door for NdDoor {
     }
 
     fn receive(&mut self, now: Instant, is_readable: bool, units: &mut Units) -> bool {
-        let Self { socket, reach, inbox, outbox, sessions } = self;
+        let Self { socket, filter, inbox, outbox, sessions } = self;
         let any = is_readable
             && inbox.receive(socket, &mut |datagram| {
-                let is_on_ours =
-                    reach.interfaces.is_empty() || reach.interfaces.contains(&datagram.arrived_on);
-                if is_on_ours && (reach.answers_broadcasts || !datagram.is_broadcast) {
-                    let route =
-                        Route { local: reach.speaks_as.or(datagram.route.local), ..datagram.route };
+                let is_on_ours = filter.interfaces.is_empty()
+                    || filter.interfaces.contains(&datagram.arrived_on);
+                if is_on_ours && (filter.answers_broadcasts || !datagram.is_broadcast) {
+                    let route = Route {
+                        local: filter.speaks_as.or(datagram.route.local),
+                        ..datagram.route
+                    };
                     let max_packet = || socket.max_payload(datagram.arrived_on, route.peer.ip());
                     sessions.receive(
                         now,

@@ -1,6 +1,6 @@
 //! The settings and sockets of extended nd. Each client's packets reach just one group.
 
-use super::{NdDoor, Reach};
+use super::{NdDoor, PacketFilter};
 use crate::doors::flags::{listen_flag, switch_flag};
 use crate::doors::{Bound, Host, Listening, Offer, Protocol};
 use crate::model::listen::Listen;
@@ -37,7 +37,7 @@ impl Protocol for RawIp {
     }
 
     fn bind(&self, _: Offer, host: &Host) -> io::Result<Bound> {
-        let reach = Reach {
+        let filter = PacketFilter {
             interfaces: host.interfaces.clone(),
             answers_broadcasts: true,
             speaks_as: None,
@@ -46,7 +46,7 @@ impl Protocol for RawIp {
         for group in 0..host.groups {
             let socket = Socket::raw(nd_proto::IP_PROTOCOL)?;
             socket.keep_share(group as u32, host.groups as u32)?;
-            listening.add_door(group, NdDoor::new(Transport::Ip, socket, reach.clone())?);
+            listening.add_door(group, NdDoor::new(Transport::Ip, socket, filter.clone())?);
         }
         Ok(Bound::ready(listening))
     }
@@ -107,13 +107,13 @@ fn free_port(address: SocketAddr) -> io::Result<u16> {
 
 fn add_sockets(listening: &mut Listening, address: SocketAddr, host: &Host) -> io::Result<()> {
     for group in 0..host.groups {
-        let reach = Reach {
+        let filter = PacketFilter {
             interfaces: host.interfaces.clone(),
             answers_broadcasts: group == 0,
             speaks_as: None,
         };
         let socket = Socket::udp(address, Sharing::ByPeer)?;
-        listening.add_door(group, NdDoor::new(Transport::Udp, socket, reach)?);
+        listening.add_door(group, NdDoor::new(Transport::Udp, socket, filter)?);
     }
     Ok(())
 }
@@ -124,13 +124,13 @@ fn add_broadcast_socket(listening: &mut Listening, address: SocketAddr) -> io::R
         .into_iter()
         .find(|route| route.local == Some(address.ip()));
     if let Some(route) = own_network.filter(|route| route.peer.ip() == Ipv4Addr::BROADCAST) {
-        let reach = Reach {
+        let filter = PacketFilter {
             interfaces: vec![route.interface],
             answers_broadcasts: true,
             speaks_as: route.local,
         };
         let socket = Socket::udp(route.peer, Sharing::Broadcasts)?;
-        listening.add_door(0, NdDoor::new(Transport::Udp, socket, reach)?);
+        listening.add_door(0, NdDoor::new(Transport::Udp, socket, filter)?);
     }
     Ok(())
 }

@@ -1,8 +1,9 @@
-//! Who may connect, and to what.
+//! The Connect command, which gives a queue its controller.
 
 use super::host::{Host, stable_hash, subsystem_nqn};
 use super::target::Target;
 use crate::io::group::Units;
+use crate::model::credentials::{HostId, HostName};
 use crate::model::refused::{ADD_MACHINE, CHECK_CLIENT, CLOSE_SOME, TURN_ON};
 use nd_sys::keyed::Key;
 use nvmf::{Connect, Controller, DISCOVERY_NQN, Identity, Outcome, Status};
@@ -30,9 +31,11 @@ impl Refused {
     }
 }
 
-pub fn admits(units: &Units, peer: IpAddr, nqn: &str) -> Result<(), Refused> {
+/// NVMe refuses a host at Connect, before it opens anything, so this foretells from the table what the core would say.
+/// A host that passes still gets only the units that the core grants.
+pub fn admits(units: &Units, peer: IpAddr, name: HostName) -> Result<(), Refused> {
     let invalid_host = |reason, remedy| Err(Refused::new(Status::INVALID_HOST, reason, remedy));
-    match units.layout().client_at(peer).map(|client| client.host_nqn.as_deref()) {
+    match units.layout().client_at(peer) {
         _ if !units.layout().serving => {
             Err(Refused::new(Status::CONTROLLER_BUSY, "the server is off", TURN_ON))
         }
@@ -41,7 +44,7 @@ pub fn admits(units: &Units, peer: IpAddr, nqn: &str) -> Result<(), Refused> {
             "it has a key, which NVMe cannot prove",
             "use nd-client, or remove the key with `ndctl key CLIENT --remove`",
         ),
-        Some(Some(required)) if required != nqn => invalid_host(
+        Some(client) if !client.answers_to(name) => invalid_host(
             "the table gives it another host NQN",
             "make its `hostnqn` line agree with /etc/nvme/hostnqn on the machine",
         ),
@@ -63,7 +66,7 @@ impl Target {
             .get(&queue)
             .map(|queue| (queue.peer, queue.local))
             .ok_or(Refused::new(Connect::BAD_QUEUE, "its queue has gone", RECONNECT))?;
-        admits(units, peer, &connect.host)?;
+        admits(units, peer, HostName::of(&connect.host))?;
         let client = units.layout().name_of(peer);
         if ![DISCOVERY_NQN, &subsystem_nqn(units, &client)].contains(&connect.subsystem.as_str()) {
             return Err(Refused::new(
@@ -74,7 +77,8 @@ impl Target {
         }
         let digest = stable_hash(units, &format!("{} {}", connect.host_id, connect.host)) as u64;
         let is_its_own = |host: &Host| {
-            (host.peer, host.digest) == (peer, digest)
+            host.peer == peer
+                && host.id.number == digest
                 && host.controller.identity.subsystem == connect.subsystem
         };
         let key = if connect.queue == 0 {
@@ -108,8 +112,8 @@ impl Target {
                 peer,
                 local,
                 client,
+                id: HostId::new(digest, &connect.host),
                 nqn: connect.host,
-                digest,
                 queues: Vec::new(),
                 slots: Default::default(),
                 heard_at: now,
@@ -130,9 +134,8 @@ impl Target {
             ))?
         };
         let is_free = |host: &&mut Host| {
-            connect.queue == 0
-                || host.controller.takes_io_queue(connect.queue)
-                    && host.queues.iter().all(|(number, _)| *number != connect.queue)
+            let is_taken: bool = host.queues.iter().any(|(number, _)| *number == connect.queue);
+            connect.queue == 0 || (host.controller.takes_io_queue(connect.queue) && !is_taken)
         };
         let host = self.hosts.get_mut(key).filter(is_free).ok_or(Refused::new(
             Connect::BAD_QUEUE,
@@ -144,7 +147,9 @@ impl Target {
             host.controller.note_io_queue();
         }
         if let Some(queue) = self.queues.get_mut(&queue) {
-            (queue.host, queue.number, queue.size) = (Some(key), connect.queue, connect.size);
+            queue.host = Some(key);
+            queue.number = connect.queue;
+            queue.size = connect.size;
         }
         Ok(host.controller.identity.id)
     }

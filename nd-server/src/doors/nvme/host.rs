@@ -3,6 +3,7 @@
 use super::connecting::RECONNECT;
 use super::target::Exchange;
 use crate::io::group::Units;
+use crate::model::credentials::HostId;
 use crate::model::message::{HandleId, Identity, OpenRequest, Target};
 use crate::model::refused::{BadRequest, Machine};
 use nd_base::{Access, Refusal, Transport, UnitName};
@@ -16,21 +17,21 @@ use std::time::{Duration, Instant};
 
 /// A unit that takes longer to open counts as absent until it does, so that it holds up no other.
 const OPEN_LIMIT: Duration = Duration::from_secs(10);
-/// Private and public.
+/// How many names of units there are, private and public.
 const UNIT_NAMES: u32 = 128;
 
 /// The controller and namespace of each open. Its key is the open's token.
 pub type Opens = Table<(Key, u32)>;
 
-/// The same on every run of the server.
+/// A hash that is the same on every run of this server.
 pub fn stable_hash(units: &Units, text: &str) -> u128 {
     SipHasher::new_with_keys(units.state().server_id, 0).hash(text.as_bytes()).as_u128()
 }
 
-/// It changes with the version too. A kernel that reconnects sends what it had queued before it looks at any
-/// identifier, and those writes must find no namespace.
-fn namespace_id(unit: UnitName, era: u32) -> u32 {
-    1 + u32::from(unit.minor()) + era % (nvmf::NAMESPACES / UNIT_NAMES) * UNIT_NAMES
+/// A unit's namespace id, which changes with the table's version. A kernel that reconnects sends what it had queued
+/// before it looks at any identifier, and those writes must find no namespace.
+fn namespace_id(unit: UnitName, epoch: u32) -> u32 {
+    1 + u32::from(unit.minor()) + epoch % (nvmf::NAMESPACES / UNIT_NAMES) * UNIT_NAMES
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -64,7 +65,8 @@ impl Slot {
             opens.remove(token);
             units.close(handle, on_purpose);
         }
-        (self.state, self.is_writer) = (Lookup::Inactive, false);
+        self.state = Lookup::Inactive;
+        self.is_writer = false;
     }
 }
 
@@ -77,8 +79,8 @@ pub struct Host {
     /// The table's name for the machine.
     pub client: Arc<str>,
     pub nqn: String,
-    /// Of its NQN and id.
-    pub digest: u64,
+    /// What the core knows it by. The number is a digest of its NQN and its host identifier.
+    pub id: HostId,
     /// Each with its number.
     pub queues: Vec<(u16, Key)>,
     pub slots: BTreeMap<u32, Slot>,
@@ -133,7 +135,7 @@ impl Host {
             peer: self.peer,
             target: Target::Unit(unit),
             access,
-            identity: Identity::Host(self.digest),
+            identity: Identity::Host(self.id),
             transport: self.transport,
             connected_at: now,
             key: None,
@@ -145,20 +147,25 @@ impl Host {
     /// Makes its namespaces those of the table. While the server is off, only a new version takes any away.
     pub fn follow_table(&mut self, now: Instant, opens: &mut Opens, units: &mut Units) {
         let layout = units.layout();
-        let (era, is_serving) = (layout.stamp.era, layout.serving);
+        let epoch: u32 = layout.stamp.era;
+        let is_serving: bool = layout.serving;
         let own = layout.client_at(self.peer).filter(|_| !self.controller.identity.is_discovery());
         let given =
             own.into_iter().flat_map(|client| client.units.keys().chain(layout.public.keys()));
-        let wanted: BTreeMap<u32, UnitName> =
-            given.map(|unit| (namespace_id(*unit, era), *unit)).collect();
-        let goes = |id: &u32, slot: &mut Slot| {
-            *id != namespace_id(slot.unit, era) || is_serving && !wanted.contains_key(id)
+        let in_table: BTreeMap<u32, UnitName> =
+            given.map(|unit| (namespace_id(*unit, epoch), *unit)).collect();
+        let is_gone = |id: &u32, slot: &mut Slot| {
+            let is_of_old_version: bool = *id != namespace_id(slot.unit, epoch);
+            is_of_old_version || (is_serving && !in_table.contains_key(id))
         };
-        for (id, mut slot) in self.slots.extract_if(.., goes) {
+        for (id, mut slot) in self.slots.extract_if(.., is_gone) {
             slot.close(true, opens, units);
             self.controller.note_change(id);
         }
-        for (id, unit) in wanted.into_iter().filter(|_| is_serving) {
+        if !is_serving {
+            return;
+        }
+        for (id, unit) in in_table {
             if self.slots.get(&id).is_none_or(|slot| slot.open.is_none()) {
                 let open = Some(self.open(now, id, unit, Access::ReadOnly, opens, units));
                 // A host that is running hears of it once it is open.
@@ -200,17 +207,17 @@ impl Host {
             is_read_only: slot.unit.is_public(),
             identifier,
         });
-        if ![state, Lookup::Pending].contains(&std::mem::replace(&mut slot.state, state)) {
+        let earlier: Lookup = std::mem::replace(&mut slot.state, state);
+        if earlier != state && earlier != Lookup::Pending {
             self.controller.note_change(id);
         }
     }
 
     pub fn become_writer(&mut self, now: Instant, id: u32, opens: &mut Opens, units: &mut Units) {
-        let unit =
-            self.slots.get(&id).filter(|slot| slot.becoming_writer.is_none()).map(|slot| slot.unit);
-        let open = unit.map(|unit| self.open(now, id, unit, Access::ReadWrite, opens, units));
-        if let Some(slot) = self.slots.get_mut(&id).filter(|_| open.is_some()) {
-            slot.becoming_writer = open;
+        let Some(&Slot { unit, becoming_writer: None, .. }) = self.slots.get(&id) else { return };
+        let open: Open = self.open(now, id, unit, Access::ReadWrite, opens, units);
+        if let Some(slot) = self.slots.get_mut(&id) {
+            slot.becoming_writer = Some(open);
         }
     }
 
@@ -239,7 +246,7 @@ impl Host {
         false
     }
 
-    /// It is tried again when the table next changes.
+    /// Closes a namespace that the core has refused or revoked. It is tried again when the table next changes.
     pub fn lose(&mut self, id: u32, opens: &mut Opens, units: &mut Units) {
         if let Some(slot) = self.slots.get_mut(&id) {
             if slot.state != Lookup::Inactive {
@@ -250,15 +257,18 @@ impl Host {
     }
 
     pub fn give_up_on_slow_opens(&mut self, now: Instant) {
-        let slow = self
-            .slots
-            .values_mut()
-            .filter(|slot| slot.state == Lookup::Pending && now > slot.asked_at + OPEN_LIMIT);
-        slow.for_each(|slot| slot.state = Lookup::Inactive);
+        for slot in self.slots.values_mut() {
+            if slot.state == Lookup::Pending && now > slot.asked_at + OPEN_LIMIT {
+                slot.state = Lookup::Inactive;
+            }
+        }
     }
 
     pub fn close_all(&mut self, opens: &mut Opens, units: &mut Units) {
-        self.slots.values_mut().for_each(|slot| slot.close(self.shutdown.is_some(), opens, units));
+        let on_purpose: bool = self.shutdown.is_some();
+        for slot in self.slots.values_mut() {
+            slot.close(on_purpose, opens, units);
+        }
     }
 }
 
@@ -266,6 +276,7 @@ pub fn subsystem_nqn(units: &Units, client: &str) -> String {
     nvmf::uuid_nqn(stable_hash(units, client))
 }
 
+/// A controller's namespaces, as its admin commands see them.
 pub struct View<'a> {
     pub slots: &'a BTreeMap<u32, Slot>,
     pub units: &'a Units,
@@ -288,9 +299,9 @@ impl Subsystem for View<'_> {
     fn usage(&self, id: Option<u32>) -> Usage {
         let mut sum = nd_control::status::Counters::default();
         let chosen = self.slots.iter().filter(|(other, _)| id.is_none_or(|id| id == **other));
-        chosen
-            .filter_map(|(_, slot)| slot.handle())
-            .for_each(|handle| sum += self.units.counters(handle));
+        for handle in chosen.filter_map(|(_, slot)| slot.handle()) {
+            sum += self.units.counters(handle);
+        }
         Usage {
             reads: sum.reads,
             read_bytes: sum.read_bytes,

@@ -4,6 +4,7 @@ use super::connecting::{Refused, admits};
 use super::host::{Host, Opens, View, subsystem_nqn};
 use crate::io::door::Event;
 use crate::io::group::Units;
+use crate::model::credentials::HostName;
 use crate::model::message::HandleId;
 use crate::model::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Errno, Op, Request, Transport};
@@ -75,8 +76,10 @@ enum Running {
 
 impl Running {
     fn forget_shutdown_of(&mut self, controller: Key) {
-        if let Self::ShutdownFlush(key) = self {
-            key.take_if(|key| *key == controller);
+        if let Self::ShutdownFlush(key) = self
+            && *key == Some(controller)
+        {
+            *key = None;
         }
     }
 }
@@ -141,14 +144,13 @@ impl Target {
         let Some(mut host) = self.hosts.remove(key) else { return };
         host.close_all(&mut self.opens, units);
         self.dropped.extend(host.queues.iter().map(|(_, queue)| *queue));
-        host.parked
-            .into_iter()
-            .chain(host.held)
-            .for_each(|exchange| self.complete(exchange, Status::ABORTED.into()));
+        for exchange in host.parked.into_iter().chain(host.held) {
+            self.complete(exchange, Status::ABORTED.into());
+        }
     }
 
     /// Answers a command that the door cannot make sense of.
-    pub fn finish(&mut self, exchange: Exchange, outcome: Outcome) {
+    pub fn reject(&mut self, exchange: Exchange, outcome: Outcome) {
         if let Some(queue) = self.queues.get(&exchange.queue) {
             let host: Option<&Host> = queue.host.and_then(|key| self.hosts.get(key));
             let machine = host.map_or(Machine { address: queue.peer, name: None }, Host::machine);
@@ -180,11 +182,13 @@ impl Target {
         {
             outcome.status = host.controller.note_error(number, &exchange.command, outcome.status);
         }
-        let queue = self.queues.get_mut(&exchange.queue).map(|queue| {
-            queue.head = (queue.head + 1) % queue.size;
-            (queue.number, queue.head, queue.host.is_some())
-        });
-        let (number, head, is_connected) = queue.unwrap_or_default();
+        let (number, head, is_connected) = match self.queues.get_mut(&exchange.queue) {
+            Some(queue) => {
+                queue.head = (queue.head + 1) % queue.size;
+                (queue.number, queue.head, queue.host.is_some())
+            }
+            None => (0, 0, false),
+        };
         self.answers.push_back(Answer {
             completion: outcome.completion(&exchange.command, number, head),
             has_data: outcome.status == Status::SUCCESS
@@ -258,10 +262,9 @@ impl Target {
         match host.controller.answer(&exchange.command, exchange.length, &view) {
             Verdict::Done(outcome, mut data) => {
                 data.resize(exchange.length as usize, 0);
-                exchange
-                    .buffer
-                    .iter_mut()
-                    .for_each(|buffer| buffer.bytes_mut()[..data.len()].copy_from_slice(&data));
+                if let Some(buffer) = &mut exchange.buffer {
+                    buffer.bytes_mut()[..data.len()].copy_from_slice(&data);
+                }
                 self.complete(exchange, outcome);
             }
             Verdict::Wait => host.parked.push(exchange),
@@ -273,10 +276,12 @@ impl Target {
                 );
                 host.shutdown = None;
                 self.draining.retain(|other| *other != key);
-                self.running.iter_mut().for_each(|(_, running)| running.forget_shutdown_of(key));
-                std::mem::take(&mut host.held)
-                    .into_iter()
-                    .for_each(|held| self.complete(held, Status::ABORTED.into()));
+                for (_, running) in &mut self.running {
+                    running.forget_shutdown_of(key);
+                }
+                for held in std::mem::take(&mut host.held) {
+                    self.complete(held, Status::ABORTED.into());
+                }
                 self.complete(Exchange { length: 0, ..exchange }, Outcome::success(0));
             }
             Verdict::Shutdown => {
@@ -286,7 +291,7 @@ impl Target {
                 self.complete(Exchange { length: 0, ..exchange }, Outcome::success(0));
             }
         }
-        self.tell_events(key);
+        self.report_event(key);
     }
 
     /// Starts the flushes of each shutdown that no command still holds up, so that they cover every write.
@@ -313,20 +318,19 @@ impl Target {
         }
     }
 
-    fn tell_events(&mut self, key: Key) {
-        let event =
-            self.hosts.get_mut(key).and_then(|host| host.controller.take_event().zip(Some(host)));
-        if let Some((outcome, exchange)) =
-            event.and_then(|(outcome, host)| Some((outcome, host.held.pop()?)))
+    /// Answers a waiting Asynchronous Event Request, if the controller has an event.
+    fn report_event(&mut self, key: Key) {
+        if let Some(host) = self.hosts.get_mut(key)
+            && let Some(outcome) = host.controller.take_event()
+            && let Some(exchange) = host.held.pop()
         {
             self.complete(exchange, outcome);
         }
     }
 
     fn start_io(&mut self, now: Instant, key: Key, mut exchange: Exchange, units: &mut Units) {
-        let (Some(host), id) = (self.hosts.get_mut(key), exchange.command.namespace()) else {
-            return;
-        };
+        let Some(host) = self.hosts.get_mut(key) else { return };
+        let id: u32 = exchange.command.namespace();
         if host.controller.is_shut_down() {
             return self.refuse_io(key, exchange, Status::SEQUENCE_ERROR);
         }
@@ -351,19 +355,16 @@ impl Target {
                 // Only a read fills the buffer, and nothing else may send it.
                 exchange.length = if request.op == Op::Read { exchange.length } else { 0 };
                 let buffer = exchange.buffer.take();
-                units.submit(
-                    handle,
-                    self.running.insert(Running::Command(exchange, handle, Vec::new())) as u64,
-                    request,
-                    buffer,
-                );
+                let tag: usize =
+                    self.running.insert(Running::Command(exchange, handle, Vec::new()));
+                units.submit(handle, tag as u64, request, buffer);
             }
-            Ok(Work::Discard(ranges)) => self.go_on(exchange, handle, ranges, units),
+            Ok(Work::Discard(ranges)) => self.discard_next(exchange, handle, ranges, units),
         }
     }
 
     /// Starts the next of `discards`, or answers with success.
-    fn go_on(
+    fn discard_next(
         &mut self,
         exchange: Exchange,
         handle: HandleId,
@@ -374,7 +375,9 @@ impl Target {
             return self.complete(exchange, Outcome::success(0));
         };
         let length = DISCARD_STEP.min(end - start);
-        discards.extend(Some(start + length..end).filter(|rest| !rest.is_empty()));
+        if start + length < end {
+            discards.push(start + length..end);
+        }
         let tag = self.running.insert(Running::Command(exchange, handle, discards));
         units.submit(handle, tag as u64, Request::new(Op::Discard, start, length as u32), None);
     }
@@ -391,7 +394,7 @@ impl Target {
             Some(Running::Command(mut exchange, handle, discards)) => {
                 exchange.buffer = exchange.buffer.or(buffer);
                 match result {
-                    Ok(()) => self.go_on(exchange, handle, discards, units),
+                    Ok(()) => self.discard_next(exchange, handle, discards, units),
                     Err(errno) => self.complete(exchange, Status::of_failure(op, errno).into()),
                 }
             }
@@ -428,33 +431,33 @@ impl Target {
             Some(result) if host.on_opened(id, token, result, &mut self.opens, units) => {
                 let writes: Vec<Exchange> =
                     host.parked.extract_if(.., |parked| parked.command.namespace() == id).collect();
-                writes
-                    .into_iter()
-                    .for_each(|write| self.complete(write, Status::WRITE_PROTECTED.into()));
+                for write in writes {
+                    self.complete(write, Status::WRITE_PROTECTED.into());
+                }
             }
             Some(_) => {}
             None => host.lose(id, &mut self.opens, units),
         }
-        self.review(now, key, units);
+        self.retry_parked(now, key, units);
     }
 
-    /// Offers again what is parked.
-    fn review(&mut self, now: Instant, key: Key, units: &mut Units) {
-        let parked = self.hosts.get_mut(key).map(|host| std::mem::take(&mut host.parked));
-        for exchange in parked.into_iter().flatten() {
+    /// Tries again the commands that waited for an open.
+    fn retry_parked(&mut self, now: Instant, key: Key, units: &mut Units) {
+        let Some(host) = self.hosts.get_mut(key) else { return };
+        for exchange in std::mem::take(&mut host.parked) {
             match self.queues.get(&exchange.queue).map(|queue| queue.number) {
                 Some(0) => self.administer(key, exchange, units),
                 Some(_) => self.start_io(now, key, exchange, units),
                 None => self.complete(exchange, Status::ABORTED.into()),
             }
         }
-        self.tell_events(key);
+        self.report_event(key);
     }
 
     /// Follows the table, and runs timers. Call it before any command of a round.
     pub fn poll(&mut self, now: Instant, units: &mut Units) {
-        let is_new_table = std::mem::replace(&mut self.layout_changes, units.layout_changes())
-            != units.layout_changes();
+        let is_new_table: bool = self.layout_changes != units.layout_changes();
+        self.layout_changes = units.layout_changes();
         if !is_new_table && now < self.tick_at {
             return;
         }
@@ -468,7 +471,7 @@ impl Target {
             } else {
                 host.controller.keep_alive
             };
-            let ending = match admits(units, host.peer, &host.nqn) {
+            let ending = match admits(units, host.peer, HostName::of(&host.nqn)) {
                 _ if !keep_alive.is_zero() && now > host.heard_at + keep_alive + GRACE => Some((
                     "it has missed its keep-alive",
                     "if it is still running, check its network",
@@ -484,11 +487,12 @@ impl Target {
                 );
                 self.remove_host(key, units);
                 continue;
-            } else if is_new_table {
+            }
+            if is_new_table {
                 host.follow_table(now, &mut self.opens, units);
             }
             host.give_up_on_slow_opens(now);
-            self.review(now, key, units);
+            self.retry_parked(now, key, units);
         }
         self.keys = keys;
     }

@@ -12,15 +12,15 @@ use crate::io::group::Units;
 use crate::io::log::Throttle;
 use crate::model::message::HandleId;
 use crate::model::refused::Machine;
-use nd_base::{Op, Refusal, Transport};
+use nd_base::{Errno, Op, Refusal, Transport};
 use nd_control::status::{PathStatus, SessionStatus};
 
-use refusals::Mistake;
+use refusals::ClientError;
 use rnbd::{FLUSH_COUNT_SIZE, Message};
 use rtrs::{
     Direction, Incoming, Listener, RequestKey, ServerConfig, ServerEvent, ServerGroup, SessionId,
 };
-use session::{Answers, Session};
+use session::{Responder, Session};
 use slab::Slab;
 use std::collections::HashMap;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -30,7 +30,7 @@ use std::time::{Duration, Instant};
 const REVIEW_INTERVAL: Duration = Duration::from_millis(50);
 
 struct RnbdDoor {
-    answers: Answers,
+    responder: Responder,
     sessions: HashMap<SessionId, Session>,
     /// Requests that the units have, by tag. They outlast their session.
     running: Slab<(RequestKey, HandleId)>,
@@ -52,7 +52,7 @@ impl RnbdDoor {
         listener: Option<Listener>,
     ) -> Self {
         Self {
-            answers: Answers { transport, max_io_size: limits.max_io_size },
+            responder: Responder { transport, max_io_size: limits.max_io_size },
             sessions: HashMap::new(),
             running: Slab::with_capacity(limits.queue_depth.into()),
             last_token: 0,
@@ -64,7 +64,7 @@ impl RnbdDoor {
     }
 
     fn take_events(&mut self, now: Instant, units: &mut Units) {
-        while let Some(event) = self.answers.transport.next_event() {
+        while let Some(event) = self.responder.transport.next_event() {
             match event {
                 ServerEvent::Request(request) => self.take_request(request, units),
                 ServerEvent::Opened { session, uuid, name, peer } => {
@@ -72,7 +72,11 @@ impl RnbdDoor {
                 }
                 ServerEvent::Closed { session, reason } => {
                     if let Some(session) = self.sessions.remove(&session) {
-                        session.end(reason == rtrs::Error::Disconnected, units, &mut self.answers);
+                        session.end(
+                            reason == rtrs::Error::Disconnected,
+                            units,
+                            &mut self.responder,
+                        );
                     }
                 }
                 ServerEvent::PathFailed { peer, error } => {
@@ -86,9 +90,9 @@ impl RnbdDoor {
     }
 
     fn take_request(&mut self, incoming: Incoming, units: &mut Units) {
-        let answers = &mut self.answers;
+        let responder = &mut self.responder;
         let Some(session) = self.sessions.get_mut(&incoming.key.session) else {
-            return answers.give(incoming, Err(Refusal::REVOKED));
+            return responder.give(incoming, Err(Refusal::REVOKED));
         };
         match Message::parse(&incoming.message) {
             Ok(Message::Io(device, request)) => {
@@ -106,9 +110,9 @@ impl RnbdDoor {
                     _ => incoming.length == 0,
                 };
                 match session.handle(device) {
-                    None => answers.refuse(incoming, session.peer, Mistake::NotOpen, units),
+                    None => responder.refuse(incoming, session.peer, ClientError::NotOpen, units),
                     Some(_) if !is_framed => {
-                        answers.refuse(incoming, session.peer, Mistake::WrongLength, units)
+                        responder.refuse(incoming, session.peer, ClientError::WrongLength, units)
                     }
                     Some(handle) => {
                         let tag = self.running.insert((incoming.key, handle)) as u64;
@@ -117,57 +121,61 @@ impl RnbdDoor {
                 }
             }
             Ok(Message::SessionInfo { version }) => {
-                answers.reply(incoming, session.peer, &rnbd::session_info_reply(version), units)
+                responder.reply(incoming, session.peer, &rnbd::session_info_reply(version), units)
             }
-            Ok(Message::Open { access, name }) => match session.wanted(name, self.searches) {
-                Ok(wanted) => {
+            Ok(Message::Open { access, name }) => match session.parse_name(name, self.searches) {
+                Ok(parsed) => {
                     self.last_token += 1;
                     session.can_wait_for_room = Message::can_wait_for_room(&incoming.message);
-                    session.open(self.last_token, wanted, access, incoming, units, answers);
+                    session.open(self.last_token, parsed, access, incoming, units, responder);
                 }
                 Err(errno) => {
-                    let mistake = Mistake::Name(name.escape_ascii().to_string(), errno);
-                    answers.refuse(incoming, session.peer, mistake, units)
+                    let error = ClientError::Name(name.escape_ascii().to_string(), errno);
+                    responder.refuse(incoming, session.peer, error, units)
                 }
             },
             Ok(Message::Close(device)) => {
-                session.close(device, true, units, answers);
-                answers.give(incoming, Ok(()));
+                session.close(device, true, units, responder);
+                responder.give(incoming, Ok(()));
             }
-            Err(errno) => answers.refuse(incoming, session.peer, Mistake::Unreadable(errno), units),
+            Err(errno) => {
+                responder.refuse(incoming, session.peer, ClientError::Unreadable(errno), units)
+            }
         }
     }
 }
 
 impl Door for RnbdDoor {
     fn fd(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.answers.transport.as_fd())
+        Some(self.responder.transport.as_fd())
     }
 
     fn receive(&mut self, now: Instant, _: bool, units: &mut Units) -> bool {
-        let any = self.answers.transport.poll(now);
+        let any = self.responder.transport.poll(now);
         self.take_events(now, units);
         any
     }
 
     fn on_event(&mut self, _: Instant, event: Event, units: &mut Units) {
         match event {
-            Event::Done { tag, request, buffer, result, .. } => {
+            Event::Done { tag, request, buffer, mut result, .. } => {
                 let running = self.running.try_remove(tag as usize);
                 if let Some(((key, handle), mut buffer)) = running.zip(buffer) {
                     // It is sent only where the flush asked for it.
-                    if request.op == Op::Flush
-                        && let Some(room) = buffer.bytes_mut().first_chunk_mut::<FLUSH_COUNT_SIZE>()
-                    {
-                        *room = units.flush_count(handle).unwrap_or(0).to_le_bytes();
+                    if request.op == Op::Flush {
+                        let count: [u8; FLUSH_COUNT_SIZE] =
+                            units.flush_count(handle).unwrap_or(0).to_le_bytes();
+                        if !buffer.copy_in(0, &count) {
+                            result = Err(Errno::EINVAL);
+                        }
                     }
-                    self.answers.transport.answer(key, buffer, result);
+                    self.responder.transport.answer(key, buffer, result);
                 }
             }
             Event::Opened { token, result } => {
                 if let Some(session) = self.sessions.values_mut().find(|session| session.has(token))
                 {
-                    session.on_opened(token, result, units, &mut self.answers);
+                    session.on_opened(token, result, units, &mut self.responder);
                     if session.holds_opens() && !self.held.contains(&session.id) {
                         self.held.push(session.id);
                     }
@@ -176,7 +184,7 @@ impl Door for RnbdDoor {
             Event::Denied { token, errno } => {
                 if let Some(session) = self.sessions.values_mut().find(|session| session.has(token))
                 {
-                    session.refuse(token, errno, &mut self.answers);
+                    session.refuse(token, errno, &mut self.responder);
                 }
             }
             // RNBD has no way to tell a client anything. It learns from the answer to its next request.
@@ -188,22 +196,22 @@ impl Door for RnbdDoor {
         self.take_events(now, units);
         self.held.retain(|id| {
             self.sessions.get_mut(id).is_some_and(|session| {
-                session.review_held(now, units, &mut self.answers);
+                session.review_held(now, units, &mut self.responder);
                 session.holds_opens()
             })
         });
-        self.answers.transport.transmit();
+        self.responder.transport.transmit();
     }
 
     fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
         let review = (!self.held.is_empty()).then(|| now + REVIEW_INTERVAL);
-        self.answers.transport.prepare_to_sleep(now).into_iter().chain(review).min()
+        self.responder.transport.prepare_to_sleep(now).into_iter().chain(review).min()
     }
 
     fn sessions(&self) -> Vec<SessionStatus> {
         let mut paths: HashMap<SessionId, Vec<PathStatus>> = HashMap::new();
         for rtrs::ServerPathStatus { session, local, peer, counters, .. } in
-            self.answers.transport.paths()
+            self.responder.transport.paths()
         {
             let rtrs::PathCounters { reads, read_bytes, writes, written_bytes, failovers, .. } =
                 counters;

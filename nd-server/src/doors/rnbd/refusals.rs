@@ -5,7 +5,7 @@ use crate::model::refused::{CHECK_CLIENT, Machine};
 use nd_base::{Errno, Refusal, Transport};
 use rtrs::Error;
 
-pub(super) enum Mistake {
+pub(super) enum ClientError {
     Unreadable(Errno),
     WrongLength,
     NotOpen,
@@ -14,7 +14,7 @@ pub(super) enum Mistake {
     SameId(Target),
 }
 
-impl Mistake {
+impl ClientError {
     pub fn errno(&self) -> Errno {
         match self {
             Self::Unreadable(errno) | Self::Name(_, errno) => *errno,

@@ -1,7 +1,7 @@
 //! The devices that one RTRS session has open.
 
-use super::naming::Wanted;
-use super::refusals::Mistake;
+use super::naming::ParsedName;
+use super::refusals::ClientError;
 use crate::io::group::Units;
 use crate::model::message::{HandleId, Identity, OpenRequest};
 use crate::model::refused::Machine;
@@ -17,36 +17,36 @@ use std::{
 /// an address that the table does not list has this long to bring one that it does.
 const PATHS_GRACE: Duration = Duration::from_secs(5);
 
-/// The way back to the clients.
-pub(super) struct Answers {
+/// Sends the answers to requests.
+pub(super) struct Responder {
     pub transport: ServerGroup,
     pub max_io_size: u32,
 }
 
-impl Answers {
+impl Responder {
     pub fn give(&mut self, request: Incoming, result: Result<(), Errno>) {
         self.transport.answer(request.key, request.buffer, result);
     }
 
-    pub fn refuse(&mut self, request: Incoming, peer: IpAddr, mistake: Mistake, units: &Units) {
-        mistake.report(&Machine::at(peer, units.layout()));
-        self.give(request, Err(mistake.errno()));
+    pub fn refuse(&mut self, request: Incoming, peer: IpAddr, error: ClientError, units: &Units) {
+        error.report(&Machine::at(peer, units.layout()));
+        self.give(request, Err(error.errno()));
     }
 
     /// Answers a read with `reply` as its data.
     pub fn reply(&mut self, mut request: Incoming, peer: IpAddr, reply: &[u8], units: &Units) {
-        if !has_room(&request, reply.len()) {
-            return self.refuse(request, peer, Mistake::WrongLength, units);
+        if !has_room(&request, reply.len()) || !request.buffer.copy_in(0, reply) {
+            return self.refuse(request, peer, ClientError::WrongLength, units);
         }
-        request.buffer.bytes_mut()[..reply.len()].copy_from_slice(reply);
+
         self.give(request, Ok(()));
     }
 
     fn opened(&mut self, request: Incoming, device: &Device, geometry: Geometry, units: &Units) {
         let geometry = Geometry { max_transfer: self.max_io_size, ..geometry };
-        let claimed: Option<HandleId> = device.handle.filter(|_| device.wanted.claim().is_some());
+        let claimed: Option<HandleId> = device.handle.filter(|_| device.parsed.claim().is_some());
         let count: Option<u64> = claimed.and_then(|handle| units.flush_count(handle));
-        let reply: OpenReply = OpenReply { device: device.wanted.id, geometry };
+        let reply: OpenReply = OpenReply { device: device.parsed.id, geometry };
         self.reply(request, device.peer, &reply.emit_with_flush_count(count), units);
     }
 }
@@ -56,7 +56,7 @@ fn has_room(request: &Incoming, reply_size: usize) -> bool {
 }
 
 struct Device {
-    wanted: Wanted,
+    parsed: ParsedName,
     access: Access,
     /// None while the open is held for another path.
     handle: Option<HandleId>,
@@ -65,6 +65,14 @@ struct Device {
     token: u64,
     /// Opens that wait for the core's answer.
     waiting: Vec<Incoming>,
+}
+
+impl Device {
+    fn fail_waiting(self, errno: Errno, responder: &mut Responder) {
+        for request in self.waiting {
+            responder.give(request, Err(errno));
+        }
+    }
 }
 
 pub(super) struct Session {
@@ -90,12 +98,12 @@ impl Session {
         Self { id, name, peer, can_wait_for_room: false, uuid, connected_at, devices: Vec::new() }
     }
 
-    pub fn wanted(&self, name: &[u8], searches: bool) -> Result<Wanted, Errno> {
-        Wanted::parse(name, searches.then_some((self.uuid, &self.name)))
+    pub fn parse_name(&self, name: &[u8], searches: bool) -> Result<ParsedName, Errno> {
+        ParsedName::parse(name, searches.then_some((self.uuid, &self.name)))
     }
 
     fn position(&self, id: DeviceId) -> Option<usize> {
-        self.devices.iter().position(|device| device.wanted.id == id)
+        self.devices.iter().position(|device| device.parsed.id == id)
     }
 
     pub fn handle(&self, id: DeviceId) -> Option<HandleId> {
@@ -106,9 +114,9 @@ impl Session {
         self.devices.iter().any(|device| device.token == token)
     }
 
-    /// Returns whether the table lists the session.
-    fn identify(&mut self, units: &Units, answers: &Answers) -> bool {
-        let mut addresses = std::iter::once(self.peer).chain(answers.transport.peers(self.id));
+    /// Takes the first of its paths' addresses that the table lists as its own. Returns whether there is one.
+    fn identify(&mut self, units: &Units, responder: &Responder) -> bool {
+        let mut addresses = std::iter::once(self.peer).chain(responder.transport.peers(self.id));
         let listed = addresses.find(|address| units.layout().client_at(*address).is_some());
         self.peer = listed.unwrap_or(self.peer);
         listed.is_some()
@@ -118,43 +126,50 @@ impl Session {
     pub fn open(
         &mut self,
         token: u64,
-        wanted: Wanted,
+        parsed: ParsedName,
         access: Access,
         request: Incoming,
         units: &mut Units,
-        answers: &mut Answers,
+        responder: &mut Responder,
     ) {
         if !has_room(&request, OpenReply::SIZE) {
-            return answers.refuse(request, self.peer, Mistake::WrongLength, units);
+            return responder.refuse(request, self.peer, ClientError::WrongLength, units);
         }
-        let id = wanted.id;
-        if let Some(device) = self.devices.iter_mut().find(|device| device.wanted.id == id) {
-            if device.wanted.target != wanted.target {
-                return answers.refuse(request, self.peer, Mistake::SameId(wanted.target), units);
-            } else if device.wanted == wanted {
+        let id = parsed.id;
+        if let Some(device) = self.devices.iter_mut().find(|device| device.parsed.id == id) {
+            if device.parsed.target != parsed.target {
+                return responder.refuse(
+                    request,
+                    self.peer,
+                    ClientError::SameId(parsed.target),
+                    units,
+                );
+            }
+            if device.parsed == parsed {
                 if !device.waiting.is_empty() {
-                    return device.waiting.push(request);
-                } else if let Some(geometry) =
-                    device.handle.and_then(|handle| units.geometry(handle))
-                {
-                    return answers.opened(request, device, geometry, units);
+                    device.waiting.push(request);
+                    return;
+                }
+                if let Some(geometry) = device.handle.and_then(|handle| units.geometry(handle)) {
+                    return responder.opened(request, device, geometry, units);
                 }
             }
         }
         // Any that is there has been revoked, or was opened under another claim.
-        self.close(id, true, units, answers);
-        self.identify(units, answers);
-        let (peer, waiting) = (self.peer, vec![request]);
-        self.ask(Device { wanted, access, handle: None, peer, token, waiting }, units);
+        self.close(id, true, units, responder);
+        self.identify(units, responder);
+        let device =
+            Device { parsed, access, handle: None, peer: self.peer, token, waiting: vec![request] };
+        self.ask(device, units);
     }
 
     fn ask(&mut self, device: Device, units: &mut Units) {
         let Self { peer, connected_at, .. } = *self;
         let open = OpenRequest {
             peer,
-            target: device.wanted.target.clone(),
+            target: device.parsed.target.clone(),
             access: device.access,
-            identity: device.wanted.claim().map_or(Identity::Session(self.uuid), Identity::Claim),
+            identity: device.parsed.claim().map_or(Identity::Session(self.uuid), Identity::Claim),
             transport: Transport::Rdma,
             connected_at,
             key: None,
@@ -169,7 +184,7 @@ impl Session {
         token: u64,
         result: Result<Geometry, Refusal>,
         units: &Units,
-        answers: &mut Answers,
+        responder: &mut Responder,
     ) {
         let Some(device) = self.devices.iter_mut().find(|device| device.token == token) else {
             return;
@@ -177,22 +192,22 @@ impl Session {
         match result {
             Ok(geometry) => {
                 for request in std::mem::take(&mut device.waiting) {
-                    answers.opened(request, device, geometry, units);
+                    responder.opened(request, device, geometry, units);
                 }
             }
             Err(Refusal::NoSuchUnit) if units.layout().client_at(device.peer).is_none() => {
                 device.handle = None
             }
             Err(refusal) => {
-                let errno = device.wanted.errno_for(refusal);
-                self.refuse(token, errno, answers);
+                let errno = device.parsed.errno_for(refusal);
+                self.refuse(token, errno, responder);
             }
         }
     }
 
-    pub fn refuse(&mut self, token: u64, errno: Errno, answers: &mut Answers) {
+    pub fn refuse(&mut self, token: u64, errno: Errno, responder: &mut Responder) {
         for device in self.devices.extract_if(.., |device| device.token == token) {
-            device.waiting.into_iter().for_each(|request| answers.give(request, Err(errno)));
+            device.fail_waiting(errno, responder);
         }
     }
 
@@ -201,8 +216,8 @@ impl Session {
     }
 
     /// Makes the held opens again if a listed path has come, or refuses them once it is too late for one.
-    pub fn review_held(&mut self, now: Instant, units: &mut Units, answers: &mut Answers) {
-        let is_listed = self.identify(units, answers);
+    pub fn review_held(&mut self, now: Instant, units: &mut Units, responder: &mut Responder) {
+        let is_listed = self.identify(units, responder);
         if !is_listed && now < self.connected_at + PATHS_GRACE {
             return;
         }
@@ -212,8 +227,8 @@ impl Session {
             if is_listed {
                 self.ask(device, units);
             } else {
-                let errno = device.wanted.errno_for(Refusal::NoSuchUnit);
-                device.waiting.into_iter().for_each(|request| answers.give(request, Err(errno)));
+                let errno = device.parsed.errno_for(Refusal::NoSuchUnit);
+                device.fail_waiting(errno, responder);
             }
         }
     }
@@ -223,18 +238,19 @@ impl Session {
         id: DeviceId,
         on_purpose: bool,
         units: &mut Units,
-        answers: &mut Answers,
+        responder: &mut Responder,
     ) {
-        let Some(device) = self.position(id).map(|index| self.devices.swap_remove(index)) else {
-            return;
-        };
-        device.handle.into_iter().for_each(|handle| units.close(handle, on_purpose));
-        device.waiting.into_iter().for_each(|request| answers.give(request, Err(Refusal::REVOKED)));
+        let Some(index) = self.position(id) else { return };
+        let device: Device = self.devices.swap_remove(index);
+        if let Some(handle) = device.handle {
+            units.close(handle, on_purpose);
+        }
+        device.fail_waiting(Refusal::REVOKED, responder);
     }
 
-    pub fn end(mut self, on_purpose: bool, units: &mut Units, answers: &mut Answers) {
-        while let Some(id) = self.devices.last().map(|device| device.wanted.id) {
-            self.close(id, on_purpose, units, answers);
+    pub fn end(mut self, on_purpose: bool, units: &mut Units, responder: &mut Responder) {
+        while let Some(id) = self.devices.last().map(|device| device.parsed.id) {
+            self.close(id, on_purpose, units, responder);
         }
     }
 }

@@ -8,8 +8,10 @@ use nix::sys::socket::{setsockopt, sockopt};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::{io, thread, time::Duration};
 
-/// Seconds of quiet before a peer is probed, seconds between probes, and their count: a dead one goes in 90 s.
-const PROBES: (u32, u32, u32) = (30, 10, 6);
+/// TCP keep-alive, which ends a connection to a dead peer in 90 s.
+const KEEPALIVE_IDLE_SECONDS: u32 = 30;
+const KEEPALIVE_INTERVAL_SECONDS: u32 = 10;
+const KEEPALIVE_PROBES: u32 = 6;
 
 #[derive(Debug)]
 pub struct Accepted {
@@ -18,9 +20,13 @@ pub struct Accepted {
     pub peer: SocketAddr,
 }
 
+/// How new connections are shared among the poll groups.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Steering {
+    /// Each goes to the next group.
     InTurn,
+    /// All from one address go to one group, so that they can share state with no lock.
     ByAddress,
 }
 
@@ -32,7 +38,8 @@ pub fn accept_at(
     interfaces: &[u32],
     steering: Steering,
 ) -> io::Result<(SocketAddr, Vec<Mailbox<Accepted>>)> {
-    let (address, interfaces) = (listener.local_addr()?, interfaces.to_vec());
+    let address: SocketAddr = listener.local_addr()?;
+    let interfaces: Vec<u32> = interfaces.to_vec();
     let (postboxes, mailboxes): (Vec<Postbox<Accepted>>, _) =
         (0..groups).map(|_| mailbox()).collect::<io::Result<_>>()?;
     thread::Builder::new().name("acceptor".into()).spawn(move || {
@@ -55,7 +62,7 @@ pub fn accept_at(
                 }
                 // The client has already gone.
                 Ok(Err(_)) => {}
-                // Out of descriptors, most likely, which passes.
+                // The process is most likely out of descriptors, which is temporary.
                 Err(_) => thread::sleep(Duration::from_millis(20)),
             }
         }
@@ -67,9 +74,9 @@ fn prepare(socket: TcpStream) -> io::Result<Accepted> {
     socket.set_nonblocking(true)?;
     socket.set_nodelay(true)?;
     setsockopt(&socket, sockopt::KeepAlive, &true)?;
-    setsockopt(&socket, sockopt::TcpKeepIdle, &PROBES.0)?;
-    setsockopt(&socket, sockopt::TcpKeepInterval, &PROBES.1)?;
-    setsockopt(&socket, sockopt::TcpKeepCount, &PROBES.2)?;
+    setsockopt(&socket, sockopt::TcpKeepIdle, &KEEPALIVE_IDLE_SECONDS)?;
+    setsockopt(&socket, sockopt::TcpKeepInterval, &KEEPALIVE_INTERVAL_SECONDS)?;
+    setsockopt(&socket, sockopt::TcpKeepCount, &KEEPALIVE_PROBES)?;
     let canonical =
         |address: SocketAddr| SocketAddr::new(address.ip().to_canonical(), address.port());
     Ok(Accepted {

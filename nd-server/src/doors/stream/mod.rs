@@ -1,19 +1,24 @@
-//! What the doors on TCP share: connections, their limits, and knowing which need attention.
+//! What the doors on TCP share: accepting connections, limiting them, and scheduling those that have work.
+//!
+//! A door calls [`Streams::poll`] when it receives. It then gives a turn to each connection from
+//! [`Streams::next_active`], and closes each from [`Streams::next_to_close`].
 
 mod acceptor;
-mod nap;
+mod coalescing;
+mod ending;
 mod socket;
 mod wire;
 
 pub use acceptor::Steering;
+pub use ending::Ending;
 pub use wire::Wire;
 
 use crate::doors::{Host, Listening};
 use crate::io::door::Door;
 use crate::io::group::Units;
-use crate::model::refused::{CHECK_CLIENT, CLOSE_SOME, Machine};
+use crate::model::refused::{CLOSE_SOME, Machine};
 use acceptor::{Accepted, accept_at};
-use nap::{NAP, Napper};
+use coalescing::{Coalescer, POLL_INTERVAL};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
 use nd_sys::Mailbox;
@@ -21,22 +26,23 @@ use nd_sys::keyed::{Key, Table};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use socket::Socket;
 use std::collections::{HashMap, VecDeque};
+use std::io;
 use std::net::{IpAddr, TcpListener};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, atomic::AtomicUsize};
 use std::time::{Duration, Instant};
-use std::{fmt, io};
 
-/// The limits are for one door of one group. Beyond this, the oldest of the address that has most goes.
+/// These limits are for one door of one group. Beyond this one, the address that has most loses its oldest handshake.
 const MOST_HANDSHAKES: usize = 1024;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(30);
 const MOST_PER_ADDRESS: usize = 256;
 const MOST_CONNECTIONS: usize = 8192;
-/// While others wait for buffers, a connection that holds some and moves nothing for this long goes.
+/// While others wait for buffers, a connection that holds some and moves nothing for this long is closed.
 const STALL_LIMIT: Duration = Duration::from_secs(10);
 const TICK: Duration = Duration::from_secs(1);
 /// Another door may free a buffer after this one has looked.
 const STARVED_RETRY: Duration = Duration::from_millis(5);
+/// The epoll token of new connections. The other tokens are the keys of connections.
 const ARRIVALS: u64 = u64::MAX;
 
 /// Starts the thread that accepts connections on `listener`, and calls `new_door` once for each poll group.
@@ -56,54 +62,17 @@ pub fn listen<S, D: Door + 'static>(
     Ok(listening)
 }
 
-/// Why a connection ends.
-#[derive(Debug)]
-pub enum Ending {
-    /// The client has closed it.
-    Left,
-    /// With nothing for the log.
-    Lost,
-    Fault {
-        reason: String,
-        remedy: &'static str,
-    },
-}
-
-impl Ending {
-    /// The client has broken the protocol.
-    pub fn fault(reason: impl fmt::Display) -> Self {
-        Self::with_remedy(reason, CHECK_CLIENT)
-    }
-
-    pub fn with_remedy(reason: impl fmt::Display, remedy: &'static str) -> Self {
-        Self::Fault { reason: reason.to_string(), remedy }
-    }
-}
-
-impl From<io::Error> for Ending {
-    fn from(error: io::Error) -> Self {
-        use io::ErrorKind::{BrokenPipe, ConnectionReset, TimedOut, UnexpectedEof};
-        match error.kind() {
-            UnexpectedEof | ConnectionReset | BrokenPipe => Self::Left,
-            TimedOut => Self::Lost,
-            _ if error.get_ref().is_some_and(|cause| cause.is::<rustls::Error>()) => {
-                Self::with_remedy(
-                    error,
-                    "check the certificates on both sides, and who signed them",
-                )
-            }
-            _ => Self::fault(error),
-        }
-    }
-}
-
+/// One TCP connection.
 pub struct Connection<S> {
+    /// Its input and output.
     pub wire: Wire,
+    /// What its door keeps for it.
     pub state: S,
+    /// When it was accepted.
     pub born_at: Instant,
     /// Its handshake is over.
     is_established: bool,
-    is_listed: bool,
+    is_scheduled: bool,
 }
 
 #[derive(Default)]
@@ -113,6 +82,7 @@ struct Address {
     buffers: Arc<AtomicUsize>,
 }
 
+/// The connections of one door in one poll group. `S` is what the door keeps for each.
 pub struct Streams<S> {
     transport: Transport,
     epoll: Epoll,
@@ -120,21 +90,24 @@ pub struct Streams<S> {
     connections: Table<Connection<S>>,
     addresses: HashMap<IpAddr, Address>,
     handshakes: usize,
-    /// Those that need attention, and those that wait for a buffer or a moment.
+    /// The connections that are scheduled for a turn.
     active: VecDeque<Key>,
+    /// Those that wait for a buffer or were deferred. The next `poll` schedules them.
     waiting: Vec<Key>,
     /// Those that the door must close.
-    doomed: Vec<(Key, Ending)>,
+    to_close: Vec<(Key, Ending)>,
     tick_at: Instant,
-    napper: Napper,
-    /// When its sockets were last looked at, and the requests that have come since.
-    looked_at: Instant,
+    coalescer: Coalescer,
+    /// When its sockets were last polled.
+    polled_at: Instant,
+    /// The requests that have come since then.
     requests: u32,
 }
 
 impl<S> Streams<S> {
     fn new(transport: Transport, arrivals: Mailbox<Accepted>) -> io::Result<Self> {
-        let (epoll, now) = (Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?, Instant::now());
+        let now: Instant = Instant::now();
+        let epoll: Epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
         epoll.add(&arrivals, EpollEvent::new(EpollFlags::EPOLLIN, ARRIVALS))?;
         Ok(Self {
             transport,
@@ -145,31 +118,34 @@ impl<S> Streams<S> {
             handshakes: 0,
             active: VecDeque::new(),
             waiting: Vec::new(),
-            doomed: Vec::new(),
+            to_close: Vec::new(),
             tick_at: now,
-            napper: Napper::new(now),
-            looked_at: now,
+            coalescer: Coalescer::new(now),
+            polled_at: now,
             requests: 0,
         })
     }
 
-    /// None while it naps.
+    /// For [`Door::fd`]. None while it coalesces polls, and so is not to be woken.
     pub fn fd(&self) -> Option<BorrowedFd<'_>> {
-        (!self.napper.naps()).then(|| self.epoll.0.as_fd())
+        (!self.coalescer.is_on()).then(|| self.epoll.0.as_fd())
     }
 
     /// Whether the group should spin for more requests.
     pub fn is_busy(&self) -> bool {
-        self.requests > 0 && !self.napper.naps()
+        self.requests > 0 && !self.coalescer.is_on()
     }
 
-    /// Notes what the kernel has to say, takes in new connections, and runs timers.
+    /// Schedules the connections that are ready, takes in new ones with `new_state`, and runs timers.
     pub fn poll(&mut self, now: Instant, is_readable: bool, new_state: impl Fn() -> S) {
-        let is_readable =
-            if self.napper.naps() { now >= self.looked_at + NAP } else { is_readable };
+        let is_readable = if self.coalescer.is_on() {
+            now >= self.polled_at + POLL_INTERVAL
+        } else {
+            is_readable
+        };
         if is_readable {
-            self.napper.note(now, std::mem::take(&mut self.requests));
-            self.looked_at = now;
+            self.coalescer.note(now, std::mem::take(&mut self.requests));
+            self.polled_at = now;
         }
         let mut events = [EpollEvent::empty(); 128];
         let count = if is_readable {
@@ -181,9 +157,11 @@ impl<S> Streams<S> {
             let ended = EpollFlags::EPOLLRDHUP | EpollFlags::EPOLLHUP | EpollFlags::EPOLLERR;
             if event.data() == ARRIVALS {
                 let arrivals: Vec<Accepted> = self.arrivals.drain().collect();
-                arrivals.into_iter().for_each(|accepted| self.admit(now, accepted, new_state()));
+                for accepted in arrivals {
+                    self.admit(now, accepted, new_state());
+                }
             } else if let Some(Connection { wire: Wire { socket, .. }, .. }) =
-                self.attend_to(Key(event.data()))
+                self.schedule(Key(event.data()))
             {
                 socket.has_hung_up |= event.events().intersects(ended);
                 socket.is_readable |= event.events().intersects(ended | EpollFlags::EPOLLIN);
@@ -194,7 +172,7 @@ impl<S> Streams<S> {
             self.tick(now);
         }
         while let Some(key) = self.waiting.pop() {
-            self.attend_to(key);
+            self.schedule(key);
         }
     }
 
@@ -213,18 +191,18 @@ impl<S> Streams<S> {
             state,
             born_at: now,
             is_established: false,
-            is_listed: false,
+            is_scheduled: false,
         });
         address.handshakes.push_back(key);
         self.handshakes += 1;
-        self.attend_to(key);
+        self.schedule(key);
         if self.handshakes > MOST_HANDSHAKES {
-            let greediest =
+            let busiest =
                 self.addresses.values_mut().max_by_key(|address| address.handshakes.len());
-            if let Some(oldest) = greediest.and_then(|address| address.handshakes.pop_front()) {
+            if let Some(oldest) = busiest.and_then(|address| address.handshakes.pop_front()) {
                 self.handshakes -= 1;
                 let reason: &str = "too many have yet to finish their handshakes";
-                self.doomed.push((oldest, Ending::with_remedy(reason, CLOSE_SOME)));
+                self.to_close.push((oldest, Ending::with_remedy(reason, CLOSE_SOME)));
             }
         }
     }
@@ -239,11 +217,12 @@ impl<S> Streams<S> {
             if !is_established && now > *born_at + HANDSHAKE_LIMIT {
                 let remedy: &str =
                     "check that the server is on, that the unit is online, and the client's log";
-                self.doomed.push((key, Ending::with_remedy("its handshake took too long", remedy)));
+                self.to_close
+                    .push((key, Ending::with_remedy("its handshake took too long", remedy)));
             } else if are_starved && wire.buffers_held() > 0 && now > wire.moved_at + STALL_LIMIT {
                 let reason: &str = "it has stalled, and others need its buffers";
                 let remedy: &str = "check the machine and its network, and connect again";
-                self.doomed.push((key, Ending::with_remedy(reason, remedy)));
+                self.to_close.push((key, Ending::with_remedy(reason, remedy)));
             }
         }
     }
@@ -259,16 +238,19 @@ impl<S> Streams<S> {
         if address.established >= MOST_PER_ADDRESS || established >= MOST_CONNECTIONS {
             return Err(Ending::with_remedy("there are too many connections", CLOSE_SOME));
         }
-        self.handshakes -= address.forget_handshake(key);
-        (address.established, connection.is_established) = (address.established + 1, true);
-        connection.wire.widen();
-        self.attend_to(key);
+        self.handshakes -= usize::from(address.forget_handshake(key));
+        address.established += 1;
+        connection.is_established = true;
+        connection.wire.grow_input();
+        self.schedule(key);
         Ok(())
     }
 
-    pub fn attend_to(&mut self, key: Key) -> Option<&mut Connection<S>> {
+    /// Gives a connection a turn, and returns it. None if it has gone.
+    pub fn schedule(&mut self, key: Key) -> Option<&mut Connection<S>> {
         let connection = self.connections.get_mut(key)?;
-        if !std::mem::replace(&mut connection.is_listed, true) {
+        if !connection.is_scheduled {
+            connection.is_scheduled = true;
             self.active.push_back(key);
         }
         Some(connection)
@@ -279,11 +261,11 @@ impl<S> Streams<S> {
         self.active.len()
     }
 
-    /// Follow with `end_turn` or `remove`.
+    /// Begins the next turn. Follow it with `end_turn` or `remove`.
     pub fn next_active(&mut self, now: Instant) -> Option<(Key, &mut Connection<S>)> {
         let key = self.active.pop_front()?;
         let connection = self.connections.get_mut(key)?;
-        connection.is_listed = false;
+        connection.is_scheduled = false;
         connection.wire.begin_round(now);
         Some((key, connection))
     }
@@ -291,30 +273,32 @@ impl<S> Streams<S> {
     /// Sends what its turn has produced.
     pub fn end_turn(&mut self, key: Key, units: &mut Units) -> Result<(), Ending> {
         let Some(Connection { wire, .. }) = self.connections.get_mut(key) else { return Ok(()) };
-        let (was_held_up, held) = (wire.is_congested(), wire.buffers_held());
+        let was_congested: bool = wire.is_congested();
+        let held: usize = wire.buffers_held();
         self.requests += std::mem::take(&mut wire.requests);
         wire.flush(units)?;
-        if wire.has_more
-            || was_held_up && !wire.is_congested()
-            || (wire.is_starved || wire.awaits_disk) && wire.buffers_held() < held
-        {
-            self.attend_to(key);
-        } else if wire.is_starved || wire.awaits_disk {
-            self.put_off(key);
+        let has_drained: bool = was_congested && !wire.is_congested();
+        let needs_buffer: bool = wire.is_starved || wire.awaits_disk;
+        let has_freed_buffer: bool = wire.buffers_held() < held;
+        if wire.has_more || has_drained || (needs_buffer && has_freed_buffer) {
+            self.schedule(key);
+        } else if needs_buffer {
+            self.defer(key);
         }
         Ok(())
     }
 
     /// Gives it another turn shortly.
-    pub fn put_off(&mut self, key: Key) {
+    pub fn defer(&mut self, key: Key) {
         self.waiting.push(key);
     }
 
-    pub fn next_doomed(&mut self) -> Option<(Key, Ending)> {
-        self.doomed.pop()
+    /// A connection that is over a limit, which the door must `remove`.
+    pub fn next_to_close(&mut self) -> Option<(Key, Ending)> {
+        self.to_close.pop()
     }
 
-    /// Closes it. The buffers that its state holds go straight back to `units`.
+    /// Closes a connection, and returns its state. The door gives any buffers in that state straight back to `units`.
     pub fn remove(&mut self, key: Key, why: &Ending, units: &mut Units) -> Option<S> {
         let Connection { mut wire, state, is_established, .. } = self.connections.remove(key)?;
         let peer: IpAddr = wire.peer.ip();
@@ -322,12 +306,12 @@ impl<S> Streams<S> {
             let machine = Machine::at(peer, units.layout());
             machine.refused(self.transport, format_args!("was dropped: {reason}"), remedy);
         }
-        // It may have a last word for the client.
+        // Its door may have queued a last reply.
         let _ = wire.flush(units);
         wire.end(units);
         drop(wire);
         let address = self.addresses.entry(peer).or_default();
-        self.handshakes -= address.forget_handshake(key);
+        self.handshakes -= usize::from(address.forget_handshake(key));
         address.established -= usize::from(is_established);
         if Arc::strong_count(&address.buffers) == 1 {
             self.addresses.remove(&peer);
@@ -335,15 +319,20 @@ impl<S> Streams<S> {
         Some(state)
     }
 
+    /// For [`Door::prepare_to_sleep`].
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        match (self.active.is_empty() && self.doomed.is_empty(), self.waiting.is_empty()) {
-            (false, _) => Some(now),
-            _ if self.napper.naps() => Some(self.looked_at + NAP),
-            (true, false) => Some(now + STARVED_RETRY),
-            (true, true) => (self.handshakes > 0).then_some(self.tick_at),
+        if !self.active.is_empty() || !self.to_close.is_empty() {
+            Some(now)
+        } else if self.coalescer.is_on() {
+            Some(self.polled_at + POLL_INTERVAL)
+        } else if !self.waiting.is_empty() {
+            Some(now + STARVED_RETRY)
+        } else {
+            (self.handshakes > 0).then_some(self.tick_at)
         }
     }
 
+    /// For [`Door::sessions`]: one for each connection that is established.
     pub fn sessions(&self) -> Vec<SessionStatus> {
         let established = self.connections.iter().filter(|(_, one)| one.is_established);
         established.map(|(_, one)| SessionStatus::new(self.transport, one.wire.peer.ip())).collect()
@@ -351,9 +340,9 @@ impl<S> Streams<S> {
 }
 
 impl Address {
-    /// Returns how many it had under that key.
-    fn forget_handshake(&mut self, key: Key) -> usize {
+    /// Returns whether it had one under that key.
+    fn forget_handshake(&mut self, key: Key) -> bool {
         let place = self.handshakes.iter().position(|other| *other == key);
-        place.and_then(|index| self.handshakes.remove(index)).into_iter().count()
+        place.and_then(|index| self.handshakes.remove(index)).is_some()
     }
 }

@@ -7,7 +7,7 @@ use std::net::TcpStream;
 pub struct Socket {
     tcp: TcpStream,
     pub tls: Option<Box<ServerConnection>>,
-    /// The kernel tells of each change once, so these remember it.
+    /// epoll is edge-triggered, so these remember what it last said.
     pub is_readable: bool,
     pub is_writable: bool,
     /// The end of the input is waiting, and brings no further notice.
@@ -54,9 +54,11 @@ impl Socket {
         };
         let taken = tls.writer().write_vectored(slices)?;
         while tls.wants_write() && self.is_writable {
-            match tls.write_tls(&mut self.tcp) {
-                result if would_block(&result) => self.is_writable = false,
-                result => drop(result?),
+            let result = tls.write_tls(&mut self.tcp);
+            if would_block(&result) {
+                self.is_writable = false;
+            } else {
+                result?;
             }
         }
         Ok(taken)
@@ -69,9 +71,9 @@ impl Socket {
 
 fn decrypt(tls: &mut ServerConnection, tcp: &mut TcpStream, into: &mut [u8]) -> io::Result<usize> {
     loop {
-        match tls.reader().read(into) {
-            result if would_block(&result) => {}
-            result => return result,
+        let result = tls.reader().read(into);
+        if !would_block(&result) {
+            return result;
         }
         tls.read_tls(tcp)?;
         tls.process_new_packets().map_err(|error| io::Error::new(ErrorKind::InvalidData, error))?;

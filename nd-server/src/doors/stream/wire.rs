@@ -10,7 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
-/// It holds all of an NVMe Connect.
+/// The size of the input buffer during a handshake, which holds all of an NVMe Connect.
 const HANDSHAKE_INPUT: usize = 1536;
 const INPUT: usize = 128 << 10;
 /// Bytes that a connection may move during one round, so that it keeps no other waiting.
@@ -21,7 +21,7 @@ const AFTER_DIRECT: usize = 128;
 /// Beyond these, no more requests are taken until the client reads its replies.
 const MOST_STAGED: usize = 64 << 10;
 const MOST_PIECES: usize = 512;
-/// In one group, beside one for each connection.
+/// The buffers that one address may hold in one group, beyond one for each of its connections.
 const BUFFERS_PER_ADDRESS: usize = 192;
 const SLICES: usize = 128;
 
@@ -31,14 +31,18 @@ enum Piece {
     Data(Buffer, usize),
 }
 
+/// One connection's input, its queue of output, and its share of the group's buffers. Nothing here blocks.
 pub struct Wire {
     pub(crate) socket: Socket,
+    /// The address that the client connected to.
     pub local: SocketAddr,
+    /// The client's address.
     pub peer: SocketAddr,
-    /// Its door counts here those that it takes.
+    /// The door adds each request that it takes, so that the group can tell when to spin or to coalesce polls.
     pub requests: u32,
     input: Vec<u8>,
     unread: std::ops::Range<usize>,
+    /// The bytes that it may still move in this round.
     allowance: usize,
     output: VecDeque<Piece>,
     staged: Vec<u8>,
@@ -88,33 +92,38 @@ impl Wire {
         }
     }
 
-    pub(super) fn widen(&mut self) {
+    pub(super) fn grow_input(&mut self) {
         let mut input = vec![0; INPUT];
         input[..self.unread.len()].copy_from_slice(self.input());
-        (self.input, self.unread) = (input, 0..self.unread.len());
+        self.input = input;
+        self.unread = 0..self.unread.len();
     }
 
     pub(super) fn begin_round(&mut self, now: Instant) {
         self.awaits_disk = false;
         self.allowance = if self.input.len() == INPUT { ROUND_INPUT } else { 4 * HANDSHAKE_INPUT };
-        (self.now, self.is_starved, self.has_more) = (now, false, false);
+        self.now = now;
+        self.is_starved = false;
+        self.has_more = false;
     }
 
-    /// If so, it gets another turn in the next round.
+    /// Whether it has moved all the bytes that one round allows. If so, it gets another turn in the next round.
     pub fn has_had_its_turn(&mut self) -> bool {
         self.has_more |= self.allowance == 0;
         self.allowance == 0
     }
 
+    /// What has arrived and has not been consumed.
     pub fn input(&self) -> &[u8] {
         &self.input[self.unread.clone()]
     }
 
+    /// Drops `count` bytes from the front of the input.
     pub fn consume(&mut self, count: usize) {
         self.unread.start += count.min(self.unread.len());
     }
 
-    /// Returns whether there is more input. Its end is an error.
+    /// Reads from the socket, and returns whether anything came. The end of the stream is an error.
     pub fn fill(&mut self) -> io::Result<bool> {
         Ok(self.receive(&mut [], usize::MAX)? > 0)
     }
@@ -151,18 +160,23 @@ impl Wire {
             place[moved..][..count].copy_from_slice(&self.input()[..count]);
             self.consume(count);
             moved += count;
-            match place.len() - moved {
-                0 => return Ok(moved),
-                left @ DIRECT.. => match self.receive(&mut place[moved..], AFTER_DIRECT)? {
-                    0 => return Ok(moved),
-                    count => moved += count.min(left),
-                },
-                _ if self.fill()? => {}
-                _ => return Ok(moved),
+            let left: usize = place.len() - moved;
+            if left == 0 {
+                return Ok(moved);
+            }
+            if left >= DIRECT {
+                let received: usize = self.receive(&mut place[moved..], AFTER_DIRECT)?;
+                if received == 0 {
+                    return Ok(moved);
+                }
+                moved += received.min(left);
+            } else if !self.fill()? {
+                return Ok(moved);
             }
         }
     }
 
+    /// Queues a copy of `bytes`.
     pub fn send(&mut self, bytes: &[u8]) {
         self.staged.extend_from_slice(bytes);
         match self.output.back_mut() {
@@ -178,22 +192,26 @@ impl Wire {
         self.output.push_back(Piece::Data(buffer, length));
     }
 
+    /// Whether so much is queued that the door should take no more requests.
     pub fn is_congested(&self) -> bool {
         self.staged.len() - self.staged_sent > MOST_STAGED || self.output.len() > MOST_PIECES
     }
 
+    /// Whether all that was queued has gone to the socket.
     pub fn is_flushed(&self) -> bool {
         self.output.is_empty() && !self.socket.has_unsent()
     }
 
+    /// How many buffers it has taken and not given back.
     pub fn buffers_held(&self) -> usize {
         self.held
     }
 
-    /// None means ask again when next called. `is_needed` says that nothing it holds can come back without this one.
+    /// Takes one of the group's buffers. None means that the door should ask again in its next turn.
+    /// `is_needed` lifts the limit for one address, where nothing that it holds can come back without this buffer.
     pub fn take_buffer(&mut self, units: &mut Units, is_needed: bool) -> Option<Buffer> {
         let held = if is_needed || self.held == 0 { 0 } else { self.share.load(Relaxed) };
-        let buffer = (held < BUFFERS_PER_ADDRESS).then(|| units.take_buffer(held)).flatten();
+        let buffer = if held < BUFFERS_PER_ADDRESS { units.take_buffer(held) } else { None };
         self.is_starved |= buffer.is_none();
         if buffer.is_some() {
             self.held += 1;
@@ -202,6 +220,7 @@ impl Wire {
         buffer
     }
 
+    /// Gives back a buffer from `take_buffer`.
     pub fn return_buffer(&mut self, units: &mut Units, buffer: Buffer) {
         self.held = self.held.saturating_sub(1);
         self.share.fetch_sub(1, Relaxed);
@@ -212,7 +231,8 @@ impl Wire {
     pub fn flush(&mut self, units: &mut Units) -> io::Result<()> {
         while self.socket.is_writable && !self.is_flushed() {
             let mut slices = [IoSlice::new(&[]); SLICES];
-            let (mut staged, mut skipped) = (self.staged_sent, self.data_sent);
+            let mut staged: usize = self.staged_sent;
+            let mut skipped: usize = self.data_sent;
             for (slice, piece) in slices.iter_mut().zip(&self.output) {
                 *slice = IoSlice::new(match piece {
                     Piece::Staged(count) => {
@@ -243,7 +263,8 @@ impl Wire {
             let (step, is_whole) = match self.output.front_mut() {
                 Some(Piece::Staged(count)) => {
                     let step = sent.min(*count);
-                    (*count, self.staged_sent) = (*count - step, self.staged_sent + step);
+                    *count -= step;
+                    self.staged_sent += step;
                     (step, *count == 0)
                 }
                 Some(Piece::Data(_, length)) => {

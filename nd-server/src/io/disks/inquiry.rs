@@ -8,11 +8,12 @@ const MOST_PREFETCHED: u64 = 32 << 20;
 const MOST_RUNS: usize = 512;
 const RUN_SIZE: usize = 8;
 
+/// A question about a range of a unit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Inquiry {
-    /// Brings it into the cache.
+    /// Brings the range into the cache.
     Prefetch,
-    /// Leaves in the buffer, for [`runs_in`], the runs that cover it or its beginning.
+    /// Finds which parts of the range, or of its beginning, are holes. [`runs_in`] reads the answer from the buffer.
     Runs,
 }
 
@@ -25,11 +26,13 @@ impl Inquiry {
     ) -> Result<(), Errno> {
         match self {
             Self::Prefetch => {
-                let (end, step) = (range.end().min(range.offset + MOST_PREFETCHED), buffer.len());
-                (range.offset..end).step_by(step.max(1)).try_for_each(|offset| {
+                let end: u64 = range.end().min(range.offset + MOST_PREFETCHED);
+                let step: usize = buffer.len();
+                for offset in (range.offset..end).step_by(step.max(1)) {
                     let data = &mut buffer[..step.min((end - offset) as usize)];
-                    store.perform(&Request::new(Op::Read, offset, data.len() as u32), data)
-                })
+                    store.perform(&Request::new(Op::Read, offset, data.len() as u32), data)?;
+                }
+                Ok(())
             }
             Self::Runs => {
                 let mut at = range.offset;
@@ -39,7 +42,7 @@ impl Inquiry {
                         break;
                     }
                     let Run { length, is_hole } = store.run_at(at, range.end() - at);
-                    *slot = (length << 1 | u64::from(is_hole)).to_ne_bytes();
+                    *slot = ((length << 1) | u64::from(is_hole)).to_ne_bytes();
                     at += length;
                 }
                 Ok(())
@@ -48,6 +51,7 @@ impl Inquiry {
     }
 }
 
+/// The runs that [`Inquiry::Runs`] has left in `buffer`, in order.
 pub fn runs_in(buffer: &[u8]) -> impl Iterator<Item = Run> + Clone {
     let words = buffer
         .as_chunks::<RUN_SIZE>()

@@ -14,13 +14,15 @@ const COMPLETIONS: u32 = 8192;
 /// The kernel's default of four threads to a processor would let one stuck disk take them all.
 const KERNEL_WORKERS: u32 = 1024;
 
+/// [`Disks`] on io_uring, with [`Workers`] for what that cannot do.
 pub struct Ring {
     ring: IoUring,
     /// A task stays here for as long as the kernel may use its buffer or descriptor.
     running: Slab<(Task, Option<Inode>)>,
-    /// The one regular file that has writes on the ring, and how many. The kernel puts such writes in 64 queues, each
+    /// The one regular file that has writes on the ring, while `writes` is not 0. The kernel puts such writes in 64 queues, each
     /// served in order, so a file that hangs would hold up any other that chanced to share its queue.
-    written: (Option<Inode>, usize),
+    written: Option<Inode>,
+    writes: usize,
     workers: Workers,
 }
 
@@ -33,15 +35,17 @@ impl Ring {
         Ok(Self {
             ring,
             running: Slab::with_capacity(SUBMISSIONS as usize),
-            written: (None, 0),
+            written: None,
+            writes: 0,
             workers: Workers::new()?,
         })
     }
 
-    /// With the regular file that it writes.
+    /// The ring's entry for `task`, and the regular file that it writes. None if a worker must do it.
     fn entry(&self, task: &Task) -> Option<(squeue::Entry, Option<Inode>)> {
         let direct = task.store.direct(&task.request).filter(|_| task.inquiry.is_none())?;
-        let (fd, length) = (types::Fd(direct.fd.as_raw_fd()), task.request.length);
+        let fd = types::Fd(direct.fd.as_raw_fd());
+        let length: u32 = task.request.length;
         let data = || {
             task.buffer
                 .as_ref()
@@ -57,8 +61,8 @@ impl Ring {
         // Otherwise the kernel first tries it on this thread, where it may sleep for a place in the disk's queue.
         let entry: squeue::Entry = entry.flags(squeue::Flags::ASYNC);
         let written = direct.inode.filter(|_| task.request.op == Op::Write);
-        (written.is_none() || self.written.1 == 0 || self.written.0 == written)
-            .then_some((entry, written))
+        let is_second_file: bool = written.is_some() && self.writes > 0 && self.written != written;
+        (!is_second_file).then_some((entry, written))
     }
 
     fn submit(&mut self) {
@@ -83,7 +87,8 @@ impl Disks for Ring {
             if unsafe { self.ring.submission().push(&entry.user_data(slot.key() as u64)) }.is_ok() {
                 slot.insert((task, written));
                 if written.is_some() {
-                    self.written = (written, self.written.1 + 1);
+                    self.written = written;
+                    self.writes += 1;
                 }
                 return;
             }
@@ -98,7 +103,7 @@ impl Disks for Ring {
             else {
                 continue;
             };
-            self.written.1 -= usize::from(written.is_some());
+            self.writes -= usize::from(written.is_some());
             match u32::try_from(completion.result())
                 .map_err(|_| Errno::from_raw(completion.result().saturating_neg()))
             {

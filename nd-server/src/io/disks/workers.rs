@@ -28,6 +28,7 @@ struct Shared {
     waker: Waker,
 }
 
+/// [`Disks`] on threads, which are made when needed and end when idle.
 pub struct Workers {
     shared: Arc<Shared>,
     /// Started and not yet returned. While it is 0, `poll` takes no lock.
@@ -85,13 +86,15 @@ impl Shared {
                     .has_work
                     .wait_timeout(queues, IDLE_LIMIT)
                     .unwrap_or_else(PoisonError::into_inner);
-                (queues, has_idled) = (guard, wait.timed_out());
+                queues = guard;
+                has_idled = wait.timed_out();
             }
         }
     }
 }
 
 impl Workers {
+    /// Starts with no thread.
     pub fn new() -> io::Result<Self> {
         Ok(Self {
             shared: Arc::new(Shared {
@@ -108,8 +111,10 @@ impl Disks for Workers {
     fn start(&mut self, mut task: Task) {
         self.outstanding += 1;
         if task.inquiry.is_none() && task.store.is_asynchronous(&task.request) {
-            let (store, request, buffer, shared) =
-                (task.store.clone(), task.request, task.buffer.take(), self.shared.clone());
+            let store = task.store.clone();
+            let request = task.request;
+            let buffer = task.buffer.take();
+            let shared: Arc<Shared> = self.shared.clone();
             let done = move |buffer, result| {
                 shared.finish(&mut shared.lock(), (Task { buffer, ..task }, result))
             };

@@ -16,7 +16,8 @@ const FULL: usize = POOL_BUFFERS / 2;
 pub(super) enum Backing {
     /// By its address.
     Disk(usize),
-    Ceph,
+    /// Every store that needs no thread to wait for it, such as one on the network.
+    Asynchronous,
     /// One that does not say what it is on, by its address.
     Store(usize),
 }
@@ -25,7 +26,7 @@ impl Backing {
     pub(super) fn of(store: &Arc<dyn Store>, request: &Request) -> Self {
         match store.disk(request) {
             Some(disk) => Self::Disk(Arc::as_ptr(disk).addr()),
-            None if store.is_asynchronous(request) => Self::Ceph,
+            None if store.is_asynchronous(request) => Self::Asynchronous,
             None => Self::Store(Arc::as_ptr(store).addr()),
         }
     }

@@ -38,6 +38,7 @@ pub(super) struct Handle {
     /// Its client decides for itself whether to wait for room.
     pub can_wait_for_room: bool,
     pub counters: Counters,
+    /// The table's version when it was opened.
     pub version: u32,
 }
 
@@ -68,6 +69,15 @@ impl Handle {
         }
     }
 
+    /// Takes the core's first grant, which was made under the table's `version`.
+    pub fn accept(&mut self, grant: Grant, version: u32) -> Result<Geometry, Refusal> {
+        self.flush_through = Some(grant.store.clone());
+        self.flush_count = grant.store.flush_count();
+        self.grant = Some(grant);
+        self.version = version;
+        self.geometry().ok_or(Refusal::Offline)
+    }
+
     fn live_grant(&self) -> Option<&Grant> {
         self.grant.as_ref().filter(|_| !self.has_ended)
     }
@@ -86,7 +96,8 @@ impl Handle {
     /// The request as it is to be carried out, with only the flushes that it needs. Its buffer has `room` bytes.
     pub fn check(&self, request: &Request, room: usize) -> Result<Request, Errno> {
         let grant = self.live_grant().ok_or(Refusal::REVOKED)?;
-        let (writes, changes) = (self.request.access.writes(), request.op.changes_data());
+        let writes: bool = self.request.access.writes();
+        let changes: bool = request.op.changes_data();
         match request.op {
             // A host may open for writing only at its first write, yet may have written before a reconnect.
             Op::Flush => Ok(Request {
@@ -113,14 +124,17 @@ impl Handle {
         if must_retry { Refusal::REVOKED } else { errno }
     }
 
+    /// Whether `request` is a command of the protocol between servers, and not I/O.
+    fn is_internal(&self, request: &Request) -> bool {
+        request.is_command() && self.request.role() != Role::Plain
+    }
+
     /// Records a failure that was the client's doing, and not the disk's.
     #[cold]
     fn note_refusal(&self, request: &Request, errno: Errno) {
         let why: BadRequest = match (errno, &self.grant) {
-            // Nobody waits for the answer, or it is part of a pool's protocol.
-            _ if self.is_closed || request.is_command() && self.request.role() != Role::Plain => {
-                return;
-            }
+            // Nobody waits for the answer, or the failure is part of a protocol.
+            _ if self.is_closed || self.is_internal(request) => return,
             (Refusal::REVOKED, _) => BadRequest::Revoked,
             (Errno::EROFS, _) if !self.request.access.writes() => BadRequest::ReadOnly,
             (Errno::EINVAL, Some(grant)) if is_out_of_range(request, grant) => {
@@ -138,9 +152,10 @@ impl Handle {
         if let Err(errno) = result {
             self.note_refusal(request, errno);
         }
+        let is_internal: bool = self.is_internal(request);
         let counters = &mut self.counters;
         match request.op {
-            _ if request.is_command() && self.request.role() != Role::Plain => {}
+            _ if is_internal => {}
             _ if result.is_err() => counters.errors += 1,
             Op::Read => {
                 counters.reads += 1;

@@ -4,10 +4,11 @@ use super::Units;
 use super::backlog::Backing;
 use crate::io::disks::{Disks, Inquiry, Task};
 use crate::io::door::Event;
-use crate::model::message::{HandleId, Owner};
+use crate::model::message::{Grant, HandleId, Owner};
 use nd_base::{Errno, Op, Refusal, Request};
 use nd_sys::Buffer;
 use std::time::Instant;
+use store::Direct;
 
 #[derive(Debug)]
 pub(super) struct Job {
@@ -24,21 +25,48 @@ pub(super) struct Job {
     backing: Option<Backing>,
 }
 
+/// Whether the next step of `rest` is a flush, which is then taken off it.
+fn take_flush(rest: &mut Request) -> bool {
+    if rest.preflush {
+        rest.preflush = false;
+        return true;
+    }
+    if rest.length == 0 && rest.fua {
+        rest.fua = false;
+        return true;
+    }
+    false
+}
+
 impl Units {
     /// Carries out a read at once into `parts`, which have its length, if it is allowed and needs no wait.
     /// Otherwise `submit` it, which also says what is wrong with it.
     pub fn read_at_once(&mut self, id: HandleId, request: &Request, parts: [&mut [u8]; 2]) -> bool {
-        let is_on = self.state.serving;
-        let now: Instant = self.now;
-        let Some(handle) = self.handle(id).filter(|_| is_on && request.op == Op::Read) else {
+        let room: usize = parts[0].len() + parts[1].len();
+        self.try_cached_read(id, request, room, |direct, now| {
+            direct.read_without_waiting(now, parts)
+        })
+    }
+
+    /// Calls `read` if `request` is a read that is allowed, fits `room` bytes and is one piece of a file.
+    /// Returns whether that has carried it out.
+    fn try_cached_read(
+        &mut self,
+        id: HandleId,
+        request: &Request,
+        room: usize,
+        read: impl FnOnce(Direct<'_>, Instant) -> bool,
+    ) -> bool {
+        if !self.state.serving || request.op != Op::Read {
             return false;
-        };
-        let checked = handle.check(request, parts[0].len() + parts[1].len());
-        let direct = match (checked, &handle.grant) {
-            (Ok(read), Some(grant)) if !read.preflush => grant.store.direct(&read),
+        }
+        let now: Instant = self.now;
+        let Some(handle) = self.handle(id) else { return false };
+        let direct = match (handle.check(request, room), &handle.grant) {
+            (Ok(checked), Some(grant)) if !checked.preflush => grant.store.direct(&checked),
             _ => None,
         };
-        let is_done: bool = direct.is_some_and(|direct| direct.read_without_waiting(now, parts));
+        let is_done: bool = direct.is_some_and(|direct| read(direct, now));
         if is_done {
             handle.count(request, Ok(()));
         }
@@ -47,12 +75,13 @@ impl Units {
 
     /// Checks and starts a request. A read's or write's data is at the start of `buffer`. [`Event::Done`] follows.
     pub fn submit(&mut self, id: HandleId, tag: u64, request: Request, mut buffer: Option<Buffer>) {
-        let data = buffer
-            .as_mut()
-            .and_then(|buffer| buffer.bytes_mut().get_mut(..request.length as usize));
-        if data.is_some_and(|data| self.read_at_once(id, &request, [data, &mut []]))
-            && let Some(handle) = self.handle(id)
-        {
+        // An RDMA peer may be able to write the buffer, so it goes to the kernel whole, and never as a slice.
+        let is_done: bool = buffer.as_mut().is_some_and(|buffer| {
+            self.try_cached_read(id, &request, buffer.size(), |direct, now| {
+                direct.fill_without_waiting(now, buffer, request.length)
+            })
+        });
+        if is_done && let Some(handle) = self.handle(id) {
             let owner = handle.owner;
             return self.tell(
                 owner,
@@ -147,9 +176,10 @@ impl Units {
 
     fn advance(&mut self, key: usize) {
         let Some(job) = self.jobs.get_mut(key) else { return };
-        let (slot, rest) = (job.slot, &mut job.rest);
+        let slot: usize = job.slot;
+        let rest: &mut Request = &mut job.rest;
         let Some(handle) = self.handles.get_mut(slot) else { return };
-        if std::mem::take(&mut rest.preflush) || rest.length == 0 && std::mem::take(&mut rest.fua) {
+        if take_flush(rest) {
             handle.awaiting_flush.push(key);
             self.start_flush(slot);
         } else if let Some(grant) = handle.grant.as_ref().filter(|_| rest.length > 0) {
@@ -221,8 +251,8 @@ impl Units {
 
     fn report_failure(&mut self, now: Instant, slot: usize, request: &Request, errno: Errno) {
         if let Some(grant) = self.handles.get(slot).and_then(|handle| handle.grant.as_ref()) {
-            let (client, unit, Request { op, offset, .. }) =
-                (&grant.client, &grant.target, request);
+            let Grant { client, target: unit, .. } = grant;
+            let Request { op, offset, .. } = request;
             self.failures.warn(
                 now,
                 format_args!(
@@ -243,7 +273,9 @@ impl Units {
         {
             // It leaves the list only afterwards, so that its next step cannot start a flush that mixes with this one.
             self.step_ended(key, result);
-            self.handles.get_mut(slot).map(|handle| handle.flushing.pop());
+            if let Some(handle) = self.handles.get_mut(slot) {
+                handle.flushing.pop();
+            }
         }
         self.start_flush(slot);
     }

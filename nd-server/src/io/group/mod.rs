@@ -13,7 +13,7 @@ use crate::model::message::{DrainBarrier, HandleId, OpenRequest, Owner, ToCore, 
 use backlog::Backlogs;
 use handle::Handle;
 use jobs::Job;
-use nd_base::{Geometry, Refusal, ServerState, Transport};
+use nd_base::{Geometry, ServerState, Transport};
 use nd_control::status::{Counters, OpenUnit};
 use nd_proto::extended::{Key, MAX_TRANSFER};
 use nd_sys::{Buffer, Region};
@@ -81,7 +81,7 @@ impl Units {
         })
     }
 
-    /// For knowing whom to talk to. Whether they may open anything is the core's to say.
+    /// The table, for knowing whom to talk to. Whether a client may open anything is the core's to say.
     pub fn layout(&self) -> &Layout {
         &self.layout
     }
@@ -91,11 +91,13 @@ impl Units {
         self.layout_changes
     }
 
+    /// What clients are told of the server: its version, whether it is on, and its ports.
     pub fn state(&self) -> ServerState {
         self.state
     }
 
-    /// [`Event::Opened`] follows, perhaps much later. `token` comes back in every event about this handle.
+    /// Asks the core for a unit. [`Event::Opened`] follows, perhaps much later. `token` comes back in every event about
+    /// this handle.
     pub fn open(&mut self, token: u64, request: OpenRequest) -> HandleId {
         self.last_serial += 1;
         let request = OpenRequest { peer: request.peer.to_canonical(), ..request };
@@ -116,7 +118,7 @@ impl Units {
         }
     }
 
-    /// [`Event::Listed`] follows.
+    /// Asks the core which units `peer` may open. [`Event::Listed`] follows.
     pub fn list(&mut self, token: u64, peer: IpAddr, key: Option<Key>) {
         self.to_core.push(ToCore::List {
             owner: Owner { door: self.door, token },
@@ -125,7 +127,8 @@ impl Units {
         });
     }
 
-    /// `on_purpose` is false where the connection was lost, so that the unit is briefly kept for its client.
+    /// Gives up a handle. `on_purpose` is false where the connection was lost, so that the unit is briefly kept for its
+    /// client.
     pub fn close(&mut self, id: HandleId, on_purpose: bool) {
         if let Some(handle) = self.handle(id).filter(|handle| !handle.is_closed) {
             handle.is_closed = true;
@@ -149,6 +152,7 @@ impl Units {
         self.peek(id)?.flush_count
     }
 
+    /// What a handle has carried.
     pub fn counters(&self, id: HandleId) -> Counters {
         self.peek(id).map(|handle| handle.counters).unwrap_or_default()
     }
@@ -163,6 +167,7 @@ impl Units {
         if held >= 2 && self.pool.len() < POOL_BUFFERS / 4 { None } else { self.pool.pop() }
     }
 
+    /// Gives back a buffer from [`Units::take_buffer`].
     pub fn return_buffer(&mut self, buffer: Buffer) {
         self.pool.push(buffer);
     }
@@ -175,6 +180,7 @@ impl Units {
         self.events.push_back((Some(owner.door), event));
     }
 
+    /// Takes a message from the core.
     pub fn on_message(&mut self, message: ToGroup) {
         match message {
             ToGroup::Opened { handle: id, result } => {
@@ -183,12 +189,7 @@ impl Units {
                     return;
                 };
                 let owner = handle.owner;
-                let result = result.and_then(|grant| {
-                    handle.flush_through = Some(grant.store.clone());
-                    handle.flush_count = grant.store.flush_count();
-                    (handle.grant, handle.version) = (Some(grant), version);
-                    handle.geometry().ok_or(Refusal::Offline)
-                });
+                let result = result.and_then(|grant| handle.accept(grant, version));
                 if result.is_err() {
                     self.handles.remove(id.slot);
                 }
@@ -223,7 +224,8 @@ impl Units {
             ToGroup::Changed { layout, state, barrier } => {
                 self.layout = layout;
                 self.layout_changes += 1;
-                if std::mem::replace(&mut self.state, state) != state {
+                if self.state != state {
+                    self.state = state;
                     self.events.push_back((None, Event::StateChanged));
                 }
                 self.stopping.extend(barrier);
@@ -247,8 +249,11 @@ impl Units {
         else {
             return;
         };
-        if !std::mem::replace(&mut handle.is_drained, true) {
-            (handle.grant, handle.flush_through, handle.barriers) = (None, None, Vec::new());
+        if !handle.is_drained {
+            handle.is_drained = true;
+            handle.grant = None;
+            handle.flush_through = None;
+            handle.barriers.clear();
             self.to_core.push(ToCore::Drained { handle: HandleId { serial: handle.serial, slot } });
         }
         if handle.is_closed {
@@ -258,8 +263,13 @@ impl Units {
     }
 
     /// Says which door's calls come next.
-    pub fn attend_to(&mut self, door: usize) {
+    pub fn select_door(&mut self, door: usize) {
         self.door = door;
+    }
+
+    #[doc(hidden)]
+    pub fn attend_to(&mut self, door: usize) {
+        self.select_door(door);
     }
 
     /// The next event, and the door that it is for. None there means every door.
@@ -267,6 +277,7 @@ impl Units {
         self.events.pop_front()
     }
 
+    /// Takes out the messages that are to go to the core, in order.
     pub fn messages_for_core(&mut self) -> impl Iterator<Item = ToCore> + '_ {
         self.to_core.drain(..)
     }
@@ -276,10 +287,12 @@ impl Units {
         self.has_new_tasks || !self.events.is_empty()
     }
 
+    /// Whether any request is at a disk.
     pub fn waits_for_disks(&self) -> bool {
         self.jobs.len() > self.parked.len()
     }
 
+    /// Descriptors that are readable when [`Units::poll_disks`] has work.
     pub fn disk_fds(&self) -> [Option<BorrowedFd<'_>>; 2] {
         self.disks.fds()
     }
@@ -298,6 +311,7 @@ impl Units {
         carried
     }
 
+    /// A line of status for each unit that is open.
     pub fn open_units(&self) -> Vec<OpenUnit> {
         self.handles.iter().filter_map(|(_, handle)| handle.status()).collect()
     }

@@ -12,8 +12,8 @@ use std::{collections::BTreeMap, os::fd::AsFd, sync::mpsc, thread};
 
 /// Long enough for a nearby client's next request, which then costs no wake-up.
 const SPIN: Duration = Duration::from_micros(60);
-/// How long a spinning group leaves its other descriptors unasked.
-const LOOK_INTERVAL: Duration = Duration::from_micros(100);
+/// How long a spinning group goes without polling its other descriptors.
+const POLL_INTERVAL: Duration = Duration::from_micros(100);
 /// The mailbox and the disks come before the doors in a wait.
 const OWN_FDS: usize = 3;
 
@@ -51,38 +51,44 @@ impl Group {
         } else {
             Duration::ZERO
         };
-        let (mut spin_until, mut busy_doors, mut looked_at) = (Instant::now(), 0, Instant::now());
+        let mut spin_until: Instant = Instant::now();
+        let mut polled_at: Instant = spin_until;
+        let mut busy_doors: u16 = 0;
         loop {
             let mut now = Instant::now();
             // While it spins it asks the busy doors directly, which is quicker than asking which are ready.
-            let ready = if now < spin_until && now < looked_at + LOOK_INTERVAL && busy_doors != 0 {
+            let ready = if now < spin_until && now < polled_at + POLL_INTERVAL && busy_doors != 0 {
                 busy_doors
             } else {
                 let ready = self.wait(now, now < spin_until);
                 now = Instant::now();
-                looked_at = now;
+                polled_at = now;
                 ready
             };
             match self.round(now, ready) {
-                // It would only take processor time from the kernel's side of those requests.
+                // Spinning would only take processor time from the kernel's side of those requests.
                 _ if self.units.waits_for_disks() => spin_until = now,
                 0 if now < spin_until => thread::yield_now(),
                 0 => {}
-                busy => (spin_until, busy_doors) = (Instant::now() + spin, busy),
+                busy => {
+                    spin_until = Instant::now() + spin;
+                    busy_doors = busy;
+                }
             }
         }
     }
 
     fn wait(&mut self, now: Instant, is_spinning: bool) -> u16 {
-        let deadline = match is_spinning || self.units.has_work() {
-            true => Some(now),
-            false => self.doors.iter_mut().filter_map(|door| door.prepare_to_sleep(now)).min(),
+        let deadline: Option<Instant> = if is_spinning || self.units.has_work() {
+            Some(now)
+        } else {
+            self.doors.iter_mut().filter_map(|door| door.prepare_to_sleep(now)).min()
         };
         let own = [Some(self.mailbox.as_fd())].into_iter().chain(self.units.disk_fds());
         wait_readable(own.chain(self.doors.iter().map(|door| door.fd())), deadline)
     }
 
-    /// Returns the doors that are worth spinning for, in the bits of `ready`.
+    /// Runs one round. `ready` has a bit for each descriptor of `wait`. Returns the bits of the doors worth spinning for.
     fn round(&mut self, now: Instant, ready: u16) -> u16 {
         self.units.now = now;
         if ready & 1 != 0 {
@@ -92,7 +98,9 @@ impl Group {
         let mut busy = 0;
         self.each_door(|door, number, units| {
             let bit = 1 << (OWN_FDS + number);
-            busy |= if door.receive(now, ready & bit != 0, units) { bit } else { 0 };
+            if door.receive(now, ready & bit != 0, units) {
+                busy |= bit;
+            }
         });
         self.units.poll_disks(now);
         self.deliver_events(now);
@@ -105,7 +113,7 @@ impl Group {
 
     fn each_door(&mut self, mut call: impl FnMut(&mut dyn Door, usize, &mut Units)) {
         for (number, door) in self.doors.iter_mut().enumerate() {
-            self.units.attend_to(number);
+            self.units.select_door(number);
             call(door.as_mut(), number, &mut self.units);
         }
     }
@@ -114,7 +122,7 @@ impl Group {
         while let Some((number, event)) = self.units.next_event() {
             match number.and_then(|number| Some((number, self.doors.get_mut(number)?))) {
                 Some((number, door)) => {
-                    self.units.attend_to(number);
+                    self.units.select_door(number);
                     door.on_event(now, event, &mut self.units);
                 }
                 None => {

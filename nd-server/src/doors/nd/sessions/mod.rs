@@ -21,6 +21,7 @@ use std::time::{Duration, Instant};
 /// Timers are looked through at most this often.
 const TICK: Duration = Duration::from_micros(500);
 
+/// The sessions of extended nd on one socket. The caller supplies the packets and the time.
 pub struct Sessions {
     transport: Transport,
     random: Box<dyn FnMut() -> u64 + Send>,
@@ -30,17 +31,18 @@ pub struct Sessions {
     deadlines: Vec<Option<Instant>>,
     earliest: Option<Instant>,
     by_channel: HashMap<(SocketAddr, u32), usize>,
-    /// The slots with `needs_attention`.
+    /// The slots with `is_scheduled`.
     active: Vec<usize>,
     /// When a connection that has stayed in `active` is to go on.
     resume_at: Option<Instant>,
+    /// How many sessions there have been, which makes each token unique.
     made: u32,
     /// The keyed handshakes of each address since `counted_from`.
     handshakes: HashMap<IpAddr, u32>,
     counted_from: Instant,
-    /// For a sealed packet in plain text.
+    /// Space for a sealed packet in plain text.
     room: Vec<u8>,
-    /// By the sessions that have ended.
+    /// What the sessions that have ended sent again.
     resent_packets: u64,
 }
 
@@ -49,7 +51,7 @@ fn send(outlet: &mut dyn Outlet, route: Route, envelope: Envelope, body: Body<'_
 }
 
 impl Sessions {
-    /// `random` gives unguessable numbers.
+    /// Starts with no session. `random` must give unguessable numbers.
     pub fn new(
         now: Instant,
         transport: Transport,
@@ -73,7 +75,7 @@ impl Sessions {
         }
     }
 
-    /// `max_packet` says what the datagram's interface can carry. Follow a batch with `take_requests`.
+    /// Takes in one datagram. `max_packet` says what its interface can carry. Follow a batch with `take_requests`.
     pub fn receive(
         &mut self,
         now: Instant,
@@ -94,10 +96,10 @@ impl Sessions {
         match body {
             _ if envelope.from_server => {}
             Body::Hello => {
-                let (listed, state) =
-                    (units.layout().client_at(route.peer.ip()).is_some(), units.state());
+                let listed: bool = units.layout().client_at(route.peer.ip()).is_some();
+                let state = units.state();
                 // Another server on the network may be the one that this machine is looking for.
-                if !datagram.is_broadcast || listed && state.serving {
+                if !datagram.is_broadcast || (listed && state.serving) {
                     let cookie = self.cookies.issue(now, route.peer, envelope);
                     send(outlet, route, envelope.answer(), Body::Welcome { cookie, listed, state });
                 } else if !state.serving {
@@ -127,7 +129,7 @@ impl Sessions {
                 match slot
                     .filter(|slot| self.connections[*slot].session.envelope() == envelope.answer())
                 {
-                    Some(slot) => self.pass_on(now, slot, body, datagram.bytes, units),
+                    Some(slot) => self.deliver(now, slot, body, datagram.bytes, units),
                     None if body == Body::Reset => {}
                     None => send(outlet, route, envelope.answer(), Body::Reset),
                 }
@@ -139,8 +141,8 @@ impl Sessions {
         Machine::at(route.peer.ip(), units.layout()).refused(self.transport, what, remedy);
     }
 
-    /// A keyed session hears only what is sealed.
-    fn pass_on(
+    /// Gives a packet to its session. A keyed session hears only what is sealed.
+    fn deliver(
         &mut self,
         now: Instant,
         slot: usize,
@@ -158,7 +160,7 @@ impl Sessions {
         };
         match body {
             Some(Body::Reset) => self.remove(slot, true, units),
-            Some(body) => self.attend_to(slot).session.receive(now, &body),
+            Some(body) => self.schedule(slot).session.receive(now, &body),
             None => self.refuse(
                 self.connections[slot].route,
                 "sent a packet that is a repeat, or is not sealed with its key",
@@ -180,9 +182,10 @@ impl Sessions {
         }
     }
 
-    fn attend_to(&mut self, slot: usize) -> &mut Connection {
+    fn schedule(&mut self, slot: usize) -> &mut Connection {
         let connection = &mut self.connections[slot];
-        if !std::mem::replace(&mut connection.needs_attention, true) {
+        if !connection.is_scheduled {
+            connection.is_scheduled = true;
             self.active.push(slot);
         }
         connection
@@ -209,6 +212,7 @@ impl Sessions {
         }
     }
 
+    /// Passes an event to the session that it is for.
     pub fn on_event(&mut self, now: Instant, mut event: Event, units: &mut Units) {
         match event {
             Event::Opened { token, .. }
@@ -218,13 +222,13 @@ impl Sessions {
             | Event::Revoked { token, .. } => {
                 let slot = token as u32 as usize;
                 if self.connections.get(slot).is_some_and(|connection| connection.token == token) {
-                    self.attend_to(slot).on_event(now, &mut event, units);
+                    self.schedule(slot).on_event(now, &mut event, units);
                 }
             }
             Event::StateChanged => {
                 for slot in 0..self.deadlines.len() {
                     if self.connections.contains(slot) {
-                        self.attend_to(slot).session.announce(units.state());
+                        self.schedule(slot).session.announce(units.state());
                     }
                 }
             }
@@ -234,8 +238,10 @@ impl Sessions {
         }
     }
 
+    /// Runs timers, and sends what each scheduled session has ready.
     pub fn transmit(&mut self, now: Instant, units: &mut Units, outlet: &mut dyn Outlet) {
-        if self.earliest.take_if(|at| *at <= now).is_some() {
+        if self.earliest.is_some_and(|at| at <= now) {
+            self.earliest = None;
             self.run_timers(now, units);
         }
         self.take_requests(now, units);
@@ -253,11 +259,11 @@ impl Sessions {
                 Pause::Backlog | Pause::Idle => None,
             };
             self.resume_at = self.resume_at.into_iter().chain(resume_at).min();
-            connection.needs_attention = resume_at.is_some();
+            connection.is_scheduled = resume_at.is_some();
             let deadline = connection.session.deadline();
             self.deadlines[slot] = Some(deadline);
             self.earliest = Some(self.earliest.map_or(deadline, |at| at.min(deadline)));
-            connection.needs_attention
+            connection.is_scheduled
         });
     }
 
@@ -271,7 +277,9 @@ impl Sessions {
                 Some(_) if self.connections[slot].session.has_expired(now) => {
                     self.remove(slot, false, units)
                 }
-                Some(_) => _ = self.attend_to(slot),
+                Some(_) => {
+                    self.schedule(slot);
+                }
                 None => {}
             }
         }
@@ -282,6 +290,7 @@ impl Sessions {
         self.earliest.into_iter().chain(self.resume_at).min()
     }
 
+    /// How many packets it has ever sent again.
     pub fn resent_packets(&self) -> (Transport, u64) {
         let open: u64 = self
             .connections
@@ -291,6 +300,7 @@ impl Sessions {
         (self.transport, self.resent_packets + open)
     }
 
+    /// A line of status for each session.
     pub fn status(&self, now: Instant) -> Vec<SessionStatus> {
         let describe = |connection: &Connection| SessionStatus {
             resent_packets: connection.session.resent_packets(),
@@ -305,7 +315,8 @@ impl Sessions {
 
 /// Answers nd-client's search on raw IP, if this is its server.
 fn answer_classic(datagram: Datagram<'_>, units: &Units, outlet: &mut dyn Outlet) {
-    let (layout, route) = (units.layout(), datagram.route);
+    let layout = units.layout();
+    let route: Route = datagram.route;
     if let Ok((question, [_, _, _, _, ..])) = classic::Header::parse(datagram.bytes)
         && discovery::is_question(&question)
         && let Some(client) = layout.client_at(route.peer.ip()).filter(|_| layout.serving)

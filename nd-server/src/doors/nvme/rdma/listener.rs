@@ -13,7 +13,7 @@ use std::{io, sync::Arc, thread};
 
 pub const CHECK_THE_SERVER: &str = "run `ndctl doctor`";
 
-pub struct Knock {
+pub struct ConnectRequest {
     pub id: CmId,
     pub peer: IpAddr,
     pub local: SocketAddr,
@@ -31,7 +31,7 @@ pub fn report(machine: &Machine, why: impl Display, remedy: impl Display) {
 pub fn start(
     address: SocketAddr,
     interfaces: Vec<u32>,
-    groups: Vec<(EventChannel, Postbox<Knock>)>,
+    groups: Vec<(EventChannel, Postbox<ConnectRequest>)>,
     health: &Arc<Health>,
 ) -> io::Result<SocketAddr> {
     let acceptor = Acceptor::bind(address, health.clone()).or_else(|error| match error {
@@ -45,11 +45,11 @@ pub fn start(
     thread::Builder::new().name("nvme-listener".into()).spawn(move || {
         for token in 1.. {
             let Some((id, data)) = acceptor.accept(None) else { return };
-            let Some(mut knock) = check(id, &data, &interfaces, address.port()) else { continue };
-            let (events, postbox) = &groups[group_of(knock.peer, groups.len())];
-            match knock.id.migrate(events, token) {
-                Ok(()) => postbox.post(knock),
-                Err(error) => report(&unnamed(knock.peer), error, CHECK_THE_SERVER),
+            let Some(mut request) = check(id, &data, &interfaces, address.port()) else { continue };
+            let (events, postbox) = &groups[group_of(request.peer, groups.len())];
+            match request.id.migrate(events, token) {
+                Ok(()) => postbox.post(request),
+                Err(error) => report(&unnamed(request.peer), error, CHECK_THE_SERVER),
             }
         }
     })?;
@@ -62,12 +62,18 @@ const fn unnamed(address: IpAddr) -> Machine {
 }
 
 /// None for a request that it has rejected.
-fn check(id: CmId, data: &PrivateData, interfaces: &[u32], port: u16) -> Option<Knock> {
+fn check(id: CmId, data: &PrivateData, interfaces: &[u32], port: u16) -> Option<ConnectRequest> {
     let (local, peer) = id.addresses()?;
     let rejection: Rejection = match parse_request(data.bytes()) {
         Ok(depth) if is_on(interfaces, local) => {
             let local = SocketAddr::new(local, port);
-            return Some(Knock { id, peer, local, depth, reads_allowed: data.reads_allowed });
+            return Some(ConnectRequest {
+                id,
+                peer,
+                local,
+                depth,
+                reads_allowed: data.reads_allowed,
+            });
         }
         Ok(_) => {
             let remedy = "use another of the server's addresses, or add that --interface";

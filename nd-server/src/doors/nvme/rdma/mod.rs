@@ -12,7 +12,7 @@ use crate::io::log::Throttle;
 use crate::model::listen::Listen;
 use crate::model::refused::{ADD_MACHINE, CHECK_CLIENT, Machine};
 use clap::{Arg, ArgMatches};
-use listener::{CHECK_THE_SERVER, Knock, report};
+use listener::{CHECK_THE_SERVER, ConnectRequest, report};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
 use nd_sys::keyed::{Key, Table};
@@ -27,7 +27,7 @@ use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 use std::{io, net::SocketAddr};
 
-/// Of each group, pinned while it has a connection: 32 MiB.
+/// The buffers of each group, 32 MiB in all. They are pinned while the group has a connection.
 const POOL_BUFFERS: usize = 256;
 const COMPLETIONS: u32 = 16_384;
 const MOST_PER_ADDRESS: usize = 64;
@@ -35,7 +35,7 @@ const MOST_CONNECTIONS: usize = 8192;
 const HANDSHAKE_LIMIT: Duration = Duration::from_secs(30);
 const TICK: Duration = Duration::from_secs(1);
 /// Poller tokens. The rest are completion queues.
-const KNOCKS: u64 = u64::MAX;
+const CONNECT_REQUESTS: u64 = u64::MAX;
 const CONNECTION_EVENTS: u64 = u64::MAX - 1;
 
 /// The setting of NVMe/RDMA.
@@ -74,8 +74,8 @@ fn listen(address: SocketAddr, host: &Host) -> io::Result<Listening> {
     let mut doors: Vec<RdmaDoor> = Vec::new();
     let mut groups = Vec::new();
     for _ in 0..host.groups {
-        let (postbox, knocks) = mailbox()?;
-        let door: RdmaDoor = RdmaDoor::new(knocks, health.clone())?;
+        let (postbox, connect_requests) = mailbox()?;
+        let door: RdmaDoor = RdmaDoor::new(connect_requests, health.clone())?;
         groups.push((door.events.channel().clone(), postbox));
         doors.push(door);
     }
@@ -94,12 +94,13 @@ struct RdmaDoor {
     target: Target,
     /// One for each adapter, shared by its queues, and another whenever one has no room.
     completions: Slab<CompletionQueue>,
-    /// Of `region`, for each adapter. No peer can reach it.
+    /// The registration of `region` with each adapter. No peer has a key to it, so the adapter writes a buffer only
+    /// during an RDMA READ of ours, while nothing else can reach that buffer.
     registrations: Vec<Weak<Registration>>,
     region: Region,
     pool: Vec<Buffer>,
     poller: Poller,
-    knocks: Mailbox<Knock>,
+    connect_requests: Mailbox<ConnectRequest>,
     events: PolledChannel,
     health: Arc<Health>,
     active: Vec<Key>,
@@ -110,10 +111,10 @@ struct RdmaDoor {
 }
 
 impl RdmaDoor {
-    fn new(knocks: Mailbox<Knock>, health: Arc<Health>) -> io::Result<Self> {
+    fn new(connect_requests: Mailbox<ConnectRequest>, health: Arc<Health>) -> io::Result<Self> {
         let now: Instant = Instant::now();
         let poller: Poller = Poller::new()?;
-        poller.add(&knocks, KNOCKS)?;
+        poller.add(&connect_requests, CONNECT_REQUESTS)?;
         let events = PolledChannel::new(&poller, CONNECTION_EVENTS, health.clone())
             .map_err(io::Error::other)?;
         let (region, pool) = Region::with_buffers(POOL_BUFFERS, nvmf::MAX_TRANSFER as usize)?;
@@ -125,7 +126,7 @@ impl RdmaDoor {
             region,
             pool,
             poller,
-            knocks,
+            connect_requests,
             events,
             health,
             active: Vec::new(),
@@ -136,8 +137,8 @@ impl RdmaDoor {
     }
 
     /// Rejects a connection that may not be made, before it costs a queue pair.
-    fn screen(&self, knock: Knock, units: &Units) -> Option<Knock> {
-        let peer = knock.peer;
+    fn screen(&self, request: ConnectRequest, units: &Units) -> Option<ConnectRequest> {
+        let peer = request.peer;
         let machine = Machine::at(peer, units.layout());
         let its_own: usize = self.queues.iter().filter(|(_, queue)| queue.peer == peer).count();
         if units.layout().serving && units.layout().client_at(peer).is_none() {
@@ -149,18 +150,19 @@ impl RdmaDoor {
                 "give the host a lower --nr-io-queues",
             );
         } else {
-            return Some(knock);
+            return Some(request);
         }
-        knock.id.reject(&Rejection::NoResources.emit());
+        request.id.reject(&Rejection::NoResources.emit());
         None
     }
 
-    fn admit(&mut self, now: Instant, knock: Knock) -> Result<(), Error> {
-        let (adapter, key, peer, local) =
-            (knock.id.adapter()?, self.queues.next_key(), knock.peer, knock.local);
+    fn admit(&mut self, now: Instant, request: ConnectRequest) -> Result<(), Error> {
+        let adapter: Adapter = request.id.adapter()?;
+        let key: Key = self.queues.next_key();
+        let ConnectRequest { peer, local, .. } = request;
         let pool = self.registration_for(adapter)?;
         let fits = |queue: &CompletionQueue| {
-            queue.adapter == adapter && queue.has_room_for(queue::depths(knock.depth))
+            queue.adapter == adapter && queue.has_room_for(queue::depths(request.depth))
         };
         let index = match self.completions.iter().find(|(_, queue)| fits(queue)) {
             Some((index, _)) => index,
@@ -172,7 +174,7 @@ impl RdmaDoor {
                 self.completions.insert(queue)
             }
         };
-        self.queues.insert(Queue::accept(now, key, knock, pool, &mut self.completions[index])?);
+        self.queues.insert(Queue::accept(now, key, request, pool, &mut self.completions[index])?);
         self.target.add_queue(key, peer, local);
         Ok(())
     }
@@ -195,11 +197,11 @@ impl RdmaDoor {
     fn read_descriptors(&mut self, now: Instant, units: &mut Units) {
         for token in self.poller.ready() {
             match token {
-                KNOCKS => {
-                    for knock in self.knocks.drain().collect::<Vec<Knock>>() {
-                        let Some(knock) = self.screen(knock, units) else { continue };
-                        let machine = Machine::at(knock.peer, units.layout());
-                        match self.admit(now, knock) {
+                CONNECT_REQUESTS => {
+                    for request in self.connect_requests.drain().collect::<Vec<ConnectRequest>>() {
+                        let Some(request) = self.screen(request, units) else { continue };
+                        let machine = Machine::at(request.peer, units.layout());
+                        match self.admit(now, request) {
                             Ok(()) => {}
                             Err(Error::Protocol(why)) => report(&machine, why, CHECK_CLIENT),
                             Err(error) => report(&machine, error, CHECK_THE_SERVER),
@@ -217,18 +219,19 @@ impl RdmaDoor {
                     }
                 }
                 _ => {
-                    self.completions.get_mut(token as usize).map_or((), CompletionQueue::clear_wake)
+                    if let Some(queue) = self.completions.get_mut(token as usize) {
+                        queue.clear_wake();
+                    }
                 }
             }
         }
     }
 
-    fn attend_to(&mut self, key: Key) {
-        if self
-            .queues
-            .get_mut(key)
-            .is_some_and(|queue| !std::mem::replace(&mut queue.is_listed, true))
+    fn schedule(&mut self, key: Key) {
+        if let Some(queue) = self.queues.get_mut(key)
+            && !queue.is_scheduled
         {
+            queue.is_scheduled = true;
             self.active.push(key);
         }
     }
@@ -267,22 +270,26 @@ impl RdmaDoor {
             let key = answer.exchange.queue;
             match self.queues.get_mut(key) {
                 Some(queue) => {
-                    queue.send(answer).unwrap_or_else(|error| self.close(now, key, error, units))
+                    if let Err(error) = queue.send(answer) {
+                        self.close(now, key, error, units);
+                    }
                 }
                 None => self.pool.extend(answer.exchange.buffer),
             }
-            self.attend_to(key);
+            self.schedule(key);
         }
         while let Some(key) = self.target.dropped.pop() {
             self.close(now, key, Error::Disconnected, units);
         }
         // The last in `active` goes first.
-        while let Some(key) = self.starved.pop_if(|_| !self.pool.is_empty()) {
-            self.attend_to(key);
+        while !self.pool.is_empty()
+            && let Some(key) = self.starved.pop()
+        {
+            self.schedule(key);
         }
         while let Some(key) = self.active.pop() {
             let Some(queue) = self.queues.get_mut(key) else { continue };
-            queue.is_listed = false;
+            queue.is_scheduled = false;
             match queue.advance(now, &mut self.pool, &mut self.target, units, &self.health) {
                 Ok(is_starved) if is_starved && !self.starved.contains(&key) => {
                     self.starved.push(key)
@@ -314,7 +321,7 @@ impl Door for RdmaDoor {
                 let Some(queue) = self.queues.get_mut(Key(token)) else { continue };
                 match queue.on_completion(now, completion, &mut self.pool, &mut self.target, units)
                 {
-                    Ok(()) => self.attend_to(Key(token)),
+                    Ok(()) => self.schedule(Key(token)),
                     Err(error) => self.close(now, Key(token), error, units),
                 }
             }

@@ -1,10 +1,10 @@
 //! One NVMe/RDMA connection. A command waits in turn for a slot, a buffer and an RDMA READ, and never fails for want of one.
 
-use super::listener::Knock;
+use super::listener::ConnectRequest;
 use crate::doors::nvme::target::{Answer, Exchange, Target};
 use crate::io::group::Units;
 use nd_sys::keyed::Key;
-use nd_sys::{Buffer, Region};
+use nd_sys::{Buffer, SharedRegion};
 use nvmf::rdma::{Keyed, Rejection, acceptance};
 use nvmf::{COMMAND_SIZE, COMPLETION_SIZE, Command, Direction};
 use rtrs::Error;
@@ -17,6 +17,8 @@ use std::{net::IpAddr, sync::Arc, time::Instant};
 /// So that one queue cannot take the group's buffers from the others.
 const MOST_BUFFERS: usize = 64;
 
+const NO_MEMORY: Error = Error::Invalid("there is no memory");
+
 enum Slot {
     Free,
     /// It waits for a buffer, or the target has it.
@@ -28,14 +30,15 @@ enum Slot {
 }
 
 pub struct Queue {
-    /// It goes first, so that the adapter has let go of the memory below.
+    /// The first field, so that it is dropped before the memory that the adapter uses.
     pub pair: QueuePair,
     key: Key,
     pub peer: IpAddr,
     /// None once it has a controller.
     pub born_at: Option<Instant>,
-    /// A capsule for each receive, and then a response for each slot.
-    own: (Registration, Buffer),
+    capsules_registration: Registration,
+    /// A command for each receive, and then a response for each slot. The adapter writes a command whenever one comes.
+    capsules: Buffer,
     pool: Arc<Registration>,
     slots: Vec<Slot>,
     free: Vec<u16>,
@@ -45,7 +48,7 @@ pub struct Queue {
     needs_read: VecDeque<u16>,
     reads_left: u8,
     buffers: usize,
-    pub is_listed: bool,
+    pub is_scheduled: bool,
 }
 
 pub const fn depths(depth: u16) -> Depths {
@@ -61,22 +64,20 @@ impl Queue {
     pub fn accept(
         now: Instant,
         key: Key,
-        knock: Knock,
+        request: ConnectRequest,
         pool: Arc<Registration>,
         completions: &mut CompletionQueue,
     ) -> Result<Self, Error> {
-        let Knock { id, peer, depth, reads_allowed, .. } = knock;
+        let ConnectRequest { id, peer, depth, reads_allowed, .. } = request;
         let reads = reads_allowed.min(pool.domain.adapter.max_reads);
         if reads == 0 {
             id.reject(&Rejection::ReadDepth.emit());
             return Err(Error::Protocol("it allows no RDMA READ"));
         }
-        let memory =
-            Region::with_buffers(1, usize::from(depth) * (COMMAND_SIZE + COMPLETION_SIZE)).ok();
-        let (region, buffer) = memory
-            .and_then(|(region, mut buffers)| Some((region, buffers.pop()?)))
-            .ok_or(Error::Invalid("there is no memory"))?;
-        let own = (Registration::local(&pool.domain, &region)?, buffer);
+        let size: usize = usize::from(depth) * (COMMAND_SIZE + COMPLETION_SIZE);
+        let (region, mut buffers) = SharedRegion::with_buffers(1, size).map_err(|_| NO_MEMORY)?;
+        let capsules: Buffer = buffers.pop().ok_or(NO_MEMORY)?;
+        let capsules_registration = Registration::local(&pool.domain, region.region())?;
         let pair = QueuePair::new(id, &pool.domain, completions, depths(depth), key.0).map_err(
             |(id, error)| {
                 id.reject(&Rejection::NoResources.emit());
@@ -88,7 +89,8 @@ impl Queue {
             key,
             peer,
             born_at: Some(now),
-            own,
+            capsules_registration,
+            capsules,
             pool,
             slots: (0..depth).map(|_| Slot::Free).collect(),
             free: (0..depth).collect(),
@@ -97,9 +99,11 @@ impl Queue {
             needs_read: VecDeque::with_capacity(depth.into()),
             reads_left: reads,
             buffers: 0,
-            is_listed: false,
+            is_scheduled: false,
         };
-        (0..depth).try_for_each(|receive| queue.post_receive(receive))?;
+        for receive in 0..depth {
+            queue.post_receive(receive)?;
+        }
         queue.pair.id.accept_with_reads(&acceptance(depth), reads)?;
         Ok(queue)
     }
@@ -107,7 +111,8 @@ impl Queue {
     fn post_receive(&mut self, receive: u16) -> Result<(), Error> {
         self.pair.receive(
             receive,
-            self.own.0.span(usize::from(receive) * COMMAND_SIZE, COMMAND_SIZE as u32),
+            self.capsules_registration
+                .span(usize::from(receive) * COMMAND_SIZE, COMMAND_SIZE as u32),
         )
     }
 
@@ -140,7 +145,7 @@ impl Queue {
                         target.execute(now, exchange, units);
                     }
                     Some(Slot::Responding(buffer)) => {
-                        self.buffers -= buffer.iter().count();
+                        self.buffers -= usize::from(buffer.is_some());
                         pool.extend(buffer);
                         self.slots[usize::from(slot)] = Slot::Free;
                         self.free.push(slot);
@@ -163,7 +168,9 @@ impl Queue {
     ) -> Result<bool, Error> {
         while let Some((&receive, &slot)) = self.arrived.front().zip(self.free.last()) {
             let mut command = Command([0; COMMAND_SIZE]);
-            self.own.0.copy_out(usize::from(receive) * COMMAND_SIZE, &mut command.0);
+            if !self.capsules.copy_out(usize::from(receive) * COMMAND_SIZE, &mut command.0) {
+                return Err(Error::Invalid("a command is outside its queue"));
+            }
             self.arrived.pop_front();
             self.free.pop();
             self.slots[usize::from(slot)] = Slot::Taken;
@@ -172,7 +179,7 @@ impl Queue {
             match Keyed::of(&command) {
                 Ok(Keyed { length: 0, .. }) => target.execute(now, bare, units),
                 Ok(keyed) => self.needs_buffer.push_back((slot, command, keyed)),
-                Err(status) => target.finish(bare, status.into()),
+                Err(status) => target.reject(bare, status.into()),
             }
         }
         let most = if self.born_at.is_some() { 1 } else { MOST_BUFFERS };
@@ -196,7 +203,9 @@ impl Queue {
                 self.needs_read.push_back(slot);
             }
         }
-        while let Some(slot) = self.needs_read.pop_front_if(|_| self.reads_left > 0) {
+        while self.reads_left > 0
+            && let Some(slot) = self.needs_read.pop_front()
+        {
             if let Slot::Fetching(Exchange { buffer: Some(buffer), length, .. }, keyed) =
                 &self.slots[usize::from(slot)]
             {
@@ -211,7 +220,7 @@ impl Queue {
         Ok(self.buffers < most && self.next_for_buffer(target, units).is_some())
     }
 
-    /// A queue may always have one, whose answer then gives it another turn.
+    /// The waiting command that may have a buffer. A queue may always have one, whose answer then gives it another turn.
     fn next_for_buffer(&self, target: &Target, units: &Units) -> Option<usize> {
         self.needs_buffer.iter().position(|(_, command, _)| {
             self.buffers == 0 || target.has_room_for(self.key, command, self.buffers, units)
@@ -223,17 +232,21 @@ impl Queue {
         Answer { exchange, completion, has_data, is_connected }: Answer,
     ) -> Result<(), Error> {
         let Exchange { slot, command, length, buffer, .. } = exchange;
-        let (keyed, at) = (
-            Keyed::of(&command).unwrap_or_default(),
-            self.slots.len() * COMMAND_SIZE + usize::from(slot) * COMPLETION_SIZE,
-        );
-        self.born_at = self.born_at.filter(|_| !is_connected);
-        self.own.1.bytes_mut()[at..at + COMPLETION_SIZE].copy_from_slice(&completion);
+        let keyed: Keyed = Keyed::of(&command).unwrap_or_default();
+        let at: usize = self.slots.len() * COMMAND_SIZE + usize::from(slot) * COMPLETION_SIZE;
+        if is_connected {
+            self.born_at = None;
+        }
+        if !self.capsules.copy_in(at, &completion) {
+            return Err(Error::Invalid("a response is outside its queue"));
+        }
         let data =
             buffer.as_ref().filter(|_| has_data).map(|buffer| self.pool.span_of(buffer, length));
         self.slots[usize::from(slot)] = Slot::Responding(buffer);
-        data.into_iter().try_for_each(|data| self.pair.push(Work::Write(data, remote(keyed))))?;
-        let response = self.own.0.span(at, COMPLETION_SIZE as u32);
+        if let Some(data) = data {
+            self.pair.push(Work::Write(data, remote(keyed)))?;
+        }
+        let response = self.capsules_registration.span(at, COMPLETION_SIZE as u32);
         self.pair.push_watched(
             if keyed.invalidates {
                 Work::SendAndInvalidate(response, keyed.key)

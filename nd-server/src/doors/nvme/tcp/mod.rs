@@ -69,18 +69,22 @@ impl TcpDoor {
         self.target.poll(now, units);
         while let Some(answer) = self.target.answers.pop_front() {
             let key = answer.exchange.queue;
-            let Some(Connection { wire, state, .. }) = self.streams.attend_to(key) else {
-                answer.exchange.buffer.into_iter().for_each(|buffer| units.return_buffer(buffer));
+            let Some(Connection { wire, state, .. }) = self.streams.schedule(key) else {
+                if let Some(buffer) = answer.exchange.buffer {
+                    units.return_buffer(buffer);
+                }
                 continue;
             };
-            if state.send(answer, wire, units) {
-                self.streams.establish(key).unwrap_or_else(|why| self.close(key, &why, units));
+            let has_connected: bool = state.send(answer, wire, units);
+            if has_connected && let Err(why) = self.streams.establish(key) {
+                self.close(key, &why, units);
             }
         }
-        while let Some((key, why)) =
-            self.streams.next_doomed().or_else(|| Some((self.target.dropped.pop()?, Ending::Lost)))
-        {
+        while let Some((key, why)) = self.streams.next_to_close() {
             self.close(key, &why, units);
+        }
+        while let Some(key) = self.target.dropped.pop() {
+            self.close(key, &Ending::Lost, units);
         }
         for _ in 0..self.streams.active_count() {
             let Some((key, Connection { wire, state, .. })) = self.streams.next_active(now) else {
@@ -88,14 +92,16 @@ impl TcpDoor {
             };
             let outcome =
                 state.advance(&mut Turn { now, key, wire, target: &mut self.target, units });
-            outcome
-                .and_then(|()| self.streams.end_turn(key, units))
-                .unwrap_or_else(|why| self.close(key, &why, units));
+            if let Err(why) = outcome.and_then(|()| self.streams.end_turn(key, units)) {
+                self.close(key, &why, units);
+            }
         }
     }
 
     fn close(&mut self, key: Key, why: &Ending, units: &mut Units) {
-        self.streams.remove(key, why, units).into_iter().for_each(|queue| queue.end(units));
+        if let Some(queue) = self.streams.remove(key, why, units) {
+            queue.end(units);
+        }
         self.target.remove_queue(key, units);
     }
 }

@@ -35,7 +35,7 @@ enum Intake {
 }
 
 pub struct Queue {
-    key: Option<Key>,
+    is_known_to_target: bool,
     framing: Framing,
     intake: Intake,
     /// Commands that bring no data and wait for a buffer, each with its length. They must not hold up the stream.
@@ -77,7 +77,7 @@ impl Turn<'_> {
 impl Queue {
     pub fn new() -> Self {
         Self {
-            key: None,
+            is_known_to_target: false,
             framing: Framing::default(),
             intake: Intake::Header,
             waiting: VecDeque::new(),
@@ -88,7 +88,8 @@ impl Queue {
     }
 
     pub fn advance(&mut self, turn: &mut Turn<'_>) -> Result<(), Ending> {
-        if self.key.replace(turn.key).is_none() {
+        if !self.is_known_to_target {
+            self.is_known_to_target = true;
             turn.target.add_queue(turn.key, turn.wire.peer.ip(), turn.wire.local);
         }
         while self.step(turn)? {}
@@ -158,6 +159,12 @@ impl Queue {
         }
     }
 
+    /// How many commands it may have outstanding.
+    fn depth(&self) -> u16 {
+        if self.is_connected { QUEUE_DEPTH } else { 1 }
+    }
+
+    /// The bytes that follow the data of a PDU.
     fn trailer(&self) -> usize {
         if self.framing.digests_data() { DIGEST_SIZE } else { 0 }
     }
@@ -165,18 +172,19 @@ impl Queue {
     fn take(&mut self, pdu: Pdu, turn: &mut Turn<'_>) -> Result<(), Violation> {
         match pdu {
             Pdu::Greeting => turn.wire.send(self.framing.welcome().as_bytes()),
-            Pdu::Command { .. }
-                if self.outstanding == if self.is_connected { QUEUE_DEPTH } else { 1 } =>
-            {
+            Pdu::Command { .. } if self.outstanding == self.depth() => {
                 return Err(Violation::Sequence);
             }
             Pdu::Command { command, carried } => {
                 self.outstanding += 1;
                 turn.wire.requests += 1;
                 let length = tcp::data_length(&command, carried).and_then(|length| {
-                    let may_have_it =
-                        self.is_connected || length == carried && length <= CONNECT_DATA;
-                    if may_have_it { Ok(length) } else { Err(Status::SEQUENCE_ERROR) }
+                    let could_be_connect: bool = length == carried && length <= CONNECT_DATA;
+                    if self.is_connected || could_be_connect {
+                        Ok(length)
+                    } else {
+                        Err(Status::SEQUENCE_ERROR)
+                    }
                 });
                 match length {
                     Ok(0) => {
@@ -185,7 +193,7 @@ impl Queue {
                     Ok(length) if carried == 0 => self.waiting.push_back((command, length)),
                     Ok(length) => self.intake = Intake::Room(command, length),
                     Err(status) => {
-                        turn.target.finish(turn.exchange(command, 0, None), status.into());
+                        turn.target.reject(turn.exchange(command, 0, None), status.into());
                         self.intake = Intake::Skip(if carried == 0 {
                             0
                         } else {
@@ -228,7 +236,7 @@ impl Queue {
         if filling.received == filling.exchange.length {
             match self.filling.remove(*tag) {
                 Filling { exchange, is_damaged: true, .. } => {
-                    turn.target.finish(exchange, Status::TRANSIENT_TRANSPORT_ERROR.into())
+                    turn.target.reject(exchange, Status::TRANSIENT_TRANSPORT_ERROR.into())
                 }
                 Filling { exchange, .. } => turn.target.execute(turn.now, exchange, turn.units),
             }
@@ -253,20 +261,25 @@ impl Queue {
                     .then(|| tcp::digest(&buffer.bytes()[..length as usize]));
                 wire.send(self.framing.before_data(&command, length).as_bytes());
                 wire.send_buffer(buffer, length as usize);
-                digest.iter().for_each(|digest| wire.send(digest));
+                if let Some(digest) = digest {
+                    wire.send(&digest);
+                }
             }
             Some(buffer) => wire.return_buffer(units, buffer),
             None => {}
         }
         wire.send(self.framing.response(&completion).as_bytes());
         self.outstanding -= 1;
-        !std::mem::replace(&mut self.is_connected, is_connected) && is_connected
+        let has_just_connected: bool = is_connected && !self.is_connected;
+        self.is_connected = is_connected;
+        has_just_connected
     }
 
     pub fn end(self, units: &mut Units) {
-        self.filling
-            .into_iter()
-            .filter_map(|(_, filling)| filling.exchange.buffer)
-            .for_each(|buffer| units.return_buffer(buffer));
+        for (_, filling) in self.filling {
+            if let Some(buffer) = filling.exchange.buffer {
+                units.return_buffer(buffer);
+            }
+        }
     }
 }
