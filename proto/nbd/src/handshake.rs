@@ -47,17 +47,22 @@ mod info {
     pub const BLOCK_SIZE: u16 = 3;
 }
 
+/// Whether a client may, or must, start TLS.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Tls {
+    /// The server has no certificate.
     #[default]
     Off,
+    /// The client chooses.
     Optional,
+    /// Every option but `STARTTLS` and `ABORT` is refused until TLS has started.
     Required,
 }
 
 /// What a server has beyond reading and writing.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Offer {
+    /// Its policy on TLS.
     pub tls: Tls,
     /// It answers [`crate::Message::Inquiry`].
     pub inquiries: bool,
@@ -80,6 +85,7 @@ pub enum Step {
     StartTls,
     /// The handshake is over. The rest of the input is requests.
     Transmit(Transmission),
+    /// The handshake has ended with no export. Close the connection.
     Close,
 }
 
@@ -87,7 +93,9 @@ pub enum Step {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct RefusedOption {
+    /// What the client did, as a phrase that follows its name.
     pub what: &'static str,
+    /// What the operator can do about it.
     pub remedy: &'static str,
 }
 
@@ -144,6 +152,7 @@ impl Handshake {
         Self::offering(default_export, Offer::default())
     }
 
+    /// As [`Self::new`], for a server that offers more than reading and writing.
     pub fn offering(default_export: UnitName, offer: Offer) -> Self {
         let flags = (FIXED_NEWSTYLE | NO_ZEROES).to_be_bytes();
         Self {
@@ -169,12 +178,15 @@ impl Handshake {
                 State::AwaitingFlags => self.take_flags(input)?,
                 State::AwaitingOption => self.take_option(input)?,
                 State::Listing => return Ok(Step::List),
-                // Or whoever sits between could have put words in the client's mouth.
+                // A man in the middle could have injected these bytes.
                 State::StartingTls if !input.is_empty() => {
                     return Err(Violation::PlainTextAfterTls);
                 }
                 State::StartingTls => {
-                    (self.is_encrypted, self.structured, self.mapped) = (true, false, None);
+                    self.is_encrypted = true;
+                    // What was agreed in plain text is forgotten.
+                    self.structured = false;
+                    self.mapped = None;
                     self.state = State::AwaitingOption;
                     return Ok(Step::StartTls);
                 }
@@ -197,6 +209,7 @@ impl Handshake {
         self.refused.take()
     }
 
+    /// The bytes that are waiting to be sent.
     pub fn output(&self) -> &[u8] {
         &self.output
     }
@@ -338,7 +351,9 @@ impl Handshake {
 
     fn choose_contexts(&mut self, data: &[u8]) {
         let sets = self.option == option::SET_META_CONTEXT;
-        self.mapped = self.mapped.filter(|_| !sets);
+        if sets {
+            self.mapped = None;
+        }
         let Some((name, queries)) = context_queries(data).filter(|_| self.structured || !sets)
         else {
             return self
@@ -348,7 +363,9 @@ impl Handshake {
         if lists_all || queries.contains(&ALLOCATION) {
             let id = if sets { ALLOCATION_ID } else { 0 };
             self.reply(reply::META_CONTEXT, &[&id.to_be_bytes(), ALLOCATION]);
-            self.mapped = if sets { self.unit_named(name) } else { self.mapped };
+            if sets {
+                self.mapped = self.unit_named(name);
+            }
         }
         self.reply(reply::ACK, &[]);
     }
@@ -397,7 +414,7 @@ fn read_string<'a>(fields: &mut Reader<'a>) -> Option<&'a [u8]> {
     fields.bytes(length as usize).ok()
 }
 
-/// The export that an INFO or GO names. What it asks about it is passed over, since we always tell all.
+/// The export that an INFO or GO names. Its information requests are ignored, since every kind is always sent.
 fn name_in_query(data: &[u8]) -> Option<&[u8]> {
     let mut fields = Reader::new(data);
     let name = read_string(&mut fields)?;

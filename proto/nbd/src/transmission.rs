@@ -52,8 +52,10 @@ mod chunk {
 /// Why a request is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Objection {
+pub enum RequestError {
+    /// It would change a read-only export.
     ReadOnly,
+    /// It reaches past the end of the export.
     OutOfRange,
     /// It has no length, is not in whole blocks, or has a command or flag that was not offered.
     Invalid,
@@ -81,11 +83,11 @@ impl RawRequest {
         })
     }
 
-    fn errno_for(&self, objection: Objection) -> Errno {
-        match (objection, self.kind) {
-            (Objection::ReadOnly, _) => Errno::EPERM,
-            (Objection::OutOfRange, command::WRITE | command::WRITE_ZEROES) => Errno::ENOSPC,
-            (Objection::OutOfRange | Objection::Invalid, _) => Errno::EINVAL,
+    fn errno_for(&self, error: RequestError) -> Errno {
+        match (error, self.kind) {
+            (RequestError::ReadOnly, _) => Errno::EPERM,
+            (RequestError::OutOfRange, command::WRITE | command::WRITE_ZEROES) => Errno::ENOSPC,
+            (RequestError::OutOfRange | RequestError::Invalid, _) => Errno::EINVAL,
         }
     }
 }
@@ -93,7 +95,9 @@ impl RawRequest {
 /// A request that is in whole blocks of the geometry, within the export and allowed by its flags.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Command {
+    /// The client's name for the command, which its reply repeats.
     pub cookie: u64,
+    /// What is to be done.
     pub request: Request,
 }
 
@@ -103,9 +107,13 @@ pub enum Inquiry {
     /// It will soon be read. Answer with [`Transmission::success`].
     Cache,
     /// Which of it is allocated. Answer with [`Transmission::before_extents`] and each [`extent`].
-    Extents { just_one: bool },
+    Extents {
+        /// The client wants only the first extent.
+        just_one: bool,
+    },
 }
 
+/// One request from the client, parsed and checked.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message {
     /// Only where the handshake offered inquiries.
@@ -113,7 +121,12 @@ pub enum Message {
     /// Carry it out. A write's data comes next in the stream.
     Command(Command),
     /// Throw away the next `skip` bytes of the stream, then send `reply`.
-    Refused { skip: u32, reply: Header },
+    Refused {
+        /// The length of a refused write, and otherwise 0.
+        skip: u32,
+        /// The whole error reply.
+        reply: Header,
+    },
     /// Finish the commands in flight, then close.
     Disconnect,
 }
@@ -168,19 +181,19 @@ impl Transmission {
                 Message::Inquiry(Command { cookie, request }, Inquiry::Extents { just_one })
             }
             Ok(request) => Message::Command(Command { cookie, request }),
-            Err(objection) => Message::Refused {
+            Err(error) => Message::Refused {
                 skip: if kind == command::WRITE { length } else { 0 },
-                reply: self.failure(cookie, raw.errno_for(objection)),
+                reply: self.failure(cookie, raw.errno_for(error)),
             },
         }))
     }
 
     /// Why [`Self::parse`] gives [`Message::Refused`] for `input`.
-    pub fn objection_to(&self, input: &[u8]) -> Option<Objection> {
+    pub(crate) fn error_in(&self, input: &[u8]) -> Option<RequestError> {
         self.check(&RawRequest::parse(&mut Reader::new(input))?).err()
     }
 
-    fn check(&self, raw: &RawRequest) -> Result<Request, Objection> {
+    fn check(&self, raw: &RawRequest) -> Result<Request, RequestError> {
         let RawRequest { flags, kind, offset, length, .. } = *raw;
         let (op, offered) = match kind {
             command::READ => (Op::Read, true),
@@ -190,7 +203,7 @@ impl Transmission {
             command::FLUSH => (Op::Flush, true),
             command::TRIM => (Op::Discard, self.geometry.max_discard > 0),
             command::WRITE_ZEROES => (Op::Zero, self.geometry.max_zero > 0),
-            _ => return Err(Objection::Invalid),
+            _ => return Err(RequestError::Invalid),
         };
         let known_flags = command::FLAG_FUA
             | match kind {
@@ -205,15 +218,15 @@ impl Transmission {
         };
         let aligned = |bytes: u64| bytes.is_multiple_of(self.geometry.block_size.into());
         if op.changes_data() && self.geometry.read_only {
-            Err(Objection::ReadOnly)
+            Err(RequestError::ReadOnly)
         } else if !offered || flags & !known_flags != 0 {
-            Err(Objection::Invalid)
+            Err(RequestError::Invalid)
         } else if op == Op::Flush {
             Ok(Request::FLUSH)
         } else if request.end() > self.geometry.size {
-            Err(Objection::OutOfRange)
+            Err(RequestError::OutOfRange)
         } else if length == 0 || !(aligned(offset) && aligned(length.into())) {
-            Err(Objection::Invalid)
+            Err(RequestError::Invalid)
         } else {
             Ok(request)
         }
@@ -271,9 +284,11 @@ impl Transmission {
     }
 }
 
-/// A hole also reads as zeros.
+/// One descriptor of a block status reply, for `length` bytes. A hole also reads as zeros.
 pub fn extent(length: u32, is_hole: bool) -> [u8; 8] {
-    (u64::from(length) << 32 | if is_hole { 0b11 } else { 0 }).to_be_bytes()
+    const HOLE_AND_ZERO: u64 = 0b11;
+    let flags: u64 = if is_hole { HOLE_AND_ZERO } else { 0 };
+    (u64::from(length) << 32 | flags).to_be_bytes()
 }
 
 fn simple_reply(cookie: u64, error: u32) -> Header {

@@ -16,6 +16,7 @@ impl Header {
         self
     }
 
+    /// The bytes to send. There are none before the later parts of a simple reply to a read.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes[..self.length.into()]
     }

@@ -1,6 +1,9 @@
 //! Literal messages, as the specification lays them out.
 
-use nbd::{Command, Handshake, Message, Step, Transmission, Violation};
+use nbd::{
+    Command, Handshake, Intake, JobId, MAX_JOBS, Message, Reply, RequestError, Session, Step,
+    Transmission, Violation,
+};
 use nd_base::{Errno, Geometry, Op, Refusal, Request, UnitName};
 
 const DISK: Geometry = Geometry {
@@ -143,4 +146,78 @@ fn a_structured_read_is_chunks_that_may_end_in_an_error() {
         agreed.failure(9, Errno::ESTALE).as_bytes(),
         b"\x66\x8e\x33\xef\0\x01\x80\x01\0\0\0\0\0\0\0\x09\0\0\0\x06\0\0\0\x05\0\0"
     );
+}
+
+fn admit(session: &mut Session, request: &[u8]) -> JobId {
+    assert_eq!(session.take_request(&mut &*request), Ok(None));
+    let Intake::Issue(id) = session.intake() else { panic!("{:?}", session.intake()) };
+    id
+}
+
+/// A session that has sent the first half of a read of 1024 bytes, and has issued the second.
+fn half_answered(agreed: Transmission) -> (Session, JobId) {
+    let mut session = Session::new(agreed);
+    let id: JobId = admit(&mut session, &request(0, 0, 0, 1024));
+    session.issue(512);
+    session.complete(id, Ok(()));
+    assert!(!session.is_complete(id));
+    assert!(matches!(session.reply(id), Some(Reply::Data(_))));
+    session.issue(512);
+    (session, id)
+}
+
+#[test]
+fn a_refusal_waits_for_its_data_and_for_the_reply_under_way() {
+    let (mut session, read) = half_answered(Transmission::new(DISK));
+    let unaligned: Vec<u8> = request(0, 1, 0, 100);
+    assert_eq!(session.take_request(&mut &*unaligned), Ok(Some(RequestError::Invalid)));
+    assert_eq!((session.skip(60), session.intake()), (60, Intake::Skip));
+    assert_eq!((session.skip(60), session.intake()), (40, Intake::Refusal));
+    assert_eq!(session.take_refusal(), None);
+    session.complete(read, Ok(()));
+    assert_eq!(session.reply(read), Some(Reply::Data(nbd::Header::default())));
+    assert!(session.take_refusal().is_some());
+    assert_eq!((session.intake(), session.job_count()), (Intake::Request, 0));
+}
+
+#[test]
+fn a_read_that_fails_midway_closes_the_connection_unless_replies_are_structured() {
+    let (mut simple, id) = half_answered(Transmission::new(DISK));
+    simple.complete(id, Err(Errno::EIO));
+    assert_eq!(simple.reply(id), Some(Reply::Close));
+    assert!(simple.is_drained());
+
+    let (last, _) = converse(&[FLAGS, &option(8, b""), &option(7, GO_ND0)]);
+    let Ok(Step::Transmit(agreed)) = last else { panic!("{last:?}") };
+    let (mut structured, id) = half_answered(agreed);
+    structured.complete(id, Err(Errno::EIO));
+    assert!(!structured.is_mid_reply());
+    assert_eq!(structured.reply(id), Some(Reply::Status(agreed.failure(9, Errno::EIO))));
+    assert_eq!(structured.intake(), Intake::Request);
+}
+
+#[test]
+fn draining_fails_a_write_that_came_in_part() {
+    let agreed = Transmission::new(DISK);
+    let mut session = Session::new(agreed);
+    let id: JobId = admit(&mut session, &request(0, 1, 0, 1024));
+    session.issue(512);
+    assert_eq!(session.drain(), Some(id));
+    assert!(!session.is_complete(id));
+    session.complete(id, Ok(()));
+    assert_eq!(session.reply(id), Some(Reply::Status(agreed.failure(9, Errno::ESHUTDOWN))));
+    assert!(session.is_drained());
+}
+
+#[test]
+fn a_full_session_leaves_requests_in_the_input() {
+    let mut session = Session::preallocated(Transmission::new(DISK));
+    let flush: Vec<u8> = request(0, 3, 0, 0);
+    for _ in 0..MAX_JOBS {
+        admit(&mut session, &flush);
+        session.issue(0);
+    }
+    let mut input: &[u8] = &flush;
+    assert_eq!(session.take_request(&mut input), Ok(None));
+    assert_eq!((input.len(), session.job_count()), (flush.len(), MAX_JOBS));
 }

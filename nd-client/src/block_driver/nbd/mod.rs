@@ -1,8 +1,8 @@
 //! Serves a disk as NBD on Unix sockets, to programs or to the kernel's driver.
 
 mod outbox;
-mod session;
 mod stream;
+mod transfer;
 
 #[cfg(test)]
 mod tests;
@@ -15,12 +15,12 @@ use nd_base::{BlockDevice, Progress, Refusal, UnitName};
 use nd_sys::{Buffer, Region, Waker};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::sys::socket::{setsockopt, sockopt};
-use session::{Session, Tag};
 use slab::Slab;
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use stream::Stream;
+use transfer::{Tag, Transfer};
 
 const MAX_CONNECTIONS: usize = 128;
 /// Room for a batch of replies. The kernel may grant less.
@@ -40,7 +40,7 @@ const FOR_KERNEL: Budget = Budget { count: 32, size: 64 << 10 };
 
 enum Phase {
     Greeting(Handshake, Vec<Buffer>),
-    Serving(Session),
+    Serving(Transfer),
     Closed,
 }
 
@@ -81,7 +81,7 @@ impl NbdDriver {
     ) -> io::Result<Self> {
         let mut front = Self::new(unit)?;
         front.connect(socket, FOR_KERNEL, |buffers| {
-            Phase::Serving(Session::new(0, agreed, buffers))
+            Phase::Serving(Transfer::new(0, agreed, buffers))
         })?;
         Ok(front)
     }
@@ -120,7 +120,7 @@ impl NbdDriver {
             // A client that has stopped reading must not hold us up.
             stream.stop_sending();
             match phase {
-                Phase::Serving(session) => session.drain(stream),
+                Phase::Serving(transfer) => transfer.drain(stream),
                 _ => *phase = Phase::Closed,
             }
         }
@@ -147,10 +147,10 @@ impl BlockDriver for NbdDriver {
     fn hear(&mut self, news: Progress<'_>) {
         let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = news;
         let tag = Tag::from(tag);
-        if let Some(Connection { stream, phase: Phase::Serving(session) }) =
+        if let Some(Connection { stream, phase: Phase::Serving(transfer) }) =
             self.connections.get_mut(tag.connection as usize)
         {
-            session.hear(tag, news, stream);
+            transfer.on_progress(tag, news, stream);
         }
     }
 
@@ -183,7 +183,7 @@ impl BlockDriver for NbdDriver {
 impl Connection {
     fn advance(&mut self, key: u32, unit: UnitName, disk: &mut dyn BlockDevice) -> bool {
         let (handshake, buffers) = match &mut self.phase {
-            Phase::Serving(session) => return session.advance(&mut self.stream, disk),
+            Phase::Serving(transfer) => return transfer.advance(&mut self.stream, disk),
             Phase::Closed => return false,
             Phase::Greeting(handshake, buffers) => (handshake, buffers),
         };
@@ -202,7 +202,7 @@ impl Connection {
                     .export((wanted == unit).then(|| disk.geometry()).ok_or(Refusal::NoSuchUnit));
             }
             Ok(Step::Transmit(agreed)) => {
-                self.phase = Phase::Serving(Session::new(key, agreed, std::mem::take(buffers)));
+                self.phase = Phase::Serving(Transfer::new(key, agreed, std::mem::take(buffers)));
             }
             Ok(Step::Receive | Step::StartTls | Step::Close) | Err(_) => self.phase = Phase::Closed,
         }
@@ -212,7 +212,7 @@ impl Connection {
     fn is_finished(&self) -> bool {
         match &self.phase {
             Phase::Greeting(..) => false,
-            Phase::Serving(session) => session.is_finished(),
+            Phase::Serving(transfer) => transfer.is_finished(),
             Phase::Closed => true,
         }
     }
