@@ -81,6 +81,15 @@ impl<S: Scheme> PoolLink<S> {
         self.transmit(Instant::now());
     }
 
+    /// Closes it on the real clock, which blocks for at most `limit`.
+    pub fn close_blocking(&mut self, limit: Duration) {
+        let end = Instant::now() + limit;
+        while Instant::now() < end && self.close(Instant::now()) {
+            self.transmit(Instant::now());
+            self.turn(&mut |_| {});
+        }
+    }
+
     /// Makes it close when it is dropped, which blocks for at most `limit`.
     pub fn closing_within(mut self, limit: Duration) -> Self {
         self.linger = limit;
@@ -212,10 +221,6 @@ impl<S: Scheme> Link for PoolLink<S> {
 
 impl<S: Scheme> Drop for PoolLink<S> {
     fn drop(&mut self) {
-        let end = Instant::now() + self.linger;
-        while Instant::now() < end && self.close(Instant::now()) {
-            self.transmit(Instant::now());
-            self.turn(&mut |_| {});
-        }
+        self.close_blocking(self.linger);
     }
 }

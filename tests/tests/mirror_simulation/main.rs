@@ -67,6 +67,24 @@ fn a_pool_at_rest_is_left_alone() {
     }
 }
 
+/// The client cannot take over a pool that is open and lacks a leg, so the server that it displaced must finish first.
+#[test]
+fn a_client_that_displaces_a_server_just_as_another_dies_gets_the_unit() {
+    let mut tally = Tally::default();
+    for seed in 0..30 {
+        let legs = 2 + seed as usize % 3;
+        let mut world = World::new(seed, legs);
+        // The first server has made the pool, and has yet to close it.
+        world.wait_until("the pool is never made", World::is_whole);
+        world.live_through(Event::Kill(legs - 1), 0);
+        world.live_through(Event::Boot, 0);
+        world.wait_until("the client waits for the dead leg", World::is_open_by_client);
+        world.live_through(Event::Boot, 1000);
+        world.finish(&mut tally);
+    }
+    assert!(tally.terms_resumed >= 20, "{tally:#?}");
+}
+
 /// The next client would have to compare every marked region before its first read.
 #[test]
 fn healing_leaves_no_region_marked() {

@@ -1,6 +1,6 @@
 //! A leg whose drive is swapped, whose server is restored from a backup, or whose line is edited.
 
-use crate::mirrors::{WHOLE, pair, table};
+use crate::mirrors::{WHOLE, pair, table, wait_until_closed};
 use crate::{MIB, Site, json, wait_for_states};
 use nd_lab::{Run, Server, wait_until};
 use nd_tests::{Exported, client, random_bytes};
@@ -37,13 +37,6 @@ fn restore(server: &Server) {
 fn reload(server: &Server, table: &str) {
     server.folder().write("nd.local", table);
     server.ndctl(&["reload"]);
-}
-
-fn wait_until_closed(site: &Site) {
-    wait_for_states(&site.servers[0], &WHOLE);
-    wait_until("the pool to be closed", || {
-        site.servers.iter().all(|server| server.status()["open_units"] == serde_json::json!([]))
-    });
 }
 
 /// So that neither goes on alone.

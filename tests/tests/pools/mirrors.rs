@@ -9,10 +9,20 @@ pub fn table(legs: &[usize]) -> String {
     format!("user 192.0.2.2 0 disk.img 0 -1 -1 {}\nson\n", mirror_option(legs))
 }
 
+/// A leg that fails while a coordinator opens or closes the pool is waited for, so a test must not kill one then.
+#[track_caller]
+pub fn wait_until_closed(site: &Site) {
+    wait_for_states(&site.servers[0], &WHOLE);
+    wait_until("the pool to be closed", || {
+        site.servers.iter().all(|server| server.status()["open_units"] == serde_json::json!([]))
+    });
+}
+
+/// Two servers with a new pool, which is whole and closed.
 pub fn pair(bytes: usize) -> Site {
     let mut site = Site::new(2, bytes);
     site.servers.iter_mut().for_each(|server| server.args(&["--nbd", "on"]).start(&table(&[0, 1])));
-    wait_for_states(&site.servers[0], &WHOLE);
+    wait_until_closed(&site);
     site
 }
 
@@ -58,9 +68,7 @@ fn a_pool_with_no_client_heals_itself_and_copies_only_what_differs() {
     assert!(site.disk(1) == data, "a new pool is its first leg");
     for (leg, other) in [(0, 1), (1, 0)] {
         wait_for_states(&site.servers[other], &WHOLE);
-        wait_until("the pool to be closed", || {
-            site.servers.iter().all(|server| server.status()["open_units"] == serde_json::json!([]))
-        });
+        wait_until_closed(&site);
         site.servers[leg].kill();
         data[..40_000].fill(leg as u8);
         site.write("", &data[..40_000]);
@@ -90,6 +98,37 @@ fn a_pool_with_no_client_heals_itself_and_copies_only_what_differs() {
         site.servers[0].try_ndctl(&["pool", "verify"], "").status == 0
     });
     assert!(site.disk(1) == data);
+}
+
+/// The client displaces the first server's coordinator before that has noticed the second server's death.
+#[test]
+fn a_client_that_arrives_as_a_leg_dies_during_healing_gets_the_unit() {
+    let mut site = Site::new(3, 16 * MIB);
+    let mut data = random_bytes(1, 16 * MIB);
+    site.servers[0].folder().write("disk.img", &data);
+    site.servers[2].start("son\n");
+    for server in &mut site.servers[..2] {
+        server.start(&table(&[0, 1]));
+    }
+    wait_until_closed(&site);
+
+    let shape = |change: &str| site.network.command("tc").args(change.split(' ')).check();
+    shape("qdisc add dev port13 root tbf rate 20mbit burst 128k latency 50ms");
+    for server in &site.servers {
+        server.folder().write("nd.local", table(&[0, 1, 2]));
+        server.ndctl(&["reload"]);
+    }
+    wait_until("the third leg to be healing", || {
+        site.servers[2].status()["pools"][0]["legs"][2]["left"].is_u64()
+    });
+    site.servers[1].kill();
+    data[..512].fill(7);
+    site.write("--server 192.0.2.11", &data[..512]);
+
+    shape("qdisc del dev port13 root");
+    site.servers[1].restart();
+    wait_for_states(&site.servers[0], &["NORMAL"; 3]);
+    assert!((0..3).all(|leg| site.disk(leg) == data));
 }
 
 #[test]

@@ -163,8 +163,12 @@ fn attend(pools: &Pools, me: SocketAddr, mirrored: &Mirrored) -> io::Result<()> 
     );
     let mut link = PoolLink::new(context, |context| {
         Mirror::new(context, &description, Access::ReadWrite, role)
-    })
-    .closing_within(ATTEND_PATIENCE);
+    });
+    let open_term =
+        lock(&pools.watches).take_open_term(Instant::now(), &mirrored.leg, &mirrored.setup);
+    if let Some(term) = open_term {
+        link.scheme.resume_term(term);
+    }
     let (mut busy_at, mut is_refused, mut is_down) = (Instant::now(), false, true);
     while !is_refused
         && !link.scheme.is_at_rest(Instant::now())
@@ -178,6 +182,10 @@ fn attend(pools: &Pools, me: SocketAddr, mirrored: &Mirrored) -> io::Result<()> 
             is_down |= matches!(event, LinkEvent::Down { .. });
         });
         busy_at = if link.scheme.is_healing() { Instant::now() } else { busy_at };
+    }
+    link.close_blocking(ATTEND_PATIENCE);
+    if let Some(term) = link.scheme.take_open_term() {
+        lock(&pools.watches).keep_open_term(mirrored.setup.identity, term);
     }
     Ok(())
 }

@@ -21,7 +21,7 @@ pub use record::{
     CHUNK, DIGESTS_SIZE, Digest, Epoch, Header, Location, Predecessor, RECORD_SIZE, Record, Seat,
     UNREADABLE, View, digests,
 };
-pub use rules::{Obstacle, obstacle};
+pub use rules::{Obstacle, OpenTerm, obstacle};
 pub use watch::{Comparison, Duty, Sighting, Watches};
 
 use crate::legs::{LegSet, MAX_LEGS, Members, Round};
@@ -86,6 +86,8 @@ pub struct Mirror {
     active: LegSet,
     current: LegSet,
     tenure: Tenure,
+    /// It has been given an [`OpenTerm`], and has yet to install a view.
+    is_resuming_term: bool,
     /// What the legs have been or are being sent. Its `recent` is what they are to unmark.
     record: Box<Record>,
     storing: upkeep::Storing,
@@ -125,6 +127,7 @@ impl Mirror {
             active: LegSet::NONE,
             current: LegSet::NONE,
             tenure: Tenure::default(),
+            is_resuming_term: false,
             record: Box::default(),
             storing: upkeep::Storing::default(),
             recent: Box::default(),
@@ -135,6 +138,20 @@ impl Mirror {
             timers: upkeep::Timers::new(now),
             told: (LegSet::NONE, None),
         }
+    }
+
+    /// Makes a server's new coordinator go on where its last one stopped. Call it before the link is opened.
+    pub fn resume_term(&mut self, term: OpenTerm) {
+        self.tenure = term.tenure;
+        self.record.header = term.header;
+        self.is_resuming_term = true;
+        self.must_reconcile = true;
+    }
+
+    /// Gives up its term, if it has not closed it. It must not be polled afterwards.
+    pub fn take_open_term(&mut self) -> Option<OpenTerm> {
+        let tenure = std::mem::take(&mut self.tenure);
+        tenure.term.is_some().then_some(OpenTerm { tenure, header: self.record.header })
     }
 
     /// Whether it is in charge, and has legs to bring into step.
@@ -190,6 +207,8 @@ impl Mirror {
     fn on_refused(&self, context: &mut Context, leg: usize, refusal: Refusal) {
         let is_final = match refusal {
             Refusal::VersionChanged => true,
+            // The client that has this leg is waiting for the view that the resumed term will install.
+            Refusal::Busy if self.is_resuming_term => false,
             Refusal::Busy => !context.resumes() || self.role != Role::Pooled,
             // Any other leg may only have missed this client's first open.
             Refusal::Superseded => {

@@ -71,7 +71,9 @@ impl Mirror {
         };
         // A leg that is out already is not waited for, or each one that joins would pause the I/O.
         let is_expected = |leg: &usize| {
-            self.tenure.term.is_none() || self.tenure.is_anchor(self.heard[*leg].header.leg)
+            self.tenure.term.is_none()
+                || self.is_resuming_term
+                || self.tenure.is_anchor(self.heard[*leg].header.leg)
         };
         members().any(Member::is_open)
             && members().all(|member| member.in_flight() == 0)
@@ -102,6 +104,7 @@ impl Mirror {
         let (heard, Some(claim)) = (self.headers(), context.claim()) else { return };
         let verdict = rules::judge_own(&heard, &self.tenure, self.view()).unwrap_or_else(|| {
             self.tenure.term = None;
+            self.is_resuming_term = false;
             rules::judge(&heard, &self.addresses())
         });
         let is_client = self.role == Role::Pooled;
@@ -315,6 +318,7 @@ impl Mirror {
 
     fn begin_serving(&mut self, context: &mut Context) {
         self.phase = Phase::Serving(Chore::None);
+        self.is_resuming_term = false;
         self.must_reconcile &= self.current.count() > 1 && !self.recent.is_empty();
         self.traffic.lease_until = None;
         self.timers.restart(context.now);

@@ -25,6 +25,25 @@ impl Tenure {
     }
 }
 
+/// A term that a server's coordinator could not close, usually because a client took its legs.
+///
+/// That client needs every current leg to take the pool over. If one has just failed, only this term can go on without it.
+#[derive(Debug)]
+pub struct OpenTerm {
+    pub(super) tenure: Tenure,
+    /// The last that the coordinator sent.
+    pub(super) header: Header,
+}
+
+impl OpenTerm {
+    /// Whether the leg that has `header` shows that nobody has taken the pool over since.
+    pub(super) fn is_valid_on(&self, header: &Header) -> bool {
+        header.is_attached
+            && self.tenure.term == Some(header.promised)
+            && self.tenure.is_anchor(header.leg)
+    }
+}
+
 /// Why a pool cannot be opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {

@@ -5,7 +5,7 @@
 
 use super::history::Revision;
 use super::record::{Epoch, Header};
-use super::{LEASE, Leg, LegSetup};
+use super::{LEASE, Leg, LegSetup, OpenTerm};
 use crate::words::{Reader, Writer};
 use nd_base::Errno;
 use std::collections::BTreeMap;
@@ -141,6 +141,8 @@ pub struct Watches {
     peers: BTreeMap<SocketAddr, Watch>,
     /// When a unit's leg last came back into this server's table, by the unit's identity.
     returned_at: BTreeMap<u64, Instant>,
+    /// What this server's coordinators have left open, by the unit's identity.
+    open_terms: BTreeMap<u64, OpenTerm>,
 }
 
 impl Watches {
@@ -166,6 +168,29 @@ impl Watches {
     /// seen of that one in the next moments is no ground for doing the same.
     pub fn on_returned(&mut self, now: Instant, identity: u64) {
         self.returned_at.insert(identity, now);
+    }
+
+    /// Keeps a term that this server's coordinator of a unit has left open.
+    pub fn keep_open_term(&mut self, identity: u64, term: OpenTerm) {
+        self.open_terms.insert(identity, term);
+    }
+
+    /// The term that a new coordinator of `leg`'s pool must resume, if any. Each is given out once.
+    pub fn take_open_term(
+        &mut self,
+        now: Instant,
+        leg: &Leg,
+        setup: &LegSetup,
+    ) -> Option<OpenTerm> {
+        let is_needed = self.needs_open_term(now, &leg.header(setup), setup.identity);
+        self.open_terms.remove(&setup.identity).filter(|_| is_needed)
+    }
+
+    /// Whether a current leg is down, and this server has left open a term that can go on without it.
+    fn needs_open_term(&self, now: Instant, header: &Header, identity: u64) -> bool {
+        let mut others = header.view.current().filter(|seat| seat.leg != header.leg);
+        self.open_terms.get(&identity).is_some_and(|term| term.is_valid_on(header))
+            && others.any(|seat| self.sight(now, seat.address, identity).is_none())
     }
 
     /// Answers `peer`'s ping with every leg of this server. EMSGSIZE if `reply` is too short.
@@ -308,9 +333,14 @@ impl Watches {
     }
 
     /// Takes `leg` from a client that waits for a leg which has become a new one, so that a server can take the pool over.
-    /// A client of the first release would wait for ever, and keep the servers out meanwhile.
+    /// A client of the first release would wait for ever, and keep the servers out meanwhile. The same goes for a client
+    /// that waits for a leg which this server's [`OpenTerm`] can do without.
     pub fn make_way(&self, now: Instant, me: SocketAddr, leg: &Leg, setup: &LegSetup) {
         let header = leg.header(setup);
+        if self.needs_open_term(now, &header, setup.identity) {
+            leg.evict_if_waiting();
+            return;
+        }
         let peers = header.listed.into_iter().flatten().filter(|peer| *peer != me);
         let mut has_stand_in = false;
         for peer in peers {
@@ -401,6 +431,9 @@ impl Watches {
                     || sighting.is_attached && sighting.asked_at >= idle_since + ABANDONED
             });
         let is_free = !header.is_attached || now >= idle_since + ABANDONED;
+        if is_free && self.needs_open_term(now, &header, identity) {
+            return Some(Duty::Attend);
+        }
         let is_accounted_for = |seat: super::Seat| {
             is_up(seat)
                 || sight(seat.address).is_some_and(|sighting| sighting.stands_in(seat, view.pool))

@@ -59,6 +59,7 @@ pub struct Tally {
     pub sectors_forgotten: u64,
     pub gone_alone: u64,
     pub attended: u64,
+    pub terms_resumed: u64,
     pub replaced: u64,
     pub swapped: u64,
     pub rolled_back: u64,
@@ -77,6 +78,7 @@ impl Tally {
         self.sectors_forgotten += other.sectors_forgotten;
         self.gone_alone += other.gone_alone;
         self.attended += other.attended;
+        self.terms_resumed += other.terms_resumed;
         self.replaced += other.replaced;
         self.swapped += other.swapped;
         self.rolled_back += other.rolled_back;
@@ -155,10 +157,14 @@ impl World {
         self.network().servers.iter().map(|server| Some(server.line()?.header())).collect()
     }
 
-    fn is_whole(&self) -> bool {
+    pub fn is_whole(&self) -> bool {
         self.headers().iter().all(|header| {
             header.is_some_and(|header| header.view.current().count() == self.watches.len())
         })
+    }
+
+    pub fn is_open_by_client(&self) -> bool {
+        self.user.as_ref().is_some_and(|user| user.engine.geometry().is_some())
     }
 
     pub fn is_whole_and_unmarked(&self) -> bool {
@@ -387,13 +393,15 @@ impl World {
                 self.tally.gone_alone += u64::from(leg.go_alone(epoch).is_ok())
             }
             Some(Duty::Attend) if self.attendants[server].is_none() && self.random.bool() => {
+                let open_term = self.watches[server].take_open_term(now, leg, setup);
                 drop(network);
-                self.attendants[server] = Some(Attendant {
-                    link: coordinator(&self.network, server, Access::ReadWrite),
-                    busy_at: now,
-                    is_down: true,
-                    leaves_by: None,
-                });
+                let mut link = coordinator(&self.network, server, Access::ReadWrite);
+                if let Some(term) = open_term {
+                    link.scheme.resume_term(term);
+                    self.tally.terms_resumed += 1;
+                }
+                self.attendants[server] =
+                    Some(Attendant { link, busy_at: now, is_down: true, leaves_by: None });
                 self.tally.attended += 1;
             }
             _ => {}
@@ -425,6 +433,9 @@ impl World {
             .or((is_refused || link.scheme.is_at_rest(now) || now >= *busy_at + patience)
                 .then_some(now + patience));
         if leaves_by.is_some_and(|by| now >= by || !link.close(now)) {
+            if let Some(term) = link.scheme.take_open_term() {
+                self.watches[server].keep_open_term(1, term);
+            }
             self.attendants[server] = None;
         }
     }
@@ -525,7 +536,7 @@ impl World {
     }
 
     fn haunt(&mut self, now: Instant) {
-        let has_successor = self.user.as_ref().is_some_and(|user| user.engine.geometry().is_some());
+        let has_successor = self.is_open_by_client();
         let request = self.draw_request(&[Op::Write]);
         let Some(zombie) = self.zombie.as_mut().filter(|_| has_successor) else { return };
         if !zombie.in_flight.contains_key(&POISON) {
@@ -561,7 +572,7 @@ impl World {
         }
     }
 
-    fn wait_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
+    pub fn wait_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
         let end = self.network().now() + Duration::from_secs(120);
         while !holds(self) {
             assert!(self.network().now() < end, "{what}: {:#?}", self.headers());
@@ -604,9 +615,7 @@ impl World {
         });
         self.live_through(Event::Boot, 0);
         self.may_fail = false;
-        self.wait_until("the pool never opens", |world| {
-            world.user.as_ref().is_some_and(|user| user.engine.geometry().is_some())
-        });
+        self.wait_until("the pool never opens", Self::is_open_by_client);
         (0..SECTORS as u64).step_by(ISLAND as usize).for_each(|first| {
             self.submit(Request::new(Op::Read, first * 512, ISLAND as u32 * 512))
         });
