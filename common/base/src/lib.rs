@@ -16,6 +16,7 @@
 
 mod claim;
 mod device;
+pub mod failover;
 mod link;
 mod refusal;
 mod request;

@@ -1,6 +1,5 @@
 //! A unit as a disk that never fails for want of its server.
 
-mod candidate;
 pub mod engine;
 mod journal;
 mod ledger;
@@ -78,7 +77,8 @@ impl Disk {
             } else if let Some(fault) = disk.fault() {
                 return Err(anyhow!(fault).context(format!("cannot open {spec} on {server}")));
             } else if let Some(geometry) = disk.engine.geometry() {
-                (disk.bearings.geometry, disk.bearings.stamp) = (geometry, disk.engine.stamp());
+                disk.bearings.geometry = geometry;
+                disk.bearings.stamp = disk.engine.table_version();
                 return Ok(disk);
             }
             disk.wait(None);

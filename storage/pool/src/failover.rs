@@ -1,4 +1,4 @@
-//! A unit that several servers front. One carries it at a time, and the others are kept connected.
+//! A Ceph image that several servers are gateways to. One carries it at a time, and the others are kept connected.
 
 use crate::member::{Answer, Change, Member, Wish};
 use crate::words::{Reader, Writer};
@@ -6,23 +6,27 @@ use crate::{Command, Context, Description, MAX_FRONTS, Scheme};
 use nd_base::{Access, Errno, Geometry, LinkEvent, Refusal, Request, RequestId, Role, SECTOR};
 use std::time::{Duration, Instant};
 
-const OWN: RequestId = RequestId(RequestId::COUNT as u16 - 1);
-/// Between asks for the list of fronts.
+/// The request id of our own commands to a gateway.
+const CONTROL_ID: RequestId = RequestId(RequestId::COUNT as u16 - 1);
+/// How often the list of gateways is asked for.
 const REFRESH: Duration = Duration::from_secs(10);
-/// A front that has said no is left alone for this long.
-const REST: Duration = Duration::from_millis(300);
-/// A front that has not opened the unit in this time is passed over.
-const OPENING: Duration = Duration::from_secs(5);
+/// A gateway that has refused is not tried again for this long.
+const REFUSAL_BACKOFF: Duration = Duration::from_millis(300);
+/// A gateway that has not opened the unit in this time is passed over.
+const OPEN_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// Asks a front to become the one that writes. EBUSY says that another is alive, and EOWNERDEAD that the unit has had
+/// Asks a gateway to become the one that writes. EBUSY says that another is alive, and EOWNERDEAD that the unit has had
 /// another writer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Take {
+    /// The open id of the client's disk.
     pub writer: u64,
+    /// Whether that disk has had the unit open before, and so needs it unchanged.
     pub resume: bool,
 }
 
 impl Take {
+    /// Reads the data of a `Take` command.
     pub fn parse(bytes: &[u8]) -> Self {
         let mut fields = Reader::new(bytes);
         Self { writer: fields.word(), resume: fields.flag() }
@@ -37,29 +41,31 @@ enum Stage {
     Serving,
 }
 
+/// The [`Scheme`] that sends every request to one gateway, and moves to the next when that fails.
 pub struct Failover {
     identity: u64,
     access: Access,
     members: [Option<Member>; MAX_FRONTS],
     chosen: Option<(usize, Stage)>,
     /// Where the search for the next one begins.
-    turn: usize,
+    search_from: usize,
     last_served: Option<usize>,
     /// The caller's ids, by ours.
-    requests: [Option<RequestId>; OWN.0 as usize],
+    requests: [Option<RequestId>; CONTROL_ID.0 as usize],
     /// When to send our own next command. None while one is under way.
     ask_at: Option<Instant>,
     reply: [u8; SECTOR as usize],
 }
 
 impl Failover {
+    /// Makes links to the gateways in `description`. The first is tried first.
     pub fn new(context: &mut Context, description: &Description, access: Access) -> Self {
         Self {
             identity: description.identity,
             access,
             members: description.servers.map(|server| Some(Member::new(context, server?))),
             chosen: None,
-            turn: 0,
+            search_from: 0,
             last_served: None,
             requests: [None; _],
             ask_at: None,
@@ -67,17 +73,28 @@ impl Failover {
         }
     }
 
-    fn pass_over(&mut self, context: &mut Context, rest: Duration) {
+    fn abandon_gateway(&mut self, context: &mut Context, backoff: Duration) {
         if let Some((index, stage)) = self.chosen.take() {
-            self.members[index]
-                .iter_mut()
-                .for_each(|member| member.close(context.now, context.now + rest));
-            (self.turn, self.requests) = (index + 1, [None; _]);
+            if let Some(member) = &mut self.members[index] {
+                member.close(context.now, context.now + backoff);
+            }
+            self.search_from = index + 1;
+            self.requests = [None; _];
             context.must_replay |= stage == Stage::Serving;
         }
     }
 
-    fn on_own_answer(
+    fn add_gateways(&mut self, context: &mut Context, description: &Description) {
+        for server in description.servers() {
+            if self.members.iter().flatten().all(|member| member.address != server)
+                && let Some(free) = self.members.iter_mut().find(|member| member.is_none())
+            {
+                *free = Some(Member::new(context, server));
+            }
+        }
+    }
+
+    fn on_control_reply(
         &mut self,
         context: &mut Context,
         index: usize,
@@ -86,30 +103,26 @@ impl Failover {
     ) {
         let description = Description::parse(&self.reply)
             .filter(|found| result.is_ok() && found.identity == self.identity);
-        for server in
-            description.iter().flat_map(Description::servers).filter(|_| stage != Stage::Taking)
+        if let Some(description) = &description
+            && stage != Stage::Taking
         {
-            if self.members.iter().flatten().all(|member| member.address != server)
-                && let Some(free) = self.members.iter_mut().find(|member| member.is_none())
-            {
-                *free = Some(Member::new(context, server));
-            }
+            self.add_gateways(context, description);
         }
         let next = match (stage, result) {
             (Stage::Describing, _) if description.is_none() => {
-                return self.pass_over(context, REFRESH);
+                return self.abandon_gateway(context, REFRESH);
             }
             (Stage::Describing, _) if self.access.writes() => Stage::Taking,
             (Stage::Taking, Err(Errno::EOWNERDEAD)) => {
-                return context.refusal = Some(Refusal::Superseded);
+                context.refusal = Some(Refusal::Superseded);
+                return;
             }
-            (Stage::Taking, Err(_)) => return self.pass_over(context, REST),
+            (Stage::Taking, Err(_)) => return self.abandon_gateway(context, REFUSAL_BACKOFF),
             _ => Stage::Serving,
         };
-        (self.chosen, self.ask_at) = (
-            Some((index, next)),
-            Some(context.now + if next == Stage::Serving { REFRESH } else { Duration::ZERO }),
-        );
+        self.chosen = Some((index, next));
+        let delay: Duration = if next == Stage::Serving { REFRESH } else { Duration::ZERO };
+        self.ask_at = Some(context.now + delay);
         if let Some(member) = &self.members[index]
             && next == Stage::Serving
             && self.last_served.replace(index).is_some_and(|last| last != index)
@@ -129,37 +142,45 @@ impl Scheme for Failover {
         for index in 0..MAX_FRONTS {
             let Some(member) = &mut self.members[index] else { continue };
             let stage = self.chosen.filter(|(chosen, _)| *chosen == index).map(|(_, stage)| stage);
-            // A front knows only of its own writers. `Take` asks the unit itself.
+            // A gateway knows only of its own writers. `Take` asks the unit itself.
             let resume = context.resumes() && member.refusal != Some(Refusal::Superseded);
-            let (mut own, flushes) = (None, member.state.map(|state| state.public_flushes));
+            let flushes: Option<u64> = member.state.map(|state| state.public_flushes);
+            let mut control_result: Option<Result<(), Errno>> = None;
             // While Ceph is away, I/O waits.
             member.is_patient = true;
             let change = member.poll(
                 context,
                 stage.map(|_| Wish { role: Role::Pooled, resume }),
                 &mut |answer| match answer {
-                    Answer::Data { id: OWN, at, bytes } => {
-                        self.reply.iter_mut().skip(at).zip(bytes).for_each(|(to, from)| *to = *from)
+                    Answer::Data { id: CONTROL_ID, at, bytes } => {
+                        for (to, from) in self.reply.iter_mut().skip(at).zip(bytes) {
+                            *to = *from;
+                        }
                     }
-                    Answer::Done { id: OWN, result } => own = Some(result),
-                    Answer::Data { id, at, bytes } => self.requests[usize::from(id.0)]
-                        .into_iter()
-                        .for_each(|id| report(LinkEvent::Data { id, at, bytes })),
-                    Answer::Done { id, result } => self.requests[usize::from(id.0)]
-                        .take()
-                        .into_iter()
-                        .for_each(|id| report(LinkEvent::Done { id, result })),
+                    Answer::Done { id: CONTROL_ID, result } => control_result = Some(result),
+                    Answer::Data { id, at, bytes } => {
+                        if let Some(id) = self.requests[usize::from(id.0)] {
+                            report(LinkEvent::Data { id, at, bytes });
+                        }
+                    }
+                    Answer::Done { id, result } => {
+                        if let Some(id) = self.requests[usize::from(id.0)].take() {
+                            report(LinkEvent::Done { id, result });
+                        }
+                    }
                 },
             );
             let Some(stage) = stage else { continue };
-            if let Some(state) =
-                member.state.filter(|state| own.is_some() || Some(state.public_flushes) != flushes)
+            if let Some(state) = member
+                .state
+                .filter(|state| control_result.is_some() || Some(state.public_flushes) != flushes)
             {
                 report(LinkEvent::State(state));
             }
-            match (change, stage, own) {
+            match (change, stage, control_result) {
                 (Some(Change::Opened), ..) => {
-                    (self.chosen, self.ask_at) = (Some((index, Stage::Describing)), Some(now))
+                    self.chosen = Some((index, Stage::Describing));
+                    self.ask_at = Some(now);
                 }
                 (Some(Change::Refused(refusal @ Refusal::VersionChanged)), ..) => {
                     context.refusal = Some(refusal)
@@ -168,12 +189,12 @@ impl Scheme for Failover {
                     context.refusal = Some(refusal)
                 }
                 (Some(Change::Refused(Refusal::Superseded)), ..) => {}
-                (Some(Change::Refused(_)), ..) => self.pass_over(context, REST),
-                (Some(Change::Lost), ..) => self.pass_over(context, Duration::ZERO),
-                (None, Stage::Opening { since }, _) if now >= since + OPENING => {
-                    self.pass_over(context, REST)
+                (Some(Change::Refused(_)), ..) => self.abandon_gateway(context, REFUSAL_BACKOFF),
+                (Some(Change::Lost), ..) => self.abandon_gateway(context, Duration::ZERO),
+                (None, Stage::Opening { since }, _) if now >= since + OPEN_TIMEOUT => {
+                    self.abandon_gateway(context, REFUSAL_BACKOFF)
                 }
-                (None, _, Some(result)) => self.on_own_answer(context, index, stage, result),
+                (None, _, Some(result)) => self.on_control_reply(context, index, stage, result),
                 (None, _, None) => {}
             }
         }
@@ -187,8 +208,10 @@ impl Scheme for Failover {
                     member.state.is_some_and(|state| state.serving) && !member.is_resting(now)
                 })
             };
-            let next = (0..MAX_FRONTS).map(|step| (self.turn + step) % MAX_FRONTS).find(answers);
-            return self.chosen = next.map(|index| (index, Stage::Opening { since: now }));
+            let next =
+                (0..MAX_FRONTS).map(|step| (self.search_from + step) % MAX_FRONTS).find(answers);
+            self.chosen = next.map(|index| (index, Stage::Opening { since: now }));
+            return;
         };
         let Some((member, claim)) = self.members[index].as_mut().zip(context.claim()) else {
             return;
@@ -201,14 +224,15 @@ impl Scheme for Failover {
             } else {
                 (Command::Describe, &[][..])
             };
-            self.ask_at.take_if(|_| member.submit(now, OWN, command.request(), data));
+            if member.submit(now, CONTROL_ID, command.request(), data) {
+                self.ask_at = None;
+            }
         }
     }
 
     fn geometry(&self, _: &Context) -> Option<Geometry> {
-        self.members[self.chosen.filter(|(_, stage)| *stage == Stage::Serving)?.0]
-            .as_ref()?
-            .limits()
+        let (index, Stage::Serving) = self.chosen? else { return None };
+        self.members[index].as_ref()?.limits()
     }
 
     fn submit(
@@ -223,14 +247,16 @@ impl Scheme for Failover {
         else {
             return false;
         };
-        self.requests[free] =
-            member.submit(context.now, RequestId(free as u16), request, data).then_some(id);
-        self.requests[free].is_some()
+        let is_taken: bool = member.submit(context.now, RequestId(free as u16), request, data);
+        if is_taken {
+            self.requests[free] = Some(id);
+        }
+        is_taken
     }
 
     fn forget_requests(&mut self, context: &mut Context) {
         if self.geometry(context).is_some() {
-            self.pass_over(context, Duration::ZERO);
+            self.abandon_gateway(context, Duration::ZERO);
         }
     }
 

@@ -1,40 +1,61 @@
 //! One server of a pool: a link for each transport, of which the best that answers has the unit open.
+//!
+//! A pool has other servers, so a member gives up a silent link at once. It never moves an open unit to a better link.
 
 use crate::context::Context;
+use nd_base::failover::{Candidate, LinkSet, Phase, Policy};
 use nd_base::{
-    Errno, Geometry, Link, LinkEvent, Op, Refusal, Request, RequestId, Role, ServerState, Transport,
+    Errno, Geometry, LinkEvent, Op, Refusal, Request, RequestId, Role, ServerState, Transport,
 };
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+/// By index in the link set.
 const TRANSPORTS: [Transport; 3] = [Transport::Rdma, Transport::Udp, Transport::Ip];
 const RDMA: usize = 0;
 const UDP: usize = 1;
 const IP: usize = 2;
-/// A server that owes a sign of life for this long has gone.
-const SILENCE: Duration = Duration::from_millis(1500);
-/// So has one that holds requests for this long and finishes none.
-const STALL: Duration = Duration::from_secs(20);
+/// A link on which the server has been silent for this long has failed.
+const SILENCE_TIMEOUT: Duration = Duration::from_millis(1500);
+/// A server that holds requests for this long and finishes none has failed.
+const STALL_TIMEOUT: Duration = Duration::from_secs(20);
 /// Raw IP is tried when UDP has not answered for this long.
-const UDP_PATIENCE: Duration = Duration::from_millis(500);
-const RDMA_PATIENCE: Duration = Duration::from_secs(3);
+const UDP_CONNECT_WAIT: Duration = Duration::from_millis(500);
+/// An open waits this long for RDMA to connect.
+const RDMA_CONNECT_WAIT: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(50);
 /// A link with no session is drained of late packets only this often.
 const IDLE_POLL: Duration = Duration::from_millis(2);
 /// A transport that cannot carry this much at once is not used.
 pub(crate) const LEAST_TRANSFER: u32 = 32 << 10;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Standing {
-    Idle { until: Instant },
-    Connecting { since: Instant },
-    Connected,
+struct MemberPolicy {
+    knows_state: bool,
+    awaits_udp_until: Instant,
 }
 
-struct Way {
-    link: Box<dyn Link>,
-    standing: Standing,
-    failures: u32,
+impl Policy for MemberPolicy {
+    fn is_wanted(&self, links: &LinkSet, now: Instant, index: usize) -> bool {
+        match (index, links.get(UDP)) {
+            (RDMA, _) => links.active().is_none() && self.knows_state,
+            (IP, Some(udp)) => {
+                udp.phase() == Phase::Connecting && now >= udp.since() + UDP_CONNECT_WAIT
+            }
+            _ => true,
+        }
+    }
+
+    fn silence_limit(&self, _: bool) -> Duration {
+        SILENCE_TIMEOUT
+    }
+
+    fn waits_for(&self, links: &LinkSet, now: Instant, better: usize, _: &Candidate) -> bool {
+        match links.get(better).filter(|link| link.phase() == Phase::Connecting) {
+            Some(rdma) if better == RDMA => now < rdma.since() + RDMA_CONNECT_WAIT,
+            Some(_) => now < self.awaits_udp_until,
+            None => false,
+        }
+    }
 }
 
 /// How to open the unit.
@@ -57,11 +78,10 @@ pub(crate) enum Change {
     Lost,
 }
 
+/// A pool's connection to one of its servers.
 pub struct Member {
     pub(crate) address: SocketAddr,
-    ways: [Option<Way>; 3],
-    /// The way that has been asked to open the unit, and its limits once it has.
-    carrier: Option<(usize, Option<Geometry>)>,
+    links: LinkSet,
     /// Known while an nd link is connected.
     pub(crate) state: Option<ServerState>,
     /// Why the last open failed.
@@ -70,7 +90,7 @@ pub struct Member {
     pub(crate) is_patient: bool,
     may_dial_rdma: bool,
     awaits_udp_until: Instant,
-    rests_until: Instant,
+    reopen_at: Instant,
     refusals: u32,
     /// By request id: the bytes that a request in flight has yet to bring.
     owed: [Option<u32>; RequestId::COUNT],
@@ -79,41 +99,33 @@ pub struct Member {
     drained_at: Instant,
 }
 
-impl Way {
-    fn dial(
-        context: &mut Context,
-        server: SocketAddr,
-        index: usize,
-        state: Option<ServerState>,
-    ) -> Option<Self> {
-        let link = context.dialer.dial(server, TRANSPORTS[index], state)?;
-        link.fd().map(|fd| context.poller.add(fd, 0)).transpose().ok()?;
-        Some(Self { link, standing: Standing::Idle { until: context.now }, failures: 0 })
+fn dial(
+    context: &mut Context,
+    server: SocketAddr,
+    index: usize,
+    state: Option<ServerState>,
+) -> Option<Candidate> {
+    let link = context.dialer.dial(server, TRANSPORTS[index], state)?;
+    if let Some(fd) = link.fd() {
+        context.poller.add(fd, 0).ok()?;
     }
-
-    fn rest(&mut self, until: Instant) {
-        self.link.abort();
-        self.standing = Standing::Idle { until };
-    }
+    Some(Candidate::new(context.now, link, context.dialer.carries_data(TRANSPORTS[index])))
 }
 
 impl Member {
     pub(crate) fn new(context: &mut Context, address: SocketAddr) -> Self {
         let now = context.now;
+        // RDMA is dialled once the server has told its port.
+        let links = [None, dial(context, address, UDP, None), dial(context, address, IP, None)];
         Self {
             address,
-            ways: [
-                None,
-                Way::dial(context, address, UDP, None),
-                Way::dial(context, address, IP, None),
-            ],
-            carrier: None,
+            links: LinkSet::new(now, links),
             state: None,
             refusal: None,
             is_patient: false,
             may_dial_rdma: true,
             awaits_udp_until: now,
-            rests_until: now,
+            reopen_at: now,
             refusals: 0,
             owed: [None; _],
             in_flight: 0,
@@ -124,7 +136,7 @@ impl Member {
 
     /// None unless it is open.
     pub(crate) fn limits(&self) -> Option<Geometry> {
-        self.carrier?.1
+        self.links.opened().map(|(_, limits)| limits)
     }
 
     pub(crate) fn is_open(&self) -> bool {
@@ -139,11 +151,11 @@ impl Member {
     }
 
     pub(crate) fn is_resting(&self, now: Instant) -> bool {
-        now < self.rests_until
+        now < self.reopen_at
     }
 
     pub(crate) fn transport(&self) -> Option<Transport> {
-        self.limits().and(self.carrier).map(|(index, _)| TRANSPORTS[index])
+        self.links.opened().map(|(index, _)| TRANSPORTS[index])
     }
 
     pub(crate) fn in_flight(&self) -> usize {
@@ -151,8 +163,8 @@ impl Member {
     }
 
     pub(crate) fn has_room(&self, data: usize) -> bool {
-        let way = self.limits().and(self.carrier).and_then(|(index, _)| self.ways[index].as_ref());
-        way.is_some_and(|way| way.link.has_room(data))
+        let open = self.links.opened().and_then(|(index, _)| self.links.get(index));
+        open.is_some_and(|candidate| candidate.link().has_room(data))
     }
 
     pub(crate) fn submit(
@@ -162,12 +174,13 @@ impl Member {
         request: Request,
         data: &[u8],
     ) -> bool {
-        let way = self.limits().and(self.carrier).and_then(|(index, _)| self.ways[index].as_mut());
-        let is_taken = way.is_some_and(|way| way.link.submit(id, request, data));
+        let is_taken = self.links.open_link().is_some_and(|link| link.submit(id, request, data));
         if is_taken {
             self.owed[usize::from(id.0)] =
                 Some(if request.op == Op::Read { request.length } else { 0 });
-            self.progress_at = if self.in_flight == 0 { now } else { self.progress_at };
+            if self.in_flight == 0 {
+                self.progress_at = now;
+            }
             self.in_flight += 1;
         }
         is_taken
@@ -175,38 +188,30 @@ impl Member {
 
     /// Ends its open, and makes no other before `until`.
     pub(crate) fn close(&mut self, now: Instant, until: Instant) {
-        if let Some(way) = self.carrier.take().and_then(|(index, _)| self.ways[index].as_mut()) {
-            way.rest(now);
+        if let Some(index) = self.links.active() {
+            self.links.disconnect(now, index);
         }
-        (self.owed, self.in_flight, self.rests_until) = ([None; _], 0, until);
+        self.owed = [None; _];
+        self.in_flight = 0;
+        self.reopen_at = until;
     }
 
-    /// With no `wish` it only keeps in touch.
+    /// With no `wish` it stays connected, and does not open the unit.
     pub(crate) fn poll(
         &mut self,
         context: &mut Context,
         wish: Option<Wish>,
         report: &mut dyn FnMut(Answer<'_>),
     ) -> Option<Change> {
-        let (now, was_open) = (context.now, self.is_open());
-        let drains = now >= self.drained_at + IDLE_POLL;
-        self.drained_at = if drains { now } else { self.drained_at };
-        let mut refusal = None;
-        for index in 0..self.ways.len() {
-            if self.ways[index]
-                .as_ref()
-                .is_some_and(|way| drains || !matches!(way.standing, Standing::Idle { .. }))
-            {
-                refusal = refusal.or(self.hear(context, index, report));
-            }
-        }
-        let is_connected = |way: &Way| way.standing == Standing::Connected;
-        self.state = self.state.filter(|_| self.ways[UDP..].iter().flatten().any(is_connected));
-        let has_stalled = self.in_flight > 0
+        let now: Instant = context.now;
+        let was_open: bool = self.is_open();
+        self.links.set_awake_since(context.awake_since);
+        let refusal: Option<Refusal> = self.poll_links(now, report);
+        let has_stalled: bool = self.in_flight > 0
             && !self.is_patient
-            && now >= self.progress_at.max(context.awake_since) + STALL;
-        if self.carrier.is_some() && (has_stalled || self.state.is_some_and(|state| !state.serving))
-        {
+            && now >= self.progress_at.max(context.awake_since) + STALL_TIMEOUT;
+        let is_off: bool = self.state.is_some_and(|state| !state.serving);
+        if self.links.active().is_some() && (has_stalled || is_off) {
             self.close(now, now);
         }
         let change = match (was_open, self.is_open()) {
@@ -215,29 +220,47 @@ impl Member {
             _ => refusal.map(Change::Refused),
         };
         self.connect(context);
-        if let Some(wish) =
-            wish.filter(|_| self.carrier.is_none() && change.is_none() && now >= self.rests_until)
+        if let Some(wish) = wish
+            && change.is_none()
         {
             self.open(context, wish);
         }
         change
     }
 
-    fn hear(
+    /// Returns the refusal of an open, if one has come.
+    fn poll_links(&mut self, now: Instant, report: &mut dyn FnMut(Answer<'_>)) -> Option<Refusal> {
+        let drains_idle_links: bool = now >= self.drained_at + IDLE_POLL;
+        if drains_idle_links {
+            self.drained_at = now;
+        }
+        let mut refusal: Option<Refusal> = None;
+        for index in self.links.indices() {
+            let Some(phase) = self.links.phase(index) else { continue };
+            if drains_idle_links || phase != Phase::Idle {
+                refusal = refusal.or(self.poll_link(now, index, report));
+            }
+        }
+        if ![UDP, IP].iter().any(|index| self.links.phase(*index) == Some(Phase::Connected)) {
+            self.state = None;
+        }
+        refusal
+    }
+
+    fn poll_link(
         &mut self,
-        context: &Context,
+        now: Instant,
         index: usize,
         report: &mut dyn FnMut(Answer<'_>),
     ) -> Option<Refusal> {
-        let (now, way) = (context.now, self.ways[index].as_mut()?);
-        let carries = self.carrier.is_some_and(|(carrier, _)| carrier == index);
-        let (mut has_connected, mut is_down, mut opened) = (false, false, None);
-        way.link.poll(now, &mut |event| match event {
-            LinkEvent::FlushCount(_) => {}
-            LinkEvent::Connected => has_connected = true,
+        let was_active: bool = self.links.active() == Some(index);
+        let mut is_down: bool = false;
+        let mut opened: Option<Result<Geometry, Refusal>> = None;
+        let has_connected: bool = self.links.poll(now, index, |event| match event {
+            LinkEvent::Connected | LinkEvent::FlushCount(_) => {}
             LinkEvent::State(state) => self.state = Some(state),
             LinkEvent::Down { .. } => is_down = true,
-            _ if !carries || is_down => {}
+            _ if is_down => {}
             LinkEvent::Opened(result) => opened = Some(result),
             // The unit has been taken away, its leg has changed under this open, or its server has been fenced.
             LinkEvent::Revoked
@@ -253,140 +276,93 @@ impl Member {
             }
             LinkEvent::Done { id, result } => {
                 if let Some(owed) = self.owed.get_mut(usize::from(id.0)).and_then(Option::take) {
-                    (self.in_flight, self.progress_at) = (self.in_flight - 1, now);
-                    report(Answer::Done {
-                        id,
-                        result: result.and(if owed == 0 { Ok(()) } else { Err(Errno::EIO) }),
-                    });
+                    self.in_flight -= 1;
+                    self.progress_at = now;
+                    let all_data_came = if owed == 0 { Ok(()) } else { Err(Errno::EIO) };
+                    report(Answer::Done { id, result: result.and(all_data_came) });
                 }
             }
         });
-        way.standing = if has_connected { Standing::Connected } else { way.standing };
-        is_down |= way.standing == Standing::Connected
-            && way
-                .link
-                .silent_since()
-                .is_some_and(|since| now >= since.max(context.awake_since) + SILENCE);
-        if is_down {
-            way.rest(now + RETRY * (1 << way.failures.min(if index == RDMA { 7 } else { 3 })));
-            way.failures += 1;
-        }
-        match opened {
-            _ if is_down && carries => {
-                self.carrier = None;
+        let is_silent: bool = self.links.phase(index) == Some(Phase::Connected)
+            && !self.links.is_responsive(now, index, SILENCE_TIMEOUT);
+        if is_down || is_silent {
+            let max_doublings: u32 = if index == RDMA { 7 } else { 3 };
+            self.links.fail(now, index, |failures| RETRY * (1 << failures.min(max_doublings)));
+            if was_active {
                 self.close(now, now);
             }
-            Some(Ok(limits)) if limits.max_transfer < LEAST_TRANSFER => {
-                (self.ways[index], self.carrier) = (None, None)
-            }
-            Some(Ok(limits)) => {
-                (self.carrier, self.refusal, self.refusals, way.failures) =
-                    (Some((index, Some(limits))), None, 0, 0)
-            }
-            Some(Err(refusal)) => {
-                self.close(now, now + RETRY * (1 << self.refusals.min(5)));
-                (self.refusal, self.refusals) = (Some(refusal), self.refusals.saturating_add(1));
-                return Some(refusal);
-            }
-            None => {}
+        } else if let Some(Ok(limits)) = opened {
+            self.on_opened(index, limits);
+        } else if let Some(Err(refusal)) = opened {
+            self.close(now, now + RETRY * (1 << self.refusals.min(5)));
+            self.refusal = Some(refusal);
+            self.refusals = self.refusals.saturating_add(1);
+            return Some(refusal);
         }
-        // A server that has come back gets another try on RDMA at once.
-        if let Some(Way { standing: Standing::Idle { until }, .. }) =
-            self.ways[RDMA].as_mut().filter(|_| has_connected && self.carrier.is_none())
-        {
-            *until = now;
-        }
-        // And on UDP, which may only have been between two tries.
-        if let Some(Way { link, standing: Standing::Connecting { .. }, .. }) =
-            self.ways[UDP].as_mut().filter(|_| has_connected && index == IP)
-        {
-            link.connect(now);
-            self.awaits_udp_until = now + RETRY * 3;
+        if has_connected {
+            self.retry_better_links(now, index);
         }
         None
     }
 
-    fn connect(&mut self, context: &mut Context) {
-        let now = context.now;
-        if self.state.is_some_and(|state| state.rdma_port != 0)
-            && std::mem::take(&mut self.may_dial_rdma)
-        {
-            self.ways[RDMA] = Way::dial(context, self.address, RDMA, self.state);
+    fn on_opened(&mut self, index: usize, limits: Geometry) {
+        if limits.max_transfer < LEAST_TRANSFER {
+            self.links.replace(index, None);
+            return;
         }
-        let udp = self.ways[UDP].as_ref().map(|way| way.standing);
-        for (index, way) in self.ways.iter_mut().enumerate() {
-            let Some(way) = way else { continue };
-            let carries = self.carrier.is_some_and(|(carrier, _)| carrier == index);
-            let is_wanted = match (index, udp) {
-                (RDMA, _) => self.carrier.is_none() && self.state.is_some(),
-                (IP, Some(Standing::Connecting { since })) => now >= since + UDP_PATIENCE,
-                (IP, Some(_)) => false,
-                _ => true,
-            };
-            match way.standing {
-                Standing::Idle { until } if is_wanted && now >= until => {
-                    way.link.connect(now);
-                    way.standing = Standing::Connecting { since: now };
-                }
-                Standing::Idle { .. } => {}
-                _ if !is_wanted && !carries => way.rest(now),
-                _ => {}
-            }
+        self.links.on_opened(index, limits);
+        self.links.reset_failures(index);
+        self.refusal = None;
+        self.refusals = 0;
+    }
+
+    /// The link at `connected` has shown that the server is back, so the better ones need not wait for their next try.
+    fn retry_better_links(&mut self, now: Instant, connected: usize) {
+        if self.links.active().is_none() && self.links.phase(RDMA) == Some(Phase::Idle) {
+            self.links.retry_now(now, RDMA);
+        }
+        if connected == IP && self.links.phase(UDP) == Some(Phase::Connecting) {
+            self.links.retry_now(now, UDP);
+            self.awaits_udp_until = now + RETRY * 3;
         }
     }
 
+    fn policy(&self) -> MemberPolicy {
+        MemberPolicy { knows_state: self.state.is_some(), awaits_udp_until: self.awaits_udp_until }
+    }
+
+    fn connect(&mut self, context: &mut Context) {
+        if self.may_dial_rdma && self.state.is_some_and(|state| state.rdma_port != 0) {
+            self.may_dial_rdma = false;
+            self.links.replace(RDMA, dial(context, self.address, RDMA, self.state));
+        }
+        self.links.maintain(context.now, &self.policy());
+    }
+
     fn open(&mut self, context: &mut Context, Wish { role, resume }: Wish) {
-        for (index, way) in self
-            .ways
-            .iter_mut()
-            .enumerate()
-            .filter(|_| self.state.is_some_and(|state| state.serving))
+        let may_open: bool = self.links.active().is_none()
+            && !self.is_resting(context.now)
+            && self.state.is_some_and(|state| state.serving);
+        if may_open
+            && let Some(index) = self.links.select(context.now, &self.policy())
+            && let Some(claim) = context.next_claim(role, resume)
         {
-            let Some(way) = way.as_mut().filter(|_| context.dialer.carries_data(TRANSPORTS[index]))
-            else {
-                continue;
-            };
-            match way.standing {
-                Standing::Connecting { since }
-                    if index == RDMA && context.now < since + RDMA_PATIENCE =>
-                {
-                    return;
-                }
-                Standing::Connecting { .. }
-                    if index == UDP && context.now < self.awaits_udp_until =>
-                {
-                    return;
-                }
-                Standing::Connected => {
-                    if let Some(claim) = context.next_claim(role, resume) {
-                        way.link.open(&claim);
-                        self.carrier = Some((index, None));
-                    }
-                    return;
-                }
-                _ => {}
-            }
+            self.links.open(index, &claim);
         }
     }
 
     pub(crate) fn transmit(&mut self, now: Instant) {
-        self.ways.iter_mut().flatten().for_each(|way| way.link.transmit(now));
+        self.links.transmit(now);
     }
 
     /// When `poll` is due even if nothing arrives.
     pub(crate) fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant> {
-        let is_amiss = |way: &Way| {
-            matches!(way.standing, Standing::Connecting { .. }) || way.link.silent_since().is_some()
+        let awaits_answer = |candidate: &Candidate| {
+            candidate.phase() == Phase::Connecting || candidate.link().silent_since().is_some()
         };
-        let is_changing = self.carrier.is_none()
-            && (self.state.is_none() || now < self.rests_until + RETRY)
-            || self.ways.iter().flatten().any(is_amiss);
-        let own = is_changing.then_some(now + RETRY);
-        self.ways
-            .iter_mut()
-            .flatten()
-            .filter_map(|way| way.link.prepare_to_sleep(now))
-            .chain(own)
-            .min()
+        let awaits_open: bool =
+            self.links.active().is_none() && (self.state.is_none() || now < self.reopen_at + RETRY);
+        let own = (awaits_open || self.links.iter().any(awaits_answer)).then_some(now + RETRY);
+        [own, self.links.prepare_to_sleep(now)].into_iter().flatten().min()
     }
 }

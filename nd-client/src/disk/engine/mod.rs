@@ -3,11 +3,11 @@
 
 mod failover;
 
-use super::candidate::Candidate;
 use super::journal::Journal;
 use super::outage::Outage;
 use super::queue::{MAX_REQUESTS, Queue};
 use crate::console::Line;
+use nd_base::failover::{Candidate, LinkSet};
 use nd_base::{
     Errno, Geometry, Holder, Link, LinkEvent, Op, Progress, Refusal, Request, ServerState,
     TableVersion, Transport, UnitName,
@@ -19,63 +19,67 @@ use std::{fmt, net::IpAddr, os::fd::BorrowedFd};
 
 /// Most bytes in a read or write that a disk takes.
 pub const MAX_REQUEST: u32 = 1 << 20;
-/// While anything is amiss, the state is looked over this often.
-const REVIEW: Duration = Duration::from_millis(50);
+/// While anything is wrong, the engine is polled this often.
+const RECHECK_INTERVAL: Duration = Duration::from_millis(50);
+/// A server that has been silent this long counts as away.
+const AWAY_AFTER: Duration = Duration::from_millis(500);
 /// A call that comes this much later than was asked shows that the process was stopped or busy elsewhere.
-const OVERSLEPT: Duration = Duration::from_secs(1);
+const SUSPENDED_AFTER: Duration = Duration::from_secs(1);
 /// Between tries at what the server had no room for.
 const ROOM_RETRY: Duration = Duration::from_millis(500);
 
 /// Why a disk has stopped for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fault {
+    /// The server will not open the unit, and waiting cannot change that.
     #[error(transparent)]
     Refused(Refusal),
+    /// An outage lasted longer than the user allows.
     #[error("the server was away for longer than --timeout")]
     TimedOut,
 }
 
+/// What an [`Engine`] is told at its start.
 pub struct Setup {
+    /// The unit that its links lead to.
     pub unit: UnitName,
+    /// The server's address, for messages.
     pub server: IpAddr,
     /// As last heard. None for a server that does not speak nd.
     pub state: Option<ServerState>,
+    /// This boot of this machine, as the server knows it.
     pub holder: Holder,
     /// The time since boot, at the engine's start.
     pub uptime: Duration,
+    /// How long an outage may last. `None` means for ever.
     pub timeout: Option<Duration>,
     /// The transports that were wanted and cannot be had, with the reasons.
     pub missing: Vec<(Transport, String)>,
+    /// Shared by the disks of one server, so that they report an outage only once.
     pub waiting_disks: Arc<AtomicUsize>,
+    /// Takes its lines for the console.
     pub say: fn(fmt::Arguments<'_>),
-    /// Unguessable. It is also the lineage of a disk that does not resume another.
+    /// Unguessable. It is also the open id of a disk that does not resume another.
     pub seed: u64,
 }
 
-/// The link that has been asked to open the unit.
-#[derive(Clone, Copy, Debug)]
-struct Active {
-    index: usize,
-    /// Its own, once it is open.
-    limits: Option<Geometry>,
-}
-
+/// Holds a disk's requests through outages, and keeps its changes until a flush covers them.
 pub struct Engine {
     setup: Setup,
     started: Instant,
-    /// In order of preference.
-    candidates: Vec<Candidate>,
-    active: Option<Active>,
+    links: LinkSet,
+    /// By link: why it last failed, until it connects again.
+    link_errors: Vec<Option<Line>>,
     queue: Queue,
     /// Requests that have their answer without the server.
     answered: Vec<(u64, Result<(), Errno>)>,
     has_new_requests: bool,
     /// Known from the first open on.
     geometry: Option<Geometry>,
-    /// What the first open was made under.
-    stamp: Option<TableVersion>,
+    /// The table version of the first open.
+    version: Option<TableVersion>,
     last_attempt: u64,
-    lineage: u64,
+    open_id: u64,
     last_refusal: Option<Refusal>,
     /// The transport that the user was last told of.
     announced: Option<Transport>,
@@ -83,8 +87,6 @@ pub struct Engine {
     outage: Outage,
     /// Some while it waits for room on the server.
     try_for_room_at: Option<Instant>,
-    /// Silence before this may have been our own.
-    awake_since: Instant,
     due_at: Instant,
     random: fastrand::Rng,
 }
@@ -97,26 +99,26 @@ impl Engine {
         links: Vec<(Box<dyn Link>, bool)>,
         journal: Buffer,
     ) -> Self {
+        let link_errors: Vec<Option<Line>> = vec![None; links.len()];
+        let candidates = links
+            .into_iter()
+            .map(|(link, carries_data)| Some(Candidate::new(now, link, carries_data)));
         Self {
             started: now,
-            candidates: links
-                .into_iter()
-                .map(|(link, carries_data)| Candidate::new(now, link, carries_data))
-                .collect(),
-            active: None,
+            links: LinkSet::new(now, candidates),
+            link_errors,
             queue: Queue::new(Journal::new(journal)),
             answered: Vec::with_capacity(MAX_REQUESTS),
             has_new_requests: false,
             geometry: None,
-            stamp: None,
+            version: None,
             last_attempt: 0,
-            lineage: setup.seed,
+            open_id: setup.seed,
             last_refusal: None,
             announced: None,
             fault: None,
             outage: Outage::new(setup.waiting_disks.clone()),
             try_for_room_at: None,
-            awake_since: now,
             due_at: now,
             random: fastrand::Rng::with_seed(setup.seed),
             setup,
@@ -124,8 +126,10 @@ impl Engine {
     }
 
     /// Goes on where a process that was killed left off, with its journal: as after a reconnect.
-    pub fn resume(&mut self, geometry: Geometry, stamp: Option<TableVersion>, lineage: u64) {
-        (self.geometry, self.stamp, self.lineage) = (Some(geometry), stamp, lineage);
+    pub fn resume(&mut self, geometry: Geometry, version: Option<TableVersion>, open_id: u64) {
+        self.geometry = Some(geometry);
+        self.version = version;
+        self.open_id = open_id;
     }
 
     /// For one of two writers. It cannot know what the other has written, so it must have nothing to replay: each change
@@ -139,9 +143,14 @@ impl Engine {
         self.queue.holding.is_enabled = true;
     }
 
-    /// What the first open was made under.
+    /// The table version under which the unit was first opened, if the server has one.
+    pub fn table_version(&self) -> Option<TableVersion> {
+        self.version
+    }
+
+    #[doc(hidden)]
     pub fn stamp(&self) -> Option<TableVersion> {
-        self.stamp
+        self.table_version()
     }
 
     /// None until the unit has been opened once.
@@ -149,20 +158,21 @@ impl Engine {
         self.geometry
     }
 
+    /// Why it has stopped for good. Every request then fails with EIO.
     pub fn fault(&self) -> Option<Fault> {
         self.fault
     }
 
     /// None while I/O waits for the server.
     pub fn transport(&self) -> Option<Transport> {
-        let active =
-            self.active.filter(|active| active.limits.is_some() && !self.is_server_off())?;
-        self.candidates
-            .get(active.index)
-            .filter(|_| !self.outage.is_long())
-            .map(Candidate::transport)
+        let (index, _) = self.links.opened()?;
+        if self.is_server_off() || self.outage.is_long() {
+            return None;
+        }
+        Some(self.links.get(index)?.link().transport())
     }
 
+    /// What the server last said of itself. `None` if it does not speak extended nd.
     pub fn server_state(&self) -> Option<ServerState> {
         self.setup.state
     }
@@ -179,12 +189,15 @@ impl Engine {
             Ok(()) if request.length > 0 => {
                 self.queue.push(tag, request, if request.op == Op::Write { data } else { &[] })
             }
-            result => (self.answered.len() < MAX_REQUESTS)
-                .then(|| self.answered.push((tag, result)))
-                .is_some(),
+            result if self.answered.len() < MAX_REQUESTS => {
+                self.answered.push((tag, result));
+                true
+            }
+            _ => false,
         };
-        // Offering it again is no news, or its caller would spin until the flush had ended.
-        self.has_new_requests |= is_taken || self.queue.is_journal_full && !was_journal_full;
+        // A request that is offered again is not new, or its caller would spin until the flush had ended.
+        let has_filled_journal: bool = self.queue.is_journal_full && !was_journal_full;
+        self.has_new_requests |= is_taken || has_filled_journal;
         is_taken
     }
 
@@ -200,8 +213,7 @@ impl Engine {
 
     /// Ends every session. The next `poll` starts to open the unit again.
     pub(crate) fn close(&mut self, now: Instant) {
-        self.active = None;
-        self.candidates.iter_mut().for_each(|candidate| candidate.rest(now));
+        self.links.disconnect_all(now);
     }
 
     fn check(&self, request: &Request, data: &[u8]) -> Result<(), Errno> {
@@ -223,49 +235,56 @@ impl Engine {
         }
     }
 
+    /// Takes in what the links have received, reports the progress of requests, and sends what is due.
     pub fn poll(&mut self, now: Instant, report: &mut dyn FnMut(Progress<'_>)) {
-        if now > self.due_at + OVERSLEPT {
-            self.awake_since = now;
+        if now > self.due_at + SUSPENDED_AFTER {
+            self.links.set_awake_since(now);
             self.outage.restart();
         }
-        (self.due_at, self.has_new_requests) = (now, false);
-        self.answered.drain(..).for_each(|(tag, result)| report(Progress::Done { tag, result }));
-        for index in 0..self.candidates.len() {
-            self.hear(now, index, report);
+        self.due_at = now;
+        self.has_new_requests = false;
+        for (tag, result) in self.answered.drain(..) {
+            report(Progress::Done { tag, result });
+        }
+        for index in self.links.indices() {
+            self.poll_link(now, index, report);
         }
         if self.fault.is_none() {
             self.watch_for_room(now);
-            self.choose(now);
+            self.select_link(now);
             self.watch_for_outage(now);
         }
         if self.fault.is_some() {
-            return self.queue.fail_all(report);
+            self.queue.fail_all(report);
+            return;
         }
-        if let Some(Active { index, limits: Some(limits) }) = self.active {
-            self.queue.dispatch(self.candidates[index].link.as_mut(), &limits);
+        if let Some((_, limits)) = self.links.opened()
+            && let Some(link) = self.links.open_link()
+        {
+            self.queue.dispatch(link, &limits);
         }
-        self.candidates.iter_mut().for_each(|candidate| candidate.link.transmit(now));
+        self.links.transmit(now);
     }
 
-    fn hear(&mut self, now: Instant, index: usize, report: &mut dyn FnMut(Progress<'_>)) {
-        let is_active = self.active.is_some_and(|active| active.index == index);
-        let (mut has_connected, mut opened, mut state, mut trouble) = (false, None, None, None);
+    fn poll_link(&mut self, now: Instant, index: usize, report: &mut dyn FnMut(Progress<'_>)) {
+        let mut opened: Option<Result<Geometry, Refusal>> = None;
+        let mut state: Option<ServerState> = None;
+        let mut error: Option<Line> = None;
         let mut has_gone_back: bool = false;
-        self.candidates[index].link.poll(now, &mut |event| match event {
-            LinkEvent::Connected => has_connected = true,
+        let has_connected: bool = self.links.poll(now, index, |event| match event {
+            LinkEvent::Connected => {}
             LinkEvent::State(new) => state = Some(new),
-            LinkEvent::Down { reason } => trouble = Some(Line::new(format_args!("{reason}"))),
-            _ if !is_active => {}
+            LinkEvent::Down { reason } => error = Some(Line::new(format_args!("{reason}"))),
             LinkEvent::FlushCount(count) => has_gone_back |= !self.queue.note_flush_count(count),
             LinkEvent::Opened(result) => opened = Some(result),
             LinkEvent::Revoked | LinkEvent::Done { result: Err(Refusal::REVOKED), .. } => {
-                trouble = Some(Line::new(format_args!("the server closed the unit")));
+                error = Some(Line::new(format_args!("the server closed the unit")));
             }
             LinkEvent::Data { id, at, bytes } => self.queue.on_data(id, at, bytes, report),
             LinkEvent::Done { id, result } => self.queue.on_done(id, result, report),
         });
         if has_connected {
-            self.candidates[index].on_connected(now);
+            self.link_errors[index] = None;
         }
         match opened {
             Some(Ok(_)) if has_gone_back => self.on_refused(now, index, Refusal::Restored),
@@ -276,62 +295,73 @@ impl Engine {
         if let Some(state) = state {
             self.on_state(now, state);
         }
-        if let Some(trouble) = trouble {
-            // With RDMA alone to choose from, no "using ..." line will ever give the reason.
-            let mut carriers = self.candidates.iter().filter(|link| link.carries_data);
-            if self.geometry.is_none()
-                && carriers.all(|link| link.transport() == Transport::Rdma)
-                && self.candidates[index].carries_data
-                && self.candidates[index].to_string() != trouble.as_str()
-            {
-                (self.setup.say)(format_args!(
-                    "{}: still trying, but {}",
-                    self.setup.unit,
-                    trouble.as_str()
-                ));
-            }
-            self.drop_link(now, index, trouble);
+        if let Some(error) = error {
+            self.on_link_down(now, index, error);
         }
+    }
+
+    fn on_link_down(&mut self, now: Instant, index: usize, error: Line) {
+        // With RDMA alone to choose from, no "using ..." line will ever give the reason.
+        let carriers = self.links.iter().filter(|candidate| candidate.carries_data());
+        let has_only_rdma: bool = carriers
+            .map(|candidate| candidate.link().transport())
+            .all(|transport| transport == Transport::Rdma);
+        if self.geometry.is_none()
+            && has_only_rdma
+            && self.links.get(index).is_some_and(Candidate::carries_data)
+            && self.link_error(index) != error.as_str()
+        {
+            let Setup { unit, say, .. } = self.setup;
+            say(format_args!("{unit}: still trying, but {}", error.as_str()));
+        }
+        self.fail_link(now, index, error);
     }
 
     fn on_opened(&mut self, now: Instant, index: usize, limits: Geometry) {
         let is_same_disk =
             |known: Geometry| limits.size >= known.size && limits.block_size == known.block_size;
         if !limits.block_size.is_power_of_two() || limits.block_size > MAX_REQUEST {
-            return self.stop(now, Fault::Refused(Refusal::Invalid));
-        } else if !self.geometry.is_none_or(is_same_disk) {
-            return self.stop(now, Fault::Refused(Refusal::Superseded));
+            self.stop(now, Fault::Refused(Refusal::Invalid));
+            return;
+        }
+        if !self.geometry.is_none_or(is_same_disk) {
+            self.stop(now, Fault::Refused(Refusal::Superseded));
+            return;
         }
         self.geometry = Some(Geometry {
             size: limits.size,
             max_transfer: MAX_REQUEST,
             ..self.geometry.unwrap_or(limits)
         });
-        (self.active, self.last_refusal) = (Some(Active { index, limits: Some(limits) }), None);
-        self.setup.state.iter_mut().for_each(|state| state.serving = true);
-        let transport = self.candidates[index].transport();
-        if self.announced.replace(transport) != Some(transport) {
-            let reasons = fmt::from_fn(|f| {
-                let missing = self
-                    .setup
-                    .missing
-                    .iter()
-                    .map(|(better, why)| (*better, why as &dyn fmt::Display));
-                let failing = self
-                    .candidates
-                    .iter()
-                    .filter(|link| link.carries_data)
-                    .map(|link| (link.transport(), link as &dyn fmt::Display));
-                missing
-                    .chain(failing)
-                    .filter(|(better, _)| *better < transport)
-                    .try_for_each(|(better, why)| write!(f, "; no {better}: {why}"))
-            });
-            (self.setup.say)(format_args!(
-                "{}: using {transport} with {}{reasons}",
-                self.setup.unit, self.setup.server
-            ));
+        self.links.on_opened(index, limits);
+        self.last_refusal = None;
+        if let Some(state) = &mut self.setup.state {
+            state.serving = true;
         }
+        let transport = self.links.get(index).map(|candidate| candidate.link().transport());
+        if transport != self.announced
+            && let Some(transport) = transport
+        {
+            self.announced = Some(transport);
+            let Setup { unit, server, say, .. } = self.setup;
+            let reasons = fmt::from_fn(|f| self.explain_choice(transport, f));
+            say(format_args!("{unit}: using {transport} with {server}{reasons}"));
+        }
+    }
+
+    /// Writes why each transport that is better than `chosen` is not in use.
+    fn explain_choice(&self, chosen: Transport, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let missing = self.setup.missing.iter().map(|(transport, why)| (*transport, why.as_str()));
+        let failing = self.links.indices().filter_map(|index| {
+            let candidate = self.links.get(index).filter(|candidate| candidate.carries_data())?;
+            Some((candidate.link().transport(), self.link_error(index)))
+        });
+        for (transport, why) in missing.chain(failing) {
+            if transport < chosen {
+                write!(f, "; no {transport}: {why}")?;
+            }
+        }
+        Ok(())
     }
 
     fn on_refused(&mut self, now: Instant, index: usize, refusal: Refusal) {
@@ -345,31 +375,28 @@ impl Engine {
             _ => self.geometry.is_none(),
         };
         if is_final {
-            return self.stop(now, Fault::Refused(refusal));
-        } else if self.last_refusal.replace(refusal) != Some(refusal) {
+            self.stop(now, Fault::Refused(refusal));
+            return;
+        }
+        if self.last_refusal.replace(refusal) != Some(refusal) {
             (self.setup.say)(format_args!("{}: still trying, but {refusal}", self.setup.unit));
         }
-        self.drop_link(now, index, Line::new(format_args!("{refusal}")));
+        self.fail_link(now, index, Line::new(format_args!("{refusal}")));
     }
 
     fn on_state(&mut self, now: Instant, state: ServerState) {
         self.setup.state = Some(state);
         // Only a refused open stops the disk. This just makes an idle one ask.
-        if let Some(Active { index, limits: Some(_) }) = self.active
-            && self.stamp.is_some_and(|stamp| !stamp.holds_under(state.stamp))
+        if let Some((index, _)) = self.links.opened()
+            && self.version.is_some_and(|version| !version.holds_under(state.stamp))
         {
-            self.drop_link(now, index, Line::new(format_args!("{}", Refusal::VersionChanged)));
+            self.fail_link(now, index, Line::new(format_args!("{}", Refusal::VersionChanged)));
         }
     }
 
-    fn drop_link(&mut self, now: Instant, index: usize, trouble: Line) {
-        self.candidates[index].fail(now, trouble, &mut self.random);
-        self.active = self.active.filter(|active| active.index != index);
-    }
-
     fn stop(&mut self, now: Instant, fault: Fault) {
-        (self.fault, self.active) = (Some(fault), None);
-        self.candidates.iter_mut().for_each(|candidate| candidate.rest(now));
+        self.fault = Some(fault);
+        self.links.disconnect_all(now);
         self.outage.end();
         if self.geometry.is_some() {
             (self.setup.say)(format_args!("{}: stopped: {fault}", self.setup.unit));
@@ -378,9 +405,9 @@ impl Engine {
 
     fn watch_for_room(&mut self, now: Instant) {
         if self.queue.holding.needs_new_session
-            && let Some(Active { index, .. }) = self.active.take()
+            && let Some(index) = self.links.active()
         {
-            self.candidates[index].rest(now);
+            self.links.disconnect(now, index);
         }
         let Setup { unit, say, .. } = self.setup;
         match (self.queue.waits_for_room(), self.try_for_room_at) {
@@ -403,17 +430,11 @@ impl Engine {
     }
 
     fn watch_for_outage(&mut self, now: Instant) {
-        let away_since = match self.active {
-            Some(Active { index, limits: Some(_) }) if !self.is_server_off() => {
-                self.silent_since(index).filter(|since| now >= *since + REVIEW * 10)
+        let away_since: Option<Instant> = match self.links.opened() {
+            Some((index, _)) if !self.is_server_off() => {
+                self.links.silent_since(index).filter(|since| now >= *since + AWAY_AFTER)
             }
-            // A link that answers is about to carry the disk, once a better one has had its time.
-            None if self.geometry.is_none()
-                && self.last_refusal.is_none()
-                && self.best(now).is_some() =>
-            {
-                None
-            }
+            _ if self.is_about_to_open(now) => None,
             _ => Some(now),
         };
         let length = self.outage.update(now, away_since, self.setup.say);
@@ -422,33 +443,34 @@ impl Engine {
         }
     }
 
-    fn silent_since(&self, index: usize) -> Option<Instant> {
-        self.candidates[index].link.silent_since().map(|since| since.max(self.awake_since))
+    /// Whether a link answers, and the first open only waits in case a better one connects.
+    fn is_about_to_open(&self, now: Instant) -> bool {
+        self.links.active().is_none()
+            && self.geometry.is_none()
+            && self.last_refusal.is_none()
+            && self.links.best(now, &self.policy()).is_some()
     }
 
     /// Returns when `poll` is due even if none of `fds` becomes readable.
     pub fn prepare_to_sleep(&mut self, now: Instant) -> Instant {
-        let is_well = self.active.is_some_and(|active| {
-            active.limits.is_some() && self.silent_since(active.index).is_none()
-        });
+        let is_healthy: bool =
+            self.links.opened().is_some_and(|(index, _)| self.links.silent_since(index).is_none());
         let own = match self.fault {
             _ if self.has_new_requests => now,
-            None if !is_well || self.outage.is_on() => now + REVIEW,
-            None if self.try_for_room_at.is_some() => now + REVIEW,
+            None if !is_healthy || self.outage.is_on() => now + RECHECK_INTERVAL,
+            None if self.try_for_room_at.is_some() => now + RECHECK_INTERVAL,
             _ => now + Duration::from_secs(3600),
         };
-        let connect_at = (0..self.candidates.len())
-            .filter_map(|index| self.connect_at(now, index))
-            .fold(own, Instant::min);
-        self.due_at = self
-            .candidates
-            .iter_mut()
-            .filter_map(|candidate| candidate.link.prepare_to_sleep(now))
-            .fold(connect_at, Instant::min);
+        let policy = self.policy();
+        let connects =
+            self.links.indices().filter_map(|index| self.links.connect_at(now, index, &policy));
+        let due_at: Instant = connects.fold(own, Instant::min);
+        self.due_at = self.links.prepare_to_sleep(now).map_or(due_at, |at| at.min(due_at));
         self.due_at
     }
 
+    /// The links' descriptors. `poll` has work when one is readable.
     pub fn fds(&self) -> impl Iterator<Item = Option<BorrowedFd<'_>>> {
-        self.candidates.iter().map(|candidate| candidate.link.fd())
+        self.links.iter().map(|candidate| candidate.link().fd())
     }
 }
