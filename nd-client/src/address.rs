@@ -5,9 +5,11 @@ use std::net::{IpAddr, SocketAddr, ToSocketAddrs};
 /// A server as the user named it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Named {
+    /// Its IP address, with any host name resolved.
     pub address: IpAddr,
+    /// Its port for UDP, or for RDMA if it speaks only RNBD. `None` means the usual one.
     pub port: Option<u16>,
-    /// Given where a path names it.
+    /// Its port for RDMA, where a `--path` names the server and gives one.
     pub rdma_port: Option<u16>,
 }
 

@@ -21,6 +21,7 @@ pub struct Line {
 }
 
 impl Line {
+    /// Formats `text`, and cuts it short at 799 bytes.
     pub fn new(text: fmt::Arguments<'_>) -> Self {
         let mut line = Self { bytes: [0; 800], length: 0 };
         // An error only means that the text was cut short.
@@ -28,6 +29,7 @@ impl Line {
         line
     }
 
+    /// The text, with no line end.
     pub fn as_str(&self) -> &str {
         std::str::from_utf8(&self.bytes[..self.length]).unwrap_or_default()
     }
@@ -51,11 +53,12 @@ pub fn log_to_kernel() {
     KERNEL_LOG.get_or_init(|| File::options().write(true).open("/dev/kmsg").ok());
 }
 
+/// Writes one line to standard error, or after [`log_to_kernel`] to the kernel's log.
 pub fn say(text: fmt::Arguments<'_>) {
     // Level 3, an error, is the lowest that a kernel booted with `quiet` shows. 24 marks it as a daemon's.
     let kernel_log = KERNEL_LOG.get().and_then(Option::as_ref);
-    let mut line =
-        Line::new(format_args!("{}nd: {text}", if kernel_log.is_some() { "<27>" } else { "" }));
+    let priority: &str = if kernel_log.is_some() { "<27>" } else { "" };
+    let mut line = Line::new(format_args!("{priority}nd: {text}"));
     line.bytes[line.length] = b'\n';
     let bytes = &line.bytes[..=line.length];
     let _ = match kernel_log {

@@ -2,7 +2,7 @@
 
 use crate::console::{NOT_RESPONDING, OUTAGE_NOTICE_DELAY, SERVER_IS_BACK, say};
 use crate::target::{Choice, Server, Target};
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use nd_base::{ServerState, Transport, UnitName};
 use nd_proto::classic::discovery as classic;
 use nd_proto::extended::packet::{Body, Envelope, Packet};
@@ -21,9 +21,11 @@ const GRACE: Duration = Duration::from_millis(200);
 /// With `--transport rdma`, a named server that is silent this long is taken for one that speaks RNBD alone.
 const RNBD_ONLY_AFTER: Duration = Duration::from_secs(1);
 
-const MOST_KNOCKS: usize = 64;
+/// How many keyed connect requests may await their proofs.
+const MAX_CONNECT_REQUESTS: usize = 64;
 
-struct Asker {
+/// A socket on which servers are asked for.
+struct Prober {
     transport: Transport,
     is_ipv4: bool,
     socket: Socket,
@@ -45,154 +47,166 @@ struct Search<'a> {
     answers: Vec<Answer>,
     has_heard_any: bool,
     /// With a key: the latest of the servers that have been asked to prove it.
-    knocks: VecDeque<(SocketAddr, Knock)>,
+    connect_requests: VecDeque<(SocketAddr, Knock)>,
 }
 
 pub fn locate(target: &Target) -> Result<Server> {
-    let mut askers = open_sockets(target)?;
-    let hello =
-        Envelope { from_server: false, channel: random_u64() as u32, session: random_u64() };
-    let mut search = Search {
-        target,
-        hello,
-        answers: Vec::new(),
-        has_heard_any: false,
-        knocks: VecDeque::new(),
-    };
-    let (started, mut random) = (Instant::now(), fastrand::Rng::with_seed(random_u64()));
-    let (mut ask_at, mut tries, mut decide_at, mut has_complained) = (started, 0, None, false);
-    let server = |addresses: Vec<SocketAddr>, state: Option<ServerState>| Server {
-        target: target.clone(),
-        addresses,
-        state,
-        waiting_disks: Default::default(),
-    };
+    let mut probers: Vec<Prober> = open_sockets(target)?;
+    let mut search = Search::new(target);
+    let mut random = fastrand::Rng::with_seed(random_u64());
+    let started: Instant = Instant::now();
+    let mut ask_at: Instant = started;
+    let mut tries: u32 = 0;
+    let mut decide_at: Option<Instant> = None;
+    let mut has_reported_outage: bool = false;
     loop {
         let now = Instant::now();
-        if !search.answers.is_empty() {
-            let is_complete = search.answers.len() >= search.ways();
-            if let Some(best) = search
-                .best()
-                .filter(|_| is_complete || *decide_at.get_or_insert(now + GRACE) <= now)
-            {
-                if has_complained {
+        if let Some(best) = search.best() {
+            let is_complete: bool = search.answers.len() >= search.max_answers();
+            if is_complete || *decide_at.get_or_insert(now + GRACE) <= now {
+                if has_reported_outage {
                     say(format_args!("{SERVER_IS_BACK}"));
                 }
-                let paths = search
-                    .answers
-                    .iter()
-                    .filter(|answer| answer.state.server_id == best.state.server_id);
-                return Ok(server(paths.map(|answer| answer.address).collect(), Some(best.state)));
+                return Ok(search.server_of(best));
             }
-        } else if target.transport == Choice::Rdma
-            && !target.servers.is_empty()
-            && !search.has_heard_any
-            && now >= started + RNBD_ONLY_AFTER
-        {
-            return Ok(server(
-                target
-                    .servers
-                    .iter()
-                    .map(|named| {
-                        SocketAddr::new(
-                            named.address,
-                            named.port.or(named.rdma_port).unwrap_or(rtrs::DEFAULT_PORT),
-                        )
-                    })
-                    .collect(),
-                None,
-            ));
+        } else if search.may_be_rnbd_only() && now >= started + RNBD_ONLY_AFTER {
+            return Ok(rnbd_only_server(target));
         } else if let Some(timeout) = target.timeout.filter(|timeout| now >= started + *timeout) {
             bail!("no server answered in {timeout:?}: {}", search.advice());
-        } else if !has_complained && now >= started + OUTAGE_NOTICE_DELAY {
-            has_complained = true;
+        } else if !has_reported_outage && now >= started + OUTAGE_NOTICE_DELAY {
+            has_reported_outage = true;
             say(format_args!("{NOT_RESPONDING} ({})", search.advice()));
         }
         if now >= ask_at {
-            askers.iter_mut().for_each(|asker| search.ask(asker));
-            (ask_at, tries) =
-                (now + backoff(FIRST_RETRY, tries, &mut random), tries.saturating_add(1));
+            for prober in &mut probers {
+                search.ask(prober);
+            }
+            ask_at = now + backoff(FIRST_RETRY, tries, &mut random);
+            tries = tries.saturating_add(1);
         }
         let give_up_at = target.timeout.map(|timeout| started + timeout).filter(|at| *at > now);
         wait_readable(
-            askers.iter().map(|asker| Some(asker.socket.as_fd())),
+            probers.iter().map(|prober| Some(prober.socket.as_fd())),
             [Some(ask_at), decide_at, give_up_at].into_iter().flatten().min(),
         );
-        for Asker { transport, socket, inbox, outbox, .. } in &mut askers {
-            inbox.receive(socket, &mut |datagram| search.hear(*transport, datagram, outbox));
+        for Prober { transport, socket, inbox, outbox, .. } in &mut probers {
+            inbox.receive(socket, &mut |datagram| search.on_datagram(*transport, datagram, outbox));
             outbox.flush();
         }
     }
 }
 
-fn open_sockets(target: &Target) -> Result<Vec<Asker>> {
-    let mut askers: Vec<Asker> = Vec::new();
-    let mut failure = None;
-    let kinds: [IpAddr; 2] = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
-    let is_needed = |kind: &IpAddr| {
-        target.servers.iter().any(|named| named.address.is_ipv4() == kind.is_ipv4())
-            || target.servers.is_empty() && kind.is_ipv4()
-    };
-    for kind in kinds.into_iter().filter(is_needed) {
-        for transport in [Transport::Udp, Transport::Ip]
-            .into_iter()
-            .filter(|transport| target.transport.uses(*transport))
-        {
-            match target.socket(transport, kind).with_context(|| format!("cannot use {transport}"))
-            {
+fn rnbd_only_server(target: &Target) -> Server {
+    let addresses = target.servers.iter().map(|named| {
+        let port: u16 = named.port.or(named.rdma_port).unwrap_or(rtrs::DEFAULT_PORT);
+        SocketAddr::new(named.address, port)
+    });
+    Server::new(target, addresses.collect(), None)
+}
+
+/// One for each address family and transport that may reach a server. It fails only if none can be opened.
+fn open_sockets(target: &Target) -> Result<Vec<Prober>> {
+    let mut probers: Vec<Prober> = Vec::new();
+    let mut first_failure: Option<anyhow::Error> = None;
+    let families: [IpAddr; 2] = [Ipv4Addr::UNSPECIFIED.into(), Ipv6Addr::UNSPECIFIED.into()];
+    for family in families {
+        let is_ipv4: bool = family.is_ipv4();
+        let broadcasts: bool = target.servers.is_empty() && is_ipv4;
+        let is_named: bool = target.servers.iter().any(|named| named.address.is_ipv4() == is_ipv4);
+        if !broadcasts && !is_named {
+            continue;
+        }
+        for transport in [Transport::Udp, Transport::Ip] {
+            if !target.transport.uses(transport) {
+                continue;
+            }
+            match target.socket(transport, family) {
                 Ok(socket) => {
-                    let (inbox, outbox) = (Inbox::new(&socket, 1 << 17)?, Outbox::new(&socket)?);
-                    askers.push(Asker {
-                        transport,
-                        is_ipv4: kind.is_ipv4(),
-                        socket,
-                        inbox,
-                        outbox,
-                    });
+                    let inbox = Inbox::new(&socket, 1 << 17)?;
+                    let outbox = Outbox::new(&socket)?;
+                    probers.push(Prober { transport, is_ipv4, socket, inbox, outbox });
                 }
-                Err(error) => failure = failure.or(Some(error)),
+                Err(error) => {
+                    first_failure.get_or_insert(error.context(format!("cannot use {transport}")));
+                }
             }
         }
     }
-    failure.filter(|_| askers.is_empty()).map_or(Ok(askers), Err)
+    match first_failure {
+        Some(error) if probers.is_empty() => Err(error),
+        _ => Ok(probers),
+    }
 }
 
-impl Search<'_> {
+impl<'a> Search<'a> {
+    fn new(target: &'a Target) -> Self {
+        let hello =
+            Envelope { from_server: false, channel: random_u64() as u32, session: random_u64() };
+        Self {
+            target,
+            hello,
+            answers: Vec::new(),
+            has_heard_any: false,
+            connect_requests: VecDeque::new(),
+        }
+    }
+
+    /// Whether the user named a server for RDMA alone, and it has not answered the nd protocol.
+    fn may_be_rnbd_only(&self) -> bool {
+        self.target.transport == Choice::Rdma
+            && !self.target.servers.is_empty()
+            && !self.has_heard_any
+    }
+
+    /// The server that gave `best`, with every address at which it has answered.
+    fn server_of(&self, best: Answer) -> Server {
+        let its_answers =
+            self.answers.iter().filter(|answer| answer.state.server_id == best.state.server_id);
+        Server::new(
+            self.target,
+            its_answers.map(|answer| answer.address).collect(),
+            Some(best.state),
+        )
+    }
+
     fn say_hello(&self, route: Route, outbox: &mut Outbox) {
         outbox.send(route, &mut |buffer| {
             Some(Packet { envelope: self.hello, body: Body::Hello }.emit(buffer))
         });
     }
 
-    fn ask(&self, asker: &mut Asker) {
+    fn ask(&self, prober: &mut Prober) {
         let port = |named: Option<u16>| {
-            if asker.transport == Transport::Udp { named.unwrap_or(UDP_PORT) } else { 0 }
+            if prober.transport == Transport::Udp { named.unwrap_or(UDP_PORT) } else { 0 }
         };
         // Interfaces are listed anew each time, since one may have come up meanwhile.
         let routes: Vec<Route> = if self.target.servers.is_empty() {
             broadcast_routes(self.target.interface.as_slice(), port(None))
         } else {
-            let reachable =
-                self.target.servers.iter().filter(|named| named.address.is_ipv4() == asker.is_ipv4);
+            let reachable = self
+                .target
+                .servers
+                .iter()
+                .filter(|named| named.address.is_ipv4() == prober.is_ipv4);
             reachable
                 .map(|named| Route::to(SocketAddr::new(named.address, port(named.port))))
                 .collect()
         };
         for route in routes {
-            if asker.transport == Transport::Ip && self.target.servers.is_empty() {
-                asker.outbox.send(route, &mut |buffer| {
+            if prober.transport == Transport::Ip && self.target.servers.is_empty() {
+                prober.outbox.send(route, &mut |buffer| {
                     Some(classic::ask(self.hello.channel, UnitName::ROOT, buffer))
                 });
             } else {
-                self.say_hello(route, &mut asker.outbox);
+                self.say_hello(route, &mut prober.outbox);
             }
             // One at a time, or a broadcast would be joined to the next as a segment.
-            asker.outbox.flush();
+            prober.outbox.flush();
         }
     }
 
-    /// What a server says of this machine and of itself. With a key, only one that has proven it is believed.
-    fn believe(
+    /// What a server says of this machine and of itself. With a key, only a server that has proven it counts.
+    fn authenticate(
         &mut self,
         datagram: Datagram<'_>,
         outbox: &mut Outbox,
@@ -203,40 +217,32 @@ impl Search<'_> {
         match (packet.body, &self.target.secret) {
             (Body::Welcome { listed, state, .. }, None) => Some((listed, state)),
             (Body::Welcome { cookie, .. }, Some(key)) => {
-                let knock = Knock::new(key, Offer { envelope: self.hello, cookie, max_packet: 0 })?;
-                outbox.send(datagram.route, &mut |buffer| Some(knock.packet().emit(buffer)));
-                self.knocks.truncate(MOST_KNOCKS - 1);
-                self.knocks.push_front((datagram.route.peer, knock));
+                let request =
+                    Knock::new(key, Offer { envelope: self.hello, cookie, max_packet: 0 })?;
+                outbox.send(datagram.route, &mut |buffer| Some(request.packet().emit(buffer)));
+                self.connect_requests.truncate(MAX_CONNECT_REQUESTS - 1);
+                self.connect_requests.push_front((datagram.route.peer, request));
                 None
             }
             (Body::KeyedAccept { proof }, Some(_)) => {
-                let mut asked =
-                    self.knocks.iter_mut().filter(|(server, _)| *server == datagram.route.peer);
-                asked.find_map(|(_, knock)| knock.check(proof)).map(|terms| (true, terms.state))
+                let mut asked = self
+                    .connect_requests
+                    .iter_mut()
+                    .filter(|(server, _)| *server == datagram.route.peer);
+                asked.find_map(|(_, request)| request.check(proof)).map(|terms| (true, terms.state))
             }
             _ => None,
         }
     }
 
-    fn hear(&mut self, transport: Transport, datagram: Datagram<'_>, outbox: &mut Outbox) {
+    fn on_datagram(&mut self, transport: Transport, datagram: Datagram<'_>, outbox: &mut Outbox) {
         if classic::is_offer(datagram.bytes, self.hello.channel) {
-            return self.say_hello(datagram.route, outbox);
+            self.say_hello(datagram.route, outbox);
+            return;
         }
-        let Some((listed, state)) = self.believe(datagram, outbox) else { return };
+        let Some((listed, state)) = self.authenticate(datagram, outbox) else { return };
         let mut address = datagram.route.peer;
-        // Raw IP has no ports, so it may have reached another server on the named machine.
-        let is_meant = transport == Transport::Udp || self.target.servers.is_empty() || {
-            let has_port = |port: u16| port == state.udp_port || port == state.rdma_port;
-            self.target
-                .servers
-                .iter()
-                .any(|named| named.address == address.ip() && named.port.is_none_or(has_port))
-        };
-        // A path's port may be that of another RDMA server on the same machine.
-        let mut ports = self.target.servers.iter().map(|named| named.rdma_port);
-        let has_paths_port = self.target.servers.is_empty()
-            || ports.any(|port| port.is_none_or(|port| port == state.rdma_port));
-        if !is_meant || !has_paths_port {
+        if !self.is_wanted(transport, address.ip(), &state) {
             return;
         }
         self.has_heard_any = true;
@@ -251,8 +257,27 @@ impl Search<'_> {
         }
     }
 
+    /// Whether the server that answered from `address` is one that the user meant.
+    fn is_wanted(&self, transport: Transport, address: IpAddr, state: &ServerState) -> bool {
+        let servers = &self.target.servers;
+        if servers.is_empty() {
+            return true;
+        }
+        // Raw IP has no ports, so it may have reached another server on the named machine.
+        let has_port = |port: u16| port == state.udp_port || port == state.rdma_port;
+        let is_named: bool = transport == Transport::Udp
+            || servers
+                .iter()
+                .any(|named| named.address == address && named.port.is_none_or(has_port));
+        // A path's port may be that of another RDMA server on the same machine.
+        is_named
+            && servers
+                .iter()
+                .any(|named| named.rdma_port.is_none_or(|port| port == state.rdma_port))
+    }
+
     /// How many answers there could be.
-    fn ways(&self) -> usize {
+    fn max_answers(&self) -> usize {
         let networks = || {
             broadcast_routes(self.target.interface.as_slice(), 0)
                 .into_iter()
@@ -267,7 +292,7 @@ impl Search<'_> {
     }
 
     fn advice(&self) -> String {
-        if let Some((server, _)) = self.knocks.front().filter(|_| !self.has_heard_any) {
+        if let Some((server, _)) = self.connect_requests.front().filter(|_| !self.has_heard_any) {
             return format!(
                 "{} does not prove this machine's key: see its log, and `ndctl key` there",
                 server.ip()

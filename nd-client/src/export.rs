@@ -8,6 +8,7 @@ use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result};
 use std::path::PathBuf;
 
+/// The arguments of `nd-client export`.
 #[derive(clap::Args, Debug)]
 pub struct ExportArgs {
     /// The unit, as in nd0 or ndp0. nd0=NAME is the device NAME of an RNBD server
@@ -34,11 +35,13 @@ pub fn export(
     }
     let unit = spec.unit;
     let stop = stop::catch()?;
-    let mut front = NbdDriver::listening(unit, Listener::bind(&socket)?, &stop)?;
+    let mut driver = NbdDriver::listening(unit, Listener::bind(&socket)?, &stop)?;
     say(format_args!("{unit} is served as NBD on {socket:?}"));
-    block_driver::serve(&mut front, &mut ByteDisk::new(&mut disk), |_| {});
+    block_driver::serve(&mut driver, &mut ByteDisk::new(&mut disk), |_| {});
     block_driver::flush(&mut disk).with_context(|| match disk.fault() {
         Some(fault) => format!("{unit} could not be flushed: {fault}"),
-        None => format!("{unit} could not be flushed, so its last writes may be lost"),
+        None => format!(
+            "{unit} could not be flushed, so its last writes may be lost: see the server's log"
+        ),
     })
 }

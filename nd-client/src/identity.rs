@@ -36,14 +36,13 @@ pub struct WriterLock {
 
 impl WriterLock {
     pub fn take(server: &str, unit: UnitName) -> Result<Self> {
-        match UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(format!(
-            "nd/writer/{server}/{unit}"
-        ))?) {
+        let address = SocketAddr::from_abstract_name(format!("nd/writer/{server}/{unit}"))?;
+        match UnixDatagram::bind_addr(&address) {
             Ok(socket) => Ok(Self { _socket: socket }),
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
                 bail!("cannot open {unit}: {}", Refusal::Busy)
             }
-            Err(error) => Err(error).context("cannot make the socket that marks a unit's writer"),
+            Err(error) => Err(error).with_context(|| format!("cannot make the socket that marks the writer of {unit}: allow this program Unix sockets, and check its limit on open files")),
         }
     }
 }

@@ -12,7 +12,10 @@ impl Target {
     /// Finds a server and locks onto it. With no timeout it tries for ever.
     /// A classic server can be found only by asking for a unit, so `units` names those that are wanted, if known.
     pub fn locate(&self, units: &[UnitName]) -> Result<Server> {
-        self.interface.as_deref().map(interface_index).transpose()?;
+        if let Some(name) = &self.interface {
+            // This fails if there is no such interface.
+            interface_index(name)?;
+        }
         ensure!(
             self.paths.is_empty() || self.transport.carries_data_on(Transport::Rdma),
             "--path is for RDMA: leave it out, or use --transport auto or rdma"
@@ -21,11 +24,14 @@ impl Target {
         if self.transport == Choice::Classic {
             return classic::locate(self, units);
         }
-        for path in self.paths.iter().filter(|_| self.servers.is_empty()) {
-            let rdma_port = path.port.or(self.paths.first().and_then(|first| first.port));
-            let named = Named { address: path.destination, port: None, rdma_port };
-            if !target.servers.contains(&named) {
-                target.servers.push(named);
+        if self.servers.is_empty() {
+            let first_port: Option<u16> = self.paths.first().and_then(|first| first.port);
+            for path in &self.paths {
+                let rdma_port: Option<u16> = path.port.or(first_port);
+                let named = Named { address: path.destination, port: None, rdma_port };
+                if !target.servers.contains(&named) {
+                    target.servers.push(named);
+                }
             }
         }
         discovery::locate(&target)

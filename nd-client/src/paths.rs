@@ -39,10 +39,12 @@ impl FromStr for PathSpec {
             None => (None, parse(text)?),
         };
         if source.is_some_and(|source| source.port.is_some()) {
-            return Err("a path's source takes no port".into());
-        } else if source
-            .is_some_and(|source| source.address.is_ipv4() != destination.address.is_ipv4())
-        {
+            return Err(
+                "a path's source takes no port: leave it out, as in 192.0.2.2,192.0.2.1:1234"
+                    .into(),
+            );
+        }
+        if source.is_some_and(|source| source.address.is_ipv4() != destination.address.is_ipv4()) {
             return Err("a path's two addresses must both be IPv4, or both IPv6".into());
         }
         Ok(Self {
@@ -55,7 +57,9 @@ impl FromStr for PathSpec {
 
 impl fmt::Display for PathSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.source.iter().try_for_each(|source| write!(f, "{source},"))?;
+        if let Some(source) = self.source {
+            write!(f, "{source},")?;
+        }
         match self.port {
             Some(port) => SocketAddr::new(self.destination, port).fmt(f),
             None => self.destination.fmt(f),

@@ -26,9 +26,10 @@ pub struct DiskRecord {
     pub(crate) transport: Choice,
     pub(crate) addresses: Vec<SocketAddr>,
     pub(crate) state: Option<ServerState>,
-    pub(crate) stamp: Option<TableVersion>,
-    #[serde(default)]
-    pub(crate) lineage: u64,
+    #[serde(rename = "stamp")]
+    pub(crate) version: Option<TableVersion>,
+    #[serde(default, rename = "lineage")]
+    pub(crate) open_id: u64,
     #[serde(default)]
     pub(crate) is_keyed: bool,
     #[serde(default)]
@@ -41,13 +42,13 @@ impl DiskRecord {
         self.is_keyed
     }
 
-    /// As it was before the unit was first opened.
+    /// The server's state before the unit was first opened.
     pub(crate) fn server_state(&self) -> Option<ServerState> {
         self.state
     }
 
-    /// Whether they are those of a writer on `server`.
-    pub(crate) fn write_on(&self, server: &Server) -> bool {
+    /// Whether the disk is a writer on `server`.
+    pub(crate) fn writes_on(&self, server: &Server) -> bool {
         let mut addresses =
             self.addresses.iter().copied().chain(self.pool.iter().flat_map(Description::servers));
         self.access.writes() && addresses.any(|address| server.addresses.contains(&address))
@@ -58,16 +59,17 @@ impl DiskRecord {
 pub struct RecoveryRecord {
     format: u32,
     pub device: DeviceId,
-    pub bearings: DiskRecord,
+    #[serde(rename = "bearings")]
+    pub disk: DiskRecord,
 }
 
 impl RecoveryRecord {
-    pub fn record(unit: UnitName, device: DeviceId, bearings: DiskRecord) -> Result<()> {
-        let (path, text) = (
-            own_path(unit, RECORD),
-            serde_json::to_vec(&Self { format: FORMAT, device, bearings })?,
-        );
-        nd_sys::replace_file(&path, &text).with_context(|| format!("cannot write {path:?}"))
+    pub fn save(unit: UnitName, device: DeviceId, disk: DiskRecord) -> Result<()> {
+        let path = own_path(unit, RECORD);
+        let text: Vec<u8> = serde_json::to_vec(&Self { format: FORMAT, device, disk })?;
+        nd_sys::replace_file(&path, &text).with_context(|| {
+            format!("cannot write {path:?}: check that /dev is writable and has room")
+        })
     }
 
     /// Some while `unit` has a ublk device, whether or not a daemon serves it.
@@ -81,15 +83,17 @@ impl RecoveryRecord {
             self.format == FORMAT,
             "{unit} was attached by another release of nd-client: attach it again with that one"
         );
-        Ok(File::options().read(true).write(true).open(own_path(unit, JOURNAL))?)
+        let path = own_path(unit, JOURNAL);
+        File::options().read(true).write(true).open(&path).with_context(|| format!("cannot open {path:?}, which has the unflushed writes of {unit}: reboot, and check its file system"))
     }
 }
 
 /// Whether this machine has a device that writes `unit` on `server`, even one that is between daemons. Only root can tell.
 pub(crate) fn has_writer(unit: UnitName, server: &Server) -> bool {
-    RecoveryRecord::of(unit).is_some_and(|survivor| survivor.bearings.write_on(server))
+    RecoveryRecord::of(unit).is_some_and(|record| record.disk.writes_on(server))
 }
 
+/// An empty file in memory, for the journal of a unit that is being attached.
 pub fn new_journal(unit: UnitName) -> Result<File> {
     let path = own_path(unit, JOURNAL);
     File::options()
@@ -98,5 +102,23 @@ pub fn new_journal(unit: UnitName) -> Result<File> {
         .create(true)
         .truncate(true)
         .open(&path)
-        .with_context(|| format!("cannot make {path:?}"))
+        .with_context(|| format!("cannot make {path:?}: check that /dev is writable and has room"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::{Value, json};
+
+    #[test]
+    fn a_record_keeps_its_stored_names() {
+        let stored: Value = json!({"format": 1, "device": 3, "bearings": {
+            "unit": "nd0", "access": Access::ReadWrite, "transport": "auto",
+            "addresses": ["192.0.2.1:7077"], "state": null, "stamp": null, "lineage": 77,
+            "is_keyed": false, "pool": null, "geometry": Geometry::default(),
+        }});
+        let record: RecoveryRecord = serde_json::from_value(stored.clone()).unwrap();
+        assert_eq!(record.disk.open_id, 77);
+        assert_eq!(serde_json::to_value(&record).unwrap(), stored);
+    }
 }

@@ -18,6 +18,7 @@ use std::{fmt, fs::File, io, time::Duration};
 
 const DEFAULT_KEY: &str = "/etc/nd/client.key";
 
+/// The flags that every subcommand takes.
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "Reaching the server")]
 pub struct Target {
@@ -47,18 +48,31 @@ pub struct Target {
     pub secret: Option<Key>,
 }
 
+/// The value of `--transport`.
 #[derive(clap::ValueEnum, Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Choice {
+    // Without help texts, --help lists the values on one line.
+    /// RDMA, else UDP, else raw IP, with failover between them.
     #[default]
+    #[value(help = None::<&str>)]
     Auto,
+    /// RNBD on RDMA alone.
+    #[value(help = None::<&str>)]
     Rdma,
+    /// Extended nd on UDP alone.
+    #[value(help = None::<&str>)]
     Udp,
+    /// Extended nd on raw IP alone.
+    #[value(help = None::<&str>)]
     Ip,
+    /// Sun's own protocol.
+    #[value(help = None::<&str>)]
     Classic,
 }
 
 impl Choice {
+    /// Whether a unit may be opened on `transport`.
     pub fn carries_data_on(self, transport: Transport) -> bool {
         matches!(
             (self, transport),
@@ -70,9 +84,11 @@ impl Choice {
         )
     }
 
-    /// RDMA carries only data, so the server is found and heard on the others.
+    /// Whether a link is made on `transport` at all. RDMA carries only data, so with it the server is still found,
+    /// and reports its state, on the others.
     pub fn uses(self, transport: Transport) -> bool {
-        if self == Self::Rdma { Self::Auto } else { self }.carries_data_on(transport)
+        let choice: Self = if self == Self::Rdma { Self::Auto } else { self };
+        choice.carries_data_on(transport)
     }
 }
 
@@ -84,20 +100,31 @@ pub(crate) fn parse_seconds(text: &str) -> Result<Duration, String> {
         .ok_or_else(|| "write a number of seconds above 0, up to a year".into())
 }
 
+fn read_key(path: &Path) -> Result<Key, String> {
+    let text = File::open(path).and_then(|file| io::read_to_string(io::Read::take(file, 1024)));
+    Ok(text.map_err(|error| error.to_string())?.parse::<Key>()?)
+}
+
 impl Target {
+    /// The file that `--key` names, or else the default one if it is there.
+    fn key_file(&self) -> Option<&Path> {
+        if let Some(path) = self.key.as_deref() {
+            return (path != Path::new("none")).then_some(path);
+        }
+        let path: &Path = Path::new(DEFAULT_KEY);
+        let is_missing: bool =
+            path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound);
+        (!is_missing).then_some(path)
+    }
+
     /// A key file that cannot be used is an error, and never a reason to go on in plain text.
     pub(crate) fn with_key_read(&self) -> Result<Self> {
-        let is_there = |path: &&Path| {
-            !path.symlink_metadata().is_err_and(|error| error.kind() == io::ErrorKind::NotFound)
-        };
-        let path = self.key.as_deref().or(Some(Path::new(DEFAULT_KEY)).filter(is_there));
-        let Some(path) = path.filter(|path| self.secret.is_none() && *path != Path::new("none"))
-        else {
+        let Some(path) = self.key_file().filter(|_| self.secret.is_none()) else {
             return Ok(self.clone());
         };
-        let text = File::open(path).and_then(|file| io::read_to_string(io::Read::take(file, 1024)));
-        let key = text.map_err(|error| error.to_string()).and_then(|text| Ok(text.parse::<Key>()?));
-        let key = key.map_err(|problem| anyhow!("cannot use the key {path:?}: {problem}"))?;
+        let key: Key = read_key(path).map_err(|problem| {
+            anyhow!("cannot use the key {path:?}: {problem}. Name a readable file that `ndctl key` made, or give --key none")
+        })?;
         ensure!(
             self.paths.is_empty() && !matches!(self.transport, Choice::Rdma | Choice::Classic),
             "only UDP and raw IP can prove the key {path:?}: use --transport auto, udp or ip, or --key none"
@@ -113,7 +140,9 @@ impl Target {
     /// A socket for talking nd to addresses of `peer`'s kind.
     pub(crate) fn socket(&self, transport: Transport, peer: IpAddr) -> Result<Socket> {
         let socket = match (transport, peer) {
-            (Transport::Ip, IpAddr::V6(_)) => return Err(anyhow!("it needs IPv4")),
+            (Transport::Ip, IpAddr::V6(_)) => {
+                return Err(anyhow!("it needs IPv4, so name the server by an IPv4 address"));
+            }
             (Transport::Ip, _) => Socket::raw(nd_proto::IP_PROTOCOL),
             (_, IpAddr::V4(_)) => Socket::udp((Ipv4Addr::UNSPECIFIED, 0).into(), Sharing::Alone),
             (_, IpAddr::V6(_)) => Socket::udp((Ipv6Addr::UNSPECIFIED, 0).into(), Sharing::Alone),
@@ -127,7 +156,9 @@ impl Target {
             }
             _ => error.into(),
         })?;
-        self.interface.as_deref().map(|name| socket.bind_to_interface(name)).transpose()?;
+        if let Some(name) = &self.interface {
+            socket.bind_to_interface(name)?;
+        }
         Ok(socket)
     }
 }
@@ -157,6 +188,14 @@ pub struct Server {
 }
 
 impl Server {
+    pub(crate) fn new(
+        target: &Target,
+        addresses: Vec<SocketAddr>,
+        state: Option<ServerState>,
+    ) -> Self {
+        Self { target: target.clone(), addresses, state, waiting_disks: Arc::default() }
+    }
+
     /// `buffer_size` bounds the bytes under way in each direction.
     pub(crate) fn link(
         &self,
@@ -199,6 +238,7 @@ impl Server {
         names.chain([format!("{:016x}", state.server_id)]).collect()
     }
 
+    /// The address at which it first answered.
     pub fn address(&self) -> IpAddr {
         self.addresses.first().map_or(Ipv4Addr::UNSPECIFIED.into(), SocketAddr::ip)
     }

@@ -8,12 +8,15 @@ use std::{fmt, str::FromStr};
 /// `nd0`, or `nd0=vg/lv` for a device of an RNBD server that is to go by that unit's name here.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct UnitSpec {
+    /// The unit's name on this machine, and on the server unless `device` is given.
     pub unit: UnitName,
+    /// The name of a device on an RNBD server, of 1 to 254 bytes.
     pub device: Option<String>,
 }
 
 impl UnitSpec {
-    /// The other transports would open the table's unit, which is another disk.
+    /// Fails if it names a device and the transport is not RDMA. The other transports would open the table's unit,
+    /// which is another disk.
     pub fn check(&self, target: &Target) -> Result<()> {
         ensure!(
             self.device.is_none() || target.transport == Choice::Rdma,
@@ -40,10 +43,14 @@ impl FromStr for UnitSpec {
 impl fmt::Display for UnitSpec {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.unit.fmt(f)?;
-        self.device.iter().try_for_each(|device| write!(f, "={}", device.escape_debug()))
+        if let Some(device) = &self.device {
+            write!(f, "={}", device.escape_debug())?;
+        }
+        Ok(())
     }
 }
 
+/// The `--access` flag.
 #[derive(clap::Args, Clone, Copy, Debug)]
 pub struct AccessArgs {
     /// How to open a private unit. A public one is always read-only

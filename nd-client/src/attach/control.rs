@@ -15,12 +15,12 @@ use std::time::Duration;
 /// Room for the status of a unit with the most paths.
 const MAX_LINE: u64 = 128 << 10;
 /// How long a caller that says nothing may hold the daemon's first thread.
-const ORDER_TIMEOUT: Duration = Duration::from_secs(5);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const STATUS_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "command", rename_all = "lowercase")]
-pub enum Order {
+pub enum Request {
     Status,
     /// The caller has claimed the device and flushed it.
     Detach,
@@ -31,15 +31,15 @@ pub enum Order {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Answer {
+pub enum Reply {
     Status(Box<UnitStatus>),
-    /// The device takes no more I/O, so the caller can close it. The last word follows.
+    /// The device takes no more I/O, so the caller can close it. The final reply follows.
     Stopped,
     Done,
     Failed(String),
 }
 
-impl From<Result<()>> for Answer {
+impl From<Result<()>> for Reply {
     fn from(outcome: Result<()>) -> Self {
         outcome.map_or_else(|error| Self::Failed(format!("{error:#}")), |()| Self::Done)
     }
@@ -108,26 +108,26 @@ impl UnitStatus {
 pub struct Call(BufReader<UnixStream>);
 
 impl Call {
-    /// Reads the order of a caller that has just been accepted. One that has none is turned away.
-    pub fn take(stream: UnixStream) -> Option<(Self, Order)> {
-        stream.set_read_timeout(Some(ORDER_TIMEOUT)).ok()?;
+    /// Reads the request of a caller that has just been accepted. One that sends none is refused.
+    pub fn take(stream: UnixStream) -> Option<(Self, Request)> {
+        stream.set_read_timeout(Some(REQUEST_TIMEOUT)).ok()?;
         let mut call = Self(BufReader::new(stream));
         match call.read() {
-            Ok(order) => Some((call, order?)),
+            Ok(request) => Some((call, request?)),
             Err(error) => {
-                call.answer(&Answer::Failed(format!("the daemon cannot take that order: {error}")));
+                call.answer(&Reply::Failed(format!("the daemon cannot read that request ({error}): use the nd-client that attached the unit")));
                 None
             }
         }
     }
 
-    /// A caller that has gone is no concern of the daemon's.
-    pub fn answer(&mut self, answer: &Answer) {
+    /// An error is ignored, since it only means that the caller has gone.
+    pub fn answer(&mut self, answer: &Reply) {
         let _ = self.write(answer);
     }
 
     /// `None` if no daemon has the unit.
-    fn place(unit: UnitName, order: Order) -> io::Result<Option<Self>> {
+    fn connect(unit: UnitName, request: Request) -> io::Result<Option<Self>> {
         let stream = match UnixStream::connect(node::socket_path(unit)) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
@@ -136,9 +136,9 @@ impl Call {
             }
             stream => stream?,
         };
-        stream.set_read_timeout((order == Order::Status).then_some(STATUS_TIMEOUT))?;
+        stream.set_read_timeout((request == Request::Status).then_some(STATUS_TIMEOUT))?;
         let mut call = Self(BufReader::new(stream));
-        call.write(&order)?;
+        call.write(&request)?;
         Ok(Some(call))
     }
 
@@ -155,13 +155,15 @@ impl Call {
     }
 }
 
-/// Gives `order` to the unit's daemon, if it has one. `held` is closed once the device has stopped.
-pub fn ask(unit: UnitName, order: Order, held: Option<File>) -> Result<Option<Answer>> {
-    let exchange = || -> io::Result<Option<Answer>> {
-        let Some(mut call) = Call::place(unit, order)? else { return Ok(None) };
+/// Gives `request` to the unit's daemon, if it has one. `held` is closed once the device has stopped.
+pub fn ask(unit: UnitName, request: Request, held: Option<File>) -> Result<Option<Reply>> {
+    let exchange = || -> io::Result<Option<Reply>> {
+        let Some(mut call) = Call::connect(unit, request)? else { return Ok(None) };
         let answer = call.read()?;
         drop(held);
-        if matches!(answer, Some(Answer::Stopped)) { call.read() } else { Ok(answer) }
+        if matches!(answer, Some(Reply::Stopped)) { call.read() } else { Ok(answer) }
     };
-    exchange().with_context(|| format!("the daemon of {unit} does not answer"))
+    exchange().with_context(|| {
+        format!("the daemon of {unit} does not answer: see `dmesg`, and try again")
+    })
 }

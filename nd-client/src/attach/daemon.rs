@@ -1,10 +1,10 @@
 //! The daemon's first thread, which makes and removes devices and answers the control sockets.
 
-use super::control::{Answer, Call, Order, UnitStatus};
+use super::control::{Call, Reply, Request, UnitStatus};
 use super::driver::{Choice, Device, Driver};
 use super::node::{self, Dev, Node};
 use super::process::{self, Caller};
-use super::unit::{self, Attached};
+use super::unit::Attached;
 use super::{AttachArgs, Policy, shutdown};
 use crate::block_driver::{stop, ublk::DeviceId};
 use crate::console::say;
@@ -37,37 +37,38 @@ struct Daemon<'a> {
 /// been detached.
 pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()> {
     let dev = Dev::open()?;
-    let has_survivors = args.units.iter().any(|spec| RecoveryRecord::of(spec.unit).is_some());
+    let has_records = args.units.iter().any(|spec| RecoveryRecord::of(spec.unit).is_some());
     let mut daemon = Daemon {
         dev: &dev,
-        driver: Driver::open(if has_survivors { Choice::Ublk } else { args.driver })?,
+        driver: Driver::open(if has_records { Choice::Ublk } else { args.driver })?,
         units: BTreeMap::new(),
         calls: Poller::new()?,
         signalled: stop::catch()?,
         unit_ended: Waker::new()?,
         policy: args.policy,
     };
-    dev.sweep()?;
+    dev.remove_stale()?;
     for unit in args.units.iter().map(|spec| spec.unit) {
         let node = Node::reserve(&dev, unit)?;
         daemon.calls.add(&node, unit.minor().into())?;
         daemon.units.insert(unit, Entry { node, attached: None });
     }
     process::protect_from_memory_pressure();
-    let (mut new, waiting_disks): (Vec<UnitSpec>, _) = (Vec::new(), Arc::default());
+    let mut new: Vec<UnitSpec> = Vec::new();
+    let waiting_disks = Arc::default();
     for spec in &args.units {
-        let Some(survivor) = RecoveryRecord::of(spec.unit) else {
+        let Some(record) = RecoveryRecord::of(spec.unit) else {
             new.push(spec.clone());
             continue;
         };
         let disk = Disk::resume(
             &target,
             spec,
-            &survivor.bearings,
-            &survivor.journal(spec.unit)?,
+            &record.disk,
+            &record.journal(spec.unit)?,
             Arc::clone(&waiting_disks),
         )?;
-        daemon.attach(spec.unit, disk, Some(survivor.device))?;
+        daemon.attach(spec.unit, disk, Some(record.device))?;
     }
     let options = DiskOptions { access: args.access.into(), ..DiskOptions::default() };
     let disks = if new.is_empty() {
@@ -77,7 +78,9 @@ pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()>
     };
     let attached = disks.into_iter().try_for_each(|(unit, disk)| daemon.attach(unit, disk, None));
     if let Err(error) = attached.and_then(|()| caller.release()) {
-        new.iter().for_each(|spec| drop(daemon.detach(spec.unit, || {})));
+        for spec in &new {
+            let _ = daemon.detach(spec.unit, || {});
+        }
         return Err(error);
     }
     daemon.serve();
@@ -95,31 +98,30 @@ impl Daemon<'_> {
     ) -> Result<Vec<(UnitName, Disk)>> {
         let open_all = move || -> Result<Vec<(UnitName, Disk)>> {
             let server = target.locate(&units.iter().map(|spec| spec.unit).collect::<Vec<_>>())?;
-            let open = |spec: &UnitSpec| {
-                Ok((
-                    spec.unit,
-                    Disk::open_in(
-                        &server,
-                        spec,
-                        options,
-                        Some(&recovery::new_journal(spec.unit)?),
-                    )?,
-                ))
-            };
-            units.iter().map(open).collect()
+            let mut disks: Vec<(UnitName, Disk)> = Vec::new();
+            for spec in &units {
+                let journal = recovery::new_journal(spec.unit)?;
+                disks.push((spec.unit, Disk::open_in(&server, spec, options, Some(&journal))?));
+            }
+            Ok(disks)
         };
         let (postbox, opened) = mailbox()?;
-        let opener = unit::spawn("open".into(), move || postbox.post(open_all()))?;
+        let opener = process::spawn("open".into(), move || postbox.post(open_all()))?;
         loop {
-            let (calls, signalled) = (self.calls.as_fd(), self.signalled.as_fd());
             let ready = wait_readable(
-                [caller.fd(), Some(signalled), Some(calls), Some(opened.as_fd())],
+                [
+                    caller.fd(),
+                    Some(self.signalled.as_fd()),
+                    Some(self.calls.as_fd()),
+                    Some(opened.as_fd()),
+                ],
                 None,
             );
             let caller_or_signal = 0b11;
             if ready & caller_or_signal != 0 {
                 bail!("attach was interrupted");
-            } else if let Some(disks) = opened.drain().next() {
+            }
+            if let Some(disks) = opened.drain().next() {
                 let _ = opener.join();
                 return disks;
             }
@@ -127,28 +129,34 @@ impl Daemon<'_> {
         }
     }
 
-    fn attach(&mut self, unit: UnitName, disk: Disk, survived: Option<DeviceId>) -> Result<()> {
-        let failure = || format!("the kernel would not make a device for {unit}");
+    fn attach(&mut self, unit: UnitName, disk: Disk, recovered: Option<DeviceId>) -> Result<()> {
+        let failure = || {
+            format!(
+                "the kernel would not make a device for {unit}: see `dmesg`, or try another --driver"
+            )
+        };
         let entry = self.units.get_mut(&unit).with_context(failure)?;
-        let bearings = disk.bearings();
+        let record = disk.record();
         let attached = Attached::new(
             &mut self.driver,
             unit,
             disk,
-            survived,
+            recovered,
             self.policy,
             self.unit_ended.clone(),
         );
         let device = entry.attached.insert(attached.with_context(failure)?).device;
-        if let (Device::Ublk(id), None) = (device, survived) {
-            RecoveryRecord::record(unit, id, bearings)?;
+        if let Device::Ublk(id) = device
+            && recovered.is_none()
+        {
+            RecoveryRecord::save(unit, id, record)?;
         }
         self.driver.start(device).with_context(failure)?;
         entry.node.publish(&device.path())?;
         say(format_args!(
             "{} is {}, as {}",
             node::device_path(unit).display(),
-            if survived.is_some() { "taken over" } else { "attached" },
+            if recovered.is_some() { "taken over" } else { "attached" },
             device.path().display()
         ));
         Ok(())
@@ -157,13 +165,16 @@ impl Daemon<'_> {
     fn serve(&mut self) {
         while !self.units.is_empty() {
             let sources = [self.signalled.as_fd(), self.unit_ended.as_fd(), self.calls.as_fd()];
-            if wait_readable(sources.map(Some), None) & 1 != 0 {
+            let is_signalled: bool = wait_readable(sources.map(Some), None) & 1 != 0;
+            if is_signalled {
                 self.signalled.clear();
                 if !self.policy.is_diskless() {
                     self.detach_idle_units();
                 } else if shutdown::check_root_is_read_only().is_ok() {
                     let units = self.units.values().filter_map(|entry| entry.attached.as_ref());
-                    units.for_each(|attached| attached.closer.order());
+                    for attached in units {
+                        attached.closer.request_close();
+                    }
                 }
             }
             self.answer_calls();
@@ -183,7 +194,9 @@ impl Daemon<'_> {
     fn detach_idle_units(&mut self) {
         for unit in self.units_where(|_| true) {
             report(self.dev.hold(unit).and_then(|held| {
-                let synced = held.sync_all().with_context(|| format!("cannot flush {unit}"));
+                let synced = held
+                    .sync_all()
+                    .with_context(|| format!("cannot flush {unit}: see the server's log"));
                 self.detach(unit, || drop(held)).and(synced)
             }));
         }
@@ -192,45 +205,50 @@ impl Daemon<'_> {
     fn answer_calls(&mut self) {
         for unit in self.calls.ready().filter_map(|token| UnitName::from_minor(token as u8)) {
             let Some(entry) = self.units.get(&unit) else { continue };
-            let Some((mut call, order)) = entry.node.accept().and_then(Call::take) else {
+            let Some((mut call, request)) = entry.node.accept().and_then(Call::take) else {
                 continue;
             };
-            let answer = match (order, &entry.attached) {
-                (Order::Status, Some(attached)) => Answer::Status(attached.status().into()),
-                (Order::Status, None) => Answer::Status(UnitStatus::attaching(unit).into()),
-                (_, None) => Answer::Failed(format!("{unit} is still being attached")),
-                (Order::Detach, Some(_)) => {
-                    self.detach(unit, || call.answer(&Answer::Stopped)).into()
+            let answer = match (request, &entry.attached) {
+                (Request::Status, Some(attached)) => Reply::Status(attached.status().into()),
+                (Request::Status, None) => Reply::Status(UnitStatus::attaching(unit).into()),
+                (_, None) => Reply::Failed(format!(
+                    "{unit} is still being attached: try again when `nd-client attach` has returned"
+                )),
+                (Request::Detach, Some(_)) => {
+                    self.detach(unit, || call.answer(&Reply::Stopped)).into()
                 }
-                (Order::Shutdown, Some(attached)) => close(unit, attached).into(),
-                (Order::Path(change), Some(attached)) => attached.change_paths(change).into(),
+                (Request::Shutdown, Some(attached)) => close(unit, attached).into(),
+                (Request::Path(change), Some(attached)) => attached.change_paths(change).into(),
             };
             call.answer(&answer);
         }
     }
 
-    /// `let_go` must make whoever holds the device close it.
-    fn detach(&mut self, unit: UnitName, let_go: impl FnOnce()) -> Result<()> {
+    /// `release_device` must make whoever holds the device close it.
+    fn detach(&mut self, unit: UnitName, release_device: impl FnOnce()) -> Result<()> {
         if let Some(attached) = self.units.get(&unit).and_then(|entry| entry.attached.as_ref())
             && !attached.has_ended()
         {
             self.driver
                 .stop(attached.device)
-                .with_context(|| format!("cannot stop the device of {unit}"))?;
+                .with_context(|| format!("cannot stop the device of {unit}: see `dmesg`"))?;
         }
         let Some(Entry { node, attached: Some(attached) }) = self.units.remove(&unit) else {
             return Ok(());
         };
         node.withdraw();
-        let_go();
+        release_device();
         attached.finish(&mut self.driver)
     }
 }
 
 fn close(unit: UnitName, attached: &Attached) -> Result<()> {
     shutdown::check_root_is_read_only()?;
-    attached.closer.order();
-    ensure!(attached.closer.wait(), "{unit} is still open: it is busy, or its server is away");
+    attached.closer.request_close();
+    ensure!(
+        attached.closer.wait(),
+        "{unit} is still open: it is busy, or its server is away. See `nd-client status`"
+    );
     Ok(())
 }
 

@@ -64,33 +64,36 @@ impl Driver {
         }
     }
 
-    /// Makes a device for a unit that this process has reserved, or takes over the one that has `survived`. Serve the
-    /// front, and then call `start`.
+    /// Makes a device for a unit that this process has reserved, or takes over `recovered`. Serve the block driver, and
+    /// then call `start`.
     pub fn create(
         &mut self,
         unit: UnitName,
         geometry: Geometry,
-        survived: Option<DeviceId>,
+        recovered: Option<DeviceId>,
     ) -> io::Result<(Device, Box<dyn BlockDriver + Send>)> {
-        match (self, survived) {
+        match (self, recovered) {
             (Self::Ublk(control), Some(id)) => {
                 control.reclaim(id)?;
                 Ok((Device::Ublk(id), Box::new(UblkDriver::open(id)?)))
             }
             (Self::Ublk(control), None) => {
-                control.sweep(unit);
+                control.remove_stale(unit);
                 let id = control.add(unit, geometry)?;
-                let front = UblkDriver::open(id).inspect_err(|_| drop(control.delete(id)))?;
-                Ok((Device::Ublk(id), Box::new(front)))
+                let opened = UblkDriver::open(id);
+                if opened.is_err() {
+                    let _ = control.delete(id);
+                }
+                Ok((Device::Ublk(id), Box::new(opened?)))
             }
             (Self::Nbd(link), _) => {
-                link.sweep(unit);
+                link.remove_stale(unit);
                 let (ours, kernels) = UnixStream::pair()?;
                 let _ = setsockopt(&kernels, sockopt::SndBufForce, &KERNEL_SEND_BUFFER);
                 let agreed = Transmission::new(geometry);
-                let front = NbdDriver::for_kernel(unit, ours, agreed)?;
+                let block_driver = NbdDriver::for_kernel(unit, ours, agreed)?;
                 let index = link.connect(unit, geometry, agreed.flags(), kernels.as_fd())?;
-                Ok((Device::Nbd(index), Box::new(front)))
+                Ok((Device::Nbd(index), Box::new(block_driver)))
             }
         }
     }
@@ -102,7 +105,7 @@ impl Driver {
         }
     }
 
-    /// Makes the device's front finish.
+    /// Makes the device's block driver finish.
     pub fn stop(&mut self, device: Device) -> io::Result<()> {
         match (self, device) {
             (Self::Ublk(control), Device::Ublk(id)) => control.stop(id),
@@ -111,7 +114,7 @@ impl Driver {
         }
     }
 
-    /// Call once the front has been dropped.
+    /// Call once the block driver has been dropped.
     pub fn delete(&mut self, device: Device) -> io::Result<()> {
         match (self, device) {
             (Self::Ublk(control), Device::Ublk(id)) => control.delete(id),
@@ -124,13 +127,8 @@ fn with_module<T>(module: &str, open: impl Fn() -> io::Result<T>) -> io::Result<
     open().or_else(|_| {
         for program in ["modprobe", "/sbin/modprobe"] {
             let mut modprobe = Command::new(program);
-            if modprobe
-                .args(["-q", module])
-                .stdin(Stdio::null())
-                .stderr(Stdio::null())
-                .status()
-                .is_ok()
-            {
+            modprobe.args(["-q", module]).stdin(Stdio::null()).stderr(Stdio::null());
+            if modprobe.status().is_ok() {
                 break;
             }
         }

@@ -47,8 +47,9 @@ pub struct KernelNbd {
 impl KernelNbd {
     /// Fails where the driver is not loaded.
     pub fn open() -> io::Result<Self> {
-        let (kind, flags) = (SockType::Raw, SockFlag::SOCK_CLOEXEC);
-        let socket = socket(AddressFamily::Netlink, kind, flags, SockProtocol::NetlinkGeneric)?;
+        let flags: SockFlag = SockFlag::SOCK_CLOEXEC;
+        let socket =
+            socket(AddressFamily::Netlink, SockType::Raw, flags, SockProtocol::NetlinkGeneric)?;
         let mut link = Self { socket: socket.into(), family: libc::GENL_ID_CTRL as u16 };
         let name = encode(libc::CTRL_ATTR_FAMILY_NAME as u16, b"nbd\0");
         let reply = link.call(libc::CTRL_CMD_GETFAMILY as u8, &name)?;
@@ -81,11 +82,12 @@ impl KernelNbd {
 
     /// The kernel sends a disconnect request, and closes its socket.
     pub fn disconnect(&mut self, device: Index) -> io::Result<()> {
-        self.call(DISCONNECT, &encode(attribute::INDEX, &device.0.to_ne_bytes())).map(drop)
+        self.call(DISCONNECT, &encode(attribute::INDEX, &device.0.to_ne_bytes()))?;
+        Ok(())
     }
 
     /// Frees the devices that a killed daemon left for `unit`.
-    pub fn sweep(&mut self, unit: UnitName) {
+    pub fn remove_stale(&mut self, unit: UnitName) {
         for entry in fs::read_dir("/sys/block").into_iter().flatten().flatten() {
             if let Some(number) = entry.file_name().to_string_lossy().strip_prefix("nbd")
                 && let Ok(device) = number.parse().map(Index)
@@ -101,12 +103,14 @@ impl KernelNbd {
     fn call(&mut self, command: u8, attributes: &[u8]) -> io::Result<Vec<u8>> {
         let length = ((HEADERS + attributes.len()) as u32).to_ne_bytes();
         let flags = ((libc::NLM_F_REQUEST | libc::NLM_F_ACK) as u16).to_ne_bytes();
-        let (sequence_and_port, generic) = ([0; 8], [command, 1, 0, 0]);
+        let sequence_and_port: [u8; 8] = [0; 8];
+        let generic: [u8; 4] = [command, 1, 0, 0];
         let family = self.family.to_ne_bytes();
         self.socket.write_all(
             &[&length[..], &family, &flags, &sequence_and_port, &generic, attributes].concat(),
         )?;
-        let (mut message, mut reply) = (vec![0; 4096], Vec::new());
+        let mut message: Vec<u8> = vec![0; 4096];
+        let mut reply: Vec<u8> = Vec::new();
         loop {
             let length = self.socket.read(&mut message)?;
             let (headers, rest) =

@@ -21,11 +21,12 @@ use crate::recovery::RecoveryRecord;
 use crate::target::{Target, parse_seconds};
 use crate::unit_spec::{AccessArgs, UnitSpec};
 use anyhow::{Context, Result, bail, ensure};
-use control::{Answer, Order, State, UnitStatus};
+use control::{Reply, Request, State, UnitStatus};
 use nd_base::{UnitName, human_size};
 use std::io::{self, Write};
 use std::time::Duration;
 
+/// The arguments of `nd-client attach`.
 #[derive(clap::Args, Debug)]
 pub struct AttachArgs {
     /// The units, as in nd0 or ndp0. nd0=NAME is the device NAME of an RNBD server
@@ -73,6 +74,7 @@ enum OnVersionChange {
     Reboot,
 }
 
+/// The arguments of `nd-client detach`.
 #[derive(clap::Args, Debug)]
 pub struct DetachArgs {
     /// The units, as in nd0 or ndp0
@@ -80,6 +82,7 @@ pub struct DetachArgs {
     units: Vec<UnitName>,
 }
 
+/// The arguments of `nd-client status`.
 #[derive(clap::Args, Debug)]
 pub struct StatusArgs {
     /// Print JSON
@@ -97,7 +100,9 @@ pub fn attach(target: Target, mut args: AttachArgs) -> Result<()> {
     if let Some([one, other]) = args.units.windows(2).find(|pair| pair[0].unit == pair[1].unit) {
         bail!("{one} and {other} would be the same device: give each a unit of its own");
     }
-    args.units.iter().try_for_each(|spec| spec.check(&target))?;
+    for spec in &args.units {
+        spec.check(&target)?;
+    }
     process::fork_daemon(|caller| {
         // A daemon with no caller replaces one that was killed, and has only what that one still had.
         if caller.fd().is_none() {
@@ -107,7 +112,7 @@ pub fn attach(target: Target, mut args: AttachArgs) -> Result<()> {
     })
 }
 
-/// Goes on past a unit that cannot be detached.
+/// Flushes the units and removes their devices. It goes on past a unit that cannot be detached.
 pub fn detach(args: DetachArgs) -> Result<()> {
     need_root("detach removes block devices, so it needs root: run it with sudo")?;
     let failures = args.units.into_iter().filter_map(|unit| detach_one(unit).err());
@@ -118,8 +123,8 @@ pub fn detach(args: DetachArgs) -> Result<()> {
 
 fn detach_one(unit: UnitName) -> Result<()> {
     let dev = node::Dev::open()?;
-    let Some(Answer::Status(status)) = control::ask(unit, Order::Status, None)? else {
-        dev.sweep()?;
+    let Some(Reply::Status(status)) = control::ask(unit, Request::Status, None)? else {
+        dev.remove_stale()?;
         ensure!(
             RecoveryRecord::of(unit).is_none(),
             "the daemon of {unit} was killed: run `nd-client attach {unit}` to take it over first"
@@ -133,10 +138,12 @@ fn detach_one(unit: UnitName) -> Result<()> {
     // The wait for the server happens here, so that the daemon goes on answering others.
     let held = dev.hold(unit)?;
     let synced = held.sync_all();
-    if let Some(Answer::Failed(reason)) = control::ask(unit, Order::Detach, Some(held))? {
+    if let Some(Reply::Failed(reason)) = control::ask(unit, Request::Detach, Some(held))? {
         bail!(reason);
     }
-    synced.with_context(|| format!("{unit} is detached, but its last writes may be lost"))
+    synced.with_context(|| {
+        format!("{unit} is detached, but its last writes may be lost: see the server's log")
+    })
 }
 
 /// Flushes and closes every unit, for a machine that is about to go off. Goes on past one that cannot be closed.
@@ -145,8 +152,8 @@ pub fn shut_down() -> Result<()> {
     shutdown::check_root_is_read_only()?;
     let mut failures: Vec<String> = Vec::new();
     for unit in node::all_units() {
-        match control::ask(unit, Order::Shutdown, None) {
-            Ok(Some(Answer::Failed(reason))) => failures.push(reason),
+        match control::ask(unit, Request::Shutdown, None) {
+            Ok(Some(Reply::Failed(reason))) => failures.push(reason),
             Ok(_) => {}
             Err(error) => failures.push(format!("{error:#}")),
         }
@@ -155,11 +162,12 @@ pub fn shut_down() -> Result<()> {
     Ok(())
 }
 
+/// Prints every attached unit, and its RDMA paths.
 pub fn status(args: StatusArgs) -> Result<()> {
     need_root("status asks the daemons of attached units, so it needs root: run it with sudo")?;
     let mut units: Vec<UnitStatus> = Vec::new();
     for unit in node::all_units() {
-        if let Some(Answer::Status(status)) = control::ask(unit, Order::Status, None)? {
+        if let Some(Reply::Status(status)) = control::ask(unit, Request::Status, None)? {
             units.push(*status);
         } else if RecoveryRecord::of(unit).is_some() {
             let fault = Some(format!(
@@ -176,7 +184,8 @@ pub fn status(args: StatusArgs) -> Result<()> {
     let mut out = io::stdout().lock();
     if args.json {
         return Ok(writeln!(out, "{}", serde_json::json!({ "units": units }))?);
-    } else if units.is_empty() {
+    }
+    if units.is_empty() {
         return Ok(writeln!(out, "no unit is attached")?);
     }
     let mut row = |[unit, device, size, server, transport, state]: [&str; 6]| {

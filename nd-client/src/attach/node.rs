@@ -31,7 +31,8 @@ pub fn socket_path(unit: UnitName) -> PathBuf {
     own_path(unit, SOCKET)
 }
 
-fn proof_name(unit: UnitName) -> String {
+/// The second link, which marks the node as ours.
+fn marker_name(unit: UnitName) -> String {
     own_name(unit, "node")
 }
 
@@ -40,24 +41,30 @@ pub struct Dev(File);
 
 impl Dev {
     pub fn open() -> Result<Self> {
-        Ok(Self(File::open(DEV).context("cannot open /dev")?))
+        Ok(Self(File::open(DEV).context("cannot open /dev: mount devtmpfs there")?))
     }
 
     /// Opens the unit's device so that nothing can mount it or swap on it. Fails if something does already.
     pub fn hold(&self, unit: UnitName) -> Result<File> {
         let flags = OFlag::O_RDONLY | OFlag::O_EXCL | OFlag::O_CLOEXEC;
-        match openat(&self.0, proof_name(unit).as_str(), flags, Mode::empty()) {
+        match openat(&self.0, marker_name(unit).as_str(), flags, Mode::empty()) {
             Err(Errno::EBUSY) => bail!("{unit} is in use: unmount it, or turn off its swap, first"),
-            opened => {
-                Ok(opened.with_context(|| format!("cannot open the device of {unit}"))?.into())
-            }
+            opened => Ok(opened
+                .with_context(|| {
+                    format!("cannot open the device of {unit}: see `nd-client status`")
+                })?
+                .into()),
         }
     }
 
     /// Removes what daemons that were killed left behind: the kernel gives a dead node's number to other disks.
-    pub fn sweep(&self) -> Result<()> {
-        let _turn = take_turn()?;
-        all_units().filter(|unit| !is_live(&socket_path(*unit))).for_each(|unit| self.clear(unit));
+    pub fn remove_stale(&self) -> Result<()> {
+        let _lock = lock_folder()?;
+        for unit in all_units() {
+            if !is_live(&socket_path(unit)) {
+                self.clear(unit);
+            }
+        }
         Ok(())
     }
 
@@ -66,17 +73,18 @@ impl Dev {
             fstatat(&self.0, name, AtFlags::AT_SYMLINK_NOFOLLOW).map(|file| file.st_ino)
         };
         let name = unit.to_string();
-        if inode(&proof_name(unit)).is_ok_and(|ours| inode(&name) == Ok(ours)) {
+        if inode(&marker_name(unit)).is_ok_and(|ours| inode(&name) == Ok(ours)) {
             self.remove(&name);
         }
-        self.remove(&proof_name(unit));
+        self.remove(&marker_name(unit));
     }
 
     /// A device that waits for a new daemon keeps all but its socket.
     fn clear(&self, unit: UnitName) {
         if RecoveryRecord::of(unit).is_none() {
             self.remove_node(unit);
-            [RECORD, JOURNAL].iter().for_each(|kind| self.remove(&own_name(unit, kind)));
+            self.remove(&own_name(unit, RECORD));
+            self.remove(&own_name(unit, JOURNAL));
         }
         self.remove(&own_name(unit, SOCKET));
     }
@@ -87,7 +95,7 @@ impl Dev {
 }
 
 /// Makes our folder, which only root may enter, and keeps other commands out of it until the result is dropped.
-fn take_turn() -> Result<File> {
+fn lock_folder() -> Result<File> {
     let folder = Path::new(DEV).join(OUR_FOLDER);
     DirBuilder::new()
         .mode(0o700)
@@ -95,7 +103,7 @@ fn take_turn() -> Result<File> {
         .create(&folder)
         .and_then(|()| File::create(folder.join("lock")))
         .and_then(|lock| lock.lock().map(|()| lock))
-        .with_context(|| format!("cannot write in {folder:?}"))
+        .with_context(|| format!("cannot write in {folder:?}: mount a writable devtmpfs on /dev"))
 }
 
 /// A daemon's right to a unit's names. They are removed with it.
@@ -107,8 +115,9 @@ pub struct Node<'a> {
 
 impl<'a> Node<'a> {
     pub fn reserve(dev: &'a Dev, unit: UnitName) -> Result<Self> {
-        let _turn = take_turn()?;
-        let (socket, device) = (socket_path(unit), device_path(unit));
+        let _lock = lock_folder()?;
+        let socket: PathBuf = socket_path(unit);
+        let device: PathBuf = device_path(unit);
         ensure!(
             !is_live(&socket),
             "{unit} is busy: it is attached already, so use {device:?}, or detach it first"
@@ -120,22 +129,23 @@ impl<'a> Node<'a> {
         Ok(Self { dev, unit, control: Listener::bind(&socket)? })
     }
 
-    /// Makes the unit's node a twin of the driver's.
+    /// Makes the unit's node with the same device number as the driver's.
     pub fn publish(&self, kernel_device: &Path) -> Result<()> {
         let number = fs::metadata(kernel_device)
             .ok()
             .filter(|file| file.file_type().is_block_device())
             .with_context(|| format!("{kernel_device:?} did not appear: mount devtmpfs on /dev"))?
             .rdev();
-        let (proof, device) = (Path::new(DEV).join(proof_name(self.unit)), device_path(self.unit));
+        let marker: PathBuf = Path::new(DEV).join(marker_name(self.unit));
+        let device: PathBuf = device_path(self.unit);
         if device.exists() && RecoveryRecord::of(self.unit).is_some() {
             return Ok(());
         }
         self.withdraw();
-        mknod(&proof, SFlag::S_IFBLK, Mode::S_IRUSR | Mode::S_IWUSR, number)
+        mknod(&marker, SFlag::S_IFBLK, Mode::S_IRUSR | Mode::S_IWUSR, number)
             .map_err(std::io::Error::from)
-            .and_then(|()| fs::hard_link(&proof, &device))
-            .with_context(|| format!("cannot make {device:?}"))
+            .and_then(|()| fs::hard_link(&marker, &device))
+            .with_context(|| format!("cannot make {device:?}: check that /dev is writable, and that this process has CAP_MKNOD"))
     }
 
     pub fn withdraw(&self) {

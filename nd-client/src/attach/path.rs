@@ -1,6 +1,6 @@
 //! `nd-client path`, and the paths in `nd-client status`.
 
-use super::control::{self, Answer, Order, UnitStatus};
+use super::control::{self, Reply, Request, UnitStatus};
 use super::need_root;
 use crate::paths::{PathChange, PathPolicy, PathSpec, PathState, PathStatus};
 use crate::target::Target;
@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 const ADD_TIMEOUT: Duration = Duration::from_secs(20);
 const ASK_EVERY: Duration = Duration::from_millis(50);
 
+/// The subcommands of `nd-client path`.
 #[derive(clap::Subcommand, Debug)]
 pub enum PathCommand {
     /// Add a path to the unit's server, and wait until it is connected
@@ -24,6 +25,7 @@ pub enum PathCommand {
     Policy {
         /// The attached unit, as in nd0
         unit: UnitName,
+        /// Which path takes each request
         policy: PathPolicy,
     },
 }
@@ -37,6 +39,7 @@ pub struct PathArgs {
     route: PathSpec,
 }
 
+/// Changes the RDMA paths of an attached unit. `--timeout` bounds the wait for a new path.
 pub fn path(target: &Target, command: PathCommand) -> Result<()> {
     need_root("path changes an attached unit, so it needs root: run it with sudo")?;
     match command {
@@ -48,16 +51,17 @@ pub fn path(target: &Target, command: PathCommand) -> Result<()> {
     }
 }
 
-fn ask(unit: UnitName, order: Order) -> Result<Answer> {
-    match control::ask(unit, order, None)? {
+fn ask(unit: UnitName, request: Request) -> Result<Reply> {
+    match control::ask(unit, request, None)? {
         None => bail!("{unit} is not attached: `nd-client status` lists the units that are"),
-        Some(Answer::Failed(reason)) => bail!("{unit}: {reason}"),
+        Some(Reply::Failed(reason)) => bail!("{unit}: {reason}"),
         Some(answer) => Ok(answer),
     }
 }
 
 fn change(unit: UnitName, change: PathChange) -> Result<()> {
-    ask(unit, Order::Path(change)).map(drop)
+    ask(unit, Request::Path(change))?;
+    Ok(())
 }
 
 /// The wait happens here, so that the daemon goes on answering others.
@@ -65,18 +69,19 @@ fn add(unit: UnitName, path: PathSpec, timeout: Duration) -> Result<()> {
     change(unit, PathChange::Add(path))?;
     let deadline = Instant::now() + timeout;
     loop {
-        let Answer::Status(status) = ask(unit, Order::Status)? else {
-            bail!("the daemon of {unit} gave no status")
+        let Reply::Status(status) = ask(unit, Request::Status)? else {
+            bail!("the daemon of {unit} gave no status: use the nd-client that attached it")
         };
         let added = status.paths.iter().rfind(|known| path.matches(known.route()));
-        let added = added.with_context(|| format!("{unit}: {path} was removed meanwhile"))?;
+        let added =
+            added.with_context(|| format!("{unit}: {path} was removed meanwhile: add it again"))?;
         if added.state == PathState::Connected {
             return Ok(());
         } else if added.state == PathState::Foreign || Instant::now() >= deadline {
             change(unit, PathChange::Remove(added.route().into()))?;
             bail!(
                 "{unit}: {path} was not added: {}",
-                added.error.as_deref().unwrap_or("nothing answers there")
+                added.error.as_deref().unwrap_or("nothing answers there, so check the address, and that the server offers RDMA on it")
             );
         }
         std::thread::sleep(ASK_EVERY);
@@ -103,7 +108,9 @@ pub(super) fn print_table(out: &mut impl Write, units: &[UnitStatus]) -> io::Res
         for row in [heading.map(String::from)].into_iter().chain(status.paths.iter().map(cells)) {
             let [path, numbers @ .., state] = &row;
             write!(out, "  {path:<33}")?;
-            numbers.iter().try_for_each(|number| write!(out, " {number:>9}"))?;
+            for number in numbers {
+                write!(out, " {number:>9}")?;
+            }
             writeln!(out, "  {state}")?;
         }
     }

@@ -10,11 +10,16 @@ use nix::unistd::{ForkResult, chdir, dup2_stderr, dup2_stdin, dup2_stdout, fork,
 use std::fs::{self, File};
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::thread::{self, JoinHandle};
 use std::{os::unix::net::UnixStream, time::Duration};
 
 /// Keeps a daemon that dies as it starts from taking a whole processor.
 const RESTART_PAUSE: Duration = Duration::from_millis(50);
+/// All of a stack is locked in memory.
+const STACK_SIZE: usize = 256 << 10;
 const READY: &str = "\0";
+const CANNOT_FORK: &str =
+    "cannot start the daemon: free some memory, or raise the limit on processes";
 const PR_SET_IO_FLUSHER: libc::c_int = 57;
 
 unsafe extern "C" {
@@ -38,7 +43,8 @@ impl Caller {
     }
 
     fn tell(&mut self, outcome: &str) -> io::Result<()> {
-        self.0.take().map_or(Ok(()), |mut stream| stream.write_all(outcome.as_bytes()))
+        let Some(mut stream) = self.0.take() else { return Ok(()) };
+        stream.write_all(outcome.as_bytes())
     }
 }
 
@@ -48,10 +54,10 @@ pub fn fork_daemon(daemon: impl FnMut(&mut Caller) -> Result<()>) -> Result<()> 
     unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, 0) };
     let (mut ours, theirs) = UnixStream::pair()?;
     // SAFETY: there is no other thread, so the child inherits no lock that is held.
-    if let ForkResult::Child = unsafe { fork() }.context("cannot start the daemon")? {
+    if let ForkResult::Child = unsafe { fork() }.context(CANNOT_FORK)? {
         drop(ours);
         let mut caller = Caller(Some(theirs));
-        let outcome = leave_session().and_then(|()| guard(&mut caller, daemon));
+        let outcome = leave_session().and_then(|()| supervise(&mut caller, daemon));
         if let Err(error) = &outcome {
             if caller.fd().is_none() {
                 say(format_args!("{error:#}"));
@@ -71,11 +77,10 @@ pub fn fork_daemon(daemon: impl FnMut(&mut Caller) -> Result<()>) -> Result<()> 
 }
 
 /// Runs `daemon` in a child, and again in a new one whenever that dies by accident. Both processes return from here.
-fn guard(caller: &mut Caller, mut daemon: impl FnMut(&mut Caller) -> Result<()>) -> Result<()> {
+fn supervise(caller: &mut Caller, mut daemon: impl FnMut(&mut Caller) -> Result<()>) -> Result<()> {
     loop {
         // SAFETY: this process never starts a thread, so the child inherits no lock that is held.
-        let ForkResult::Parent { child } = unsafe { fork() }.context("cannot start the daemon")?
-        else {
+        let ForkResult::Parent { child } = unsafe { fork() }.context(CANNOT_FORK)? else {
             return daemon(caller);
         };
         if caller.0.take().is_some() {
@@ -84,13 +89,15 @@ fn guard(caller: &mut Caller, mut daemon: impl FnMut(&mut Caller) -> Result<()>)
             protect(|_, _| {});
             ignore([Signal::SIGINT, Signal::SIGTERM])?;
         }
-        let end =
-            std::iter::repeat_with(|| waitpid(child, None)).find(|end| *end != Err(Errno::EINTR));
-        if matches!(end, Some(Ok(WaitStatus::Exited(_, 0 | 1)) | Err(_))) {
+        let mut end = waitpid(child, None);
+        while end == Err(Errno::EINTR) {
+            end = waitpid(child, None);
+        }
+        if matches!(end, Ok(WaitStatus::Exited(_, 0 | 1)) | Err(_)) {
             return Ok(());
         }
         say(format_args!("the daemon has died: starting another"));
-        std::thread::sleep(RESTART_PAUSE);
+        thread::sleep(RESTART_PAUSE);
     }
 }
 
@@ -100,15 +107,19 @@ fn leave_terminal() -> Result<()> {
         .read(true)
         .write(true)
         .open("/dev/null")
-        .context("cannot open /dev/null")?;
-    Ok(dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(&null))?)
+        .context("cannot open /dev/null: mount devtmpfs on /dev")?;
+    dup2_stdin(&null)?;
+    dup2_stdout(&null)?;
+    dup2_stderr(&null)?;
+    Ok(())
 }
 
 fn ignore(signals: [Signal; 2]) -> Result<()> {
-    // SAFETY: no handler is installed.
-    Ok(signals
-        .into_iter()
-        .try_for_each(|ignored| unsafe { signal(ignored, SigHandler::SigIgn) }.map(drop))?)
+    for ignored in signals {
+        // SAFETY: no handler is installed.
+        unsafe { signal(ignored, SigHandler::SigIgn) }?;
+    }
+    Ok(())
 }
 
 fn leave_session() -> Result<()> {
@@ -123,6 +134,14 @@ fn leave_session() -> Result<()> {
     Ok(())
 }
 
+/// Starts a thread with a small stack.
+pub fn spawn<T: Send + 'static>(
+    name: String,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    thread::Builder::new().name(name).stack_size(STACK_SIZE).spawn(work)
+}
+
 /// Makes the process, and the threads that it starts later, independent of paging. Says what it could not get.
 pub fn protect_from_memory_pressure() {
     protect(|what, outcome| {
@@ -132,8 +151,8 @@ pub fn protect_from_memory_pressure() {
     });
 }
 
-/// For a thread that may carry swap. To send a page the kernel needs memory, and when none is free only that page's
-/// departure would free some. The lowest real-time priority lets the thread draw on half of `vm.min_free_kbytes`.
+/// For a thread that may carry swap. To send a page the kernel needs memory, and when none is free only sending
+/// that page would free some. The lowest real-time priority lets the thread draw on half of `vm.min_free_kbytes`.
 pub fn reach_memory_reserves() -> io::Result<()> {
     let lowest = libc::sched_param { sched_priority: 1 };
     // SAFETY: the call only reads `lowest`.

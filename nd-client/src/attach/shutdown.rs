@@ -19,12 +19,13 @@ use std::time::{Duration, Instant};
 const CLOSED_FOR: Duration = Duration::from_secs(30);
 /// A server that is away holds the shutdown up no longer than this for each unit.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(3);
-/// The pause between looks. The last one lets the closing packets leave.
-const GLANCE: Duration = Duration::from_millis(30);
+/// The pause between checks. The last one lets the closing packets leave.
+const CHECK_INTERVAL: Duration = Duration::from_millis(30);
 
 /// Every init makes its root read-only before the machine goes off. Until then the file system is not clean.
 pub(super) fn check_root_is_read_only() -> Result<()> {
-    let root = statvfs("/proc/1/root").context("cannot look at the root file system")?;
+    let root =
+        statvfs("/proc/1/root").context("cannot look at the root file system: mount /proc")?;
     ensure!(
         root.flags().contains(FsFlags::ST_RDONLY),
         "the root file system is still writable, so the units stay open: remount it read-only first"
@@ -35,18 +36,18 @@ pub(super) fn check_root_is_read_only() -> Result<()> {
 /// What the daemon's first thread shares with a unit's.
 pub(super) struct Closer {
     /// How often the unit has been told to close.
-    orders: AtomicU64,
+    requests: AtomicU64,
     waker: Waker,
     is_closed: AtomicBool,
 }
 
 impl Closer {
     pub(super) fn new() -> io::Result<Arc<Self>> {
-        Ok(Arc::new(Self { orders: 0.into(), waker: Waker::new()?, is_closed: false.into() }))
+        Ok(Arc::new(Self { requests: 0.into(), waker: Waker::new()?, is_closed: false.into() }))
     }
 
-    pub(super) fn order(&self) {
-        self.orders.fetch_add(1, Ordering::SeqCst);
+    pub(super) fn request_close(&self) {
+        self.requests.fetch_add(1, Ordering::SeqCst);
         self.waker.wake();
     }
 
@@ -55,7 +56,7 @@ impl Closer {
         let give_up_at: Instant = Instant::now() + CLOSE_TIMEOUT;
         loop {
             let is_closed: bool = self.is_closed.load(Ordering::SeqCst);
-            std::thread::sleep(GLANCE);
+            std::thread::sleep(CHECK_INTERVAL);
             if is_closed || Instant::now() >= give_up_at {
                 return is_closed;
             }
@@ -68,25 +69,25 @@ pub(super) struct ClosableDisk {
     pub(super) disk: Disk,
     unit: UnitName,
     closer: Arc<Closer>,
-    orders_seen: u64,
+    requests_seen: u64,
     closed_until: Option<Instant>,
 }
 
 impl ClosableDisk {
     pub(super) const fn new(unit: UnitName, disk: Disk, closer: Arc<Closer>) -> Self {
-        Self { disk, unit, closer, orders_seen: 0, closed_until: None }
+        Self { disk, unit, closer, requests_seen: 0, closed_until: None }
     }
 
     /// Until when the unit should be closed, if it should.
-    fn take_order(&mut self) -> Option<Instant> {
+    fn close_deadline(&mut self) -> Option<Instant> {
         // This spares a running machine the system call.
-        if self.closer.orders.load(Ordering::SeqCst) == 0 {
+        if self.closer.requests.load(Ordering::SeqCst) == 0 {
             return None;
         }
         self.closer.waker.clear();
-        let orders: u64 = self.closer.orders.load(Ordering::SeqCst);
-        if orders != self.orders_seen {
-            self.orders_seen = orders;
+        let requests: u64 = self.closer.requests.load(Ordering::SeqCst);
+        if requests != self.requests_seen {
+            self.requests_seen = requests;
             self.closed_until = Some(Instant::now() + CLOSED_FOR);
         }
         self.closed_until.filter(|until| *until > Instant::now())
@@ -107,7 +108,7 @@ impl BlockDevice for ClosableDisk {
     }
 
     fn wait(&mut self, other: Option<BorrowedFd<'_>>) {
-        let Some(until) = self.take_order().filter(|_| self.disk.is_open_and_idle()) else {
+        let Some(until) = self.close_deadline().filter(|_| self.disk.is_open_and_idle()) else {
             return self.disk.wait_for([other, Some(self.closer.waker.as_fd())]);
         };
         if let Err(error) = block_driver::flush(&mut self.disk) {

@@ -16,17 +16,7 @@ use nix::sys::reboot::{RebootMode, reboot};
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
-use std::thread::{self, JoinHandle};
-
-/// All of a stack is locked in memory.
-const STACK_SIZE: usize = 256 << 10;
-
-pub fn spawn<T: Send + 'static>(
-    name: String,
-    work: impl FnOnce() -> T + Send + 'static,
-) -> io::Result<JoinHandle<T>> {
-    thread::Builder::new().name(name).stack_size(STACK_SIZE).spawn(work)
-}
+use std::thread::JoinHandle;
 
 /// What the unit's thread shows to the daemon's first.
 struct Shared {
@@ -50,25 +40,27 @@ impl Attached {
         driver: &mut Driver,
         unit: UnitName,
         mut disk: Disk,
-        survived: Option<DeviceId>,
+        recovered: Option<DeviceId>,
         policy: Policy,
         on_end: Waker,
     ) -> io::Result<Self> {
         if policy.waits_when_full() {
             disk.wait_when_full();
         }
-        let (geometry, paths) = (disk.geometry(), disk.paths());
-        let flusher = unit
-            .is_public()
-            .then(|| Flusher::start(unit, &disk.bearings(), policy.flush_every))
-            .transpose()?;
+        let geometry: Geometry = disk.geometry();
+        let paths: Option<Paths> = disk.paths();
+        let flusher: Option<Flusher> = if unit.is_public() {
+            Some(Flusher::start(unit, &disk.record(), policy.flush_every)?)
+        } else {
+            None
+        };
         let closer: Arc<Closer> = Closer::new()?;
-        let (device, mut front) = driver.create(unit, geometry, survived)?;
+        let (device, mut block_driver) = driver.create(unit, geometry, recovered)?;
         let mut last = (disk.status(), None);
         let shared = Arc::new(Shared { seen: Mutex::new(last), ended: false.into() });
         let shown = shared.clone();
         let mut disk: ClosableDisk = ClosableDisk::new(unit, disk, closer.clone());
-        let carry = move || {
+        let serve_io = move || {
             if !geometry.read_only
                 && let Err(error) = process::reach_memory_reserves()
             {
@@ -76,31 +68,40 @@ impl Attached {
                     "{unit}: cannot get real-time priority, so do not keep swap on it: {error}"
                 ));
             }
-            block_driver::serve(&mut *front, &mut disk, |ClosableDisk { disk, .. }| {
-                let now = (disk.status(), disk.fault());
-                if now != last {
-                    if let Some(Fault::Refused(refusal)) = now.1
-                        && policy.is_diskless()
-                    {
-                        reboot_now(unit, refusal);
-                    }
-                    flusher
-                        .as_ref()
-                        .zip(now.0.state)
-                        .inspect(|(flusher, state)| flusher.hear(state.public_flushes));
-                    // The other thread holds the lock only to copy the value.
-                    *nd_sys::lock(&shown.seen) = now;
-                    last = now;
+            block_driver::serve(&mut *block_driver, &mut disk, |ClosableDisk { disk, .. }| {
+                let status: DiskStatus = disk.status();
+                let fault: Option<Fault> = disk.fault();
+                if (status, fault) == last {
+                    return;
                 }
+                if let Some(Fault::Refused(refusal)) = fault
+                    && policy.is_diskless()
+                {
+                    reboot_now(unit, refusal);
+                }
+                if let Some(flusher) = &flusher
+                    && let Some(state) = status.state
+                {
+                    flusher.note_count(state.public_flushes);
+                }
+                last = (status, fault);
+                // The other thread holds the lock only to copy the value.
+                *nd_sys::lock(&shown.seen) = last;
             });
-            drop(front);
+            drop(block_driver);
             let flushed = block_driver::flush(&mut disk.disk);
             shown.ended.store(true, Ordering::Release);
             on_end.wake();
             flushed
         };
-        let thread = spawn(unit.to_string(), carry)
-            .inspect_err(|_| drop(driver.stop(device).and(driver.delete(device))))?;
+        let thread = match process::spawn(unit.to_string(), serve_io) {
+            Ok(thread) => thread,
+            Err(error) => {
+                let _ = driver.stop(device);
+                let _ = driver.delete(device);
+                return Err(error);
+            }
+        };
         Ok(Self { unit, device, geometry, paths, shared, closer, thread })
     }
 
@@ -130,17 +131,20 @@ impl Attached {
 
     pub fn change_paths(&self, change: PathChange) -> Result<()> {
         let paths =
-            self.paths.as_ref().context("it has no paths, as it was attached without RDMA")?;
+            self.paths.as_ref().context("it has no paths, as it was attached without RDMA: attach it again where RDMA is available")?;
         paths.change(change)
     }
 
     /// Waits for the last flush of a device that has been stopped, closes the unit and frees the device.
     pub fn finish(self, driver: &mut Driver) -> Result<()> {
         let Self { unit, device, thread, .. } = self;
-        let flushed = thread.join().map_err(|_| anyhow!("the thread of {unit} crashed"));
+        let flushed =
+            thread.join().map_err(|_| anyhow!("the thread of {unit} crashed: see `dmesg`"));
         let deleted = driver.delete(device);
-        flushed?.with_context(|| format!("{unit} is detached, but its last writes may be lost"))?;
-        deleted.with_context(|| format!("cannot delete {:?}", device.path()))
+        flushed?.with_context(|| {
+            format!("{unit} is detached, but its last writes may be lost: see the server's log")
+        })?;
+        deleted.with_context(|| format!("cannot delete {:?}: see `dmesg`", device.path()))
     }
 }
 
@@ -154,5 +158,7 @@ fn reboot_now(unit: UnitName, refusal: Refusal) {
     };
     say(format_args!("{unit}: {reason}: rebooting"));
     let Err(errno) = reboot(RebootMode::RB_AUTOBOOT);
-    say(format_args!("{unit}: cannot reboot, so its I/O fails instead: {errno}"));
+    say(format_args!(
+        "{unit}: cannot reboot, so its I/O fails instead: {errno}. Restart this machine"
+    ));
 }

@@ -9,8 +9,8 @@ use slab::Slab;
 use std::os::fd::BorrowedFd;
 
 /// More than a disk takes at once, so that this is never what limits requests in whole blocks.
-const MOST_JOBS: usize = 512;
-const MOST_PATCHES: usize = 64;
+const MAX_JOBS: usize = 512;
+const MAX_PATCHES: usize = 64;
 /// In a tag that the disk is given. The rest of it is a key of `patches`, and otherwise of `jobs`.
 const PATCH_TAG: u64 = 1 << 63;
 
@@ -49,7 +49,7 @@ struct Buffers {
     block: Vec<u8>,
 }
 
-/// Everything but the disk, so that it can hear the disk's news.
+/// Everything but the disk, so that it can be changed while the disk is polled.
 struct Work {
     block_size: u32,
     jobs: Slab<Job>,
@@ -73,10 +73,10 @@ impl<'a> ByteDisk<'a> {
         let block = || vec![0; block_size as usize];
         let work = Work {
             block_size,
-            jobs: Slab::with_capacity(MOST_JOBS),
-            patches: Slab::with_capacity(MOST_PATCHES),
-            buffers: (0..MOST_PATCHES).map(|_| Buffers { new: block(), block: block() }).collect(),
-            order: Vec::with_capacity(MOST_PATCHES),
+            jobs: Slab::with_capacity(MAX_JOBS),
+            patches: Slab::with_capacity(MAX_PATCHES),
+            buffers: (0..MAX_PATCHES).map(|_| Buffers { new: block(), block: block() }).collect(),
+            order: Vec::with_capacity(MAX_PATCHES),
         };
         Self { disk, work, has_new_patches: false }
     }
@@ -102,7 +102,7 @@ impl<'a> ByteDisk<'a> {
         let patches: usize = ends.iter().filter(is_patch).count();
         let needs_disk: bool = middle.length > 0 || patches == 0;
         let key: usize = self.work.jobs.vacant_key();
-        if self.work.patches.len() + patches > MOST_PATCHES || self.work.is_being_patched(&middle) {
+        if self.work.patches.len() + patches > MAX_PATCHES || self.work.is_being_patched(&middle) {
             return false;
         }
         // With nothing to change, it still goes to the disk for its answer.
@@ -178,10 +178,10 @@ impl Work {
         self.order.push(key);
     }
 
-    fn hear(&mut self, news: Progress<'_>, report: &mut dyn FnMut(Progress<'_>)) {
-        let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = news;
+    fn on_progress(&mut self, progress: Progress<'_>, report: &mut dyn FnMut(Progress<'_>)) {
+        let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = progress;
         let key: usize = (tag & !PATCH_TAG) as usize;
-        match (news, tag & PATCH_TAG != 0) {
+        match (progress, tag & PATCH_TAG != 0) {
             (Progress::Data { at, bytes, .. }, false) => self.deliver(key, at, bytes, report),
             (Progress::Done { result, .. }, false) => {
                 if let Some(job) = self.jobs.get_mut(key) {
@@ -256,7 +256,7 @@ impl BlockDevice for ByteDisk<'_> {
     }
 
     fn submit(&mut self, tag: u64, request: Request, data: &[u8]) -> bool {
-        if self.work.jobs.len() >= MOST_JOBS {
+        if self.work.jobs.len() >= MAX_JOBS {
             return false;
         }
         match request.op {
@@ -268,7 +268,7 @@ impl BlockDevice for ByteDisk<'_> {
 
     fn poll(&mut self, report: &mut dyn FnMut(Progress<'_>)) {
         self.has_new_patches = false;
-        self.disk.poll(&mut |news| self.work.hear(news, report));
+        self.disk.poll(&mut |progress| self.work.on_progress(progress, report));
         self.advance_patches();
     }
 
@@ -299,8 +299,8 @@ mod tests {
                 }
                 sent += 1;
             }
-            disk.poll(&mut |news| {
-                if let Progress::Done { tag, result } = news {
+            disk.poll(&mut |progress| {
+                if let Progress::Done { tag, result } = progress {
                     assert_eq!(results[tag as usize].replace(result), None);
                 }
             });

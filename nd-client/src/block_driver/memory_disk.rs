@@ -1,4 +1,4 @@
-//! A disk for tests: short of room, and ending its requests in a seeded disorder.
+//! A disk for tests: it takes few requests at once, and ends them in a seeded random order.
 
 use nd_base::{BlockDevice, Errno, Geometry, Op, Progress, Request};
 use std::os::fd::BorrowedFd;
@@ -43,7 +43,9 @@ impl BlockDevice for MemoryDisk {
         assert!(request.length <= if request.op.carries_data() { 1 << 20 } else { 4 << 20 });
         assert!(request.offset.is_multiple_of(512) && request.length.is_multiple_of(512));
         let room = self.pending.len() < 20;
-        self.pending.extend(room.then(|| (tag, request, data.to_vec())));
+        if room {
+            self.pending.push((tag, request, data.to_vec()));
+        }
         room
     }
 

@@ -1,4 +1,4 @@
-//! The ways in which a disk is shown to its user: ublk, and NBD on a socket.
+//! Block drivers, which show a disk to the kernel or to programs: ublk, and NBD on a socket.
 
 pub(crate) mod byte_disk;
 pub mod nbd;
@@ -14,8 +14,8 @@ use std::os::fd::BorrowedFd;
 
 /// A source of requests for one disk. Once it has a user, none of these calls blocks or allocates.
 pub trait BlockDriver {
-    /// Notes the disk's news. The user hears nothing of it before the next `advance`.
-    fn hear(&mut self, news: Progress<'_>);
+    /// Notes a request's data or result. The user is given it at the next `advance`.
+    fn on_progress(&mut self, progress: Progress<'_>);
 
     /// Gives the user what is ready, and offers the disk what has come. False if that changed nothing.
     fn advance(&mut self, disk: &mut dyn BlockDevice) -> bool;
@@ -27,27 +27,33 @@ pub trait BlockDriver {
     fn fd(&self) -> BorrowedFd<'_>;
 }
 
-/// Runs `front` until it has finished. `watch` sees the disk after each poll, before the user learns the results.
-pub fn serve<D: BlockDevice>(front: &mut dyn BlockDriver, disk: &mut D, mut watch: impl FnMut(&D)) {
+/// Runs `driver` until it has finished. `watch` sees the disk after each poll, before the user learns the results.
+pub fn serve<D: BlockDevice>(
+    driver: &mut dyn BlockDriver,
+    disk: &mut D,
+    mut watch: impl FnMut(&D),
+) {
     loop {
-        disk.poll(&mut |news| front.hear(news));
+        disk.poll(&mut |progress| driver.on_progress(progress));
         watch(disk);
-        let busy = front.advance(disk);
-        if front.is_finished() {
+        let busy = driver.advance(disk);
+        if driver.is_finished() {
             return;
-        } else if !busy {
-            disk.wait(Some(front.fd()));
+        }
+        if !busy {
+            disk.wait(Some(driver.fd()));
         }
     }
 }
 
 /// Flushes a disk that has nothing in flight.
 pub fn flush(disk: &mut dyn BlockDevice) -> Result<(), Errno> {
-    let mut outcome = disk.geometry().read_only.then_some(Ok(()));
-    let mut taken = outcome.is_some();
+    // A read-only disk has nothing to flush.
+    let mut outcome: Option<Result<(), Errno>> = disk.geometry().read_only.then_some(Ok(()));
+    let mut taken: bool = false;
     loop {
-        disk.poll(&mut |news| {
-            if let Progress::Done { result, .. } = news {
+        disk.poll(&mut |progress| {
+            if let Progress::Done { result, .. } = progress {
                 outcome = Some(result);
             }
         });

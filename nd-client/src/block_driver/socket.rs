@@ -42,12 +42,17 @@ impl Listener {
     pub fn bind(path: &Path) -> Result<Self> {
         // Two programs must not both find the same socket stale. A folder that cannot be locked does without.
         let folder = File::open(folder_of(path));
-        let _ = folder.as_ref().map(File::lock);
+        if let Ok(folder) = &folder {
+            let _ = folder.lock();
+        }
         Self::check(path)?;
         // The file appears at `bind`, but takes no caller until `listen`, so it is made under another name.
         let name = format!(".nd-{:x}", nd_sys::random_u64() as u32);
         let mut draft = path.with_file_name(&name);
-        if let (Err(_), Ok(folder)) = (UnixAddr::new(&draft), &folder) {
+        // A path that is too long for a socket is reached through the open folder.
+        if UnixAddr::new(&draft).is_err()
+            && let Ok(folder) = &folder
+        {
             draft = format!("/proc/self/fd/{}/{name}", folder.as_raw_fd()).into();
         }
         let publish = |socket: UnixListener| {
@@ -56,9 +61,13 @@ impl Listener {
             fs::rename(&draft, path)?;
             Ok(Self { socket, path: path.into(), inode })
         };
-        UnixListener::bind(&draft)
-            .and_then(|socket| publish(socket).inspect_err(|_| drop(fs::remove_file(&draft))))
-            .with_context(|| format!("cannot listen on {path:?}"))
+        let failure = || format!("cannot listen on {path:?}: choose another path");
+        let listener: std::io::Result<Self> =
+            publish(UnixListener::bind(&draft).with_context(failure)?);
+        if listener.is_err() {
+            let _ = fs::remove_file(&draft);
+        }
+        listener.with_context(failure)
     }
 
     /// The next caller that is waiting now.

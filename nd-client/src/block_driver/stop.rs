@@ -9,7 +9,9 @@ static STOP: OnceLock<Waker> = OnceLock::new();
 
 extern "C" fn note_signal(_: libc::c_int) {
     let errno = Errno::last_raw();
-    STOP.get().map(Waker::wake);
+    if let Some(stop) = STOP.get() {
+        stop.wake();
+    }
     Errno::set_raw(errno);
 }
 

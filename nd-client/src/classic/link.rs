@@ -2,7 +2,7 @@
 //!
 //! Only a change of version ends its session. So a disk never replays acknowledged writes on it, which are durable.
 
-use super::{Port, SILENCE};
+use super::{RawSocket, WHY_SILENT};
 use crate::console::{OUTAGE_NOTICE_DELAY, say};
 use crate::target::Server;
 use anyhow::Result;
@@ -22,7 +22,7 @@ pub struct ClassicLink {
     server: SocketAddr,
     /// It never changes, since a server would carry out a request from another address on another machine's unit.
     source: Option<IpAddr>,
-    port: Port,
+    port: RawSocket,
     client: Client,
     has_explained_silence: bool,
 }
@@ -33,7 +33,7 @@ impl ClassicLink {
             unit,
             server: SocketAddr::new(server.address(), 0),
             source: server.target.source_for(server.address()).ok(),
-            port: Port::open(&server.target)?,
+            port: RawSocket::open(&server.target)?,
             client: Client::new(unit, !access.writes(), random_u64()),
             has_explained_silence: false,
         })
@@ -76,9 +76,10 @@ impl Link for ClassicLink {
         client.deliver(report);
         if !client.has_met_server()
             && client.silent_since().is_some_and(|since| now >= since + OUTAGE_NOTICE_DELAY)
-            && !std::mem::replace(&mut self.has_explained_silence, true)
+            && !self.has_explained_silence
         {
-            say(format_args!("{}: still trying, but {SILENCE}", self.unit));
+            self.has_explained_silence = true;
+            say(format_args!("{}: still trying, but {WHY_SILENT}", self.unit));
         }
     }
 

@@ -13,15 +13,15 @@ use nd_sys::datagram::{Inbox, Outbox, Socket};
 use std::net::Ipv4Addr;
 
 /// Why a server may be silent about a unit.
-const SILENCE: &str = "a classic server says nothing while it is off, or of a unit that its table does not give this machine";
+const WHY_SILENT: &str = "a classic server says nothing while it is off, or of a unit that its table does not give this machine";
 
-struct Port {
+struct RawSocket {
     socket: Socket,
     inbox: Inbox,
     outbox: Outbox,
 }
 
-impl Port {
+impl RawSocket {
     fn open(target: &Target) -> Result<Self> {
         let socket = target
             .socket(Transport::Ip, Ipv4Addr::UNSPECIFIED.into())

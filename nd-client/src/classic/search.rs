@@ -1,6 +1,6 @@
 //! Finding a classic server and its units, by asking for their sizes.
 
-use super::{Port, SILENCE};
+use super::{RawSocket, WHY_SILENT};
 use crate::console::{NOT_RESPONDING, OUTAGE_NOTICE_DELAY, SERVER_IS_BACK, say};
 use crate::target::{Server, Target};
 use anyhow::{Result, bail, ensure};
@@ -19,7 +19,7 @@ const FIRST_RETRY: Duration = Duration::from_millis(100);
 /// The time between queries, which an old Sun can keep up with.
 const PACE: Duration = Duration::from_millis(8);
 /// How long a listing waits for its last answers.
-const LAST_CALL: Duration = Duration::from_millis(300);
+const FINAL_WAIT: Duration = Duration::from_millis(300);
 
 struct Answer {
     from: IpAddr,
@@ -27,15 +27,15 @@ struct Answer {
     size: Result<Sectors, Refusal>,
 }
 
-struct Asker {
-    port: Port,
+struct Prober {
+    port: RawSocket,
     first_seq: u32,
     asked: u32,
 }
 
-impl Asker {
+impl Prober {
     fn new(target: &Target) -> Result<Self> {
-        Ok(Self { port: Port::open(target)?, first_seq: random_u64() as u32, asked: 0 })
+        Ok(Self { port: RawSocket::open(target)?, first_seq: random_u64() as u32, asked: 0 })
     }
 
     fn ask(&mut self, route: Route, unit: UnitName) {
@@ -47,7 +47,7 @@ impl Asker {
 
     /// The next answers to come, or none by `until`.
     fn listen(&mut self, until: Instant) -> Vec<Answer> {
-        let Port { socket, inbox, .. } = &mut self.port;
+        let RawSocket { socket, inbox, .. } = &mut self.port;
         let mut answers = Vec::new();
         while answers.is_empty() && Instant::now() < until {
             wait_readable([Some(socket.as_fd())], Some(until));
@@ -62,6 +62,25 @@ impl Asker {
             });
         }
         answers
+    }
+
+    /// Listens for `time`, and notes the sizes in bytes that `server` tells.
+    fn collect_sizes(
+        &mut self,
+        server: IpAddr,
+        time: Duration,
+        sizes: &mut BTreeMap<UnitName, u64>,
+    ) {
+        let until: Instant = Instant::now() + time;
+        while Instant::now() < until {
+            for Answer { from, unit, size } in self.listen(until) {
+                if from == server
+                    && let Ok(size) = size
+                {
+                    sizes.insert(unit, size.bytes());
+                }
+            }
+        }
     }
 }
 
@@ -79,9 +98,11 @@ pub fn locate(target: &Target, units: &[UnitName]) -> Result<Server> {
     let mut units = if units.is_empty() { sun_units().collect() } else { units.to_vec() };
     // Any server may have a public unit, but only ours has our private ones.
     units.sort();
-    let mut asker = Asker::new(target)?;
-    let (started, mut random) = (Instant::now(), fastrand::Rng::with_seed(random_u64()));
-    let (mut tries, mut has_complained) = (0, false);
+    let mut prober = Prober::new(target)?;
+    let started: Instant = Instant::now();
+    let mut random = fastrand::Rng::with_seed(random_u64());
+    let mut tries: u32 = 0;
+    let mut has_reported_outage: bool = false;
     loop {
         // Interfaces are listed anew each time, since one may have come up meanwhile.
         let routes = if target.servers.is_empty() {
@@ -90,47 +111,42 @@ pub fn locate(target: &Target, units: &[UnitName]) -> Result<Server> {
             target.servers.iter().map(|named| Route::to((named.address, 0).into())).collect()
         };
         for (index, unit) in units.iter().enumerate() {
-            routes.iter().for_each(|route| asker.ask(*route, *unit));
+            for route in &routes {
+                prober.ask(*route, *unit);
+            }
             let is_last = index + 1 == units.len();
             let wait = if is_last { backoff(FIRST_RETRY, tries, &mut random) } else { PACE };
             let left = target.timeout.map_or(wait, |all| all.saturating_sub(started.elapsed()));
-            if let Some(answer) = asker.listen(Instant::now() + wait.min(left)).first() {
-                if has_complained {
+            if let Some(answer) = prober.listen(Instant::now() + wait.min(left)).first() {
+                if has_reported_outage {
                     say(format_args!("{SERVER_IS_BACK}"));
                 }
-                return Ok(Server {
-                    target: target.clone(),
-                    addresses: vec![SocketAddr::new(answer.from, 0)],
-                    state: None,
-                    waiting_disks: Default::default(),
-                });
+                return Ok(Server::new(target, vec![SocketAddr::new(answer.from, 0)], None));
             }
         }
         tries = tries.saturating_add(1);
         if let Some(timeout) = target.timeout.filter(|timeout| started.elapsed() >= *timeout) {
-            bail!("no server answered in {timeout:?}: {SILENCE}, so check its table");
-        } else if !has_complained && started.elapsed() >= OUTAGE_NOTICE_DELAY {
-            has_complained = true;
-            say(format_args!("{NOT_RESPONDING} ({SILENCE})"));
+            bail!("no server answered in {timeout:?}: {WHY_SILENT}, so check its table");
+        } else if !has_reported_outage && started.elapsed() >= OUTAGE_NOTICE_DELAY {
+            has_reported_outage = true;
+            say(format_args!("{NOT_RESPONDING} ({WHY_SILENT})"));
         }
     }
 }
 
 /// A missing unit and a lost packet look alike, so each unit is asked for four times.
 pub fn list(server: &Server) -> Result<Vec<ListedUnit>> {
-    let mut asker = Asker::new(&server.target)?;
+    let mut prober = Prober::new(&server.target)?;
     let mut sizes = BTreeMap::new();
-    for unit in (0..4).flat_map(|_| sun_units()).map(Some).chain([None]) {
-        match unit {
-            Some(unit) if sizes.contains_key(&unit) => continue,
-            Some(unit) => asker.ask(Route::to((server.address(), 0).into()), unit),
-            None => {}
-        }
-        let until = Instant::now() + if unit.is_some() { PACE } else { LAST_CALL };
-        while Instant::now() < until {
-            let ours = asker.listen(until).into_iter().filter(|one| one.from == server.address());
-            sizes.extend(ours.filter_map(|one| Some((one.unit, one.size.ok()?.bytes()))));
+    let address: IpAddr = server.address();
+    for _ in 0..4 {
+        for unit in sun_units() {
+            if !sizes.contains_key(&unit) {
+                prober.ask(Route::to((address, 0).into()), unit);
+                prober.collect_sizes(address, PACE, &mut sizes);
+            }
         }
     }
+    prober.collect_sizes(address, FINAL_WAIT, &mut sizes);
     Ok(sizes.into_iter().map(|(unit, size)| ListedUnit { unit, size }).collect())
 }

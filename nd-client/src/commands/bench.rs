@@ -9,6 +9,7 @@ use nd_base::{Access, BlockDevice, Op, Progress, Refusal, Request, human_size, p
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
+/// The arguments of `nd-client bench`.
 #[derive(clap::Args, Debug)]
 pub struct BenchArgs {
     /// The unit, as in nd0 or ndp0
@@ -53,7 +54,9 @@ struct Latencies([u64; 64 * 64]);
 impl Latencies {
     fn add(&mut self, latency: Duration) {
         let nanos = (latency.as_nanos() as u64).max(64);
-        self.0[nanos.ilog2() as usize * 64 + (nanos >> (nanos.ilog2() - 6)) as usize % 64] += 1;
+        let power: u32 = nanos.ilog2();
+        let step = (nanos >> (power - 6)) as usize % 64;
+        self.0[power as usize * 64 + step] += 1;
     }
 
     fn count(&self) -> u64 {
@@ -66,12 +69,14 @@ impl Latencies {
             left = left.saturating_sub(*count);
             left == 0
         });
-        step.map_or(0.0, |step| {
-            ((64.5 + (step % 64) as f64) * 2f64.powi(step as i32 / 64 - 6) / 100.0).round() / 10.0
-        })
+        let Some(step) = step else { return 0.0 };
+        // The middle of the step, to a tenth of a microsecond.
+        let nanos: f64 = (64.5 + (step % 64) as f64) * 2f64.powi(step as i32 / 64 - 6);
+        (nanos / 100.0).round() / 10.0
     }
 }
 
+/// Runs the load, and prints its rate and latency.
 pub fn bench(target: &Target, args: &BenchArgs) -> Result<()> {
     let writes = matches!(args.rw, Pattern::Randwrite | Pattern::Write);
     ensure!(
@@ -86,22 +91,22 @@ pub fn bench(target: &Target, args: &BenchArgs) -> Result<()> {
     let latencies = run(&mut disk, args, if writes { Op::Write } else { Op::Read })?;
     let seconds = started.elapsed().as_secs_f64();
 
-    let (iops, transport) = (latencies.count() as f64 / seconds, disk.status().transport);
-    let (rate, p50, p99) = (
-        (iops * f64::from(args.bs)) as u64,
-        latencies.percentile_micros(50),
-        latencies.percentile_micros(99),
-    );
-    let report = match args.json {
-        true => serde_json::json!({
+    let iops: f64 = latencies.count() as f64 / seconds;
+    let rate = (iops * f64::from(args.bs)) as u64;
+    let p50: f64 = latencies.percentile_micros(50);
+    let p99: f64 = latencies.percentile_micros(99);
+    let transport = disk.status().transport;
+    let report: String = if args.json {
+        serde_json::json!({
             "iops": iops, "bytes_per_second": rate, "p50_us": p50, "p99_us": p99,
             "requests": latencies.count(), "seconds": seconds, "transport": transport,
         })
-        .to_string(),
-        false => format!(
+        .to_string()
+    } else {
+        format!(
             "{iops:.0} requests a second, {}/s; median {p50} µs, 99th percentile {p99} µs",
             human_size(rate)
-        ),
+        )
     };
     Ok(writeln!(io::stdout(), "{report}")?)
 }
@@ -115,7 +120,9 @@ fn run(disk: &mut Disk, args: &BenchArgs, op: Op) -> Result<Box<Latencies>> {
     let mut latencies = Box::new(Latencies([0; 64 * 64]));
     // A request's time runs from when it was first offered.
     let mut free: Vec<Instant> = vec![Instant::now(); args.depth.into()];
-    let (origin, mut submitted, mut failure) = (Instant::now(), 0, None);
+    let origin: Instant = Instant::now();
+    let mut submitted: u64 = 0;
+    let mut failure = None;
     loop {
         let is_running = origin.elapsed() < args.seconds;
         while let Some(offered_at) = free.last().filter(|_| is_running) {
@@ -157,7 +164,9 @@ mod tests {
     #[test]
     fn percentiles_are_within_one_percent() {
         let mut latencies = Latencies([0; 64 * 64]);
-        (1..=1000).for_each(|micros| latencies.add(Duration::from_micros(micros)));
+        for micros in 1..=1000 {
+            latencies.add(Duration::from_micros(micros));
+        }
         for (percent, micros) in [(50, 500.0), (99, 990.0)] {
             assert!((latencies.percentile_micros(percent) / micros - 1.0).abs() < 0.01);
         }

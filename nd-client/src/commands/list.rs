@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 /// After this long with no listing, the server is looked for again.
 const ONE_TRY: Duration = Duration::from_secs(2);
 
+/// The arguments of `nd-client list`.
 #[derive(clap::Args, Debug)]
 pub struct ListArgs {
     /// Print JSON
@@ -20,6 +21,7 @@ pub struct ListArgs {
     json: bool,
 }
 
+/// Finds a server, and prints the units that it has for this machine.
 pub fn list(target: &Target, args: &ListArgs) -> Result<()> {
     let started = Instant::now();
     let (server, units) = loop {
@@ -42,12 +44,10 @@ pub fn list(target: &Target, args: &ListArgs) -> Result<()> {
     };
     let mut out = io::stdout().lock();
     if args.json {
-        let describe = |listed: &ListedUnit| serde_json::json!({"unit": listed.unit, "size": listed.size, "read_only": listed.unit.is_public()});
-        return Ok(writeln!(
-            out,
-            "{}",
-            serde_json::json!({"server": server.address(), "units": units.iter().map(describe).collect::<Vec<_>>()})
-        )?);
+        let describe = |ListedUnit { unit, size }: &ListedUnit| serde_json::json!({"unit": unit, "size": size, "read_only": unit.is_public()});
+        let units: Vec<serde_json::Value> = units.iter().map(describe).collect();
+        let report = serde_json::json!({"server": server.address(), "units": units});
+        return Ok(writeln!(out, "{report}")?);
     }
     writeln!(
         out,
@@ -75,10 +75,13 @@ fn ask(server: &Server) -> Option<Vec<ListedUnit>> {
         .filter_map(|transport| server.link(transport, UnitName::ROOT, Access::ReadOnly, 0).ok())
         .collect();
     let give_up_at = Instant::now() + ONE_TRY;
-    links.iter_mut().for_each(|link| link.connect(Instant::now()));
+    for link in &mut links {
+        link.connect(Instant::now());
+    }
     let mut is_serving = true;
     while Instant::now() < give_up_at {
-        let (now, mut deadline) = (Instant::now(), give_up_at);
+        let now: Instant = Instant::now();
+        let mut deadline: Instant = give_up_at;
         for link in &mut links {
             let mut has_connected = false;
             link.poll(now, &mut |event| match event {

@@ -13,6 +13,7 @@ use std::{ops::Range, os::fd::AsFd};
 
 const READ_AHEAD: usize = 4;
 
+/// The arguments of `nd-client read`.
 #[derive(clap::Args, Debug)]
 pub struct ReadArgs {
     /// The unit, as in nd0 or ndp0
@@ -25,6 +26,7 @@ pub struct ReadArgs {
     length: Option<u64>,
 }
 
+/// Copies the range to standard output. It fails before any output if the range runs past the unit's end.
 pub fn read(target: &Target, &ReadArgs { ref unit, offset, length }: &ReadArgs) -> Result<()> {
     let mut disk = Disk::open(&unit.locate(target)?, unit, DiskOptions::roomy(Access::ReadOnly))?;
     let size = disk.geometry().size;
@@ -33,7 +35,7 @@ pub fn read(target: &Target, &ReadArgs { ref unit, offset, length }: &ReadArgs) 
         end <= size,
         "{unit} has {size} bytes, and that runs past its end: lower --offset or --length"
     );
-    // Past the standard library's line buffer, which would search disk blocks for line ends.
+    // This bypasses the standard library's line buffer, which would search disk blocks for line ends.
     let mut out = File::from(io::stdout().as_fd().try_clone_to_owned()?);
     copy_out(&mut disk, offset..end, &mut out).with_context(|| format!("cannot read {unit}"))
 }
@@ -47,7 +49,8 @@ struct Chunk {
 /// `range` need not be whole blocks.
 pub(super) fn copy_out(disk: &mut Disk, range: Range<u64>, out: &mut dyn Write) -> Result<()> {
     let block = u64::from(disk.geometry().block_size);
-    let (mut next, end) = (range.start / block * block, range.end.next_multiple_of(block));
+    let mut next: u64 = range.start / block * block;
+    let end: u64 = range.end.next_multiple_of(block);
     let mut chunks: VecDeque<Chunk> = VecDeque::new();
     while next < end || !chunks.is_empty() {
         while next < end && chunks.len() < READ_AHEAD {
@@ -75,10 +78,9 @@ pub(super) fn copy_out(disk: &mut Disk, range: Range<u64>, out: &mut dyn Write) 
             result
                 .map_err(|errno| explain(disk, errno))
                 .with_context(|| format!("at byte {offset}"))?;
-            out.write_all(
-                &data[range.start.saturating_sub(offset) as usize
-                    ..data.len().min((range.end - offset) as usize)],
-            )?;
+            let from = range.start.saturating_sub(offset) as usize;
+            let to: usize = data.len().min((range.end - offset) as usize);
+            out.write_all(&data[from..to])?;
         }
     }
     Ok(())

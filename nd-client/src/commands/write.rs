@@ -12,6 +12,7 @@ use std::io::{self, Read, Seek};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::time::Instant;
 
+/// The arguments of `nd-client write`.
 #[derive(clap::Args, Debug)]
 pub struct WriteArgs {
     /// The unit, as in nd0
@@ -21,6 +22,7 @@ pub struct WriteArgs {
     offset: u64,
 }
 
+/// Copies standard input onto the unit, and returns once that is durable.
 pub fn write(target: &Target, &WriteArgs { ref unit, offset }: &WriteArgs) -> Result<()> {
     ensure!(!unit.unit.is_public(), "cannot write {unit}: {}", Refusal::ReadOnly);
     let mut input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
@@ -36,9 +38,10 @@ pub fn write(target: &Target, &WriteArgs { ref unit, offset }: &WriteArgs) -> Re
     );
 
     let mut writer = Writer { disk, in_flight: 0 };
-    let fitted =
-        writer.copy_in(&mut input, offset).and_then(|fitted| writer.flush().map(|()| fitted));
-    if !fitted.with_context(|| format!("cannot write {unit}"))? {
+    let failure = || format!("cannot write {unit}");
+    let has_fitted: bool = writer.copy_in(&mut input, offset).with_context(failure)?;
+    writer.flush().with_context(failure)?;
+    if !has_fitted {
         bail!(
             "{unit} has {size} bytes, and the input runs past its end: only what fits was written"
         );
@@ -54,7 +57,8 @@ struct Writer {
 impl Writer {
     /// Returns whether all of the input fitted. Blocks that it covers only in part keep their other bytes.
     fn copy_in(&mut self, input: &mut File, offset: u64) -> Result<bool> {
-        let (block, size) = (self.disk.geometry().block_size as usize, self.disk.geometry().size);
+        let block = self.disk.geometry().block_size as usize;
+        let size: u64 = self.disk.geometry().size;
         let mut start = offset - offset % block as u64;
         let mut buffer = vec![0; MAX_REQUEST as usize];
         copy_out(&mut self.disk, start..offset, &mut buffer.as_mut_slice())?;
@@ -65,7 +69,8 @@ impl Writer {
             }
             let count = input.read(&mut buffer[filled..])?;
             let room = (size - start).min(buffer.len() as u64) as usize;
-            let (has_overrun, has_ended) = (filled + count > room, count == 0);
+            let has_overrun: bool = filled + count > room;
+            let has_ended: bool = count == 0;
             filled = room.min(filled + count);
             if has_ended && !filled.is_multiple_of(block) {
                 self.drain()?;
@@ -79,7 +84,8 @@ impl Writer {
                 return Ok(!has_overrun);
             }
             buffer.copy_within(whole..filled, 0);
-            (start, filled) = (start + whole as u64, filled - whole);
+            start += whole as u64;
+            filled -= whole;
         }
     }
 
@@ -102,7 +108,8 @@ impl Writer {
         });
         match (failure, self.disk.fault()) {
             (Some(errno), _) => Err(explain(&self.disk, errno)),
-            (None, fault) => fault.map_or(Ok(()), |fault| Err(fault.into())),
+            (None, Some(fault)) => Err(fault.into()),
+            (None, None) => Ok(()),
         }
     }
 

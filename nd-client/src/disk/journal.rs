@@ -2,7 +2,7 @@
 //!
 //! The server may have lost these in a power cut, so after any reconnect the acknowledged ones are sent again.
 
-use super::ledger::{Ledger, Row};
+use super::journal_index::{Index, Row};
 use nd_base::{Errno, Op, Request};
 use nd_sys::Buffer;
 use std::collections::VecDeque;
@@ -21,7 +21,7 @@ enum Outcome {
     Unknown,
     Acknowledged,
     /// It failed, or for another reason must not be sent again.
-    Void,
+    NotReplayable,
 }
 
 #[derive(Debug)]
@@ -42,14 +42,14 @@ pub struct Replay {
 
 #[derive(Debug)]
 pub struct Journal {
-    /// The data, and then the ledger.
+    /// The data, and then the index.
     buffer: Buffer,
     /// Bytes for data.
     size: u64,
     entries: VecDeque<Entry>,
     first: Serial,
     /// Every entry before this one has its outcome.
-    settled: Serial,
+    completed: Serial,
     end: u64,
 }
 
@@ -58,16 +58,17 @@ impl Journal {
     /// whose acknowledged entries this one then has.
     pub fn new(mut buffer: Buffer) -> Self {
         let most = (buffer.size() / BYTES_PER_ENTRY).clamp(1, MAX_ENTRIES);
-        let size = buffer.size() - Ledger::size_for(most);
-        let ledger = Ledger::new(&mut buffer.bytes_mut()[size..]);
-        let (first, mut entries, mut end) = (ledger.first(), VecDeque::with_capacity(most), 0);
-        for Row { serial, position, request } in
-            (first..first + most as u64).filter_map(|serial| ledger.row(serial))
-        {
+        let size = buffer.size() - Index::size_for(most);
+        let index = Index::new(&mut buffer.bytes_mut()[size..]);
+        let first: u64 = index.first();
+        let mut entries: VecDeque<Entry> = VecDeque::with_capacity(most);
+        let mut end: u64 = 0;
+        for serial in first..first + most as u64 {
+            let Some(Row { position, request, .. }) = index.row(serial) else { continue };
             entries.resize_with((serial - first) as usize, || Entry {
                 request,
                 position,
-                outcome: Outcome::Void,
+                outcome: Outcome::NotReplayable,
             });
             entries.push_back(Entry { request, position, outcome: Outcome::Acknowledged });
             end = position + if request.op == Op::Write { request.length.into() } else { 0 };
@@ -76,29 +77,35 @@ impl Journal {
             buffer,
             size: size as u64,
             first: Serial(first),
-            settled: Serial(first + entries.len() as u64),
+            completed: Serial(first + entries.len() as u64),
             entries,
             end,
         }
     }
 
-    fn ledger(&mut self) -> Ledger<'_> {
-        Ledger::new(&mut self.buffer.bytes_mut()[self.size as usize..])
+    fn index(&mut self) -> Index<'_> {
+        Index::new(&mut self.buffer.bytes_mut()[self.size as usize..])
     }
 
     /// Notes the result of a flush or replay, and returns the first failure: once acknowledged data may have been
-    /// lost, no flush can vouch for it.
-    pub fn vouch(&mut self, result: Result<(), Errno>) -> Result<(), Errno> {
-        let mut ledger = self.ledger();
-        ledger.loss().map_or_else(|| result.inspect_err(|errno| ledger.set_loss(*errno)), Err)
+    /// lost, no later flush may succeed.
+    pub fn note_result(&mut self, result: Result<(), Errno>) -> Result<(), Errno> {
+        let mut index = self.index();
+        if let Some(errno) = index.loss() {
+            return Err(errno);
+        }
+        if let Err(errno) = result {
+            index.set_loss(errno);
+        }
+        result
     }
 
     /// Notes the server's count of flushes. False if it told a higher one before, and so has lost what was flushed.
     pub fn note_flush_count(&mut self, count: u64) -> bool {
-        let mut ledger: Ledger<'_> = self.ledger();
-        let has_kept_up: bool = count >= ledger.flush_count();
+        let mut index: Index<'_> = self.index();
+        let has_kept_up: bool = count >= index.flush_count();
         if has_kept_up {
-            ledger.set_flush_count(count);
+            index.set_flush_count(count);
         }
         has_kept_up
     }
@@ -113,7 +120,8 @@ impl Journal {
 
     /// None if there is no room until a flush.
     pub fn push(&mut self, request: Request, data: &[u8]) -> Option<Serial> {
-        let (size, length) = (self.size, data.len() as u64);
+        let size: u64 = self.size;
+        let length = data.len() as u64;
         let position = match self.end {
             _ if self.entries.is_empty() => 0,
             end if end % size + length > size => end.next_multiple_of(size),
@@ -136,27 +144,28 @@ impl Journal {
         &self.buffer.bytes()[start as usize..][..piece.length as usize]
     }
 
-    /// Only an acknowledged change `may_be_replayed`.
-    pub fn settle(&mut self, serial: Serial, may_be_replayed: bool) {
+    /// Notes a change's outcome. Only one that was acknowledged `may_be_replayed`.
+    pub fn complete(&mut self, serial: Serial, may_be_replayed: bool) {
         if let Some(entry) = serial
             .0
             .checked_sub(self.first.0)
-            .and_then(|index| self.entries.get_mut(index as usize))
+            .and_then(|place| self.entries.get_mut(place as usize))
         {
-            entry.outcome = if may_be_replayed { Outcome::Acknowledged } else { Outcome::Void };
+            entry.outcome =
+                if may_be_replayed { Outcome::Acknowledged } else { Outcome::NotReplayable };
             let row = Row { serial: serial.0, position: entry.position, request: entry.request };
             if may_be_replayed {
-                self.ledger().record(row);
+                self.index().record(row);
             }
         }
-        while self.entry(self.settled).is_some_and(|entry| entry.outcome != Outcome::Unknown) {
-            self.settled.0 += 1;
+        while self.entry(self.completed).is_some_and(|entry| entry.outcome != Outcome::Unknown) {
+            self.completed.0 += 1;
         }
     }
 
     /// A flush that is sent now covers every entry before this one.
-    pub fn settled(&self) -> Serial {
-        self.settled
+    pub fn completed(&self) -> Serial {
+        self.completed
     }
 
     pub fn forget_before(&mut self, covered: Serial) {
@@ -164,20 +173,20 @@ impl Journal {
             self.first.0 += 1;
         }
         let first = self.first.0;
-        self.ledger().set_first(first);
+        self.index().set_first(first);
     }
 
     /// Whether a flush would free any room.
-    pub fn has_settled_entries(&self) -> bool {
-        self.settled > self.first
+    pub fn has_completed_entries(&self) -> bool {
+        self.completed > self.first
     }
 
     /// Whether a flush would free half of the room, so that one sent now overlaps the writes that fill the rest.
     pub fn is_worth_flushing(&self) -> bool {
-        let bytes = self.position_of(self.settled) - self.position_of(self.first);
-        self.has_settled_entries()
+        let bytes = self.position_of(self.completed) - self.position_of(self.first);
+        self.has_completed_entries()
             && (bytes >= self.size / 2
-                || self.settled.0 - self.first.0 >= self.entries.capacity() as u64 / 2)
+                || self.completed.0 - self.first.0 >= self.entries.capacity() as u64 / 2)
     }
 
     /// The next run of acknowledged bytes to send again, or None at the end. Pass what is sent of it to [`Replay::pass`].
@@ -189,7 +198,8 @@ impl Journal {
         }
         loop {
             let entry = self.entry(replay.serial)?;
-            let (start, mut end) = (replay.offset.max(entry.request.offset), entry.request.end());
+            let start: u64 = replay.offset.max(entry.request.offset);
+            let mut end: u64 = entry.request.end();
             if entry.outcome != Outcome::Acknowledged || start >= end {
                 *replay = Replay { serial: Serial(replay.serial.0 + 1), offset: 0 };
                 continue;
@@ -261,14 +271,16 @@ mod tests {
             (7, "?", None),
         ] {
             let serial = write(&mut journal, offset, data.as_bytes()).unwrap();
-            outcome.inspect(|outcome| journal.settle(serial, *outcome));
+            if let Some(outcome) = outcome {
+                journal.complete(serial, outcome);
+            }
         }
         assert_eq!(
             replayed(&journal),
             [(0, "ab"), (5, "fgh"), (2, "X"), (3, "ZZ")]
                 .map(|(offset, data)| (offset, data.into()))
         );
-        journal.forget_before(journal.settled());
+        journal.forget_before(journal.completed());
         assert_eq!(replayed(&journal), []);
     }
 
@@ -278,10 +290,10 @@ mod tests {
         let mut previous = write(&mut journal, 0, &[0; 12_000]).unwrap();
         for lap in 1..20 {
             let serial = write(&mut journal, 0, &[lap; 12_000]).unwrap();
-            journal.settle(previous, true);
+            journal.complete(previous, true);
             assert_eq!(write(&mut journal, 0, &[0xff; 12_000]), None);
             assert_eq!(replayed(&journal), [(0, vec![lap - 1; 12_000])]);
-            journal.forget_before(journal.settled());
+            journal.forget_before(journal.completed());
             previous = serial;
         }
     }

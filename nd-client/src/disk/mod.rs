@@ -2,7 +2,7 @@
 
 pub mod engine;
 mod journal;
-mod ledger;
+mod journal_index;
 mod links;
 mod options;
 mod outage;
@@ -11,6 +11,7 @@ mod spin;
 
 #[doc(hidden)]
 pub use crate::recovery::DiskRecord as Bearings;
+pub use crate::recovery::DiskRecord;
 pub use engine::{Fault, MAX_REQUEST};
 pub(crate) use links::Paths;
 pub use options::DiskOptions;
@@ -18,7 +19,7 @@ pub(crate) use options::WhenFull;
 pub use queue::MAX_REQUESTS;
 
 use crate::identity::{WriterLock, this_holder, uptime};
-use crate::recovery::{self, DiskRecord};
+use crate::recovery;
 use crate::target::{Server, Target};
 use crate::unit_spec::UnitSpec;
 use anyhow::{Context, Result, anyhow, ensure};
@@ -31,8 +32,10 @@ use std::net::IpAddr;
 use std::sync::{Arc, atomic::AtomicUsize};
 use std::{fs::File, os::fd::BorrowedFd, time::Instant};
 
+/// How a disk is connected at one moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DiskStatus {
+    /// The address at which its server first answered.
     pub server: IpAddr,
     /// None while I/O waits for the server.
     pub transport: Option<Transport>,
@@ -40,10 +43,10 @@ pub struct DiskStatus {
     pub state: Option<ServerState>,
 }
 
-/// Dropping it closes the unit without a flush.
+/// An open unit, which holds its requests while the server is away. Dropping it closes the unit without a flush.
 pub struct Disk {
     engine: Engine,
-    bearings: DiskRecord,
+    record: DiskRecord,
     server: IpAddr,
     paths: Option<Paths>,
     spinner: spin::Spinner,
@@ -68,8 +71,7 @@ impl Disk {
         let mut disk = Self::unopened(server, spec, options, journal, None)?;
         loop {
             disk.engine.poll(Instant::now(), &mut |_| {});
-            if disk.fault() == Some(Fault::Refused(Refusal::Pooled)) && disk.bearings.pool.is_none()
-            {
+            if disk.fault() == Some(Fault::Refused(Refusal::Pooled)) && disk.record.pool.is_none() {
                 drop(disk);
                 let pool = pooled::describe(server, spec, options)
                     .with_context(|| format!("cannot open {spec} on {server}"))?;
@@ -77,8 +79,8 @@ impl Disk {
             } else if let Some(fault) = disk.fault() {
                 return Err(anyhow!(fault).context(format!("cannot open {spec} on {server}")));
             } else if let Some(geometry) = disk.engine.geometry() {
-                disk.bearings.geometry = geometry;
-                disk.bearings.stamp = disk.engine.table_version();
+                disk.record.geometry = geometry;
+                disk.record.version = disk.engine.table_version();
                 return Ok(disk);
             }
             disk.wait(None);
@@ -89,33 +91,37 @@ impl Disk {
     pub(crate) fn resume(
         target: &Target,
         spec: &UnitSpec,
-        was: &DiskRecord,
+        saved: &DiskRecord,
         journal: &File,
         waiting_disks: Arc<AtomicUsize>,
     ) -> Result<Self> {
         ensure!(
-            spec.to_string() == was.unit,
+            spec.to_string() == saved.unit,
             "{} is still attached as {:?}: attach that",
             spec.unit,
-            was.unit
+            saved.unit
         );
-        let target = Target { transport: was.transport, ..target.clone() }.with_key_read()?;
+        let target = Target { transport: saved.transport, ..target.clone() }.with_key_read()?;
         ensure!(
-            target.secret.is_some() || !was.is_keyed,
+            target.secret.is_some() || !saved.is_keyed,
             "{} was attached with a key: give it with --key",
             spec.unit
         );
-        let server =
-            Server { target, addresses: was.addresses.clone(), state: was.state, waiting_disks };
+        let server = Server {
+            target,
+            addresses: saved.addresses.clone(),
+            state: saved.state,
+            waiting_disks,
+        };
         let mut disk = Self::unopened(
             &server,
             spec,
-            DiskOptions { access: was.access, ..DiskOptions::default() },
+            DiskOptions { access: saved.access, ..DiskOptions::default() },
             Some(journal),
-            was.pool,
+            saved.pool,
         )?;
-        disk.engine.resume(was.geometry, was.stamp, was.lineage);
-        Ok(Self { bearings: was.clone(), ..disk })
+        disk.engine.resume(saved.geometry, saved.version, saved.open_id);
+        Ok(Self { record: saved.clone(), ..disk })
     }
 
     fn unopened(
@@ -160,16 +166,17 @@ impl Disk {
         let wanted = if paths.is_some() { options.rdma_write_buffer } else { options.write_buffer };
         let journal_size =
             if options.access.writes() { wanted.max(2 * MAX_REQUEST as usize) } else { 4096 };
-        let journal = journal_memory(journal_size, journal)
-            .context("there is no memory for the write buffer")?;
-        let bearings = DiskRecord {
+        let journal = journal_memory(journal_size, journal).with_context(|| {
+            format!("cannot make the write buffer of {unit}: free some memory, or room in /dev")
+        })?;
+        let record = DiskRecord {
             unit: spec.to_string(),
             access: options.access,
             transport: server.target.transport,
             addresses: server.addresses.clone(),
             state: server.state,
-            stamp: None,
-            lineage: setup.seed,
+            version: None,
+            open_id: setup.seed,
             is_keyed: server.target.secret.is_some(),
             pool,
             geometry: Geometry::default(),
@@ -180,7 +187,7 @@ impl Disk {
         }
         Ok(Self {
             engine,
-            bearings,
+            record,
             server: server.address(),
             paths,
             spinner: spin::Spinner::new(),
@@ -193,8 +200,8 @@ impl Disk {
         self.engine.wait_when_full();
     }
 
-    pub(crate) fn bearings(&self) -> DiskRecord {
-        self.bearings.clone()
+    pub(crate) fn record(&self) -> DiskRecord {
+        self.record.clone()
     }
 
     /// Why it has stopped for good. Every request then fails with EIO.
@@ -221,11 +228,16 @@ impl Disk {
         let now = Instant::now();
         let deadline = self.engine.prepare_to_sleep(now);
         let fds = || self.engine.fds().chain(others);
-        if deadline > now && !(self.engine.is_waiting() && self.spinner.catches(now, fds)) {
+        if deadline <= now {
+            return;
+        }
+        let is_readable: bool = self.engine.is_waiting() && self.spinner.spin(now, fds);
+        if !is_readable {
             wait_readable(fds(), Some(deadline));
         }
     }
 
+    /// How it is connected now.
     pub fn status(&self) -> DiskStatus {
         DiskStatus {
             server: self.server,
@@ -250,7 +262,7 @@ fn journal_memory(size: usize, file: Option<&File>) -> Result<Buffer> {
 
 impl BlockDevice for Disk {
     fn geometry(&self) -> Geometry {
-        self.bearings.geometry
+        self.record.geometry
     }
 
     fn submit(&mut self, tag: u64, request: Request, data: &[u8]) -> bool {

@@ -3,6 +3,7 @@
 use crate::console::say;
 use nd_base::Access;
 
+/// The access and the memory with which a disk is opened.
 #[derive(Clone, Copy, Debug)]
 pub struct DiskOptions {
     /// A public unit is opened read-only whatever this says.
@@ -15,6 +16,7 @@ pub struct DiskOptions {
     pub spare_window: usize,
     /// Requests that may be under way on RDMA. Each pins a buffer of `rdma_io_size` bytes.
     pub rdma_queue_depth: u16,
+    /// The most bytes in one RDMA request.
     pub rdma_io_size: u32,
     /// Takes the place of `write_buffer` in a disk that also has RDMA's buffers.
     pub rdma_write_buffer: usize,

@@ -6,21 +6,30 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-/// The shared word counts the waiting disks below this, and from here up the times that one has stopped waiting.
-const RETURN: usize = 1 << 16;
+/// The shared counter has two fields. Below this it counts the disks that wait. In multiples of this it counts
+/// recoveries: the times that a disk has stopped waiting.
+const ONE_RECOVERY: usize = 1 << 16;
 
 pub struct Outage {
     since: Option<Instant>,
     is_reported: bool,
-    /// The returns that it knows of, and when it learnt of the last.
-    returns: (usize, Option<Instant>),
+    /// The count of recoveries when it last looked.
+    recoveries: usize,
+    /// When it saw another disk recover during its own outage.
+    other_recovered_at: Option<Instant>,
     /// Shared by the disks of one server.
     waiting_disks: Arc<AtomicUsize>,
 }
 
 impl Outage {
     pub fn new(waiting_disks: Arc<AtomicUsize>) -> Self {
-        Self { since: None, is_reported: false, returns: (0, None), waiting_disks }
+        Self {
+            since: None,
+            is_reported: false,
+            recoveries: 0,
+            other_recovered_at: None,
+            waiting_disks,
+        }
     }
 
     /// `away_since` is None while all is well. Returns how long the outage has lasted.
@@ -33,15 +42,17 @@ impl Outage {
         self.since = away_since.map(|since| self.since.unwrap_or(since));
         let length =
             self.since.map_or(Duration::ZERO, |since| now.saturating_duration_since(since));
-        let returns = self.waiting_disks.load(Ordering::Relaxed) / RETURN;
-        if returns != self.returns.0 {
-            self.returns = (returns, self.since.map(|_| now));
+        let recoveries: usize = self.waiting_disks.load(Ordering::Relaxed) / ONE_RECOVERY;
+        if recoveries != self.recoveries {
+            self.recoveries = recoveries;
+            self.other_recovered_at = self.since.map(|_| now);
         }
-        // Another disk has just found the server back, and this one is about to.
-        let is_hopeful = self.returns.1.is_some_and(|seen_at| now < seen_at + OUTAGE_NOTICE_DELAY);
-        if length >= OUTAGE_NOTICE_DELAY && !self.is_reported && !is_hopeful {
+        // Another disk has just found the server back, so this one is probably about to.
+        let expects_recovery: bool =
+            self.other_recovered_at.is_some_and(|at| now < at + OUTAGE_NOTICE_DELAY);
+        if length >= OUTAGE_NOTICE_DELAY && !self.is_reported && !expects_recovery {
             self.is_reported = true;
-            if self.waiting_disks.fetch_add(1, Ordering::Relaxed).is_multiple_of(RETURN) {
+            if self.waiting_disks.fetch_add(1, Ordering::Relaxed).is_multiple_of(ONE_RECOVERY) {
                 say(format_args!("{NOT_RESPONDING}"));
             }
         } else if self.since.is_none() && self.end() {
@@ -66,7 +77,7 @@ impl Outage {
     /// Returns whether this was the last disk that waited.
     pub fn end(&mut self) -> bool {
         std::mem::take(&mut self.is_reported)
-            && self.waiting_disks.fetch_add(RETURN - 1, Ordering::Relaxed) % RETURN == 1
+            && self.waiting_disks.fetch_add(ONE_RECOVERY - 1, Ordering::Relaxed) % ONE_RECOVERY == 1
     }
 }
 
@@ -85,7 +96,8 @@ mod tests {
 
     /// What is said of two disks that are away for these milliseconds.
     fn words(away: [std::ops::Range<u64>; 2]) -> Vec<String> {
-        let (start, shared) = (Instant::now(), Arc::<AtomicUsize>::default());
+        let start: Instant = Instant::now();
+        let shared = Arc::<AtomicUsize>::default();
         let mut disks = [Outage::new(shared.clone()), Outage::new(shared)];
         for time in (0..10_000).step_by(50) {
             let now = start + Duration::from_millis(time);

@@ -1,4 +1,5 @@
-//! Waking a processor that has halted takes longer than a nearby server's answer, so a disk waits awake while that pays.
+//! Adaptive busy polling. Waking a halted processor takes longer than a nearby server's answer, so a disk polls
+//! briefly before it sleeps, for as long as that usually succeeds.
 
 use nd_sys::wait_readable;
 use std::os::fd::BorrowedFd;
@@ -6,8 +7,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 const SPIN: Duration = Duration::from_micros(50);
-/// After a spin in vain it sleeps through twice as many waits as the last time, up to this many.
-const MOST_SKIPPED: u32 = 256;
+/// After a spin that found nothing, it skips spinning for twice as many waits as last time, up to this many.
+const MAX_SKIPPED: u32 = 256;
 
 #[derive(Debug)]
 pub struct Spinner {
@@ -27,7 +28,7 @@ impl Spinner {
     }
 
     /// Returns whether one of `fds` has become readable.
-    pub fn catches<'a, I: Iterator<Item = Option<BorrowedFd<'a>>>>(
+    pub fn spin<'a, I: Iterator<Item = Option<BorrowedFd<'a>>>>(
         &mut self,
         now: Instant,
         fds: impl Fn() -> I,
@@ -42,7 +43,7 @@ impl Spinner {
                 return true;
             }
         }
-        self.penalty = (2 * self.penalty + 1).min(MOST_SKIPPED);
+        self.penalty = (2 * self.penalty + 1).min(MAX_SKIPPED);
         self.skips_left = self.penalty;
         false
     }

@@ -245,7 +245,8 @@ impl Handshake {
             caches: self.offer.inquiries,
             maps: self.mapped == Some(unit),
         };
-        let (size, flags) = (geometry.size.to_be_bytes(), transmission.flags().to_be_bytes());
+        let size: [u8; 8] = geometry.size.to_be_bytes();
+        let flags: [u8; 2] = transmission.flags().to_be_bytes();
         if self.option == option::EXPORT_NAME {
             let padding: &[u8] = if self.no_zeroes { &[] } else { &[0; 124] };
             self.output.extend([&size, flags.as_slice(), padding].concat());
@@ -425,7 +426,8 @@ fn name_in_query(data: &[u8]) -> Option<&[u8]> {
 /// The export that a META_CONTEXT option names, and its queries.
 fn context_queries(data: &[u8]) -> Option<(&[u8], Vec<&[u8]>)> {
     let mut fields = Reader::new(data);
-    let (name, count) = (read_string(&mut fields)?, fields.u32().ok()?);
+    let name: &[u8] = read_string(&mut fields)?;
+    let count: u32 = fields.u32().ok()?;
     let queries = (0..count).map(|_| read_string(&mut fields)).collect::<Option<_>>()?;
     fields.rest().is_empty().then_some((name, queries))
 }

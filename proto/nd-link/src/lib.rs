@@ -1,5 +1,34 @@
 //! Extended nd on a socket, as a [`Link`].
+//!
+//! ```
+//! use nd_base::{Access, Link, ServerState, Transport, UnitName};
+//! use nd_link::{Config, NdLink};
+//! use nd_proto::extended::packet::{Body, Packet};
+//! use nd_sys::datagram::{Sharing, Socket};
+//! use std::{net::UdpSocket, time::Duration, time::Instant};
+//!
+//! let server = UdpSocket::bind("127.0.0.1:0")?;
+//! server.set_read_timeout(Some(Duration::from_secs(60)))?;
+//! let config = Config {
+//!     transport: Transport::Udp,
+//!     unit: UnitName::ROOT,
+//!     access: Access::ReadOnly,
+//!     addresses: vec![server.local_addr()?],
+//!     state: ServerState::default(),
+//!     key: None,
+//!     buffer_size: 256 << 10,
+//! };
+//! let mut link = NdLink::new(Socket::udp("127.0.0.1:0".parse()?, Sharing::Alone)?, config)?;
+//! link.connect(Instant::now());
+//! link.transmit(Instant::now());
+//!
+//! let mut datagram = [0; 2048];
+//! let length = server.recv(&mut datagram)?;
+//! assert!(matches!(Packet::parse(&datagram[..length])?.body, Body::Hello));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 use nd_base::{
     Access, Claim, Link, LinkEvent, Request, RequestId, ServerState, Transport, UnitName,
@@ -17,18 +46,25 @@ use std::time::{Duration, Instant};
 /// Where the server has other addresses, a session that is silent this long is given up for one of them.
 const TRY_ANOTHER_ADDRESS: Duration = Duration::from_secs(2);
 
+/// What a link is for, and where it leads.
 pub struct Config {
+    /// UDP or raw IP, as the socket is.
     pub transport: Transport,
+    /// The unit that [`Link::open`] asks for.
     pub unit: UnitName,
+    /// The access that [`Link::open`] asks for.
     pub access: Access,
-    /// All of one server. The socket is of the first one's kind.
+    /// The addresses of one server. Only those of the first one's family are used, which is the socket's family.
     pub addresses: Vec<SocketAddr>,
+    /// What the server said of itself when it was found. It tells that server from others on the same machine.
     pub state: ServerState,
+    /// With a key, the link accepts only a server that proves it, and encrypts the session.
     pub key: Option<Key>,
     /// Bytes that may be under way in each direction.
     pub buffer_size: usize,
 }
 
+/// A link to one unit. It tries the server's addresses in turn, and ends its session when it is dropped.
 pub struct NdLink {
     transport: Transport,
     unit: UnitName,
@@ -36,6 +72,7 @@ pub struct NdLink {
     addresses: Vec<SocketAddr>,
     /// Which of them is in use.
     current: usize,
+    /// The server has answered this attempt, so its packets stay on that address.
     is_welcomed: bool,
     /// The address of ours at which the server answered the last handshake.
     source: Option<IpAddr>,
@@ -44,6 +81,7 @@ pub struct NdLink {
     socket: Socket,
     inbox: Inbox,
     outbox: Outbox,
+    /// The protocol's state machine, for calls that [`Link`] lacks, such as listing units.
     pub client: Client,
 }
 
@@ -52,15 +90,20 @@ impl NdLink {
     pub fn new(socket: Socket, config: Config) -> io::Result<Self> {
         let Config { transport, unit, access, mut addresses, state, key, buffer_size } = config;
         let mut client = Client::new(Instant::now(), random_u64(), buffer_size)?;
-        key.into_iter().for_each(|key| client.require(key));
+        if let Some(key) = key {
+            client.require(key);
+        }
         client.declare_can_wait_for_room();
         let is_ipv4 = addresses.first().is_some_and(SocketAddr::is_ipv4);
         addresses.retain(|address| address.is_ipv4() == is_ipv4);
         if transport == Transport::Ip {
             socket.keep_marked(CHANNEL_AT, client.channel())?;
-            addresses.iter_mut().for_each(|address| address.set_port(0));
+            for address in &mut addresses {
+                address.set_port(0);
+            }
         }
-        let (inbox, outbox) = (Inbox::new(&socket, buffer_size / 2)?, Outbox::new(&socket)?);
+        let inbox = Inbox::new(&socket, buffer_size / 2)?;
+        let outbox = Outbox::new(&socket)?;
         Ok(Self {
             transport,
             unit,
@@ -121,15 +164,13 @@ impl Link for NdLink {
                 else {
                     return;
                 };
-                if !std::mem::replace(is_welcomed, true) {
+                if !*is_welcomed {
+                    *is_welcomed = true;
                     *current = from;
                 }
                 self.source = datagram.route.local;
-                client.set_max_packet(
-                    socket
-                        .max_payload(datagram.arrived_on, datagram.route.peer.ip())
-                        .min(MAX_PACKET) as u16,
-                );
+                let max_payload = socket.max_payload(datagram.arrived_on, datagram.route.peer.ip());
+                client.set_max_packet(max_payload.min(MAX_PACKET) as u16);
             }
             client.receive(now, datagram.bytes, report);
         });

@@ -39,7 +39,7 @@ const FOR_PROGRAMS: Budget = Budget { count: 64, size: 128 << 10 };
 const FOR_KERNEL: Budget = Budget { count: 32, size: 64 << 10 };
 
 enum Phase {
-    Greeting(Handshake, Vec<Buffer>),
+    Handshake(Handshake, Vec<Buffer>),
     Serving(Transfer),
     Closed,
 }
@@ -54,23 +54,23 @@ pub struct NbdDriver {
     epoll: Epoll,
     listener: Option<Listener>,
     connections: Slab<Connection>,
-    /// The connection that was last the first to get work done. The next one goes first now.
-    favoured: usize,
+    /// For round robin: the connection that was served first last time. The one after it goes first now.
+    last_first: usize,
 }
 
 impl NbdDriver {
     fn new(unit: UnitName) -> io::Result<Self> {
         let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-        Ok(Self { unit, epoll, listener: None, connections: Slab::new(), favoured: 0 })
+        Ok(Self { unit, epoll, listener: None, connections: Slab::new(), last_first: 0 })
     }
 
     /// Serves every caller until `stop` is woken.
     pub fn listening(unit: UnitName, listener: Listener, stop: &Waker) -> io::Result<Self> {
-        let front = Self::new(unit)?;
+        let driver = Self::new(unit)?;
         let on_arrival = EpollFlags::EPOLLIN | EpollFlags::EPOLLET;
-        front.epoll.add(&listener, EpollEvent::new(on_arrival, LISTENER))?;
-        front.epoll.add(stop, EpollEvent::new(on_arrival, STOP))?;
-        Ok(Self { listener: Some(listener), ..front })
+        driver.epoll.add(&listener, EpollEvent::new(on_arrival, LISTENER))?;
+        driver.epoll.add(stop, EpollEvent::new(on_arrival, STOP))?;
+        Ok(Self { listener: Some(listener), ..driver })
     }
 
     /// Serves the kernel's driver, which has no handshake, until it disconnects.
@@ -79,11 +79,11 @@ impl NbdDriver {
         socket: UnixStream,
         agreed: Transmission,
     ) -> io::Result<Self> {
-        let mut front = Self::new(unit)?;
-        front.connect(socket, FOR_KERNEL, |buffers| {
+        let mut driver = Self::new(unit)?;
+        driver.connect(socket, FOR_KERNEL, |buffers| {
             Phase::Serving(Transfer::new(0, agreed, buffers))
         })?;
-        Ok(front)
+        Ok(driver)
     }
 
     fn connect(
@@ -103,11 +103,15 @@ impl NbdDriver {
     fn accept(&mut self) {
         let unit = self.unit;
         while let Some(socket) = self.listener.as_ref().and_then(Listener::accept) {
-            let greet = |buffers| Phase::Greeting(Handshake::new(unit), buffers);
+            let handshake = |buffers| Phase::Handshake(Handshake::new(unit), buffers);
             if self.connections.len() == MAX_CONNECTIONS {
-                say(format_args!("refused an NBD client: {MAX_CONNECTIONS} are connected already"));
-            } else if let Err(error) = self.connect(socket, FOR_PROGRAMS, greet) {
-                say(format_args!("refused an NBD client: {error}"));
+                say(format_args!(
+                    "refused an NBD client: {MAX_CONNECTIONS} are connected already, so close one of those first"
+                ));
+            } else if let Err(error) = self.connect(socket, FOR_PROGRAMS, handshake) {
+                say(format_args!(
+                    "refused an NBD client of {unit}: {error}. Free some memory, or raise the limit on open files"
+                ));
             }
         }
     }
@@ -135,7 +139,7 @@ impl NbdDriver {
                 STOP => self.stop(),
                 key => {
                     if let Some(connection) = self.connections.get_mut(key as usize) {
-                        connection.stream.notice(event.events());
+                        connection.stream.on_events(event.events());
                     }
                 }
             }
@@ -144,24 +148,26 @@ impl NbdDriver {
 }
 
 impl BlockDriver for NbdDriver {
-    fn hear(&mut self, news: Progress<'_>) {
-        let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = news;
+    fn on_progress(&mut self, progress: Progress<'_>) {
+        let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = progress;
         let tag = Tag::from(tag);
         if let Some(Connection { stream, phase: Phase::Serving(transfer) }) =
             self.connections.get_mut(tag.connection as usize)
         {
-            transfer.on_progress(tag, news, stream);
+            transfer.on_progress(tag, progress, stream);
         }
     }
 
     fn advance(&mut self, disk: &mut dyn BlockDevice) -> bool {
         self.take_events();
         let mut busy = false;
-        let (start, slots) = (self.favoured + 1, self.connections.capacity());
+        let start: usize = self.last_first + 1;
+        let slots: usize = self.connections.capacity();
         for key in (start..slots).chain(0..start) {
             let Some(connection) = self.connections.get_mut(key) else { continue };
             if connection.advance(key as u32, self.unit, disk) && !busy {
-                (busy, self.favoured) = (true, key);
+                busy = true;
+                self.last_first = key;
             }
             connection.stream.renew_interest(&self.epoll);
             if connection.is_finished() {
@@ -185,10 +191,13 @@ impl Connection {
         let (handshake, buffers) = match &mut self.phase {
             Phase::Serving(transfer) => return transfer.advance(&mut self.stream, disk),
             Phase::Closed => return false,
-            Phase::Greeting(handshake, buffers) => (handshake, buffers),
+            Phase::Handshake(handshake, buffers) => (handshake, buffers),
         };
         let mut input = self.stream.unread();
-        let step = handshake.step(&mut input).inspect_err(|violation| report(*violation));
+        let step = handshake.step(&mut input);
+        if let Err(violation) = step {
+            report(violation);
+        }
         self.stream.consume(self.stream.unread().len() - input.len());
         match step {
             Ok(Step::Send) => match self.stream.send(&[IoSlice::new(handshake.output())]) {
@@ -211,7 +220,7 @@ impl Connection {
 
     fn is_finished(&self) -> bool {
         match &self.phase {
-            Phase::Greeting(..) => false,
+            Phase::Handshake(..) => false,
             Phase::Serving(transfer) => transfer.is_finished(),
             Phase::Closed => true,
         }
@@ -219,5 +228,7 @@ impl Connection {
 }
 
 fn report(violation: Violation) {
-    say(format_args!("closing an NBD connection: {violation}"));
+    say(format_args!(
+        "closing an NBD connection: {violation}. Check that the program on the socket is an NBD client"
+    ));
 }

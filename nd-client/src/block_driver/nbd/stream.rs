@@ -43,7 +43,7 @@ impl Stream {
         })
     }
 
-    pub fn notice(&mut self, events: EpollFlags) {
+    pub fn on_events(&mut self, events: EpollFlags) {
         self.hung_up |=
             events.intersects(EpollFlags::EPOLLRDHUP | EpollFlags::EPOLLHUP | EpollFlags::EPOLLERR);
         self.readable |= self.hung_up || events.contains(EpollFlags::EPOLLIN);

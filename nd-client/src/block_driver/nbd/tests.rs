@@ -38,11 +38,11 @@ impl Client {
 /// Serves `disk` until `client` has hung up.
 fn serve_to(disk: &mut MemoryDisk, client: impl FnOnce(Client) + Send) {
     let (ours, theirs) = UnixStream::pair().unwrap();
-    let mut front =
+    let mut driver =
         NbdDriver::for_kernel(UnitName::ROOT, ours, Transmission::new(GEOMETRY)).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| client(Client(theirs)));
-        crate::block_driver::serve(&mut front, disk, |_| {});
+        crate::block_driver::serve(&mut driver, disk, |_| {});
     });
 }
 

@@ -28,7 +28,7 @@ const DEVICE_FLAGS: u64 = 1 << 6 | 1 << 3 | 1 << 4;
 /// If a daemon dies with every request in hand, the kernel notices only when one times out.
 const TIMEOUT_MILLISECONDS: &str = "2000";
 /// A device that waits for a daemon but will not start a recovery for this long is in one already.
-const RECOVERY_PATIENCE: Duration = Duration::from_secs(10);
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(10);
 /// Marks a device as ours, in the word that the kernel keeps for its server. The low byte is the unit's minor.
 const MARK: u64 = u64::from_be_bytes(*b"ndclnt\x01\0");
 const STATE_DEAD: u16 = 0;
@@ -160,8 +160,10 @@ impl Control {
         };
         self.call(ADD_DEV, ANY_DEVICE, &mut info, 0)?;
         let device = DeviceId(info.id);
-        self.call(SET_PARAMS, device, &mut Params::from(geometry), 0)
-            .inspect_err(|_| drop(self.delete(device)))?;
+        if let Err(error) = self.call(SET_PARAMS, device, &mut Params::from(geometry), 0) {
+            let _ = self.delete(device);
+            return Err(error);
+        }
         Ok(device)
     }
 
@@ -178,7 +180,8 @@ impl Control {
 
     fn info(&mut self, device: DeviceId) -> io::Result<DeviceInfo> {
         let mut info = DeviceInfo::default();
-        self.call(GET_DEV_INFO, device, &mut info, 0).map(|()| info)
+        self.call(GET_DEV_INFO, device, &mut info, 0)?;
+        Ok(info)
     }
 
     /// None unless we made it for `unit`.
@@ -203,7 +206,7 @@ impl Control {
                         STATE_DEAD => return Err(error),
                         STATE_WAITING
                             if waiting_since.get_or_insert_with(Instant::now).elapsed()
-                                > RECOVERY_PATIENCE =>
+                                > RECOVERY_TIMEOUT =>
                         {
                             return Ok(());
                         }
@@ -227,7 +230,7 @@ impl Control {
     }
 
     /// Deletes the dead devices that a killed daemon left for `unit`.
-    pub fn sweep(&mut self, unit: nd_base::UnitName) {
+    pub fn remove_stale(&mut self, unit: nd_base::UnitName) {
         for entry in fs::read_dir("/sys/class/ublk-char").into_iter().flatten().flatten() {
             if let Some(number) = entry.file_name().to_string_lossy().strip_prefix("ublkc")
                 && let Ok(device) = number.parse().map(DeviceId)

@@ -74,7 +74,7 @@ impl UblkDriver {
         let page = sysconf(SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as usize;
         let length = (usize::from(DEPTH) * size_of::<Descriptor>()).next_multiple_of(page);
         let (_, buffers) = Region::with_buffers(DEPTH.into(), BUFFER_SIZE as usize)?;
-        let mut front = Self {
+        let mut driver = Self {
             ring: IoUring::new(DEPTH.into())?,
             descriptors: MmapOptions::new().len(length).populate().map_raw_read_only(&device)?,
             device,
@@ -82,8 +82,10 @@ impl UblkDriver {
             waiting: VecDeque::with_capacity(DEPTH.into()),
             live_tags: DEPTH,
         };
-        (0..DEPTH).for_each(|tag| front.hand_over(FETCH, tag, 0));
-        Ok(front)
+        for tag in 0..DEPTH {
+            driver.hand_over(FETCH, tag, 0);
+        }
+        Ok(driver)
     }
 
     fn hand_over(&mut self, op: u32, tag: u16, result: i32) {
@@ -93,7 +95,7 @@ impl UblkDriver {
         command[4..8].copy_from_slice(&result.to_ne_bytes());
         command[8..].copy_from_slice(&(slot.buffer.as_mut_ptr() as u64).to_ne_bytes());
         let entry = opcode::UringCmd16::new(types::Fd(self.device.as_raw_fd()), op).cmd(command);
-        // SAFETY: the buffer is left alone until the command completes, and the front is kept until all have.
+        // SAFETY: the buffer is left alone until the command completes, and the driver is kept until all have.
         // The ring has an entry for each tag, so it cannot be full.
         let _ = unsafe { self.ring.submission().push(&entry.build().user_data(tag.into())) };
     }
@@ -115,7 +117,8 @@ impl UblkDriver {
             }
             let descriptors = self.descriptors.as_ptr().cast::<Descriptor>();
             // SAFETY: the mapping holds `DEPTH` descriptors, and the kernel leaves this one alone until we commit.
-            match unsafe { descriptors.add(tag.into()).read_volatile() }.request() {
+            let descriptor: Descriptor = unsafe { descriptors.add(tag.into()).read_volatile() };
+            match descriptor.request() {
                 Some(request) => self.waiting.push_back((tag, request)),
                 None => self.fail(tag, Errno::EOPNOTSUPP),
             }
@@ -124,11 +127,11 @@ impl UblkDriver {
 }
 
 impl BlockDriver for UblkDriver {
-    fn hear(&mut self, news: Progress<'_>) {
-        let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = news;
+    fn on_progress(&mut self, progress: Progress<'_>) {
+        let (Progress::Data { tag, .. } | Progress::Done { tag, .. }) = progress;
         let Some(slot) = self.slots.get_mut(tag as usize) else { return };
         let moved = slot.data_length as i32;
-        match news {
+        match progress {
             Progress::Data { at, bytes, .. } => place(slot.buffer.bytes_mut(), at, bytes),
             Progress::Done { result: Ok(()), .. } => {
                 self.hand_over(COMMIT_AND_FETCH, tag as u16, moved)

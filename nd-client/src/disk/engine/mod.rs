@@ -35,7 +35,9 @@ pub enum Fault {
     #[error(transparent)]
     Refused(Refusal),
     /// An outage lasted longer than the user allows.
-    #[error("the server was away for longer than --timeout")]
+    #[error(
+        "the server was away for longer than --timeout: check that it runs, or raise --timeout"
+    )]
     TimedOut,
 }
 

@@ -27,7 +27,7 @@ pub struct Links {
 
 impl Links {
     pub fn new(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Result<Self> {
-        let (choice, transports): (_, &[_]) = match server.target.transport {
+        let (choice, transports): (Choice, &[Transport]) = match server.target.transport {
             _ if spec.device.is_some() => (Choice::Rdma, &[Transport::Rdma]),
             Choice::Classic => {
                 let link = Box::new(ClassicLink::new(server, spec.unit, options.access)?);

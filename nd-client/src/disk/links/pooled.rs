@@ -16,8 +16,8 @@ use pool::{
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-/// How long closing a mirrored unit may take. If it fails, the servers tidy up.
-const CLOSING: Duration = Duration::from_secs(5);
+/// How long closing a mirrored unit may take. If it fails, the servers close the pool themselves.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Dial {
     target: Target,
@@ -35,14 +35,9 @@ impl Dialer for Dial {
     ) -> Option<Box<dyn Link>> {
         let state =
             state.unwrap_or(ServerState { udp_port: address.port(), ..ServerState::default() });
-        let server = Server {
-            target: self.target.clone(),
-            addresses: vec![address],
-            state: Some(state),
-            waiting_disks: Default::default(),
-        };
-        let is_spare = transport == Transport::Ip && self.target.transport != Choice::Ip
-            || !self.carries_data(transport);
+        let server = Server::new(&self.target, vec![address], Some(state));
+        let is_fallback: bool = transport == Transport::Ip && self.target.transport != Choice::Ip;
+        let is_spare: bool = is_fallback || !self.carries_data(transport);
         let window = if is_spare { self.options.spare_window } else { self.options.window };
         match transport {
             _ if !self.target.transport.uses(transport) => None,
@@ -100,29 +95,37 @@ pub fn describe(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Resul
     };
     let mut caller = Caller::to(context(server, spec, options, false)?, claim, address_of(server));
     let mut description = loop {
-        if caller.run(server.target.timeout.unwrap_or(Duration::MAX), |caller| {
-            caller.is_connected()
-                || caller.refusal().is_some_and(|refusal| refusal != Refusal::Offline)
-        }) {
-            caller.refusal().map_or(Ok(()), Err)?;
-        } else {
+        let has_answered: bool =
+            caller.run(server.target.timeout.unwrap_or(Duration::MAX), |caller| {
+                caller.is_connected()
+                    || caller.refusal().is_some_and(|refusal| refusal != Refusal::Offline)
+            });
+        if !has_answered {
             bail!(Fault::TimedOut);
         }
+        if let Some(refusal) = caller.refusal() {
+            return Err(refusal.into());
+        }
         if let Some(reply) = caller.call(Command::Describe, &[]).reply(0) {
-            break Description::parse(reply)
-                .context("it is of a kind that needs a later nd-client")?;
+            break Description::parse(reply).context(
+                "it is of a kind that this nd-client does not know: install a later nd-client",
+            )?;
         } else if caller.is_connected() {
-            bail!("the server cannot say where it lives: see its log");
+            bail!("server {server} did not report which servers hold {spec}: see its log");
         }
     };
     match description.kind {
         Kind::Group => bail!("it is a resource group, which only `ndctl span` uses"),
         Kind::Span => description.servers[0] = Some(address_of(server)),
-        // The front that was named, or that answered, is tried first.
+        // The gateway that was named, or that answered, is tried first.
         Kind::Fronted => {
-            match description.servers.iter().position(|front| *front == Some(address_of(server))) {
-                Some(place) => description.servers.swap(0, place),
-                None => _ = description.servers[0].get_or_insert(address_of(server)),
+            let named: SocketAddr = address_of(server);
+            if let Some(place) =
+                description.servers.iter().position(|gateway| *gateway == Some(named))
+            {
+                description.servers.swap(0, place);
+            } else {
+                description.servers[0].get_or_insert(named);
             }
         }
         Kind::Mirror => {}
@@ -136,7 +139,8 @@ pub fn link(
     options: DiskOptions,
     description: &Description,
 ) -> Result<Box<dyn Link>> {
-    let (context, access) = (context(server, spec, options, true)?, options.access);
+    let context: Context = context(server, spec, options, true)?;
+    let access: Access = options.access;
     if access == Access::Migration {
         bail!("a unit that lives on several servers has one writer: leave out --access migration");
     }
@@ -145,7 +149,7 @@ pub fn link(
             PoolLink::new(context, |context| {
                 Mirror::new(context, description, access, Role::Pooled)
             })
-            .closing_within(CLOSING),
+            .closing_within(CLOSE_TIMEOUT),
         ),
         Kind::Fronted => {
             Box::new(PoolLink::new(context, |context| Failover::new(context, description, access)))

@@ -27,10 +27,13 @@ impl Defaults {
     fn route(&self, path: PathSpec) -> Result<Route> {
         let server = SocketAddr::new(path.destination, path.port.unwrap_or(self.port));
         let source = match (path.source, &self.interface) {
-            (None, Some(interface)) => Some(
-                source_on(Some(interface), server)
-                    .with_context(|| format!("{interface:?} has no route to {server}"))?,
-            ),
+            (None, Some(interface)) => {
+                Some(source_on(Some(interface), server).with_context(|| {
+                    format!(
+                        "{interface:?} has no route to {server}: add one, or change --interface"
+                    )
+                })?)
+            }
             (source, _) => source,
         };
         Ok(Route { source, server })
@@ -47,14 +50,15 @@ fn first_routes(server: &Server, defaults: &Defaults) -> Result<Vec<(Route, Stan
         addresses.iter().map(|&server| (PathSpec::from(Route { source: None, server }), false));
     for (path, is_named) in server.target.paths.iter().map(|path| (*path, true)).chain(unnamed) {
         let route = defaults.route(path)?;
-        if !routes
-            .iter()
-            .any(|(known, _)| if is_named { *known == route } else { known.server == route.server })
-        {
-            routes.push((
-                route,
-                if addresses.contains(&route.server) { located } else { Standing::Unproven },
-            ));
+        let is_covered: bool = if is_named {
+            routes.iter().any(|(known, _)| *known == route)
+        } else {
+            routes.iter().any(|(known, _)| known.server == route.server)
+        };
+        if !is_covered {
+            let standing =
+                if addresses.contains(&route.server) { located } else { Standing::Unproven };
+            routes.push((route, standing));
         }
     }
     Ok(routes)
@@ -125,7 +129,7 @@ impl Paths {
 
 pub struct RdmaLink {
     shared: Paths,
-    /// A copy of the link's, which can be lent without the lock.
+    /// A copy of the link's, which can be polled without the lock.
     fd: OwnedFd,
 }
 

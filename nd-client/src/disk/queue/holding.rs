@@ -6,19 +6,20 @@ use nd_base::{Errno, Op, Request};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Room {
-    Assumed,
+    /// Nothing has shown that the server lacks room for the job.
+    Available,
     /// The job is held, and not among those to be sent.
-    Awaited,
+    Held,
     /// It was held, and is being tried again.
-    Doubted,
+    Retrying,
 }
 
 #[derive(Debug, Default)]
 pub struct Holding {
-    /// Otherwise a want of room is an error like any other.
+    /// Otherwise a lack of room is an error like any other.
     pub is_enabled: bool,
     /// A flush has failed, so the server may have dropped what it had acknowledged. It takes a new session, and the
-    /// replay that comes with it, before another flush can vouch for that.
+    /// replay that comes with it, before another flush can cover those writes.
     pub needs_new_session: bool,
     /// A replay has found no room. Nothing may be read until another has succeeded.
     pub(super) is_replay_held: bool,
@@ -48,7 +49,7 @@ impl Holding {
 impl Queue {
     pub fn waits_for_room(&mut self) -> bool {
         if self.holding.is_waiting && self.replay.is_none() {
-            self.holding.is_waiting = self.jobs.iter().any(|(_, job)| job.room != Room::Assumed);
+            self.holding.is_waiting = self.jobs.iter().any(|(_, job)| job.room != Room::Available);
         }
         self.holding.is_waiting
     }
@@ -62,7 +63,7 @@ impl Queue {
             }
             return;
         }
-        let held = self.jobs.iter().filter(|(_, job)| job.room == Room::Awaited);
+        let held = self.jobs.iter().filter(|(_, job)| job.room == Room::Held);
         let Some(oldest) = held.map(|(_, job)| job.number).min() else { return };
         // A write also fails when the server's own flush of it does, which only a flush of ours shows.
         if self.flushes == 0 {
@@ -78,7 +79,7 @@ impl Queue {
             return false;
         }
         self.jobs.iter().any(|(_, held)| {
-            held.room == Room::Awaited
+            held.room == Room::Held
                 && held.number < job.number
                 && held.request.overlaps(&job.request)
         })
@@ -86,7 +87,7 @@ impl Queue {
 
     pub(super) fn hold(&mut self, key: usize) {
         self.jobs[key].restart();
-        self.jobs[key].room = Room::Awaited;
+        self.jobs[key].room = Room::Held;
         self.holding.is_waiting = true;
     }
 
@@ -103,7 +104,7 @@ impl Queue {
         };
         if is_held {
             self.hold(key);
-        } else if room == Room::Doubted && request.op.changes_data() {
+        } else if room == Room::Retrying && request.op.changes_data() {
             self.release(|job| job.request.op.changes_data());
         }
         is_held
@@ -111,8 +112,8 @@ impl Queue {
 
     fn release(&mut self, is_chosen: impl Fn(&Job) -> bool) {
         for (key, job) in &mut self.jobs {
-            if job.room == Room::Awaited && is_chosen(job) {
-                job.room = Room::Doubted;
+            if job.room == Room::Held && is_chosen(job) {
+                job.room = Room::Retrying;
                 self.unsent.push_back(key);
             }
         }

@@ -74,7 +74,8 @@ fn piece_of(request: &Request, sent: u32, limits: &Geometry) -> Request {
         Op::Zero => limits.max_zero,
         _ => limits.max_transfer,
     };
-    let most = (most / limits.block_size.max(1)).max(1) * limits.block_size.max(1);
+    let block: u32 = limits.block_size.max(1);
+    let most: u32 = (most / block).max(1) * block;
     Request {
         offset: request.offset + u64::from(sent),
         length: (request.length - sent).min(most),
@@ -110,8 +111,12 @@ impl Queue {
         } else {
             Some(Serial::default())
         };
-        self.is_journal_full |= serial.is_none();
-        serial.map(|serial| self.add(Some(tag), request, serial)).is_some()
+        let Some(serial) = serial else {
+            self.is_journal_full = true;
+            return false;
+        };
+        self.add(Some(tag), request, serial);
+        true
     }
 
     /// See [`Journal::note_flush_count`].
@@ -139,7 +144,7 @@ impl Queue {
             is_all_sent: false,
             pieces: 0,
             result: Ok(()),
-            room: Room::Assumed,
+            room: Room::Available,
         };
         // Our own flush waits for nothing, since it covers only what has been acknowledged.
         let key = self.jobs.insert(job);
@@ -152,7 +157,7 @@ impl Queue {
         self.unsent.clear();
         for (key, job) in &mut self.jobs {
             job.restart();
-            if job.room != Room::Awaited {
+            if job.room != Room::Held {
                 self.unsent.push_back(key);
             }
         }
@@ -168,68 +173,90 @@ impl Queue {
     /// Sends all that may be sent.
     pub fn dispatch(&mut self, link: &mut dyn Link, limits: &Geometry) {
         while self.replay.is_some() {
-            if self.replay_one(link, limits).is_none() {
+            if !self.replay_one(link, limits) {
                 return;
             }
         }
-        if self.flushes == 0
-            && (self.journal.is_worth_flushing()
-                || (self.is_journal_full || std::mem::take(&mut self.must_flush_again))
-                    && self.journal.has_settled_entries())
-        {
+        if self.flushes == 0 && self.needs_own_flush() {
             self.add(None, Request::FLUSH, Serial::default());
         }
-        while self.send_one(link, limits).is_some() {}
+        while self.send_one(link, limits) {}
     }
 
-    fn replay_one(&mut self, link: &mut dyn Link, limits: &Geometry) -> Option<()> {
-        let Some((serial, run)) = self.journal.next_to_replay(self.replay.as_mut()?) else {
+    /// Whether to flush unasked, to make room in the journal.
+    fn needs_own_flush(&mut self) -> bool {
+        if self.journal.is_worth_flushing() {
+            return true;
+        }
+        let wants_room: bool = self.is_journal_full || std::mem::take(&mut self.must_flush_again);
+        wants_room && self.journal.has_completed_entries()
+    }
+
+    /// Sends the replay's next piece, or ends the replay. False if it can do neither yet.
+    fn replay_one(&mut self, link: &mut dyn Link, limits: &Geometry) -> bool {
+        let Some(replay) = &mut self.replay else { return false };
+        let Some((serial, run)) = self.journal.next_to_replay(replay) else {
             let is_over: bool = self.pieces.is_empty() && !self.holding.is_replay_held;
-            return is_over.then(|| self.replay = None);
+            if is_over {
+                self.replay = None;
+            }
+            return is_over;
         };
-        let request = piece_of(&run, 0, limits);
-        self.is_clear(&request).then_some(())?;
-        self.send(link, serial, Piece { job: None, request, guards: Some(request), arrived: 0 })?;
-        self.replay.as_mut().map(|replay| replay.pass(&request))
+        let request: Request = piece_of(&run, 0, limits);
+        let piece = Piece { job: None, request, guards: Some(request), arrived: 0 };
+        if !self.is_clear(&request) || !self.send(link, serial, piece) {
+            return false;
+        }
+        if let Some(replay) = &mut self.replay {
+            replay.pass(&request);
+        }
+        true
     }
 
-    fn send_one(&mut self, link: &mut dyn Link, limits: &Geometry) -> Option<()> {
-        let key = *self.unsent.front()?;
+    /// Sends the next piece of the oldest job, or holds that job. False if it can do neither yet.
+    fn send_one(&mut self, link: &mut dyn Link, limits: &Geometry) -> bool {
+        let Some(&key) = self.unsent.front() else { return false };
         if self.follows_held_change(key) {
             self.unsent.pop_front();
             self.hold(key);
-            return Some(());
+            return true;
         }
         let job = &self.jobs[key];
-        let (request, guards) = (
-            piece_of(&job.request, job.sent, limits),
-            job.request.op.changes_data().then_some(job.request),
-        );
+        let request: Request = piece_of(&job.request, job.sent, limits);
+        let guards: Option<Request> = job.request.op.changes_data().then_some(job.request);
         if job.sent == 0 && guards.is_some_and(|whole| !self.is_clear(&whole)) {
-            return None;
+            return false;
         }
-        let serial = if request.op == Op::Flush { self.journal.settled() } else { job.serial };
-        self.send(link, serial, Piece { job: Some(key), request, guards, arrived: 0 })?;
+        let serial = if request.op == Op::Flush { self.journal.completed() } else { job.serial };
+        if !self.send(link, serial, Piece { job: Some(key), request, guards, arrived: 0 }) {
+            return false;
+        }
         let job = &mut self.jobs[key];
-        (job.serial, job.sent, job.pieces) = (serial, job.sent + request.length, job.pieces + 1);
+        job.serial = serial;
+        job.sent += request.length;
+        job.pieces += 1;
         job.is_all_sent = job.sent == job.request.length;
         if job.is_all_sent {
             self.unsent.pop_front();
         }
-        Some(())
+        true
     }
 
+    /// Whether no change in flight overlaps this one.
     fn is_clear(&self, change: &Request) -> bool {
         self.pieces
             .iter()
             .all(|(_, piece)| !piece.guards.is_some_and(|guarded| guarded.overlaps(change)))
     }
 
-    fn send(&mut self, link: &mut dyn Link, serial: Serial, piece: Piece) -> Option<()> {
+    fn send(&mut self, link: &mut dyn Link, serial: Serial, piece: Piece) -> bool {
         let id = RequestId(self.pieces.vacant_key() as u16);
         let is_taken = self.pieces.len() < RequestId::COUNT
             && link.submit(id, piece.request, self.journal.data(serial, &piece.request));
-        is_taken.then(|| _ = self.pieces.insert(piece))
+        if is_taken {
+            self.pieces.insert(piece);
+        }
+        is_taken
     }
 
     pub fn on_data(
@@ -269,7 +296,7 @@ impl Queue {
         }
         let Some(key) = piece.job else {
             if piece.request.op != Op::Discard && !self.holding.holds_replay(result) {
-                let _ = self.journal.vouch(result);
+                let _ = self.journal.note_result(result);
             }
             return;
         };
@@ -279,15 +306,18 @@ impl Queue {
         if job.pieces == 0 && job.is_all_sent && !self.hold_for_room(key) {
             let Job { tag, request, serial, mut result, .. } = self.jobs.remove(key);
             if request.op == Op::Flush {
-                result = self.journal.vouch(result);
+                result = self.journal.note_result(result);
                 self.journal.forget_before(serial);
                 // Where writes had to wait for this flush the disk is what limits them, so it is not left idle.
                 self.must_flush_again = self.is_journal_full;
-                (self.flushes, self.is_journal_full) = (self.flushes - 1, false);
+                self.flushes -= 1;
+                self.is_journal_full = false;
             } else if request.op.changes_data() {
-                self.journal.settle(serial, result.is_ok() && !self.writes_through);
+                self.journal.complete(serial, result.is_ok() && !self.writes_through);
             }
-            tag.inspect(|tag| report(Progress::Done { tag: *tag, result }));
+            if let Some(tag) = tag {
+                report(Progress::Done { tag, result });
+            }
         }
     }
 
@@ -296,9 +326,8 @@ impl Queue {
         self.pieces.clear();
         self.unsent.clear();
         self.holding = Holding::default();
-        self.jobs
-            .drain()
-            .filter_map(|job| job.tag)
-            .for_each(|tag| report(Progress::Done { tag, result: Err(Errno::EIO) }));
+        for tag in self.jobs.drain().filter_map(|job| job.tag) {
+            report(Progress::Done { tag, result: Err(Errno::EIO) });
+        }
     }
 }

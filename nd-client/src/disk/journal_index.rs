@@ -1,7 +1,7 @@
-//! A copy of the journal's acknowledged entries, in memory that can outlive the process.
+//! The journal's index: a copy of its acknowledged entries, in memory that can outlive the process.
 //!
 //! The process may be killed between any two stores, so an entry's serial is stored last, and counts only while it is
-//! not before the first. All zeros is an empty ledger. Its format is numbered by the record that names its file.
+//! not before the first. All zeros is an empty index. Its format is numbered by the record that names its file.
 
 use nd_base::{Errno, Op, Request};
 use std::sync::atomic::{Ordering, compiler_fence};
@@ -17,9 +17,9 @@ pub struct Row {
     pub request: Request,
 }
 
-pub struct Ledger<'a>(&'a mut [[u8; 8]]);
+pub struct Index<'a>(&'a mut [[u8; 8]]);
 
-impl<'a> Ledger<'a> {
+impl<'a> Index<'a> {
     pub const fn size_for(entries: usize) -> usize {
         (entries + 1) * ROW * 8
     }
@@ -46,8 +46,10 @@ impl<'a> Ledger<'a> {
         self.set(0, serial);
     }
 
+    /// The first error that may have lost acknowledged data.
     pub fn loss(&self) -> Option<Errno> {
-        Some(self.get(1)).filter(|code| *code != 0).map(|code| Errno::from_raw(code as i32))
+        let code: u64 = self.get(1);
+        (code != 0).then(|| Errno::from_raw(code as i32))
     }
 
     pub fn set_loss(&mut self, errno: Errno) {
@@ -68,21 +70,21 @@ impl<'a> Ledger<'a> {
     }
 
     pub fn record(&mut self, Row { serial, position, request }: Row) {
-        let (start, op) = (
-            self.start_of(serial),
-            CHANGES.iter().position(|op| *op == request.op).unwrap_or(0) as u64,
-        );
+        let start: usize = self.start_of(serial);
+        let op = CHANGES.iter().position(|op| *op == request.op).unwrap_or(0) as u64;
+        let packed: u64 =
+            u64::from(request.length) << 32 | op << 1 | u64::from(request.keep_allocated);
         self.set(start + 1, position);
         self.set(start + 2, request.offset);
-        self.set(
-            start + 3,
-            u64::from(request.length) << 32 | op << 1 | u64::from(request.keep_allocated),
-        );
+        self.set(start + 3, packed);
         self.set(start, serial + 1);
     }
 
     pub fn row(&self, serial: u64) -> Option<Row> {
-        let start = Some(self.start_of(serial)).filter(|start| self.get(*start) == serial + 1)?;
+        let start: usize = self.start_of(serial);
+        if self.get(start) != serial + 1 {
+            return None;
+        }
         let packed = self.get(start + 3);
         let request = Request::new(
             *CHANGES.get(packed as u32 as usize >> 1)?,
