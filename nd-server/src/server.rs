@@ -1,15 +1,15 @@
 //! Starting the core, the groups and the doors, and steering them afterwards.
 
-use crate::backends::search::errands::Errands;
-use crate::core::thread::CoreMail;
+use crate::backends::search::SearchBackend;
 use crate::core::{self, Core, Records, Setup};
 use crate::doors::listening::{ListenError, Sockets};
 use crate::doors::{HealthCheck, Listening};
 use crate::io::disks::{Disks, Ring, Workers};
 use crate::io::group::Units;
 use crate::io::group::thread::{Group, GroupMail};
+use crate::model::backend::Backend;
 use crate::model::layout::Layout;
-use crate::model::message::DrainBarrier;
+use crate::model::message::{CoreMail, DrainBarrier};
 use crate::options::Options;
 use nd_base::Transport;
 use nd_control::images::Problem;
@@ -17,25 +17,36 @@ use nd_control::status::{Activity, TransportStatus};
 use nd_proto::extended::packet::{Body, Envelope, MIN_PACKET, Packet};
 use nd_sys::datagram::{Outbox, Outlet, Sharing, Socket};
 use nd_sys::interfaces::{NoSuchInterface, broadcast_routes, is_directly_attached};
-use nd_sys::{Postbox, mailbox, random_u64};
+use nd_sys::{Postbox, Waker, mailbox, random_u64};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
-use std::{io, path::PathBuf, sync::mpsc, thread};
+use std::{io, path::PathBuf, sync::Arc, sync::mpsc, thread};
 use tracing::{info, warn};
 
 /// How long a change waits for the last writes to a unit that it takes away.
 const DRAIN_LIMIT: Duration = Duration::from_secs(20);
 
+/// Why a server did not start.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
+    /// The options name an interface that the machine does not have.
     #[error(transparent)]
     Interface(#[from] NoSuchInterface),
+    /// A transport that was asked for cannot listen.
     #[error("cannot serve on {transport}: {advice}")]
-    Transport { transport: Transport, advice: String },
+    Transport {
+        /// The transport.
+        transport: Transport,
+        /// The cause, and what to do about it.
+        advice: String,
+    },
+    /// Every transport is off, or cannot be had on this machine.
     #[error("there is no transport to serve on: turn on --udp, --ip or --rdma")]
     NoTransport,
+    /// The record of writers, at this path, is unreadable.
     #[error("cannot read {0:?} ({1}): restore it, or shut the clients down and remove it")]
     Records(PathBuf, io::Error),
+    /// There are not enough threads, descriptors or memory.
     #[error(
         "cannot start the poll groups ({0}): ask for fewer with --threads, or raise this user's limits"
     )]
@@ -48,12 +59,14 @@ impl From<ListenError> for StartError {
     }
 }
 
-/// Its threads run until the process ends.
+/// The data path: the core, the poll groups and their doors. Its threads run until the process ends.
 pub struct Server {
     core: Postbox<CoreMail>,
     groups: Vec<Postbox<GroupMail>>,
     interfaces: Vec<String>,
     health: Vec<(Transport, HealthCheck)>,
+    /// The search path, if the options have one. It is added to each layout.
+    search: Option<Arc<dyn Backend>>,
     /// What does not change.
     activity: Activity,
 }
@@ -69,7 +82,7 @@ impl Server {
     pub(crate) fn start_on(
         options: Options,
         sockets: Sockets,
-        layout: Layout,
+        mut layout: Layout,
     ) -> Result<Self, StartError> {
         let records_file = options.state_dir.join("writers.json");
         let records = Records::load(&records_file)
@@ -81,8 +94,8 @@ impl Server {
         }
 
         let (to_core, core_mailbox) = mailbox()?;
-        let (mut groups, mut postboxes): (Vec<Group>, Vec<Postbox<GroupMail>>) =
-            (Vec::new(), Vec::new());
+        let mut groups: Vec<Group> = Vec::new();
+        let mut postboxes: Vec<Postbox<GroupMail>> = Vec::new();
         let mut activity = Activity { threads, io_uring: true, ..Activity::default() };
         for number in 0..threads {
             let (postbox, mailbox) = mailbox()?;
@@ -126,30 +139,18 @@ impl Server {
                 .name(format!("group-{}", group.number))
                 .spawn(move || group.run())?;
         }
-        let librarian = layout
-            .library
-            .clone()
-            .map(|library| core::thread::start_librarian(library, to_core.clone()))
-            .transpose()?;
-        let core = Core::new(
-            Instant::now(),
-            setup,
-            records.unwrap_or_else(|| Records::new(random_u64())),
-            layout,
-        );
-        let errands =
-            options.search_path.map(|path| Errands::start(&path, &to_core)).transpose()?;
-        let (to_groups, (start, wait)) = (postboxes.clone(), DrainBarrier::new());
+        let search: Option<Arc<dyn Backend>> = match options.search_path {
+            Some(path) => Some(Arc::new(SearchBackend::start(path)?)),
+            None => None,
+        };
+        layout.backends.extend(search.clone());
+        let records: Records = records.unwrap_or_else(|| Records::new(random_u64()));
+        let core: Core = Core::new(Instant::now(), setup, records, layout);
+        let waker: Waker = Waker::new()?;
+        let to_groups: Vec<Postbox<GroupMail>> = postboxes.clone();
+        let (start, wait) = DrainBarrier::new();
         thread::Builder::new().name("core".into()).spawn(move || {
-            core::thread::run(
-                core,
-                core_mailbox,
-                to_groups,
-                errands,
-                librarian,
-                &records_file,
-                start,
-            )
+            core::thread::run(core, core_mailbox, waker, to_groups, &records_file, start)
         })?;
         while !wait(DRAIN_LIMIT) {
             warn!("still waiting for the disk that holds the state folder");
@@ -159,13 +160,15 @@ impl Server {
             groups: postboxes,
             interfaces: options.interfaces,
             health,
+            search,
             activity,
         })
     }
 
     /// Serves `layout`. It returns once no write can land that `layout` forbids, or gives up waiting on a stuck disk.
     /// Even then nobody is given those bytes until the write has landed.
-    pub fn apply(&self, layout: Layout) {
+    pub fn apply(&self, mut layout: Layout) {
+        layout.backends.extend(self.search.clone());
         // A step of its own, since an open unit that grows would otherwise have the bytes at once.
         if !layout.reserved.is_empty() {
             self.change(|barrier| CoreMail::Reserve(layout.reserved.clone(), barrier));
@@ -175,7 +178,7 @@ impl Server {
 
     /// Records which units this machine has written through their local devices.
     pub fn review_locals(&self) {
-        self.change(CoreMail::ReviewLocals);
+        self.change(CoreMail::ReviewLocks);
     }
 
     /// Records how far each open clone has got, so that an older copy of one is noticed after a restart.
@@ -211,7 +214,7 @@ impl Server {
         Ok(())
     }
 
-    /// Each finding begins with its transport's name and a colon.
+    /// What is wrong with the transports. Each finding begins with its transport's name and a colon.
     pub fn problems(&self) -> Vec<Problem> {
         let mut problems: Vec<Problem> = Vec::new();
         for (transport, check) in &self.health {
@@ -223,9 +226,12 @@ impl Server {
         problems
     }
 
+    /// What the poll groups are doing, and have done.
     pub fn status(&self) -> Activity {
         let (reply, reports) = mpsc::channel();
-        self.groups.iter().for_each(|group| group.post(GroupMail::Report(reply.clone())));
+        for group in &self.groups {
+            group.post(GroupMail::Report(reply.clone()));
+        }
         drop(reply);
         let mut activity = self.activity.clone();
         for report in reports {

@@ -2,7 +2,7 @@
 
 use super::Admin;
 use super::effective::{Change, Effective};
-use super::keeper::Keeper;
+use super::transaction::ConfigState;
 use nd_base::UnitName;
 use nd_control::{Reply, accept::AcceptRequest};
 use nd_sys::lock;
@@ -32,14 +32,14 @@ impl Admin {
         unit: UnitName,
     ) -> Result<Option<String>, String> {
         let name: ClientName = client.parse()?;
-        let mut keeper = lock(&self.keeper);
+        let mut config = lock(&self.config);
         let table: Arc<Effective> = self.current();
         let unknown =
             || format!("no `user` line gives {client} {unit}: `ndctl status` lists the units");
         let index: usize = table.resolved.find_client(&name).ok_or_else(unknown)?;
         let hosts: Vec<ClientName> = table.resolved.disputed_hosts(index);
         if !hosts.is_empty() {
-            self.try_again(&mut keeper, Change::Accept { units: Vec::new(), hosts })?;
+            self.try_again(&mut config, Change::Accept { units: Vec::new(), hosts })?;
             let said: String = format!("{client} is now the machine that its name resolves to");
             info!("{said}");
             return Ok(Some(said));
@@ -48,11 +48,11 @@ impl Admin {
         if !table.resolved.units.iter().any(is_named) {
             return Err(unknown());
         }
-        self.accept_named(&mut keeper, is_named)
+        self.accept_named(&mut config, is_named)
     }
 
     fn accept_device(&self, path: &Path) -> Result<Option<String>, String> {
-        let mut keeper = lock(&self.keeper);
+        let mut config = lock(&self.config);
         let target = path.canonicalize().ok();
         let is_named = |unit: &Unit| {
             let real = unit.user.path.canonicalize().ok();
@@ -64,13 +64,13 @@ impl Admin {
                 "no unit is on {path:?}: name a device of the table, or a client and its unit"
             ));
         }
-        self.accept_named(&mut keeper, is_named)
+        self.accept_named(&mut config, is_named)
     }
 
     /// Drives that have traded names wait too, and taking those would give each client another's disk.
     fn accept_all(&self) -> Result<Option<String>, String> {
-        let mut keeper = lock(&self.keeper);
-        self.try_again(&mut keeper, Change::LookAgain(Vec::new()))?;
+        let mut config = lock(&self.config);
+        self.try_again(&mut config, Change::LookAgain(Vec::new()))?;
         for unit in &self.current().resolved.units {
             if let Some(Mismatch { owner: Some(owner), .. }) = &unit.mismatch {
                 return Err(format!(
@@ -80,12 +80,12 @@ impl Admin {
                 ));
             }
         }
-        self.take_disks(&mut keeper, |_| true)
+        self.take_disks(&mut config, |_| true)
     }
 
     fn accept_named(
         &self,
-        keeper: &mut Keeper,
+        config: &mut ConfigState,
         is_named: impl Fn(&Unit) -> bool,
     ) -> Result<Option<String>, String> {
         let named = |table: &Effective| -> Vec<Unit> {
@@ -93,20 +93,20 @@ impl Admin {
         };
         // A unit whose file has just been replaced is still online on the old one.
         let paths = named(&self.current()).into_iter().map(|unit| unit.user.path);
-        self.try_again(keeper, Change::LookAgain(paths.filter(|path| path.exists()).collect()))?;
+        self.try_again(config, Change::LookAgain(paths.filter(|path| path.exists()).collect()))?;
         let units: Vec<Unit> = named(&self.current());
         if units.iter().all(|unit| unit.mismatch.is_none())
             && let Some(problem) = units.iter().find_map(why_offline)
         {
             return Err(format!("there is no disk to accept, and {problem}"));
         }
-        self.take_disks(keeper, &is_named)
+        self.take_disks(config, &is_named)
     }
 
     /// Accepts the disks that the chosen units have found in place of their own.
     fn take_disks(
         &self,
-        keeper: &mut Keeper,
+        config: &mut ConfigState,
         is_chosen: impl Fn(&Unit) -> bool,
     ) -> Result<Option<String>, String> {
         let table: Arc<Effective> = self.current();
@@ -122,8 +122,10 @@ impl Admin {
             return Ok(None);
         }
         let notes: Vec<String> =
-            self.try_again(keeper, Change::Accept { units: units.clone(), hosts: Vec::new() })?;
-        said.iter().for_each(|line| info!("{}", printable(line)));
+            self.try_again(config, Change::Accept { units: units.clone(), hosts: Vec::new() })?;
+        for line in &said {
+            info!("{}", printable(line));
+        }
         let table: Arc<Effective> = self.current();
         said.extend(
             units.iter().filter_map(|index| why_offline(table.resolved.units.get(*index)?)),

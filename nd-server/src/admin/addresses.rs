@@ -30,7 +30,7 @@ impl Admin {
 
     pub(super) fn owners_of_clones(&self) -> CloneOwners {
         let mut owners = CloneOwners::default();
-        for machine in self.library.machines() {
+        for machine in self.backends.images.machines() {
             let macs = machine.macs.iter().filter_map(|mac| mac.parse::<Mac>().ok());
             owners.macs.extend(macs.map(|mac| mac.0));
             if let Some(IpAddr::V4(address)) = machine.address.filter(|_| machine.macs.is_empty()) {
@@ -45,8 +45,8 @@ impl Admin {
         let Some(leases) = self.leases.get() else { return self.forget(client) };
         let layout = self.layout();
         let names: Vec<String> = self.names_of(&layout, client).unwrap_or_default();
-        let has_clones: bool = self.library.outage().is_some()
-            || self.library.owner(&layout, &names, UnitName::ROOT).is_some();
+        let has_clones: bool = self.backends.images.outage().is_some()
+            || self.backends.images.owner(&layout, &names, UnitName::ROOT).is_some();
         let before: CloneOwners = self.owners_of_clones();
         let forgotten: Result<String, ImageError> = self.forget(client);
         if forgotten.is_err() && has_clones {
@@ -54,11 +54,10 @@ impl Admin {
         }
         let after: CloneOwners = self.owners_of_clones();
         let is_its_lease = |address: Ipv4Addr, mac: [u8; 6]| {
-            let is_meant: bool = match has_clones {
-                true => before.include(mac, address),
-                false => {
-                    names.contains(&address.to_string()) || names.contains(&Mac(mac).to_string())
-                }
+            let is_meant: bool = if has_clones {
+                before.include(mac, address)
+            } else {
+                names.contains(&address.to_string()) || names.contains(&Mac(mac).to_string())
             };
             is_meant && !after.include(mac, address)
         };

@@ -2,7 +2,7 @@
 
 use super::Admin;
 use super::effective::{Change, Effective};
-use super::keeper::{Keeper, Outcome};
+use super::transaction::{ConfigState, Outcome};
 use nd_control::{Reply, Request, UnitReport};
 use nd_sys::lock;
 use partition_table::{Findings, Machine, ThisMachine, printable};
@@ -11,11 +11,11 @@ use tracing::{error, info, warn};
 
 impl Admin {
     pub(super) fn change_table(&self, change: Change, findings: Findings) -> Reply {
-        let mut keeper = lock(&self.keeper);
-        match keeper.prepare(&self.current(), change, findings) {
+        let mut config = lock(&self.config);
+        match config.prepare(&self.current(), change, findings) {
             (Some(next), mut outcome) => {
                 outcome.log();
-                outcome.warnings.extend(self.serve(&mut keeper, next));
+                outcome.warnings.extend(self.serve(&mut config, next));
                 Reply::Done { warnings: outcome.warnings }
             }
             (None, Outcome { errors, warnings }) => Reply::Refused { errors, warnings },
@@ -38,10 +38,10 @@ impl Admin {
         let found = hosts.map(|host| (host.clone(), ThisMachine.addresses(host)));
         let found: Vec<_> = found.filter(|(_, addresses)| !addresses.is_empty()).collect();
         let is_offline: bool = seen.resolved.units.iter().any(|unit| unit.offline.is_some());
-        let is_unstored = || self.keeper.try_lock().is_ok_and(|keeper| keeper.folder.is_behind());
+        let is_unstored = || self.config.try_lock().is_ok_and(|config| config.folder.is_behind());
         if !found.is_empty() || is_offline || is_unstored() {
             // The next try may do better.
-            let _ = self.try_again(&mut lock(&self.keeper), Change::Retry(found));
+            let _ = self.try_again(&mut lock(&self.config), Change::Retry(found));
         }
     }
 
@@ -49,43 +49,44 @@ impl Admin {
     /// operator should hear.
     pub(super) fn try_again(
         &self,
-        keeper: &mut Keeper,
+        config: &mut ConfigState,
         change: Change,
     ) -> Result<Vec<String>, String> {
         let current: Arc<Effective> = self.current();
-        let (next, outcome) = keeper.prepare(&current, change, Findings::default());
+        let (next, outcome) = config.prepare(&current, change, Findings::default());
         let next: Effective = next.ok_or_else(|| outcome.errors.join("; "))?;
-        let (before, after) = (reports(&current), reports(&next));
+        let before: Vec<UnitReport> = reports(&current);
+        let after: Vec<UnitReport> = reports(&next);
         let has_same_clients: bool = current.resolved.clients() == next.resolved.clients();
         let mut pairs = current.resolved.units.iter().zip(&next.resolved.units);
         if before == after && has_same_clients && pairs.all(|(old, new)| old.device == new.device) {
             return Ok(Vec::new());
         }
-        let changed = next.resolved.units.iter().zip(&after).enumerate();
-        for (_, (unit, _)) in
-            changed.filter(|(index, (_, report))| before.get(*index) != Some(report))
-        {
+        for (index, unit) in next.resolved.units.iter().enumerate() {
+            if before.get(index) == after.get(index) {
+                continue;
+            }
             match &unit.offline {
                 Some(problem) => warn!("{} is offline: {}", unit.user.title(), printable(problem)),
                 None => info!("{} is online", unit.user.title()),
             }
         }
-        Ok(self.serve(keeper, next))
+        Ok(self.serve(config, next))
     }
 
     /// Returns what the operator should hear.
-    fn serve(&self, keeper: &mut Keeper, next: Effective) -> Vec<String> {
+    fn serve(&self, config: &mut ConfigState, next: Effective) -> Vec<String> {
         let next = Arc::new(next);
         self.review_locals();
-        let notes = self.lay_out_again(keeper, &next);
-        keeper.locks.keep_only(&next.opened.written);
+        let notes = self.lay_out_again(config, &next);
+        config.locks.keep_only(&next.opened.written);
         announce(&next);
         *lock(&self.current) = next;
         notes
     }
 
-    pub(super) fn lay_out_again(&self, keeper: &mut Keeper, table: &Effective) -> Vec<String> {
-        let (layout, notes) = keeper.lay_out(table);
+    pub(super) fn lay_out_again(&self, config: &mut ConfigState, table: &Effective) -> Vec<String> {
+        let (layout, notes) = config.lay_out(table);
         *lock(&self.layout) = Arc::new(layout.clone());
         self.server.apply(layout);
         notes
@@ -107,9 +108,10 @@ pub(super) fn reports(table: &Effective) -> Vec<UnitReport> {
 }
 
 pub(super) fn announce(effective: &Effective) {
-    let (version, units) = (effective.table().version, &effective.resolved.units);
-    let (units, offline) =
-        (units.len(), units.iter().filter(|unit| unit.offline.is_some()).count());
+    let version: u32 = effective.table().version;
+    let units: usize = effective.resolved.units.len();
+    let offline: usize =
+        effective.resolved.units.iter().filter(|unit| unit.offline.is_some()).count();
     if effective.table().serving {
         info!(version, units, offline, "serving the table");
     } else {

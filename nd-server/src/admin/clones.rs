@@ -1,8 +1,8 @@
 //! ndctl's commands for clones and the machines that own them.
 
 use super::Admin;
-use super::health::some_of;
-use crate::backends::images::{ImageError, Owner};
+use super::listing::some_of;
+use crate::backends::images::{ImageError, ImageLine, Owner};
 use crate::model::layout::Layout;
 use nd_base::UnitName;
 use nd_control::images::{ImageRequest, ago};
@@ -11,7 +11,7 @@ use std::collections::HashSet;
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// A machine that has just closed its clone is always given this long to be seen to.
+/// A machine that has just closed its clone is always given this long for its close to arrive.
 const SETTLING: Duration = Duration::from_secs(3);
 /// One that has gone silent is given until its session must have expired.
 const EXPIRING: Duration = Duration::from_secs(40);
@@ -60,7 +60,9 @@ impl Admin {
         let layout = self.layout();
         let selection: Selection = self.select(&layout, what, client, unit)?;
         let keys: Vec<String> = selection.chosen.iter().map(|owner| owner.key.clone()).collect();
-        self.once_stopped(|| self.library.discard(&layout, &keys, unit, what == Discard::Reset))?;
+        self.once_stopped(|| {
+            self.backends.images.discard(&layout, &keys, unit, what == Discard::Reset)
+        })?;
         let mut lines: Vec<String> = vec![match what {
             Discard::Reset => format!("{unit} of {client} starts clean, on the current generation"),
             Discard::Remove => format!("{unit} of {client} is removed"),
@@ -69,7 +71,13 @@ impl Admin {
             lines.extend(selection.describe("discarded"));
         }
         let is_theirs = |label: &String| selection.chosen.iter().any(|owner| owner.label == *label);
-        if self.library.discarded().iter().any(|old| old.unit == unit && is_theirs(&old.client)) {
+        if self
+            .backends
+            .images
+            .discarded()
+            .iter()
+            .any(|old| old.unit == unit && is_theirs(&old.client))
+        {
             let whom: &str = if client.contains('/') { "CLIENT" } else { client };
             lines.push(format!(
                 "`ndctl undo {whom} {}` brings it back, for 7 days or until its room is needed",
@@ -91,12 +99,10 @@ impl Admin {
             }
         };
         let selection: Selection = self.select(&self.layout(), what, client, unit)?;
-        Ok(match selection.chosen.is_empty() {
-            true => String::new(),
-            false => {
-                selection.describe(&format!("this discards {unit} of these machines")).join("\n")
-            }
-        })
+        if selection.chosen.is_empty() {
+            return Ok(String::new());
+        }
+        Ok(selection.describe(&format!("this discards {unit} of these machines")).join("\n"))
     }
 
     fn select(
@@ -106,7 +112,7 @@ impl Admin {
         client: &str,
         unit: UnitName,
     ) -> Result<Selection, ImageError> {
-        if let Some(outage) = self.library.outage() {
+        if let Some(outage) = self.backends.images.outage() {
             return Err(ImageError::Refused(outage.to_string()));
         }
         let is_meant = |owner: &Owner| {
@@ -114,16 +120,21 @@ impl Admin {
         };
         if !client.contains('/') {
             let names: Vec<String> = self.names_of(layout, client).map_err(ImageError::Refused)?;
-            let chosen: Vec<Owner> =
-                self.library.owner(layout, &names, unit).filter(is_meant).into_iter().collect();
+            let chosen: Vec<Owner> = self
+                .backends
+                .images
+                .owner(layout, &names, unit)
+                .filter(is_meant)
+                .into_iter()
+                .collect();
             // A clone that is yet to be made is clean already.
             let line = layout.client_called(&names[0]).and_then(|client| client.units.get(&unit));
             let is_clean: bool =
                 what == Discard::Reset && line.is_some_and(|line| line.template().is_some());
-            return match chosen.is_empty() && !is_clean {
-                true => Err(no_clone(client, unit)),
-                false => Ok(Selection { chosen, spared: Vec::new() }),
-            };
+            if chosen.is_empty() && !is_clean {
+                return Err(no_clone(client, unit));
+            }
+            return Ok(Selection { chosen, spared: Vec::new() });
         }
         let subnet: Subnet = client.parse().map_err(ImageError::Refused)?;
         let is_there = |owner: &Owner| {
@@ -131,7 +142,7 @@ impl Admin {
                 layout.client_named(&owner.name).into_iter().flat_map(|client| &client.addresses);
             owner.address.iter().chain(listed).any(|address| subnet.contains(*address))
         };
-        let mut owners: Vec<Owner> = self.library.owners(layout, unit);
+        let mut owners: Vec<Owner> = self.backends.images.owners(layout, unit);
         owners.retain(|owner| is_meant(owner) && is_there(owner));
         owners.sort_by_key(|owner| owner.address);
         let selection: Selection = self.spare_own_lines(layout, owners, subnet, unit);
@@ -182,9 +193,13 @@ impl Admin {
     pub(super) fn promote(&self, client: &str, unit: UnitName) -> Result<String, ImageError> {
         let layout = self.layout();
         let names: Vec<String> = self.one_machine(&layout, client, "promote")?;
-        let owner: Owner =
-            self.library.owner(&layout, &names, unit).ok_or_else(|| no_clone(client, unit))?;
-        let (base, number) = self.once_stopped(|| self.library.promote(&owner.key, unit))?;
+        let owner: Owner = self
+            .backends
+            .images
+            .owner(&layout, &names, unit)
+            .ok_or_else(|| no_clone(client, unit))?;
+        let (base, number) =
+            self.once_stopped(|| self.backends.images.promote(&owner.key, unit))?;
         Ok(self.describe_published(base, number))
     }
 
@@ -192,7 +207,7 @@ impl Admin {
         let layout = self.layout();
         let names: Vec<String> = self.one_machine(&layout, client, "undo")?;
         let (discarded_at, others) =
-            self.once_stopped(|| self.library.undo(&layout, &names, unit))?;
+            self.once_stopped(|| self.backends.images.undo(&layout, &names, unit))?;
         let done: String =
             format!("{client} has the {unit} that was discarded {}", ago(discarded_at));
         Ok(match others {
@@ -205,7 +220,7 @@ impl Admin {
     pub(super) fn forget(&self, client: &str) -> Result<String, ImageError> {
         let layout = self.layout();
         let names: Vec<String> = self.one_machine(&layout, client, "forget")?;
-        let (label, units) = self.once_stopped(|| self.library.forget(&layout, &names))?;
+        let (label, units) = self.once_stopped(|| self.backends.images.forget(&layout, &names))?;
         let hint = |unit: &UnitName| {
             format!(
                 "\n`ndctl undo {label} {}` brings back its {unit}, for 7 days or until its room is needed",
@@ -228,14 +243,14 @@ impl Admin {
         let names: Vec<String> = self.one_machine(&layout, client, "move")?;
         let mac: Mac = mac.parse().map_err(ImageError::Refused)?;
         let (label, macs, has_discarded) =
-            self.once_stopped(|| self.library.move_machine(&layout, &names, mac, adds))?;
+            self.once_stopped(|| self.backends.images.move_machine(&layout, &names, mac, adds))?;
         let done: String = format!("the clones of {label} now go to {}", macs.join(" and "));
-        Ok(match has_discarded {
-            true => format!(
-                "{done}\nthose that {mac} had of its own are discarded, and `ndctl undo {mac} UNIT` brings one back"
-            ),
-            false => done,
-        })
+        if !has_discarded {
+            return Ok(done);
+        }
+        Ok(format!(
+            "{done}\nthose that {mac} had of its own are discarded, and `ndctl undo {mac} UNIT` brings one back"
+        ))
     }
 
     fn one_machine(
@@ -244,7 +259,7 @@ impl Admin {
         client: &str,
         command: &str,
     ) -> Result<Vec<String>, ImageError> {
-        match (client.contains('/'), self.library.outage()) {
+        match (client.contains('/'), self.backends.images.outage()) {
             (true, _) => {
                 Err(format!("{command} takes one machine, not a subnet: name that machine"))
             }
@@ -277,7 +292,7 @@ impl Admin {
                         && !session.is_silent
                 })
             };
-            if started.elapsed() > EXPIRING || started.elapsed() > SETTLING && answers() {
+            if started.elapsed() > EXPIRING || (started.elapsed() > SETTLING && answers()) {
                 return outcome;
             }
             thread::sleep(Duration::from_millis(100));

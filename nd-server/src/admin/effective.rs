@@ -1,13 +1,9 @@
 //! One effective table, and how the next is worked out from it. Nothing here stores or serves.
 
-use super::{
-    locks::Locks,
-    opening::{Opened, name_clients},
-    reserving::reserved,
-    state::Stored,
-    survey::Survey,
-};
-use crate::backends::local::LocalUnits;
+use super::probe_cache::ProbeCache;
+use super::reserving::reserved;
+use super::state::Stored;
+use crate::backends::plain::{Locks, Opened};
 use crate::model::layout::Layout;
 use nd_base::TableVersion;
 use partition_table::{
@@ -50,12 +46,13 @@ pub struct Effective {
     /// What the data path calls each client.
     pub names: Vec<Arc<str>>,
     pub opened: Opened,
-    pub era: u32,
+    /// Counts the changes of the table's version.
+    pub epoch: u32,
     pub file_digest: String,
     /// See [`Stored::protected_by_file`].
     protected_by_file: Option<BTreeSet<String>>,
     served: History,
-    survey: Survey,
+    probes: ProbeCache,
 }
 
 /// Covers the folder too, since relative devices depend on it.
@@ -68,21 +65,22 @@ pub fn digest(file: &TableFile) -> String {
 impl Effective {
     /// The stored table, with nothing open: a base for the first change. `None` if its text cannot be read.
     pub fn restore(stored: &Stored) -> Option<Self> {
-        let (mut table, mut findings, mut survey) =
-            (Table::default(), Findings::default(), Survey::default());
+        let mut table = Table::default();
+        let mut findings = Findings::default();
+        let mut probes = ProbeCache::default();
         let script =
             Script::parse(&stored.table, "the effective table", Path::new("/"), &mut findings);
         table.apply(script, Standing::Accepted, &mut findings);
         let mut served: History = stored.served.clone();
         served.upgrade();
-        let resolved = resolve(&table, &served, &mut survey, &mut findings);
+        let resolved = resolve(&table, &served, &mut probes, &mut findings);
         (!findings.has_errors()).then(|| Self {
-            era: stored.era,
+            epoch: stored.epoch,
             file_digest: stored.file_digest.clone(),
             protected_by_file: stored.protected_by_file.clone(),
             served: served.after_loading(&resolved),
             resolved,
-            survey,
+            probes,
             ..Self::default()
         })
     }
@@ -99,7 +97,7 @@ impl Effective {
 
     pub fn stored(&self) -> Stored {
         Stored {
-            era: self.era,
+            epoch: self.epoch,
             file_digest: self.file_digest.clone(),
             table: self.table().to_string(),
             protected_by_file: self.protected_by_file.clone(),
@@ -107,11 +105,12 @@ impl Effective {
         }
     }
 
-    pub fn layout(&self, has_search_path: bool, locals: Option<&LocalUnits>) -> Layout {
-        let stamp = TableVersion { version: self.table().version, era: self.era };
+    /// The layout of the `user` lines, for the backends to add to.
+    pub fn layout(&self, has_search_path: bool) -> Layout {
+        let version = TableVersion { version: self.table().version, era: self.epoch };
         let reserved =
             if has_search_path { reserved(&self.resolved, &self.served) } else { Vec::new() };
-        self.opened.lay_out(&self.resolved, &self.names, stamp, reserved, locals)
+        self.opened.lay_out(&self.resolved, &self.names, version, reserved)
     }
 
     /// The table after `change`, which is fit to serve if `findings` has no error. `notes` gets warnings that belong
@@ -123,7 +122,8 @@ impl Effective {
         findings: &mut Findings,
         notes: &mut Vec<String>,
     ) -> Self {
-        let (mut survey, mut file_digest) = (self.survey.clone(), self.file_digest.clone());
+        let mut probes: ProbeCache = self.probes.clone();
+        let mut file_digest: String = self.file_digest.clone();
         let mut earlier: History = self.served.clone();
         let mut protected_by_file: Option<BTreeSet<String>> = self.protected_by_file.clone();
         let is_retry: bool = change.is_retry();
@@ -147,23 +147,27 @@ impl Effective {
                 Some((script, standing))
             }
             Change::Retry(hosts) => {
-                survey.learn(hosts);
+                probes.learn(hosts);
                 None
             }
             Change::LookAgain(paths) => {
-                paths.iter().for_each(|path| survey.forget_device(path));
+                for path in &paths {
+                    probes.forget_device(path);
+                }
                 None
             }
             Change::Accept { units, hosts } => {
                 let units: Vec<&Unit> =
                     units.iter().filter_map(|index| self.resolved.units.get(*index)).collect();
                 earlier.accept_disks(&self.resolved, &units);
-                hosts.iter().for_each(|host| earlier.accept_host(host));
+                for host in &hosts {
+                    earlier.accept_host(host);
+                }
                 None
             }
         };
         if let Some((script, standing)) = script {
-            survey.refresh(&script);
+            probes.refresh(&script);
             table.apply(script, standing, findings);
         }
         table.version =
@@ -175,15 +179,15 @@ impl Effective {
             kept = table.keep_protective_lines(
                 self.table(),
                 &from_file.unwrap_or_default(),
-                |table| resolve(table, &earlier, &mut survey, &mut Findings::default()),
+                |table| resolve(table, &earlier, &mut probes, &mut Findings::default()),
             );
         }
 
-        let mut resolved = resolve(&table, &earlier, &mut survey, findings);
+        let mut resolved = resolve(&table, &earlier, &mut probes, findings);
         if table.serving {
             // What was edited while the server was off has yet to be accepted in this respect.
             let excused = (self.table().serving || is_retry).then_some(Standing::Accepted);
-            earlier.check_moves(&mut resolved, excused, &mut survey, findings);
+            earlier.check_moves(&mut resolved, excused, &mut probes, findings);
         }
         let opened = Opened::open(&mut resolved, &self.opened, locks, findings);
         if !is_retry {
@@ -196,15 +200,14 @@ impl Effective {
         }
         let online = resolved.units.iter().filter(|unit| unit.offline.is_none());
         let open: HashSet<&Path> = online.map(|unit| unit.user.path.as_path()).collect();
-        survey.retain(
+        probes.retain(
             |path| open.contains(path),
             |host| resolved.find_client(&ClientName::Host(host.into())).is_some(),
         );
+        let is_new_version: bool = table.version != self.table().version && !self.is_new();
         Self {
             names: name_clients(&resolved, &self.names),
-            era: self
-                .era
-                .saturating_add((table.version != self.table().version && !self.is_new()).into()),
+            epoch: self.epoch.saturating_add(is_new_version.into()),
             served: if table.serving {
                 earlier.after_serving(&resolved)
             } else {
@@ -214,12 +217,12 @@ impl Effective {
             opened,
             file_digest,
             protected_by_file,
-            survey,
+            probes,
         }
     }
 
     pub fn set_local_folder(&mut self, folder: Option<&Path>) {
-        self.survey.local_folder = folder.map(Into::into);
+        self.probes.local_folder = folder.map(Into::into);
     }
 
     /// No table has been loaded into this state folder yet.
@@ -232,10 +235,25 @@ impl Effective {
         let mut findings: Findings = Findings::default();
         let table: Table = table_of(file, self.table().version, &mut findings);
         let loaded =
-            resolve(&table, &self.served, &mut self.survey.without_look_ups(), &mut findings);
-        let (theirs, ours) = (loaded.settled.to_string(), self.table().to_string());
+            resolve(&table, &self.served, &mut self.probes.without_look_ups(), &mut findings);
+        let theirs: String = loaded.settled.to_string();
+        let ours: String = self.table().to_string();
         !findings.has_errors() && theirs.lines().collect::<HashSet<_>>() == ours.lines().collect()
     }
+}
+
+/// A client that is renamed loses its open units, so each keeps its name for as long as that name still means it.
+fn name_clients(resolved: &Resolved, before: &[Arc<str>]) -> Vec<Arc<str>> {
+    let mut names: Vec<Arc<str>> =
+        resolved.clients().iter().map(|client| client.name.to_string().into()).collect();
+    for name in before.iter().rev() {
+        if let Some(client) =
+            name.parse::<ClientName>().ok().and_then(|name| resolved.find_client(&name))
+        {
+            names[client] = name.clone();
+        }
+    }
+    names
 }
 
 /// What `file` says, with `version` if it names none.

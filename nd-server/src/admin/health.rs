@@ -1,7 +1,9 @@
-//! What the operator should attend to, as `status`, `doctor`, the page and the log all say it.
+//! What the operator should mend, as `status`, `doctor`, the page and the log all say it.
 
 use super::Admin;
-use crate::backends::images::disk_space;
+use super::listing::some_of;
+use crate::backends::images::{ImageStore, disk_space};
+use crate::model::layout::Layout;
 use nd_base::human_size;
 use nd_control::images::{CloneReport, DiskSpace, Problem, SpaceState};
 use nd_sys::lock;
@@ -13,20 +15,11 @@ use std::sync::{Arc, Weak};
 use std::{io, thread, time::Duration};
 use tracing::{error, info, warn};
 
-const NAMED: usize = 5;
 /// A clone is near its quota with less than this fraction of it left.
 const NEAR_FRACTION: u64 = 10;
 const WATCH_INTERVAL: Duration = Duration::from_secs(2);
 /// Of the files that hold units.
 const MOST_WATCHED: usize = 256;
-
-/// The first few, and how many more there are.
-pub(super) fn some_of(mut names: Vec<String>) -> String {
-    match names.split_off(NAMED.min(names.len())).len() {
-        0 => names.join(", "),
-        more => format!("{} and {more} more", names.join(", ")),
-    }
-}
 
 fn space_problem(disk: &DiskSpace) -> Option<Problem> {
     const REMEDY: &str = "make room there: enlarge it, or use `ndctl remove-generation`, `reset` or `remove-clone`. quota= bounds a clone";
@@ -68,22 +61,36 @@ fn quota_problem(clones: &[CloneReport]) -> Option<Problem> {
     })
 }
 
+/// A table edit never discards a clone, so one that was `keep` outlasts a line that says `reset`.
+pub(super) fn kept_problem(images: &ImageStore, layout: &Layout) -> Option<Problem> {
+    let kept: Vec<String> = images.kept_against_their_lines(layout);
+    (!kept.is_empty()).then(|| {
+        Problem::warning(
+            format!(
+                "these clones are still kept, though their lines now say reset: {}",
+                some_of(kept)
+            ),
+            "`ndctl reset` discards them, and a `keep` line makes it right",
+        )
+    })
+}
+
 impl Admin {
     /// The server's own disks, then the others that hold units' files.
     pub(super) fn space(&self) -> Vec<DiskSpace> {
-        let mut disks: Vec<DiskSpace> = self.library.space();
+        let mut disks: Vec<DiskSpace> = self.backends.images.space();
         disks.extend(lock(&self.unit_space).iter().cloned());
         disks
     }
 
     /// Faults come first.
     pub(super) fn problems(&self, space: &[DiskSpace], clones: &[CloneReport]) -> Vec<Problem> {
-        let mut problems: Vec<Problem> = self.library.problems();
+        let mut problems: Vec<Problem> = self.backends.images.problems();
         problems.extend(space.iter().filter_map(space_problem));
         problems.extend(quota_problem(clones));
         problems.extend(self.server.problems());
         problems.extend(self.other_servers.problems());
-        problems.extend(super::images::kept_problem(&self.library, &self.layout()));
+        problems.extend(kept_problem(&self.backends.images, &self.layout()));
         problems.sort_by_key(|problem| !problem.is_fault);
         problems
     }
@@ -100,9 +107,8 @@ impl Admin {
                 let measured: Vec<DiskSpace> = admin.measure_unit_disks();
                 *lock(&admin.unit_space) = measured;
                 for disk in admin.space() {
-                    if states.insert(disk.path.clone(), disk.state).unwrap_or_default()
-                        != disk.state
-                    {
+                    let before = states.insert(disk.path.clone(), disk.state).unwrap_or_default();
+                    if before != disk.state {
                         log_change(&disk);
                     }
                 }
@@ -135,8 +141,10 @@ impl Admin {
                 folders.entry(found.dev()).or_insert(folder);
             }
         }
-        for own in self.library.space() {
-            Path::new(&own.path).metadata().ok().and_then(|found| folders.remove(&found.dev()));
+        for own in self.backends.images.space() {
+            if let Ok(found) = Path::new(&own.path).metadata() {
+                folders.remove(&found.dev());
+            }
         }
         folders.into_values().filter_map(|folder| disk_space(folder, 0)).collect()
     }

@@ -18,6 +18,7 @@ struct Stored {
     keys: Vec<(Vec<String>, String)>,
 }
 
+/// The contents of `keys.json`.
 #[derive(Clone)]
 pub struct Keys {
     path: PathBuf,
@@ -56,16 +57,19 @@ impl Keys {
             format: FORMAT,
             keys: keys.iter().map(|(names, key)| (names.clone(), key.reveal())).collect(),
         };
-        nd_sys::replace_private_file(&self.path, &serde_json::to_vec(&stored)?)
-            .with_context(|| format!("cannot write {:?}", self.path))?;
+        nd_sys::replace_private_file(&self.path, &serde_json::to_vec(&stored)?).with_context(
+            || format!("cannot write {:?}, so make room in the state folder", self.path),
+        )?;
         self.keys = keys;
         Ok(())
     }
 
+    /// Whether the machine that goes by `names` has a key.
     pub fn has(&self, names: &[String]) -> bool {
         self.keys.iter().flat_map(|(known, _)| known).any(|name| names.contains(name))
     }
 
+    /// The key that each address must prove.
     pub fn by_address(&self, layout: &Layout) -> HashMap<IpAddr, Key> {
         let by_name: HashMap<&String, Key> = self
             .keys
@@ -87,7 +91,7 @@ pub fn new_key() -> Result<Key> {
     if let Err(error) =
         File::open("/dev/random").and_then(|mut source| source.read_exact(&mut bytes))
     {
-        bail!("cannot read /dev/random: {error}");
+        bail!("cannot make a key from /dev/random ({error}): let the server read that device");
     }
     Ok(Key::new(bytes))
 }

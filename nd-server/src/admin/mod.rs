@@ -1,63 +1,56 @@
 //! Owns the effective table. A change is worked out, opened and stored before the data path sees any of it.
 
 mod accept;
-mod account;
 mod addresses;
 mod changing;
 mod clones;
-mod daemon;
 mod effective;
 mod health;
 mod images;
-mod keeper;
 mod keys;
-mod locks;
-mod opening;
+mod listing;
 mod other_servers;
-mod padded;
 mod pooling;
-pub(crate) mod program;
+mod probe_cache;
 mod reserving;
 #[cfg(test)]
 mod search_tests;
 mod site;
 mod state;
-mod survey;
+mod transaction;
 
 pub use keys::Keys;
 pub use state::StateDir;
 
-use crate::backends::images::Library;
-use crate::backends::local::LocalUnits;
-use crate::backends::pools::{Pools, is_own};
+use crate::backends::Backends;
+use crate::backends::plain::Locks;
+use crate::backends::pools::is_own;
 use crate::doors::listening::Sockets;
 use crate::model::layout::Layout;
 use crate::{Options, Server};
 use anyhow::{Result, bail};
 use changing::{announce, reports};
 use effective::{Change, Effective};
-use keeper::{Keeper, read_or_imply};
-use locks::Locks;
 use nd_control::images::{CloneReport, DiskSpace};
 use nd_control::refusals::Refusals;
 use nd_control::{KeyChange, Reply, Request, Status};
 use nd_sys::lock;
-use nd_sys::probe::Prober;
 use partition_table::{Command, Findings, Script, Standing, TableFile, printable};
+use state::Stored;
 use std::{
     fs::File,
     path::{Path, PathBuf},
     sync::{Arc, Mutex, OnceLock, atomic::AtomicBool},
 };
 use tracing::info;
+use transaction::{ConfigState, read_or_imply};
 
 pub struct Admin {
     server: Server,
     table_file: PathBuf,
-    library: Arc<Library>,
-    pools: Arc<Pools>,
+    backends: Arc<Backends>,
     /// Held for the whole of a change.
-    keeper: Mutex<Keeper>,
+    config: Mutex<ConfigState>,
     /// Held only to read or swap, so that `status` answers while a change waits for a disk.
     current: Mutex<Arc<Effective>>,
     /// Likewise.
@@ -71,51 +64,43 @@ pub struct Admin {
 }
 
 impl Admin {
-    /// Settles the first table, and starts the data path on it.
+    /// Loads the first table, and starts the data path on it.
     pub fn start(
         folder: StateDir,
         table_file: &Path,
         needs_table: bool,
         options: Options,
         sockets: Sockets,
-        prober: Prober,
-        local_folder: Option<PathBuf>,
+        backends: Backends,
     ) -> Result<Self> {
-        nd_sys::guard_folder(&options.state_dir)?;
-        let before = folder.load()?;
+        let before: Option<Stored> = folder.load()?;
         let other_servers = other_servers::OtherServers::new(&options.interfaces);
-        let locals = local_folder.map(LocalUnits::new);
-        let library = Arc::new(Library::open(&options.state_dir)?);
-        library.use_prober(prober);
-        let pools = Pools::new(&options.state_dir, options.udp)?;
-        let mut keeper = Keeper {
-            pools: pools.clone(),
+        let backends: Arc<Backends> = Arc::new(backends);
+        let mut config = ConfigState {
             folder,
             stored: before.clone(),
             locks: Locks::default(),
-            locals,
-            library: library.clone(),
+            backends: backends.clone(),
             progress: Arc::default(),
             has_search_path: options.search_path.is_some(),
-            keys: keys::Keys::load(&options.state_dir)?,
+            keys: Keys::load(&options.state_dir)?,
         };
-        let first = keeper.first_table(table_file, needs_table)?;
-        let (layout, _) = keeper.lay_out(&first);
+        let first = config.first_table(table_file, needs_table)?;
+        let (layout, _) = config.lay_out(&first);
         // A table that was never served must not bind the next start.
         let server = Server::start_on(options, sockets, layout.clone())
-            .inspect_err(|_| drop(keeper.store(before)))?;
+            .inspect_err(|_| drop(config.store(before)))?;
         announce(&first);
         Ok(Self {
             server,
             table_file: table_file.into(),
-            library,
-            pools,
+            backends,
             layout: Arc::new(layout).into(),
             unit_space: Mutex::default(),
             serves_boot: AtomicBool::new(false),
             leases: OnceLock::new(),
             other_servers,
-            keeper: keeper.into(),
+            config: config.into(),
             current: Arc::new(first).into(),
         })
     }
@@ -130,7 +115,8 @@ impl Admin {
 
     /// `given` is a key that another server has made.
     fn change_key(&self, client: &str, change: KeyChange, given: Option<String>) -> Result<Reply> {
-        let (mut keeper, layout) = (lock(&self.keeper), self.layout());
+        let mut config = lock(&self.config);
+        let layout: Arc<Layout> = self.layout();
         let names = self.names_of(&layout, client).map_err(anyhow::Error::msg)?;
         let is_listed = |name: &String| {
             layout.client_named(name).is_some()
@@ -138,27 +124,29 @@ impl Admin {
                     layout.client_at(address).is_some() || is_own(address) || given.is_some()
                 })
         };
-        let key = match (change, keeper.keys.has(&names)) {
+        let key = match (change, config.keys.has(&names)) {
             (KeyChange::Remove, true) => None,
-            (KeyChange::Remove, false) => bail!("{client} has no key"),
+            (KeyChange::Remove, false) => bail!(
+                "{client} has no key to remove: `ndctl status` lists the machines that have one"
+            ),
             (KeyChange::Make, true) => bail!(
                 "{client} has a key: --replace makes another, and cuts off whatever uses the old one"
             ),
             _ if !names.iter().any(is_listed) => {
                 bail!("{client} is not in the table: give it a unit first")
             }
-            _ => Some(
-                given
-                    .as_ref()
-                    .map_or_else(keys::new_key, |text| text.parse().map_err(anyhow::Error::msg))?,
-            ),
+            _ => Some(match &given {
+                Some(text) => text.parse().map_err(anyhow::Error::msg)?,
+                None => keys::new_key()?,
+            }),
         };
-        keeper.keys.set(&names, key)?;
-        self.lay_out_again(&mut keeper, &self.current());
+        config.keys.set(&names, key)?;
+        self.lay_out_again(&mut config, &self.current());
         info!("{} now has {} key", names[0], if key.is_some() { "a new" } else { "no" });
-        Ok(key
-            .filter(|_| given.is_none())
-            .map_or(Reply::Done { warnings: Vec::new() }, |key| Reply::Said(key.reveal())))
+        Ok(match key {
+            Some(key) if given.is_none() => Reply::Said(key.reveal()),
+            _ => Reply::Done { warnings: Vec::new() },
+        })
     }
 
     /// `file` is one that the caller has opened for the request.
@@ -215,10 +203,10 @@ impl Admin {
                 Err(error) => return Reply::refused(error),
             },
         };
-        let kept_before = images::kept_problem(&self.library, &self.layout());
+        let kept_before = health::kept_problem(&self.backends.images, &self.layout());
         let mut reply: Reply = self.change_table(change, findings);
         if let Reply::Done { warnings } = &mut reply {
-            let kept = images::kept_problem(&self.library, &self.layout());
+            let kept = health::kept_problem(&self.backends.images, &self.layout());
             warnings.extend(
                 kept.filter(|kept| Some(kept) != kept_before.as_ref()).map(|kept| kept.to_string()),
             );
@@ -226,9 +214,9 @@ impl Admin {
         reply
     }
 
-    pub fn tidy_library(&self) {
-        self.library.tidy(self.current().era);
-        self.follow_library();
+    pub fn tidy_images(&self) {
+        self.backends.images.tidy(self.current().epoch);
+        self.follow_images();
     }
 
     pub fn review_locals(&self) {
@@ -240,11 +228,11 @@ impl Admin {
     /// Tidies up before the process ends. It does not wait for a change that is under way.
     pub fn stop(&self) {
         self.review_locals();
-        self.library.tidy(self.current().era);
-        self.library.close();
+        self.backends.images.tidy(self.current().epoch);
+        self.backends.images.close();
         self.server.checkpoint();
-        if let Ok(mut keeper) = self.keeper.try_lock() {
-            keeper.locals.iter_mut().for_each(LocalUnits::remove_unused);
+        if let Ok(_no_change_is_under_way) = self.config.try_lock() {
+            self.backends.local.remove_unused();
         }
     }
 
@@ -254,29 +242,29 @@ impl Admin {
 
     pub fn status(&self) -> Status {
         let current = self.current();
-        let clones: Vec<CloneReport> = self.library.clones(&self.layout());
+        let clones: Vec<CloneReport> = self.backends.images.clones(&self.layout());
         let space: Vec<DiskSpace> = self.space();
         Status {
             version: current.table().version,
             serving: current.table().serving,
             units: reports(&current),
-            era: current.era,
+            era: current.epoch,
             pid: std::process::id(),
             table_file: self.table_file.display().to_string(),
             differs_from_file: !read_or_imply(&self.table_file, &current)
                 .is_ok_and(|file| current.agrees_with(&file)),
-            generations: self.library.generations(),
+            generations: self.backends.images.generations(),
             problems: self.problems(&space, &clones),
             clones,
             space,
             refusals: Refusals::of_this_process(),
-            known_machines: self.library.machines(),
-            discarded: self.library.discarded(),
-            images_offline: self.library.outage().map(|problem| problem.to_string()),
+            known_machines: self.backends.images.machines(),
+            discarded: self.backends.images.discarded(),
+            images_offline: self.backends.images.outage().map(|problem| problem.to_string()),
             machines: self.layout().progress.report(nd_control::images::now()),
             keyed: keyed_clients(&self.layout()),
-            pools: self.pools.known_reports(),
-            spans: self.pools.spans.reports(),
+            pools: self.backends.pools.known_reports(),
+            spans: self.backends.pools.spans.reports(),
             activity: self.activity(),
         }
     }

@@ -5,7 +5,7 @@
 
 use super::Admin;
 use super::effective::Effective;
-use super::health::some_of;
+use super::listing::some_of;
 use nd_base::{Transport, UnitName};
 use nd_control::images::Problem;
 use nd_sys::datagram::{Inbox, Outbox, Outlet, Route, Sharing, Socket};

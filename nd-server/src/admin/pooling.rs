@@ -18,7 +18,7 @@ impl Admin {
         };
         match (action, unit.map(named).transpose()?) {
             (PoolAction::Replace, Some((client, unit))) => self.replace_leg(client, unit),
-            (_, unit) => self.pools.command(action, unit),
+            (_, unit) => self.backends.pools.command(action, unit),
         }
     }
 
@@ -34,13 +34,14 @@ impl Admin {
                 unit.number()
             ));
         }
-        let reply: Reply = self.pools.command(PoolAction::Replace, Some((client.clone(), unit)))?;
+        let reply: Reply =
+            self.backends.pools.command(PoolAction::Replace, Some((client.clone(), unit)))?;
         // Accepting would settle who the client is instead, which this command does not name.
         let is_disputed =
             index.is_some_and(|index| !table.resolved.disputed_hosts(index).is_empty());
         let accepted = if is_disputed { Ok(None) } else { self.accept_unit(&client, unit) };
         // The leg may have been offline because its drive held other bytes.
-        self.lay_out_again(&mut lock(&self.keeper), &self.current());
+        self.lay_out_again(&mut lock(&self.config), &self.current());
         Ok(match (reply, accepted) {
             (Reply::Said(done), Err(problem)) => {
                 Reply::Said(partition_table::printable(&format!("{done}, but {problem}")))
@@ -60,7 +61,7 @@ impl Admin {
             (None, ClientName::Mac(_)) => Vec::new(),
         };
         if addresses.is_empty() {
-            Err(format!("{client} has no address: write that instead"))
+            Err(format!("{client} does not resolve to an address: give its address instead"))
         } else {
             Ok((name, addresses))
         }
@@ -92,13 +93,13 @@ impl Admin {
 
     /// Serves the spanned units as they now are, if the map has changed by itself.
     pub fn review_spans(&self) {
-        if self.pools.spans.needs_layout() {
-            self.lay_out_again(&mut lock(&self.keeper), &self.current());
+        if self.backends.pools.spans.needs_layout() {
+            self.lay_out_again(&mut lock(&self.config), &self.current());
         }
     }
 
     pub(super) fn answer_span(&self, request: SpanRequest) -> Result<Reply, String> {
-        let spans = &self.pools.spans;
+        let spans = &self.backends.pools.spans;
         let done = match request {
             SpanRequest::Show => {
                 let overview = spans.show();
@@ -126,8 +127,9 @@ impl Admin {
                 spans.remove(&machine, unit)
             }
         };
-        let mut keeper = lock(&self.keeper);
-        self.lay_out_again(&mut keeper, &self.current());
-        done.inspect(|done| tracing::info!("{}", partition_table::printable(done))).map(Reply::Said)
+        self.lay_out_again(&mut lock(&self.config), &self.current());
+        let done: String = done?;
+        tracing::info!("{}", partition_table::printable(&done));
+        Ok(Reply::Said(done))
     }
 }

@@ -1,6 +1,6 @@
 //! The bytes that the search path must not reach.
 
-use crate::backends::search::Reserved;
+use crate::model::layout::Reserved;
 use partition_table::{History, Machine, Resolved, ThisMachine, Tracer};
 
 /// Every unit of the table, online or not, and every one that has left it under this version: its client may

@@ -59,7 +59,7 @@ impl Site {
         let at = |name: &str| self.root.path().join(name);
         let path = SearchPath::new(&at(pattern), &at("state"), vec![at("nd.local")]).unwrap();
         let name = DeviceName::new(session, name.as_bytes(), None);
-        path.find(&name, false, &self.table.layout(true, None).reserved)
+        path.find(&name, false, &self.table.layout(true).reserved)
     }
 
     fn denial(&self, name: &str) -> Option<Denial> {
@@ -209,7 +209,7 @@ fn an_offline_unit_is_kept_from_the_moment_that_its_file_appears() {
     site.table =
         site.table.after(change, &mut site.locks, &mut Findings::default(), &mut Vec::new());
     assert!(site.table.resolved.units[0].offline.is_some());
-    let reserved = site.table.layout(true, None).reserved;
+    let reserved = site.table.layout(true).reserved;
     site.sh("truncate -s 1M pool/me/late");
     let path =
         SearchPath::new(site.root.path(), &site.root.path().join("state"), Vec::new()).unwrap();

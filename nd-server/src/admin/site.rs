@@ -1,6 +1,7 @@
-//! The table and the library, as the boot services see them.
+//! The table and the image store, as the boot services see them.
 
 use super::Admin;
+use crate::backends::images::ImageLine;
 use crate::model::layout::{Client, Unit};
 use crate::model::progress::Sighting;
 use nd_base::{Op, Request, UnitName};
@@ -85,7 +86,7 @@ impl Admin {
         if unit != UnitName::BOOT && !self.current().resolved.clones.iter().any(is_root_base) {
             return None;
         }
-        let image = StoredImage(self.library.current_image(unit)?);
+        let image = StoredImage(self.backends.images.current_image(unit)?);
         let mut magic = [0u8; 2];
         let is_ext: bool = image.read_at(EXT_MAGIC_AT, &mut magic).is_ok() && magic == [0x53, 0xef];
         // With no boot services, it may well be a Sun's, or no system at all.
@@ -117,13 +118,13 @@ impl Site for Admin {
         let layout = self.layout();
         let Some(mut machine) = self.machine_at(address) else { return Ok(None) };
         if layout.client_at(address.into()).and_then(root_of).is_some() {
-            machine.machine_id = Some(self.library.machine_id(&layout, address.into())?);
+            machine.machine_id = Some(self.backends.images.machine_id(&layout, address.into())?);
         }
         Ok(Some(machine))
     }
 
     fn heard(&self, mac: Mac, address: Option<Ipv4Addr>, uuid: Option<[u8; 16]>) {
-        self.library.heard(partition_table::Mac(mac), address.map(IpAddr::from), uuid);
+        self.backends.images.note_dhcp(partition_table::Mac(mac), address.map(IpAddr::from), uuid);
     }
 
     fn reserves(&self, address: Ipv4Addr) -> bool {
@@ -145,7 +146,7 @@ impl Site for Admin {
     }
 
     fn clone_owners(&self) -> Option<CloneOwners> {
-        self.library.outage().is_none().then(|| self.owners_of_clones())
+        self.backends.images.outage().is_none().then(|| self.owners_of_clones())
     }
 
     fn leases_opened(&self, leases: Leases) {
@@ -159,7 +160,8 @@ impl Site for Admin {
             Some(Template::Clone { base, .. }) => base,
             _ => UnitName::BOOT,
         };
-        let published = self.library.boot_image(&layout, address.into(), base, is_new_boot)?;
+        let published =
+            self.backends.images.boot_image(&layout, address.into(), base, is_new_boot)?;
         let store =
             published.or_else(|| layout.public.get(&base)?.store.clone()).ok_or_else(|| {
                 io::Error::new(
@@ -177,10 +179,9 @@ impl Site for Admin {
         let Some(unit) = unit.filter(|_| layout.key_of(address.into()).is_none()) else {
             return Ok(None);
         };
-        let store: Option<Arc<dyn Store>> = match (unit.template(), &unit.pooled) {
-            (Some(_), _) => self.library.boot_root(&layout, address.into())?,
-            (None, Some(pooled)) if !pooled.is_writable_alone() => None,
-            (None, _) => unit.store.clone(),
+        let store: Option<Arc<dyn Store>> = match unit.template() {
+            Some(_) => self.backends.images.boot_root(&layout, address.into())?,
+            None => unit.store.clone().filter(|_| !unit.is_read_only_alone),
         };
         Ok(store.map(|store| Root::new(Arc::new(StoredImage(store)), unit.template().is_some())))
     }
@@ -190,7 +191,8 @@ impl Site for Admin {
     }
 
     fn reached(&self, mac: Option<Mac>, address: Option<Ipv4Addr>, step: Step) {
-        let (layout, address) = (self.layout(), address.map(IpAddr::from));
+        let layout = self.layout();
+        let address: Option<IpAddr> = address.map(IpAddr::from);
         let by_mac = mac.and_then(|mac| Some(layout.client_with(mac)?.name.clone()));
         let name = by_mac.or_else(|| Some(layout.name_of(address?)));
         let stage = match step {

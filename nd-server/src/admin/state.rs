@@ -18,7 +18,9 @@ const FORMAT: u32 = 1;
 /// All that must outlast the process. It is one file, so that its parts cannot disagree after a crash.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Stored {
-    pub era: u32,
+    /// Counts the changes of the table's version.
+    #[serde(rename = "era")]
+    pub epoch: u32,
     /// Of the table file, as it was when last loaded.
     pub file_digest: String,
     /// The effective table, as an `nd.local`.
@@ -42,7 +44,7 @@ struct Versioned<T> {
     state: T,
 }
 
-/// Held by one server at a time.
+/// The state folder. It is held by one server at a time.
 #[derive(Debug)]
 pub struct StateDir {
     path: PathBuf,
@@ -52,6 +54,7 @@ pub struct StateDir {
 }
 
 impl StateDir {
+    /// Makes the folder if it is missing. It fails if another server has it.
     pub fn lock(path: &Path) -> Result<Self> {
         let open = || {
             DirBuilder::new().recursive(true).mode(0o750).create(path)?;
@@ -81,6 +84,7 @@ impl StateDir {
         }
     }
 
+    /// The file that holds the effective table.
     pub fn table_path(&self) -> PathBuf {
         self.path.join("table.json")
     }

@@ -1,107 +1,46 @@
 //! The core decides who may open what: the table, the single writer and the version fence.
 //!
 //! It takes messages and the time, and gives messages. It sees no block request: a group checks those against the
-//! [`Grant`] that it was given.
+//! [`Grant`](crate::model::message::Grant) that it was given. It reaches storage only through
+//! [`Backend`](crate::model::backend::Backend).
 
 mod admission;
-mod borrowing;
-mod devices;
+mod arbitration;
 mod diskless;
-mod locals;
-mod pooling;
+mod lease;
+mod locks;
 mod records;
 mod refusing;
+mod renewal;
 mod resuming;
-mod rivalry;
 mod storing;
 #[cfg(test)]
 mod tests;
 pub(crate) mod thread;
+mod waiting;
 
-pub use devices::{Errand, Outcome};
+pub use crate::model::Setup;
+#[doc(hidden)]
+pub use crate::model::{Job as Errand, Reply as Outcome};
+pub use lease::Key;
 pub use records::Records;
 
-use crate::backends::images::Loan;
-use crate::backends::local::LocalDevice;
-use crate::backends::search::Found;
-use crate::model::layout::{Client, DiskId, Layout, Place, Unit};
-use crate::model::message::{
-    DrainBarrier, Grant, HandleId, Identity, OpenRequest, Target, ToCore, ToGroup,
-};
-use crate::model::pooled::Pooled;
-use nd_base::{Refusal, Role, SECTOR, ServerState};
+use crate::model::Job;
+use crate::model::layout::Layout;
+use crate::model::message::{ToCore, ToGroup};
+use lease::Lease;
+use nd_base::ServerState;
 use nd_proto::extended::message::ListedUnit;
-use partition_table::Footprint;
-use std::collections::{BTreeMap, HashMap, HashSet};
+use nd_sys::Waker;
+use std::any::Any;
+use std::collections::{BTreeMap, HashMap};
 use std::time::{Duration, Instant};
 use std::{io, net::IpAddr, sync::Arc};
-use store::Store;
 
-/// When nd-client's connection ends unasked, its unit is kept for it this long, and other programs wait.
+/// When the connection of a client that can resume ends unasked, its unit is kept for it this long. Other programs wait.
 const RESERVATION: Duration = Duration::from_secs(4);
 
-/// A handle, and the number of its group.
-pub type Key = (usize, HandleId);
-
-#[derive(Debug)]
-struct Lease {
-    request: OpenRequest,
-    /// The table's name for the machine, or its address.
-    client: Arc<str>,
-    place: Place,
-    sync: bool,
-    /// Revoked or closed, but its last requests may not have reached the disk.
-    is_draining: bool,
-    /// None where there is no search path.
-    footprint: Option<Footprint>,
-    /// A device of the search path, until it has drained. It is held so that no group has to wait for its close.
-    device: Option<Arc<dyn Store>>,
-    /// The changes that revoked it, which are not over while the lease lasts.
-    barriers: Vec<DrainBarrier>,
-    /// Where the library chose its bytes.
-    loan: Option<Loan>,
-    /// The generation or overlay that it was lent.
-    store: Option<Arc<dyn Store>>,
-    pooled: Option<Arc<dyn Pooled>>,
-}
-
-impl Lease {
-    const fn new(request: OpenRequest, client: Arc<str>, place: Place) -> Self {
-        Self {
-            request,
-            client,
-            place,
-            sync: false,
-            is_draining: false,
-            footprint: None,
-            device: None,
-            barriers: Vec::new(),
-            loan: None,
-            store: None,
-            pooled: None,
-        }
-    }
-
-    fn is_of(&self, client: &str, request: &OpenRequest) -> bool {
-        *self.client == *client && self.request.target == request.target
-    }
-
-    const fn is_of_device(&self) -> bool {
-        matches!(self.request.target, Target::Device(_))
-    }
-}
-
-/// What does not change while the server runs.
-#[derive(Clone, Copy, Debug)]
-pub struct Setup {
-    pub groups: usize,
-    pub udp_port: u16,
-    pub rdma_port: u16,
-    pub rdma_address: Option<IpAddr>,
-    /// Whether a machine that is in no table may read public units.
-    pub welcomes_stranger: fn(IpAddr) -> bool,
-}
-
+/// The state machine that grants and revokes every open.
 #[derive(Debug)]
 pub struct Core {
     setup: Setup,
@@ -110,233 +49,114 @@ pub struct Core {
     records_changed: bool,
     storing: storing::Storing,
     leases: BTreeMap<Key, Lease>,
-    waiting: Vec<(Key, OpenRequest)>,
-    /// The waiting opens whose devices are being looked up, and those whose devices have been.
-    finding: HashSet<Key>,
-    found: HashMap<Key, Found>,
-    errands: Vec<Errand>,
-    borrowing: borrowing::Borrowing,
-    /// Until when, by the unit's name in the records.
+    waiting: waiting::Waiting,
+    /// The leases that have drained, and that end when their backends' jobs do.
+    releasing: Vec<(Key, Vec<Job>)>,
+    /// Until when each unit is kept for its last writer, by the unit's name in the records.
     reserved: HashMap<String, Instant>,
-    /// By the unit's name in the records.
-    locked_locals: HashMap<String, Arc<LocalDevice>>,
+    /// Each keeps outside writers from a unit, by the unit's name in the records.
+    guards: HashMap<String, Arc<dyn Any + Send + Sync>>,
     outgoing: Vec<(usize, ToGroup)>,
-    /// The waiting opens whose wait has been recorded.
-    noted_waits: HashSet<Key>,
+    /// Tells the core's thread that a job has ended.
+    waker: Option<Waker>,
 }
 
 impl Core {
+    /// A core that serves `layout`. Each unit in `records` is kept briefly for its last writer.
     pub fn new(now: Instant, setup: Setup, records: Records, layout: Layout) -> Self {
-        let held =
-            records.last_writers.iter().filter(|(_, last)| last.holder.or(last.partner).is_some());
+        let written = records.last_writers.iter().filter(|(_, last)| last.is_known());
         let mut core = Self {
             setup,
             layout: Arc::default(),
-            reserved: held.map(|(unit, _)| (unit.clone(), now + RESERVATION)).collect(),
+            reserved: written.map(|(unit, _)| (unit.clone(), now + RESERVATION)).collect(),
             records,
             records_changed: true,
             storing: storing::Storing::default(),
             leases: BTreeMap::new(),
-            waiting: Vec::new(),
-            finding: HashSet::new(),
-            found: HashMap::new(),
-            errands: Vec::new(),
-            borrowing: borrowing::Borrowing::default(),
-            locked_locals: HashMap::new(),
+            waiting: waiting::Waiting::default(),
+            releasing: Vec::new(),
+            guards: HashMap::new(),
             outgoing: Vec::new(),
-            noted_waits: HashSet::new(),
+            waker: None,
         };
         core.apply(layout, None);
         core
     }
 
+    /// What the server now tells its clients of itself.
     pub fn state(&self) -> ServerState {
-        ServerState {
-            server_id: self.records.server_id,
-            stamp: self.layout.stamp,
-            public_flushes: self.records.public_flushes,
-            serving: self.layout.serving,
-            udp_port: self.setup.udp_port,
-            rdma_port: self.setup.rdma_port,
-            rdma_address: self.setup.rdma_address,
-        }
+        self.setup.state(&self.layout, self.records.server_id, self.records.public_flushes)
     }
 
-    /// Follow a batch of these with `settle`.
+    /// Takes a message from the poll group with this number. Follow a batch of these with `settle`.
     pub fn on_message(&mut self, now: Instant, group: usize, message: ToCore) {
         match message {
-            ToCore::Open { handle, request } => self.waiting.push(((group, handle), request)),
+            ToCore::Open { handle, request } => self.waiting.opens.push(((group, handle), request)),
             ToCore::Closing { handle, on_purpose } => {
-                self.waiting.retain(|(key, _)| *key != (group, handle));
-                self.found.remove(&(group, handle));
-                self.storing.withheld.remove(&(group, handle));
-                let Some(lease) =
-                    self.leases.get_mut(&(group, handle)).filter(|lease| !lease.is_draining)
-                else {
-                    return;
-                };
-                lease.is_draining = true;
-                lease.loan.iter_mut().for_each(|loan| loan.was_closed_on_purpose = on_purpose);
-                if !on_purpose
-                    && lease.request.access.writes()
-                    && matches!(lease.request.identity, Identity::Claim(claim) if !matches!(claim.role, Role::Peer(_)))
-                {
-                    self.reserved
-                        .insert(record_name(&lease.client, &lease.request), now + RESERVATION);
-                }
+                self.on_closing(now, (group, handle), on_purpose);
             }
             ToCore::Drained { handle } => self.on_drained((group, handle)),
             ToCore::List { owner, peer, key } => {
-                let units =
-                    if key == self.layout.key_of(peer) { self.list(peer) } else { Vec::new() };
+                let has_key: bool = key == self.layout.key_of(peer);
+                let units: Vec<ListedUnit> = if has_key { self.list(peer) } else { Vec::new() };
                 self.outgoing.push((group, ToGroup::Listed { owner, units }));
             }
         }
     }
 
+    fn on_closing(&mut self, now: Instant, key: Key, on_purpose: bool) {
+        self.waiting.opens.retain(|(waiting, _)| *waiting != key);
+        self.storing.withheld.remove(&key);
+        let Some(lease) = self.leases.get_mut(&key).filter(|lease| !lease.is_draining) else {
+            return;
+        };
+        lease.is_draining = true;
+        for pin in &mut lease.export.pins {
+            pin.close(on_purpose);
+        }
+        let can_resume: bool = lease.request.claim().is_some() && !lease.request.is_standby();
+        if !on_purpose && lease.writes() && can_resume {
+            self.reserved.insert(lease.record_name(), now + RESERVATION);
+        }
+    }
+
+    fn on_drained(&mut self, key: Key) {
+        let Some(lease) = self.leases.get_mut(&key) else { return };
+        let pins = lease.export.pins.drain(..);
+        let jobs: Vec<Job> = pins.filter_map(|pin| pin.release(self.waker.as_ref())).collect();
+        if jobs.is_empty() {
+            self.end_lease(key);
+        } else {
+            self.releasing.push((key, jobs));
+        }
+    }
+
+    fn end_released_leases(&mut self) {
+        let released = self.releasing.extract_if(.., |(_, jobs)| jobs.iter().all(Job::is_done));
+        for key in released.map(|(key, _)| key).collect::<Vec<Key>>() {
+            self.end_lease(key);
+        }
+    }
+
+    fn end_lease(&mut self, key: Key) {
+        if let Some(lease) = self.leases.remove(&key) {
+            self.note_ended(&lease);
+        }
+    }
+
     fn list(&self, peer: IpAddr) -> Vec<ListedUnit> {
-        let client = self.layout.client_at(peer);
-        let public = self.may_read_public(client, peer).then_some(&self.layout.public);
-        let units = client.map(|client| &client.units).into_iter().chain(public).flatten();
-        let size =
-            |name, unit| self.layout.size_of(peer, name, unit, None).unwrap_or(unit.place.size);
-        units
-            .map(|(name, unit)| ListedUnit { unit: *name, size: size(*name, unit).bytes() })
-            .collect()
+        let own = self.layout.client_at(peer).map(|client| &client.units);
+        let public = self.may_read_public(peer).then_some(&self.layout.public);
+        let mut listed: Vec<ListedUnit> = Vec::new();
+        for (name, unit) in own.into_iter().chain(public).flatten() {
+            let size = self.layout.size_of(peer, *name, unit, None).unwrap_or(unit.place.size);
+            listed.push(ListedUnit { unit: *name, size: size.bytes() });
+        }
+        listed
     }
 
-    fn may_read_public(&self, client: Option<&Client>, peer: IpAddr) -> bool {
-        client.is_some() || (self.setup.welcomes_stranger)(peer)
-    }
-
-    /// Serves `layout` from now on. Only handles whose units it takes away or moves are disturbed.
-    pub fn apply(&mut self, layout: Layout, barrier: Option<DrainBarrier>) {
-        let is_new_version = layout.stamp != self.layout.stamp;
-        self.records_changed |= self.records.locate_writers(&layout);
-        self.layout = Arc::new(layout);
-        self.review_epochs(barrier.as_ref());
-        // Those that are draining too, since the change is not over until their last writes have landed.
-        for key in self.leases.keys().copied().collect::<Vec<Key>>() {
-            let device = self.leases.get(&key).filter(|lease| lease.is_of_device());
-            let footprint = device.and_then(|lease| lease.footprint.as_ref());
-            // While the server is off the table may be half rewritten, so units are judged when it comes on.
-            let verdict = match (footprint, is_new_version, self.layout.serving) {
-                (Some(device), ..) if self.layout.reserves(device) => Err(Refusal::NoSuchUnit),
-                (Some(_), ..) | (None, false, false) => Ok(()),
-                (None, true, _) => Err(Refusal::VersionChanged),
-                (None, false, true) => self.renew(key),
-            };
-            if let Err(reason) = verdict {
-                self.revoke(key, reason, barrier.clone());
-            }
-        }
-        self.review_locals();
-        // After the revocations, so that no request that waited for `son` runs on a unit that has gone.
-        self.announce(barrier);
-    }
-
-    fn renew(&mut self, key: Key) -> Result<(), Refusal> {
-        if let Some(lease) =
-            self.leases.get(&key).filter(|lease| lease.request.role() != Role::Plain)
-        {
-            return self.renew_pooled(lease);
-        }
-        let Some(lease) = self.leases.get_mut(&key) else { return Ok(()) };
-        let Target::Unit(name) = lease.request.target else { return Ok(()) };
-        if lease.request.key != self.layout.key_of(lease.request.peer) {
-            return Err(Refusal::NeedsKey);
-        }
-        self.layout.check_host_name(&lease.request)?;
-        let client = self.layout.client_at(lease.request.peer);
-        if client.is_none()
-            && self
-                .layout
-                .client_named(&lease.client)
-                .is_some_and(|client| client.addresses.is_empty())
-        {
-            // Its name no longer resolves, which is no reason to take its disk away.
-            return Ok(());
-        }
-        let is_admitted = client.is_some() || (self.setup.welcomes_stranger)(lease.request.peer);
-        let unit =
-            self.layout.unit(client, name).filter(|_| is_admitted).ok_or(Refusal::NoSuchUnit)?;
-        let lent = lease.store.clone().map(|store| Unit {
-            place: lease.place,
-            store: Some(store),
-            sync: unit.sync,
-            ..Unit::default()
-        });
-        if if lent.is_some() { unit.kept.is_none() } else { !unit.has_line() } {
-            return Err(Refusal::NoSuchUnit);
-        }
-        let unit = lent.as_ref().unwrap_or(unit);
-        if unit.store.is_some() && !unit.place.keeps(&lease.place)
-            || unit.pooled.is_some() != lease.pooled.is_some()
-        {
-            return Err(Refusal::NoSuchUnit);
-        }
-        if client.is_some() {
-            let unit_is_public = name.is_public();
-            let name = self.layout.name_of(lease.request.peer);
-            // A subnet must not stand in for a machine whose own line has gone, since its clones are others.
-            let is_same = lent.is_none()
-                || self
-                    .layout
-                    .names_of(lease.request.peer)
-                    .iter()
-                    .any(|name| **name == *lease.client);
-            if !is_same && !unit_is_public {
-                return Err(Refusal::NoSuchUnit);
-            }
-            let last = self.records.last_writers.get(&record_name(&lease.client, &lease.request));
-            if let Some(last) =
-                last.filter(|_| name != lease.client && lease.request.access.writes())
-            {
-                let record: String = record_name(&name, &lease.request);
-                self.records_changed |=
-                    self.records.note_writers(&record, last.holder, last.partner, lease.place);
-                self.records.note_contents(&record, lease.place, None);
-            }
-            lease.client = name;
-        }
-        if (unit.place, unit.sync) != (lease.place, lease.sync)
-            && let Ok(mut grant) = grant(&lease.client, unit, &lease.request)
-        {
-            grant.is_diskless = diskless::is_diskless(&self.records, &lease.client, &lease.request);
-            (lease.place, lease.sync) = (unit.place, unit.sync);
-            lease.footprint.clone_from(&unit.footprint);
-            match self.storing.withheld.get_mut(&key) {
-                Some(withheld) => *withheld = grant,
-                None => self.outgoing.push((key.0, ToGroup::Regrant { handle: key.1, grant })),
-            }
-        }
-        Ok(())
-    }
-
-    fn revoke(&mut self, (group, handle): Key, reason: Refusal, barrier: Option<DrainBarrier>) {
-        if self.storing.withheld.remove(&(group, handle)).is_some() {
-            // It has done nothing yet, and learns the reason if it asks again.
-            self.leases.remove(&(group, handle));
-            self.outgoing.push((group, ToGroup::Opened { handle, result: Err(Refusal::Offline) }));
-        } else if let Some(lease) = self.leases.get_mut(&(group, handle)) {
-            lease.is_draining = true;
-            lease.barriers.extend(barrier.clone());
-            self.outgoing.push((group, ToGroup::Revoke { handle, reason, barrier }));
-        }
-    }
-
-    /// Makes every client drop what it has cached of public units.
-    pub fn flush_public(&mut self) {
-        self.records.public_flushes = self.records.public_flushes.wrapping_add(1);
-        self.records_changed = true;
-        self.announce(None);
-    }
-
-    fn announce(&mut self, barrier: Option<DrainBarrier>) {
-        for group in 0..self.setup.groups {
-            let (layout, state, barrier) = (self.layout.clone(), self.state(), barrier.clone());
-            self.outgoing.push((group, ToGroup::Changed { layout, state, barrier }));
-        }
+    fn may_read_public(&self, peer: IpAddr) -> bool {
+        self.layout.client_at(peer).is_some() || (self.setup.welcomes_stranger)(peer)
     }
 
     /// As `settle_with`, where storing cannot fail. The records, if given, must be durable before the messages are sent.
@@ -357,63 +177,18 @@ impl Core {
         store: impl FnOnce(&Records) -> io::Result<()>,
     ) -> Vec<(usize, ToGroup)> {
         self.reserved.retain(|_, until| *until > now);
-        // An answer may be what an earlier open waits for.
-        let mut before = usize::MAX;
-        while self.waiting.len() < before {
-            before = self.waiting.len();
-            self.forget_unclaimed_loans();
-            for (key, request) in std::mem::take(&mut self.waiting) {
-                let Some(result) = self.admit(key, &request).transpose() else {
-                    self.waiting.push((key, request));
-                    continue;
-                };
-                if let Err(refusal) = result {
-                    self.note_refusal(&request, refusal);
-                }
-                match result {
-                    Ok(grant) if self.awaits_records(key) => {
-                        self.storing.withheld.insert(key, grant);
-                    }
-                    _ => self.outgoing.push((key.0, ToGroup::Opened { handle: key.1, result })),
-                }
-            }
-        }
+        self.end_released_leases();
+        self.answer_waiting_opens();
         self.note_waits();
-        self.unlock_unwritten_locals();
+        self.unlock_unwritten_units();
         self.store_records(now, store);
         std::mem::take(&mut self.outgoing)
     }
 
     /// When `settle` is due even if no message comes.
     pub fn deadline(&self) -> Option<Instant> {
-        let is_awaited: bool = !self.waiting.is_empty() || !self.locked_locals.is_empty();
+        let is_awaited: bool = !self.waiting.opens.is_empty() || !self.guards.is_empty();
         let reservation: Option<Instant> = self.reserved.values().min().copied();
         reservation.filter(|_| is_awaited).into_iter().chain(self.storing.retry_at).min()
     }
-}
-
-fn record_name(client: &str, request: &OpenRequest) -> String {
-    format!("{client}/{}", request.target)
-}
-
-fn grant(client: &Arc<str>, unit: &Unit, request: &OpenRequest) -> Result<Grant, Refusal> {
-    let mut store = match &unit.pooled {
-        Some(pooled) if request.role() != Role::Plain => pooled.clone().open(request)?,
-        _ => unit.store.clone().ok_or(Refusal::Offline)?,
-    };
-    if request.access.writes() {
-        store = store.for_writer().map_err(|error| {
-            tracing::error!("cannot open {client}'s {} for writing: {error}", request.target);
-            Refusal::Offline
-        })?;
-    }
-    Ok(Grant {
-        client: client.clone(),
-        target: request.target.clone(),
-        store,
-        block_size: SECTOR as u32,
-        origin: if unit.place.disk.device == DiskId::LIBRARY { unit.place.disk.inode } else { 0 },
-        sync: unit.sync,
-        is_diskless: false,
-    })
 }

@@ -2,12 +2,12 @@
 
 mod writers;
 
-pub(super) use writers::LastWriter;
-
+use crate::model::message::OpenRequest;
 use nd_base::{TableVersion, UnitName};
 use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::{io, path::Path};
+use writers::LastWriter;
 
 /// Fields that an earlier release can ignore without harm do not raise it.
 const FORMAT: u32 = 1;
@@ -15,6 +15,7 @@ const FORMAT: u32 = 1;
 const SESSIONS_PER_CLIENT: usize = 256;
 const READER: &str = "reader ";
 
+/// The contents of `writers.json`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Records {
     format: u32,
@@ -22,7 +23,7 @@ pub struct Records {
     pub(super) public_flushes: u64,
     /// By `client/unit`.
     pub(super) last_writers: BTreeMap<String, LastWriter>,
-    /// By client, for those of its sessions that cannot say which stamp they began under, and for its readers of
+    /// By client, for those of its sessions that cannot say which version they began under, and for its readers of
     /// replaced units. Oldest first.
     began_under: BTreeMap<String, VecDeque<(String, TableVersion)>>,
     /// The units that have been given another disk, by `client/unit` or, if public, `/unit`. With each, the kernel's
@@ -38,6 +39,7 @@ pub struct Records {
 }
 
 impl Records {
+    /// The records of a server that has never run.
     pub fn new(server_id: u64) -> Self {
         Self {
             format: FORMAT,
@@ -51,7 +53,7 @@ impl Records {
         }
     }
 
-    /// None where there is no such file.
+    /// Reads the file at `path`. None where there is no such file.
     pub fn load(path: &Path) -> io::Result<Option<Self>> {
         match std::fs::read(path) {
             Ok(text) => Self::parse(&text).map(Some),
@@ -60,6 +62,7 @@ impl Records {
         }
     }
 
+    /// Reads what `to_text` gave, in this release or an earlier one.
     pub fn parse(text: &[u8]) -> io::Result<Self> {
         let value: serde_json::Value = serde_json::from_slice(text)?;
         match value.get("format").and_then(serde_json::Value::as_u64) {
@@ -70,31 +73,32 @@ impl Records {
         }
     }
 
+    /// What is to be stored.
     pub fn to_text(&self) -> io::Result<Vec<u8>> {
         Ok(serde_json::to_vec(self)?)
     }
 
-    pub(super) fn stamp_of(&self, client: &str, session: &str) -> Option<TableVersion> {
+    pub(super) fn version_of(&self, client: &str, session: &str) -> Option<TableVersion> {
         self.began_under
             .get(client)?
             .iter()
             .find(|(known, _)| known == session)
-            .map(|(_, stamp)| *stamp)
+            .map(|(_, version)| *version)
     }
 
     pub(super) fn knows_session(&self, session: &str) -> bool {
         self.began_under.values().flatten().any(|(known, _)| known == session)
     }
 
-    /// Returns whether that is news.
-    pub(super) fn note_stamp(
+    /// Returns whether the records have changed.
+    pub(super) fn note_version(
         &mut self,
         client: &str,
         session: &str,
-        stamp: TableVersion,
+        version: TableVersion,
         is_open: impl Fn(&str) -> bool,
     ) -> bool {
-        if self.stamp_of(client, session) == Some(stamp) {
+        if self.version_of(client, session) == Some(version) {
             return false;
         }
         let sessions = self.began_under.entry(client.into()).or_default();
@@ -104,7 +108,7 @@ impl Records {
         {
             sessions.remove(oldest);
         }
-        sessions.push_back((session.into(), stamp));
+        sessions.push_back((session.into(), version));
         self.unstored.insert(session.into());
         true
     }
@@ -122,7 +126,7 @@ impl Records {
         self.unstored.clear();
     }
 
-    /// Returns whether that is news. `client` is empty for a public unit.
+    /// Returns whether the records have changed. `client` is empty for a public unit.
     pub(super) fn note_epoch(&mut self, client: &str, unit: UnitName, epoch: u64) -> bool {
         let suffix: String = format!("/{unit}");
         let is_of_another_name: bool =
@@ -159,7 +163,8 @@ impl Records {
     }
 }
 
-/// The name of one of nd-client's read-only disks, among its machine's sessions.
-pub(super) fn reader_name(lineage: u64, unit: impl std::fmt::Display) -> String {
-    format!("{READER}{lineage:016x}/{unit}")
+/// The name of a read-only open among its machine's sessions. None for a writer, and for a client that states no claim.
+pub(super) fn reader_of(request: &OpenRequest) -> Option<String> {
+    let open_id: u64 = request.claim().filter(|_| !request.access.writes())?.lineage;
+    Some(format!("{READER}{open_id:016x}/{}", request.target))
 }

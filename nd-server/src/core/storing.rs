@@ -1,8 +1,8 @@
 //! No grant leaves the core before the record that it rests on is durable. While the disk is full, such opens wait.
 
-use super::admission::unstamped_session;
-use super::resuming::reader_of;
-use super::{Core, Key, Records, record_name};
+use super::Core;
+use super::lease::Key;
+use super::records::{Records, reader_of};
 use crate::model::message::{Grant, ToGroup};
 use std::collections::BTreeMap;
 use std::io;
@@ -23,8 +23,8 @@ impl Core {
     pub(super) fn awaits_records(&self, key: Key) -> bool {
         let Some(lease) = self.leases.get(&key) else { return false };
         let request = &lease.request;
-        let record = request.access.writes().then(|| record_name(&lease.client, request));
-        let names: [Option<String>; 3] = [record, unstamped_session(request), reader_of(request)];
+        let record = lease.writes().then(|| lease.record_name());
+        let names: [Option<String>; 3] = [record, request.session_name(), reader_of(request)];
         names.iter().flatten().any(|name| self.records.is_unstored(name))
     }
 

@@ -5,7 +5,9 @@ mod host_names;
 mod records;
 
 use super::*;
-use crate::model::layout::DiskId;
+use crate::model::layout::{Client, DiskId, Place, Unit};
+use crate::model::message::{DrainBarrier, HandleId, Identity, OpenRequest, Target};
+use nd_base::Refusal;
 use nd_base::{Access, Claim, Holder, Sectors, TableVersion, Transport, UnitName};
 use store::{FileStore, Store};
 

@@ -1,42 +1,26 @@
 //! The thread that runs the core, and stores its records.
 
-use super::{Core, Key, Outcome, Records};
-use crate::backends::images::{Lent, Library, Want};
-use crate::backends::search::{Reserved, errands::Errands};
+use super::Core;
+use super::records::Records;
 use crate::io::group::thread::GroupMail;
-use crate::model::layout::Layout;
-use crate::model::message::{DrainBarrier, ToCore};
-use nd_base::{Refusal, ServerState};
-use nd_sys::{Mailbox, Postbox, replace_file, wait_readable};
-use std::sync::{Arc, mpsc};
+use crate::model::message::{CoreMail, DrainBarrier};
+use nd_sys::{Mailbox, Postbox, Waker, replace_file, wait_readable};
 use std::time::{Duration, Instant};
-use std::{io, os::fd::AsFd, path::Path, thread};
+use std::{io, os::fd::AsFd, path::Path};
 
-/// The records learn how far each open clone has got this often, and as the server stops.
+/// The records learn how many flushes each open unit has had this often, and as the server stops.
 const CHECKPOINT_INTERVAL: Duration = Duration::from_secs(30);
 
-#[derive(Debug)]
-pub enum CoreMail {
-    FromGroup(usize, ToCore),
-    Reserve(Vec<Reserved>, DrainBarrier),
-    Apply(Box<Layout>, DrainBarrier),
-    ReviewLocals(DrainBarrier),
-    Outcome(Outcome),
-    Lent(Vec<(Key, Result<Lent, Refusal>)>),
-    FlushPublic(mpsc::Sender<ServerState>),
-    Checkpoint(DrainBarrier),
-}
-
-/// `start` is held until the groups have been sent the table.
+/// `start` is held until the groups have been sent the table. Backends' jobs end by `waker`.
 pub fn run(
     mut core: Core,
     mailbox: Mailbox<CoreMail>,
+    waker: Waker,
     groups: Vec<Postbox<GroupMail>>,
-    errands: Option<Errands>,
-    librarian: Option<mpsc::Sender<(Key, Want)>>,
     records_file: &Path,
     start: DrainBarrier,
 ) -> ! {
+    core.waker = Some(waker.clone());
     let mut until_stored: Vec<DrainBarrier> = vec![start];
     let mut checkpoint_at: Instant = Instant::now() + CHECKPOINT_INTERVAL;
     loop {
@@ -52,56 +36,35 @@ pub fn run(
             }
         }
         until_stored.clear();
-        if let Some(errands) = &errands {
-            core.take_errands().into_iter().for_each(|errand| errands.send(errand));
-        }
-        if let Some(librarian) = &librarian {
-            core.take_wants().into_iter().for_each(|want| drop(librarian.send(want)));
-        }
         let deadline: Instant = core.deadline().map_or(checkpoint_at, |at| at.min(checkpoint_at));
-        wait_readable([Some(mailbox.as_fd())], Some(deadline));
+        wait_readable([Some(mailbox.as_fd()), Some(waker.as_fd())], Some(deadline));
+        waker.clear();
         for mail in mailbox.drain() {
-            match mail {
-                CoreMail::FromGroup(group, message) => {
-                    core.on_message(Instant::now(), group, message)
-                }
-                CoreMail::Reserve(reserved, barrier) => core.reserve(reserved, Some(barrier)),
-                CoreMail::ReviewLocals(barrier) => {
-                    core.review_locals();
-                    until_stored.push(barrier);
-                }
-                CoreMail::Checkpoint(barrier) => {
-                    core.note_flush_counts();
-                    until_stored.push(barrier);
-                }
-                CoreMail::Outcome(outcome) => core.on_outcome(Instant::now(), outcome),
-                CoreMail::Lent(answers) => {
-                    answers.into_iter().for_each(|(key, lent)| core.on_lent(key, lent))
-                }
-                CoreMail::Apply(layout, barrier) => core.apply(*layout, Some(barrier)),
-                CoreMail::FlushPublic(reply) => {
-                    core.flush_public();
-                    let _ = reply.send(core.state());
-                }
-            }
+            until_stored.extend(deliver(&mut core, mail));
         }
     }
 }
 
-/// Starts the thread that asks the library for the core. A room that boots at once is served in a few batches.
-pub fn start_librarian(
-    library: Arc<Library>,
-    core: Postbox<CoreMail>,
-) -> io::Result<mpsc::Sender<(Key, Want)>> {
-    let (sender, queue) = mpsc::channel::<(Key, Want)>();
-    thread::Builder::new().name("library".into()).spawn(move || {
-        while let Ok(first) = queue.recv() {
-            let (keys, wants): (Vec<Key>, Vec<Want>) =
-                [first].into_iter().chain(queue.try_iter()).unzip();
-            core.post(CoreMail::Lent(keys.into_iter().zip(library.lend(&wants)).collect()));
+/// Returns the barrier that must be held until the records have been stored, if there is one.
+fn deliver(core: &mut Core, mail: CoreMail) -> Option<DrainBarrier> {
+    match mail {
+        CoreMail::FromGroup(group, message) => core.on_message(Instant::now(), group, message),
+        CoreMail::Reserve(reserved, barrier) => core.reserve(reserved, Some(barrier)),
+        CoreMail::Apply(layout, barrier) => core.apply(*layout, Some(barrier)),
+        CoreMail::FlushPublic(reply) => {
+            core.flush_public();
+            let _ = reply.send(core.state());
         }
-    })?;
-    Ok(sender)
+        CoreMail::ReviewLocks(barrier) => {
+            core.review_locks();
+            return Some(barrier);
+        }
+        CoreMail::Checkpoint(barrier) => {
+            core.note_flush_counts();
+            return Some(barrier);
+        }
+    }
+    None
 }
 
 /// A failure leaves the file as it was.

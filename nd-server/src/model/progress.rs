@@ -1,6 +1,8 @@
 //! How far each machine has got in its latest boot.
 
-use nd_control::images::{MachineReport, Stage};
+pub(crate) use nd_control::images::{Stage, now};
+
+use nd_control::images::MachineReport;
 use nd_sys::lock;
 use partition_table::Mac;
 use std::collections::{BTreeMap, HashSet};
@@ -10,6 +12,7 @@ use std::{net::IpAddr, sync::Mutex};
 const STUCK_AFTER: u64 = 120;
 const MOST_MACHINES: usize = 16_384;
 
+/// The latest boot of each machine, for `ndctl status`.
 #[derive(Debug, Default)]
 pub struct Progress {
     machines: Mutex<BTreeMap<String, MachineReport>>,
@@ -17,23 +20,27 @@ pub struct Progress {
     openers: Mutex<HashSet<IpAddr>>,
 }
 
-/// At least one is known.
+/// What is known of a machine that has reached a stage. At least one field is Some.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Sighting<'a> {
+    /// The table's name for it, or its address.
     pub name: Option<&'a str>,
+    /// None until DHCP has given it one.
     pub address: Option<IpAddr>,
+    /// None once it no longer uses DHCP.
     pub mac: Option<Mac>,
 }
 
 impl Progress {
     /// An earlier stage than the last means that the machine has started again. `now` is in seconds since 1970.
     pub fn note(&self, now: u64, Sighting { name, address, mac }: Sighting<'_>, stage: Stage) {
-        let (mut machines, mac) = (lock(&self.machines), mac.map(|mac| mac.to_string()));
+        let mut machines = lock(&self.machines);
+        let mac: Option<String> = mac.map(|mac| mac.to_string());
         // A proxy knows a machine of a subnet only by its MAC, until it has an address.
         let by_mac = || machines.values().find(|known| mac.is_some() && known.mac == mac);
         let name = name.map(String::from).or_else(|| Some(by_mac()?.client.clone()));
         let Some(client) = name.or_else(|| mac.clone()) else { return };
-        let nameless =
+        let nameless: Option<MachineReport> =
             mac.as_ref().filter(|mac| **mac != client).and_then(|mac| machines.remove(mac));
         if machines.len() >= MOST_MACHINES && !machines.contains_key(&client) {
             return;
@@ -47,12 +54,19 @@ impl Progress {
             is_stuck: false,
             off_since: None,
         });
-        nameless.into_iter().for_each(|earlier| machine.reached_at = earlier.reached_at);
+        if let Some(earlier) = nameless {
+            machine.reached_at = earlier.reached_at;
+        }
         machine.reached_at.retain(|earlier, _| *earlier < stage);
         machine.reached_at.insert(stage, now);
-        (machine.stage, machine.address) = (stage, address.or(machine.address));
+        machine.stage = stage;
+        machine.address = address.or(machine.address);
         machine.mac = mac.or(machine.mac.take());
         machine.off_since = None;
+    }
+
+    pub(crate) fn stage_of(&self, name: &str) -> Option<Stage> {
+        lock(&self.machines).get(name).map(|machine| machine.stage)
     }
 
     /// Notes that a machine's root is closed since `off_since`, or is open again. A boot that has begun since is left alone.
@@ -68,6 +82,7 @@ impl Progress {
         }
     }
 
+    /// Notes that the machine at `peer` has opened a unit.
     pub fn note_open(&self, peer: IpAddr) {
         let mut openers = lock(&self.openers);
         if openers.len() < MOST_MACHINES {
@@ -80,7 +95,7 @@ impl Progress {
         lock(&self.openers).drain().collect()
     }
 
-    /// Those that are stuck come first.
+    /// Every machine, with those that are stuck first. `now` is in seconds since 1970.
     pub fn report(&self, now: u64) -> Vec<MachineReport> {
         let mut machines: Vec<MachineReport> = lock(&self.machines).values().cloned().collect();
         for machine in &mut machines {

@@ -33,6 +33,14 @@ impl Machine {
         self.refused(transport, format_args!("cannot open {unit}, since {cause}"), remedy);
     }
 
+    pub(crate) fn refused_path(&self, transport: Transport, path: impl Display, reason: &str) {
+        self.refused(
+            transport,
+            format_args!("cannot open {path}: {reason}"),
+            "name a unit, or a device that is in the search path and that the server may open",
+        );
+    }
+
     pub(crate) fn refused_request(
         &self,
         transport: Transport,

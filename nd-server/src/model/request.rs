@@ -1,7 +1,7 @@
 //! What a door says when it asks the core to open something: who asks, and for what.
 
 use super::credentials::HostId;
-use nd_base::{Access, Claim, Role, Transport, UnitName};
+use nd_base::{Access, Claim, Refusal, Role, Transport, UnitName};
 use nd_proto::extended::Key;
 use std::fmt;
 use std::net::IpAddr;
@@ -93,5 +93,80 @@ impl OpenRequest {
     /// Which side of a unit that lives on several servers it asks for.
     pub const fn role(&self) -> Role {
         if let Identity::Claim(claim) = self.identity { claim.role } else { Role::Plain }
+    }
+
+    pub(crate) const fn claim(&self) -> Option<Claim> {
+        if let Identity::Claim(claim) = self.identity { Some(claim) } else { None }
+    }
+
+    /// Whether the client says that it had the unit open before, and remembers its contents.
+    pub fn resumes(&self) -> bool {
+        self.claim().is_some_and(|claim| claim.resume)
+    }
+
+    /// Whether the client expects this one server to have the whole unit.
+    pub fn uses_one_server(&self) -> bool {
+        self.role() == Role::Plain
+    }
+
+    /// Whether it asks for a unit of its own machine or a public one, and not for something that a backend must find.
+    pub(crate) fn is_for_own_unit(&self) -> bool {
+        matches!(self.role(), Role::Plain | Role::Pooled)
+    }
+
+    /// Whether it is another server, which writes a unit only while no client wants it. It changes nothing that the
+    /// client could see, so it never counts as the unit's last writer.
+    pub(crate) const fn is_standby(&self) -> bool {
+        matches!(self.role(), Role::Peer(_))
+    }
+
+    /// Whether it only asks where a unit lives. Such an open has no open id, and never resumes.
+    pub(crate) fn is_inquiry(&self) -> bool {
+        !self.uses_one_server() && self.claim().is_some_and(|claim| claim.lineage == 0)
+    }
+
+    /// Whether its protocol gets this refusal in the ordinary course of things, so that nobody need hear of it.
+    pub(crate) fn expects(&self, refusal: Refusal) -> bool {
+        match refusal {
+            // That is how nd-client learns that a unit lives on several servers.
+            Refusal::Pooled => self.claim().is_some_and(|claim| !claim.resume),
+            // That is how a standby learns that the client is back.
+            Refusal::Busy => self.is_standby(),
+            _ => false,
+        }
+    }
+
+    /// The name under which the server remembers which version this client began under. None if the client remembers
+    /// that itself, or if its reboots cannot be seen. The records store these names.
+    pub(crate) fn session_name(&self) -> Option<String> {
+        match self.identity {
+            Identity::Claim(Claim { stamp: Some(_), .. }) => None,
+            Identity::Claim(Claim { role: Role::Pooled, lineage: open_id, .. }) => {
+                Some(format!("{open_id:016x}/{}", self.target))
+            }
+            Identity::Claim(Claim { holder, .. }) => {
+                Some(format!("{:016x}{:016x}/{}", holder.boot, holder.scope, self.target))
+            }
+            Identity::Session(session) => Some(format!("{session:032x}")),
+            Identity::Address | Identity::Program(_) | Identity::Host(_) => None,
+        }
+    }
+}
+
+impl Identity {
+    #[doc(hidden)]
+    #[allow(non_upper_case_globals)]
+    pub const Classic: Self = Self::Address;
+
+    #[doc(hidden)]
+    #[allow(non_snake_case)]
+    pub const fn Nbd(program: u64) -> Self {
+        Self::Program(program)
+    }
+
+    #[doc(hidden)]
+    #[allow(non_snake_case)]
+    pub const fn Nvme(host: u64) -> Self {
+        Self::Host(HostId::unnamed(host))
     }
 }

@@ -3,12 +3,12 @@
 use crate::disk::{Disk, Fault};
 use crate::network::{Clock, UNIT_SIZE, address};
 use nd_base::{Refusal, Role, Sectors, TableVersion, UnitName};
+use nd_server::backends::pools::{InternalExport, InternalExports, PoolAccess, Pooled, attach};
 use nd_server::core::{Core, Records, Setup};
 use nd_server::disks::{Disks, Finished, Task};
 use nd_server::group::Units;
 use nd_server::layout::{Client, Layout, Place, Unit};
 use nd_server::message::OpenRequest;
-use nd_server::pooled::{Annex, Annexes, Pooled};
 use pool::mirror::{Header, Leg, LegSetup, RECORD_SIZE, View};
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
@@ -77,19 +77,18 @@ impl Pooled for Line {
     }
 }
 
-impl Annexes for Line {
-    fn find(self: Arc<Self>, request: &OpenRequest) -> Result<Annex, Refusal> {
+impl InternalExports for Line {
+    fn find(self: Arc<Self>, request: &OpenRequest) -> Result<InternalExport, Refusal> {
         assert_eq!(request.role(), Role::Peer(self.setup.identity));
-        Ok(Annex { client: CLIENT_NAME.into(), place: place(), pooled: self })
+        Ok(InternalExport { client: CLIENT_NAME.into(), place: place(), pooled: self })
     }
 }
 
 fn layout(line: Option<&Arc<Line>>) -> Layout {
-    let unit = line.map(|line| Unit {
-        place: place(),
-        store: line.setup.data.clone(),
-        pooled: Some(line.clone()),
-        ..Unit::default()
+    let unit = line.map(|line| {
+        let mut unit = Unit { place: place(), store: line.setup.data.clone(), ..Unit::default() };
+        attach(&mut unit, line.clone());
+        unit
     });
     let client = Client {
         name: CLIENT_NAME.into(),
@@ -98,7 +97,9 @@ fn layout(line: Option<&Arc<Line>>) -> Layout {
         ..Client::default()
     };
     let mut layout = Layout::new(TableVersion::default(), true, vec![client], BTreeMap::new());
-    layout.annexes = line.map(|line| line.clone() as _);
+    if let Some(line) = line {
+        layout.backends.push(Arc::new(PoolAccess(line.clone())));
+    }
     layout
 }
 

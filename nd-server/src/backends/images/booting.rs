@@ -1,33 +1,34 @@
 //! What a machine that boots by PXE gets: the kernel that belongs with its root, and its machine-id.
 
 use super::catalog::Overlay;
-use super::{Draft, Library};
+use super::line::ImageLine;
+use super::{ImageStore, Transaction};
 use crate::model::layout::Layout;
 use nd_base::UnitName;
 use std::time::Instant;
 use std::{io, net::IpAddr, sync::Arc};
 use store::Store;
 
-impl Library {
+impl ImageStore {
     /// The machine's owner, which is the one that its first open will make if it is new.
     fn booting_owner(
         &self,
         layout: &Arc<Layout>,
         address: IpAddr,
-    ) -> io::Result<(Draft<'_>, String)> {
+    ) -> io::Result<(Transaction<'_>, String)> {
         let seen =
             self.observe(&[(layout.clone(), address)]).pop().ok_or(io::ErrorKind::NotFound)?;
-        let draft = self.draft().map_err(io::Error::other)?;
-        let owner: String = draft
+        let transaction = self.begin().map_err(io::Error::other)?;
+        let owner: String = transaction
             .identify(&seen, UnitName::ROOT, None)
             .map_err(|problem| io::Error::other(problem.to_string()))?;
-        Ok((draft, owner))
+        Ok((transaction, owner))
     }
 
     /// The same for a machine at every boot, whatever its address.
     pub fn machine_id(&self, layout: &Arc<Layout>, address: IpAddr) -> io::Result<u128> {
-        let (draft, owner) = self.booting_owner(layout, address)?;
-        let hasher = siphasher::sip128::SipHasher::new_with_keys(draft.catalog.salt, 0);
+        let (transaction, owner) = self.booting_owner(layout, address)?;
+        let hasher = siphasher::sip128::SipHasher::new_with_keys(transaction.catalog.salt, 0);
         Ok(hasher.hash(owner.as_bytes()).as_u128())
     }
 
@@ -37,18 +38,18 @@ impl Library {
         layout: &Arc<Layout>,
         address: IpAddr,
     ) -> io::Result<Option<Arc<dyn Store>>> {
-        let (mut draft, owner) = self.booting_owner(layout, address)?;
-        let root: Option<Overlay> = draft.catalog.overlay(&owner, UnitName::ROOT);
+        let (mut transaction, owner) = self.booting_owner(layout, address)?;
+        let root: Option<Overlay> = transaction.catalog.overlay(&owner, UnitName::ROOT);
         let root: Option<Overlay> =
             root.filter(|root| root.is_made && root.base.is_some() && root.outlasts_boot());
-        root.map(|root| draft.open_overlay(&root)).transpose()
+        root.map(|root| transaction.open_overlay(&root)).transpose()
     }
 
     /// The current generation of `unit`.
     pub fn current_image(&self, unit: UnitName) -> Option<Arc<dyn Store>> {
-        let mut draft = self.draft().ok()?;
-        let catalog = draft.catalog.clone();
-        draft.open_generation(catalog.current(unit)?.1).ok()
+        let mut transaction = self.begin().ok()?;
+        let catalog = transaction.catalog.clone();
+        transaction.open_generation(catalog.current(unit)?.1).ok()
     }
 
     /// The generation of `base` whose kernel a machine boots. `None` means the live unit.
@@ -61,28 +62,31 @@ impl Library {
     ) -> io::Result<Option<Arc<dyn Store>>> {
         let root = layout.client_at(address).and_then(|client| client.units.get(&UnitName::ROOT));
         let has_clone: bool = root.is_some_and(|root| root.template().is_some());
-        let (mut draft, owner) = match has_clone {
-            true => self.booting_owner(layout, address)?,
-            false if !self.published_units().contains(&base) => return Ok(None),
-            false => (self.draft().map_err(io::Error::other)?, format!("at {address}")),
+        if !has_clone && !self.published_units().contains(&base) {
+            return Ok(None);
+        }
+        let (mut transaction, owner) = if has_clone {
+            self.booting_owner(layout, address)?
+        } else {
+            (self.begin().map_err(io::Error::other)?, format!("at {address}"))
         };
-        let catalog = draft.catalog.clone();
+        let catalog = transaction.catalog.clone();
         let kept = catalog.overlay(&owner, UnitName::ROOT).filter(Overlay::outlasts_boot);
         let chosen = kept.and_then(|overlay| overlay.base).or_else(|| {
-            let earlier = draft.booting_from(&owner, base).filter(|_| !is_new_boot);
+            let earlier = transaction.booting_from(&owner, base).filter(|_| !is_new_boot);
             let earlier = earlier.filter(|number| catalog.generation(base, *number).is_some());
             Some((base, earlier.or_else(|| Some(catalog.current(base)?.0))?))
         });
         let Some((unit, number)) = chosen else { return Ok(None) };
-        draft.desk.booting.insert(owner, (unit, number, Instant::now()));
+        transaction.state.booting.insert(owner, (unit, number, Instant::now()));
         let generation = catalog.generation(unit, number).ok_or(io::ErrorKind::NotFound)?;
-        draft.open_generation(generation).map(Some)
+        transaction.open_generation(generation).map(Some)
     }
 }
 
-impl Draft<'_> {
+impl Transaction<'_> {
     pub(super) fn booting_from(&self, owner: &str, base: UnitName) -> Option<u32> {
-        self.desk
+        self.state
             .booting
             .get(owner)
             .filter(|(unit, ..)| *unit == base)

@@ -1,4 +1,4 @@
-//! What the library must still know after a restart. It is one file, so that its parts cannot disagree.
+//! What the image store must still know after a restart. It is one file, so that its parts cannot disagree.
 
 use super::machines::Machine;
 use crate::model::message::{Identity, OpenRequest};
@@ -22,6 +22,7 @@ impl FileId {
     }
 }
 
+/// The contents of `images/catalog.json`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Catalog {
     format: u32,
@@ -114,11 +115,24 @@ pub(super) struct Discarded {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Opener {
-    Disk { boot: u64, lineage: u64 },
+    /// An [`Identity::Claim`].
+    Disk {
+        /// Changes at each boot of its machine.
+        boot: u64,
+        /// The open id, which each of its reconnects repeats.
+        lineage: u64,
+    },
+    /// An [`Identity::Session`], folded to 64 bits.
     Session(u64),
-    Sun,
-    Nbd(u64),
-    Nvme(u64),
+    /// An [`Identity::Address`].
+    #[serde(rename = "sun")]
+    Address,
+    /// An [`Identity::Program`].
+    #[serde(rename = "nbd")]
+    Program(u64),
+    /// An [`Identity::Host`].
+    #[serde(rename = "nvme")]
+    Host(u64),
 }
 
 impl From<Identity> for Opener {
@@ -128,9 +142,9 @@ impl From<Identity> for Opener {
                 Self::Disk { boot: claim.holder.boot, lineage: claim.lineage }
             }
             Identity::Session(session) => Self::Session((session >> 64) as u64 ^ session as u64),
-            Identity::Address => Self::Sun,
-            Identity::Program(program) => Self::Nbd(program),
-            Identity::Host(host) => Self::Nvme(host.number),
+            Identity::Address => Self::Address,
+            Identity::Program(program) => Self::Program(program),
+            Identity::Host(host) => Self::Host(host.number),
         }
     }
 }
@@ -150,7 +164,7 @@ impl Opener {
     pub(super) fn boot(self) -> Option<u64> {
         match self {
             Self::Disk { boot, .. } | Self::Session(boot) => Some(boot),
-            Self::Sun | Self::Nbd(_) | Self::Nvme(_) => None,
+            Self::Address | Self::Program(_) | Self::Host(_) => None,
         }
     }
 }
@@ -161,9 +175,12 @@ pub(super) struct Pin {
     pub unit: UnitName,
     pub opener: Opener,
     pub file: FileId,
-    pub era: u32,
+    /// Of the table's version.
+    #[serde(rename = "era")]
+    pub epoch: u32,
     /// It was closed on purpose. It may yet come back on another transport, but it keeps no generation.
-    pub is_lapsed: bool,
+    #[serde(rename = "is_lapsed")]
+    pub is_closed: bool,
 }
 
 impl Catalog {
@@ -181,6 +198,7 @@ impl Catalog {
         }
     }
 
+    /// Reads a catalog of this release or an earlier one.
     pub fn parse(text: &[u8]) -> io::Result<Self> {
         #[derive(Deserialize)]
         struct Header {
@@ -295,11 +313,11 @@ impl Overlay {
     }
 
     pub fn outlasts_boot(&self) -> bool {
-        self.is_kept == Some(true) || self.is_made && self.boot.is_none()
+        self.is_kept == Some(true) || (self.is_made && self.boot.is_none())
     }
 
     /// Whether it may hold what somebody means to keep.
-    pub fn is_precious(&self) -> bool {
+    pub fn is_persistent(&self) -> bool {
         self.is_made && self.base.is_some() && self.is_kept != Some(false)
     }
 }

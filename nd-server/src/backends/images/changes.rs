@@ -1,6 +1,6 @@
 //! What the operator does to generations and clones. Each is one atomic change of the catalog.
 
-use super::Library;
+use super::ImageStore;
 use super::catalog::{Catalog, FileId, Generation, Overlay};
 use nd_base::UnitName;
 use nd_sys::lock;
@@ -10,12 +10,23 @@ use store::{FileStore, Store};
 const MOST_GENERATIONS: usize = 1024;
 const USERS_NAMED: usize = 20;
 
+/// Why the image store did not carry out a command.
 #[derive(Debug, thiserror::Error)]
 pub enum ImageError {
+    /// The command needs a clone to be closed.
     #[error("{unit} of {client} is in use: shut that machine down, or detach the unit, first")]
-    InUse { client: String, address: Option<IpAddr>, unit: UnitName },
+    InUse {
+        /// What the operator calls its machine.
+        client: String,
+        /// Where that machine was last seen.
+        address: Option<IpAddr>,
+        /// The clone.
+        unit: UnitName,
+    },
+    /// The text says why, and what to do.
     #[error("{0}")]
     Refused(String),
+    /// The catalog could not be written, and is as it was.
     #[error("cannot write to the images in the state folder ({0}): make room there")]
     Disk(#[from] io::Error),
 }
@@ -25,15 +36,15 @@ pub(super) fn refuse<T>(reason: String) -> Result<T, ImageError> {
 }
 
 /// A file that is being copied to or from.
-struct Busy<'a>(&'a Library, FileId);
+struct Busy<'a>(&'a ImageStore, FileId);
 
 impl Drop for Busy<'_> {
     fn drop(&mut self) {
-        lock(&self.0.desk).busy.remove(&self.1);
+        lock(&self.0.state).busy.remove(&self.1);
     }
 }
 
-impl Library {
+impl ImageStore {
     /// Returns the new generation's number. The server opens `path` only if its caller has not.
     pub fn publish_file(
         &self,
@@ -49,11 +60,13 @@ impl Library {
         let changed_at =
             || source.file().metadata().ok().map(|file| (file.len(), file.modified().ok()));
         let before = changed_at();
-        self.publish(unit, &source, path.display().to_string(), |_| match changed_at() == before {
-            true => Ok(()),
-            false => refuse(format!(
+        self.publish(unit, &source, path.display().to_string(), |_| {
+            if changed_at() == before {
+                return Ok(());
+            }
+            refuse(format!(
                 "{path:?} changed while it was copied: stop what writes it, and publish it again"
-            )),
+            ))
         })
     }
 
@@ -65,34 +78,31 @@ impl Library {
         origin: String,
         finish: impl FnOnce(&mut Catalog) -> Result<(), ImageError>,
     ) -> Result<u32, ImageError> {
-        let mut draft = self.draft()?;
+        let mut transaction = self.begin()?;
         let file = FileId::fresh();
         if source.size() == 0 {
             return refuse(format!("{origin:?} is empty: publish a disk image"));
-        } else if draft
-            .catalog
-            .published
-            .get(&unit)
-            .is_some_and(|unit| unit.generations.len() >= MOST_GENERATIONS)
-        {
+        }
+        let published = transaction.catalog.published.get(&unit);
+        if published.is_some_and(|published| published.generations.len() >= MOST_GENERATIONS) {
             return refuse(format!(
                 "{unit} has {MOST_GENERATIONS} generations: remove some with `ndctl remove-generation`"
             ));
         }
-        draft.edit().garbage.insert(file);
-        draft.commit()?;
-        draft.desk.busy.insert(file);
-        drop(draft);
+        transaction.edit().garbage.insert(file);
+        transaction.commit()?;
+        transaction.state.busy.insert(file);
+        drop(transaction);
         let _busy = Busy(self, file);
-        let bytes = self.folder.copy_in(source, file, &self.room).or_else(|error| {
+        let bytes = self.folder.copy_in(source, file, &self.free_space).or_else(|error| {
             refuse(format!(
                 "cannot copy {origin:?} to {:?} ({error}): check both disks, and make room",
                 self.folder.0
             ))
         })?;
 
-        let mut draft = self.draft()?;
-        let catalog = draft.edit();
+        let mut transaction = self.begin()?;
+        let catalog = transaction.edit();
         if !catalog.garbage.remove(&file) || !self.folder.path(file).exists() {
             return refuse(format!(
                 "{:?} was replaced during the copy: publish again",
@@ -108,7 +118,7 @@ impl Library {
         published.last_number = number;
         published.make_current(number);
         finish(catalog)?;
-        draft.commit()?;
+        transaction.commit()?;
         Ok(number)
     }
 
@@ -119,8 +129,8 @@ impl Library {
         to: Option<u32>,
         may_go_live: bool,
     ) -> Result<Option<u32>, ImageError> {
-        let mut draft = self.draft()?;
-        let Some(published) = draft.edit().published.get_mut(&unit) else {
+        let mut transaction = self.begin()?;
+        let Some(published) = transaction.edit().published.get_mut(&unit) else {
             return refuse(format!(
                 "{unit} has never been published, so there is nothing to go back to"
             ));
@@ -141,7 +151,7 @@ impl Library {
             },
         }
         let current = published.current;
-        draft.commit()?;
+        transaction.commit()?;
         Ok(current)
     }
 
@@ -153,12 +163,13 @@ impl Library {
         is_needed: bool,
         force: bool,
     ) -> Result<(), ImageError> {
-        let mut draft = self.draft()?;
-        let Some(file) = draft.catalog.generation(unit, number).map(|generation| generation.file)
+        let mut transaction = self.begin()?;
+        let Some(file) =
+            transaction.catalog.generation(unit, number).map(|generation| generation.file)
         else {
             return no_such_generation(unit, number);
         };
-        let mut users = self.users(&draft.catalog, !force).remove(&file).unwrap_or_default();
+        let mut users = self.users(&transaction.catalog, !force).remove(&file).unwrap_or_default();
         if !users.is_empty() {
             let more = users.split_off(USERS_NAMED.min(users.len())).len();
             let more = if more == 0 { String::new() } else { format!(" and {more} more") };
@@ -167,35 +178,36 @@ impl Library {
                 users.join(", ")
             ));
         }
-        let catalog = draft.edit();
+        let catalog = transaction.edit();
         let published = catalog.published.entry(unit).or_default();
-        if published.current.take_if(|current| *current == number).is_some()
-            && (is_needed || published.generations.len() > 1)
-        {
+        let was_current: bool = published.current.take_if(|current| *current == number).is_some();
+        if was_current && (is_needed || published.generations.len() > 1) {
             return refuse(format!(
                 "generation {number} of {unit} is the current one: publish another, or roll back, first"
             ));
         }
         published.generations.remove(&number);
         catalog.garbage.insert(file);
-        Ok(draft.commit()?)
+        Ok(transaction.commit()?)
     }
 
     /// Publishes what a clone holds, and leaves it clean on that generation. Returns the unit and the generation.
     pub fn promote(&self, owner: &str, unit: UnitName) -> Result<(UnitName, u32), ImageError> {
-        let mut draft = self.draft()?;
-        let name: String = draft.catalog.label(owner);
-        draft.check_stopped(owner, unit)?;
+        let mut transaction = self.begin()?;
+        let name: String = transaction.catalog.label(owner);
+        transaction.check_stopped(owner, unit)?;
         let Some(overlay @ Overlay { base: Some((base, _)), is_kept, .. }) =
-            draft.catalog.overlay(owner, unit)
+            transaction.catalog.overlay(owner, unit)
         else {
             return refuse(format!("{name} has no clone as its {unit}: `ndctl status` lists them"));
         };
-        let store = draft
-            .open_overlay(&overlay)
-            .or_else(|error| refuse(format!("cannot open {unit} of {name}: {error}")))?;
-        draft.desk.busy.insert(overlay.file);
-        drop(draft);
+        let store = transaction.open_overlay(&overlay).or_else(|error| {
+            refuse(format!(
+                "cannot open {unit} of {name} ({error}): check its disk, or restore its file"
+            ))
+        })?;
+        transaction.state.busy.insert(overlay.file);
+        drop(transaction);
         let _busy = Busy(self, overlay.file);
         let number = self.publish(base, &*store, format!("{unit} of {name}"), |catalog| {
             let clean = catalog.new_clone(base, None).map(|clean| Overlay { is_kept, ..clean });

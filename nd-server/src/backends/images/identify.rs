@@ -2,7 +2,7 @@
 
 use super::catalog::{Catalog, Opener};
 use super::machines::{Entry, Machine};
-use super::sightings::{MacUse, Sighting};
+use super::observation::{MacUse, Observation};
 use crate::model::layout::Client;
 use nd_base::UnitName;
 use nd_control::images::Problem;
@@ -10,18 +10,18 @@ use partition_table::Mac;
 
 /// It cannot be told which machine this is, so it waits.
 #[derive(Clone, Debug)]
-pub(super) struct Doubt {
+pub(super) struct Ambiguity {
     pub problem: Problem,
     /// `ndctl accept` settles it, by taking the machine for a new one.
     pub may_be_new: bool,
 }
 
 /// The owner, or `None` for a machine that is new.
-pub(super) type Identified<'a> = Result<Option<&'a String>, Doubt>;
+pub(super) type Identified<'a> = Result<Option<&'a String>, Ambiguity>;
 
-pub(super) struct Question<'a> {
+pub(super) struct Lookup<'a> {
     pub catalog: &'a Catalog,
-    pub seen: &'a Sighting,
+    pub seen: &'a Observation,
     pub unit: UnitName,
     pub opener: Option<Opener>,
     /// Whether an owner has a clone open.
@@ -30,7 +30,7 @@ pub(super) struct Question<'a> {
 
 impl Catalog {
     /// Whether a machine has had a MAC at this very address, on one of the server's own links.
-    pub(super) fn expects_mac(&self, seen: &Sighting) -> bool {
+    pub(super) fn expects_mac(&self, seen: &Observation) -> bool {
         let latest = self.going_by(&seen.layout, &seen.names).into_iter().next();
         let mut interfaces = latest.into_iter().flat_map(|(_, machine)| &machine.interfaces);
         interfaces.any(|interface| interface.address == Some(seen.address))
@@ -38,7 +38,7 @@ impl Catalog {
     }
 }
 
-impl<'a> Question<'a> {
+impl<'a> Lookup<'a> {
     pub fn answer(&self) -> Identified<'a> {
         let named: Vec<Entry<'a>> = self.catalog.going_by(&self.seen.layout, &self.seen.names);
         // An open that goes on is the same machine, even if a bond has given it another MAC.
@@ -64,12 +64,12 @@ impl<'a> Question<'a> {
         opener.is_some_and(|opener| self.catalog.pin(&[owner.into()], self.unit, opener).is_some())
     }
 
-    fn has_precious(&self, owner: &str) -> bool {
-        self.catalog.overlays_of(owner).any(|(_, overlay)| overlay.is_precious())
+    fn has_persistent_clone(&self, owner: &str) -> bool {
+        self.catalog.overlays_of(owner).any(|(_, overlay)| overlay.is_persistent())
     }
 
-    fn by_mac(&self, mac: Mac) -> Result<Option<Entry<'a>>, Doubt> {
-        let seen: &Sighting = self.seen;
+    fn by_mac(&self, mac: Mac) -> Result<Option<Entry<'a>>, Ambiguity> {
+        let seen: &Observation = self.seen;
         let has_other_uuid =
             |machine: &Machine| machine.uuid.zip(seen.uuid).is_some_and(|(a, b)| !a.is(b));
         let (others, fitting): (Vec<Entry<'a>>, Vec<Entry<'a>>) =
@@ -78,29 +78,29 @@ impl<'a> Question<'a> {
             fitting.iter().copied().filter(|(_, machine)| machine.is_where(seen)).collect();
         match (&here[..], &fitting[..], &others[..]) {
             ([only], ..) => Ok(Some(*only)),
-            ([_, _, ..], ..) => Err(self.doubt(
+            ([_, _, ..], ..) => Err(self.ambiguity(
                 format!("several machines have had its MAC {mac} there"),
                 "boot it by PXE, which shows its UUID, or `ndctl forget` the others that `ndctl machines` lists".into(),
                 false,
             )),
             (_, [_], _) if seen.mac_use == MacUse::Shared && !seen.goes_by(&mac) => Ok(None),
-            (_, [_, ..], _) if seen.mac_use == MacUse::Unclear && !seen.goes_by(&mac) => Err(self.doubt(
+            (_, [_, ..], _) if seen.mac_use == MacUse::Unclear && !seen.goes_by(&mac) => Err(self.ambiguity(
                 format!("its MAC {mac} answers at another address, and not at this one"),
                 format!("check that it answers ARP and TCP port 9; {}", self.if_new()),
                 true,
             )),
-            (_, [_, _, ..], _) if seen.mac_use == MacUse::Alone && fitting.iter().any(|(owner, _)| self.has_precious(owner)) => Err(self.doubt(
+            (_, [_, _, ..], _) if seen.mac_use == MacUse::Alone && fitting.iter().any(|(owner, _)| self.has_persistent_clone(owner)) => Err(self.ambiguity(
                 format!("several machines have had its MAC {mac}, and it may be one of them at a new address"),
                 format!("give it its earlier address, or `ndctl forget` the others that `ndctl machines` lists; {}", self.if_new()),
                 true,
             )),
-            (_, [(owner, _)], _) if (self.is_running)(owner) => Err(self.doubt(
+            (_, [(owner, _)], _) if (self.is_running)(owner) => Err(self.ambiguity(
                 format!("its MAC {mac} is that of {}, which still has its clone open", self.catalog.label(owner)),
                 format!("if it has moved, it goes on once that session has expired; {}", self.if_new()),
                 true,
             )),
             (_, [moved], _) => Ok(Some(*moved)),
-            (_, [], [(owner, _)]) if self.has_precious(owner) => {
+            (_, [], [(owner, _)]) if self.has_persistent_clone(owner) => {
                 Err(self.same_or_new(owner, mac, "has the MAC, but not the firmware UUID, of"))
             }
             _ => Ok(None),
@@ -108,8 +108,8 @@ impl<'a> Question<'a> {
     }
 
     /// For a MAC that no machine has.
-    fn by_name(&self, mac: Mac, named: &[Entry<'a>]) -> Result<Option<Entry<'a>>, Doubt> {
-        let seen: &Sighting = self.seen;
+    fn by_name(&self, mac: Mac, named: &[Entry<'a>]) -> Result<Option<Entry<'a>>, Ambiguity> {
+        let seen: &Observation = self.seen;
         if let Some(unseen) = named.iter().find(|(_, machine)| machine.interfaces.is_empty()) {
             return Ok(Some(*unseen));
         }
@@ -135,7 +135,7 @@ impl<'a> Question<'a> {
         // An address is only a place. A host name or an `ether` line means one machine.
         let means_one: bool =
             client.name.parse::<std::net::IpAddr>().is_err() || !client.macs.is_empty();
-        if means_one && self.has_precious(owner) {
+        if means_one && self.has_persistent_clone(owner) {
             let finding: String =
                 format!("does not have the MAC ({}) of", machine.macs().join(", "));
             return Err(self.same_or_new(owner, mac, &finding));
@@ -143,11 +143,11 @@ impl<'a> Question<'a> {
         Ok(None)
     }
 
-    fn without_mac(&self, named: &[Entry<'a>]) -> Result<Option<Entry<'a>>, Doubt> {
+    fn without_mac(&self, named: &[Entry<'a>]) -> Result<Option<Entry<'a>>, Ambiguity> {
         let client: Option<&Client> = self.seen.layout.named_client_at(self.seen.address);
         let listed: &[[u8; 6]] = client.map_or(&[], |client| &client.macs);
         if listed.is_empty() && self.catalog.expects_mac(self.seen) {
-            return Err(self.doubt(
+            return Err(self.ambiguity(
                 "the server cannot find its MAC".into(),
                 "check that it answers ARP on this link".into(),
                 false,
@@ -158,8 +158,8 @@ impl<'a> Question<'a> {
     }
 
     /// A machine whose own line is waiting for its name to resolve must not fall through to its subnet's.
-    fn check_unresolved(&self, found: Option<Entry<'a>>) -> Result<(), Doubt> {
-        let seen: &Sighting = self.seen;
+    fn check_unresolved(&self, found: Option<Entry<'a>>) -> Result<(), Ambiguity> {
+        let seen: &Observation = self.seen;
         if seen.layout.named_client_at(seen.address).is_some() {
             return Ok(());
         }
@@ -174,7 +174,7 @@ impl<'a> Question<'a> {
             let is_it: bool = found.is_some_and(|(_, machine)| machine.name == name)
                 || seen.mac.is_some_and(|mac| client.macs.contains(&mac.0));
             if is_it {
-                return Err(self.doubt(
+                return Err(self.ambiguity(
                     format!("it is {name}, which has no address in the table"),
                     remedy,
                     false,
@@ -186,7 +186,7 @@ impl<'a> Question<'a> {
                 && (!client.macs.is_empty() || self.catalog.known().any(has_mac));
             if found.is_none() && !is_told_apart {
                 let finding: String = format!("it may be {name}, whose name does not resolve");
-                return Err(self.doubt(finding, format!("{remedy}; {}", self.if_new()), true));
+                return Err(self.ambiguity(finding, format!("{remedy}; {}", self.if_new()), true));
             }
         }
         Ok(())
@@ -194,22 +194,22 @@ impl<'a> Question<'a> {
 
     /// A new MAC with a known UUID is a dock or another adapter, or else a board with the same UUID. Only a UUID that
     /// two machines have, or whose machine is running, is surely the latter.
-    fn check_uuid(&self) -> Result<(), Doubt> {
+    fn check_uuid(&self) -> Result<(), Ambiguity> {
         let (Some(uuid), Some(mac)) = (self.seen.uuid, self.seen.mac) else { return Ok(()) };
         let known = self.catalog.known();
         let alike: Vec<Entry<'_>> =
             known.filter(|(_, machine)| machine.uuid.is_some_and(|known| known.is(uuid))).collect();
         match alike[..] {
-            [(owner, _)] if self.has_precious(owner) && !(self.is_running)(owner) => {
+            [(owner, _)] if self.has_persistent_clone(owner) && !(self.is_running)(owner) => {
                 Err(self.same_or_new(owner, mac, "has the firmware UUID, but not the MAC, of"))
             }
             _ => Ok(()),
         }
     }
 
-    fn same_or_new(&self, owner: &str, mac: Mac, likeness: &str) -> Doubt {
+    fn same_or_new(&self, owner: &str, mac: Mac, likeness: &str) -> Ambiguity {
         let label: String = self.catalog.label(owner);
-        self.doubt(
+        self.ambiguity(
             format!("the machine there, {mac}, {likeness} {label}, which has a kept clone"),
             format!("if it is that machine, run `ndctl move {label} {mac}`; {}", self.if_new()),
             true,
@@ -220,9 +220,9 @@ impl<'a> Question<'a> {
         format!("if it is another, run `ndctl accept {} {}`", self.seen.address, self.unit.number())
     }
 
-    fn doubt(&self, finding: String, remedy: String, may_be_new: bool) -> Doubt {
+    fn ambiguity(&self, finding: String, remedy: String, may_be_new: bool) -> Ambiguity {
         let finding: String =
             format!("{} of {} is offline: {finding}", self.unit, self.seen.name());
-        Doubt { problem: Problem::fault(finding, remedy), may_be_new }
+        Ambiguity { problem: Problem::fault(finding, remedy), may_be_new }
     }
 }

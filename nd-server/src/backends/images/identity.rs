@@ -4,8 +4,8 @@
 //! is there the images are offline, and nothing is written to them.
 
 use super::catalog::Catalog;
-use super::files::FileStamp;
-use super::{Desk, ImageError, Library};
+use super::folder::Fingerprint;
+use super::{ImageError, ImageStore, State};
 use nd_base::UnitName;
 use nd_control::images::Problem;
 use nd_sys::lock;
@@ -60,7 +60,7 @@ pub(super) struct Identity {
     /// What the file holds.
     stored: Option<Expected>,
     /// The catalog file that this process last read or wrote.
-    pub stamp: Option<FileStamp>,
+    pub fingerprint: Option<Fingerprint>,
     /// The folder went away while its clones could be written, so no copy of it is as good.
     must_be_original: bool,
     looked_at: Option<Instant>,
@@ -87,7 +87,7 @@ impl Identity {
             stored: expected.clone(),
             is_blank_start: expected.is_none(),
             expected,
-            stamp: None,
+            fingerprint: None,
             must_be_original: false,
             looked_at: None,
         })
@@ -100,8 +100,8 @@ impl Identity {
     /// For a catalog that is on the disk. A mere change of revision waits for `store`, to spare each boot a sync.
     pub fn follow(&mut self, catalog: &Catalog) {
         self.expected = Expected::of(catalog);
-        let gist = |expected: &Expected| (expected.id, expected.published.clone());
-        if self.expected.as_ref().map(gist) != self.stored.as_ref().map(gist) {
+        let summary = |expected: &Expected| (expected.id, expected.published.clone());
+        if self.expected.as_ref().map(summary) != self.stored.as_ref().map(summary) {
             self.store();
         }
     }
@@ -123,7 +123,7 @@ impl Identity {
     }
 
     /// What is wrong with `found`, if anything.
-    fn objection(&self, found: Option<&Catalog>) -> Option<String> {
+    fn mismatch(&self, found: Option<&Catalog>) -> Option<String> {
         let Expected { id, revision, .. } = self.expected.as_ref()?;
         let instead: String = match found {
             None => "no images".into(),
@@ -138,21 +138,20 @@ impl Identity {
     }
 }
 
-impl Library {
+impl ImageStore {
     /// Looks at what the folder holds now. It fails while that is not this site's images.
-    pub(super) fn check_identity(&self, desk: &mut Desk) -> Result<(), Problem> {
+    pub(super) fn check_identity(&self, state: &mut State) -> Result<(), Problem> {
         let outage: Option<Outage> = lock(&self.outage).clone();
-        let stamp: Option<FileStamp> = self.folder.stamp();
+        let fingerprint: Option<Fingerprint> = self.folder.fingerprint();
         // After the look at the catalog, so that one which a new state folder has brought is never taken.
         nd_sys::check_guarded_folder().map_err(|error| {
             Problem::fault(format!("the state folder {error}"), "start the server again")
         })?;
-        let identity: &mut Identity = &mut desk.identity;
-        if stamp == identity.stamp
-            && (stamp.is_some() || !identity.expects_images() && outage.is_none())
-        {
+        let identity: &mut Identity = &mut state.identity;
+        let may_be_empty: bool = !identity.expects_images() && outage.is_none();
+        if fingerprint == identity.fingerprint && (fingerprint.is_some() || may_be_empty) {
             identity.must_be_original = false;
-            self.end_outage(desk);
+            self.end_outage(state);
             return Ok(());
         }
         match outage {
@@ -162,16 +161,16 @@ impl Library {
                 return Err(outage.problem);
             }
             Some(_) => {}
-            None => identity.must_be_original = desk.is_unstored || self.has_open_clones(),
+            None => identity.must_be_original = state.is_unstored || self.has_open_clones(),
         }
         identity.looked_at = Some(Instant::now());
         let loaded =
             self.folder.load().and_then(|found| nd_sys::check_guarded_folder().map(|()| found));
         let finding: String = match loaded {
-            Ok(found) => match identity.objection(found.as_ref().map(|(catalog, _)| catalog)) {
-                Some(objection) => objection,
+            Ok(found) => match identity.mismatch(found.as_ref().map(|(catalog, _)| catalog)) {
+                Some(mismatch) => mismatch,
                 None => {
-                    self.adopt(desk, found);
+                    self.adopt(state, found);
                     return Ok(());
                 }
             },
@@ -181,8 +180,8 @@ impl Library {
     }
 
     fn has_open_clones(&self) -> bool {
-        let loans = lock(&self.loans);
-        loans.open.keys().chain(&loans.lapsed).any(|borrower| !borrower.unit.is_public())
+        let open_pins = lock(&self.open_pins);
+        open_pins.open.keys().chain(&open_pins.closed).any(|pin_key| !pin_key.unit.is_public())
     }
 
     fn begin_outage(&self, identity: &Identity, finding: &str) -> Problem {
@@ -199,7 +198,7 @@ impl Library {
             .as_ref()
             .map(|expected| expected.published.clone())
             .unwrap_or_default();
-        self.room.set_reclaimable(Default::default());
+        self.free_space.set_reclaimable(Default::default());
         let before: Option<Outage> =
             lock(&self.outage).replace(Outage { problem: problem.clone(), published });
         if before.is_none_or(|before| before.problem != problem) {
@@ -209,26 +208,26 @@ impl Library {
         problem
     }
 
-    fn end_outage(&self, desk: &mut Desk) {
+    fn end_outage(&self, state: &mut State) {
         if lock(&self.outage).take().is_some() {
             info!("the images in {:?} are online", self.folder.0);
-            desk.identity.looked_at = None;
-            self.room.set_reclaimable(self.snapshot().reclaimable());
+            state.identity.looked_at = None;
+            self.free_space.set_reclaimable(self.snapshot().reclaimable());
             self.note_change();
         }
     }
 
     /// Serves what `load` has found.
-    pub(super) fn adopt(&self, desk: &mut Desk, found: Option<(Catalog, FileStamp)>) {
-        desk.identity.stamp = found.as_ref().map(|(_, stamp)| *stamp);
+    pub(super) fn adopt(&self, state: &mut State, found: Option<(Catalog, Fingerprint)>) {
+        state.identity.fingerprint = found.as_ref().map(|(_, fingerprint)| *fingerprint);
         let catalog: Catalog = found.map_or_else(Catalog::new, |(catalog, _)| catalog);
-        desk.identity.must_be_original = false;
-        desk.identity.is_blank_start &= !catalog.has_data();
-        desk.identity.follow(&catalog);
-        desk.begin_with(&catalog);
-        self.room.set_reclaimable(catalog.reclaimable());
+        state.identity.must_be_original = false;
+        state.identity.is_blank_start &= !catalog.has_data();
+        state.identity.follow(&catalog);
+        state.begin_with(&catalog);
+        self.free_space.set_reclaimable(catalog.reclaimable());
         *lock(&self.catalog) = Arc::new(catalog);
-        self.end_outage(desk);
+        self.end_outage(state);
         self.note_change();
     }
 
@@ -241,12 +240,12 @@ impl Library {
     /// Takes whatever is in the folder for this site's images. `None` if they are not offline. An empty folder is
     /// taken only if it `is_named`, since it is more likely a disk that is not mounted.
     pub fn accept_folder(&self, is_named: bool) -> Result<Option<String>, ImageError> {
-        let mut desk = lock(&self.desk);
-        desk.identity.looked_at = None;
-        if self.check_identity(&mut desk).is_ok() {
+        let mut state = lock(&self.state);
+        state.identity.looked_at = None;
+        if self.check_identity(&mut state).is_ok() {
             return Ok(None);
         }
-        if lock(&self.loans).open.keys().any(|borrower| borrower.is_of_library()) {
+        if lock(&self.open_pins).open.keys().any(|pin_key| pin_key.is_stored()) {
             return Err(ImageError::Refused(
                 "machines are running on the images that were there before: shut them down, or restart the server, and accept again".into(),
             ));
@@ -263,20 +262,21 @@ impl Library {
                 path.display()
             )));
         }
-        if let Some((catalog, stamp)) = &mut found {
+        if let Some((catalog, fingerprint)) = &mut found {
             // No machine may go on with what it remembers, and no file goes on the word of an old list.
             catalog.pins.clear();
             catalog.garbage.clear();
-            let last: u64 = desk.identity.expected.as_ref().map_or(0, |expected| expected.revision);
+            let last: u64 =
+                state.identity.expected.as_ref().map_or(0, |expected| expected.revision);
             catalog.revision = catalog.revision.max(last).saturating_add(1);
-            let mut stored: Option<FileStamp> = Some(*stamp);
+            let mut stored: Option<Fingerprint> = Some(*fingerprint);
             self.folder.store(catalog, &mut stored)?;
-            *stamp = stored.unwrap_or(*stamp);
+            *fingerprint = stored.unwrap_or(*fingerprint);
         }
         let what: &str = if found.is_some() { "the images" } else { "an empty folder" };
-        self.adopt(&mut desk, found);
-        desk.identity.is_blank_start = false;
-        desk.identity.store();
+        self.adopt(&mut state, found);
+        state.identity.is_blank_start = false;
+        state.identity.store();
         Ok(Some(format!(
             "accepted {what} at {}: machines that were running must reboot",
             path.display()

@@ -1,46 +1,56 @@
-//! The library: published generations, the machines' clones and swap, and who began with which.
+//! The image store: published generations, the machines' clones and swap, and who began with which.
 //!
-//! Lock order: `desk`, or `prober`, then any one of the others. Only `desk` is held while a disk works, so the core and the poll
+//! Lock order: `state`, or `prober`, then any one of the others. Only `state` is held while a disk works, so the core and the poll
 //! groups never take it.
 
+mod backend;
 mod booting;
 mod catalog;
 mod changes;
 mod files;
+mod folder;
+mod free_space;
 mod identify;
 mod identity;
-mod lending;
-mod loans;
+mod layout;
+mod line;
 mod machines;
+mod observation;
+mod observing;
+mod open_pins;
+mod owners;
 mod ownership;
 mod quota;
 mod report;
-mod room;
-mod sightings;
+mod resolving;
 mod undo;
 mod waiting;
 
+pub(crate) use backend::ImageBackend;
 pub use catalog::{Catalog, Opener};
 pub use changes::ImageError;
-pub use lending::{Lent, Want};
-pub use loans::Loan;
+pub(crate) use free_space::disk_space;
+pub(crate) use layout::bases;
+pub use line::ImageKind;
+pub(crate) use line::ImageLine;
+pub use open_pins::OpenPin;
 pub use ownership::Owner;
-pub use room::disk_space;
+pub use resolving::{Query, Resolution};
 
 use crate::io::log::Throttle;
 use crate::model::layout::Layout;
 use catalog::{FileId, Generation, Overlay, Pin};
-use files::Folder;
+use folder::Folder;
+use free_space::FreeSpace;
 use identity::{Identity, Outage};
-use loans::Loans;
 use nd_base::UnitName;
 use nd_control::images::Problem;
 use nd_sys::lock;
 use nd_sys::probe::Prober;
+use observing::NetworkCache;
+use open_pins::OpenPins;
 use partition_table::Template;
 use quota::Quota;
-use room::Room;
-use sightings::Heard;
 use std::collections::{HashMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -53,14 +63,15 @@ use waiting::{WAIT_LIMIT, Waiting};
 const BOOT_LIMIT: Duration = Duration::from_secs(3600);
 const ORPHAN_LIMIT: Duration = Duration::from_secs(60);
 
+/// The folder `images/` in the state folder, and its catalog.
 #[derive(Debug)]
-pub struct Library {
+pub struct ImageStore {
     folder: Folder,
     catalog: Mutex<Arc<Catalog>>,
-    desk: Mutex<Desk>,
-    loans: Arc<Mutex<Loans>>,
-    room: Arc<Room>,
-    heard: Mutex<Heard>,
+    state: Mutex<State>,
+    open_pins: Arc<Mutex<OpenPins>>,
+    free_space: Arc<FreeSpace>,
+    network: Mutex<NetworkCache>,
     /// Held while the network is waited for, and so never by the core or the poll groups.
     prober: Mutex<Prober>,
     waiting: Mutex<Waiting>,
@@ -69,8 +80,9 @@ pub struct Library {
     has_changed: AtomicBool,
 }
 
+/// What only the holder of a transaction may touch.
 #[derive(Debug)]
-struct Desk {
+struct State {
     identity: Identity,
     /// A clone must never be open twice, so a store stays here for as long as anyone else has it.
     stores: HashMap<FileId, Arc<dyn Store>>,
@@ -82,20 +94,20 @@ struct Desk {
     booting: HashMap<String, (UnitName, u32, Instant)>,
     /// The catalog in memory has pins that the stored one lacks.
     is_unstored: bool,
-    /// The pins that NBD connections had when the server last ended, until `ORPHAN_LIMIT` has passed.
+    /// The pins that programs with no lasting identity had when the server last ended, until `ORPHAN_LIMIT` has passed.
     orphans: Vec<(String, Pin)>,
     opened_at: Instant,
     warnings: Throttle,
 }
 
 /// A change of the catalog. Dropping it changes nothing.
-struct Draft<'a> {
-    library: &'a Library,
-    desk: MutexGuard<'a, Desk>,
+struct Transaction<'a> {
+    images: &'a ImageStore,
+    state: MutexGuard<'a, State>,
     catalog: Arc<Catalog>,
 }
 
-impl Desk {
+impl State {
     /// For a catalog that has just been read.
     fn begin_with(&mut self, catalog: &Catalog) {
         self.stores.clear();
@@ -104,21 +116,21 @@ impl Desk {
         self.opened_at = Instant::now();
         self.orphans = (catalog.pins.iter())
             .flat_map(|(owner, pins)| pins.iter().map(|pin| (owner.clone(), *pin)))
-            .filter(|(_, pin)| matches!(pin.opener, Opener::Nbd(_)) && !pin.is_lapsed)
+            .filter(|(_, pin)| matches!(pin.opener, Opener::Program(_)) && !pin.is_closed)
             .collect();
     }
 }
 
-impl Library {
-    /// In place of its own, which cannot use ARP once privilege is gone.
-    pub fn use_prober(&self, prober: Prober) {
-        *lock(&self.prober) = prober;
+impl ImageStore {
+    /// Opens the images in `state_dir`. It succeeds, offline, even where the folder does not hold the right ones.
+    pub fn open(state_dir: &Path) -> io::Result<Self> {
+        Self::open_with(state_dir, Prober::default())
     }
 
-    /// It opens, offline, even where the folder does not hold the images that it should.
-    pub fn open(state_dir: &Path) -> io::Result<Self> {
+    /// As `open`, with a `prober` that was made while the process could still use ARP.
+    pub(crate) fn open_with(state_dir: &Path, prober: Prober) -> io::Result<Self> {
         let folder = Folder(state_dir.join("images"));
-        let desk = Desk {
+        let state = State {
             identity: Identity::load(state_dir)?,
             stores: HashMap::new(),
             quotas: HashMap::new(),
@@ -129,35 +141,35 @@ impl Library {
             opened_at: Instant::now(),
             warnings: Throttle::new(Instant::now()),
         };
-        let library = Self {
-            room: Arc::new(Room::new(folder.clone())),
+        let images = Self {
+            free_space: Arc::new(FreeSpace::new(folder.clone())),
             folder,
             catalog: Arc::new(Catalog::new()).into(),
-            desk: desk.into(),
-            loans: Arc::default(),
-            heard: Mutex::default(),
-            prober: Mutex::default(),
+            state: state.into(),
+            open_pins: Arc::default(),
+            network: Mutex::default(),
+            prober: prober.into(),
             waiting: Mutex::default(),
             outage: Mutex::default(),
             has_changed: AtomicBool::new(false),
         };
-        let mut desk = lock(&library.desk);
-        if desk.identity.expects_images() {
-            let _ = library.check_identity(&mut desk);
+        let mut state = lock(&images.state);
+        if state.identity.expects_images() {
+            let _ = images.check_identity(&mut state);
         } else {
             // Nothing says which public units it has, so they could not be kept offline.
-            let found = library.folder.load().map_err(|error| {
+            let found = images.folder.load().map_err(|error| {
                 io::Error::other(format!(
                     "cannot read {:?} ({error}): restore it, or move its folder away to start with no images",
-                    library.folder.catalog_path()
+                    images.folder.catalog_path()
                 ))
             })?;
-            library.adopt(&mut desk, found);
+            images.adopt(&mut state, found);
         }
-        drop(desk);
-        library.take_change();
-        library.keep_reserves();
-        Ok(library)
+        drop(state);
+        images.take_change();
+        images.keep_reserves();
+        Ok(images)
     }
 
     fn note_change(&self) {
@@ -186,21 +198,21 @@ impl Library {
     }
 
     /// It fails while the images are offline.
-    fn draft(&self) -> Result<Draft<'_>, ImageError> {
-        let mut desk = lock(&self.desk);
-        self.check_identity(&mut desk)
+    fn begin(&self) -> Result<Transaction<'_>, ImageError> {
+        let mut state = lock(&self.state);
+        self.check_identity(&mut state)
             .map_err(|problem| ImageError::Refused(problem.to_string()))?;
-        let lapsed = std::mem::take(&mut lock(&self.loans).lapsed);
+        let closed_pins = std::mem::take(&mut lock(&self.open_pins).closed);
         let mut catalog = self.snapshot();
-        for closed in lapsed {
-            let pins =
-                Arc::make_mut(&mut catalog).pins.get_mut(&closed.owner).into_iter().flatten();
-            pins.filter(|pin| (pin.unit, pin.opener) == (closed.unit, closed.opener))
-                .for_each(|pin| pin.is_lapsed = true);
-            desk.is_unstored = true;
+        for closed in closed_pins {
+            for pin in Arc::make_mut(&mut catalog).pins.get_mut(&closed.owner).into_iter().flatten()
+            {
+                pin.is_closed |= pin.unit == closed.unit && pin.opener == closed.opener;
+            }
+            state.is_unstored = true;
         }
         *lock(&self.catalog) = catalog.clone();
-        Ok(Draft { library: self, desk, catalog })
+        Ok(Transaction { images: self, state, catalog })
     }
 
     /// The public units that have a generation.
@@ -209,6 +221,7 @@ impl Library {
         expected.unwrap_or_else(|| self.snapshot().published_units().collect())
     }
 
+    /// Whether a new open of `unit` would get a generation.
     pub fn has_current(&self, unit: UnitName) -> bool {
         self.snapshot().current(unit).is_some()
     }
@@ -244,8 +257,8 @@ impl Library {
         }
     }
 
-    /// Whether `opener` began with a file of the library as its `unit`.
-    pub fn has_lent(&self, unit: UnitName, opener: Opener) -> bool {
+    /// Whether `opener` began with a file of the image store as its `unit`.
+    pub fn has_pinned(&self, unit: UnitName, opener: Opener) -> bool {
         let is_its_own = |pin: &Pin| (pin.unit, pin.opener) == (unit, opener);
         self.snapshot()
             .pins
@@ -254,58 +267,63 @@ impl Library {
             .any(|pin| is_its_own(pin) && pin.file != FileId::LIVE)
     }
 
-    /// Closes idle files, removes garbage, and stores what is not yet stored. Pins from before `era` go.
-    pub fn tidy(&self, era: u32) {
-        lock(&self.heard).expire();
+    /// Closes idle files, removes garbage, and stores what is not yet stored. Pins from before `epoch` go.
+    pub fn tidy(&self, epoch: u32) {
+        lock(&self.network).expire();
         lock(&self.waiting).retain(|_, wait| wait.asked_at.elapsed() < WAIT_LIMIT);
-        let Ok(mut draft) = self.draft() else {
+        let Ok(mut transaction) = self.begin() else {
             // Open files would keep the operator from unmounting the wrong disk.
-            lock(&self.desk).stores.retain(|_, store| Arc::strong_count(store) > 1);
-            return self.keep_reserves();
+            lock(&self.state).stores.retain(|_, store| Arc::strong_count(store) > 1);
+            self.keep_reserves();
+            return;
         };
-        if draft.catalog.pins.values().flatten().any(|pin| pin.era < era) {
-            draft.edit().retain_pins(|pin| pin.era >= era);
+        if transaction.catalog.pins.values().flatten().any(|pin| pin.epoch < epoch) {
+            transaction.edit().retain_pins(|pin| pin.epoch >= epoch);
         }
-        if draft.desk.opened_at.elapsed() > ORPHAN_LIMIT && !draft.desk.orphans.is_empty() {
+        if transaction.state.opened_at.elapsed() > ORPHAN_LIMIT
+            && !transaction.state.orphans.is_empty()
+        {
             let orphans: HashSet<Opener> =
-                draft.desk.orphans.drain(..).map(|(_, pin)| pin.opener).collect();
-            draft.edit().retain_pins(|pin| !orphans.contains(&pin.opener));
+                transaction.state.orphans.drain(..).map(|(_, pin)| pin.opener).collect();
+            transaction.edit().retain_pins(|pin| !orphans.contains(&pin.opener));
         }
-        draft.desk.booting.retain(|_, (.., since)| since.elapsed() < BOOT_LIMIT);
-        draft.expire_discarded();
+        transaction.state.booting.retain(|_, (.., since)| since.elapsed() < BOOT_LIMIT);
+        transaction.expire_discarded();
         let idle: Vec<_> =
-            draft.desk.stores.extract_if(|_, store| Arc::strong_count(store) == 1).collect();
-        idle.iter().for_each(|(file, _)| _ = draft.desk.quotas.remove(file));
-        let _ = draft.commit();
-        draft.desk.identity.store();
+            transaction.state.stores.extract_if(|_, store| Arc::strong_count(store) == 1).collect();
+        for (file, _) in &idle {
+            transaction.state.quotas.remove(file);
+        }
+        let _ = transaction.commit();
+        transaction.state.identity.store();
         // Only what the stored catalog calls garbage may go.
         let stored = self.snapshot();
         let needed: HashSet<FileId> =
             stored.discarded.iter().map(|old| old.generation.file).collect();
         let mut garbage: Vec<FileId> = stored.garbage.iter().copied().collect();
-        garbage.retain(|file| !draft.desk.busy.contains(file) && !needed.contains(file));
-        drop(draft);
+        garbage.retain(|file| !transaction.state.busy.contains(file) && !needed.contains(file));
+        drop(transaction);
 
         // Freeing a large file takes long, so nobody waits for it.
         drop(idle);
         garbage.retain(|file| self.folder.remove(*file));
         if !garbage.is_empty()
-            && let Ok(mut draft) = self.draft()
+            && let Ok(mut transaction) = self.begin()
         {
-            draft.edit().garbage.retain(|file| !garbage.contains(file));
-            let _ = draft.commit();
+            transaction.edit().garbage.retain(|file| !garbage.contains(file));
+            let _ = transaction.commit();
         }
-        self.room.restore_margin();
+        self.free_space.restore_margin();
         self.keep_reserves();
     }
 
     /// For the end of the process. It raises the revision, so that a copy that was taken while the server ran, and so
     /// lacks later writes, is known to be older.
     pub fn close(&self) {
-        if let Ok(mut draft) = self.draft() {
-            draft.desk.is_unstored |= draft.catalog.has_data();
-            let _ = draft.commit();
-            draft.desk.identity.store();
+        if let Ok(mut transaction) = self.begin() {
+            transaction.state.is_unstored |= transaction.catalog.has_data();
+            let _ = transaction.commit();
+            transaction.state.identity.store();
         }
     }
 
@@ -316,47 +334,47 @@ impl Library {
         else {
             return;
         };
-        room::keep_reserve(state_dir);
-        if self.outage().is_none() && !room::is_same_disk(state_dir, &self.folder.0) {
-            room::keep_reserve(&self.folder.0);
+        free_space::keep_reserve(state_dir);
+        if self.outage().is_none() && !free_space::is_same_disk(state_dir, &self.folder.0) {
+            free_space::keep_reserve(&self.folder.0);
         }
     }
 }
 
-impl Draft<'_> {
+impl Transaction<'_> {
     fn edit(&mut self) -> &mut Catalog {
         Arc::make_mut(&mut self.catalog)
     }
 
     /// Durable once it succeeds. If it fails, the catalog is as it was.
     fn commit(&mut self) -> io::Result<()> {
-        if self.desk.is_unstored || !Arc::ptr_eq(&self.catalog, &self.library.snapshot()) {
+        if self.state.is_unstored || !Arc::ptr_eq(&self.catalog, &self.images.snapshot()) {
             // A failure may come after the rename, so the next try must undo that.
-            self.desk.is_unstored = true;
+            self.state.is_unstored = true;
             let revision: u64 = self.catalog.revision.saturating_add(1);
             self.edit().revision = revision;
-            self.library.folder.store(&self.catalog, &mut self.desk.identity.stamp)?;
-            self.desk.is_unstored = false;
-            self.desk.identity.follow(&self.catalog);
-            self.library.room.set_reclaimable(self.catalog.reclaimable());
-            *lock(&self.library.catalog) = self.catalog.clone();
+            self.images.folder.store(&self.catalog, &mut self.state.identity.fingerprint)?;
+            self.state.is_unstored = false;
+            self.state.identity.follow(&self.catalog);
+            self.images.free_space.set_reclaimable(self.catalog.reclaimable());
+            *lock(&self.images.catalog) = self.catalog.clone();
         }
         Ok(())
     }
 
     fn open_generation(&mut self, generation: &Generation) -> io::Result<Arc<dyn Store>> {
-        if let Some(store) = self.desk.stores.get(&generation.file) {
+        if let Some(store) = self.state.stores.get(&generation.file) {
             return Ok(store.clone());
         }
-        let store = self.library.folder.open_generation(generation)?;
-        self.desk.stores.insert(generation.file, store.clone());
+        let store = self.images.folder.open_generation(generation)?;
+        self.state.stores.insert(generation.file, store.clone());
         Ok(store)
     }
 
     fn open_overlay(&mut self, overlay: &Overlay) -> io::Result<Arc<dyn Store>> {
         // One that nobody has is opened afresh, which ends the memory of a failed sync.
         if let Some(store) =
-            self.desk.stores.get(&overlay.file).filter(|store| Arc::strong_count(store) > 1)
+            self.state.stores.get(&overlay.file).filter(|store| Arc::strong_count(store) > 1)
         {
             return Ok(store.clone());
         }
@@ -365,15 +383,15 @@ impl Draft<'_> {
             let generation = catalog.generation(unit, number).ok_or(io::ErrorKind::NotFound)?;
             io::Result::Ok((generation.file, self.open_generation(generation)?))
         });
-        let quota: Arc<Quota> = Arc::new(Quota::new(self.library.room.clone()));
-        let store = self.library.folder.open_overlay(overlay, base.transpose()?, &quota)?;
-        self.desk.quotas.insert(overlay.file, quota);
-        self.desk.stores.insert(overlay.file, store.clone());
+        let quota: Arc<Quota> = Arc::new(Quota::new(self.images.free_space.clone()));
+        let store = self.images.folder.open_overlay(overlay, base.transpose()?, &quota)?;
+        self.state.quotas.insert(overlay.file, quota);
+        self.state.stores.insert(overlay.file, store.clone());
         Ok(store)
     }
 
     fn is_in_use(&self, file: FileId) -> bool {
-        self.desk.busy.contains(&file)
-            || lock(&self.library.loans).open.keys().any(|borrower| borrower.file == file)
+        self.state.busy.contains(&file)
+            || lock(&self.images.open_pins).open.keys().any(|pin_key| pin_key.file == file)
     }
 }

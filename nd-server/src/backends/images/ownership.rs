@@ -2,10 +2,11 @@
 
 use super::catalog::{Catalog, Overlay};
 use super::changes::refuse;
-use super::lending::MOST_MACHINES;
+use super::line::ImageLine;
 use super::machines::{Entry, Interface, Machine};
-use super::sightings::Sighting;
-use super::{Draft, ImageError, Library};
+use super::observation::Observation;
+use super::resolving::MOST_MACHINES;
+use super::{ImageError, ImageStore, Transaction};
 use crate::model::layout::{Layout, Unit};
 use nd_base::{Sectors, UnitName};
 use nd_sys::lock;
@@ -17,29 +18,32 @@ use std::{net::IpAddr, sync::Arc};
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Owner {
-    /// For the library's own functions.
+    /// For the image store's own functions.
     pub key: String,
     /// For the operator.
     pub label: String,
     /// The table's name for it, when it was last seen.
     pub name: String,
+    /// Where it was last seen.
     pub address: Option<IpAddr>,
     /// What the table gives it as the unit in question.
     pub template: Option<Template>,
+    /// Whether the store has a file for that unit.
     pub has_overlay: bool,
 }
 
-impl Library {
+impl ImageStore {
     /// Makes the kept clones that do not exist yet, so that they stay on today's generation, and gives each clone what
     /// its line now says.
     pub fn follow(&self, layout: &Layout) -> Result<(), ImageError> {
-        let Ok(mut draft) = self.draft() else { return Ok(()) };
-        draft.learn_macs();
-        draft.follow_lines(layout);
-        draft.make_kept_clones(layout);
-        Ok(draft.commit()?)
+        let Ok(mut transaction) = self.begin() else { return Ok(()) };
+        transaction.learn_macs();
+        transaction.follow_lines(layout);
+        transaction.make_kept_clones(layout);
+        Ok(transaction.commit()?)
     }
 
+    /// Every machine that the store knows, with what it has as `unit`.
     pub fn owners(&self, layout: &Layout, unit: UnitName) -> Vec<Owner> {
         let catalog: Arc<Catalog> = self.snapshot();
         let mut labels = catalog.labels();
@@ -66,17 +70,19 @@ impl Library {
         layout: &Layout,
         names: &[String],
     ) -> Result<(String, Vec<UnitName>), ImageError> {
-        let mut draft = self.draft()?;
-        let catalog: Arc<Catalog> = draft.catalog.clone();
+        let mut transaction = self.begin()?;
+        let catalog: Arc<Catalog> = transaction.catalog.clone();
         let (owner, _) = living(&catalog, layout, names).next().ok_or_else(|| unknown(names))?;
         let mut kept: Vec<UnitName> = Vec::new();
         for (unit, overlay) in catalog.overlays_of(owner) {
-            draft.check_stopped(owner, unit)?;
-            draft.edit().discard(owner, unit, None);
-            kept.extend(Some(unit).filter(|_| overlay.is_made && overlay.base.is_some()));
+            transaction.check_stopped(owner, unit)?;
+            transaction.edit().discard(owner, unit, None);
+            if overlay.is_made && overlay.base.is_some() {
+                kept.push(unit);
+            }
         }
-        draft.edit().machines.entry(owner.clone()).or_default().is_forgotten = true;
-        draft.commit()?;
+        transaction.edit().machines.entry(owner.clone()).or_default().is_forgotten = true;
+        transaction.commit()?;
         Ok((catalog.label(owner), kept))
     }
 
@@ -94,8 +100,8 @@ impl Library {
                 "{mac} is not the MAC of one machine: `ndctl machines` shows what the server has seen"
             ));
         }
-        let mut draft = self.draft()?;
-        let catalog: Arc<Catalog> = draft.catalog.clone();
+        let mut transaction = self.begin()?;
+        let catalog: Arc<Catalog> = transaction.catalog.clone();
         // The name may have passed to the very machine that has this MAC.
         let meant: Vec<Entry<'_>> = living(&catalog, layout, names).collect();
         let lacking: Option<&Entry<'_>> = meant.iter().find(|(_, machine)| !machine.has(mac));
@@ -111,25 +117,27 @@ impl Library {
         for stopped in others.iter().copied().chain([owner]) {
             catalog
                 .overlays_of(stopped)
-                .try_for_each(|(unit, _)| draft.check_stopped(stopped, unit))?;
+                .try_for_each(|(unit, _)| transaction.check_stopped(stopped, unit))?;
         }
         let taken_over: Option<&Machine> =
             others.first().and_then(|other| catalog.machines.get(*other));
-        let uuid = lock(&self.heard).uuid_of(mac).or(taken_over.and_then(|other| other.uuid));
+        let uuid = lock(&self.network).uuid_of(mac).or(taken_over.and_then(|other| other.uuid));
         let mut moved: Machine = machine.clone();
         let is_same_board: bool = uuid.zip(machine.uuid).is_some_and(|(now, then)| now.is(then));
         moved.interfaces.retain(|old| old.mac != mac && (adds || is_same_board));
         moved.add(Interface { mac, address: None, is_listed: false });
         moved.uuid = uuid.or(machine.uuid.filter(|_| adds));
         let macs: Vec<String> = moved.macs();
-        let edited: &mut Catalog = draft.edit();
+        let edited: &mut Catalog = transaction.edit();
         edited.machines.insert(owner.clone(), moved);
         edited.rank_first(owner);
-        others.iter().for_each(|other| edited.merge(other, owner));
+        for other in &others {
+            edited.merge(other, owner);
+        }
         let has_discarded: bool = edited.discarded.len() > catalog.discarded.len();
-        draft.commit()?;
+        transaction.commit()?;
         lock(&self.waiting).retain(|_, wait| wait.seen.mac != Some(mac));
-        Ok((draft.catalog.label(owner), macs, has_discarded))
+        Ok((transaction.catalog.label(owner), macs, has_discarded))
     }
 
     /// Takes the machine that waits under one of `names` for a new one. `None` if no such machine is in doubt.
@@ -149,11 +157,11 @@ impl Library {
             return Ok(None);
         };
         drop(waiting);
-        let seen = Sighting { layout: layout.clone(), ..seen };
-        let mut draft = self.draft()?;
-        let owner: String = draft.catalog.new_owner_for(&seen);
-        draft.edit().note_machine(&owner, &seen);
-        draft.commit()?;
+        let seen = Observation { layout: layout.clone(), ..seen };
+        let mut transaction = self.begin()?;
+        let owner: String = transaction.catalog.new_owner_for(&seen);
+        transaction.edit().note_machine(&owner, &seen);
+        transaction.commit()?;
         lock(&self.waiting).retain(|(address, _), _| *address != seen.address);
         Ok(Some(format!("{} is a new machine, and gets clones of its own", seen.name())))
     }
@@ -172,7 +180,7 @@ fn unknown(names: &[String]) -> ImageError {
     ImageError::Refused(format!("the server knows no machine {name}: `ndctl machines` lists them"))
 }
 
-impl Draft<'_> {
+impl Transaction<'_> {
     /// Format 1 had no MACs. The kernel may still know which machine was last at each address.
     fn learn_macs(&mut self) {
         let catalog: Arc<Catalog> = self.catalog.clone();
@@ -201,14 +209,14 @@ impl Draft<'_> {
         for (owner, machine) in catalog.known() {
             for (unit, overlay) in catalog.overlays_of(owner) {
                 let line: Option<&Unit> = machine.line(layout, unit);
-                if let Some((line, quota)) = line.zip(self.desk.quotas.get(&overlay.file)) {
-                    quota.set(line.quota.map(Sectors::bytes));
+                if let Some((line, quota)) = line.zip(self.state.quotas.get(&overlay.file)) {
+                    quota.set(line.quota().map(Sectors::bytes));
                 }
                 let is_kept: bool = match line.and_then(Unit::template) {
                     _ if overlay.base.is_none() => false,
                     Some(Template::Clone { lifetime, .. }) => {
                         lifetime == Lifetime::Keep
-                            || overlay.is_precious() && overlay.is_kept.is_some()
+                            || (overlay.is_persistent() && overlay.is_kept.is_some())
                     }
                     _ => overlay.is_kept != Some(false),
                 };

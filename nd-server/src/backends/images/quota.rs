@@ -1,6 +1,6 @@
 //! Bounds the room that the file of a clone or of swap takes: by its line's quota, and by what the disk has.
 
-use super::room::{Allowance, Room};
+use super::free_space::{Allowance, FreeSpace};
 use nd_base::{Errno, Op, Request, SECTOR};
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -13,14 +13,14 @@ const BLOCK: u64 = 4096;
 
 #[derive(Debug)]
 pub(super) struct Quota {
-    room: Arc<Room>,
+    free_space: Arc<FreeSpace>,
     bytes: AtomicU64,
     allowance: Allowance,
 }
 
 impl Quota {
-    pub fn new(room: Arc<Room>) -> Self {
-        Self { room, bytes: u64::MAX.into(), allowance: Allowance::default() }
+    pub fn new(free_space: Arc<FreeSpace>) -> Self {
+        Self { free_space, bytes: u64::MAX.into(), allowance: Allowance::default() }
     }
 
     /// It applies at once, also to a unit that is open.
@@ -50,11 +50,11 @@ impl Bounded {
     /// False where it takes a look at the disk to tell. It does not block.
     fn surely_fits(&self, request: &Request) -> bool {
         let allocates: bool =
-            request.op == Op::Write || request.op == Op::Zero && request.keep_allocated;
+            request.op == Op::Write || (request.op == Op::Zero && request.keep_allocated);
         let bytes: u64 = u64::from(request.length).next_multiple_of(BLOCK);
         !allocates
             || request.offset < self.data_start
-            || self.quota.allowance.take(bytes) && self.quota.room.allowance.take(bytes)
+            || (self.quota.allowance.take(bytes) && self.quota.free_space.allowance.take(bytes))
     }
 
     fn hole_bytes(&self, request: &Request) -> u64 {
@@ -77,11 +77,11 @@ impl Bounded {
         self.quota.allowance.renew(left.unwrap_or(0));
         match (needed, left) {
             (0, _) => {
-                self.quota.room.renew_allowance();
+                self.quota.free_space.renew_allowance();
                 Ok(())
             }
             (_, None) => Err(Errno::ENOSPC),
-            (_, Some(_)) => self.quota.room.claim_for_clone(needed, used),
+            (_, Some(_)) => self.quota.free_space.claim_for_clone(needed, used),
         }
     }
 }

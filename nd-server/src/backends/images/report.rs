@@ -1,7 +1,8 @@
-//! The library's part of `ndctl status`.
+//! The image store's part of `ndctl status`.
 
 use super::catalog::{Catalog, FileId};
-use super::{Library, room};
+use super::line::ImageLine;
+use super::{ImageStore, free_space};
 use crate::model::layout::{Layout, Unit};
 use nd_base::Sectors;
 use nd_control::images::{CloneReport, DiscardedReport, DiskSpace, GenerationReport};
@@ -10,7 +11,7 @@ use nd_sys::lock;
 use partition_table::{Lifetime, Template};
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-impl Library {
+impl ImageStore {
     /// Of each generation's file. `with_absent` counts the machines that have gone without closing it.
     pub(super) fn users(
         &self,
@@ -19,11 +20,13 @@ impl Library {
     ) -> HashMap<FileId, Vec<String>> {
         let mut users: HashMap<FileId, BTreeSet<String>> = HashMap::new();
         let mut add = |file: FileId, user: String| users.entry(file).or_default().insert(user);
-        lock(&self.loans).open.keys().for_each(|open| _ = add(open.file, open.owner.clone()));
+        for open in lock(&self.open_pins).open.keys() {
+            add(open.file, open.owner.clone());
+        }
         for (owner, pins) in catalog.pins.iter().filter(|_| with_absent) {
-            pins.iter()
-                .filter(|pin| !pin.is_lapsed)
-                .for_each(|pin| _ = add(pin.file, owner.clone()));
+            for pin in pins.iter().filter(|pin| !pin.is_closed) {
+                add(pin.file, owner.clone());
+            }
         }
         for (owner, label) in catalog.labels() {
             for (unit, overlay) in catalog.overlays_of(owner) {
@@ -37,6 +40,7 @@ impl Library {
         users.into_iter().map(|(file, users)| (file, users.into_iter().collect())).collect()
     }
 
+    /// Every generation, with those who use it.
     pub fn generations(&self) -> Vec<GenerationReport> {
         let catalog = self.snapshot();
         let mut users = self.users(&catalog, true);
@@ -59,9 +63,10 @@ impl Library {
     }
 
     fn open_files(&self) -> HashSet<FileId> {
-        lock(&self.loans).open.keys().map(|open| open.file).collect()
+        lock(&self.open_pins).open.keys().map(|open| open.file).collect()
     }
 
+    /// Every clone and swap, by machine.
     pub fn clones(&self, layout: &Layout) -> Vec<CloneReport> {
         let catalog = self.snapshot();
         let open: HashSet<FileId> = self.open_files();
@@ -86,7 +91,7 @@ impl Library {
                     bytes: overlay.bytes,
                     used_bytes: self.folder.used_bytes(overlay.file),
                     is_open: open.contains(&overlay.file),
-                    quota_bytes: line.and_then(|line| line.quota).map(Sectors::bytes),
+                    quota_bytes: line.and_then(|line| line.quota()).map(Sectors::bytes),
                 });
             }
         }
@@ -94,6 +99,7 @@ impl Library {
         reports
     }
 
+    /// The clones that `undo` can bring back.
     pub fn discarded(&self) -> Vec<DiscardedReport> {
         let catalog = self.snapshot();
         let labels = catalog.labels();
@@ -142,14 +148,14 @@ impl Library {
     pub fn space(&self) -> Vec<DiskSpace> {
         let images = &self.folder.0;
         let state_dir = images.parent().unwrap_or(images);
-        let reclaimable: u64 = self.room.reclaimable_bytes();
-        match room::is_same_disk(state_dir, images) {
-            true => room::disk_space(state_dir, reclaimable).into_iter().collect(),
-            false => room::disk_space(state_dir, 0)
-                .into_iter()
-                .chain(room::disk_space(images, reclaimable))
-                .collect(),
+        let reclaimable: u64 = self.free_space.reclaimable_bytes();
+        if free_space::is_same_disk(state_dir, images) {
+            return free_space::disk_space(state_dir, reclaimable).into_iter().collect();
         }
+        [free_space::disk_space(state_dir, 0), free_space::disk_space(images, reclaimable)]
+            .into_iter()
+            .flatten()
+            .collect()
     }
 
     /// What keeps machines from their clones.
@@ -164,7 +170,8 @@ impl Library {
         let catalog = self.snapshot();
         let mut found: Vec<String> = Vec::new();
         for (owner, label) in catalog.labels() {
-            for (unit, _) in catalog.overlays_of(owner).filter(|(_, overlay)| overlay.is_precious())
+            for (unit, _) in
+                catalog.overlays_of(owner).filter(|(_, overlay)| overlay.is_persistent())
             {
                 let line =
                     catalog.machines.get(owner).and_then(|machine| machine.line(layout, unit));

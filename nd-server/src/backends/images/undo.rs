@@ -2,8 +2,9 @@
 
 use super::catalog::{Catalog, Discarded, FileId, Generation, Overlay};
 use super::changes::refuse;
+use super::line::ImageLine;
 use super::machines::Machine;
-use super::{Draft, ImageError, Library};
+use super::{ImageError, ImageStore, Transaction};
 use crate::model::layout::{Layout, Unit};
 use nd_base::UnitName;
 use nd_control::images::now;
@@ -90,10 +91,10 @@ impl Catalog {
     }
 }
 
-impl Draft<'_> {
+impl Transaction<'_> {
     /// Drops what is past its week or has given up its room, and the machines that have gone and are left with nothing.
     pub(super) fn expire_discarded(&mut self) {
-        let folder = &self.library.folder;
+        let folder = &self.images.folder;
         let is_over = |discarded: &Discarded| {
             now() > discarded.at.saturating_add(KEPT_SECONDS)
                 || matches!(folder.path(discarded.overlay.file).try_exists(), Ok(false))
@@ -141,7 +142,9 @@ impl Draft<'_> {
                     && !self.is_in_use(overlay.file)
             };
             if overlays.iter().all(|(_, overlay)| is_leftover(overlay)) {
-                overlays.into_iter().for_each(|(unit, _)| self.edit().discard(other, unit, None));
+                for (unit, _) in overlays {
+                    self.edit().discard(other, unit, None);
+                }
             }
         }
     }
@@ -158,7 +161,7 @@ impl Draft<'_> {
     }
 }
 
-impl Library {
+impl ImageStore {
     /// Throws away what these owners wrote to `unit`: of all, or of none. With `renews`, each that has a `keep` line
     /// gets a clean clone on the current generation.
     pub fn discard(
@@ -168,20 +171,20 @@ impl Library {
         unit: UnitName,
         renews: bool,
     ) -> Result<(), ImageError> {
-        let mut draft = self.draft()?;
+        let mut transaction = self.begin()?;
         for owner in owners {
-            draft.check_stopped(owner, unit)?;
-            let Some(machine) = draft.catalog.machines.get(owner) else { continue };
+            transaction.check_stopped(owner, unit)?;
+            let Some(machine) = transaction.catalog.machines.get(owner) else { continue };
             let clean: Option<Overlay> = match machine.line(layout, unit).and_then(Unit::template) {
                 Some(Template::Clone { base, lifetime: Lifetime::Keep }) if renews => {
-                    draft.catalog.new_clone(base, None).map(Overlay::kept)
+                    transaction.catalog.new_clone(base, None).map(Overlay::kept)
                 }
                 _ => None,
             };
-            draft.edit().discard(owner, unit, clean);
-            draft.desk.booting.remove(owner);
+            transaction.edit().discard(owner, unit, clean);
+            transaction.state.booting.remove(owner);
         }
-        Ok(draft.commit()?)
+        Ok(transaction.commit()?)
     }
 
     /// Returns when the clone that is now back was discarded, and how many others its unit has.
@@ -191,16 +194,16 @@ impl Library {
         names: &[String],
         unit: UnitName,
     ) -> Result<(u64, usize), ImageError> {
-        let mut draft = self.draft()?;
+        let mut transaction = self.begin()?;
         // No file may be given up between the look at it and the commit.
-        self.room.set_reclaimable(VecDeque::new());
-        let result = draft.undo(layout, names, unit);
-        self.room.set_reclaimable(self.snapshot().reclaimable());
+        self.free_space.set_reclaimable(VecDeque::new());
+        let result = transaction.undo(layout, names, unit);
+        self.free_space.set_reclaimable(self.snapshot().reclaimable());
         result
     }
 }
 
-impl Draft<'_> {
+impl Transaction<'_> {
     fn undo(
         &mut self,
         layout: &Layout,
@@ -227,7 +230,7 @@ impl Draft<'_> {
             ));
         };
         let Generation { file, .. } = discarded.generation;
-        if !self.library.folder.path(file).exists() {
+        if !self.images.folder.path(file).exists() {
             return refuse(format!(
                 "the generation under the discarded {unit} of {name} is gone: restore it from a backup"
             ));
@@ -254,23 +257,27 @@ mod tests {
     #[test]
     fn a_discarded_clone_goes_after_seven_days_and_not_before() {
         let folder = tempfile::tempdir().unwrap();
-        let library = Library::open(folder.path()).unwrap();
+        let images = ImageStore::open(folder.path()).unwrap();
         let source = folder.path().join("source");
         std::fs::write(&source, [1; 4096]).unwrap();
-        library.publish_file(UnitName::BOOT, &source, None).unwrap();
-        let mut draft = library.draft().unwrap();
+        images.publish_file(UnitName::BOOT, &source, None).unwrap();
+        let mut transaction = images.begin().unwrap();
         let mut files = Vec::new();
         for age in [KEPT_SECONDS - 60, KEPT_SECONDS + 60] {
-            let clone = draft.catalog.new_clone(UnitName::BOOT, None).unwrap();
-            draft.open_overlay(&clone).unwrap();
-            draft.edit().keep_for_undo("joan", UnitName::ROOT, Overlay { is_made: true, ..clone });
-            draft.edit().discarded.last_mut().unwrap().at -= age;
-            files.push(library.folder.path(clone.file));
+            let clone = transaction.catalog.new_clone(UnitName::BOOT, None).unwrap();
+            transaction.open_overlay(&clone).unwrap();
+            transaction.edit().keep_for_undo(
+                "joan",
+                UnitName::ROOT,
+                Overlay { is_made: true, ..clone },
+            );
+            transaction.edit().discarded.last_mut().unwrap().at -= age;
+            files.push(images.folder.path(clone.file));
         }
-        draft.commit().unwrap();
-        drop(draft);
-        library.tidy(0);
+        transaction.commit().unwrap();
+        drop(transaction);
+        images.tidy(0);
         assert!(files[0].exists() && !files[1].exists());
-        assert_eq!(library.snapshot().discarded.len(), 1);
+        assert_eq!(images.snapshot().discarded.len(), 1);
     }
 }

@@ -6,7 +6,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, Weak};
 
 #[derive(Debug)]
 struct State {
@@ -17,12 +17,33 @@ struct State {
     seen: Option<u64>,
 }
 
+/// The loop device of one local unit.
 #[derive(Debug)]
 pub struct LocalDevice {
     /// Our own link to its node, which nobody replaces.
     node: PathBuf,
     number: u64,
     state: Mutex<State>,
+    guard: Mutex<Weak<Guard>>,
+}
+
+/// Unlocks its device when dropped. A device has one at most, whatever names its unit has had.
+#[derive(Debug)]
+pub(super) struct Guard(Arc<LocalDevice>);
+
+impl Guard {
+    pub fn of(device: &Arc<LocalDevice>) -> Arc<Self> {
+        let mut known = nd_sys::lock(&device.guard);
+        let guard: Arc<Self> = known.upgrade().unwrap_or_else(|| Arc::new(Self(device.clone())));
+        *known = Arc::downgrade(&guard);
+        guard
+    }
+}
+
+impl Drop for Guard {
+    fn drop(&mut self) {
+        self.0.unlock();
+    }
 }
 
 impl LocalDevice {
@@ -36,6 +57,7 @@ impl LocalDevice {
         let this = Self {
             node,
             number,
+            guard: Mutex::default(),
             state: State { is_locked: loop_device::is_read_only(&device), hold: None, seen }.into(),
         };
         if seen.is_none() {
@@ -64,6 +86,7 @@ impl LocalDevice {
             && self.hold().is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy)
     }
 
+    /// Whether it is read-only because a client may be writing its unit.
     pub fn is_locked(&self) -> bool {
         self.state().is_locked
     }
@@ -74,24 +97,30 @@ impl LocalDevice {
         if state.hold.is_none() {
             let hold = self.hold()?;
             loop_device::set_read_only(&hold, true)?;
-            (state.is_locked, state.hold) = (true, Some(hold));
+            state.is_locked = true;
+            state.hold = Some(hold);
         }
         Ok(())
     }
 
+    /// Lets this machine write it again.
     pub fn unlock(&self) {
         let mut state = self.state();
         if std::mem::take(&mut state.is_locked)
             && let Ok(device) = state.hold.take().map_or_else(|| File::open(&self.node), Ok)
             && let Err(error) = loop_device::set_read_only(&device, false)
         {
-            tracing::warn!("cannot make {:?} writable again: {error}", self.node);
+            tracing::warn!(
+                "cannot make {:?} writable again ({error}): run `blockdev --setrw` on it",
+                self.node
+            );
         }
     }
 
     /// Whether this machine has written it since the last call, which may have been in the server's last run.
     pub fn take_change(&self) -> bool {
-        let (mut state, count) = (self.state(), loop_device::sectors_changed(self.number));
+        let mut state = self.state();
+        let count: Option<u64> = loop_device::sectors_changed(self.number);
         let has_changed = std::mem::replace(&mut state.seen, count) != count;
         if let Some(count) = count.filter(|_| has_changed) {
             // The 1 is the format's number. Without the file, a restart only misses the last two seconds' writes.

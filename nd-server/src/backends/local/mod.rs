@@ -3,9 +3,11 @@
 //! A node is known to be ours by a second link to it, in a folder of our own beside it. The devices outlive a server
 //! that is killed, read-only if a client was writing, and the next one adopts them.
 
+mod backend;
 mod device;
 mod loop_device;
 
+pub(crate) use backend::LocalBackend;
 pub use device::LocalDevice;
 
 use crate::model::layout::Place;
@@ -24,12 +26,15 @@ const OUR_FOLDER: &str = "nd-server";
 /// What the table says of one local unit.
 #[derive(Clone, Copy, Debug)]
 pub struct Wanted<'a> {
+    /// The unit's file or device.
     pub path: &'a Path,
     /// Within `path`.
     pub offset: Sectors,
+    /// Where that is on its disk.
     pub place: Place,
 }
 
+/// The local units of one server.
 #[derive(Debug)]
 pub struct LocalUnits {
     folder: PathBuf,
@@ -41,14 +46,17 @@ pub struct LocalUnits {
 }
 
 impl LocalUnits {
+    /// The nodes are to be made in `folder`, which is usually `/dev`.
     pub fn new(folder: PathBuf) -> Self {
         Self { folder, lock: None, devices: BTreeMap::new(), trouble: None }
     }
 
+    /// The folder that holds the nodes.
     pub fn folder(&self) -> &Path {
         &self.folder
     }
 
+    /// The path of `ndlN`.
     pub fn node(&self, number: u32) -> PathBuf {
         self.folder.join(format!("ndl{number}"))
     }
@@ -57,6 +65,7 @@ impl LocalUnits {
         self.folder.join(OUR_FOLDER).join(format!("ndl{number}"))
     }
 
+    /// None unless that local unit has been made.
     pub fn device(&self, number: u32) -> Option<Arc<LocalDevice>> {
         self.devices.get(&number).map(|(_, device)| device.clone())
     }
@@ -69,33 +78,45 @@ impl LocalUnits {
         self.devices.keys().copied().filter(is_lost).collect()
     }
 
+    /// Whether it is mounted, or open for writing.
     pub fn is_in_use(&self, number: u32) -> bool {
         self.device(number).is_some_and(|device| device.is_in_use())
     }
 
     /// Makes the devices be those of `wanted`. New ones are locked. What cannot be made is logged, and done without.
     pub fn follow(&mut self, wanted: &BTreeMap<u32, Wanted<'_>>) {
-        self.lost_to(wanted).into_iter().for_each(|number| self.remove(number));
-        let mut trouble = None;
-        if !wanted.is_empty() || self.lock.is_none() && self.folder.join(OUR_FOLDER).exists() {
-            trouble =
-                self.take_folder(wanted).err().map(|error| format!("{:?} ({error})", self.folder));
+        for number in self.lost_to(wanted) {
+            self.remove(number);
         }
-        for (number, unit) in wanted.iter().filter(|_| trouble.is_none()).collect::<Vec<_>>() {
+        let trouble: Option<String> = self.provide_all(wanted);
+        if let Some(text) = &trouble
+            && trouble != self.trouble
+            && !wanted.is_empty()
+        {
+            tracing::warn!(
+                "serving without local units in {text}: they need root, loop devices and a folder of their own (--local-units)"
+            );
+        }
+        self.trouble = trouble;
+    }
+
+    /// Returns the first failure.
+    fn provide_all(&mut self, wanted: &BTreeMap<u32, Wanted<'_>>) -> Option<String> {
+        let has_leftovers: bool = self.lock.is_none() && self.folder.join(OUR_FOLDER).exists();
+        if (has_leftovers || !wanted.is_empty())
+            && let Err(error) = self.take_folder(wanted)
+        {
+            return Some(format!("{:?} ({error})", self.folder));
+        }
+        let mut trouble: Option<String> = None;
+        for (number, unit) in wanted {
             if self.devices.get(number).is_none_or(|(place, _)| *place != unit.place)
                 && let Err(error) = self.provide(*number, unit)
             {
                 trouble.get_or_insert_with(|| format!("{:?} ({error})", self.node(*number)));
             }
         }
-        if let Some(trouble) =
-            trouble.as_ref().filter(|_| trouble != self.trouble && !wanted.is_empty())
-        {
-            tracing::warn!(
-                "serving without local units in {trouble}: they need root, loop devices and a folder of their own (--local-units)"
-            );
-        }
-        self.trouble = trouble;
+        trouble
     }
 
     /// Also removes what an earlier run left and is no longer wanted.
@@ -110,16 +131,16 @@ impl LocalUnits {
                 entry.file_name().to_str()?.strip_prefix("ndl")?.parse::<u32>().ok()
             };
             let left: BTreeSet<u32> = fs::read_dir(ours)?.flatten().filter_map(number_of).collect();
-            left.into_iter()
-                .filter(|number| !wanted.contains_key(number))
-                .for_each(|number| self.remove(number));
+            for number in left.into_iter().filter(|number| !wanted.contains_key(number)) {
+                self.remove(number);
+            }
         }
         Ok(())
     }
 
     fn provide(&mut self, number: u32, unit: &Wanted<'_>) -> io::Result<()> {
-        let (own_node, backing) =
-            (self.own_node(number), File::options().read(true).write(true).open(unit.path)?);
+        let own_node: PathBuf = self.own_node(number);
+        let backing: File = File::options().read(true).write(true).open(unit.path)?;
         // The path may have come to find another disk since the unit was opened.
         let found: Device = ThisMachine.device(unit.path).map_err(io::Error::other)?;
         let start: Sectors = Sectors(found.start.0.saturating_add(unit.offset.0));
@@ -133,44 +154,52 @@ impl LocalUnits {
             _ => {
                 self.remove(number);
                 let device = loop_device::attach(&backing, unit.offset, unit.place.size)?;
-                loop_device::set_read_only(&device, true)
-                    .and_then(|()| {
-                        Ok(mknod(
-                            &own_node,
-                            SFlag::S_IFBLK,
-                            Mode::S_IRUSR | Mode::S_IWUSR,
-                            device.metadata()?.rdev(),
-                        )?)
-                    })
-                    .and_then(|()| fs::hard_link(&own_node, self.node(number)))
-                    .inspect_err(|_| {
-                        self.remove(number);
-                        loop_device::detach(&device);
-                    })?;
+                if let Err(error) = self.make_nodes(number, &device) {
+                    self.remove(number);
+                    loop_device::detach(&device);
+                    return Err(error);
+                }
             }
         }
-        let device =
-            self.device(number).map_or_else(|| LocalDevice::at(own_node).map(Arc::new), Ok)?;
+        let device: Arc<LocalDevice> = match self.device(number) {
+            Some(device) => device,
+            None => Arc::new(LocalDevice::at(own_node)?),
+        };
         self.devices.insert(number, (unit.place, device));
         Ok(())
     }
 
+    fn make_nodes(&self, number: u32, device: &File) -> io::Result<()> {
+        let own_node: PathBuf = self.own_node(number);
+        loop_device::set_read_only(device, true)?;
+        mknod(&own_node, SFlag::S_IFBLK, Mode::S_IRUSR | Mode::S_IWUSR, device.metadata()?.rdev())?;
+        fs::hard_link(&own_node, self.node(number))
+    }
+
     fn remove(&mut self, number: u32) {
-        let (node, own_node) = (self.node(number), self.own_node(number));
-        self.devices.remove(&number).inspect(|(_, device)| device.abandon());
+        let node: PathBuf = self.node(number);
+        let own_node: PathBuf = self.own_node(number);
+        if let Some((_, device)) = self.devices.remove(&number) {
+            device.abandon();
+        }
         let inode = |path: &Path| path.symlink_metadata().map(|file| file.ino()).ok();
         if inode(&own_node).is_some_and(|ours| inode(&node) == Some(ours)) {
             let _ = fs::remove_file(node);
         }
-        let _ = File::open(&own_node).inspect(loop_device::detach);
-        let _ = (fs::remove_file(device::seen_file(&own_node)), fs::remove_file(own_node));
+        if let Ok(device) = File::open(&own_node) {
+            loop_device::detach(&device);
+        }
+        let _ = fs::remove_file(device::seen_file(&own_node));
+        let _ = fs::remove_file(own_node);
     }
 
     /// For a clean stop. One that is in use stays for the next run.
     pub fn remove_unused(&mut self) {
         let unused: Vec<u32> =
             self.devices.keys().copied().filter(|number| !self.is_in_use(*number)).collect();
-        unused.into_iter().for_each(|number| self.remove(number));
+        for number in unused {
+            self.remove(number);
+        }
         if self.lock.is_some() {
             let _ = fs::remove_dir(self.folder.join(OUR_FOLDER));
         }

@@ -1,9 +1,9 @@
 //! Units on Ceph, for clients that can move to another server in front of the same image.
 
 use super::calling::Calling;
+use crate::backends::pools::access::Pooled;
 use crate::model::layout::Place;
 use crate::model::message::OpenRequest;
-use crate::model::pooled::Pooled;
 use nd_base::{Errno, Refusal, Request};
 use nd_sys::Buffer;
 use pool::{Command, Description, Kind, Take};

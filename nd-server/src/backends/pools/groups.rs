@@ -1,8 +1,8 @@
 //! The resource groups that this server offers, and its parts of the units that they hold.
 
+use crate::backends::pools::access::Pooled;
 use crate::model::layout::Place;
 use crate::model::message::{Identity, OpenRequest};
-use crate::model::pooled::Pooled;
 use anyhow::{Result, anyhow};
 use nd_base::{Refusal, Role, UnitName};
 use nd_sys::lock;

@@ -359,7 +359,7 @@ impl LegFiles {
                 continue;
             }
             // What is written through a local unit does not pass through the server.
-            if laid.local.is_some()
+            if laid.has_outside_writer
                 && let Err(errno) = guard.release()
             {
                 notes.push(format!(

@@ -1,9 +1,9 @@
 //! This server's legs, as the core and the doors see them.
 
 use super::leg_files::identity_of;
+use crate::backends::pools::access::Pooled;
 use crate::model::layout::{self, Place};
 use crate::model::message::OpenRequest;
-use crate::model::pooled::Pooled;
 use nd_base::{Errno, Op, Refusal, Request, UnitName};
 use nd_sys::lock;
 use partition_table::Unit;

@@ -1,5 +1,6 @@
 //! This server's share of the units that live on several. A server that has none runs nothing here.
 
+mod access;
 mod calling;
 mod commands;
 mod fronts;
@@ -10,12 +11,13 @@ mod legs;
 mod peers;
 mod spans;
 
-pub use calling::is_own;
+pub use access::{InternalExport, InternalExports, PoolAccess, Pooled, attach};
+pub(crate) use calling::is_own;
 
-use crate::Listen;
+use crate::model::backend::Backend;
 use crate::model::layout::{Layout, Place};
+use crate::model::listen::Listen;
 use crate::model::message::{OpenRequest, Target};
-use crate::model::pooled::{Annex, Annexes};
 use anyhow::Result;
 use calling::Calling;
 use fronts::Front;
@@ -24,7 +26,7 @@ use leg_files::LegFiles;
 use legs::Mirrored;
 use nd_base::{Refusal, Role, Sectors};
 use nd_sys::lock;
-use partition_table::{Resolved, Unit};
+use partition_table::Resolved;
 use pool::mirror::Watches;
 use spans::Spans;
 use std::collections::BTreeMap;
@@ -44,7 +46,7 @@ struct Share {
     parts: Arc<Parts>,
 }
 
-pub struct Pools {
+pub(crate) struct Pools {
     calling: Arc<Calling>,
     files: Mutex<LegFiles>,
     groups: Groups,
@@ -72,19 +74,9 @@ impl Pools {
         lock(&self.share).clone()
     }
 
-    /// Returns what the operator should hear.
-    pub fn give_spanned_units(&self, layout: &mut Layout) -> Vec<String> {
-        self.spans.give_units(layout)
-    }
-
     /// Puts legs, fronts and groups in the place of the plain units that `layout` has for them. Returns what the
     /// operator should hear.
-    pub fn follow(
-        self: &Arc<Self>,
-        resolved: &Resolved,
-        volume_of: impl Fn(&Unit) -> Option<Arc<Volume>>,
-        layout: &mut Layout,
-    ) -> Vec<String> {
+    fn follow(self: &Arc<Self>, resolved: &Resolved, layout: &mut Layout) -> Vec<String> {
         let (before, mut files, mut notes) = (self.share(), lock(&self.files), Vec::new());
         let (mut share, mut groups) = (
             Share { is_laid_out: true, is_serving: layout.serving, ..Share::default() },
@@ -93,7 +85,8 @@ impl Pools {
         notes.extend(files.follow(resolved, layout));
         self.calling.set_keys(layout.keys.clone());
         for unit in &resolved.units {
-            let volume = volume_of(unit);
+            let laid = layout.unit_mut(unit.client, unit.user.unit);
+            let volume: Option<Arc<Volume>> = laid.and_then(|laid| laid.details.get().cloned());
             if unit.user.mirror.is_empty() && !unit.user.is_group && volume.is_none() {
                 continue;
             }
@@ -109,7 +102,9 @@ impl Pools {
                         .unwrap_or_else(|| Front::new(volume, laid.place, &self.calling, &mut tell))
                 });
                 share.fronts.extend(front.clone());
-                laid.pooled = front.map(|front| front as _);
+                if let Some(front) = front {
+                    attach(laid, front);
+                }
             } else if unit.user.is_group {
                 let offered = laid.store.take().map(|store| {
                     self.groups.keep_or_open(
@@ -124,7 +119,9 @@ impl Pools {
                     offered.map_err(|error| tell(format!("it cannot be a group: {error}"))).ok()
                 });
                 groups.extend(offered.clone());
-                laid.pooled = offered.map(|offered| offered as _);
+                if let Some(offered) = offered {
+                    attach(laid, offered);
+                }
             } else if let Some(leg) = files.leg_of(unit) {
                 let mirrored = Mirrored::new(leg, unit, client.name, has_key, laid);
                 let earlier = before.legs.get(&mirrored.setup.identity);
@@ -143,10 +140,8 @@ impl Pools {
                     tell("mirror= must name this server once, by an address and port at which it has UDP".into());
                 }
                 let mirrored = known.unwrap_or(mirrored.into());
-                (laid.store, laid.pooled) = (
-                    Some(mirrored.plain_reader(self.watches.clone())),
-                    Some(mirrored.clone() as _),
-                );
+                laid.store = Some(mirrored.plain_reader(self.watches.clone()));
+                attach(laid, mirrored.clone());
                 share.legs.insert(mirrored.setup.identity, mirrored);
             } else {
                 laid.store = None;
@@ -155,11 +150,21 @@ impl Pools {
         share.parts = before.parts.clone().with(groups);
         let has_legs = !share.legs.is_empty();
         *lock(&self.share) = share.into();
-        layout.annexes = Some(self.clone());
+        layout.backends.push(Arc::new(PoolAccess(self.clone())));
         if has_legs {
             self.watching.call_once(|| peers::start(self.clone()));
         }
         notes
+    }
+}
+
+impl Backend for Arc<Pools> {
+    fn add_units(&self, _table: &Resolved, layout: &mut Layout) -> Vec<String> {
+        self.spans.give_units(layout)
+    }
+
+    fn prepare(&self, table: &Resolved, layout: &mut Layout) -> Vec<String> {
+        self.follow(table, layout)
     }
 }
 
@@ -171,13 +176,15 @@ impl Share {
     }
 }
 
-impl Annexes for Pools {
-    fn find(self: Arc<Self>, request: &OpenRequest) -> Result<Annex, Refusal> {
+impl InternalExports for Pools {
+    fn find(self: Arc<Self>, request: &OpenRequest) -> Result<InternalExport, Refusal> {
         let (share, peer) = (self.share(), request.peer);
         match request.role() {
-            Role::PeerRpc if share.knows(peer) && !request.access.writes() => {
-                Ok(Annex { client: peer.to_string().into(), place: Place::default(), pooled: self })
-            }
+            Role::PeerRpc if share.knows(peer) && !request.access.writes() => Ok(InternalExport {
+                client: peer.to_string().into(),
+                place: Place::default(),
+                pooled: self,
+            }),
             Role::Peer(identity) => {
                 let mirrored = share.legs.get(&identity).filter(|mirrored| {
                     mirrored.has_peer(peer) && request.target == Target::Unit(mirrored.unit)
@@ -185,7 +192,7 @@ impl Annexes for Pools {
                 match mirrored.ok_or(Refusal::NoSuchUnit)? {
                     // Or forging a server's address would do instead of the client's key.
                     mirrored if mirrored.has_key && request.key.is_none() => Err(Refusal::NeedsKey),
-                    mirrored => Ok(Annex {
+                    mirrored => Ok(InternalExport {
                         client: mirrored.client.clone(),
                         place: mirrored.place,
                         pooled: mirrored.clone(),
@@ -197,7 +204,7 @@ impl Annexes for Pools {
                     record.addresses.contains(&peer) && request.target == Target::Unit(record.unit)
                 });
                 let client = format!("{} (spanned)", record.ok_or(Refusal::NoSuchUnit)?.client);
-                Ok(Annex {
+                Ok(InternalExport {
                     client: client.into(),
                     place: Place::elsewhere(!unit, Sectors(1)),
                     pooled: share.parts.clone(),

@@ -2,8 +2,8 @@
 
 use super::legs::Mirrored;
 use super::{Pools, spawn};
+use crate::backends::pools::access::Pooled;
 use crate::model::message::OpenRequest;
-use crate::model::pooled::Pooled;
 use nd_base::{Access, Errno, Link, LinkEvent, Refusal, Request, Role, UnitName};
 use nd_sys::lock;
 use pool::mirror::{Comparison, Duty, Mirror, Watches};

@@ -2,10 +2,13 @@
 //!
 //! A name is opened once, with `O_PATH`. Every check is made on that descriptor, and the device is opened through it.
 
-pub(crate) mod errands;
+mod backend;
 
+#[doc(hidden)]
 pub use crate::model::layout::Reserved;
+#[doc(hidden)]
 pub use crate::model::request::DeviceName;
+pub(crate) use backend::SearchBackend;
 
 use crate::model::layout::Place;
 use nd_base::{Errno, SECTOR, Sectors};
@@ -23,10 +26,12 @@ use store::{FileStore, Slice, Store};
 
 const SESSION_TOKEN: &[u8] = b"%SESSNAME%";
 
-/// Why a name was not opened: `errno` is for the client, and `reason` for the log.
+/// Why a name was not opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Denial {
+    /// What the client is told.
     pub errno: Errno,
+    /// What the log says, with the remedy.
     pub reason: &'static str,
 }
 
@@ -35,20 +40,24 @@ impl Denial {
         Self { errno, reason }
     }
 
+    /// The name has `..` in it, or the session's name could not be a folder's.
     pub const BAD_NAME: Self = Self::new(Errno::EINVAL, "its name or its session's is not allowed");
     /// To the client it is not there, so that nothing is learnt of what lies outside.
     pub const OUTSIDE: Self = Self::new(
         Errno::ENOENT,
         "it leads out of the search path: put the file or a device node in the folder itself",
     );
+    /// It is a folder, a character device or the like.
     pub const WRONG_KIND: Self = Self::new(
         Errno::ENOTBLK,
         "only block devices are served, and regular files where the search path is not /",
     );
+    /// It may reach a file that the server itself depends on.
     pub const SERVERS_OWN: Self = Self::new(
         Errno::EACCES,
         "it may reach the server's own state, table or settings: keep those elsewhere",
     );
+    /// It may reach bytes that only the table may give out.
     pub const RESERVED: Self = Self::new(
         Errno::EACCES,
         "it may reach a unit's bytes: open the unit, or remove it from the table and raise the version",
@@ -66,12 +75,17 @@ impl From<io::Error> for Denial {
 /// A device that may be served, opened for one client.
 #[derive(Clone, Debug)]
 pub struct Found {
+    /// The whole device.
     pub store: Arc<dyn Store>,
+    /// Where it is on its disk.
     pub place: Place,
+    /// Every device that its bytes can be reached through.
     pub footprint: Footprint,
+    /// Its logical block size, in bytes.
     pub block_size: u32,
 }
 
+/// The folder that `--dev-search-path` names.
 #[derive(Clone, Debug)]
 pub struct SearchPath {
     folder: PathBuf,
@@ -93,7 +107,7 @@ impl SearchPath {
         Ok(Self { folder, is_per_session: token.is_some(), state_dir, own_files })
     }
 
-    /// It may wait long for a disk.
+    /// Opens the device that `name` leads to, unless it may reach `reserved`. It may wait long for a disk.
     pub fn find(
         &self,
         name: &DeviceName,

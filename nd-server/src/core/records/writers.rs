@@ -44,17 +44,22 @@ impl Extent {
         Self { device, inode, start: place.start.0, sectors: place.size.0 }
     }
 
-    /// Whether it may have bytes of `place`. The library's files alone keep their numbers.
+    /// Whether it may have bytes of `place`. Only a permanent id is sure to be the same in every run.
     fn may_overlap(self, place: Place) -> bool {
         let disk: DiskId = DiskId { device: self.device, inode: self.inode };
         let then: Place = Place { disk, start: Sectors(self.start), size: Sectors(self.sectors) };
-        let is_of_library: bool = [self.device, place.disk.device].contains(&DiskId::LIBRARY);
+        let has_sure_id: bool = disk.permanent_id().or(place.disk.permanent_id()).is_some();
         let looks_alike: bool = then.start == place.start && then.size == place.size;
-        then.overlaps(&place) || looks_alike && !is_of_library
+        then.overlaps(&place) || (looks_alike && !has_sure_id)
     }
 }
 
 impl LastWriter {
+    /// Whether there is a writer that could resume.
+    pub const fn is_known(&self) -> bool {
+        self.holder.is_some() || self.partner.is_some()
+    }
+
     pub fn has(&self, holder: Holder) -> bool {
         self.holder == Some(holder) || self.partner == Some(holder)
     }
@@ -70,9 +75,9 @@ impl LastWriter {
         }
     }
 
-    /// Returns whether that is news.
+    /// Returns whether the records have changed.
     pub(super) fn forget(&mut self) -> bool {
-        let knew_any: bool = self.holder.is_some() || self.partner.is_some();
+        let knew_any: bool = self.is_known();
         self.holder = None;
         self.partner = None;
         knew_any
@@ -85,26 +90,28 @@ fn is_same_unit(one: &str, other: &str) -> bool {
 }
 
 impl Records {
-    /// Learns where the units that were written in earlier runs are. Returns whether that is news.
+    /// Learns where the units that were written in earlier runs are. Returns whether the records have changed.
     pub(in crate::core) fn locate_writers(&mut self, layout: &Layout) -> bool {
-        let mut is_news: bool = false;
-        self.last_writers.values_mut().for_each(|last| last.is_listed = false);
+        let mut has_changed: bool = false;
+        for last in self.last_writers.values_mut() {
+            last.is_listed = false;
+        }
         for (client, name, unit) in layout.units() {
             let Some(last) = self.last_writers.get_mut(&format!("{client}/{name}")) else {
                 continue;
             };
-            last.is_listed = unit.kept.is_none();
-            let is_plain: bool = unit.kept.is_none() && unit.pooled.is_none();
+            last.is_listed = !unit.is_chosen_at_open;
+            let is_plain: bool = !unit.is_chosen_at_open && !unit.is_distributed;
             if last.place.is_none() && is_plain && unit.store.is_some() {
                 last.place = Some(unit.place);
-                is_news |= last.extent.is_none();
+                has_changed |= last.extent.is_none();
                 last.extent.get_or_insert(Extent::of(unit.place));
             }
         }
-        is_news
+        has_changed
     }
 
-    /// Whether `holder` wrote `unit` last, while its machine had another name. `place` is None for a clone.
+    /// Whether `holder` wrote `unit` last, while its machine had another name. `place` is None for a unit whose bytes are chosen at each open.
     pub(in crate::core) fn wrote_under_another_name(
         &self,
         unit: &str,
@@ -117,17 +124,7 @@ impl Records {
         })
     }
 
-    /// For a unit's only writer. Returns whether that is news.
-    pub(in crate::core) fn note_writer(
-        &mut self,
-        unit: &str,
-        holder: Option<Holder>,
-        place: Place,
-    ) -> bool {
-        self.note_writers(unit, holder, None, place)
-    }
-
-    /// Returns whether that is news. Whoever wrote these bytes under another name can no longer resume.
+    /// Returns whether the records have changed. Whoever wrote these bytes under another name can no longer resume.
     pub(in crate::core) fn note_writers(
         &mut self,
         unit: &str,
@@ -138,7 +135,7 @@ impl Records {
         let before: Option<&LastWriter> = self.last_writers.get(unit);
         let is_another: bool =
             before.is_none_or(|before| before.holder != holder || before.partner != partner);
-        let mut is_news: bool = is_another;
+        let mut has_changed: bool = is_another;
         self.last_writers.retain(|name, last| {
             let has_these_bytes: bool = match (last.place, last.extent) {
                 (Some(earlier), _) => earlier.overlaps(&place),
@@ -152,20 +149,20 @@ impl Records {
             }
             let is_renamed: bool =
                 holder.is_some() && last.holder == holder && is_same_unit(name, unit);
-            is_news |= last.forget();
+            has_changed |= last.forget();
             !is_renamed
         });
         let last: &mut LastWriter = self.last_writers.entry(unit.into()).or_default();
         last.holder = holder;
         last.partner = partner;
         last.place = Some(place);
-        if is_news {
+        if has_changed {
             self.unstored.insert(unit.into());
         }
-        is_news
+        has_changed
     }
 
-    /// For a unit that this server has whole, once its writer is noted. Returns whether that is news.
+    /// For a unit that this server has whole, once its writer is noted. Returns whether the records have changed.
     pub(in crate::core) fn note_contents(
         &mut self,
         unit: &str,
@@ -177,10 +174,10 @@ impl Records {
             return false;
         };
         let extent: Option<Extent> = Some(Extent::of(place));
-        let is_news: bool = last.extent != extent || last.flush_count != flush_count;
+        let has_changed: bool = last.extent != extent || last.flush_count != flush_count;
         last.extent = extent;
         last.flush_count = flush_count;
-        is_news
+        has_changed
     }
 
     /// The count of flushes that `unit` is known to have reached, if it was at `place` then.

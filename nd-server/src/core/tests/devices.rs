@@ -1,7 +1,10 @@
-//! Real files of a search path, with the test running the core's errands.
+//! Real files of a search path, with the threads of its backend.
 
 use super::*;
-use crate::backends::search::{DeviceName, Reserved, SearchPath, errands};
+use crate::backends::search::{SearchBackend, SearchPath};
+use crate::model::backend::Backend;
+use crate::model::layout::Reserved;
+use crate::model::request::DeviceName;
 use partition_table::{Machine, ThisMachine, Tracer};
 use std::fs;
 
@@ -10,6 +13,7 @@ const STRANGER: [u8; 4] = [198, 51, 100, 9];
 struct Site {
     rig: Rig,
     folder: tempfile::TempDir,
+    search: Arc<dyn Backend>,
 }
 
 impl Site {
@@ -19,15 +23,24 @@ impl Site {
         fs::create_dir(folder.path().join("state")).unwrap();
         fs::write(folder.path().join("disk"), [0; 32 * 512]).unwrap();
         fs::hard_link(folder.path().join("disk"), folder.path().join("nd0")).unwrap();
-        Self { rig: Rig::new(), folder }
+        let path = SearchPath::new(folder.path(), &folder.path().join("state"), Vec::new());
+        let search: Arc<dyn Backend> = Arc::new(SearchBackend::start(path.unwrap()).unwrap());
+        let mut site = Self { rig: Rig::new(), folder, search };
+        site.apply(layout(1, true, Some((0, 8))));
+        site
     }
 
+    fn apply(&mut self, mut layout: Layout) {
+        layout.backends.push(self.search.clone());
+        self.rig.core.apply(layout, None);
+    }
+
+    /// As [`Rig::fate`], once the backend has no job left.
     fn fate(&mut self, handle: HandleId) -> Option<Result<u64, Refusal>> {
-        let folder = self.folder.path();
-        let path = SearchPath::new(folder, &folder.join("state"), Vec::new()).unwrap();
         self.rig.fate(handle);
-        for errand in self.rig.core.take_errands() {
-            self.rig.core.on_outcome(self.rig.now, errands::run(&path, errand));
+        while self.rig.core.waiting.has_running_job() || !self.rig.core.releasing.is_empty() {
+            std::thread::yield_now();
+            self.rig.fate(handle);
         }
         self.rig.fate(handle)
     }
@@ -70,11 +83,11 @@ fn a_units_name_means_the_unit_to_a_listed_client_and_to_its_session_afterwards(
 #[test]
 fn a_device_waits_for_son_outlives_a_version_and_is_flushed_before_a_unit_has_its_bytes() {
     let mut site = Site::new();
-    site.rig.core.apply(layout(1, false, None), None);
+    site.apply(layout(1, false, None));
     let device = site.open(STRANGER, 1, "disk", Access::ReadWrite);
     assert_eq!(site.fate(device), None);
     for version in [1, 2] {
-        site.rig.core.apply(layout(version, true, None), None);
+        site.apply(layout(version, true, None));
         assert_eq!(site.fate(device), Some(Ok(32)));
     }
 

@@ -1,8 +1,8 @@
 //! A poll group's loop. It spins briefly while there is work, and otherwise sleeps.
 
 use super::Units;
-use crate::core::thread::CoreMail;
 use crate::io::door::{Door, Event};
+use crate::model::message::CoreMail;
 use crate::model::message::ToGroup;
 use nd_base::Transport;
 use nd_control::status::{Counters, OpenUnit, SessionStatus};

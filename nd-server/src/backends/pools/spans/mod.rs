@@ -88,11 +88,13 @@ impl Spans {
             });
             let place =
                 Place::elsewhere(*id, Sectors::within(spanned.granules().saturating_mul(GRANULE)));
+            let mut unit = Unit { place, ..Unit::default() };
+            super::access::attach(&mut unit, signpost.clone());
             if !layout.give(
                 &record.client,
                 &upkeep::present_addresses(record, &named),
                 record.unit,
-                Unit { place, pooled: Some(signpost.clone()), ..Unit::default() },
+                unit,
             ) {
                 notes.push(format!("the table's {} of {} hides the spanned unit of that name: remove one of the two", record.unit, record.client));
             }

@@ -1,7 +1,7 @@
 //! What the holder tells a spanned unit's client: its size, and where its bytes are.
 
+use crate::backends::pools::access::Pooled;
 use crate::model::message::OpenRequest;
-use crate::model::pooled::Pooled;
 use nd_base::{Errno, Op, Refusal, Request};
 use nd_sys::lock;
 use pool::span::{GRANULE, Piece, Route, SpanMap, Spanned};

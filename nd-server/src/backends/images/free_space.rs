@@ -4,7 +4,7 @@
 //! that machines still boot after another has filled its clone; and the rest. Discarded clones give way to all.
 
 use super::catalog::FileId;
-use super::files::Folder;
+use super::folder::Folder;
 use nd_base::Errno;
 use nd_control::images::{DiskSpace, SpaceState};
 use nd_sys::lock;
@@ -41,7 +41,7 @@ impl Allowance {
 }
 
 #[derive(Debug)]
-pub(super) struct Room {
+pub(super) struct FreeSpace {
     folder: Folder,
     pub allowance: Allowance,
     /// The files of discarded clones, and of generations that only they need. The first goes first.
@@ -94,7 +94,7 @@ pub fn disk_space(path: &Path, reclaimable_bytes: u64) -> Option<DiskSpace> {
     Some(report)
 }
 
-impl Room {
+impl FreeSpace {
     pub fn new(folder: Folder) -> Self {
         Self { folder, allowance: Allowance::default(), reclaimable: Mutex::default() }
     }
@@ -108,11 +108,11 @@ impl Room {
         files.into_iter().map(|file| self.folder.used_bytes(file)).sum()
     }
 
-    /// Leave to add `bytes` to a clone that takes `used`.
+    /// Asks to add `bytes` to a clone that takes `used`.
     pub fn claim_for_clone(&self, bytes: u64, used: u64) -> Result<(), Errno> {
-        self.claim(bytes, |space| match used < margin(space) / SMALL_CLONES_IN_MARGIN {
-            true => floor(space),
-            false => floor(space) + margin(space),
+        self.claim(bytes, |space| {
+            let is_small: bool = used < margin(space) / SMALL_CLONES_IN_MARGIN;
+            if is_small { floor(space) } else { floor(space) + margin(space) }
         })
     }
 

@@ -1,15 +1,20 @@
 //! The nd-server program: its settings, signals and control socket.
 
-use super::account::{self, Account};
-use super::daemon::{self, PidFile, Starting};
-use super::{Admin, StateDir};
+mod account;
+mod daemon;
+
+use crate::admin::{Admin, StateDir};
+use crate::backends::Backends;
 use crate::backends::search::SearchPath;
 use crate::config::{ConfigError, Flags};
 use crate::doors::listening::Sockets;
 use crate::doors::{self, Protocol};
+use crate::model::backend::Backend;
 use crate::web;
 use crate::{Listen, Options, StartError};
+use account::Account;
 use anyhow::{Context, Result, bail};
+use daemon::{PidFile, Starting};
 use nd_base::Transport;
 use nd_control::{Defaults, Listener};
 use nd_sys::probe::Prober;
@@ -33,6 +38,7 @@ use tracing::{error, info};
 
 /// Between tries at the units that are offline.
 const RETRY_INTERVAL: Duration = Duration::from_secs(2);
+const NO_THREAD: &str = "cannot start a thread, so raise this user's limit on processes";
 
 /// Runs nd-server with the arguments of this process, until a signal ends it.
 pub fn main() -> ExitCode {
@@ -43,6 +49,8 @@ pub fn main() -> ExitCode {
 #[must_use]
 pub struct Program {
     protocols: Vec<Box<dyn Protocol>>,
+    /// Beyond those that are built in.
+    backends: Vec<Arc<dyn Backend>>,
 }
 
 impl Default for Program {
@@ -54,12 +62,18 @@ impl Default for Program {
 impl Program {
     /// nd-server as it is shipped.
     pub fn new() -> Self {
-        Self { protocols: doors::built_in() }
+        Self { protocols: doors::built_in(), backends: Vec::new() }
     }
 
     /// Adds a protocol, with its flags, its keys of `nd.toml`, its line in status and its metrics.
     pub fn door(mut self, protocol: impl Protocol + 'static) -> Self {
         self.protocols.push(Box::new(protocol));
+        self
+    }
+
+    /// Adds a backend, which is asked after those that are built in.
+    pub fn backend(mut self, backend: impl Backend + 'static) -> Self {
+        self.backends.push(Arc::new(backend));
         self
     }
 
@@ -98,7 +112,7 @@ impl Program {
 }
 
 fn run(program: Program, flags: Flags, defaults: Defaults) -> Result<()> {
-    let Program { mut protocols } = program;
+    let Program { mut protocols, backends: added_backends } = program;
     if let Some(shell) = flags.completions {
         let mut script = Vec::new();
         clap_complete::generate(shell, &mut Flags::command(&protocols), "nd-server", &mut script);
@@ -174,21 +188,31 @@ fn run(program: Program, flags: Flags, defaults: Defaults) -> Result<()> {
         Some(Listen::Off) | None => None,
     };
     let listener = Listener::reserve(&control)?;
-    group.map(|group| listener.share_with(group)).transpose()?;
-    account.map(Account::give_up_root).transpose()?;
+    if let Some(group) = group {
+        listener.share_with(group)?;
+    }
+    if let Some(account) = account {
+        account.give_up_root()?;
+    }
 
-    let admin = Admin::start(state, &table, needs_table, options, sockets, prober, local_folder)?;
-    let admin = Arc::new(admin);
-    boot.map(|bound| bound.serve(admin.clone())).transpose()?;
-    page.map(|page| web::start(page, admin.clone())).transpose()?;
-    admin.watch_disks().context("cannot start a thread")?;
-    let reloads = keep_house(admin.clone()).context("cannot start a thread")?;
+    nd_sys::guard_folder(&options.state_dir)?;
+    let mut backends = Backends::start(&options.state_dir, options.udp, prober, local_folder)?;
+    backends.all.extend(added_backends);
+    let admin = Arc::new(Admin::start(state, &table, needs_table, options, sockets, backends)?);
+    if let Some(boot) = boot {
+        boot.serve(admin.clone())?;
+    }
+    if let Some(page) = page {
+        web::start(page, admin.clone())?;
+    }
+    admin.watch_disks().context(NO_THREAD)?;
+    let reloads = start_maintenance(admin.clone()).context(NO_THREAD)?;
     let answering = admin.clone();
-    listener
-        .serve(move |request, file| answering.answer(request, file))
-        .context("cannot start a thread")?;
+    listener.serve(move |request, file| answering.answer(request, file)).context(NO_THREAD)?;
     info!("ready, with the control socket {control:?}");
-    starting.map(Starting::ready).transpose()?;
+    if let Some(starting) = starting {
+        starting.ready()?;
+    }
     daemon::notify("READY=1");
 
     loop {
@@ -206,7 +230,7 @@ fn run(program: Program, flags: Flags, defaults: Defaults) -> Result<()> {
 }
 
 /// Reloads when told to, and retries meanwhile. Either may wait long, which must not hold up SIGTERM.
-fn keep_house(admin: Arc<Admin>) -> io::Result<SyncSender<()>> {
+fn start_maintenance(admin: Arc<Admin>) -> io::Result<SyncSender<()>> {
     let (reloads, asked) = mpsc::sync_channel(1);
     thread::Builder::new().name("admin".into()).spawn(move || {
         loop {
@@ -216,7 +240,7 @@ fn keep_house(admin: Arc<Admin>) -> io::Result<SyncSender<()>> {
                     admin.review_locals();
                     admin.retry();
                     admin.review_spans();
-                    admin.tidy_library();
+                    admin.tidy_images();
                     nd_sys::trim_heap();
                 }
                 Err(RecvTimeoutError::Disconnected) => return,

@@ -1,14 +1,17 @@
-//! Opens the devices of a resolved table, and lays it out for the data path.
+//! Plain units: slices of the files, devices and Ceph images that `user` lines name.
 
-use super::locks::{FileId, Locks, Written, file_id};
-use super::padded::Padded;
-use crate::backends::local::{LocalUnits, Wanted};
-use crate::backends::search::Reserved;
-use crate::model::layout::{self, Kept, Layout, Place};
-use nd_base::{Sectors, TableVersion};
+mod locks;
+mod padded;
+
+pub(crate) use locks::Locks;
+
+use crate::model::layout::{self, Layout, Place, Reserved};
+use locks::{FileId, Written, file_id};
+use nd_base::{Sectors, TableVersion, UnitName};
+use padded::Padded;
 use partition_table::{
-    ClientName, Device, DeviceIdentity, Findings, Machine, Recipient, Resolved, Size, Standing,
-    Subnet, ThisMachine, Unit, ceph_image,
+    Device, DeviceIdentity, Findings, Machine, Resolved, Size, Standing, ThisMachine, Unit,
+    ceph_image,
 };
 use std::{
     collections::{BTreeMap, HashMap},
@@ -46,12 +49,13 @@ impl Opened {
     ) -> Self {
         let mut opened = Self::default();
         for unit in &mut resolved.units {
-            let store =
-                opened.open_unit(unit, before, locks).unwrap_or_else(|(excused, problem)| {
+            match opened.open_unit(unit, before, locks) {
+                Ok(store) => opened.stores.push(store),
+                Err((excused, problem)) => {
                     unit.fail(excused, problem, findings);
-                    None
-                });
-            opened.stores.push(store);
+                    opened.stores.push(None);
+                }
+            }
         }
         opened
     }
@@ -114,115 +118,53 @@ impl Opened {
         Ok(Some(store))
     }
 
-    pub fn volume_of(&self, unit: &Unit) -> Option<Arc<Volume>> {
-        self.images.get(unit.device.as_ref()?).cloned()
-    }
-
-    /// `reserved` is empty, or starts with an entry for each unit, in order.
+    /// The layout of the `user` lines alone. `reserved` is empty, or starts with an entry for each unit, in order.
     pub fn lay_out(
         &self,
         resolved: &Resolved,
         names: &[Arc<str>],
-        stamp: TableVersion,
+        version: TableVersion,
         reserved: Vec<Reserved>,
-        locals: Option<&LocalUnits>,
     ) -> Layout {
-        let mut public = BTreeMap::new();
-        let mut clients: Vec<_> = (resolved.clients().iter().zip(names))
-            .map(|(client, name)| layout::Client {
+        let mut public: BTreeMap<UnitName, layout::Unit> = BTreeMap::new();
+        let mut clients: Vec<layout::Client> = Vec::new();
+        for (client, name) in resolved.clients().iter().zip(names) {
+            clients.push(layout::Client {
                 name: name.clone(),
                 addresses: client.addresses.clone(),
                 macs: client.macs.iter().map(|mac| mac.0).collect(),
                 max_packets: client.max_packets,
                 host_nqn: client.host_nqn.clone(),
                 units: BTreeMap::new(),
-            })
-            .collect();
-        for (index, (unit, store)) in resolved.units.iter().zip(&self.stores).enumerate() {
-            let footprint = reserved.get(index).and_then(|unit| unit.footprint.clone());
-            let units = unit.client.map_or(&mut public, |client| &mut clients[client].units);
-            let mut place: Place = place(unit);
-            if let Some(store) = store {
-                place.size = Sectors::within(store.size());
-            }
-            let laid = layout::Unit {
-                place,
-                store: store.clone(),
-                sync: unit.user.sync,
-                footprint,
-                local: unit
-                    .user
-                    .local
-                    .zip(locals)
-                    .and_then(|(number, locals)| locals.device(number)),
-                kept: None,
-                quota: None,
-                // A pool's clients go on through a change of one of its disks.
-                epoch: if unit.user.mirror.is_empty() && !unit.user.is_group {
-                    unit.epoch
-                } else {
-                    0
-                },
-                pooled: None,
-            };
-            units.insert(unit.user.unit, laid);
+            });
         }
-        let mut subnets: HashMap<Subnet, BTreeMap<_, _>> = HashMap::new();
-        for clone in &resolved.clones {
-            let units = match (&clone.recipient, clone.client) {
-                (Recipient::Subnet(subnet), _) => subnets.entry(*subnet).or_default(),
-                (_, Some(client)) => &mut clients[client].units,
-                (_, None) => continue,
-            };
-            let kept = Some(Kept::Own(clone.template));
-            units.insert(
-                clone.unit,
-                layout::Unit {
-                    kept,
-                    quota: clone.quota,
-                    sync: clone.sync,
-                    ..layout::Unit::default()
-                },
-            );
+        for (index, (line, store)) in resolved.units.iter().zip(&self.stores).enumerate() {
+            let mut unit: layout::Unit = self.unit_of(line, store.clone());
+            unit.footprint = reserved.get(index).and_then(|bytes| bytes.footprint.clone());
+            let units = line.client.map_or(&mut public, |client| &mut clients[client].units);
+            units.insert(line.user.unit, unit);
         }
-        let mut layout = Layout::new(stamp, resolved.settled.serving, clients, public);
-        layout.cover(subnets);
+        let mut layout = Layout::new(version, resolved.settled.serving, clients, public);
         layout.reserved = reserved;
         layout
     }
-}
 
-/// A client that is renamed loses its open units, so each keeps its name for as long as that name still means it.
-pub fn name_clients(resolved: &Resolved, before: &[Arc<str>]) -> Vec<Arc<str>> {
-    let mut names: Vec<Arc<str>> =
-        resolved.clients().iter().map(|client| client.name.to_string().into()).collect();
-    for name in before.iter().rev() {
-        if let Some(client) =
-            name.parse::<ClientName>().ok().and_then(|name| resolved.find_client(&name))
-        {
-            names[client] = name.clone();
+    /// A unit on Ceph has its `Arc<Volume>` among its details.
+    fn unit_of(&self, line: &Unit, store: Option<Arc<dyn Store>>) -> layout::Unit {
+        let mut place: Place = Place::of_line(line);
+        if let Some(store) = &store {
+            place.size = Sectors::within(store.size());
         }
+        // A pool's clients go on through a change of one of its disks.
+        let is_in_pool: bool = !line.user.mirror.is_empty() || line.user.is_group;
+        let epoch: u64 = if is_in_pool { 0 } else { line.epoch };
+        let mut unit =
+            layout::Unit { place, store, sync: line.user.sync, epoch, ..layout::Unit::default() };
+        if let Some(volume) = line.device.as_ref().and_then(|device| self.images.get(device)) {
+            unit.details.insert(volume.clone());
+        }
+        unit
     }
-    names
-}
-
-/// The local units of those that are online, by number.
-pub fn wanted_locals(resolved: &Resolved) -> BTreeMap<u32, Wanted<'_>> {
-    let online = resolved.units.iter().filter(|unit| unit.offline.is_none());
-    online
-        .filter_map(|unit| {
-            Some((
-                unit.user.local?,
-                Wanted { path: &unit.user.path, offset: unit.extent?.offset, place: place(unit) },
-            ))
-        })
-        .collect()
-}
-
-fn place(unit: &Unit) -> Place {
-    unit.place().map_or_else(Place::default, |(disk, sectors)| {
-        Place::on(&disk, Sectors(sectors.start), Sectors(sectors.end - sectors.start))
-    })
 }
 
 fn open_file(unit: &Unit, key: &Key) -> io::Result<(Arc<FileStore>, FileId)> {

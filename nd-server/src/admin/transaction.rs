@@ -1,29 +1,30 @@
-//! Whoever holds the keeper may change the table: it has the state folder, the locks and the local devices.
+//! A change of table as a transaction: it is checked and stored, and only then laid out for the data path.
 
 use super::effective::{self, Change, Effective};
-use super::opening::wanted_locals;
+use super::keys::Keys;
 use super::state::{StateDir, Stored};
-use super::{images, keys::Keys, locks::Locks};
-use crate::backends::images::Library;
-use crate::backends::local::LocalUnits;
-use crate::backends::pools::Pools;
+use crate::backends::Backends;
+use crate::backends::images::ImageStore;
+use crate::backends::plain::Locks;
 use crate::model::layout::Layout;
 use crate::model::progress::Progress;
 use anyhow::{Result, bail};
+use nd_base::UnitName;
+use partition_table::Template;
 use partition_table::{Findings, Standing, TableFile, TableFileError, printable};
+use std::collections::BTreeSet;
 use std::{path::Path, sync::Arc};
 use tracing::{error, info, warn};
 
-pub struct Keeper {
+/// All that a change of table needs. One change at a time holds it, from its first check until it is served.
+pub struct ConfigState {
     pub folder: StateDir,
     pub stored: Option<Stored>,
     pub locks: Locks,
-    pub locals: Option<LocalUnits>,
-    pub library: Arc<Library>,
+    pub backends: Arc<Backends>,
     pub progress: Arc<Progress>,
     pub has_search_path: bool,
     pub keys: Keys,
-    pub pools: Arc<Pools>,
 }
 
 /// Both are printable.
@@ -35,12 +36,16 @@ pub struct Outcome {
 
 impl Outcome {
     pub fn log(&self) {
-        self.warnings.iter().for_each(|warning| warn!("{warning}"));
-        self.errors.iter().for_each(|error| error!("{error}"));
+        for warning in &self.warnings {
+            warn!("{warning}");
+        }
+        for error in &self.errors {
+            error!("{error}");
+        }
     }
 }
 
-impl Keeper {
+impl ConfigState {
     /// The next table, stored, or `None` with nothing changed.
     pub fn prepare(
         &mut self,
@@ -52,19 +57,15 @@ impl Keeper {
         let is_file = matches!(change, Change::File(..));
         let is_retry: bool = matches!(change, Change::Retry(_));
         let next = current.after(change, &mut self.locks, &mut findings, &mut notes);
-        images::check_bases(&next, &self.library, is_file, &mut findings);
+        check_bases(&next, &self.backends.images, is_file, &mut findings);
         let mut outcome = Outcome { errors: findings.errors(), warnings: findings.warnings() };
         outcome.warnings.extend(notes.iter().map(|note| printable(note)));
-        if let Some(locals) = self.locals.as_ref().filter(|_| outcome.errors.is_empty()) {
-            let lost = locals.lost_to(&wanted_locals(&next.resolved));
-            outcome.errors.extend(lost.into_iter().filter(|number| locals.is_in_use(*number)).map(
-                |number| {
-                    format!(
-                        "{:?} is in use, and this would take it away: unmount it first",
-                        locals.node(number)
-                    )
-                },
-            ));
+        if outcome.errors.is_empty() {
+            for node in self.backends.local.in_use_and_lost_to(&next.resolved) {
+                outcome.errors.push(format!(
+                    "{node:?} is in use, and this would take it away: unmount it first"
+                ));
+            }
         }
         if outcome.errors.is_empty()
             && let Err(error) = self.store(Some(next.stored()))
@@ -80,26 +81,23 @@ impl Keeper {
         (Some(next), outcome)
     }
 
-    /// The local devices change first, so that none is left on bytes that go to another unit.
-    /// The second value is for the operator, and has been logged.
+    /// Has each backend add to the layout of `table`. The second value is for the operator, and has been logged.
     pub fn lay_out(&mut self, table: &Effective) -> (Layout, Vec<String>) {
-        self.locals.iter_mut().for_each(|locals| locals.follow(&wanted_locals(&table.resolved)));
-        let mut layout = table.layout(self.has_search_path, self.locals.as_ref());
-        (layout.library, layout.progress) = (Some(self.library.clone()), self.progress.clone());
-        let mut notes = self.pools.give_spanned_units(&mut layout);
-        layout.keys = self.keys.by_address(&layout);
-        notes.extend(self.pools.follow(
-            &table.resolved,
-            |unit| table.opened.volume_of(unit),
-            &mut layout,
-        ));
-        notes.extend(images::follow(table, &self.library, &mut layout));
-        // Those who read a generation are not affected by a swap of the live file.
-        for unit in layout.public.values_mut().filter(|unit| unit.kept.is_some()) {
-            unit.epoch = 0;
+        let mut layout: Layout = table.layout(self.has_search_path);
+        layout.backends.clone_from(&self.backends.all);
+        layout.progress = self.progress.clone();
+        let mut notes: Vec<String> = Vec::new();
+        for backend in &self.backends.all {
+            notes.extend(backend.add_units(&table.resolved, &mut layout));
         }
-        let notes: Vec<String> = notes.iter().map(|note| printable(note)).collect();
-        notes.iter().for_each(|note| warn!("{note}"));
+        layout.keys = self.keys.by_address(&layout);
+        for backend in &self.backends.all {
+            notes.extend(backend.prepare(&table.resolved, &mut layout));
+        }
+        for note in &mut notes {
+            *note = printable(note);
+            warn!("{note}");
+        }
         (layout, notes)
     }
 
@@ -124,7 +122,7 @@ impl Keeper {
                 self.folder.table_path()
             );
         };
-        base.set_local_folder(self.locals.as_ref().map(LocalUnits::folder));
+        base.set_local_folder(self.backends.local.folder().as_deref());
         let file = if needs_table { TableFile::read(path) } else { read_or_imply(path, &base) };
         let refused = match file {
             Ok(file) if effective::digest(&file) == base.file_digest => {
@@ -164,6 +162,27 @@ impl Keeper {
         restored.ok_or_else(|| {
             anyhow::anyhow!("the stored table cannot be served: mend what is reported above")
         })
+    }
+}
+
+/// A table file may come before its first image. A command that names none is a mistake.
+fn check_bases(table: &Effective, images: &ImageStore, is_file: bool, findings: &mut Findings) {
+    let lines = table.resolved.units.iter().map(|unit| unit.user.unit);
+    let known: BTreeSet<UnitName> = lines.chain(images.published_units()).collect();
+    for clone in table.resolved.clones.iter().filter(|clone| clone.is_new) {
+        if let Template::Clone { base, .. } = clone.template
+            && !known.contains(&base)
+        {
+            let problem = format!(
+                "{}: there is no {base} to clone: run `ndctl publish {base} FILE`",
+                clone.title()
+            );
+            if is_file {
+                findings.warn(&clone.origin, problem)
+            } else {
+                findings.error(&clone.origin, problem)
+            }
+        }
     }
 }
 

@@ -21,7 +21,7 @@ struct Probed {
 /// Asks the machine only what it does not know, so that a change to one unit neither waits for the name server nor
 /// disturbs a unit whose file has been renamed.
 #[derive(Clone, Debug, Default)]
-pub struct Survey {
+pub struct ProbeCache {
     devices: HashMap<PathBuf, Probed>,
     /// Empty for a name that did not resolve.
     hosts: HashMap<String, Vec<IpAddr>>,
@@ -31,7 +31,7 @@ pub struct Survey {
     pub local_folder: Option<PathBuf>,
 }
 
-impl Survey {
+impl ProbeCache {
     pub fn without_look_ups(&self) -> Self {
         Self { without_look_ups: true, ..self.clone() }
     }
@@ -81,7 +81,7 @@ impl Survey {
     }
 }
 
-impl Machine for Survey {
+impl Machine for ProbeCache {
     fn device(&mut self, path: &Path) -> Result<Device, String> {
         if let Some(probed) = self.devices.get(path) {
             return Ok(probed.device.clone());
@@ -129,7 +129,9 @@ impl Machine for Survey {
         let is_ours = |node: &PathBuf| {
             self.local_folder.as_deref().is_some_and(|folder| node.parent() == Some(folder))
         };
-        mounts.iter_mut().for_each(|mount| mount.node = mount.node.take().filter(is_ours));
+        for mount in &mut mounts {
+            mount.node = mount.node.take().filter(is_ours);
+        }
         mounts
     }
 }

@@ -1,33 +1,35 @@
 //! The table as the data path sees it: machines, and their units with the stores open.
 
-use crate::backends::images::{Library, Opener};
-use crate::backends::local::LocalDevice;
-use crate::model::pooled::{Annexes, Pooled};
-use crate::model::progress::Progress;
-use crate::model::request::Identity;
+pub use super::unit::{DiskId, Place, Reserved, Unit};
+
+use super::progress::Progress;
+use super::request::Identity;
+use backend::{Backend, SizeQuery};
 use nd_base::{Sectors, TableVersion, UnitName};
 use nd_proto::extended::Key;
-use partition_table::Extent;
-use partition_table::{ClientName, Disk, Footprint, Mac, Subnet, Template};
+use partition_table::{ClientName, Footprint, Mac, Subnet};
 use std::collections::{BTreeMap, BTreeSet, HashMap};
-use std::path::PathBuf;
 use std::{net::IpAddr, sync::Arc};
-use store::Store;
 
-/// Never changed once the server has it: a change of table makes a new one.
+pub mod backend;
+
+/// Every machine and its units. It never changes once the server has it: a change of table makes a new one.
 #[derive(Clone, Debug, Default)]
 pub struct Layout {
+    /// The table's version.
     pub stamp: TableVersion,
+    /// False after `soff`, when every open waits.
     pub serving: bool,
+    /// The read-only units that all machines share.
     pub public: BTreeMap<UnitName, Unit>,
-    /// Empty where there is no search path.
+    /// The bytes that no open by path may reach. Empty where nothing is opened by path.
     pub reserved: Vec<Reserved>,
-    /// Has the bytes of every unit that is [`Kept`].
-    pub library: Option<Arc<Library>>,
+    /// In the order in which they are asked. With none, each unit is just its `store`.
+    pub backends: Vec<Arc<dyn Backend>>,
+    /// How far each machine has got in its boot. All of a server's layouts share it.
     pub progress: Arc<Progress>,
-    /// What each of these addresses must prove.
+    /// The key that each of these addresses must prove.
     pub keys: HashMap<IpAddr, Key>,
-    pub annexes: Option<Arc<dyn Annexes>>,
     clients: Vec<Client>,
     /// Each stands for every machine there that no line names. It has no name or address of its own.
     subnets: HashMap<Subnet, Client>,
@@ -37,91 +39,25 @@ pub struct Layout {
     by_mac: HashMap<[u8; 6], usize>,
 }
 
+/// A machine of the table.
 #[derive(Clone, Debug, Default)]
 pub struct Client {
     /// Unique in the layout. A client that changes its name has its open units taken away.
     pub name: Arc<str>,
+    /// Empty while its host name does not resolve.
     pub addresses: Vec<IpAddr>,
+    /// From its `ether` lines.
     pub macs: Vec<[u8; 6]>,
     /// Sun's MAXPACKS: the packets in a window of a classic read.
     pub max_packets: Option<u8>,
     /// What it must call itself on NVMe.
     pub host_nqn: Option<String>,
+    /// Its private units.
     pub units: BTreeMap<UnitName, Unit>,
 }
 
-#[derive(Clone, Debug, Default)]
-pub struct Unit {
-    pub place: Place,
-    /// Just this unit's bytes. None while it is offline: opens then wait for a layout that has it.
-    pub store: Option<Arc<dyn Store>>,
-    /// Every write is durable before it is acknowledged.
-    pub sync: bool,
-    /// None where there is no search path, or its device is missing.
-    pub footprint: Option<Footprint>,
-    /// Its `/dev/ndlN`, where it has one.
-    pub local: Option<Arc<LocalDevice>>,
-    pub kept: Option<Kept>,
-    /// The most room that a clone may take.
-    pub quota: Option<Sectors>,
-    /// Changes when another disk is accepted in place of its own. Nobody may resume across a change.
-    pub epoch: u64,
-    /// Where it lives on several servers. `store` is then only for those who know of this one alone.
-    pub pooled: Option<Arc<dyn Pooled>>,
-}
-
-/// A unit whose bytes the library chooses at each open.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kept {
-    /// Where it also `has_line`, the rest of the [`Unit`] describes that live device.
-    Published {
-        has_line: bool,
-    },
-    Own(Template),
-}
-
-/// Bytes that only the table may give out.
-#[derive(Clone, Debug)]
-pub struct Reserved {
-    /// Looked at again for each open, since a missing device may have appeared, or a new file taken the name.
-    pub path: PathBuf,
-    /// None means all of it.
-    pub extent: Option<Extent>,
-    /// Where they were when the table last changed.
-    pub footprint: Option<Footprint>,
-}
-
-impl Reserved {
-    pub fn meets(&self, other: &Footprint) -> bool {
-        self.footprint.as_ref().is_some_and(|footprint| footprint.meets(other))
-    }
-}
-
-/// Where a unit's bytes are. An open unit outlives a change of table if it keeps its disk and start and does not shrink.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Place {
-    pub disk: DiskId,
-    /// From the start of the whole disk, also where the table names a partition.
-    pub start: Sectors,
-    pub size: Sectors,
-}
-
-/// The same for every name of one file or disk, while the server runs.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct DiskId {
-    pub device: u64,
-    /// 0 for a block device.
-    pub inode: u64,
-}
-
-impl DiskId {
-    /// The `device` of the library's files. No real device has this number.
-    pub const LIBRARY: u64 = u64::MAX;
-    const CEPH: u64 = u64::MAX - 1;
-    const ELSEWHERE: u64 = u64::MAX - 2;
-}
-
 impl Client {
+    /// Its name, its addresses and its MACs, in that order.
     pub fn names(&self) -> Vec<String> {
         let addresses = self.addresses.iter().map(ToString::to_string);
         let macs = self.macs.iter().map(|mac| Mac(*mac).to_string());
@@ -129,49 +65,8 @@ impl Client {
     }
 }
 
-impl Unit {
-    /// None unless it is a clone or swap.
-    pub fn template(&self) -> Option<Template> {
-        match self.kept? {
-            Kept::Own(template) => Some(template),
-            Kept::Published { .. } => None,
-        }
-    }
-
-    /// Whether a `user` line gives it a device.
-    pub fn has_line(&self) -> bool {
-        matches!(self.kept, None | Some(Kept::Published { has_line: true }))
-    }
-}
-
-impl Place {
-    pub fn on(disk: &Disk, start: Sectors, size: Sectors) -> Self {
-        let disk = match *disk {
-            Disk::File { filesystem, inode } => DiskId { device: filesystem, inode },
-            Disk::Block { number } => DiskId { device: number, inode: 0 },
-            Disk::Ceph { id } => DiskId { device: DiskId::CEPH, inode: id },
-            Disk::Missing(_) => return Self::default(),
-        };
-        Self { disk, start, size }
-    }
-
-    /// For what has no one place here. It overlaps only another with the same `id`.
-    pub const fn elsewhere(id: u64, size: Sectors) -> Self {
-        Self { disk: DiskId { device: DiskId::ELSEWHERE, inode: id }, start: Sectors(0), size }
-    }
-
-    pub fn overlaps(&self, other: &Self) -> bool {
-        let end = |place: &Self| place.start.0.saturating_add(place.size.0);
-        self.disk == other.disk && self.start.0 < end(other) && other.start.0 < end(self)
-    }
-
-    /// Whether every byte of `earlier` is still where it was.
-    pub fn keeps(&self, earlier: &Self) -> bool {
-        self.disk == earlier.disk && self.start == earlier.start && self.size >= earlier.size
-    }
-}
-
 impl Layout {
+    /// A layout with no backend, key or subnet.
     pub fn new(
         stamp: TableVersion,
         serving: bool,
@@ -205,7 +100,9 @@ impl Layout {
             }
         };
         for Client { addresses, units, .. } in &mut self.clients {
-            addresses.iter().for_each(|address| inherit(units, *address, u8::MAX));
+            for address in addresses {
+                inherit(units, *address, u8::MAX);
+            }
         }
         for subnet in subnets.keys() {
             let units = &mut self.subnets.entry(*subnet).or_default().units;
@@ -215,9 +112,15 @@ impl Layout {
 
     /// `client` is an index of [`Self::clients`], or None for a public unit.
     pub fn unit_mut(&mut self, client: Option<usize>, name: UnitName) -> Option<&mut Unit> {
-        client
-            .map_or(Some(&mut self.public), |index| Some(&mut self.clients.get_mut(index)?.units))?
-            .get_mut(&name)
+        self.units_mut(client)?.get_mut(&name)
+    }
+
+    /// `client` is an index of [`Self::clients`], or None for the public units.
+    pub fn units_mut(&mut self, client: Option<usize>) -> Option<&mut BTreeMap<UnitName, Unit>> {
+        match client {
+            Some(index) => Some(&mut self.clients.get_mut(index)?.units),
+            None => Some(&mut self.public),
+        }
     }
 
     /// Gives a unit to the machine at `addresses`, whether or not a line names it. False if it has that unit already.
@@ -248,14 +151,17 @@ impl Layout {
         is_free
     }
 
+    /// Whether a subnet line covers any address of `network`.
     pub fn covers_part_of(&self, network: Subnet) -> bool {
         self.subnets.keys().any(|subnet| subnet.meets(network))
     }
 
+    /// Whether `footprint` may reach bytes that only the table may give out.
     pub fn reserves(&self, footprint: &Footprint) -> bool {
         self.reserved.iter().any(|reserved| reserved.meets(footprint))
     }
 
+    /// The machine at `address`, or else the narrowest subnet that covers it.
     pub fn client_at(&self, address: IpAddr) -> Option<&Client> {
         self.named_client_at(address).or_else(|| {
             self.prefixes
@@ -270,10 +176,12 @@ impl Layout {
         self.clients.get(*self.by_address.get(&address.to_canonical())?)
     }
 
+    /// The key that `peer` must prove, if it has one.
     pub fn key_of(&self, peer: IpAddr) -> Option<Key> {
         self.keys.get(&peer.to_canonical()).copied()
     }
 
+    /// The machines that lines name, in the order of the table.
     pub fn clients(&self) -> &[Client] {
         &self.clients
     }
@@ -297,25 +205,21 @@ impl Layout {
         unit: &Unit,
         identity: Option<Identity>,
     ) -> Option<Sectors> {
-        let opener = identity.map(Opener::from);
-        if unit.kept.is_some()
-            && self.library.as_ref().is_some_and(|library| library.is_offline(name))
-        {
-            return None;
+        let query = SizeQuery { layout: self, peer, name, unit, identity };
+        let mut size: Option<Sectors> = unit.store.is_some().then_some(unit.place.size);
+        for backend in &self.backends {
+            size = backend.size(&query, size);
         }
-        let kept = unit.kept.zip(self.library.as_ref()).and_then(|(kept, library)| match kept {
-            Kept::Published { .. } => library.public_size(&self.names_of(peer), name, opener),
-            Kept::Own(template) => library.overlay_size(self, peer, name, template),
-        });
-        kept.map(Sectors::within).or(unit.store.as_ref().map(|_| unit.place.size))
+        size
     }
 
-    /// To a client that knows of no other server.
+    /// Whether the unit is read-only to a client that knows of no other server.
     pub fn is_read_only_alone(&self, peer: IpAddr, name: UnitName) -> bool {
-        let pooled = self.unit(self.client_at(peer), name).and_then(|unit| unit.pooled.as_ref());
-        name.is_public() || pooled.is_some_and(|pooled| !pooled.is_writable_alone())
+        let unit: Option<&Unit> = self.unit(self.client_at(peer), name);
+        name.is_public() || unit.is_some_and(|unit| unit.is_read_only_alone)
     }
 
+    /// The machine that an `ether` line gives this MAC.
     pub fn client_with(&self, mac: [u8; 6]) -> Option<&Client> {
         self.clients.get(*self.by_mac.get(&mac)?)
     }
@@ -331,6 +235,7 @@ impl Layout {
             .flat_map(|(client, units)| units.iter().map(move |(name, unit)| (client, *name, unit)))
     }
 
+    /// The machine whose [`Client::name`] this is.
     pub fn client_named(&self, name: &str) -> Option<&Client> {
         self.clients.get(*self.by_name.get(name)?)
     }

@@ -37,15 +37,14 @@ impl Account {
         let is_ours = |folder: &&Path| {
             !folder.exists() || Some(*folder) == nd_control::Defaults::for_root().control.parent()
         };
-        for (folder, mode) in [(Some(state_dir), 0o750), (control.parent().filter(is_ours), 0o755)]
-        {
-            folder
-                .map(|folder| {
-                    account
-                        .take_over(folder, mode)
-                        .with_context(|| format!("cannot give {folder:?} to {name}"))
-                })
-                .transpose()?;
+        let take_over = |folder: &Path, mode: u32| {
+            account.take_over(folder, mode).with_context(|| {
+                format!("cannot give {folder:?} to {name}, so choose a folder on a writable disk")
+            })
+        };
+        take_over(state_dir, 0o750)?;
+        if let Some(folder) = control.parent().filter(is_ours) {
+            take_over(folder, 0o755)?;
         }
         // In place of CAP_IPC_LOCK, for RDMA. If it stays low, the session that meets it says so.
         let _ = setrlimit(Resource::RLIMIT_MEMLOCK, RLIM_INFINITY, RLIM_INFINITY);
@@ -55,13 +54,17 @@ impl Account {
             unistd::seteuid(account.0.uid)?;
             Ok(keep_only(&FOR_THE_START)?)
         };
-        enter().with_context(|| format!("cannot become {name}"))?;
+        enter().with_context(|| {
+            format!("cannot become {name}, so leave --user out or allow CAP_SETUID and CAP_SETGID")
+        })?;
         Ok(account)
     }
 
     /// A folder that is the user's already is left alone, since whatever is in it may be a trap for root.
     fn take_over(&self, folder: &Path, mode: u32) -> io::Result<()> {
-        folder.parent().map_or(Ok(()), fs::create_dir_all)?;
+        if let Some(parent) = folder.parent() {
+            fs::create_dir_all(parent)?;
+        }
         fs::DirBuilder::new().recursive(true).mode(mode).create(folder)?;
         if fs::metadata(folder)?.uid() == self.0.uid.as_raw() {
             Ok(())
