@@ -1,6 +1,6 @@
 //! Both forms of nd. Checksums are put right, so that the input reaches what lies behind them.
 
-use crate::pieces;
+use crate::fixtures::pieces;
 use nd_base::{
     Access, Claim, Holder, Op, Refusal, Request, RequestId, Sectors, ServerState, UnitName,
 };
@@ -20,6 +20,7 @@ fn with_checksum(bytes: &[u8]) -> Vec<u8> {
     [bytes, &crc_fast::crc32_iscsi(bytes).to_be_bytes()].concat()
 }
 
+/// Reads `input` as one extended packet, and checks that what parses is emitted with the same meaning.
 pub fn extended_packet(input: &[u8]) {
     let _ = Packet::parse(input);
     let (bytes, mut again) = (with_checksum(input), vec![0; input.len() + 128]);
@@ -29,8 +30,15 @@ pub fn extended_packet(input: &[u8]) {
     }
 }
 
+/// How far the packets of a session that were in order have come.
+#[derive(Default)]
+struct Position {
+    number: u64,
+    offset: u64,
+}
+
 /// The next packet of a session. Most go on from the last, since only those reach the messages.
-fn next_body<'a>(piece: &'a [u8], next: &mut (u64, u64)) -> Option<Body<'a>> {
+fn next_body<'a>(piece: &'a [u8], next: &mut Position) -> Option<Body<'a>> {
     let (&[kind, low, high], rest) = piece.split_first_chunk()?;
     let (small, wild) =
         (u64::from(low), rest.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes)));
@@ -44,18 +52,21 @@ fn next_body<'a>(piece: &'a [u8], next: &mut (u64, u64)) -> Option<Body<'a>> {
     };
     Some(match kind % 8 {
         0 => data(Ack { received: wild, seen: wild, ..ack }, wild, wild),
-        1 => data(ack, small, next.1 + small * u64::from(high)),
+        1 => data(ack, small, next.offset + small * u64::from(high)),
         2 => Body::Ack { ack, islands: Islands(rest) },
         3 => Body::ProbeAck { size: u16::from_be_bytes([high, low]) },
         _ => {
-            *next = (next.0 + 1, next.1 + rest.len() as u64);
-            data(ack, next.0, next.1 - rest.len() as u64)
+            let offset: u64 = next.offset;
+            next.number += 1;
+            next.offset += rest.len() as u64;
+            data(ack, next.number, offset)
         }
     })
 }
 
+/// Gives a server's session the packets that `input` describes.
 pub fn extended_server(input: &[u8]) {
-    let (mut now, mut next, mut buffer) = (Instant::now(), (0, 0), vec![0; 128 << 10]);
+    let (mut now, mut next, mut buffer) = (Instant::now(), Position::default(), vec![0; 128 << 10]);
     let mut session = Session::new(now, ENVELOPE, 1472, 0).unwrap();
     for body in pieces(input).filter_map(|piece| next_body(piece, &mut next)) {
         now += Duration::from_millis(3);
@@ -72,8 +83,10 @@ pub fn extended_server(input: &[u8]) {
     }
 }
 
+/// Gives a client that has a write in flight the packets that `input` describes.
 pub fn extended_client(input: &[u8]) {
-    let (mut now, mut next, mut buffer) = (Instant::now(), (0, 0), vec![0; MAX_PACKET]);
+    let (mut now, mut next, mut buffer) =
+        (Instant::now(), Position::default(), vec![0; MAX_PACKET]);
     let mut client = Client::new(now, 0, 0).unwrap();
     client.set_max_packet(1472);
     client.connect(now);
@@ -111,6 +124,7 @@ pub fn extended_client(input: &[u8]) {
     }
 }
 
+/// Gives each piece of `input` to the classic server and client, and reads it as RARP and as IP.
 pub fn classic(input: &[u8]) {
     let (mut now, size, mut buffer) = (Instant::now(), Sectors(100), vec![0; 64 << 10]);
     let known = Circumstances {
@@ -143,8 +157,10 @@ pub fn classic(input: &[u8]) {
             assert!(data.len() <= 1024 && header.emit(data, &mut [0; 1052]) >= 28)
         };
         if !transfer.as_ref().is_some_and(|transfer| transfer.owns(&header)) {
-            transfer = matches!(server::judge(&header, &known), Verdict::Transfer(_))
-                .then(|| Transfer::new(now, header, size, None));
+            transfer = match server::judge(&header, &known) {
+                Verdict::Transfer(_) => Some(Transfer::new(now, header, size, None)),
+                _ => None,
+            };
         }
         if let Some(transfer) = &mut transfer {
             transfer.on_packet(now, &header, data, &mut buffer, 0, send);

@@ -1,6 +1,6 @@
 //! DHCP, its stored leases, TFTP, HTTP, and options on their way into a boot script.
 
-use crate::pieces;
+use crate::fixtures::pieces;
 use nd_boot::http::Policy;
 use nd_boot::net::dhcp::{Arrival, Leases, LoaderNames, Responder, Subnet};
 use nd_boot::net::tftp::{Packet, Sender};
@@ -38,6 +38,7 @@ impl Site for Everyone {
     fn reached(&self, _: Option<Mac>, _: Option<Ipv4Addr>, _: Step) {}
 }
 
+/// Reads `input` as DHCP, TFTP and HTTP requests, as stored leases, and as options for the kernel.
 pub fn network_boot(input: &[u8]) {
     dhcp(input, Mode::Serve, 67);
     dhcp(input, Mode::Proxy, if input.len().is_multiple_of(2) { 67 } else { 4011 });

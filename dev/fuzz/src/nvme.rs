@@ -32,6 +32,7 @@ impl Subsystem for OneDisk {
     }
 }
 
+/// Reads `input` as a stream of NVMe/TCP PDUs, and gives each command to both kinds of controller.
 pub fn nvme(mut input: &[u8]) {
     let _ = nvmf::rdma::parse_request(input);
     let mut controllers = [nvmf::DISCOVERY_NQN.into(), nvmf::uuid_nqn(1)].map(|subsystem| {
@@ -45,7 +46,10 @@ pub fn nvme(mut input: &[u8]) {
         let (pdu, size) = match framing.parse(input) {
             Ok(Parsed::Pdu(Pdu::Terminate, _)) => return,
             Ok(Parsed::Pdu(pdu, size)) => (pdu, size),
-            Ok(Parsed::Needs(count)) => return assert!(count > input.len() && count < 256),
+            Ok(Parsed::Needs(count)) => {
+                assert!(count > input.len() && count < 256);
+                return;
+            }
             Err(violation) => {
                 assert!(violation.termination(input).len() <= 152);
                 return;
@@ -60,13 +64,12 @@ pub fn nvme(mut input: &[u8]) {
         if let Pdu::Command { command, carried } = pdu {
             let length = nvmf::tcp::data_length(&command, carried).unwrap_or(0);
             assert!(length <= nvmf::MAX_TRANSFER);
-            let _ = (
-                framing.before_data(&command, length),
-                nvmf::rdma::Keyed::of(&command),
-                Connect::parse(&command, data),
-            );
+            let _ = framing.before_data(&command, length);
+            let _ = nvmf::rdma::Keyed::of(&command);
+            let _ = Connect::parse(&command, data);
             for controller in &mut controllers {
-                let _ = (controller.answer(&command, length, &OneDisk), controller.take_event());
+                let _ = controller.answer(&command, length, &OneDisk);
+                let _ = controller.take_event();
                 controller.note_change(1);
                 controller.note_error(1, &command, nvmf::Status::INVALID_FIELD);
             }

@@ -1,47 +1,19 @@
 //! Commands to a leg and to a resource group, and what their servers answer and store.
 
-use nd_base::{Errno, Op, Request};
+use crate::fixtures::{Memory, overwrite, pieces};
+use nd_base::{Op, Request};
 use pool::mirror::{self, CHUNK, Leg, LegSetup, RECORD_SIZE, Record, Watches};
 use pool::span::{Ask, GRANULE, Group, PartStore, Reply, Route, SpanMap};
 use pool::{Command, Description};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 use std::{io, time::Instant};
 use store::Store;
-
-#[derive(Debug)]
-struct Memory(Mutex<Vec<u8>>);
-
-fn memory(size: u64) -> Arc<Memory> {
-    Arc::new(Memory(vec![0; size as usize].into()))
-}
-
-impl Store for Memory {
-    fn size(&self) -> u64 {
-        nd_sys::lock(&self.0).len() as u64
-    }
-
-    fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
-        let mut all = nd_sys::lock(&self.0);
-        let bytes =
-            all.get_mut(request.offset as usize..request.end() as usize).ok_or(Errno::EINVAL)?;
-        match request.op {
-            Op::Read => data.copy_from_slice(bytes),
-            Op::Write => bytes.copy_from_slice(data),
-            _ => bytes.fill(0),
-        }
-        Ok(())
-    }
-
-    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
-        Ok(self)
-    }
-}
 
 /// A record whose fields are `input`, with a checksum that lets it through.
 fn record_of(input: &[u8]) -> Vec<u8> {
     let mut bytes = vec![0; RECORD_SIZE];
     Record::default().emit(&mut bytes);
-    bytes[24..].iter_mut().zip(input).for_each(|(to, from)| *to = *from);
+    overwrite(&mut bytes[24..], input);
     let sum = u64::from(nd_sys::crc32c(&bytes[24..]));
     bytes[16..24].copy_from_slice(&sum.to_be_bytes());
     bytes
@@ -52,13 +24,24 @@ fn leg(input: &[u8]) -> io::Result<()> {
     let setup = LegSetup {
         identity: 0,
         listed: [Some(peer), None, None, None],
-        data: Some(memory(1 << 16)),
+        data: Some(Memory::blank(1 << 16)),
     };
-    let leg = Arc::new(Leg::load(memory(Leg::FILE_SIZE), 1, CHUNK, move || now)?);
-    let store = leg.open(&setup, true)?;
+    // Half of the inputs are also the record that the leg finds in its file, which it may refuse.
+    let is_stored: bool = input.len() % 2 == 1;
+    let stored: Vec<u8> = if is_stored { record_of(input) } else { Vec::new() };
+    let open = || -> io::Result<_> {
+        let file = Memory::starting_with(&stored, Leg::FILE_SIZE);
+        let leg = Arc::new(Leg::load(file, 1, CHUNK, move || now)?);
+        let store = leg.open(&setup, true)?;
+        Ok((leg, store))
+    };
+    let (leg, store) = match open() {
+        Err(_) if is_stored => return Ok(()),
+        opened => opened?,
+    };
     let _ = store.perform(&Command::Store.request(), &mut record_of(input));
     let _ = store.perform(&Request::new(Op::Write, 512, 512), &mut [1; 512]);
-    for piece in crate::pieces(input).filter_map(<[u8]>::first_chunk).take(8) {
+    for piece in pieces(input).filter_map(<[u8]>::first_chunk).take(8) {
         let offset = Request::COMMANDS | u64::from_be_bytes(*piece) >> 6 & !511;
         for (op, length) in [(Op::Read, 512), (Op::Read, mirror::DIGESTS_SIZE), (Op::Write, 512)] {
             let _ = store
@@ -66,30 +49,63 @@ fn leg(input: &[u8]) -> io::Result<()> {
         }
     }
     watches.on_answer(now, peer, now, input);
-    let _ = (
-        watches.duty(now, peer, &leg, &setup),
-        mirror::obstacle(&[Some(leg.header(&setup)), None, None, None], &setup.listed),
-    );
+    let _ = watches.duty(now, peer, &leg, &setup);
+    let _ = mirror::obstacle(&[Some(leg.header(&setup)), None, None, None], &setup.listed);
     Ok(())
 }
 
+/// A group's account with this text, and a checksum that lets it through.
+fn account_of(text: &[u8]) -> Vec<u8> {
+    let preamble: [u64; 3] = [1, text.len() as u64, nd_sys::crc32c(text).into()];
+    [b"nd group", preamble.map(u64::to_be_bytes).as_flattened(), text].concat()
+}
+
+/// Each line is a command. The first may be the account that the group finds on its disk, which it may refuse.
 fn group(input: &[u8]) -> io::Result<()> {
-    let mut asks = input.split(|byte| *byte == b'\n').filter_map(Ask::parse).peekable();
-    if asks.peek().is_some() {
-        let group = Arc::new(Group::open(memory(5 * GRANULE), 1)?);
-        asks.take(16).for_each(|ask| drop(group.answer(&ask)));
-        let _ = PartStore::open(&[group], 1, true)?
-            .perform(&Request::new(Op::Write, GRANULE - 512, 1024), &mut [1; 1024]);
+    let lines = || input.split(|byte| *byte == b'\n');
+    let account: Option<&[u8]> = lines().next().filter(|line| line.starts_with(b"{\"id\""));
+    let commands: Vec<Ask> = lines().filter_map(Ask::parse).take(16).collect();
+    if commands.is_empty() {
+        return Ok(());
     }
-    Ok(())
+    let stored: Vec<u8> = account.map(account_of).unwrap_or_default();
+    let run = || -> io::Result<()> {
+        let group = Arc::new(Group::open(Memory::starting_with(&stored, 6 * GRANULE), 1)?);
+        for command in &commands {
+            group.answer(command);
+        }
+        let write = Request::new(Op::Write, GRANULE - 512, 1024);
+        let _ = PartStore::open(&[group], 1, true)?.perform(&write, &mut [1; 1024]);
+        Ok(())
+    };
+    match run() {
+        Err(_) if account.is_some() => Ok(()),
+        result => result,
+    }
 }
 
+/// Reads `input` as each message between the servers of a pool, and as a leg's record, a group's account and a map.
 pub fn pool(input: &[u8]) {
-    let _ = (
-        Description::parse(input),
-        Route::parse(input),
-        Reply::parse(input),
-        SpanMap::parse(input).map(|map| map.route(1, 1)),
-    );
-    assert!(leg(input).and(group(input)).is_ok());
+    let _ = Description::parse(input);
+    let _ = Route::parse(input);
+    let _ = Reply::parse(input);
+    if let Ok(map) = SpanMap::parse(input) {
+        let _ = map.route(1, 1);
+    }
+    leg(input).unwrap();
+    group(input).unwrap();
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Otherwise the target would test nothing but the refusal of a damaged account.
+    #[test]
+    fn the_seed_of_an_account_is_accepted() {
+        let text: &str = include_str!("../seeds/account").lines().next().unwrap();
+        let disk = Memory::starting_with(&account_of(text.as_bytes()), 6 * GRANULE);
+        let group = Arc::new(Group::open(disk, 1).unwrap());
+        assert_eq!(PartStore::open(&[group], 1, false).unwrap().size(), 2 * GRANULE);
+    }
 }

@@ -1,11 +1,12 @@
 //! RTRS, RNBD and NBD.
 
-use crate::pieces;
+use crate::fixtures::pieces;
 use nbd::{Handshake, Message, Step, Transmission};
 use nd_base::{Access, Geometry, Refusal, UnitName};
 use nd_server::search::DeviceName;
 use rtrs::wire;
 
+/// Reads `input` as each message of RTRS and RNBD, and as the name of a device.
 pub fn rdma(input: &[u8]) {
     let usual =
         wire::Terms { queue_depth: 4, max_io_size: 4096, max_header_size: 4096, new_keys: false };
@@ -20,7 +21,9 @@ pub fn rdma(input: &[u8]) {
         wire::parse_info_response(bytes, &terms, &mut Vec::new());
         wire::parse_key_message(bytes);
         wire::Header::parse(bytes);
-        bytes.first_chunk().map(|value| wire::Immediate::parse(u32::from_be_bytes(*value), &terms));
+        if let Some(value) = bytes.first_chunk() {
+            wire::Immediate::parse(u32::from_be_bytes(*value), &terms);
+        }
         rnbd::OpenReply::parse(bytes, terms.max_io_size, Access::ReadWrite);
         let _ = rnbd::Message::parse(bytes);
         if let Ok(path) = rnbd::DevicePath::parse(bytes) {
@@ -39,6 +42,7 @@ const DISK: Geometry = Geometry {
     max_zero: 0,
 };
 
+/// Reads `input` as all that an NBD client sends, with and without a handshake.
 pub fn nbd(mut input: &[u8]) {
     transmit(Transmission::new(DISK), input);
     transmit(Transmission::new(Geometry { block_size: 1, ..DISK }), input);

@@ -1,69 +1,46 @@
-//! What people write, and what the programs store.
+//! What people write: tables, settings, flags and the kernel's command line.
 
+use crate::fixtures::{FakeMachine, folder_with};
 use clap::Parser;
-use nd_base::{Sectors, UnitName, parse_size};
+use nd_base::{UnitName, parse_size};
 use nd_boot::init::{Lease, Options, Renewal, Services};
 use nd_client::{target::Target, unit_spec::UnitSpec};
-use nd_control::{Defaults, Reply, Request};
-use nd_server::formats::{Flags, Keys, StateDir};
+use nd_control::Defaults;
+use nd_server::formats::Flags;
 use partition_table::{
-    ClientName, Device, Disk, Findings, History, Mac, Machine, Mount, Script, Standing, Table,
-    decode, resolve,
+    ClientName, Findings, History, Mac, Script, Standing, Subnet, Table, decode, resolve,
 };
-use std::{fs, net::IpAddr, path::Path};
-use tempfile::TempDir;
+use std::path::Path;
 
-/// A folder in memory, in which each of `names` holds `contents`.
-fn folder_with(names: &[&str], contents: &[u8]) -> TempDir {
-    let folder = tempfile::tempdir_in("/dev/shm").unwrap();
-    names.iter().for_each(|name| fs::write(folder.path().join(name), contents).unwrap());
-    folder
-}
-
-/// Names of one length are one disk, or one host.
-struct Imagined;
-
-impl Machine for Imagined {
-    fn device(&mut self, path: &Path) -> Result<Device, String> {
-        let number = path.as_os_str().len() as u64 % 4;
-        (number > 0)
-            .then_some(Device {
-                disk: Disk::Block { number },
-                start: Sectors(number),
-                size: Sectors(1 << 28),
-            })
-            .ok_or("missing".into())
-    }
-
-    fn addresses(&mut self, host: &str) -> Vec<IpAddr> {
-        (0..host.len() as u8 % 3).map(|number| [192, 0, 2, number].into()).collect()
-    }
-
-    fn ethers(&mut self) -> Vec<(Mac, ClientName)> {
-        Vec::new()
-    }
-
-    fn mounts(&mut self) -> Vec<Mount> {
-        Vec::new()
-    }
-}
-
+/// Reads `input` as tables, parted by form feeds, and serves one after the other.
 pub fn table(input: &[u8]) {
-    let Ok(text) = decode(input) else { return };
-    let (mut table, mut findings) = (Table::default(), Findings::default());
-    table.apply(
-        Script::parse(&text, "table", Path::new("/"), &mut findings),
-        Standing::New,
-        &mut findings,
-    );
-    let dump =
-        resolve(&table, &History::default(), &mut Imagined, &mut findings).settled.to_string();
-    if findings.errors().is_empty() {
-        Script::parse(&dump, "dump", Path::new("/"), &mut findings);
-        assert_eq!(findings.errors(), [""; 0]);
+    let mut history = History::default();
+    for part in input.split(|byte| *byte == b'\x0c').take(4) {
+        let Ok(text) = decode(part) else { return };
+        let Some(next) = serve(&text, Standing::New, &history) else { continue };
+        // As a restart does.
+        history = serde_json::from_slice(&serde_json::to_vec(&next).unwrap()).unwrap();
     }
 }
 
+/// Resolves a table as the server does, and returns the history that follows. `None` if the table has errors.
+pub(crate) fn serve(text: &str, standing: Standing, history: &History) -> Option<History> {
+    let mut table = Table::default();
+    let mut findings = Findings::default();
+    let script = Script::parse(text, "table", Path::new("/"), &mut findings);
+    table.apply(script, standing, &mut findings);
+    let mut resolved = resolve(&table, history, &mut FakeMachine, &mut findings);
+    history.check_moves(&mut resolved, Some(Standing::Accepted), &mut FakeMachine, &mut findings);
+    let dump: String = resolved.settled.to_string();
+    if findings.has_errors() {
+        return None;
+    }
+    Script::parse(&dump, "dump", Path::new("/"), &mut findings);
+    assert_eq!(findings.errors(), [""; 0]);
+    Some(history.after_serving(&resolved))
+}
+
+/// Reads `input` as `nd.toml`.
 pub fn settings(input: &[u8]) {
     let folder = folder_with(&["nd.toml"], input);
     let _ = Flags::load(
@@ -72,40 +49,34 @@ pub fn settings(input: &[u8]) {
     );
 }
 
-pub fn stored(input: &[u8]) {
-    let _ = nd_server::core::Records::parse(input);
-    let _ = (nd_server::images::Catalog::parse(input), Keys::parse(input));
-    let _ = String::from_utf8_lossy(input).parse::<nd_proto::extended::Key>();
-    let _ = (
-        nd_control::wire::receive::<Request>(input, 1000),
-        nd_control::wire::receive::<Reply>(input, 1 << 20),
-    );
-    let _ = serde_json::from_slice::<nd_client::disk::Bearings>(input);
-    let _ = StateDir::lock(folder_with(&["table.json"], input).path()).unwrap().load();
-}
-
 #[derive(Parser)]
 struct ClientFlags {
     #[command(flatten)]
     target: Target,
 }
 
+/// Reads each word of `input` as a size, a unit, a client, a subnet and the value of one of nd-client's flags.
 pub fn words(input: &[u8]) {
     for word in String::from_utf8_lossy(input).split(' ').take(8) {
-        let _ = (
-            parse_size(word),
-            word.parse::<UnitName>(),
-            word.parse::<UnitSpec>(),
-            word.parse::<Mac>(),
-            word.parse::<ClientName>(),
-        );
+        let _ = parse_size(word);
+        let _ = word.parse::<UnitName>();
+        let _ = word.parse::<UnitSpec>();
+        let _ = word.parse::<Mac>();
+        let _ = word.parse::<ClientName>();
+        if let Ok(subnet) = word.parse::<Subnet>() {
+            assert!(subnet.meets(subnet));
+            assert_eq!(subnet.to_string().parse(), Ok(subnet));
+        }
         // Only a build for fuzzing leaves host names unresolved.
-        for flag in if cfg!(fuzzing) { &["timeout", "server", "path"][..] } else { &["timeout"] } {
+        let flags: &[&str] =
+            if cfg!(fuzzing) { &["timeout", "server", "path"] } else { &["timeout"] };
+        for flag in flags {
             let _ = ClientFlags::try_parse_from(["nd-client", &format!("--{flag}={word}")]);
         }
     }
 }
 
+/// Reads `input` as the kernel's command line, as a DHCP server's answer to nd-init, and as the lists of modules.
 pub fn boot(input: &[u8]) {
     let _ = Options::parse(&String::from_utf8_lossy(input), &mut drop);
     Services::from_dhcp(|_| input.to_vec());

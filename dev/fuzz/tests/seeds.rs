@@ -31,7 +31,9 @@ fn no_target_panics_near_a_seed() {
     let mut random = fastrand::Rng::with_seed(1);
     for mut input in seeds {
         for _ in 0..10 {
-            targets.iter().for_each(|target| target(&input));
+            for target in targets {
+                target(&input);
+            }
             let at = random.usize(..input.len());
             input[at] = random.u8(..);
         }
