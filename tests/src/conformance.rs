@@ -55,6 +55,7 @@ pub struct Conformance<'a> {
 }
 
 impl Conformance<'_> {
+    /// Puts the units through every protocol in turn.
     pub fn check_every_door(&self) {
         let guest: &Guest = self.client;
         let client = format!("{} --server 192.0.2.1", program("nd-client").display());

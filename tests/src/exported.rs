@@ -14,7 +14,9 @@ const WRITE: u16 = 1;
 const FLUSH: u16 = 3;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 
+/// A request for [`Exported::try_request`]. Offsets and lengths are in bytes.
 #[derive(Clone, Copy)]
+#[allow(missing_docs, reason = "the fields are NBD's own")]
 pub enum NbdRequest<'a> {
     Read { offset: usize, length: usize },
     Write { offset: usize, data: &'a [u8] },
@@ -24,7 +26,9 @@ pub enum NbdRequest<'a> {
 /// An error is NBD's, which are Linux's numbers.
 type Outcome<T = ()> = Result<T, u32>;
 
+/// An `nd-client export`, and a connection to it.
 pub struct Exported {
+    /// The nd-client, for signals and for its output.
     pub process: Process,
     stream: UnixStream,
     size: usize,
@@ -32,6 +36,7 @@ pub struct Exported {
 }
 
 impl Exported {
+    /// Exports `unit` from `host`, and connects to it. `flags` are split at blanks.
     pub fn new(host: &Host, flags: &str, unit: &str) -> Self {
         Self::of(client(host, flags), unit)
     }
@@ -124,6 +129,7 @@ impl Exported {
         self.send(WRITE, offset, data.len(), data);
     }
 
+    /// Waits for the answer to one write that was started.
     pub fn finish(&mut self) -> Outcome {
         self.try_finish().expect("an answer")
     }
@@ -137,6 +143,7 @@ impl Exported {
         })
     }
 
+    /// Whether an answer is there to be taken. It does not wait.
     pub fn has_answered(&self) -> bool {
         self.answers_by(Instant::now())
     }
@@ -145,11 +152,13 @@ impl Exported {
         nd_sys::wait_readable([Some(std::os::fd::AsFd::as_fd(&self.stream))], Some(deadline)) != 0
     }
 
+    /// Writes, and waits for the answer.
     pub fn write(&mut self, offset: usize, data: &[u8]) -> Outcome {
         self.start_write(offset, data);
         self.finish()
     }
 
+    /// Reads, and waits for the data.
     pub fn read(&mut self, offset: usize, length: usize) -> Outcome<Vec<u8>> {
         self.start_read(offset, length);
         self.finish_read(length)
@@ -160,6 +169,7 @@ impl Exported {
         self.send(READ, offset, length, &[]);
     }
 
+    /// Waits for the data of one read that was started.
     pub fn finish_read(&mut self, length: usize) -> Outcome<Vec<u8>> {
         self.finish()?;
         let mut data: Vec<u8> = vec![0; length];
@@ -167,6 +177,7 @@ impl Exported {
         Ok(data)
     }
 
+    /// Flushes, and waits for the answer.
     pub fn flush(&mut self) -> Outcome {
         self.send(FLUSH, 0, 0, &[]);
         self.finish()
@@ -181,6 +192,7 @@ pub struct Load {
 }
 
 impl Load {
+    /// Starts the load on a thread of its own.
     pub fn start(mut unit: Exported) -> Self {
         const DEPTH: usize = 8;
         let (rounds, should_stop) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
@@ -195,7 +207,9 @@ impl Load {
                     unit.start_write(offset, &data);
                     expected[offset..][..data.len()].copy_from_slice(&data);
                 }
-                (0..DEPTH).for_each(|_| unit.finish().unwrap());
+                for _ in 0..DEPTH {
+                    unit.finish().unwrap();
+                }
                 let offset = random.usize(..DEPTH) * lane;
                 assert!(unit.read(offset, lane).unwrap() == expected[offset..][..lane]);
                 if random.u8(..8) == 0 {
@@ -209,6 +223,7 @@ impl Load {
         Self { rounds, should_stop, thread }
     }
 
+    /// Waits until it has made `more` further rounds of writes and a read.
     #[track_caller]
     pub fn wait_for_rounds(&self, more: u64) {
         let goal = self.rounds.load(Relaxed) + more;

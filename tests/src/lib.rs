@@ -1,39 +1,27 @@
 //! The tests are in `tests/`, one file to a subject. They are built on [`nd_lab`], and share what is here.
+//!
+//! ```
+//! // A test that fails on some data can be run again on the same.
+//! assert_eq!(nd_tests::random_bytes(7, 512), nd_tests::random_bytes(7, 512));
+//! assert_ne!(nd_tests::random_bytes(7, 512), nd_tests::random_bytes(8, 512));
+//! ```
 
+#![warn(missing_docs)]
+
+mod clients;
 pub mod conformance;
 mod exported;
+mod random;
 pub mod raw;
 mod tmpfs;
 pub mod workload;
 
+pub use clients::{client, client_in_boot};
 pub use exported::{Exported, Load, NbdRequest};
+pub use random::{random_bytes, seeds};
 pub use tmpfs::Tmpfs;
 
-use nd_lab::{Guest, Host, Scratch, Server, program, wait_until};
-use std::process::Command;
-
-/// nd-client in `host`, with `arguments` split at blanks.
-pub fn client(host: &Host, arguments: &str) -> Command {
-    let mut command = host.command(program("nd-client"));
-    command.args(arguments.split_whitespace());
-    command
-}
-
-/// As [`client`], in the boot of that machine that has the number `boot`. It keeps a file in `folder`.
-pub fn client_in_boot(host: &Host, folder: &Scratch, boot: u8, arguments: &str) -> Command {
-    let id = folder.write("boot_id", format!("{boot:032x}\n"));
-    let script = r#"mount --bind "$0" /proc/sys/kernel/random/boot_id && exec "$@""#;
-    let mut command = host.command("unshare");
-    command.args(["--mount", "sh", "-c", script]).arg(id).arg(program("nd-client"));
-    command.args(arguments.split_whitespace());
-    command
-}
-
-pub fn random_bytes(seed: u64, length: usize) -> Vec<u8> {
-    let mut bytes = vec![0; length];
-    fastrand::Rng::with_seed(seed).fill(&mut bytes);
-    bytes
-}
+use nd_lab::{Guest, Server, wait_until};
 
 /// How many RDMA objects of `kind` (`qp`, `cq`, `mr` or `pd`) a guest's `process` has. The kernel books each to a thread.
 pub fn rdma_objects(guest: &Guest, process: u32, kind: &str) -> usize {
@@ -67,11 +55,3 @@ pub const DEBIAN_PACKAGES: &[&str] = &[
     "librdmacm1",
     "ibverbs-providers",
 ];
-
-/// The range in `ND_SEEDS`, or else `default`.
-pub fn seeds(default: std::ops::Range<u64>) -> std::ops::Range<u64> {
-    let Ok(text) = std::env::var("ND_SEEDS") else { return default };
-    let bounds =
-        text.split_once("..").and_then(|(first, end)| Some(first.parse().ok()?..end.parse().ok()?));
-    bounds.expect("ND_SEEDS is a range, as in 0..1000")
-}

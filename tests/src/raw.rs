@@ -4,13 +4,16 @@ use nd_lab::{Host, PATIENCE};
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
+/// Where `--nbd on` listens.
 pub const NBD_PORT: u16 = 10809;
+/// Where `--nvme-tcp on` listens.
 pub const NVME_PORT: u16 = 4420;
 
 /// To the server at 192.0.2.1.
 pub struct Raw(pub TcpStream);
 
 impl Raw {
+    /// Connects from `host`.
     pub fn connect(host: &Host, port: u16) -> Self {
         host.enter(|| Self::here(port))
     }
@@ -23,10 +26,12 @@ impl Raw {
         Self(stream)
     }
 
+    /// Sends `parts` in one write.
     pub fn send(&mut self, parts: &[&[u8]]) {
         self.0.write_all(&parts.concat()).unwrap();
     }
 
+    /// Waits for exactly `count` bytes.
     pub fn take(&mut self, count: usize) -> Vec<u8> {
         let mut bytes = vec![0; count];
         self.0.read_exact(&mut bytes).unwrap();
@@ -47,6 +52,7 @@ impl Raw {
 pub struct RawNbd(pub Raw);
 
 impl RawNbd {
+    /// Connects, and goes through the handshake for `unit`.
     pub fn open(host: &Host, unit: &str) -> Self {
         let mut raw = Raw::connect(host, NBD_PORT);
         raw.send(&[
@@ -58,6 +64,7 @@ impl RawNbd {
         Self(raw)
     }
 
+    /// The bytes of a request, without its data.
     pub fn request(kind: u16, cookie: u64, offset: u64, length: u32) -> Vec<u8> {
         let start =
             [&[0x25, 0x60, 0x95, 0x13, 0, 0][..], &kind.to_be_bytes(), &cookie.to_be_bytes()]
@@ -71,6 +78,7 @@ impl RawNbd {
         (reply[7], u64::from_be_bytes(reply[8..].try_into().unwrap()))
     }
 
+    /// The data, or the error that the server answers with.
     pub fn read(&mut self, offset: u64, length: u32) -> Result<Vec<u8>, u8> {
         self.0.send(&[&Self::request(0, 0, offset, length)]);
         match self.reply().0 {
@@ -79,6 +87,7 @@ impl RawNbd {
         }
     }
 
+    /// Returns the server's error, which is 0 for success.
     pub fn write(&mut self, offset: u64, data: &[u8]) -> u8 {
         self.0.send(&[&Self::request(1, 0, offset, data.len() as u32), data]);
         self.reply().0
@@ -88,11 +97,14 @@ impl RawNbd {
 /// One queue, with both digests.
 pub struct RawNvme(pub Raw);
 
+/// The completion of an NVMe command.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Response {
     /// Its type and code.
     pub status: u16,
+    /// The first dword of the completion.
     pub result: u32,
+    /// What the controller sent before the completion.
     pub data: Vec<u8>,
 }
 
@@ -102,12 +114,15 @@ fn digest(bytes: &[u8]) -> [u8; 4] {
 }
 
 impl RawNvme {
+    /// The NQN of every discovery controller.
     pub const DISCOVERY: &str = "nqn.2014-08.org.nvmexpress.discovery";
 
+    /// An ICReq that asks for both digests.
     pub fn greeting() -> Vec<u8> {
         [&[0, 0, 128, 0, 128, 0, 0, 0, 0, 0, 0, 3][..], &[0; 116]].concat()
     }
 
+    /// Connects, and exchanges ICReq and ICResp.
     pub fn greet(host: &Host) -> Self {
         let mut raw = Raw::connect(host, NVME_PORT);
         raw.send(&[&Self::greeting()]);
@@ -115,6 +130,7 @@ impl RawNvme {
         Self(raw)
     }
 
+    /// The bytes of a PDU, with its digests. `specific` is what follows the common header.
     pub fn pdu(kind: u8, specific: &[u8], data: &[u8]) -> Vec<u8> {
         let size = 8 + specific.len();
         let (flags, at, total) =
@@ -135,7 +151,9 @@ impl RawNvme {
         carried: &[u8],
     ) -> Vec<u8> {
         let mut words = [0; 16];
-        (words[0], words[1], words[8]) = (0x7_4000 | u32::from(opcode), namespace, length);
+        words[0] = 0x7_4000 | u32::from(opcode);
+        words[1] = namespace;
+        words[8] = length;
         words[9] = if carried.is_empty() { 0x5a << 24 } else { 1 << 24 };
         words[10..10 + dwords.len()].copy_from_slice(dwords);
         Self::pdu(4, words.map(u32::to_le_bytes).as_flattened(), carried)
@@ -155,6 +173,7 @@ impl RawNvme {
         (header[0], header.split_off(8), data.into())
     }
 
+    /// Waits for the next completion, and gathers the data before it.
     pub fn response(&mut self) -> Response {
         let mut data = Vec::new();
         loop {
@@ -173,6 +192,7 @@ impl RawNvme {
         }
     }
 
+    /// Sends a [`Self::capsule`], and waits for its completion.
     pub fn ask(
         &mut self,
         opcode: u8,

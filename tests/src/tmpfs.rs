@@ -10,6 +10,7 @@ pub struct Tmpfs {
 }
 
 impl Tmpfs {
+    /// `size` is written as for `mount -o size=`.
     pub fn new(size: &str) -> Self {
         let script: String = format!(
             "mount -t tmpfs -o size={size} none /mnt && mkdir /mnt/nd && echo mounted && exec sleep 3600"

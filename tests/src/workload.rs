@@ -25,6 +25,7 @@ const WORKLOAD: &str = "
     mount $device /mnt; diff -r /run/files /mnt/kept; umount /mnt
     e2fsck -fn $device; e2fsck -fn $backing; rm /run/expected";
 
+/// Puts `device`, of 32 MiB, through fio, discard, zeroing and ext4. Its server keeps it in the file `backing`.
 pub fn run_workload(guest: &Guest, device: &str, backing: &str) {
     guest.check(&format!("device={device} backing={backing}; {WORKLOAD}"));
 }

@@ -197,7 +197,7 @@ fn writes_to_one_sector_of_ceph_do_not_undo_each_other() {
     let network = Network::new();
     let ceph = Ceph::start(&network.host(9));
     ceph.sh("rbd create units --size 4M");
-    let mut server: Server = ceph.front(&network.host(1));
+    let mut server: Server = ceph.gateway(&network.host(1));
     serve(&mut server, "user 192.0.2.2 0 rbd:rbd/units 1M 1M -1");
     share_sectors(&network.host(2), "nd0");
 }

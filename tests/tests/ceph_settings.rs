@@ -36,7 +36,7 @@ fn no_override_makes_an_acknowledged_write_unsafe() {
     let network = Network::new();
     let mut ceph = Ceph::start(&network.host(9));
     let machine: Host = network.host(2);
-    let mut server: Server = ceph.front(&network.host(11));
+    let mut server: Server = ceph.gateway(&network.host(11));
     ceph.sh("rbd create unit --size 8M; rbd config pool set rbd rbd_cache true");
     server.start(TABLE);
     let reason: Option<String> = offline_reason(&server);
@@ -47,7 +47,7 @@ fn no_override_makes_an_acknowledged_write_unsafe() {
     assert_writes_wait_for_the_osd(&mut ceph, &mut unit);
     assert!(reason.unwrap().contains("sets rbd_cache to \"true\""));
 
-    let mut second: Server = ceph.front(&network.host(12));
+    let mut second: Server = ceph.gateway(&network.host(12));
     for setting in
         ["pool set rbd rbd_plugins pwl_cache", "image set unit rbd_blocklist_on_break_lock 0"]
     {

@@ -23,7 +23,7 @@ fn the_ceph_user_can_be_named_in_each_usual_way() {
         chown root:nogroup {keyring}; chmod 640 {keyring}; chmod 600 ceph.client.admin.keyring"
     ));
     let unprivileged = || {
-        let mut server: Server = ceph.front(&host);
+        let mut server: Server = ceph.gateway(&host);
         server.args(&["--user", "nobody"]);
         host.sh(&format!("chown nobody {}", server.folder().path().display()));
         server

@@ -8,10 +8,12 @@ use crate::{BootDisk, Kernel, Run, Server};
 
 /// Makes `root.img` in the server's folder: a [`BootDisk`]'s root, with the default kernel and `initramfs` in `/boot`.
 pub fn boot_image(server: &Server, motd: &str, initramfs: &Path) -> PathBuf {
-    let (disk, image) = (BootDisk::new(server, motd).path, server.folder().join("root.img"));
+    let disk: PathBuf = BootDisk::new(server, motd).path;
+    let image: PathBuf = server.folder().join("root.img");
     let bytes = fs::read(&disk).expect("reading the disk");
     let root = &bytes[BootDisk::ROOT.start as usize..BootDisk::ROOT.end as usize];
-    fs::write(&image, root).and(fs::remove_file(disk)).expect("writing the image");
+    fs::write(&image, root).expect("writing the image");
+    fs::remove_file(disk).expect("removing the disk");
     Command::new("/sbin/resize2fs").arg(&image).arg("128M").check();
 
     let kernel = Kernel::default();

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
+use crate::quick::require_full_run;
 use crate::{Scratch, wait_for};
 
 fn folder() -> PathBuf {
@@ -23,6 +24,7 @@ fn lock_file(name: &str) -> File {
 
 /// The cache's folder `key`. If it is missing, one process calls `fill` and the others wait.
 pub fn cached(key: &str, fill: impl FnOnce(&Path)) -> PathBuf {
+    require_full_run(&format!("{key}, which is downloaded or built"));
     let entry = folder().join(key);
     let lock = lock_file(key);
     lock.lock().expect("locking the cache");

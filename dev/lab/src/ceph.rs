@@ -7,7 +7,7 @@ use std::process::Command;
 
 const FSID: &str = "6e640000-0000-4000-8000-000000000001";
 
-/// It has the pool `rbd`.
+/// A running cluster, with the pool `rbd`.
 pub struct Ceph {
     host: Host,
     /// The monitor, then the OSD.
@@ -23,6 +23,7 @@ fn has_stopped(process: u32) -> bool {
 }
 
 impl Ceph {
+    /// Starts a cluster in `host`, with no authentication.
     pub fn start(host: &Host) -> Self {
         Self::with_authentication(host, "none")
     }
@@ -90,6 +91,7 @@ keyring = {place}/ceph.$name.keyring
         }
     }
 
+    /// Its `ceph.conf`, for `CEPH_CONF`.
     pub fn configuration(&self) -> PathBuf {
         self.folder.join("ceph.conf")
     }
@@ -112,9 +114,14 @@ keyring = {place}/ceph.$name.keyring
     }
 
     /// A server on `host` that knows of this cluster, and is not yet started.
-    pub fn front(&self, host: &Host) -> Server {
+    pub fn gateway(&self, host: &Host) -> Server {
         let mut server = Server::new(host);
         server.env("CEPH_CONF", &self.configuration());
         server
+    }
+
+    #[doc(hidden)]
+    pub fn front(&self, host: &Host) -> Server {
+        self.gateway(host)
     }
 }

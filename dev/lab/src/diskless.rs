@@ -23,6 +23,7 @@ alias reboot='sh /etc/stop; reboot -f' poweroff='sh /etc/stop; poweroff -f'
 
 /// A server's disk for one diskless client: nd0, nd1 and ndp0, each with a margin of other bytes on both sides.
 pub struct BootDisk {
+    /// Its file, in the folder of the server.
     pub path: PathBuf,
 }
 
@@ -36,6 +37,7 @@ impl BootDisk {
     pub const SWAP: Slice = 66 << 20..130 << 20;
     /// ext4, with a file `README`.
     pub const PUBLIC: Slice = 131 << 20..139 << 20;
+    /// The size of the whole disk.
     pub const BYTES: u64 = 140 << 20;
 
     /// Makes `disk.img` in the server's folder. `motd` greets whoever is at the console.
@@ -60,9 +62,9 @@ impl BootDisk {
         files.write("root/etc/profile", PROFILE);
         files.write("root/etc/stop", STOP);
         let root = files.join("root");
-        ["dev", "proc", "root", "run", "sbin", "sys", "tmp"]
-            .iter()
-            .for_each(|folder| fs::create_dir(root.join(folder)).expect("making a folder"));
+        for folder in ["dev", "proc", "root", "run", "sbin", "sys", "tmp"] {
+            fs::create_dir(root.join(folder)).expect("making a folder");
+        }
         let applets = Command::new("/bin/busybox").arg("--list").check();
         let links = applets
             .lines()
@@ -128,7 +130,9 @@ impl BootDisk {
 /// Builds nd's initramfs for QEMU's devices, uncompressed, in `folder`.
 pub fn initramfs(folder: &Scratch, kernel: Kernel, rdma: bool) -> PathBuf {
     let mut recipe = Initramfs::new(kernel.modules(), program("nd-init"), program("nd-client"));
-    (recipe.rdma, recipe.minimal, recipe.compress) = (rdma, true, false);
+    recipe.rdma = rdma;
+    recipe.minimal = true;
+    recipe.compress = false;
     let path = folder.join("initramfs");
     recipe.write(&path).expect("building the initramfs");
     path
@@ -173,7 +177,7 @@ impl Dhcp {
         crate::wait_until("dnsmasq's port to go", || port().status != 0);
     }
 
-    /// It has a line for each message.
+    /// What dnsmasq has logged, with a line for each DHCP message.
     pub fn log(&self) -> String {
         self.dnsmasq.output()
     }

@@ -3,8 +3,9 @@
 use std::process::Command;
 
 use crate::Scratch;
-use crate::machine::option_value;
+use crate::shell::quote_for_qemu;
 
+/// What starts a machine that boots from the network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Firmware {
     /// SeaBIOS. The NIC's ROM is iPXE, so it needs no loader.
@@ -25,7 +26,7 @@ impl Firmware {
                 let flash = "if=pflash,format=raw";
                 qemu.arg("-drive")
                     .arg(format!("{flash},readonly=on,file=/usr/share/OVMF/OVMF_CODE_4M.fd"));
-                qemu.arg("-drive").arg(format!("{flash},file={}", option_value(&variables)));
+                qemu.arg("-drive").arg(format!("{flash},file={}", quote_for_qemu(&variables)));
                 // OVMF has no network without a source of random numbers.
                 qemu.args(["-device", "virtio-rng-pci"])
             }

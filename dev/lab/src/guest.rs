@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use crate::process::tail;
 use crate::shell::Shell;
-use crate::{GuestBuilder, Job, PATIENCE, Process, Scratch, wait_until};
+use crate::{Network, PATIENCE, Process, Scratch, wait_until};
 
 /// How the kernel's reports of its own faults begin.
 const KERNEL_COMPLAINTS: [&str; 7] = [
@@ -41,16 +41,12 @@ struct Running {
 }
 
 /// What must last as long as the machine: its files, its turn and its networks.
-type Kept = (Scratch, Arc<File>, GuestBuilder);
+type Kept = (Scratch, Arc<File>, Vec<Network>);
 
 impl Guest {
-    /// A tool guest with Linux 6.12, one processor, 512 MiB and no NIC.
-    pub fn builder() -> GuestBuilder {
-        GuestBuilder::new()
-    }
-
     pub(crate) fn new(mut qemu: Process, line: UnixStream, shared: PathBuf, _kept: Kept) -> Self {
-        let (keyboard, shell) = (qemu.stdin(), Mutex::new(Shell::new(line)));
+        let keyboard: ChildStdin = qemu.stdin();
+        let shell = Mutex::new(Shell::new(line));
         Self(Arc::new(Running { qemu: Mutex::new(qemu), keyboard, shell, shared, _kept }))
     }
 
@@ -59,6 +55,7 @@ impl Guest {
         &self.0.shared
     }
 
+    /// Waits until it takes commands.
     #[track_caller]
     pub fn wait_until_booted(&self) {
         if let Err(problem) = lock(&self.0.shell).wait_until_ready(PATIENCE) {
@@ -72,6 +69,7 @@ impl Guest {
         self.run_within(script, PATIENCE)
     }
 
+    /// Like [`Self::run`], for a command that may take longer than [`PATIENCE`], or must take less.
     #[track_caller]
     pub fn run_within(&self, script: &str, timeout: Duration) -> (i32, String) {
         match lock(&self.0.shell).run(script, timeout) {
@@ -88,17 +86,12 @@ impl Guest {
         output
     }
 
-    /// Starts shell text in the background of a tool guest.
-    #[track_caller]
-    pub fn spawn(&self, script: &str) -> Job {
-        Job::start(self, script)
-    }
-
     /// All that the console has shown. Of the kernel's messages, those are warnings and worse; `dmesg` has the rest.
     pub fn console(&self) -> String {
         lock(&self.0.qemu).output()
     }
 
+    /// Waits until the console has shown `text`.
     #[track_caller]
     pub fn wait_for_console(&self, text: &str) {
         lock(&self.0.qemu).wait_for_output(text);
@@ -128,6 +121,7 @@ impl Guest {
         lock(&self.0.qemu).kill();
     }
 
+    /// Whether the machine is still on.
     pub fn is_running(&self) -> bool {
         lock(&self.0.qemu).is_running()
     }

@@ -14,9 +14,17 @@ pub struct Job {
     files: PathBuf,
 }
 
+impl Guest {
+    /// Starts shell text in the background of a tool guest.
+    #[track_caller]
+    pub fn spawn(&self, script: &str) -> Job {
+        Job::start(self, script)
+    }
+}
+
 impl Job {
     #[track_caller]
-    pub(crate) fn start(guest: &Guest, script: &str) -> Self {
+    fn start(guest: &Guest, script: &str) -> Self {
         let files = guest.shared().join(format!(".job-{}", serial_number()));
         let (stem, text) = (quote(&files), quote(script));
         // With job control on, the script gets a process group of its own.
@@ -40,6 +48,7 @@ impl Job {
             .into_owned()
     }
 
+    /// False once it has ended, or its guest has.
     pub fn is_running(&self) -> bool {
         self.number("status").is_none() && self.guest.is_running()
     }

@@ -11,9 +11,10 @@ use crate::{Run, cached};
 /// A kernel for guests. It is downloaded on first use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Kernel {
+    /// Linux 6.12, which has ublk.
     #[default]
     V6_12,
-    /// It has no ublk.
+    /// Linux 6.1, which has no ublk.
     V6_1,
 }
 

@@ -1,7 +1,19 @@
 //! The harness of nd's tests, demo and benchmarks: private networks, emulated machines and our programs.
 //!
 //! Whatever goes wrong here panics with the reason, as a test wants. Everything is undone on drop, and
-//! also when the process is killed. Networks need root.
+//! also when the process is killed.
+//!
+//! ```
+//! use nd_lab::{Run, Scratch};
+//!
+//! let folder = Scratch::new();
+//! let script = folder.script("greet", "#!/bin/sh\necho hello");
+//! assert_eq!(std::process::Command::new(&script).check(), "hello\n");
+//! drop(folder);
+//! assert!(!script.exists());
+//! ```
+//!
+//! Networks need root, and guests need Debian packages too:
 //!
 //! ```no_run
 //! use nd_lab::{Guest, Network, Run, Server, program};
@@ -32,6 +44,8 @@
 //! | Waiting, and temporary files | [`wait_until`], [`wait_for`], [`Scratch`] |
 //! | Debian packages | `packages.txt`, [`packages`] |
 
+#![warn(missing_docs)]
+
 mod boot_image;
 mod cache;
 mod ceph;
@@ -41,17 +55,18 @@ mod firmware;
 mod guest;
 mod job;
 mod kernel;
+mod limits;
 mod machine;
 mod namespace;
 mod network;
 pub mod packages;
 mod process;
 mod programs;
+mod quick;
 mod releases;
 mod scratch;
 mod server;
 mod shell;
-mod tool_guest;
 mod wait;
 
 pub use boot_image::boot_image;
@@ -63,6 +78,7 @@ pub use firmware::Firmware;
 pub use guest::Guest;
 pub use job::Job;
 pub use kernel::Kernel;
+pub use limits::raise_descriptor_limit;
 pub use machine::{GuestBuilder, kernel_arguments};
 pub use network::{Host, Network, address, mac};
 pub use nix::sys::signal::Signal;
@@ -73,13 +89,6 @@ pub use scratch::Scratch;
 pub use server::Server;
 pub use shell::{AGENT, quote};
 pub use wait::{PATIENCE, wait_for, wait_until};
-
-/// Lets this process open as many files as it may.
-pub fn raise_descriptor_limit() {
-    use nix::sys::resource::{Resource, getrlimit, setrlimit};
-    let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).expect("the limit on open files");
-    setrlimit(Resource::RLIMIT_NOFILE, most, most).expect("raising the limit on open files");
-}
 
 /// A new user's first steps, as shell text for a network namespace of its own. It uses the programs on the PATH.
 pub const FIRST_DISK: &str = include_str!("scripts/first-disk.sh");

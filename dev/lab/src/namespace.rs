@@ -11,21 +11,23 @@ use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
 
 use crate::Run;
-use crate::process::Janitor;
+use crate::process::ExitHook;
+use crate::quick::require_full_run;
 
 /// Kills what is left in the shell's own namespace: daemons and grandchildren, which no parent's death reaches.
-const KILL_STRAYS: &str = r#"
+const KILL_LEFTOVERS: &str = r#"
     for process in /proc/[0-9]*; do
         if [ $process != /proc/$$ ] && [ $process/ns/net -ef /proc/$$/ns/net ]; then kill -9 ${process#/proc/}; fi
     done"#;
 
 pub(crate) struct Namespace {
     file: Arc<File>,
-    _janitor: Janitor,
+    _exit_hook: ExitHook,
 }
 
 impl Namespace {
     pub(crate) fn new() -> Self {
+        require_full_run("root, for a network namespace");
         let file = Arc::new(on_new_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET)
                 .expect("making a network namespace, which needs root");
@@ -33,7 +35,10 @@ impl Namespace {
             let _ = std::fs::write("/proc/sys/net/ipv6/conf/default/disable_ipv6", "1");
             File::open("/proc/thread-self/ns/net").expect("opening the new namespace")
         }));
-        Self { _janitor: Janitor::new(&mut command_in(&file, "sh".as_ref()), KILL_STRAYS), file }
+        Self {
+            _exit_hook: ExitHook::new(&mut command_in(&file, "sh".as_ref()), KILL_LEFTOVERS),
+            file,
+        }
     }
 
     /// A path by which `ip` can name it.

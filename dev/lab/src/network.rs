@@ -30,10 +30,12 @@ pub struct Network {
 }
 
 impl Network {
+    /// A network with an MTU of 1,500 bytes and no machine yet.
     pub fn new() -> Self {
         Self::with_mtu(1500)
     }
 
+    /// A network whose bridge and machines have this MTU.
     pub fn with_mtu(mtu: u32) -> Self {
         let switch = Namespace::new();
         switch.ip(&format!("link add br0 mtu {mtu} up type bridge mcast_snooping 0"));
@@ -80,11 +82,9 @@ impl Network {
         let tap = self.switch.enter(open).expect("opening /dev/net/tun");
         // SAFETY: an ifreq is plain data, for which zeros are valid.
         let mut request: ifreq = unsafe { std::mem::zeroed() };
-        request
-            .ifr_name
-            .iter_mut()
-            .zip(format!("port{number}").bytes())
-            .for_each(|(to, byte)| *to = byte as _);
+        for (to, byte) in request.ifr_name.iter_mut().zip(format!("port{number}").bytes()) {
+            *to = byte as _;
+        }
         request.ifr_ifru.ifru_flags = (IFF_TAP | IFF_NO_PI | flags) as _;
         // SAFETY: TUNSETIFF takes one ifreq, which outlives the call.
         let result = unsafe { ioctl(tap.as_raw_fd(), TUNSETIFF, &mut request) };

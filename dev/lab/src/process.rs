@@ -12,6 +12,7 @@ use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use crate::quick::{is_built_here, is_quick_run, require_full_run};
 use crate::{PATIENCE, wait_for};
 
 /// Ways to run a [`Command`]. Each uses the command up, and gives up after [`PATIENCE`].
@@ -40,7 +41,8 @@ impl Run for Command {
     #[track_caller]
     fn feed(&mut self, input: &[u8]) -> Outcome {
         let mut process = Process::start(self, Stdio::piped());
-        let (mut pipe, input) = (process.stdin(), input.to_vec());
+        let mut pipe: ChildStdin = process.stdin();
+        let input: Vec<u8> = input.to_vec();
         // A program may rightly exit without reading it all.
         std::thread::spawn(move || pipe.write_all(&input));
         process.wait()
@@ -50,10 +52,13 @@ impl Run for Command {
 /// How a command ended.
 #[derive(Debug)]
 pub struct Outcome {
+    /// The start of its command line, for messages.
     pub command: String,
     /// The exit status, or 128 plus the fatal signal.
     pub status: i32,
+    /// All that it wrote to standard output.
     pub stdout: Vec<u8>,
+    /// All that it wrote to standard error.
     pub stderr: String,
 }
 
@@ -101,9 +106,10 @@ impl Process {
         let words = std::iter::once(command.get_program()).chain(command.get_args());
         let mut name = words.map(|word| word.to_string_lossy()).collect::<Vec<_>>().join(" ");
         name.truncate(name.floor_char_boundary(200));
-        Self { command: name, child: spawn_mortal(command), stdout, stderr }
+        Self { command: name, child: spawn_with_death_signal(command), stdout, stderr }
     }
 
+    /// Its process id.
     pub fn id(&self) -> u32 {
         self.child.id()
     }
@@ -113,10 +119,12 @@ impl Process {
         self.child.stdin.take().expect("standard input is a pipe")
     }
 
+    /// False once it has ended.
     pub fn is_running(&mut self) -> bool {
         matches!(self.child.try_wait(), Ok(None))
     }
 
+    /// Sends `signal`, unless it has ended.
     pub fn signal(&mut self, signal: Signal) {
         if self.is_running() {
             kill(Pid::from_raw(self.id().cast_signed()), signal).expect("signalling a child");
@@ -146,11 +154,13 @@ impl Process {
         });
     }
 
+    /// Waits up to [`PATIENCE`] for its end.
     #[track_caller]
     pub fn wait(&mut self) -> Outcome {
         self.wait_within(PATIENCE)
     }
 
+    /// Waits for its end, and fails the test after `timeout`.
     #[track_caller]
     pub fn wait_within(&mut self, timeout: Duration) -> Outcome {
         let what = format!("the end of {}", self.command);
@@ -193,18 +203,21 @@ fn contents(mut file: &File) -> Vec<u8> {
 /// Spawns a child that the kernel kills when this process dies.
 ///
 /// The kernel does so when the spawning *thread* ends, so one thread that never ends spawns them all.
-pub(crate) fn spawn_mortal(command: &mut Command) -> Child {
-    type Order = (Command, mpsc::Sender<io::Result<Child>>);
-    static SPAWNER: LazyLock<mpsc::Sender<Order>> = LazyLock::new(|| {
-        let (sender, orders) = mpsc::channel::<Order>();
+pub(crate) fn spawn_with_death_signal(command: &mut Command) -> Child {
+    type Request = (Command, mpsc::Sender<io::Result<Child>>);
+    static SPAWNER: LazyLock<mpsc::Sender<Request>> = LazyLock::new(|| {
+        let (sender, requests) = mpsc::channel::<Request>();
         std::thread::spawn(move || {
-            for (mut command, reply) in orders {
+            for (mut command, reply) in requests {
                 let _ = reply.send(command.spawn());
             }
         });
         sender
     });
     let name = command.get_program().to_owned();
+    if is_quick_run() && !is_built_here(&name) {
+        require_full_run(&format!("the program {}", name.display()));
+    }
     let mut command = std::mem::replace(command, Command::new("a command that was already run"));
     // SAFETY: the closure makes one system call and allocates nothing.
     unsafe { command.pre_exec(|| Ok(set_pdeathsig(Signal::SIGKILL)?)) };
@@ -219,9 +232,9 @@ pub(crate) fn spawn_mortal(command: &mut Command) -> Child {
 }
 
 /// A shell that runs a script once this is dropped or the process dies, however it dies.
-pub(crate) struct Janitor(Child);
+pub(crate) struct ExitHook(Child);
 
-impl Janitor {
+impl ExitHook {
     pub(crate) fn new(shell: &mut Command, script: &str) -> Self {
         shell.arg("-c").arg(format!("trap '' HUP INT TERM; read -r _; {script}")).process_group(0);
         Self(
@@ -235,7 +248,7 @@ impl Janitor {
     }
 }
 
-impl Drop for Janitor {
+impl Drop for ExitHook {
     fn drop(&mut self) {
         // Waiting closes the pipe that the shell reads.
         let _ = self.0.wait();

@@ -6,6 +6,7 @@ use std::process::Command;
 use std::sync::{Mutex, OnceLock};
 use std::time::Duration;
 
+use crate::quick::require_full_run;
 use crate::{Run, Scratch};
 
 /// The programs that users install.
@@ -51,8 +52,12 @@ pub fn use_programs_in(folder: PathBuf) {
 
 /// The folder that `cargo xtask dist` makes of the running build's programs.
 pub fn distribution() -> Scratch {
-    let (output, programs) = (Scratch::new(), profile_folder());
-    SHIPPED.iter().for_each(|name| drop(build("--bin", name)));
+    require_full_run("Debian's packaging tools");
+    let output = Scratch::new();
+    let programs: PathBuf = profile_folder();
+    for name in SHIPPED {
+        build("--bin", name);
+    }
     Command::new(program("xtask"))
         .arg("dist")
         .arg("--programs")
@@ -79,7 +84,9 @@ fn build(kind: &str, name: &str) -> PathBuf {
         cargo
             .arg("--target-dir")
             .arg(folder.parent().expect("a profile's folder is in the target folder"));
-        cargo.args(folder.ends_with("release").then_some("--release"));
+        if folder.ends_with("release") {
+            cargo.arg("--release");
+        }
         cargo.start().wait_within(Duration::from_secs(3600)).success();
     }
     folder

@@ -1,21 +1,25 @@
+//! Temporary folders.
+
 use std::fs::{self, File, Permissions};
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-use crate::process::Janitor;
+use crate::process::ExitHook;
 
 /// A temporary folder that every user can read. It goes when this is dropped or the process dies.
 pub struct Scratch {
     path: PathBuf,
-    _janitor: Janitor,
+    _exit_hook: ExitHook,
 }
 
 impl Scratch {
+    /// Makes one in the system's temporary folder.
     pub fn new() -> Self {
         Self::new_in(&std::env::temp_dir())
     }
 
+    /// Makes one in `parent`, as for files that must be on a certain file system.
     pub fn new_in(parent: &Path) -> Self {
         let path = tempfile::Builder::new()
             .prefix("nd-lab-")
@@ -26,13 +30,15 @@ impl Scratch {
             .expect("opening the folder to others");
         // The second try is for files that a dying program made during the first.
         let script = r#"rm -rf --one-file-system "$FOLDER" || { sleep 1; rm -rf --one-file-system "$FOLDER"; }"#;
-        Self { _janitor: Janitor::new(Command::new("sh").env("FOLDER", &path), script), path }
+        Self { _exit_hook: ExitHook::new(Command::new("sh").env("FOLDER", &path), script), path }
     }
 
+    /// The folder itself.
     pub fn path(&self) -> &Path {
         &self.path
     }
 
+    /// The path of `name` in it. The file need not exist.
     pub fn join(&self, name: impl AsRef<Path>) -> PathBuf {
         self.path.join(name)
     }

@@ -1,12 +1,13 @@
 //! An `nd-server` with a folder of its own.
 
+use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use crate::network::serial_number;
 use crate::{Guest, Host, Job, Outcome, Process, Run, Scratch, Signal, program, quote, wait_until};
 
-/// An `nd-server` in a host or a tool guest. Its folder holds the table `nd.local`, `state/` and the disks.
+/// An `nd-server` in a host, in a tool guest or on loopback. Its folder holds the table `nd.local`, `state/` and the disks.
 pub struct Server {
     place: Place,
     folder: Scratch,
@@ -18,32 +19,40 @@ pub struct Server {
 }
 
 enum Place {
-    Host(Host, Option<Process>),
+    /// With no host, it runs in this process's own network namespace.
+    Host(Option<Host>, Option<Process>),
     Guest(Guest, Option<Job>),
 }
 
 impl Server {
     /// A server that is not yet started.
     pub fn new(host: &Host) -> Self {
-        let folder = Scratch::new();
-        Self {
-            place: Place::Host(host.clone(), None),
-            control: folder.join("control"),
-            folder,
-            arguments: Vec::new(),
-            environment: Vec::new(),
-            programs: None,
-            has_own_hosts: false,
-        }
+        Self::in_place(Place::Host(Some(host.clone()), None), Scratch::new())
+    }
+
+    /// A server that needs no root. It will serve on UDP alone, at the address that comes with it, on 127.0.0.1.
+    pub fn on_loopback() -> (Self, SocketAddr) {
+        let free = UdpSocket::bind("127.0.0.1:0").and_then(|socket| socket.local_addr());
+        let address: SocketAddr = free.expect("a free port on loopback");
+        let mut server = Self::in_place(Place::Host(None, None), Scratch::new());
+        // The settings of a server that is installed on this machine must not apply.
+        server.folder.write("nd.toml", "");
+        server.args(&["--config", "nd.toml", "--interface", "lo", "--udp", &address.to_string()]);
+        server.args(&["--ip", "off", "--rdma", "off"]);
+        (server, address)
     }
 
     /// A server that will run in a tool guest, as it must for RDMA. Its folder is within [`Guest::shared`].
     pub fn in_guest(guest: &Guest) -> Self {
-        let control = format!("/run/nd-control-{}", serial_number()).into();
         let folder = Scratch::new_in(guest.shared());
+        let control: PathBuf = format!("/run/nd-control-{}", serial_number()).into();
+        Self { control, ..Self::in_place(Place::Guest(guest.clone(), None), folder) }
+    }
+
+    fn in_place(place: Place, folder: Scratch) -> Self {
         Self {
-            place: Place::Guest(guest.clone(), None),
-            control,
+            place,
+            control: folder.join("control"),
             folder,
             arguments: Vec::new(),
             environment: Vec::new(),
@@ -78,10 +87,12 @@ impl Server {
         self
     }
 
+    /// The folder that it and its `ndctl` run in.
     pub fn folder(&self) -> &Scratch {
         &self.folder
     }
 
+    /// The path for `ndctl --control`.
     pub fn control_socket(&self) -> &Path {
         &self.control
     }
@@ -126,15 +137,16 @@ impl Server {
         wait_until("nd-server to die", || !self.is_running());
     }
 
+    /// Sends `signal`, unless it is not running.
     pub fn signal(&mut self, signal: Signal) {
         match &mut self.place {
-            Place::Host(_, process) => {
-                process.iter_mut().for_each(|process| process.signal(signal))
-            }
-            Place::Guest(_, job) => job.iter().for_each(|job| job.signal(signal)),
+            Place::Host(_, Some(process)) => process.signal(signal),
+            Place::Guest(_, Some(job)) => job.signal(signal),
+            Place::Host(_, None) | Place::Guest(_, None) => {}
         }
     }
 
+    /// False before it is started, and once it has ended.
     pub fn is_running(&mut self) -> bool {
         match &mut self.place {
             Place::Host(_, process) => process.as_mut().is_some_and(Process::is_running),
@@ -189,13 +201,13 @@ impl Server {
         let path: PathBuf =
             self.programs.as_ref().map_or_else(|| program(name), |folder| folder.join(name));
         let mut command = match &self.place {
-            Place::Host(host, _) if self.has_own_hosts => {
+            Place::Host(Some(host), _) if self.has_own_hosts => {
                 let mut shell: Command = host.command("sh");
                 shell.args(["-ec", WITH_OWN_HOSTS, "sh"]).arg(path);
                 shell
             }
-            Place::Host(host, _) => host.command(path),
-            Place::Guest(..) => Command::new(path),
+            Place::Host(Some(host), _) => host.command(path),
+            Place::Host(None, _) | Place::Guest(..) => Command::new(path),
         };
         command
             .current_dir(self.folder.path())

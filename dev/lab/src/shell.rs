@@ -15,6 +15,11 @@ pub fn quote(text: impl AsRef<std::ffi::OsStr>) -> String {
     format!("'{}'", text.as_ref().to_string_lossy().replace('\'', r"'\''"))
 }
 
+/// Makes `path` one value in an option of QEMU, where a comma would end it.
+pub(crate) fn quote_for_qemu(path: &std::path::Path) -> String {
+    path.to_string_lossy().replace(',', ",,")
+}
+
 /// Our end of the line to [`AGENT`].
 pub(crate) struct Shell {
     line: UnixStream,

@@ -1,3 +1,5 @@
+//! Waiting for a condition.
+
 use std::time::{Duration, Instant};
 
 /// How long the lab waits for anything. It is long because a loaded machine is not a failure.
@@ -20,7 +22,7 @@ pub fn wait_for<T>(what: &str, timeout: Duration, mut probe: impl FnMut() -> Opt
         }
         let waited = start.elapsed();
         assert!(waited < timeout, "gave up waiting for {what} after {timeout:?}");
-        // A dear probe, such as a command in a guest, must leave the processor to what is being waited for.
+        // An expensive probe, such as a command in a guest, must leave the processor to what is being waited for.
         let longest =
             (4 * probed_at.elapsed()).clamp(Duration::from_millis(100), Duration::from_secs(4));
         std::thread::sleep((waited / 4).clamp(Duration::from_millis(1), longest));

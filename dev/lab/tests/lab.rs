@@ -10,12 +10,12 @@ use nd_lab::{Guest, Kernel, Network, PATIENCE, Run, Scratch, Signal, address, wa
 #[test]
 fn hosts_reach_their_own_network_until_a_filter_drops_the_packets() {
     let network = Network::with_mtu(9000);
-    let (sender, receiver, stranger) = (network.host(1), network.host(2), Network::new().host(3));
+    let (sender, receiver, outsider) = (network.host(1), network.host(2), Network::new().host(3));
     assert_eq!(sender.sh("ls /sys/class/net; cat /sys/class/net/eth0/mtu"), "eth0\nlo\n9000\n");
     let socket = receiver.enter(|| UdpSocket::bind("0.0.0.0:7")).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     receiver.drop_incoming("udp sport 1");
-    for (host, port) in [(&stranger, 3), (&sender, 1), (&sender, 2)] {
+    for (host, port) in [(&outsider, 3), (&sender, 1), (&sender, 2)] {
         host.enter(|| UdpSocket::bind(("0.0.0.0", port))?.send_to(b"hello", (address(2), 7)))
             .unwrap();
     }
@@ -103,4 +103,18 @@ fn nothing_is_left_after_kill_9() {
     assert!(traces.iter().all(|trace| trace.exists()), "{traces:?}");
     victim.kill();
     wait_until("every trace to go", || !traces.iter().any(|trace| trace.exists()));
+}
+
+#[test]
+fn a_quick_run_refuses_a_network_and_a_packaged_program_even_to_root() {
+    let mut test = Command::new(std::env::current_exe().unwrap());
+    test.env("ND_LAB_QUICK", "1").args(["hosts_reach_their_own", "a_command_gives"]);
+    let report: String = test.run().text();
+    assert!(report.contains("this test needs root"), "{report}");
+    assert!(report.contains("this test needs the program cat"), "{report}");
+}
+
+#[test]
+fn a_command_gives_its_output() {
+    assert_eq!(Command::new("cat").feed(b"hello").success().text(), "hello");
 }

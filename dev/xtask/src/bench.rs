@@ -1,6 +1,6 @@
 //! Builds and starts the benchmarks, which are in `dev/bench/`.
 
-use crate::{Result, as_root, cargo, run_visibly, step};
+use crate::commands::{Result, as_root, cargo, run_visibly, step, target_folder};
 use nd_lab::packages;
 
 pub fn run(arguments: &[String]) -> Result {
@@ -9,5 +9,5 @@ pub fn run(arguments: &[String]) -> Result {
     step("Building");
     run_visibly(&mut cargo("build --release -p nd-bench -p nd-server -p nd-client -p ndctl"))?;
     step("Measuring");
-    run_visibly(as_root(crate::target_folder().join("release/nd-bench")).args(arguments))
+    run_visibly(as_root(target_folder().join("release/nd-bench")).args(arguments))
 }

@@ -1,7 +1,7 @@
 //! The released commits against this one.
 
-use crate::test::{self, Suite};
-use crate::{Result, run_visibly, step};
+use crate::commands::{Result, run_visibly, step};
+use crate::suites::{self, Suite};
 use nd_lab::packages;
 use std::ffi::OsString;
 
@@ -12,7 +12,7 @@ pub fn run() -> Result {
     step("Checking for Debian packages");
     packages::install(&["demo", "test"]);
     step("Building");
-    let suite: Suite = test::build_suite("compat")?;
+    let suite: Suite = suites::build_one("compat")?;
     let releases: OsString = build_releases()?;
     step("Testing");
     run_visibly(&mut suite.command(&[releases]))

@@ -7,7 +7,8 @@ use nd_lab::{
     kernel_arguments, mac, packages,
 };
 
-use crate::{Result, demo, step};
+use crate::commands::{Result, step};
+use crate::demo;
 
 const SERVER: u8 = 1;
 const CLIENT: u8 = 2;

@@ -9,7 +9,7 @@ use nd_lab::{
     boot_image, initramfs, kernel_arguments, mac, packages,
 };
 
-use crate::{Result, as_root, cargo, is_root, run_visibly, step};
+use crate::commands::{Result, as_root, cargo, is_root, run_visibly, step};
 
 const SERVER: u8 = 1;
 const CLIENT: u8 = 2;
@@ -109,7 +109,9 @@ fn over_rdma(initramfs: &Path) -> Result {
     step(&format!("Making a disk, and starting nd-server on {} with this table", address(SERVER)));
     let disk = BootDisk::new(&server, &format!("{SLICES_MOTD}{SUGGESTIONS}"));
     let table = BootDisk::table(CLIENT);
-    table.lines().for_each(|line| eprintln!("    {line}"));
+    for line in table.lines() {
+        eprintln!("    {line}");
+    }
     server.start(&table);
 
     step("Booting a machine that has no disk");
@@ -132,7 +134,9 @@ fn is_interactive() -> bool {
 
 fn ndctl(server: &Server, arguments: &[&str]) {
     eprintln!("    $ ndctl {}", arguments.join(" "));
-    server.ndctl(arguments).lines().for_each(|line| eprintln!("    {line}"));
+    for line in server.ndctl(arguments).lines() {
+        eprintln!("    {line}");
+    }
 }
 
 fn current_generation(server: &Server) -> std::result::Result<PathBuf, String> {
@@ -164,11 +168,11 @@ fn use_machine(machine: &GuestBuilder) -> Result {
 
 fn check(machine: &GuestBuilder) -> Result {
     let guest = machine.boot();
-    guest
-        .console()
-        .lines()
-        .filter(|line| line.contains("nd-") || line.starts_with("http://"))
-        .for_each(|line| eprintln!("    {}", line.trim()));
+    for line in guest.console().lines() {
+        if line.contains("nd-") || line.starts_with("http://") {
+            eprintln!("    {}", line.trim());
+        }
+    }
     for (claim, script) in CHECKS {
         match guest.run(&format!("set -e; {script}")) {
             (0, _) => println!("ok: {claim}"),

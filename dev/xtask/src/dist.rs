@@ -1,6 +1,6 @@
 //! `cargo xtask dist`: two Debian packages and a tarball.
 
-use crate::{Result, cargo, run_visibly, step};
+use crate::commands::{Result, cargo, run_visibly, step, target_folder};
 use nd_lab::{Run, Scratch, workspace};
 use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
@@ -26,13 +26,20 @@ struct Tree<'a> {
 }
 
 fn failed(path: &Path) -> impl Fn(std::io::Error) -> String {
-    move |error| format!("{}: {error}", path.display())
+    move |error| {
+        format!(
+            "cannot pack {} ({error}): check that it exists, and that there is room",
+            path.display()
+        )
+    }
 }
 
 impl Tree<'_> {
     fn place(&self, name: &str) -> Result<PathBuf> {
         let path = self.root.join(name);
-        path.parent().map_or(Ok(()), fs::create_dir_all).map_err(failed(&path))?;
+        if let Some(folder) = path.parent() {
+            fs::create_dir_all(folder).map_err(failed(folder))?;
+        }
         Ok(path)
     }
 
@@ -99,9 +106,9 @@ impl Tree<'_> {
         // Debian's package for NVDIMMs owns /usr/bin/ndctl.
         self.program("ndctl", "usr/lib/nd/bin")?;
         self.link("usr/bin/nd-ctl", "../lib/nd/bin/ndctl")?;
-        ["nd-server.8", "ndctl.8", "nd.local.5", "nd.toml.5"]
-            .iter()
-            .try_for_each(|page| self.manual(page))?;
+        for page in ["nd-server.8", "ndctl.8", "nd.local.5", "nd.toml.5"] {
+            self.manual(page)?;
+        }
         self.link("usr/share/man/man8/nd-ctl.8.gz", "ndctl.8.gz")?;
         self.completions("nd-server", "--completions", "nd-server")?;
         self.completions("ndctl", "completions --name nd-ctl", "nd-ctl")?;
@@ -119,12 +126,12 @@ impl Tree<'_> {
     }
 
     fn client(&self) -> Result {
-        ["nd-client", "nd-init", "nd-mkinitramfs"]
-            .iter()
-            .try_for_each(|name| self.program(name, "usr/bin"))?;
-        ["nd-client.8", "nd-mkinitramfs.8", "nd.4"]
-            .iter()
-            .try_for_each(|page| self.manual(page))?;
+        for name in ["nd-client", "nd-init", "nd-mkinitramfs"] {
+            self.program(name, "usr/bin")?;
+        }
+        for page in ["nd-client.8", "nd-mkinitramfs.8", "nd.4"] {
+            self.manual(page)?;
+        }
         self.completions("nd-client", "completions", "nd-client")?;
         self.copy("etc/udev/61-nd-nvme.rules", "lib/udev/rules.d/61-nd-nvme.rules", 0o644)?;
         let hook = ["hooks/nd", "scripts/local-top/nd", "scripts/init-bottom/nd"];
@@ -154,7 +161,7 @@ impl Tree<'_> {
 }
 
 pub fn run(DistFlags { programs, output }: DistFlags) -> Result {
-    let target = crate::target_folder();
+    let target = target_folder();
     if programs.is_none() {
         step("Building");
         run_visibly(&mut cargo(
@@ -186,9 +193,9 @@ pub fn run(DistFlags { programs, output }: DistFlags) -> Result {
             .check();
         println!("{}", file.display());
     }
-    ["README.md", "LICENSE-MIT", "LICENSE-APACHE"]
-        .iter()
-        .try_for_each(|name| tree(&whole).copy(name, name, 0o644))?;
+    for name in ["README.md", "LICENSE-MIT", "LICENSE-APACHE"] {
+        tree(&whole).copy(name, name, 0o644)?;
+    }
     let file = output.join(format!("{whole}.tar.gz"));
     run_visibly(
         Command::new("tar")

@@ -1,8 +1,8 @@
-//! The runs that are too long for every test: the seeded tests on many seeds, and the fuzzers.
+//! `cargo xtask soak`: the seeded tests, on more seeds than every run has time for.
 
-use crate::test::{self, Suite};
-use crate::{Result, cargo, run_visibly, step};
-use std::{fs, process::Command};
+use crate::commands::{Result, cargo, run_visibly, step};
+use crate::suites::{self, Suite};
+use std::process::Command;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Part {
@@ -49,7 +49,7 @@ fn play_operator(seeds: u64) -> Result {
     step("Checking for Debian packages");
     nd_lab::packages::install(&["demo", "test"]);
     step("Building");
-    let suite: Suite = test::build_suite("careless_operator")?;
+    let suite: Suite = suites::build_one("careless_operator")?;
     step(&format!("Playing the careless operator on {seeds} seeds"));
     // It plays many seeds at once by itself.
     let mut command: Command = suite.command(&[format!("ND_SEEDS=0..{seeds}").into()]);
@@ -71,48 +71,4 @@ fn share_among_cores(seeds: u64, command_for: impl Fn(&str) -> Command + Sync) -
             .collect();
         runs.into_iter().try_for_each(|run| run.join().unwrap_or(Err("a run has crashed".into())))
     })
-}
-
-pub fn fuzz(seconds: u32, mut targets: Vec<String>) -> Result {
-    if !cargo("fuzz --version").output().is_ok_and(|output| output.status.success()) {
-        step("Installing cargo-fuzz");
-        run_visibly(&mut cargo("install --locked cargo-fuzz"))?;
-    }
-    if targets.is_empty() {
-        let listing =
-            cargo("fuzz list").output().map_err(|error| format!("cannot run cargo: {error}"))?;
-        targets = String::from_utf8_lossy(&listing.stdout).lines().map(Into::into).collect();
-    }
-    for target in targets {
-        step(&format!("Fuzzing {target}"));
-        let corpus = nd_lab::workspace().join("dev/fuzz/corpus").join(&target);
-        fs::create_dir_all(&corpus).map_err(|error| format!("cannot make {corpus:?}: {error}"))?;
-        // Stable Rust has no sanitizers. Overflow checks are on.
-        let mut fuzzer = cargo("fuzz run --dev --sanitizer none --features libfuzzer");
-        run_visibly(fuzzer.arg(&target).arg(corpus).args([
-            "dev/fuzz/seeds",
-            "etc",
-            "--",
-            &format!("-max_total_time={seconds}"),
-            "-timeout=20",
-            "-print_final_stats=1",
-        ]))?;
-    }
-    Ok(())
-}
-
-/// It builds everything again, which is too slow for the tests.
-pub fn install_from_git() -> Result {
-    let home = nd_lab::Scratch::new();
-    crate::step("Installing");
-    let mut install = cargo("install --locked nd-server nd-client ndctl nd-boot --git");
-    install.arg(format!("file://{}", nd_lab::workspace().display())).arg("--root").arg(home.path());
-    run_visibly(install.arg("--target-dir").arg(crate::target_folder()))?;
-    crate::step("Serving a first disk");
-    let script = format!("PATH=$PWD/bin:$PATH; {}", nd_lab::FIRST_DISK);
-    run_visibly(
-        crate::as_root("unshare")
-            .args(["--net", "sh", "-ec", &format!("ip link set lo up; {script}")])
-            .current_dir(home.path()),
-    )
 }

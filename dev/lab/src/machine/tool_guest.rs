@@ -4,14 +4,15 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use super::GuestBuilder;
 use crate::programs::profile_folder;
-use crate::{AGENT, GuestBuilder, Run, Scratch, quote};
+use crate::{AGENT, Run, Scratch, quote};
 
 /// `rdma_rxe` asks for `crc32` only when a link is added.
 const RDMA_MODULES: [&str; 3] = ["crc32_generic", "rdma_rxe", "rdma_ucm"];
 
-pub(crate) fn initramfs(machine: &GuestBuilder, scratch: &Scratch, shared: &Path) -> PathBuf {
-    scratch.script("initramfs/init", include_str!("scripts/tool-init.sh"));
+pub(super) fn initramfs(machine: &GuestBuilder, scratch: &Scratch, shared: &Path) -> PathBuf {
+    scratch.script("initramfs/init", include_str!("../scripts/tool-init.sh"));
     scratch.write("initramfs/agent", AGENT);
     scratch.write("initramfs/settings", format!("SHARED={}\n", quote(shared)));
     scratch.write("initramfs/setup", setup_script(machine, shared));
@@ -23,8 +24,12 @@ pub(crate) fn initramfs(machine: &GuestBuilder, scratch: &Scratch, shared: &Path
     // Modules load sooner from here than over 9p.
     let mut modules = vec!["virtio_pci", "9pnet_virtio", "9p", "overlay"];
     modules.push(if machine.nics.is_empty() { "dummy" } else { "virtio_net" });
-    modules.extend((!machine.disks.is_empty()).then_some("virtio_blk"));
-    modules.extend(RDMA_MODULES.iter().filter(|_| machine.rdma));
+    if !machine.disks.is_empty() {
+        modules.push("virtio_blk");
+    }
+    if machine.rdma {
+        modules.extend(RDMA_MODULES);
+    }
     for (index, file) in machine.kernel.module_files(&modules).iter().enumerate() {
         scratch.write(
             &format!("initramfs/modules/{index:03}.ko"),

@@ -1,5 +1,7 @@
 //! Describing an emulated machine, and starting QEMU for it.
 
+mod tool_guest;
+
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
@@ -11,8 +13,10 @@ use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 
 use crate::cache::guest_turn;
-use crate::process::spawn_mortal;
-use crate::{Firmware, Guest, Kernel, Network, Process, Scratch, mac, tool_guest};
+use crate::process::spawn_with_death_signal;
+use crate::quick::require_full_run;
+use crate::shell::quote_for_qemu;
+use crate::{Firmware, Guest, Kernel, Network, Process, Scratch, mac};
 
 const FIXED_ARGUMENTS: &str = "console=ttyS0 loglevel=5 panic=-1 reboot=t mitigations=off \
     cryptomgr.notests nokaslr no_timer_check tsc=reliable rcupdate.rcu_expedited=1 init_on_alloc=0 \
@@ -27,7 +31,9 @@ pub fn kernel_arguments() -> &'static str {
     TEXT.get_or_init(|| format!("{FIXED_ARGUMENTS} tsc_early_khz={}", counter_khz()))
 }
 
-/// A guest has this machine's time stamp counter. On a busy machine it fails to measure that, and takes a clock that
+/// The frequency of this machine's time stamp counter, which a guest shares.
+///
+/// On a busy machine a guest fails to measure it, and falls back on a clock that
 /// costs a system call and an emulated device at each reading.
 fn counter_khz() -> u128 {
     let sample = || {
@@ -45,12 +51,12 @@ fn counter_khz() -> u128 {
 /// A machine that is yet to be started. See [`Guest::builder`].
 #[derive(Clone)]
 pub struct GuestBuilder {
-    pub(crate) kernel: Kernel,
-    pub(crate) nics: Vec<(Network, u8)>,
-    pub(crate) rdma: bool,
-    pub(crate) rnbd: bool,
-    pub(crate) disks: Vec<PathBuf>,
-    pub(crate) shared: Option<PathBuf>,
+    kernel: Kernel,
+    nics: Vec<(Network, u8)>,
+    rdma: bool,
+    rnbd: bool,
+    disks: Vec<PathBuf>,
+    shared: Option<PathBuf>,
     memory_mib: u32,
     cpus: u32,
     firmware: Option<Firmware>,
@@ -59,8 +65,15 @@ pub struct GuestBuilder {
     qemu_arguments: Vec<String>,
 }
 
+impl Guest {
+    /// A tool guest with Linux 6.12, one processor, 512 MiB and no NIC.
+    pub fn builder() -> GuestBuilder {
+        GuestBuilder::new()
+    }
+}
+
 impl GuestBuilder {
-    pub(crate) fn new() -> Self {
+    fn new() -> Self {
         Self {
             kernel: Kernel::default(),
             nics: Vec::new(),
@@ -77,14 +90,17 @@ impl GuestBuilder {
         }
     }
 
+    /// Chooses the kernel that QEMU starts.
     pub fn kernel(self, kernel: Kernel) -> Self {
         Self { kernel, ..self }
     }
 
+    /// Sets the size of its memory.
     pub fn memory_mib(self, memory_mib: u32) -> Self {
         Self { memory_mib, ..self }
     }
 
+    /// Sets how many processors it has.
     pub fn cpus(self, cpus: u32) -> Self {
         Self { cpus, ..self }
     }
@@ -164,7 +180,8 @@ impl GuestBuilder {
         ]);
         let turn = guest_turn();
         let qemu = Process::start(&mut qemu, Stdio::piped());
-        Guest::new(qemu, line, shared, (scratch, turn, self.clone()))
+        let networks: Vec<Network> = self.nics.iter().map(|(network, _)| network.clone()).collect();
+        Guest::new(qemu, line, shared, (scratch, turn, networks))
     }
 
     /// Runs the machine with this process's terminal as its console, through reboots, until it goes
@@ -173,10 +190,11 @@ impl GuestBuilder {
         let scratch = Scratch::new();
         let mut qemu = self.qemu(&scratch, &scratch.join("shared"));
         qemu.args(["-chardev", "stdio,id=console,mux=on,signal=off", "-serial", "chardev:console"]);
-        spawn_mortal(&mut qemu).wait().is_ok_and(|status| status.success())
+        spawn_with_death_signal(&mut qemu).wait().is_ok_and(|status| status.success())
     }
 
     fn qemu(&self, scratch: &Scratch, shared: &Path) -> Command {
+        require_full_run("a guest");
         let mut qemu = Command::new("qemu-system-x86_64");
         qemu.args(["-accel", "tcg", "-cpu", "qemu64,+ssse3,+sse4.1,+sse4.2,+popcnt,+rdrand"]);
         qemu.args(["-nodefaults", "-display", "none", "-machine", "pc,smm=off"]);
@@ -195,7 +213,7 @@ impl GuestBuilder {
             qemu.args(["-virtfs", &format!("{export},mount_tag=root,readonly=on,path=/")]);
             qemu.args([
                 "-virtfs",
-                &format!("{export},mount_tag=shared,path={}", option_value(shared)),
+                &format!("{export},mount_tag=shared,path={}", quote_for_qemu(shared)),
             ]);
         }
         for (index, (network, number)) in self.nics.iter().enumerate() {
@@ -209,15 +227,11 @@ impl GuestBuilder {
             ]);
         }
         for disk in &self.disks {
-            qemu.args(["-drive", &format!("if=virtio,format=raw,file={}", option_value(disk))]);
+            qemu.args(["-drive", &format!("if=virtio,format=raw,file={}", quote_for_qemu(disk))]);
         }
         qemu.args(&self.qemu_arguments);
         qemu
     }
-}
-
-pub(crate) fn option_value(path: &Path) -> String {
-    path.to_string_lossy().replace(',', ",,")
 }
 
 /// Hands `file` to the command's process alone, and returns its number there.
