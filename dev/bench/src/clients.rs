@@ -28,20 +28,22 @@ pub fn open_disk(unit: &str, access: Access) -> Disk {
 
 impl Client for Disk {
     fn perform(&mut self, request: Request, data: &mut [u8]) {
-        let (mut is_taken, mut is_done) = (false, false);
+        let length: usize = if request.op == Op::Write { request.length as usize } else { 0 };
+        let mut is_taken: bool = false;
+        let mut is_done: bool = false;
         while !is_done {
-            is_taken = is_taken
-                || self.submit(
-                    0,
-                    request,
-                    &data[..if request.op == Op::Write { request.length as usize } else { 0 }],
-                );
+            if !is_taken {
+                is_taken = self.submit(0, request, &data[..length]);
+            }
             self.wait(None);
             self.poll(&mut |progress| match progress {
                 Progress::Data { at, bytes, .. } => {
                     data[at..][..bytes.len()].copy_from_slice(bytes)
                 }
-                Progress::Done { result, .. } => is_done = result.map(|()| true).unwrap(),
+                Progress::Done { result, .. } => {
+                    result.unwrap();
+                    is_done = true;
+                }
             });
         }
     }

@@ -12,7 +12,7 @@ const IDLE: Duration = Duration::from_secs(10);
 /// The server has this many requests under way, from whichever clients' turn it is.
 const AT_ONCE: usize = 50;
 
-fn idle_percent(server: &Server, meanwhile: impl Fn()) -> Samples {
+fn idle_percent(server: &Server, meanwhile: impl FnOnce()) -> Samples {
     let (before, start) = (cpu_seconds(server.id()), Instant::now());
     meanwhile();
     Samples(vec![(cpu_seconds(server.id()) - before) * 100.0 / start.elapsed().as_secs_f64()])
@@ -84,13 +84,14 @@ pub fn run(report: &mut Report) {
     );
 
     let mut disks = open(1000);
-    disks
-        .iter_mut()
-        .for_each(|disk| disk.perform(Request::new(Op::Read, 0, 1 << 20), &mut vec![0; 1 << 20]));
-    let disks = std::cell::RefCell::new(disks);
+    for disk in &mut disks {
+        disk.perform(Request::new(Op::Read, 0, 1 << 20), &mut vec![0; 1 << 20]);
+    }
     let keep_alive = || {
         for _ in 0..IDLE.as_millis() / 200 {
-            disks.borrow_mut().iter_mut().for_each(|disk| disk.poll(&mut |_| {}));
+            for disk in &mut disks {
+                disk.poll(&mut |_| {});
+            }
             std::thread::sleep(Duration::from_millis(200));
         }
     };

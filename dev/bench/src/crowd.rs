@@ -15,7 +15,11 @@ fn read_for(readers: &[Host], time: Duration) -> Samples {
         let (mut disk, mut random) =
             (open_disk("ndp0", Access::ReadOnly), fastrand::Rng::with_seed(index as u64));
         let (end, mut times) = (Instant::now() + time, Vec::new());
-        while let Some(start) = Some(Instant::now()).filter(|now| *now < end) {
+        loop {
+            let start = Instant::now();
+            if start >= end {
+                break;
+            }
             disk.perform(Request::new(Op::Read, random.u64(..1 << 16) << 12, 4096), &mut [0; 4096]);
             times.push(start.elapsed().as_secs_f64() * 1e6);
         }
@@ -27,14 +31,17 @@ fn read_for(readers: &[Host], time: Duration) -> Samples {
 pub fn flood(report: &mut Report) {
     let network = Network::new();
     let (mut server, machines) = (Server::new(&network.host(1)), machines(&network, 1 + READERS));
-    ["public.img", "disk.img"].iter().for_each(|name| fill(&server.folder().join(name), 256));
+    for name in ["public.img", "disk.img"] {
+        fill(&server.folder().join(name), 256);
+    }
     server.start("user 0 0 public.img 0 -1 -1\nuser 192.0.2.2 0 disk.img 0 -1 -1\nson\n");
     let floods = [None, Some(RANDOM_WRITES), Some(Load { pattern: "write", ..LONG_READS })];
     let [calm, small, large] = Samples::in_turn(report.rounds, |which| {
         std::thread::scope(|scope| {
             let (flooder, seconds) = (&machines[0], report.seconds);
-            floods[which]
-                .map(|load| scope.spawn(move || load.by_nd_client(flooder, "nd0", seconds + 1)));
+            if let Some(load) = floods[which] {
+                scope.spawn(move || load.by_nd_client(flooder, "nd0", seconds + 1));
+            }
             read_for(&machines[1..], Duration::from_secs(seconds)).percentile(99)
         })
     });

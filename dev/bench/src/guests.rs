@@ -51,7 +51,9 @@ pub fn attached(report: &mut Report) {
     let network = Network::new();
     let host = network.host(1);
     let mut server = Server::new(&host);
-    ["ours", "theirs"].iter().for_each(|name| fill(&server.folder().join(name), 256));
+    for name in ["ours", "theirs"] {
+        fill(&server.folder().join(name), 256);
+    }
     server.start("user 192.0.2.2 0 ours 0 -1 -1\nalias 192.0.2.2 192.0.2.3\nson\n");
     let _peer = start_nbdkit(&host, 10809, &server.folder().join("theirs"));
     for (cpus, machine) in [(1, "one processor"), (2, "two processors")] {

@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{sync::mpsc, thread};
 
-/// One that is set aside for experiments.
+/// An IP protocol number that is set aside for experiments.
 const BARE_PROTOCOL: u8 = 253;
 const ROUND_TRIP: Duration = Duration::from_millis(20);
 
@@ -138,9 +138,9 @@ pub fn slow_and_far(report: &mut Report) {
     let networks = [Network::new(), Network::new()];
     let (taps, is_over) =
         (networks.each_ref().map(|network| network.tap(100)), AtomicBool::new(false));
-    networks.iter().for_each(|network| {
-        drop(network.command("ip").args("link set port100 txqueuelen 4096".split(' ')).check())
-    });
+    for network in &networks {
+        network.command("ip").args("link set port100 txqueuelen 4096".split(' ')).check();
+    }
     thread::scope(|scope| {
         delay(scope, &taps[0], &taps[1], &is_over);
         delay(scope, &taps[1], &taps[0], &is_over);

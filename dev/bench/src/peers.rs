@@ -1,4 +1,4 @@
-//! nd-client and our NBD door against three NBD servers, on one warm file.
+//! nd-client and nd-server over NBD against three NBD servers, on one warm file.
 
 use crate::load::{LONG_READS, Load, Outcome, RANDOM_READS, RANDOM_WRITES, cpu_seconds, fill};
 use crate::report::{Goal, Report, Samples};
@@ -6,7 +6,7 @@ use nd_lab::{Host, Process, Run, Server, wait_for};
 use std::fs::{self, File};
 use std::{path::Path, thread, time::Duration};
 
-const NAMES: [&str; 5] = ["nd-client", "nd, NBD door", "nbdkit", "nbd-server", "qemu-nbd"];
+const NAMES: [&str; 5] = ["nd-client", "nd over NBD", "nbdkit", "nbd-server", "qemu-nbd"];
 /// nd-client flushes after this many bytes, to bound the writes that it must keep. The others are made to do the same.
 const FLUSH_EVERY: u64 = 16 << 20;
 
@@ -117,10 +117,10 @@ fn describe(report: &mut Report, load: Load, goal: f64, results: &[Results; 5]) 
         report.compare(&format!("nd-client: {name}"), &client.rate, fastest, Goal::AtLeast(goal));
     }
     report.state(&format!("nd-client: {work}, server CPU µs"), &client.cpu, Goal::None);
-    report.compare(&format!("NBD door: {name}"), &door.rate, fastest, Goal::AtLeast(1.0));
+    report.compare(&format!("nd over NBD: {name}"), &door.rate, fastest, Goal::AtLeast(1.0));
     if load.bytes == 4096 {
         report.compare(
-            &format!("NBD door: {work}, server CPU µs"),
+            &format!("nd over NBD: {work}, server CPU µs"),
             &door.cpu,
             best(|peer| &peer.cpu, -1.0),
             Goal::AtMost(0.6),

@@ -12,7 +12,9 @@ pub fn mirror(report: &mut Report) {
     let (mut servers, machine) =
         ([1, 3].map(|number| Server::new(&network.host(number))), network.host(2));
     for server in &mut servers {
-        ["leg.img", "plain.img"].iter().for_each(|name| fill(&server.folder().join(name), 256));
+        for name in ["leg.img", "plain.img"] {
+            fill(&server.folder().join(name), 256);
+        }
         server.start("user 192.0.2.2 0 leg.img 0 -1 -1 mirror=192.0.2.1,192.0.2.3\nuser 192.0.2.2 1 plain.img 0 -1 -1\nson\n");
     }
     wait_until("the legs to be in step", || {
@@ -34,7 +36,7 @@ pub fn mirror(report: &mut Report) {
 pub fn ceph(report: &mut Report) {
     let network = Network::new();
     let (ceph, host, machine) = (Ceph::start(&network.host(9)), network.host(1), network.host(2));
-    let mut server = ceph.front(&host);
+    let mut server = ceph.gateway(&host);
     let data = server.folder().join("data");
     fill(&data, 256);
     ceph.sh(&format!("rbd import --no-progress {} unit", data.display()));

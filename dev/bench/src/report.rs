@@ -13,7 +13,9 @@ impl Samples {
     ) -> [Self; N] {
         let mut all = [(); N].map(|()| Self::default());
         for _ in 0..rounds {
-            all.iter_mut().enumerate().for_each(|(which, samples)| samples.0.push(measure(which)));
+            for (which, samples) in all.iter_mut().enumerate() {
+                samples.0.push(measure(which));
+            }
         }
         all
     }

@@ -44,7 +44,9 @@ fn storm<C: Client>(
             start.wait();
             let began = *began.get_or_init(Instant::now);
             let mut client = open(index);
-            boot.iter().for_each(|request| client.perform(*request, &mut data));
+            for request in boot {
+                client.perform(*request, &mut data);
+            }
             began.elapsed().as_secs_f64()
         })
     }))
@@ -79,7 +81,7 @@ pub fn run(report: &mut Report) {
             from_disk.0.push(read);
             return times.percentile(100);
         }
-        // This release has one overlay for all of its connections, so each machine needs a process.
+        // This release of nbdkit has one overlay for all of its connections, so each machine needs a process.
         let port = |index: usize| 11_000 + index as u16;
         let start = |index| {
             start_peer(
@@ -101,7 +103,9 @@ pub fn run(report: &mut Report) {
         Goal::None,
     );
 
-    machines.iter().chain([&host]).for_each(|host| host.drop_incoming("numgen random mod 100 < 5"));
+    for host in machines.iter().chain([&host]) {
+        host.drop_incoming("numgen random mod 100 < 5");
+    }
     let (times, _) = ours(&machines);
     report.state(
         "Boot storm, 5% loss each way: all finish, s",

@@ -20,7 +20,9 @@ fn table(lines: u32) -> String {
 
 pub fn run(report: &mut Report) {
     let scratch = Scratch::new();
-    (0..DISKS).for_each(|disk| drop(scratch.disk(&format!("{disk}.img"), 1 << 30)));
+    for disk in 0..DISKS {
+        scratch.disk(&format!("{disk}.img"), 1 << 30);
+    }
     let tables =
         [100_000, 10_000].map(|lines| scratch.write(&format!("{lines}.local"), table(lines)));
     let [large, small] = Samples::in_turn(report.rounds, |which| {
