@@ -23,8 +23,9 @@ fn no_target_panics_near_a_seed() {
     ];
     let here = Path::new(env!("CARGO_MANIFEST_DIR"));
     assert_eq!(fs::read_dir(here.join("targets")).unwrap().count(), targets.len());
-    let files =
-        ["seeds", "../etc"].into_iter().flat_map(|folder| fs::read_dir(here.join(folder)).unwrap());
+    let files = ["seeds", "../../etc"]
+        .into_iter()
+        .flat_map(|folder| fs::read_dir(here.join(folder)).unwrap());
     let mut seeds: Vec<Vec<u8>> =
         files.filter_map(|file| fs::read(file.unwrap().path()).ok()).collect();
     seeds.sort();
