@@ -19,12 +19,20 @@ struct Site {
 
 impl Site {
     fn new() -> Self {
+        Self::named("192.0.2.2")
+    }
+
+    /// The table calls the client `name`.
+    fn named(name: &str) -> Self {
         let network = Network::new();
         let (host, client) = (network.host(1), network.host(2));
         let mut server = Server::new(&host);
         server.folder().write("disk.img", vec![0x55; 20 * MIB]);
         let folder = server.folder().path().display().to_string();
-        server.args(&["--local-units", &folder]).start("user 192.0.2.2 0 disk.img 1M 16M 0\nson\n");
+        server
+            .args(&["--local-units", &folder])
+            .hosts("192.0.2.2 joan\n")
+            .start(&format!("user {name} 0 disk.img 1M 16M 0\nson\n"));
         let site = Self { ndl0: server.folder().join("ndl0"), network, host, server, client };
         site.wait_until_free();
         site
@@ -103,6 +111,16 @@ fn what_the_server_makes_the_client_reads_and_the_reverse() {
     site.server.signal(Signal::SIGTERM);
     wait_until("nd-server to end", || !site.server.is_running());
     assert!(!site.ndl0.exists());
+}
+
+#[test]
+fn a_unit_stays_locked_when_its_writer_s_machine_gets_another_name() {
+    let site = Site::named("joan");
+    let (_writer, _input) = site.writer();
+    site.server.folder().write("nd.local", "user 192.0.2.2 0 disk.img 1M 16M 0\nson\n");
+    site.server.ndctl(&["reload"]);
+    assert_eq!(site.server.status()["open_units"][0]["unit"], "nd0");
+    assert!(site.is_read_only());
 }
 
 #[test]

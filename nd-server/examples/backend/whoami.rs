@@ -4,6 +4,7 @@ use nd_base::{Errno, Op, Request, Sectors, UnitName};
 use nd_server::model::backend::{Backend, Export, Halt, Open, SizeQuery};
 use nd_server::model::layout::{Layout, Unit};
 use partition_table::Resolved;
+use std::io;
 use std::sync::Arc;
 use store::Store;
 
@@ -57,5 +58,9 @@ impl Store for Memory {
             data.copy_from_slice(bytes.ok_or(Errno::EINVAL)?);
         }
         Ok(())
+    }
+
+    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
+        Ok(self)
     }
 }

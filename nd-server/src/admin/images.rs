@@ -64,10 +64,10 @@ impl Admin {
         }
         match self.accept(request) {
             Reply::Said(more) => Reply::Said(format!("{taken}\n{more}")),
-            Reply::Refused { errors, mut warnings } => {
-                warnings.push(taken);
-                Reply::Refused { errors, warnings }
-            }
+            Reply::Refused { errors, .. } => Reply::refused(format!(
+                "{taken}; but no unit's disk was accepted: {}",
+                errors.join("; ")
+            )),
             _ => Reply::Said(taken),
         }
     }

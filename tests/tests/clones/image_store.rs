@@ -90,6 +90,28 @@ fn images_from_a_backup_wait_to_be_accepted_and_running_machines_are_then_refuse
 }
 
 #[test]
+fn accepting_all_fails_if_it_takes_the_images_but_not_the_disks() {
+    let mut room = Room::prepared(
+        &format!("{TABLE}\nuser 192.0.2.2 1 a 0 -1 -1\nuser 192.0.2.3 1 b 0 -1 -1"),
+        |server| {
+            server.folder().write("a", [1; 4096]);
+            server.folder().write("b", [2; 4096]);
+        },
+    );
+    room.sh("cp -a state/images backup");
+    room.write(0, 0, &[1; 512]);
+    room.stop();
+    room.sh("rm -r state/images; mv backup state/images; mv a c; mv b a; mv c b");
+    room.server.restart();
+    let said: String = room.refusal("accept --all");
+    assert!(
+        said.contains("accepted the images") && said.contains("no unit's disk was accepted"),
+        "{said}"
+    );
+    assert_eq!(outage(&room), "");
+}
+
+#[test]
 fn a_copy_of_a_stopped_site_opens_as_it_is_and_an_empty_folder_only_by_name() {
     let mut room = Room::new(TABLE);
     let mut root = Exported::new(&room.machines[0], SERVER, "nd0");
