@@ -3,7 +3,7 @@
 use nd_base::{Access, Op, Request, Transport, UnitName};
 use nd_control::status::SessionStatus;
 use nd_server::door::{Door, Event};
-use nd_server::doors::stream::{Connection, Ending, Streams};
+use nd_server::doors::stream::{CloseReason, Connection, Streams};
 use nd_server::group::Units;
 use nd_server::message::{HandleId, Identity, OpenRequest, Target};
 use nd_sys::keyed::Key;
@@ -42,12 +42,12 @@ fn take_commands(
     key: Key,
     connection: &mut Connection<Client>,
     units: &mut Units,
-) -> Result<(), Ending> {
+) -> Result<(), CloseReason> {
     let Connection { wire, state: client, born_at, .. } = connection;
     while !client.is_waiting && !wire.is_congested() {
         let Some(end) = wire.input().iter().position(|byte| *byte == b'\n') else {
             if wire.input().len() > LONGEST_LINE {
-                return Err(Ending::fault("its line is too long"));
+                return Err(CloseReason::fault("its line is too long"));
             }
             if wire.fill()? {
                 continue;
@@ -105,7 +105,7 @@ impl LineDoor {
         }
     }
 
-    fn close(&mut self, key: Key, why: &Ending, units: &mut Units) {
+    fn close(&mut self, key: Key, why: &CloseReason, units: &mut Units) {
         if let Some(Client { handle: Some(handle), .. }) = self.streams.remove(key, why, units) {
             units.close(handle, true);
         }

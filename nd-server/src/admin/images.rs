@@ -3,11 +3,11 @@
 use super::Admin;
 use super::clones::Discard;
 use crate::backends::images::{ImageError, ImageLine, ImageStore, bases};
-use crate::model::layout::{Layout, Unit};
+use crate::model::layout::Unit;
 use nd_base::UnitName;
 use nd_control::Reply;
 use nd_control::accept::AcceptRequest;
-use nd_control::images::{ImageRequest, Problem};
+use nd_control::images::ImageRequest;
 use nd_sys::lock;
 use partition_table::printable;
 use std::fs::File;

@@ -1,15 +1,15 @@
 //! Making and opening the files of generations, clones and swap.
 
-use super::catalog::{Catalog, FileId, Generation, Overlay};
+use super::catalog::{FileId, Generation, Overlay};
 use super::folder::Folder;
 use super::free_space::FreeSpace;
 use super::quota::{Bounded, Quota};
 use nd_base::{Op, Request, SECTOR};
 use nd_sys::reserve::with_reserve;
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, ErrorKind, Read, Write};
+use std::fs::{self, File};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
-use std::{path::PathBuf, sync::Arc, time::SystemTime};
+use std::sync::Arc;
 use store::{CloneStore, CountedStore, FileStore, Store};
 
 const COPY_STEP: u64 = 1 << 20;

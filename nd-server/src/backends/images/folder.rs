@@ -1,13 +1,12 @@
 //! The image store's folder: the paths of its files, and reading and replacing the catalog.
 
-use super::catalog::{Catalog, FileId, Generation, Overlay};
-use nd_base::{Op, Request, SECTOR};
+use super::catalog::{Catalog, FileId};
+use nd_base::SECTOR;
 use nd_sys::reserve::with_reserve;
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
-use std::{path::PathBuf, sync::Arc, time::SystemTime};
-use store::{CloneStore, CountedStore, FileStore, Store};
+use std::io::{self, ErrorKind, Read};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::{path::PathBuf, time::SystemTime};
 
 /// Tells one catalog file from every other, copies included. Device numbers change with a mount, so it has none.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -5,7 +5,6 @@ use crate::model::layout::{Layout, Unit};
 use nd_base::UnitName;
 use partition_table::Mac;
 use serde::{Deserialize, Serialize};
-use std::collections::{BTreeMap, HashMap};
 use std::net::IpAddr;
 
 /// Of one machine. Beyond these the oldest goes.

@@ -7,10 +7,9 @@ use crate::model::layout::Layout;
 use nd_sys::lock;
 use nd_sys::neighbours::{Neighbours, neighbours};
 use partition_table::Mac;
-use serde::{Deserialize, Serialize};
 use std::collections::{HashMap, HashSet};
 use std::time::{Duration, Instant};
-use std::{fmt, net::IpAddr, sync::Arc};
+use std::{net::IpAddr, sync::Arc};
 
 /// For a machine on the same link to answer.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(300);

@@ -2,13 +2,10 @@
 
 use super::catalog::Catalog;
 use super::machines::{Entry, Machine};
-use super::observation::{Observation, Uuid};
-use crate::model::layout::{Layout, Unit};
-use nd_base::UnitName;
+use super::observation::Observation;
+use crate::model::layout::Layout;
 use partition_table::Mac;
-use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, HashMap};
-use std::net::IpAddr;
 
 impl Catalog {
     /// Leaves out those that are forgotten.

@@ -8,7 +8,7 @@ mod tls;
 pub(crate) use protocol::Nbd;
 pub use tls::TlsSettings;
 
-use super::stream::{Connection, Ending, Streams, Wire};
+use super::stream::{CloseReason, Connection, Streams, Wire};
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
 use crate::model::layout::Layout;
@@ -52,7 +52,7 @@ impl Open {
         session: &mut Session,
         wire: &mut Wire,
         units: &mut Units,
-    ) -> Result<Turn, Ending> {
+    ) -> Result<Turn, CloseReason> {
         if session.advance(wire, units)? {
             self.program.note_request();
         }
@@ -90,7 +90,7 @@ impl Negotiator {
         key: Key,
         connection: &mut Connection<Client>,
         units: &mut Units,
-    ) -> Result<Turn, Ending> {
+    ) -> Result<Turn, CloseReason> {
         let Connection { wire, state: client, born_at, .. } = connection;
         while client.asked.is_none() && !wire.is_congested() {
             // TLS must not start, nor the socket close, before what is owed in plain text has gone.
@@ -99,7 +99,7 @@ impl Negotiator {
                 break;
             }
             let mut input = wire.input();
-            let step = client.handshake.step(&mut input).map_err(Ending::fault)?;
+            let step = client.handshake.step(&mut input).map_err(CloseReason::fault)?;
             wire.consume(wire.input().len() - input.len());
             if let Some(option) = client.handshake.take_refusal() {
                 let machine = Machine::at(wire.peer.ip(), units.layout());
@@ -124,9 +124,9 @@ impl Negotiator {
                 Step::Receive if wire.fill()? => {}
                 Step::Receive => break,
                 Step::StartTls => {
-                    let config = self.tls.as_ref().ok_or(Ending::Lost)?.config.clone();
+                    let config = self.tls.as_ref().ok_or(CloseReason::Lost)?.config.clone();
                     wire.socket.tls =
-                        Some(ServerConnection::new(config).map_err(Ending::fault)?.into());
+                        Some(ServerConnection::new(config).map_err(CloseReason::fault)?.into());
                 }
                 Step::List | Step::Describe(_) => {
                     units.list(key.0, wire.peer.ip(), None);
@@ -151,11 +151,11 @@ impl Negotiator {
                     client.asked = Some(step);
                 }
                 Step::Transmit(terms) => {
-                    let open: &Open = client.open.as_ref().ok_or(Ending::Lost)?;
+                    let open: &Open = client.open.as_ref().ok_or(CloseReason::Lost)?;
                     client.session = Some(Session::new(terms, open.unit, open.handle));
                     return Ok(Turn::Established);
                 }
-                Step::Close => return Err(Ending::Left),
+                Step::Close => return Err(CloseReason::Left),
             }
         }
         // A client that has given up must not be made a writer once the server is on.
@@ -228,7 +228,7 @@ impl NbdDoor {
         }
     }
 
-    fn close(&mut self, key: Key, why: &Ending, units: &mut Units) {
+    fn close(&mut self, key: Key, why: &CloseReason, units: &mut Units) {
         if let Some(Client { open, session, .. }) = self.streams.remove(key, why, units) {
             if let Some(session) = session {
                 session.end(units);

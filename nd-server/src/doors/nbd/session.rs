@@ -1,6 +1,6 @@
 //! Moves the data of one connection's [`nbd::Session`], in pieces that fit the group's buffers.
 
-use crate::doors::stream::{Ending, Wire};
+use crate::doors::stream::{CloseReason, Wire};
 use crate::io::disks::{self, runs_in};
 use crate::io::group::Units;
 use crate::model::message::HandleId;
@@ -67,7 +67,7 @@ impl Session {
     }
 
     /// Queues the replies that are ready, and starts the requests that have come. Returns whether any had.
-    pub fn advance(&mut self, wire: &mut Wire, units: &mut Units) -> Result<bool, Ending> {
+    pub fn advance(&mut self, wire: &mut Wire, units: &mut Units) -> Result<bool, CloseReason> {
         self.reply(wire, units)?;
         let mut any = false;
         while self.step(wire, units)? {
@@ -76,14 +76,14 @@ impl Session {
         if self.protocol.is_drained() {
             wire.flush(units)?;
             if wire.is_flushed() {
-                return Err(Ending::Left);
+                return Err(CloseReason::Left);
             }
         }
         Ok(any)
     }
 
     /// Returns whether it got any further.
-    fn step(&mut self, wire: &mut Wire, units: &mut Units) -> Result<bool, Ending> {
+    fn step(&mut self, wire: &mut Wire, units: &mut Units) -> Result<bool, CloseReason> {
         match self.protocol.intake() {
             Intake::Request => self.take_request(wire, units),
             Intake::Skip => {
@@ -102,12 +102,14 @@ impl Session {
         }
     }
 
-    fn take_request(&mut self, wire: &mut Wire, units: &Units) -> Result<bool, Ending> {
+    fn take_request(&mut self, wire: &mut Wire, units: &Units) -> Result<bool, CloseReason> {
         let is_full: bool = self.protocol.job_count() >= MAX_JOBS || wire.is_congested();
         if is_full || !wire.gather(REQUEST_SIZE)? {
             return Ok(false);
         }
-        if let Some(error) = self.protocol.take_request(&mut wire.input()).map_err(Ending::fault)? {
+        if let Some(error) =
+            self.protocol.take_request(&mut wire.input()).map_err(CloseReason::fault)?
+        {
             self.note_refusal(error, wire, units);
         }
         wire.consume(REQUEST_SIZE);
@@ -131,7 +133,7 @@ impl Session {
         length: usize,
         wire: &mut Wire,
         units: &mut Units,
-    ) -> Result<bool, Ending> {
+    ) -> Result<bool, CloseReason> {
         if self.filling.is_none() {
             if !units.has_room_for(self.handle, &job.command.request, 0) {
                 wire.awaits_disk = true;
@@ -152,7 +154,12 @@ impl Session {
         Ok(true)
     }
 
-    fn issue(&mut self, id: JobId, wire: &mut Wire, units: &mut Units) -> Result<bool, Ending> {
+    fn issue(
+        &mut self,
+        id: JobId,
+        wire: &mut Wire,
+        units: &mut Units,
+    ) -> Result<bool, CloseReason> {
         let Some(&job) = self.protocol.job(id) else { return Ok(false) };
         let piece: Request = next_piece(&job);
         let length: usize = piece.length as usize;
@@ -213,7 +220,7 @@ impl Session {
         }
     }
 
-    fn reply(&mut self, wire: &mut Wire, units: &mut Units) -> Result<(), Ending> {
+    fn reply(&mut self, wire: &mut Wire, units: &mut Units) -> Result<(), CloseReason> {
         loop {
             while !self.protocol.is_mid_reply()
                 && let Some((id, buffer)) = self.finished.pop_front()
@@ -266,7 +273,12 @@ impl Session {
     }
 
     /// A part counts as complete only here, so that the parts before a failed one are still sent.
-    fn send_part(&mut self, part: Part, wire: &mut Wire, units: &mut Units) -> Result<(), Ending> {
+    fn send_part(
+        &mut self,
+        part: Part,
+        wire: &mut Wire,
+        units: &mut Units,
+    ) -> Result<(), CloseReason> {
         let Part { job: id, at, outcome: Some((buffer, result)) } = part else { return Ok(()) };
         self.protocol.complete(id, result);
         let Some(&job) = self.protocol.job(id) else { return Ok(()) };
@@ -280,7 +292,7 @@ impl Session {
         }
         wire.return_buffer(units, buffer);
         if self.protocol.must_close_for(id) {
-            return Err(Ending::with_remedy(
+            return Err(CloseReason::with_remedy(
                 "a read failed after its reply had begun",
                 "see what the log says of its unit, and connect again",
             ));

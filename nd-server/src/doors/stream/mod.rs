@@ -4,13 +4,13 @@
 //! [`Streams::next_active`], and closes each from [`Streams::next_to_close`].
 
 mod acceptor;
+mod close_reason;
 mod coalescing;
-mod ending;
 mod socket;
 mod wire;
 
 pub use acceptor::Steering;
-pub use ending::Ending;
+pub use close_reason::CloseReason;
 pub use wire::Wire;
 
 use crate::doors::{Host, Listening};
@@ -95,7 +95,7 @@ pub struct Streams<S> {
     /// Those that wait for a buffer or were deferred. The next `poll` schedules them.
     waiting: Vec<Key>,
     /// Those that the door must close.
-    to_close: Vec<(Key, Ending)>,
+    to_close: Vec<(Key, CloseReason)>,
     tick_at: Instant,
     coalescer: Coalescer,
     /// When its sockets were last polled.
@@ -202,7 +202,7 @@ impl<S> Streams<S> {
             if let Some(oldest) = busiest.and_then(|address| address.handshakes.pop_front()) {
                 self.handshakes -= 1;
                 let reason: &str = "too many have yet to finish their handshakes";
-                self.to_close.push((oldest, Ending::with_remedy(reason, CLOSE_SOME)));
+                self.to_close.push((oldest, CloseReason::with_remedy(reason, CLOSE_SOME)));
             }
         }
     }
@@ -218,17 +218,17 @@ impl<S> Streams<S> {
                 let remedy: &str =
                     "check that the server is on, that the unit is online, and the client's log";
                 self.to_close
-                    .push((key, Ending::with_remedy("its handshake took too long", remedy)));
+                    .push((key, CloseReason::with_remedy("its handshake took too long", remedy)));
             } else if are_starved && wire.buffers_held() > 0 && now > wire.moved_at + STALL_LIMIT {
                 let reason: &str = "it has stalled, and others need its buffers";
                 let remedy: &str = "check the machine and its network, and connect again";
-                self.to_close.push((key, Ending::with_remedy(reason, remedy)));
+                self.to_close.push((key, CloseReason::with_remedy(reason, remedy)));
             }
         }
     }
 
     /// Ends its handshake, which gives it a full input buffer and no deadline.
-    pub fn establish(&mut self, key: Key) -> Result<(), Ending> {
+    pub fn establish(&mut self, key: Key) -> Result<(), CloseReason> {
         let established = self.connections.count() - self.handshakes;
         let Some(connection) = self.connections.get_mut(key).filter(|one| !one.is_established)
         else {
@@ -236,7 +236,7 @@ impl<S> Streams<S> {
         };
         let address = self.addresses.entry(connection.wire.peer.ip()).or_default();
         if address.established >= MOST_PER_ADDRESS || established >= MOST_CONNECTIONS {
-            return Err(Ending::with_remedy("there are too many connections", CLOSE_SOME));
+            return Err(CloseReason::with_remedy("there are too many connections", CLOSE_SOME));
         }
         self.handshakes -= usize::from(address.forget_handshake(key));
         address.established += 1;
@@ -271,7 +271,7 @@ impl<S> Streams<S> {
     }
 
     /// Sends what its turn has produced.
-    pub fn end_turn(&mut self, key: Key, units: &mut Units) -> Result<(), Ending> {
+    pub fn end_turn(&mut self, key: Key, units: &mut Units) -> Result<(), CloseReason> {
         let Some(Connection { wire, .. }) = self.connections.get_mut(key) else { return Ok(()) };
         let was_congested: bool = wire.is_congested();
         let held: usize = wire.buffers_held();
@@ -294,15 +294,15 @@ impl<S> Streams<S> {
     }
 
     /// A connection that is over a limit, which the door must `remove`.
-    pub fn next_to_close(&mut self) -> Option<(Key, Ending)> {
+    pub fn next_to_close(&mut self) -> Option<(Key, CloseReason)> {
         self.to_close.pop()
     }
 
     /// Closes a connection, and returns its state. The door gives any buffers in that state straight back to `units`.
-    pub fn remove(&mut self, key: Key, why: &Ending, units: &mut Units) -> Option<S> {
+    pub fn remove(&mut self, key: Key, why: &CloseReason, units: &mut Units) -> Option<S> {
         let Connection { mut wire, state, is_established, .. } = self.connections.remove(key)?;
         let peer: IpAddr = wire.peer.ip();
-        if let Ending::Fault { reason, remedy } = why {
+        if let CloseReason::Fault { reason, remedy } = why {
             let machine = Machine::at(peer, units.layout());
             machine.refused(self.transport, format_args!("was dropped: {reason}"), remedy);
         }

@@ -4,7 +4,7 @@ mod queue;
 
 use super::target::Target;
 use crate::doors::flags::{STOCK_CLIENTS, listen_flag};
-use crate::doors::stream::{self, Connection, Ending, Steering, Streams};
+use crate::doors::stream::{self, CloseReason, Connection, Steering, Streams};
 use crate::doors::{Bound, Host, Offer, Protocol};
 use crate::io::door::{Door, Event};
 use crate::io::group::Units;
@@ -84,7 +84,7 @@ impl TcpDoor {
             self.close(key, &why, units);
         }
         while let Some(key) = self.target.dropped.pop() {
-            self.close(key, &Ending::Lost, units);
+            self.close(key, &CloseReason::Lost, units);
         }
         for _ in 0..self.streams.active_count() {
             let Some((key, Connection { wire, state, .. })) = self.streams.next_active(now) else {
@@ -98,7 +98,7 @@ impl TcpDoor {
         }
     }
 
-    fn close(&mut self, key: Key, why: &Ending, units: &mut Units) {
+    fn close(&mut self, key: Key, why: &CloseReason, units: &mut Units) {
         if let Some(queue) = self.streams.remove(key, why, units) {
             queue.end(units);
         }

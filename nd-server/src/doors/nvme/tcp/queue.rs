@@ -1,7 +1,7 @@
 //! One NVMe/TCP connection: PDUs in, commands to the target, and their answers out.
 
 use crate::doors::nvme::target::{Answer, Exchange, Target};
-use crate::doors::stream::{Ending, Wire};
+use crate::doors::stream::{CloseReason, Wire};
 use crate::io::group::Units;
 use nd_sys::keyed::Key;
 use nvmf::tcp::{self, DIGEST_SIZE, Framing, Parsed, Pdu, Violation};
@@ -67,10 +67,10 @@ impl Turn<'_> {
     }
 
     /// The PDU at fault is still at the front of the input.
-    fn terminate(&mut self, violation: Violation) -> Ending {
+    fn terminate(&mut self, violation: Violation) -> CloseReason {
         let termination: Vec<u8> = violation.termination(self.wire.input());
         self.wire.send(&termination);
-        Ending::fault(violation)
+        CloseReason::fault(violation)
     }
 }
 
@@ -87,7 +87,7 @@ impl Queue {
         }
     }
 
-    pub fn advance(&mut self, turn: &mut Turn<'_>) -> Result<(), Ending> {
+    pub fn advance(&mut self, turn: &mut Turn<'_>) -> Result<(), CloseReason> {
         if !self.is_known_to_target {
             self.is_known_to_target = true;
             turn.target.add_queue(turn.key, turn.wire.peer.ip(), turn.wire.local);
@@ -113,12 +113,12 @@ impl Queue {
     }
 
     /// Returns whether it got any further.
-    fn step(&mut self, turn: &mut Turn<'_>) -> Result<bool, Ending> {
+    fn step(&mut self, turn: &mut Turn<'_>) -> Result<bool, CloseReason> {
         match self.intake {
             Intake::Header if turn.wire.is_congested() => Ok(false),
             Intake::Header => match self.framing.parse(turn.wire.input()) {
                 Ok(Parsed::Needs(count)) => Ok(turn.wire.gather(count)?),
-                Ok(Parsed::Pdu(Pdu::Terminate, _)) => Err(Ending::Left),
+                Ok(Parsed::Pdu(Pdu::Terminate, _)) => Err(CloseReason::Left),
                 Ok(Parsed::Pdu(pdu, size)) => {
                     self.take(pdu, turn).map_err(|violation| turn.terminate(violation))?;
                     turn.wire.consume(size);
@@ -219,11 +219,11 @@ impl Queue {
         Ok(())
     }
 
-    fn take_data(&mut self, turn: &mut Turn<'_>) -> Result<bool, Ending> {
+    fn take_data(&mut self, turn: &mut Turn<'_>) -> Result<bool, CloseReason> {
         let trailer = self.trailer();
         let Intake::Data { tag, range, at } = &mut self.intake else { return Ok(false) };
-        let filling = self.filling.get_mut(*tag).ok_or(Ending::Lost)?;
-        let bytes = filling.exchange.buffer.as_mut().ok_or(Ending::Lost)?.bytes_mut();
+        let filling = self.filling.get_mut(*tag).ok_or(CloseReason::Lost)?;
+        let bytes = filling.exchange.buffer.as_mut().ok_or(CloseReason::Lost)?.bytes_mut();
         *at += turn.wire.read_into(&mut bytes[*at as usize..range.end as usize])? as u32;
         if *at < range.end || !turn.wire.gather(trailer)? {
             return Ok(false);

@@ -6,7 +6,7 @@ use std::{fmt, io};
 /// Why a connection ends.
 #[derive(Debug)]
 #[non_exhaustive]
-pub enum Ending {
+pub enum CloseReason {
     /// The client has closed it.
     Left,
     /// It ends with nothing for the log.
@@ -20,7 +20,7 @@ pub enum Ending {
     },
 }
 
-impl Ending {
+impl CloseReason {
     /// The client has broken the protocol.
     pub fn fault(reason: impl fmt::Display) -> Self {
         Self::with_remedy(reason, CHECK_CLIENT)
@@ -32,7 +32,7 @@ impl Ending {
     }
 }
 
-impl From<io::Error> for Ending {
+impl From<io::Error> for CloseReason {
     fn from(error: io::Error) -> Self {
         use io::ErrorKind::{BrokenPipe, ConnectionReset, TimedOut, UnexpectedEof};
         match error.kind() {
