@@ -6,7 +6,7 @@ use crate::doors::listening::{ListenError, Sockets};
 use crate::doors::{HealthCheck, Listening};
 use crate::io::disks::{Disks, Ring, Workers};
 use crate::io::group::Units;
-use crate::io::group::thread::{Group, GroupMail};
+use crate::io::group_thread::{Group, GroupMail};
 use crate::model::backend::Backend;
 use crate::model::layout::Layout;
 use crate::model::message::{CoreMail, DrainBarrier};

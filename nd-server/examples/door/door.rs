@@ -2,10 +2,10 @@
 
 use nd_base::{Access, Op, Request, Transport, UnitName};
 use nd_control::status::SessionStatus;
-use nd_server::door::{Door, Event};
 use nd_server::doors::stream::{CloseReason, Connection, Streams};
-use nd_server::group::Units;
-use nd_server::message::{HandleId, Identity, OpenRequest, Target};
+use nd_server::io::door::{Door, Event};
+use nd_server::io::group::Units;
+use nd_server::model::message::{HandleId, Identity, OpenRequest, Target};
 use nd_sys::keyed::Key;
 use std::{os::fd::BorrowedFd, time::Instant};
 

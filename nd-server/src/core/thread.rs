@@ -2,7 +2,7 @@
 
 use super::Core;
 use super::records::Records;
-use crate::io::group::thread::GroupMail;
+use crate::io::group_thread::GroupMail;
 use crate::model::message::{CoreMail, DrainBarrier};
 use nd_sys::{Mailbox, Postbox, Waker, replace_file, wait_readable};
 use std::time::{Duration, Instant};

@@ -1,59 +1,11 @@
 //! A door is one protocol that leads to the units. It parses and frames, and leaves every check to [`Units`].
 
-use crate::io::group::Units;
-use nd_base::{Errno, Geometry, Refusal, Request, Transport};
-use nd_control::status::SessionStatus;
-use nd_proto::extended::message::ListedUnit;
-use nd_sys::Buffer;
-use std::{os::fd::BorrowedFd, time::Instant};
+pub use super::event::Event;
 
-/// News for a door. `token` is what it gave to `open` or `list`.
-#[derive(Debug)]
-pub enum Event {
-    /// The answer to `open`. After a refusal the handle is gone. None comes for a handle that was closed first.
-    Opened {
-        /// What the door gave with its request.
-        token: u64,
-        /// The unit's size and limits, or why it was refused.
-        result: Result<Geometry, Refusal>,
-    },
-    /// In place of `Opened`, and only for a device of the search path. The handle is gone.
-    Denied {
-        /// What the door gave with its request.
-        token: u64,
-        /// What to tell the client.
-        errno: Errno,
-    },
-    /// The answer to `list`.
-    Listed {
-        /// What the door gave with its request.
-        token: u64,
-        /// The units that the client may open.
-        units: Vec<ListedUnit>,
-    },
-    /// Comes exactly once for each `submit`, even after `close`, and gives the buffer back.
-    Done {
-        /// What the door gave with its request.
-        token: u64,
-        /// What the door gave to `submit`.
-        tag: u64,
-        /// The request as it was submitted.
-        request: Request,
-        /// Its buffer, which starts with a read's data if that succeeded.
-        buffer: Option<Buffer>,
-        /// Whether it succeeded.
-        result: Result<(), Errno>,
-    },
-    /// The handle's requests now fail with [`Refusal::REVOKED`]. The door still has to close it.
-    Revoked {
-        /// What the door gave with its request.
-        token: u64,
-        /// Why the unit was taken away.
-        reason: Refusal,
-    },
-    /// [`Units::state`] is new.
-    StateChanged,
-}
+use crate::io::group::Units;
+use nd_base::Transport;
+use nd_control::status::SessionStatus;
+use std::{os::fd::BorrowedFd, time::Instant};
 
 /// One protocol's work in one poll group.
 ///

@@ -1,9 +1,9 @@
 //! Classic nd's frames: who sent one, whom it is for, and the way back.
 
-use super::refusals::unknown_mac;
 use crate::model::layout::{Client, Layout};
 use nd_proto::{IP_PROTOCOL, classic::Header};
 use nd_sys::{interfaces::Attachment, link_layer::Station};
+use partition_table::Mac;
 use smoltcp::phy::ChecksumCapabilities;
 use smoltcp::wire::{Ipv4Packet, Ipv4Repr};
 use std::net::{IpAddr, Ipv4Addr};
@@ -59,6 +59,18 @@ fn address_of<'a>(
         .iter()
         .filter_map(|address| if let IpAddr::V4(v4) = address { Some(*v4) } else { None });
     addresses.min_by_key(|address| !here.clone().any(|ours| ours.contains(*address)))
+}
+
+/// Logs that a machine which knows only its MAC address cannot be told its IP address.
+pub(super) fn unknown_mac(service: &'static str, mac: [u8; 6], layout: &Layout) {
+    let what: &str = match layout.client_with(mac) {
+        Some(_) => "it asks to boot, but the table gives it no IPv4 address",
+        None => "it asks to boot, but its MAC is not in the table",
+    };
+    let mac = Mac(mac);
+    let remedy =
+        format_args!("if it is to boot here, give it units, and the line `ether ADDRESS {mac}`");
+    nd_sys::refusals::refused(service, mac, what, remedy);
 }
 
 /// The network that a frame came from.
@@ -144,7 +156,7 @@ impl Segment<'_> {
         };
         if !layout.serving {
             let what: &str = "it waits, since the server is off";
-            nd_sys::refusals::refused(RARP, partition_table::Mac(mac), what, "run `ndctl son`");
+            nd_sys::refusals::refused(RARP, Mac(mac), what, "run `ndctl son`");
             return None;
         }
         let ours = self.here().min_by_key(|ours| !ours.contains(address))?;

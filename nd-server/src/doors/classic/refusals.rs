@@ -1,26 +1,14 @@
 //! Why the classic door has refused or ignored a request, in words for the operator.
 
-use super::frames::Arrival;
+use super::frames::{Arrival, unknown_mac};
 use crate::model::layout::Layout;
 use nd_base::{Transport, UnitName};
 use nd_proto::classic::server::Reason;
-use partition_table::Mac;
+
 use std::fmt::Display;
 
 pub fn refuse(who: impl Display, what: impl Display, remedy: impl Display) {
     nd_sys::refusals::refused(Transport::Classic.name(), who, what, remedy);
-}
-
-/// For a machine that knows only its MAC.
-pub fn unknown_mac(service: &'static str, mac: [u8; 6], layout: &Layout) {
-    let what: &str = match layout.client_with(mac) {
-        Some(_) => "it asks to boot, but the table gives it no IPv4 address",
-        None => "it asks to boot, but its MAC is not in the table",
-    };
-    let mac = Mac(mac);
-    let remedy =
-        format_args!("if it is to boot here, give it units, and the line `ether ADDRESS {mac}`");
-    nd_sys::refusals::refused(service, mac, what, remedy);
 }
 
 pub fn old_version(who: impl Display, unit: impl Display) {

@@ -1,7 +1,6 @@
 //! One controller, with the namespaces that the table gives its machine.
 
-use super::connecting::RECONNECT;
-use super::target::Exchange;
+use super::exchange::Exchange;
 use crate::io::group::Units;
 use crate::model::credentials::HostId;
 use crate::model::message::{HandleId, Identity, OpenRequest, Target};
@@ -19,6 +18,8 @@ use std::time::{Duration, Instant};
 const OPEN_LIMIT: Duration = Duration::from_secs(10);
 /// How many names of units there are, private and public.
 const UNIT_NAMES: u32 = 128;
+
+pub const RECONNECT: &str = "disconnect it with `nvme disconnect`, and connect it again";
 
 /// The controller and namespace of each open. Its key is the open's token.
 pub type Opens = Table<(Key, u32)>;

@@ -1,7 +1,7 @@
 //! NVMe over Fabrics. Each door has one target, and all of an address's queues come to one group, so a controller is
 //! never shared between threads.
 
-mod connecting;
+mod exchange;
 mod host;
 pub mod rdma;
 mod target;

@@ -3,7 +3,7 @@
 use super::Units;
 use super::backlog::Backing;
 use crate::io::disks::{Disks, Inquiry, Task};
-use crate::io::door::Event;
+use crate::io::event::Event;
 use crate::model::message::{Grant, HandleId, Owner};
 use nd_base::{Errno, Op, Refusal, Request};
 use nd_sys::Buffer;

@@ -3,10 +3,9 @@
 mod backlog;
 mod handle;
 mod jobs;
-pub(crate) mod thread;
 
 use crate::io::disks::{Disks, Finished, Shares};
-use crate::io::door::Event;
+use crate::io::event::Event;
 use crate::io::log::Throttle;
 use crate::model::layout::Layout;
 use crate::model::message::{DrainBarrier, HandleId, OpenRequest, Owner, ToCore, ToGroup};

@@ -1,7 +1,8 @@
 //! One NVMe/RDMA connection. A command waits in turn for a slot, a buffer and an RDMA READ, and never fails for want of one.
 
 use super::listener::ConnectRequest;
-use crate::doors::nvme::target::{Answer, Exchange, Target};
+use crate::doors::nvme::exchange::{Answer, Exchange};
+use crate::doors::nvme::target::Target;
 use crate::io::group::Units;
 use nd_sys::keyed::Key;
 use nd_sys::{Buffer, SharedRegion};

@@ -1,6 +1,7 @@
 //! One NVMe/TCP connection: PDUs in, commands to the target, and their answers out.
 
-use crate::doors::nvme::target::{Answer, Exchange, Target};
+use crate::doors::nvme::exchange::{Answer, Exchange};
+use crate::doors::nvme::target::Target;
 use crate::doors::stream::{CloseReason, Wire};
 use crate::io::group::Units;
 use nd_sys::keyed::Key;

@@ -1,21 +1,21 @@
 //! Carries out commands, whichever fabric brought them. It owns no socket and no clock.
 
-use super::connecting::{Refused, admits};
+mod connect;
+
+use super::exchange::{Answer, Exchange};
 use super::host::{Host, Opens, View, subsystem_nqn};
 use crate::io::door::Event;
 use crate::io::group::Units;
 use crate::model::credentials::HostName;
 use crate::model::message::HandleId;
 use crate::model::refused::{CHECK_CLIENT, Machine};
+use connect::{Refused, admits};
 use nd_base::{Errno, Op, Request, Transport};
 use nd_control::status::SessionStatus;
 use nd_sys::Buffer;
 use nd_sys::keyed::{Key, Table};
 use nvmf::io::{self, Work};
-use nvmf::{
-    COMPLETION_SIZE, Command, Connect, Direction, Fabric, Listener, Lookup, Outcome, Status,
-    Verdict,
-};
+use nvmf::{Command, Connect, Direction, Fabric, Listener, Lookup, Outcome, Status, Verdict};
 use slab::Slab;
 use std::collections::{HashMap, VecDeque};
 use std::net::{IpAddr, SocketAddr};
@@ -29,36 +29,7 @@ const GRACE: Duration = Duration::from_secs(15);
 const KEPT_AFTER_SHUTDOWN: Duration = Duration::from_secs(120);
 const DISCARD_STEP: u64 = 1 << 30;
 
-/// A command, with its data or with room for it. Each comes back as an [`Answer`], even if its queue has gone.
-pub struct Exchange {
-    pub queue: Key,
-    /// The door's own number for it.
-    pub slot: u16,
-    pub command: Command,
-    /// Bytes at the start of `buffer`.
-    pub length: u32,
-    pub buffer: Option<Buffer>,
-}
-
-impl Exchange {
-    fn data(&self) -> &[u8] {
-        self.buffer
-            .as_ref()
-            .and_then(|buffer| buffer.bytes().get(..self.length as usize))
-            .unwrap_or_default()
-    }
-}
-
-pub struct Answer {
-    pub exchange: Exchange,
-    pub completion: [u8; COMPLETION_SIZE],
-    /// Its data goes to the host first.
-    pub has_data: bool,
-    /// The queue has a controller, so its handshake is over.
-    pub is_connected: bool,
-}
-
-pub(super) struct Queue {
+struct Queue {
     pub peer: IpAddr,
     pub local: SocketAddr,
     pub host: Option<Key>,
@@ -85,10 +56,10 @@ impl Running {
 }
 
 pub struct Target {
-    pub(super) fabric: Fabric,
-    pub(super) queues: HashMap<Key, Queue>,
-    pub(super) hosts: Table<Host>,
-    pub(super) opens: Opens,
+    fabric: Fabric,
+    queues: HashMap<Key, Queue>,
+    hosts: Table<Host>,
+    opens: Opens,
     running: Slab<Running>,
     pub answers: VecDeque<Answer>,
     /// The queues that the door must close.
@@ -118,7 +89,7 @@ impl Target {
         }
     }
 
-    pub(super) const fn transport(&self) -> Transport {
+    const fn transport(&self) -> Transport {
         match self.fabric {
             Fabric::Tcp => Transport::NvmeTcp,
             Fabric::Rdma => Transport::NvmeRdma,
@@ -140,7 +111,7 @@ impl Target {
         }
     }
 
-    pub(super) fn remove_host(&mut self, key: Key, units: &mut Units) {
+    fn remove_host(&mut self, key: Key, units: &mut Units) {
         let Some(mut host) = self.hosts.remove(key) else { return };
         host.close_all(&mut self.opens, units);
         self.dropped.extend(host.queues.iter().map(|(_, queue)| *queue));

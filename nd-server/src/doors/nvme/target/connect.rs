@@ -1,7 +1,7 @@
 //! The Connect command, which gives a queue its controller.
 
-use super::host::{Host, stable_hash, subsystem_nqn};
-use super::target::Target;
+use super::Target;
+use crate::doors::nvme::host::{Host, RECONNECT, stable_hash, subsystem_nqn};
 use crate::io::group::Units;
 use crate::model::credentials::{HostId, HostName};
 use crate::model::refused::{ADD_MACHINE, CHECK_CLIENT, CLOSE_SOME, TURN_ON};
@@ -13,7 +13,6 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
 const CONTROLLERS_PER_ADDRESS: usize = 32;
-pub const RECONNECT: &str = "disconnect it with `nvme disconnect`, and connect it again";
 
 /// A host refuses two controllers with one id, whichever doors and runs of the server they come from.
 static CONTROLLERS_MADE: LazyLock<AtomicU64> = LazyLock::new(|| (nd_sys::random_u64() >> 1).into());

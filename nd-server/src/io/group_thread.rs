@@ -1,6 +1,6 @@
 //! A poll group's loop. It spins briefly while there is work, and otherwise sleeps.
 
-use super::Units;
+use super::group::Units;
 use crate::io::door::{Door, Event};
 use crate::model::message::CoreMail;
 use crate::model::message::ToGroup;
@@ -34,7 +34,7 @@ pub struct Report {
 pub struct Group {
     pub number: usize,
     pub units: Units,
-    /// At most [`MOST_DOORS`](super::MOST_DOORS).
+    /// At most [`MOST_DOORS`](super::group::MOST_DOORS).
     pub doors: Vec<Box<dyn Door>>,
     pub mailbox: Mailbox<GroupMail>,
     pub core: Postbox<CoreMail>,
