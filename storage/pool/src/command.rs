@@ -1,14 +1,20 @@
-//! Commands are reads and writes of reserved blocks, far beyond any unit's end. docs/reference/pool-protocol.md lists them.
+//! Commands are reads and writes of reserved blocks, far beyond any unit's end.
+//! docs/reference/pool-protocol.md lists them.
 
-use crate::mirror::{DIGESTS_SIZE, RECORD_SIZE};
 use crate::words::{Reader, Writer};
 use nd_base::{Op, Request, SECTOR};
 use serde::{Deserialize, Serialize};
 use std::net::SocketAddr;
 
 const ARGUMENT_BITS: u32 = 45;
-pub const MAX_FRONTS: usize = 8;
+/// The most servers that a [`Description`] lists, and so the most gateways that a client knows of.
+pub const MAX_GATEWAYS: usize = 8;
+/// The bytes of a leg's record, as it is stored and sent.
+pub const RECORD_SIZE: usize = 16 << 10;
+/// The bytes of the reply to [`Command::Digest`].
+pub const DIGESTS_SIZE: usize = 2 << 10;
 
+/// What a client or a server can ask of a pool's server, beside reading and writing the unit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     /// Reads a [`Description`].
@@ -18,7 +24,10 @@ pub enum Command {
     /// Reads a leg's epoch, and keeps its current legs as they are for a second.
     Lease,
     /// Reads the digests of a window's chunks.
-    Digest { window: u64 },
+    Digest {
+        /// The window's number, from 0.
+        window: u64,
+    },
     /// Flushes a leg, whoever has written it.
     Sync,
     /// Writes a term, which no later coordinator will use.
@@ -27,26 +36,37 @@ pub enum Command {
     Store,
     /// Writes a [`crate::Take`].
     Take,
-    /// Reads where a granule of a spanned unit is. `is_stale` says that the last answer was wrong.
-    Route { granule: u64, is_stale: bool },
-    /// Reads a report on each of a server's legs. `port` is the asking server's own.
-    Ping { port: u16, wants_leases: bool },
+    /// Reads which server has a granule of a spanned unit.
+    Route {
+        /// The granule's number in the unit.
+        granule: u64,
+        /// Whether the last answer turned out to be wrong.
+        is_stale: bool,
+    },
+    /// Reads a report on each of a server's legs.
+    Ping {
+        /// The asking server's own UDP port.
+        port: u16,
+        /// Whether the asking server wants a read lease on the legs that it shares.
+        wants_leases: bool,
+    },
     /// Reads which of its units are the asker's resource groups.
     Groups,
     /// Writes an operation on a resource group, and carries it out.
-    Ask,
-    /// Reads its reply.
-    Answer,
+    GroupRequest,
+    /// Reads the reply to the last [`Self::GroupRequest`].
+    GroupReply,
     /// Has a leg write its record again, and reads the revision that this makes.
     Checkpoint,
     /// Writes the revisions that have been seen of the legs. A leg that lacks its own becomes a new one.
-    Remind,
+    CheckHistory,
 }
 
 impl Command {
-    /// The most that any carries.
+    /// The most bytes that any command carries.
     pub const LONGEST: usize = 128 << 10;
 
+    /// The block request that carries the command.
     pub fn request(self) -> Request {
         const SHORT: usize = SECTOR as usize;
         let (kind, argument, op, length) = match self {
@@ -65,10 +85,10 @@ impl Command {
                 (10, u64::from(port) << 1 | u64::from(wants_leases), Op::Read, SHORT)
             }
             Self::Groups => (11, 0, Op::Read, SHORT),
-            Self::Ask => (12, 0, Op::Write, Self::LONGEST),
-            Self::Answer => (13, 0, Op::Read, Self::LONGEST),
+            Self::GroupRequest => (12, 0, Op::Write, Self::LONGEST),
+            Self::GroupReply => (13, 0, Op::Read, Self::LONGEST),
             Self::Checkpoint => (14, 0, Op::Read, SHORT),
-            Self::Remind => (15, 0, Op::Write, SHORT),
+            Self::CheckHistory => (15, 0, Op::Write, SHORT),
         };
         Request::new(
             op,
@@ -77,11 +97,12 @@ impl Command {
         )
     }
 
-    /// None unless it has a command's block, direction and length. A ping may be longer.
+    /// The command that `request` carries, if it has a command's block, direction and length. A ping may be longer.
     pub fn parse(request: &Request) -> Option<Self> {
         let block = request.offset.checked_sub(Request::COMMANDS)? / SECTOR;
         let argument = block & ((1 << ARGUMENT_BITS) - 1);
-        let (number, flag) = (argument >> 1, argument & 1 != 0);
+        let number: u64 = argument >> 1;
+        let flag: bool = argument & 1 != 0;
         let command = match block >> ARGUMENT_BITS {
             1 => Self::Describe,
             2 => Self::Inspect,
@@ -94,62 +115,73 @@ impl Command {
             9 => Self::Route { granule: number, is_stale: flag },
             10 => Self::Ping { port: number as u16, wants_leases: flag },
             11 => Self::Groups,
-            12 => Self::Ask,
-            13 => Self::Answer,
+            12 => Self::GroupRequest,
+            13 => Self::GroupReply,
             14 => Self::Checkpoint,
-            15 => Self::Remind,
+            15 => Self::CheckHistory,
             _ => return None,
         };
         let usual = command.request();
-        let fits = request.length == usual.length
-            || matches!(command, Self::Ping { .. }) && request.length > usual.length;
+        let is_long_ping = matches!(command, Self::Ping { .. }) && request.length > usual.length;
+        let fits = request.length == usual.length || is_long_ping;
         (fits && (request.op, request.offset) == (usual.op, usual.offset)).then_some(command)
     }
 }
 
+/// The ways in which a unit can live on several servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Kind {
+    /// Each server has a whole copy.
     Mirror = 1,
-    /// Any of its servers leads to the same bytes.
-    Fronted = 2,
-    /// The server that describes it holds its map.
+    /// Each server is a gateway to the same bytes, on Ceph.
+    #[serde(rename = "fronted")]
+    Gateway = 2,
+    /// The servers each have a part. The one that describes the unit is its map server.
     Span = 3,
+    /// Not a client's unit, but space that a server offers for spanned units.
     Group = 4,
 }
 
 /// How a unit is spread over servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Description {
+    /// What the servers are to each other.
     pub kind: Kind,
-    /// The same on all of them.
+    /// Names the unit. It is the same on all of its servers.
     pub identity: u64,
-    /// Bytes, of a spanned unit.
+    /// The size of a spanned unit in bytes, and otherwise 0.
     pub size: u64,
-    pub servers: [Option<SocketAddr>; MAX_FRONTS],
+    /// The servers of a mirror's legs, or the gateways.
+    pub servers: [Option<SocketAddr>; MAX_GATEWAYS],
 }
 
 impl Description {
+    /// A description with no size. Servers beyond [`MAX_GATEWAYS`] are left out.
     pub fn new(kind: Kind, identity: u64, servers: impl IntoIterator<Item = SocketAddr>) -> Self {
         let mut servers = servers.into_iter().fuse();
         Self { kind, identity, size: 0, servers: std::array::from_fn(|_| servers.next()) }
     }
 
+    /// The servers that it lists, in order.
     pub fn servers(&self) -> impl Iterator<Item = SocketAddr> + use<> {
         self.servers.into_iter().flatten()
     }
 
+    /// Writes the reply to [`Command::Describe`].
     pub fn emit(&self, bytes: &mut [u8]) {
         let mut fields = Writer::new(bytes);
         fields.word(self.kind as u64).word(self.identity).word(self.size);
-        self.servers.iter().for_each(|server| _ = fields.address(*server));
+        for server in self.servers {
+            fields.address(server);
+        }
     }
 
-    /// None for a kind from a later release.
+    /// Reads the reply to [`Command::Describe`]. None for a kind from a later release.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let mut fields = Reader::new(bytes);
         let code = fields.word();
-        let kind = [Kind::Mirror, Kind::Fronted, Kind::Span, Kind::Group]
+        let kind = [Kind::Mirror, Kind::Gateway, Kind::Span, Kind::Group]
             .into_iter()
             .find(|kind| *kind as u64 == code)?;
         Some(Self {

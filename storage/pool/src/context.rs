@@ -5,12 +5,13 @@ use nd_sys::Poller;
 use std::time::{Duration, Instant};
 use std::{fmt, io, net::SocketAddr};
 
-/// A pool is looked over at least this often.
+/// The longest that a pool's link sleeps between polls.
 pub(crate) const REVIEW: Duration = Duration::from_millis(500);
 
 /// Makes links for one unit, in one access mode.
 pub trait Dialer: Send {
-    /// None where that transport cannot be had. RDMA is asked for once the server has told its `state`.
+    /// Makes a link to `server`, or None if that transport cannot be had. RDMA is asked for once the server has sent
+    /// its `state`.
     fn dial(
         &mut self,
         server: SocketAddr,
@@ -18,32 +19,33 @@ pub trait Dialer: Send {
         state: Option<ServerState>,
     ) -> Option<Box<dyn Link>>;
 
-    /// False for one that only brings news of the server.
+    /// False for a transport that may only be used to learn the server's state.
     fn carries_data(&self, _: Transport) -> bool {
         true
     }
 }
 
+/// What the links of one pool share: the dialer, the time, and the claim that they open the unit with.
 pub struct Context {
     pub(crate) dialer: Box<dyn Dialer>,
     /// Has every link's descriptor.
     pub(crate) poller: Poller,
     pub(crate) now: Instant,
-    /// Silence before this may have been our own.
+    /// When this process last resumed after a pause. A server's silence before that does not count.
     pub(crate) awake_since: Instant,
-    /// The latest, and when it was made.
+    /// The latest claim, and when it was made.
     claim: Option<(Claim, Instant)>,
     last_attempt: u64,
     /// Requests have been lost, or writes may have been, so the link must go down.
     pub(crate) must_replay: bool,
-    /// It has ended the link for good.
+    /// The refusal that has ended the link for good.
     pub(crate) refusal: Option<Refusal>,
     unit: UnitName,
     say: fn(fmt::Arguments<'_>),
 }
 
 impl Context {
-    /// `say` takes lines for the user.
+    /// Makes the context for `unit`. `say` prints a line for the user.
     pub fn new(
         now: Instant,
         dialer: Box<dyn Dialer>,
@@ -79,12 +81,12 @@ impl Context {
         self.claim.map(|(claim, _)| claim)
     }
 
-    /// Whether somebody remembers what the unit holds.
+    /// Whether the opener has had the unit open before, and so may have cached its contents.
     pub(crate) fn resumes(&self) -> bool {
         self.claim().is_some_and(|claim| claim.resume)
     }
 
-    /// For one open on one server. It has no stamp, so each server remembers its own.
+    /// The claim for one open on one server. It has no table version, so each server remembers its own.
     pub(crate) fn next_claim(&mut self, role: Role, resume: bool) -> Option<Claim> {
         let (claim, made_at) = self.claim?;
         let elapsed = self.now.saturating_duration_since(made_at).as_nanos() as u64;

@@ -2,7 +2,7 @@
 
 use crate::member::{Answer, Change, Member, Wish};
 use crate::words::{Reader, Writer};
-use crate::{Command, Context, Description, MAX_FRONTS, Scheme};
+use crate::{Command, Context, Description, MAX_GATEWAYS, Scheme};
 use nd_base::{Access, Errno, Geometry, LinkEvent, Refusal, Request, RequestId, Role, SECTOR};
 use std::time::{Duration, Instant};
 
@@ -45,7 +45,7 @@ enum Stage {
 pub struct Failover {
     identity: u64,
     access: Access,
-    members: [Option<Member>; MAX_FRONTS],
+    members: [Option<Member>; MAX_GATEWAYS],
     chosen: Option<(usize, Stage)>,
     /// Where the search for the next one begins.
     search_from: usize,
@@ -139,7 +139,7 @@ impl Scheme for Failover {
 
     fn poll(&mut self, context: &mut Context, report: &mut dyn FnMut(LinkEvent<'_>)) {
         let now = context.now;
-        for index in 0..MAX_FRONTS {
+        for index in 0..MAX_GATEWAYS {
             let Some(member) = &mut self.members[index] else { continue };
             let stage = self.chosen.filter(|(chosen, _)| *chosen == index).map(|(_, stage)| stage);
             // A gateway knows only of its own writers. `Take` asks the unit itself.
@@ -208,8 +208,9 @@ impl Scheme for Failover {
                     member.state.is_some_and(|state| state.serving) && !member.is_resting(now)
                 })
             };
-            let next =
-                (0..MAX_FRONTS).map(|step| (self.search_from + step) % MAX_FRONTS).find(answers);
+            let next = (0..MAX_GATEWAYS)
+                .map(|step| (self.search_from + step) % MAX_GATEWAYS)
+                .find(answers);
             self.chosen = next.map(|index| (index, Stage::Opening { since: now }));
             return;
         };

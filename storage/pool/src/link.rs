@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 
 /// One way of spreading a unit over servers.
 pub trait Scheme: Send {
+    /// Its connections to the servers.
     fn members(&mut self) -> &mut [Option<Member>];
 
     /// Takes in what has arrived, and reports requests' progress.
@@ -16,7 +17,7 @@ pub trait Scheme: Send {
     /// Starts what is due.
     fn advance(&mut self, context: &mut Context);
 
-    /// Some once it is ready for requests.
+    /// The unit's geometry, once it is ready for requests.
     fn geometry(&self, context: &Context) -> Option<Geometry>;
 
     /// As [`Link::submit`].
@@ -31,10 +32,10 @@ pub trait Scheme: Send {
     /// Drops every request. It is not ready again until none of them can still land.
     fn forget_requests(&mut self, context: &mut Context);
 
-    /// When `advance` has something to do that will not wait for the next review.
+    /// When `advance` must next be called, if that is sooner than the regular poll.
     fn deadline(&self, now: Instant) -> Option<Instant>;
 
-    /// Begins or goes on with leaving the unit tidy. Returns whether there is more to do.
+    /// Begins or continues a clean close. Returns whether there is more to do.
     fn close(&mut self, _now: Instant) -> bool {
         false
     }
@@ -48,8 +49,10 @@ enum Stage {
     Open,
 }
 
+/// A [`Scheme`] as one [`Link`].
 pub struct PoolLink<S: Scheme> {
     context: Context,
+    /// The state of the mirror, span or set of gateways.
     pub scheme: S,
     stage: Stage,
     transport: Transport,
@@ -58,6 +61,7 @@ pub struct PoolLink<S: Scheme> {
 }
 
 impl<S: Scheme> PoolLink<S> {
+    /// Makes an idle link round the scheme that `scheme` builds.
     pub fn new(mut context: Context, scheme: impl FnOnce(&mut Context) -> S) -> Self {
         Self {
             scheme: scheme(&mut context),
@@ -163,8 +167,8 @@ impl<S: Scheme> Link for PoolLink<S> {
                 {
                     let transports =
                         self.scheme.members().iter().flatten().filter_map(Member::transport);
-                    (self.stage, self.transport) =
-                        (Stage::Open, transports.max().unwrap_or(self.transport));
+                    self.transport = transports.max().unwrap_or(self.transport);
+                    self.stage = Stage::Open;
                     self.context.set_claim(Claim { resume: true, ..claim });
                     report(LinkEvent::Opened(Ok(geometry)));
                 }
@@ -178,7 +182,9 @@ impl<S: Scheme> Link for PoolLink<S> {
         if self.is_running() {
             self.scheme.advance(&mut self.context);
         }
-        self.scheme.members().iter_mut().flatten().for_each(|member| member.transmit(now));
+        for member in self.scheme.members().iter_mut().flatten() {
+            member.transmit(now);
+        }
     }
 
     /// It judges its servers' silence itself.
@@ -195,23 +201,14 @@ impl<S: Scheme> Link for PoolLink<S> {
             Stage::Open => self.context.must_replay || self.context.refusal.is_some(),
             Stage::Idle => false,
         };
-        let own = if is_due {
-            now
-        } else {
-            self.scheme
-                .deadline(now)
-                .filter(|_| self.is_running())
-                .unwrap_or(now + REVIEW)
-                .min(now + REVIEW)
-        };
-        Some(
-            self.scheme
-                .members()
-                .iter_mut()
-                .flatten()
-                .filter_map(|member| member.prepare_to_sleep(now))
-                .fold(own, Instant::min),
-        )
+        let mut deadline: Instant = if is_due { now } else { now + REVIEW };
+        if self.is_running()
+            && let Some(due) = self.scheme.deadline(now)
+        {
+            deadline = deadline.min(due);
+        }
+        let members = self.scheme.members().iter_mut().flatten();
+        Some(members.filter_map(|member| member.prepare_to_sleep(now)).fold(deadline, Instant::min))
     }
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {

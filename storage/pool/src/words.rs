@@ -8,6 +8,7 @@ use std::slice;
 pub struct Reader<'a>(wire::Reader<'a>);
 
 impl<'a> Reader<'a> {
+    /// Starts at the first word of `bytes`.
     pub fn new(bytes: &'a [u8]) -> Self {
         Self(wire::Reader::new(bytes))
     }
@@ -17,13 +18,16 @@ impl<'a> Reader<'a> {
         self.0.u64().unwrap_or(0)
     }
 
+    /// Reads a word, and returns whether it is other than 0.
     pub fn flag(&mut self) -> bool {
         self.word() != 0
     }
 
     /// Three words: the port, or 0 for no address, and an IPv6 or mapped IPv4 address.
     pub fn address(&mut self) -> Option<SocketAddr> {
-        let (port, high, low) = (self.word() as u16, self.word(), self.word());
+        let port = self.word() as u16;
+        let high: u64 = self.word();
+        let low: u64 = self.word();
         let address = Ipv6Addr::from_bits(u128::from(high) << 64 | u128::from(low));
         (port != 0).then(|| SocketAddr::new(address.to_canonical(), port))
     }
@@ -39,6 +43,7 @@ impl<'a> Writer<'a> {
         Self(bytes.as_chunks_mut().0.iter_mut())
     }
 
+    /// Writes the next word.
     pub fn word(&mut self, value: impl Into<u64>) -> &mut Self {
         if let Some(word) = self.0.next() {
             *word = value.into().to_be_bytes();
@@ -46,6 +51,7 @@ impl<'a> Writer<'a> {
         self
     }
 
+    /// Writes an address as three words, which are zeros for None.
     pub fn address(&mut self, address: Option<SocketAddr>) -> &mut Self {
         let bits = match address {
             Some(SocketAddr::V4(address)) => address.ip().to_ipv6_mapped().to_bits(),

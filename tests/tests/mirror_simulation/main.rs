@@ -1,5 +1,5 @@
-//! The real client's disk, coordinator, cores, poll groups, legs and watches of a mirrored unit, in a made-up world with
-//! a made-up clock.
+//! The real client's disk, coordinator, cores, poll groups, legs and peer monitors of a mirrored unit, in a made-up
+//! world with a made-up clock.
 //!
 //! Servers are killed, lose power, are cut off and are restored from backups. Disks fail and are swapped, lines are
 //! commented out, and the client exits, crashes or lives on as a zombie. The network and its sessions are modelled. A
@@ -45,7 +45,7 @@ fn no_seed_loses_a_flushed_write_or_reads_a_stale_block() {
         tally.sectors_forgotten,
         tally.degraded_writes,
         tally.gone_alone,
-        tally.attended,
+        tally.coordinated,
         tally.zombies_stopped,
         tally.reads_beside,
         tally.swapped,
@@ -57,13 +57,13 @@ fn no_seed_loses_a_flushed_write_or_reads_a_stale_block() {
     assert!(rarest >= Some((seeds().end - seeds().start) / 20), "{tally:#?}");
 }
 
-/// A server that dies while it attends to a pool of two leaves the other waiting, so none may attend for nothing.
+/// A server that dies while it coordinates a pool of two leaves the other waiting, so none may do that for nothing.
 #[test]
 fn a_pool_at_rest_is_left_alone() {
     for seed in 0..100 {
         let mut world = World::new(seed, 2);
         world.live_through(Event::Start(0), 20_000);
-        assert_eq!(world.tally.attended, 1, "seed {seed}: making it is all that there is to do");
+        assert_eq!(world.tally.coordinated, 1, "seed {seed}: making it is all that there is to do");
     }
 }
 
@@ -108,7 +108,8 @@ fn orders(legs: usize) -> Vec<Vec<usize>> {
 
 #[test]
 fn every_order_of_failure_and_return_is_safe() {
-    let (mut tally, mut seed) = (Tally::default(), 0);
+    let mut tally = Tally::default();
+    let mut seed: u64 = 0;
     let failures: [fn(usize) -> Event; 3] = [Event::Kill, Event::CutPower, Event::Isolate];
     for legs in [2, 3] {
         for (failing, returning) in orders(legs).iter().flat_map(|failing| {

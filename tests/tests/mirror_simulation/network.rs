@@ -188,8 +188,8 @@ impl Network {
             if view != server.view.0 {
                 server.view = (view, now);
             }
-            let has_spare =
-                self.is_steady(index) && view.current().any(|seat| seat.address != address(index));
+            let has_spare = self.is_steady(index)
+                && view.current().any(|entry| entry.address != address(index));
             self.servers[index].set_failing(has_spare || self.spares_nothing);
             let Some(process) = &mut self.servers[index].process else { continue };
             while let Some((_, event)) = process.units.next_event() {
@@ -216,7 +216,8 @@ impl Dialer for Dial {
         transport: Transport,
         _: Option<ServerState>,
     ) -> Option<Box<dyn Link>> {
-        let (network, to) = (self.network.clone(), usize::from(server.port()) - 1);
+        let network: Shared = self.network.clone();
+        let to: usize = usize::from(server.port()) - 1;
         let link = Wire {
             network,
             from: self.from,
@@ -268,7 +269,10 @@ impl Link for Wire {
 
     fn abort(&mut self) {
         self.send(Up::Close);
-        (self.is_wanted, self.session, self.in_flight, self.silent_since) = (false, None, 0, None);
+        self.is_wanted = false;
+        self.session = None;
+        self.in_flight = 0;
+        self.silent_since = None;
     }
 
     fn open(&mut self, claim: &Claim) {
@@ -280,14 +284,17 @@ impl Link for Wire {
     }
 
     fn submit(&mut self, id: RequestId, request: Request, data: &[u8]) -> bool {
-        self.has_room(0)
-            .then(|| self.send(Up::Io(id, request, data.into())))
-            .inspect(|()| self.in_flight += 1)
-            .is_some()
+        if !self.has_room(0) {
+            return false;
+        }
+        self.send(Up::Io(id, request, data.into()));
+        self.in_flight += 1;
+        true
     }
 
     fn poll(&mut self, now: Instant, report: &mut dyn FnMut(LinkEvent<'_>)) {
-        let (from, to, writes, shared) = (self.from, self.to, self.writes, self.network.clone());
+        let Self { from, to, writes, .. } = *self;
+        let shared: Shared = self.network.clone();
         let network = &mut *shared.lock().unwrap();
         if !self.is_wanted {
             return;
@@ -329,10 +336,11 @@ impl Link for Wire {
                 Some(Down::Opened(result)) => report(LinkEvent::Opened(result)),
                 Some(Down::Done(id, result)) => {
                     self.in_flight -= 1;
-                    result
-                        .iter()
-                        .filter(|bytes| !bytes.is_empty())
-                        .for_each(|bytes| report(LinkEvent::Data { id, at: 0, bytes }));
+                    if let Ok(bytes) = &result
+                        && !bytes.is_empty()
+                    {
+                        report(LinkEvent::Data { id, at: 0, bytes });
+                    }
                     report(LinkEvent::Done { id, result: result.map(drop) });
                 }
                 Some(Down::Revoked) => report(LinkEvent::Revoked),

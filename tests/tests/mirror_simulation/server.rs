@@ -69,11 +69,11 @@ impl Pooled for Line {
     }
 
     fn is_ready(&self) -> bool {
-        self.is_confirmed.load(Relaxed) && !self.leg.is_kept_for_servers()
+        self.is_confirmed.load(Relaxed) && !self.leg.is_reserved_for_servers()
     }
 
-    fn was_last_written_by(&self, lineage: u64) -> bool {
-        self.header().admits(lineage)
+    fn was_last_written_by(&self, open_id: u64) -> bool {
+        self.header().admits(open_id)
     }
 }
 
@@ -125,7 +125,8 @@ impl Disks for Queue {
     }
 
     fn poll(&mut self, finished: &mut Vec<Finished>) {
-        let (now, mut tasks) = (*self.clock.lock().unwrap(), self.tasks.lock().unwrap());
+        let now: Instant = *self.clock.lock().unwrap();
+        let mut tasks = self.tasks.lock().unwrap();
         self.random.shuffle(&mut tasks);
         for (_, mut task) in tasks.extract_if(.., |(at, _)| *at <= now) {
             let result = task.perform();
@@ -194,7 +195,8 @@ impl Server {
         if self.process.is_some() {
             return;
         }
-        let (now, clock) = (self.now(), self.clock.clone());
+        let now: Instant = self.now();
+        let clock: Clock = self.clock.clone();
         let file = self.storage.file.clone();
         let leg = Leg::load(file, random.u64(..), 512, move || *clock.lock().unwrap()).unwrap();
         assert!(!leg.has_other_bytes(&*self.storage.data), "a good disk is taken for another");

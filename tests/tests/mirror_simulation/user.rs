@@ -13,20 +13,19 @@ use std::os::fd::BorrowedFd;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-/// The model's sectors lie in islands, each across the border of two regions.
-pub const ISLAND: u64 = 12;
+/// The model's sectors lie in clusters, each across the border of two regions.
+pub const CLUSTER: u64 = 12;
 
 pub fn offset_of(sector: u64) -> u64 {
-    (sector / ISLAND * 2 + 1) * (64 << 10) + sector % ISLAND * 512 - ISLAND / 2 * 512
+    (sector / CLUSTER * 2 + 1) * (64 << 10) + sector % CLUSTER * 512 - CLUSTER / 2 * 512
 }
 
 pub fn coordinator(network: &Shared, from: usize, access: Access) -> PoolLink<Mirror> {
-    let (now, legs) = network.lock().map(|network| (network.now(), network.servers.len())).unwrap();
+    let now: Instant = network.lock().unwrap().now();
+    let legs: usize = network.lock().unwrap().servers.len();
     let dial = Box::new(Dial { network: network.clone(), from, writes: access.writes() });
-    let (description, role) = (
-        Description::new(Kind::Mirror, 1, (0..legs).map(address)),
-        if from == CLIENT { Role::Pooled } else { Role::Peer(1) },
-    );
+    let description = Description::new(Kind::Mirror, 1, (0..legs).map(address));
+    let role = if from == CLIENT { Role::Pooled } else { Role::Peer(1) };
     PoolLink::new(Context::new(now, dial, UnitName::ROOT, |_| {}).unwrap(), |context| {
         Mirror::new(context, &description, access, role)
     })
@@ -34,9 +33,9 @@ pub fn coordinator(network: &Shared, from: usize, access: Access) -> PoolLink<Mi
 
 /// The disk owns its link, and the world must still be able to close that.
 #[derive(Clone)]
-pub struct Lent(pub Arc<Mutex<PoolLink<Mirror>>>);
+pub struct SharedLink(pub Arc<Mutex<PoolLink<Mirror>>>);
 
-impl Link for Lent {
+impl Link for SharedLink {
     fn transport(&self) -> Transport {
         Transport::Udp
     }
@@ -80,17 +79,15 @@ impl Link for Lent {
 
 pub struct User {
     pub engine: Engine,
-    pub link: Lent,
+    pub link: SharedLink,
     /// By number, in the model's sectors, with what has been read.
     pub in_flight: BTreeMap<u64, (Request, Vec<u8>)>,
 }
 
 impl User {
     pub fn new(network: &Shared, boot: u64, access: Access) -> Self {
-        let (link, now) = (
-            Lent(Arc::new(coordinator(network, CLIENT, access).into())),
-            network.lock().unwrap().now(),
-        );
+        let link = SharedLink(Arc::new(coordinator(network, CLIENT, access).into()));
+        let now: Instant = network.lock().unwrap().now();
         let setup = Setup {
             unit: UnitName::ROOT,
             server: address(0).ip(),
@@ -123,7 +120,10 @@ impl User {
                 Request { offset: offset_of(request.offset / 512), ..request },
                 if request.op == Op::Write { &data } else { &[] },
             );
-        is_taken.then(|| self.in_flight.insert(number, (request, data))).is_some()
+        if is_taken {
+            self.in_flight.insert(number, (request, data));
+        }
+        is_taken
     }
 
     /// The requests that have ended.

@@ -18,7 +18,7 @@ fn writer_among(servers: &mut [Server], unit: &str) -> usize {
 
 /// One cluster serves it all, since that takes long to start.
 #[test]
-fn ceph_images_are_devices_that_several_servers_front() {
+fn ceph_images_are_devices_with_several_gateways() {
     let mut site = Site::new(2, 0);
     let ceph = Ceph::start(&site.network.host(9));
     site.servers = site.hosts.iter().map(|host| ceph.front(host)).collect();

@@ -384,8 +384,8 @@ fn a_leg_whose_bytes_another_unit_wrote_heals_in_full() {
 fn a_leg_keeps_its_record_on_a_full_state_disk() {
     let mut site = Site::new(2, SIZE);
     site.servers[0].start("son\n");
-    let (id, legs) =
-        (site.servers[0].id().to_string(), site.servers[0].folder().join("state/legs"));
+    let id: String = site.servers[0].id().to_string();
+    let legs = site.servers[0].folder().join("state/legs");
     let beside_the_server = |script: &str| {
         Command::new("nsenter").args(["-m", "-t", &id, "sh", "-ec", script]).arg(&legs).check()
     };

@@ -33,7 +33,9 @@ impl Site {
         let network = Network::new();
         let hosts: Vec<Host> = (0..servers).map(|index| network.host(11 + index)).collect();
         let servers: Vec<Server> = hosts.iter().map(Server::new).collect();
-        servers.iter().for_each(|server| drop(server.disk("disk.img", bytes as u64)));
+        for server in &servers {
+            server.disk("disk.img", bytes as u64);
+        }
         Self { machine: network.host(2), network, hosts, servers }
     }
 

@@ -221,7 +221,9 @@ fn legs_are_added_replaced_and_removed_under_load() {
     };
     wait_for_states(&site.servers[0], &WHOLE);
     site.servers[2].start(&table(&[0, 1, 2]));
-    [0, 1].into_iter().for_each(|server| drop(give(&site, server, "disk.img", &[0, 1, 2])));
+    for server in [0, 1] {
+        give(&site, server, "disk.img", &[0, 1, 2]);
+    }
     wait_for_states(&site.servers[2], &["NORMAL"; 3]);
     load.wait_for_rounds(5);
 

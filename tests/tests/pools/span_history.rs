@@ -6,13 +6,13 @@ use nd_lab::{Host, Run, Server, wait_until};
 use nd_tests::{Exported, client, random_bytes};
 use std::{fs, path::PathBuf, process::Command};
 
-const HOLDER: &str = "--server 192.0.2.11";
+const MAP_SERVER: &str = "--server 192.0.2.11";
 
 fn map_file(site: &Site) -> PathBuf {
     site.servers[0].folder().join("state/spans.json")
 }
 
-/// Starts the holder again with this map, or with none.
+/// Starts the map server again with this map, or with none.
 fn restore_map(site: &mut Site, map: Option<&[u8]>) {
     site.servers[0].kill();
     match map {
@@ -28,7 +28,7 @@ fn try_span(site: &Site, command: &str) -> nd_lab::Outcome {
 }
 
 fn read(machine: &Host, unit: &str) -> Vec<u8> {
-    client(machine, &format!("{HOLDER} read {unit}")).run().stdout
+    client(machine, &format!("{MAP_SERVER} read {unit}")).run().stdout
 }
 
 fn shell(server: &Server, script: &str) {
@@ -39,7 +39,7 @@ fn shell(server: &Server, script: &str) {
 #[track_caller]
 fn wait_for_hold(site: &Site, unit: &Exported, cause: &str) -> String {
     let reason = || site.servers[0].status()["spans"][0]["waiting"].to_string();
-    wait_until("the holder to say why the unit waits", || {
+    wait_until("the map server to say why the unit waits", || {
         assert!(!unit.has_answered(), "the client went on with other bytes");
         reason().contains(cause)
     });
@@ -57,8 +57,8 @@ fn an_old_map_frees_nothing_and_is_mended() {
     span(&site, "add-server 192.0.2.15");
     span(&site, "create 192.0.2.2 1 8M");
     let data: Vec<u8> = random_bytes(1, 20 * MIB);
-    site.write(HOLDER, &data);
-    client(&site.machine, &format!("{HOLDER} write nd1")).feed(&data[..8 * MIB]).success();
+    site.write(MAP_SERVER, &data);
+    client(&site.machine, &format!("{MAP_SERVER} write nd1")).feed(&data[..8 * MIB]).success();
 
     restore_map(&mut site, Some(&backup));
     // The operator does again what seems to have been lost, twice if need be.
@@ -74,11 +74,11 @@ fn a_lost_map_is_rebuilt_from_any_one_server() {
     let mut site: Site = site(4);
     span(&site, "create 192.0.2.2 0 10M");
     let data: Vec<u8> = random_bytes(2, 10 * MIB);
-    site.write(HOLDER, &data);
+    site.write(MAP_SERVER, &data);
     site.servers[3].kill();
     restore_map(&mut site, None);
     span(&site, "add-server 192.0.2.13");
-    let head = client(&site.machine, &format!("{HOLDER} read nd0 --length 8M")).run();
+    let head = client(&site.machine, &format!("{MAP_SERVER} read nd0 --length 8M")).run();
     assert!(head.stdout == data[..8 * MIB], "{}", head.stderr);
     let refusal: String = try_span(&site, "create 192.0.2.3 0 1M").failure();
     assert!(refusal.contains("until every server has answered"), "{refusal}");
@@ -87,16 +87,16 @@ fn a_lost_map_is_rebuilt_from_any_one_server() {
     span(&site, "create 192.0.2.3 0 1M");
 }
 
-/// The disk alone is restored, which its server notices, and then the whole server, which only the holder can.
+/// The disk alone is restored, which its server notices, and then the whole server, which only the map server can.
 #[test]
 fn a_restored_group_waits_for_the_right_disk_or_for_accept() {
     let mut site: Site = site(4);
     span(&site, "create 192.0.2.2 0 4M");
-    site.write(HOLDER, &[1; 4096]);
+    site.write(MAP_SERVER, &[1; 4096]);
     site.servers[1].kill();
     shell(&site.servers[1], "mkdir old new; cp -r disk.img state old");
     site.servers[1].restart();
-    let mut unit = Exported::new(&site.machine, HOLDER, "nd0");
+    let mut unit = Exported::new(&site.machine, MAP_SERVER, "nd0");
     unit.write(0, &[2; 4096]).and(unit.flush()).unwrap();
     span(&site, "show");
     site.servers[1].kill();
@@ -129,7 +129,7 @@ fn a_restored_group_waits_for_the_right_disk_or_for_accept() {
 fn a_group_that_is_dropped_or_blanked_for_a_while_loses_nothing() {
     let mut site: Site = site(4);
     span(&site, "create 192.0.2.2 0 4M");
-    let mut unit = Exported::new(&site.machine, HOLDER, "nd0");
+    let mut unit = Exported::new(&site.machine, MAP_SERVER, "nd0");
     unit.write(0, &[1; 4096]).unwrap();
     let table: Vec<u8> = fs::read(site.servers[1].folder().join("nd.local")).unwrap();
     site.servers[1].folder().write("nd.local", "son\n");
@@ -161,7 +161,7 @@ fn a_span_follows_its_client_to_another_address() {
     site.servers[0].hosts("192.0.2.2 joan\n192.0.2.3 mary\n").restart();
     for (name, machine, byte) in [("joan", &site.machine, 1), ("mary", &other, 2)] {
         span(&site, &format!("create {name} 0 1M"));
-        client(machine, &format!("{HOLDER} write nd0")).feed(&[byte; MIB]).success();
+        client(machine, &format!("{MAP_SERVER} write nd0")).feed(&[byte; MIB]).success();
     }
     site.servers[0].hosts("192.0.2.3 joan\n192.0.2.2 mary\n").restart();
     wait_until("joan's unit to be at her new address", || {

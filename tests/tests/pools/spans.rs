@@ -5,8 +5,8 @@ use nd_base::{
 use nd_lab::{Host, PATIENCE, Run, Server, address, wait_until};
 use nd_sys::datagram::{Sharing, Socket};
 use nd_tests::{Exported, client, random_bytes};
-use pool::span::{Ask, Operation};
-use pool::{Caller, Command, Context, Dialer, Outcome};
+use pool::span::{GroupRequest, Operation};
+use pool::{Command, Context, Dialer, Outcome, RpcClient};
 use std::{net::SocketAddr, time::Instant};
 
 const OFFER: &str = "user 192.0.2.11 1 disk.img 0 -1 -1 group\nson\n";
@@ -18,7 +18,9 @@ pub fn site(mebibytes: usize) -> Site {
         .iter_mut()
         .enumerate()
         .for_each(|(index, server)| server.start(if index == 0 { "son\n" } else { OFFER }));
-    (12..15).for_each(|number| drop(span(&site, &format!("add-server 192.0.2.{number}"))));
+    for number in 12..15 {
+        span(&site, &format!("add-server 192.0.2.{number}"));
+    }
     site
 }
 
@@ -26,8 +28,8 @@ pub fn span(site: &Site, command: &str) -> String {
     site.servers[0].ndctl(&[vec!["span"], command.split(' ').collect()].concat())
 }
 
-pub fn route_queries(holder: &Server) -> u64 {
-    holder.status()["spans"][0]["route_queries"].as_u64().unwrap()
+pub fn route_queries(map_server: &Server) -> u64 {
+    map_server.status()["spans"][0]["route_queries"].as_u64().unwrap()
 }
 
 pub fn free_mebibytes(site: &Site) -> Vec<u64> {
@@ -40,10 +42,11 @@ pub fn free_mebibytes(site: &Site) -> Vec<u64> {
 }
 
 #[test]
-fn a_warm_client_needs_no_holder_and_follows_a_group_that_moves() {
+fn a_warm_client_needs_no_map_server_and_follows_a_group_that_moves() {
     let mut site = site(4);
     span(&site, "create 192.0.2.2 0 12M");
-    let (mut unit, mut data) = (Exported::new(&site.machine, "", "nd0"), random_bytes(1, 12 * MIB));
+    let mut unit = Exported::new(&site.machine, "", "nd0");
+    let mut data = random_bytes(1, 12 * MIB);
     for at in (0..data.len()).step_by(384 << 10) {
         unit.write(at, &data[at..][..384 << 10]).unwrap();
     }
@@ -141,31 +144,28 @@ fn try_to_free(
             stamp: None,
             role,
         };
-        let mut caller = Caller::to(
+        let mut rpc = RpcClient::to(
             Context::new(Instant::now(), Box::new(Dial(unit)), unit, |_| {}).unwrap(),
             claim,
             (address(12), 7077).into(),
         );
-        caller.connect(PATIENCE);
-        let ask = Ask { group: None, operation: Operation::FreeRecord { unit: id } };
-        caller
-            .refusal()
-            .map_or_else(|| Ok(caller.call(Command::Ask, &ask.to_bytes()).outcome()), Err)
+        rpc.connect(PATIENCE);
+        let ask = GroupRequest { group: None, operation: Operation::FreeRecord { unit: id } };
+        rpc.refusal()
+            .map_or_else(|| Ok(rpc.call(Command::GroupRequest, &ask.to_bytes()).outcome()), Err)
     })
 }
 
 #[test]
-fn only_the_holder_changes_a_group_and_only_its_client_opens_a_unit() {
+fn only_the_map_server_changes_a_group_and_only_its_client_opens_a_unit() {
     let mut site = site(4);
     span(&site, "create 192.0.2.2 0 12M");
     let map: serde_json::Value = serde_json::from_slice(
         &std::fs::read(site.servers[0].folder().join("state/spans.json")).unwrap(),
     )
     .unwrap();
-    let (id, stranger): (u64, _) = (
-        map["units"].as_object().unwrap().keys().next().unwrap().parse().unwrap(),
-        site.network.host(3),
-    );
+    let id: u64 = map["units"].as_object().unwrap().keys().next().unwrap().parse().unwrap();
+    let stranger: Host = site.network.host(3);
     for (from, unit, role) in [
         (&stranger, UnitName::ROOT, Role::Part(id)),
         (&site.machine, UnitName::SWAP, Role::Pooled),
@@ -185,7 +185,7 @@ fn only_the_holder_changes_a_group_and_only_its_client_opens_a_unit() {
             .contains("resource group")
     );
     assert!(!span(&site, "show").contains("NOT CONFIRMED"));
-    // The holder's own surveys would fence this open.
+    // The map server's own audits would fence this open.
     site.servers[0].kill();
     assert_eq!(
         try_to_free(&site.hosts[0], UnitName::SWAP, Role::Pooled, id),

@@ -1,6 +1,6 @@
 //! The resource groups that this server offers, and its parts of the units that they hold.
 
-use crate::backends::pools::access::Pooled;
+use super::access::Pooled;
 use crate::model::layout::Place;
 use crate::model::message::{Identity, OpenRequest};
 use anyhow::{Result, anyhow};
@@ -16,8 +16,8 @@ use std::{fs, io, net::IpAddr};
 use store::Store;
 
 const FORMAT: u32 = 1;
-/// Only the holder can tell that a whole server was restored. Clients wait this long for it, and then go on without.
-const HOLDER_PATIENCE: Duration = Duration::from_secs(10);
+/// Only the map server can tell that a whole server was restored. Clients wait this long for it, and then go on without.
+const AUDIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Debug, Serialize, Deserialize)]
 struct Versions {
@@ -52,7 +52,7 @@ impl VersionLog for VersionFile {
         lock(&self.versions).groups.get(&group).copied()
     }
 
-    /// A failure stops no I/O, since the holder remembers too.
+    /// A failure stops no I/O, since the map server remembers too.
     fn note(&self, group: u64, version: GroupVersion) {
         let mut versions = lock(&self.versions);
         versions.groups.insert(group, version);
@@ -84,7 +84,7 @@ impl Groups {
     fn open(&self, place: Place, store: Arc<dyn Store>) -> io::Result<Arc<Group>> {
         let mut opened = lock(&self.opened);
         opened.retain(|(_, group)| group.strong_count() > 0);
-        // Otherwise an earlier one could change the account after this one has read it.
+        // Otherwise an earlier one could change the metadata after this one has read it.
         for (_, earlier) in opened.iter().filter(|(earlier, _)| earlier.overlaps(&place)) {
             if let Some(earlier) = earlier.upgrade() {
                 earlier.close();
@@ -96,48 +96,51 @@ impl Groups {
         Ok(group)
     }
 
-    /// Bytes that are a group already stay that same one, which alone knows what is in use there. One that is out of
-    /// date is read again, in case the right bytes are back.
+    /// The group on `store`. Bytes that are a group already keep the same object, which alone knows what is in use
+    /// there. A group that is out of date is read again, in case the right bytes are back.
     pub fn keep_or_open(
         &self,
         before: &Parts,
-        holder: &[IpAddr],
+        map_server: &[IpAddr],
         unit: UnitName,
         place: Place,
         store: Arc<dyn Store>,
-    ) -> io::Result<Arc<Offered>> {
-        let is_kept = |known: &&Arc<Offered>| known.place == place && !known.group.is_out_of_date();
+    ) -> io::Result<Arc<OfferedGroup>> {
+        let is_kept =
+            |known: &&Arc<OfferedGroup>| known.place == place && !known.group.is_out_of_date();
         let (group, opened_at) = match before.0.iter().find(is_kept) {
-            Some(known) if known.holder == holder && known.unit == unit => return Ok(known.clone()),
+            Some(known) if known.map_server == map_server && known.unit == unit => {
+                return Ok(known.clone());
+            }
             Some(known) => (known.group.clone(), known.opened_at),
             None => (self.open(place, store)?, Instant::now()),
         };
         if group.is_out_of_date() {
             tracing::error!(
-                "the group {unit} has gone back in time, so its clients wait: see `ndctl span show` on its holder"
+                "the group {unit} has gone back in time, so its clients wait: see `ndctl span show` on its map server"
             );
         }
-        Ok(Arc::new(Offered { group, opened_at, holder: holder.into(), unit, place }))
+        Ok(Arc::new(OfferedGroup { group, opened_at, map_server: map_server.into(), unit, place }))
     }
 }
 
-/// A group, as a unit of the server that holds the map.
+/// A group, which the table has as a unit of its map server.
 #[derive(Debug)]
-pub struct Offered {
+pub struct OfferedGroup {
     group: Arc<Group>,
     opened_at: Instant,
-    holder: Vec<IpAddr>,
+    map_server: Vec<IpAddr>,
     unit: UnitName,
     place: Place,
 }
 
-impl Offered {
-    fn awaits_holder(&self) -> bool {
-        !self.group.is_checked() && self.opened_at.elapsed() < HOLDER_PATIENCE
+impl OfferedGroup {
+    fn awaits_audit(&self) -> bool {
+        !self.group.is_checked() && self.opened_at.elapsed() < AUDIT_TIMEOUT
     }
 }
 
-impl Pooled for Offered {
+impl Pooled for OfferedGroup {
     fn open(self: Arc<Self>, _: &OpenRequest) -> Result<Arc<dyn Store>, Refusal> {
         Ok(Arc::new(GroupStore::new(self.group.clone())))
     }
@@ -147,13 +150,13 @@ impl Pooled for Offered {
     }
 }
 
-/// All of them.
+/// All the groups that this server offers, through which clients open their spanned units' extents.
 #[derive(Debug, Default)]
-pub struct Parts(Vec<Arc<Offered>>);
+pub struct Parts(Vec<Arc<OfferedGroup>>);
 
 impl Parts {
-    /// Itself, if those are the groups that it has.
-    pub fn with(self: Arc<Self>, groups: Vec<Arc<Offered>>) -> Arc<Self> {
+    /// The set of `groups`. It is the same object if they are unchanged, so that its opens last.
+    pub fn with(self: Arc<Self>, groups: Vec<Arc<OfferedGroup>>) -> Arc<Self> {
         if self.0.iter().map(Arc::as_ptr).eq(groups.iter().map(Arc::as_ptr)) {
             self
         } else {
@@ -161,10 +164,10 @@ impl Parts {
         }
     }
 
-    pub fn offered_to(&self, holder: IpAddr) -> impl Iterator<Item = UnitName> {
+    pub fn offered_to(&self, map_server: IpAddr) -> impl Iterator<Item = UnitName> {
         self.0
             .iter()
-            .filter(move |offered| offered.holder.contains(&holder))
+            .filter(move |offered| offered.map_server.contains(&map_server))
             .map(|offered| offered.unit)
     }
 
@@ -176,16 +179,17 @@ impl Parts {
 impl Pooled for Parts {
     fn open(self: Arc<Self>, request: &OpenRequest) -> Result<Arc<dyn Store>, Refusal> {
         let Role::Part(unit) = request.role() else { return Err(Refusal::NoSuchUnit) };
-        // Each group answers to its own holder, and one must not be able to name a client for another's.
-        let admits = |offered: &&Arc<Offered>| {
+        // Each group answers to its own map server, and one must not be able to name a client for another's.
+        let admits = |offered: &&Arc<OfferedGroup>| {
             let record: Option<UnitRecord> = offered.group.record_of(unit);
             record.is_some_and(|record| record.addresses.contains(&request.peer))
         };
         let mut groups: Vec<Arc<Group>> = Vec::new();
         for offered in self.0.iter().filter(admits) {
-            if offered.awaits_holder() {
+            if offered.awaits_audit() {
                 return Err(Refusal::Offline);
-            } else if !offered.group.is_out_of_date() {
+            }
+            if !offered.group.is_out_of_date() {
                 groups.push(offered.group.clone());
             }
         }
@@ -197,12 +201,15 @@ impl Pooled for Parts {
         {
             return Err(Refusal::Superseded);
         }
-        let part = PartStore::open(&groups, unit, request.access.writes());
-        Ok(Arc::new(
-            part.map_err(|error| {
-                tracing::error!("cannot open a group for {}: {error}", request.peer)
-            })
-            .or(Err(Refusal::Offline))?,
-        ))
+        match PartStore::open(&groups, unit, request.access.writes()) {
+            Ok(part) => Ok(Arc::new(part)),
+            Err(error) => {
+                tracing::error!(
+                    "cannot open a group for {} ({error}): check its disk",
+                    request.peer
+                );
+                Err(Refusal::Offline)
+            }
+        }
     }
 }

@@ -12,7 +12,7 @@ use std::sync::{Arc, Mutex};
 use store::{Direct, Run, Store};
 
 #[derive(Debug)]
-struct Claim {
+struct GuardedLeg {
     leg: Arc<Leg>,
     fingerprint: u64,
     /// The writer is the leg's own unit, without `mirror=`.
@@ -23,30 +23,31 @@ struct Claim {
 #[derive(Debug)]
 pub(super) struct Guard {
     title: String,
-    claims: Mutex<Vec<Claim>>,
+    legs: Mutex<Vec<GuardedLeg>>,
     is_released: AtomicBool,
 }
 
 impl Guard {
     pub fn new(title: String) -> Self {
-        Self { title, claims: Mutex::default(), is_released: false.into() }
+        Self { title, legs: Mutex::default(), is_released: false.into() }
     }
 
     pub fn add(&mut self, leg: &Arc<Leg>, header: &Header, is_same_unit: bool) {
         if !(is_same_unit && header.is_diverged()) {
-            let claim = Claim { leg: leg.clone(), fingerprint: header.fingerprint, is_same_unit };
-            lock(&self.claims).push(claim);
+            let guarded =
+                GuardedLeg { leg: leg.clone(), fingerprint: header.fingerprint, is_same_unit };
+            lock(&self.legs).push(guarded);
         }
     }
 
     pub fn is_empty(&self) -> bool {
-        lock(&self.claims).is_empty()
+        lock(&self.legs).is_empty()
     }
 
     /// Once this has succeeded, no record says that the unit's bytes are in step with a pool.
     pub fn release(&self) -> Result<(), Errno> {
-        let mut claims = lock(&self.claims);
-        while let Some(Claim { leg, fingerprint, is_same_unit }) = claims.last() {
+        let mut legs = lock(&self.legs);
+        while let Some(GuardedLeg { leg, fingerprint, is_same_unit }) = legs.last() {
             if *is_same_unit {
                 leg.diverge()?;
             } else {
@@ -56,13 +57,13 @@ impl Guard {
                 "{} writes the bytes of a mirror's leg, which is no longer one",
                 self.title
             );
-            claims.pop();
+            legs.pop();
         }
         self.is_released.store(true, Release);
         Ok(())
     }
 
-    fn holds_up(&self, request: &Request) -> bool {
+    fn must_release_for(&self, request: &Request) -> bool {
         request.op.changes_data() && !self.is_released.load(Acquire)
     }
 }
@@ -85,14 +86,14 @@ impl Store for Guarded {
     }
 
     fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
-        if self.guard.holds_up(request) {
+        if self.guard.must_release_for(request) {
             self.guard.release()?;
         }
         self.store.perform(request, data)
     }
 
     fn direct(&self, request: &Request) -> Option<Direct<'_>> {
-        if self.guard.holds_up(request) { None } else { self.store.direct(request) }
+        if self.guard.must_release_for(request) { None } else { self.store.direct(request) }
     }
 
     fn run_at(&self, offset: u64, most: u64) -> Run {

@@ -8,7 +8,7 @@ use crate::model::layout::{self, Layout};
 use anyhow::{Context, Result};
 use nd_sys::random_u64;
 use partition_table::{Disk, DiskIdentity, Resolved, Unit};
-use pool::mirror::{CHUNK, Header, Leg, LegSetup, Location, Watches};
+use pool::mirror::{CHUNK, Header, Leg, LegSetup, Location, PeerMonitor};
 use std::collections::{BTreeMap, BTreeSet};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -17,14 +17,15 @@ use std::time::{Instant, SystemTime};
 use std::{fs, io};
 use store::{FileStore, Store};
 
-/// The client is taken as the line has it, so all of a pool's tables must spell it alike.
+/// The number by which all of a mirror's servers know it. It comes from the line's text, so their tables must spell the
+/// client alike.
 pub(super) fn identity_of(unit: &Unit) -> u64 {
     pool::identity_of(&unit.user.title())
 }
 
 /// Where an online unit's bytes are.
 #[derive(Clone, Copy, Debug)]
-struct Bytes {
+struct Backing {
     /// All that a record of the first release has. For a drive it goes by the path.
     fingerprint: u64,
     location: Location,
@@ -32,7 +33,7 @@ struct Bytes {
     is_unique: bool,
 }
 
-impl Bytes {
+impl Backing {
     fn of(unit: &Unit, laid: &layout::Unit) -> Option<Self> {
         laid.store.as_ref()?;
         let (disk, sectors) = unit.place()?;
@@ -66,7 +67,7 @@ impl Bytes {
         })
     }
 
-    fn are_those_of(&self, header: &Header) -> bool {
+    fn matches(&self, header: &Header) -> bool {
         let Location { disk, start, accepted, .. } = self.location;
         match header.location {
             Location { disk: 0, .. } => header.fingerprint == self.fingerprint,
@@ -74,13 +75,13 @@ impl Bytes {
         }
     }
 
-    /// `size` is how many there are.
-    fn overlap(&self, size: u64, header: &Header) -> bool {
-        let (ours, theirs) = (self.location, header.location);
-        self.are_those_of(header)
-            || ours.disk == theirs.disk
-                && ours.start < theirs.start.saturating_add(header.view.size)
-                && theirs.start < ours.start.saturating_add(size)
+    /// Whether these `size` bytes overlap those of the leg that has `header`.
+    fn overlaps(&self, size: u64, header: &Header) -> bool {
+        let ours: Location = self.location;
+        let theirs: Location = header.location;
+        let ranges_overlap = ours.start < theirs.start.saturating_add(header.view.size)
+            && theirs.start < ours.start.saturating_add(size);
+        self.matches(header) || (ours.disk == theirs.disk && ranges_overlap)
     }
 }
 
@@ -126,7 +127,7 @@ impl Name {
 
 /// What became of a mirrored unit's leg under the latest table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Standing {
+enum LegStatus {
     /// Its disk is what its record describes.
     Online,
     Offline,
@@ -140,7 +141,7 @@ pub(super) struct LegFiles {
     folder: PathBuf,
     legs: BTreeMap<Name, Arc<Leg>>,
     /// By identity.
-    standings: BTreeMap<u64, Standing>,
+    statuses: BTreeMap<u64, LegStatus>,
 }
 
 fn load_leg(path: &Path) -> io::Result<Arc<Leg>> {
@@ -163,56 +164,59 @@ impl LegFiles {
                 legs.insert(name, leg);
             }
         }
-        Ok(Self { folder, legs, standings: BTreeMap::new() })
+        Ok(Self { folder, legs, statuses: BTreeMap::new() })
     }
 
     pub fn leg_of(&self, unit: &Unit) -> Option<Arc<Leg>> {
         let identity: u64 = identity_of(unit);
-        self.standings.get(&identity).filter(|standing| **standing != Standing::Unusable)?;
+        self.statuses.get(&identity).filter(|status| **status != LegStatus::Unusable)?;
         self.legs.get(&Name::of(identity)).cloned()
     }
 
     /// Whether the leg is offline because its disk holds other bytes.
     pub fn is_foreign(&self, identity: u64) -> bool {
-        self.standings.get(&identity) == Some(&Standing::Foreign)
+        self.statuses.get(&identity) == Some(&LegStatus::Foreign)
     }
 
-    /// Gives each mirrored unit its record, and guards the bytes of the legs that are not in service. Returns what the
-    /// operator should hear.
+    /// Gives each mirrored unit its record, and guards the bytes of the legs that are not in service. Returns messages
+    /// for the operator.
     pub fn follow(&mut self, resolved: &Resolved, layout: &mut Layout) -> Vec<String> {
         let mirrored = resolved.units.iter().filter(|unit| !unit.user.mirror.is_empty());
         let units: BTreeMap<u64, &Unit> = mirrored.map(|unit| (identity_of(unit), unit)).collect();
         let in_table: BTreeSet<u64> = units.keys().copied().collect();
-        let mut standings: BTreeMap<u64, Standing> = BTreeMap::new();
+        let mut statuses: BTreeMap<u64, LegStatus> = BTreeMap::new();
         let mut notes: Vec<String> = Vec::new();
         for (identity, unit) in units {
             let Some(laid) = layout.unit_mut(unit.client, unit.user.unit) else { continue };
             let mut tell = |news: &str| notes.push(format!("{}: {news}", unit.user.title()));
-            let prepared = if standings.len() < Watches::MOST_LEGS {
+            let prepared = if statuses.len() < PeerMonitor::MAX_REPORTED_LEGS {
                 self.prepare(unit, laid, &in_table, &mut tell)
             } else {
-                Err(io::Error::other(format!("a server has at most {} legs", Watches::MOST_LEGS)))
+                Err(io::Error::other(format!(
+                    "a server has at most {} legs",
+                    PeerMonitor::MAX_REPORTED_LEGS
+                )))
             };
-            let standing: Standing = prepared.unwrap_or_else(|error| {
+            let status: LegStatus = prepared.unwrap_or_else(|error| {
                 tell(&format!(
-                    "it is offline, since its leg can have no record in {:?}: {error}. Mend that, and run `ndctl reload`",
+                    "it is offline, since its leg can have no record in {:?}: {error}. Correct that, and run `ndctl reload`",
                     self.folder
                 ));
-                Standing::Unusable
+                LegStatus::Unusable
             });
-            if standing != Standing::Online {
+            if status != LegStatus::Online {
                 laid.store = None;
             }
-            standings.insert(identity, standing);
+            statuses.insert(identity, status);
         }
-        self.standings = standings;
+        self.statuses = statuses;
         // While the server is off the table may be half rewritten.
         for (name, leg) in self.legs.iter().filter(|_| layout.serving) {
             if !in_table.contains(&name.identity)
                 && let Err(errno) = leg.retire()
             {
                 notes.push(format!(
-                    "cannot write {:?}: {}",
+                    "cannot write the leg's record {:?} ({}): correct that, and run `ndctl reload`",
                     name.path_in(&self.folder),
                     errno.desc()
                 ));
@@ -228,25 +232,25 @@ impl LegFiles {
         laid: &layout::Unit,
         in_table: &BTreeSet<u64>,
         tell: &mut dyn FnMut(&str),
-    ) -> io::Result<Standing> {
+    ) -> io::Result<LegStatus> {
         let identity: u64 = identity_of(unit);
-        let (Some(bytes), Some(data)) = (Bytes::of(unit, laid), &laid.store) else {
+        let (Some(backing), Some(data)) = (Backing::of(unit, laid), &laid.store) else {
             self.own_or_new(identity)?;
-            return Ok(Standing::Offline);
+            return Ok(LegStatus::Offline);
         };
         let own: Option<Header> = self.legs.get(&Name::of(identity)).map(|leg| header_of(leg));
-        let has_moved: bool = !own.is_some_and(|header| bytes.are_those_of(&header));
+        let has_moved: bool = !own.is_some_and(|header| backing.matches(&header));
         if has_moved {
-            self.move_to(identity, &bytes, in_table, tell)?;
+            self.move_to(identity, &backing, in_table, tell)?;
         }
         let leg: Arc<Leg> = self.own_or_new(identity)?;
-        let is_checked = !has_moved && self.standings.get(&identity) == Some(&Standing::Online);
+        let is_checked = !has_moved && self.statuses.get(&identity) == Some(&LegStatus::Online);
         if !is_checked && leg.has_other_bytes(&**data) {
             if header_of(&leg).is_retired {
                 leg.diverge()?;
                 tell("its leg was written while it was not mirrored: see `ndctl pool status`");
-            } else if bytes.is_unique {
-                leg.reset(random_u64(), bytes.fingerprint)?;
+            } else if backing.is_unique {
+                leg.reset(random_u64(), backing.fingerprint)?;
                 tell(
                     "its disk is not as its leg left it, so the leg is a new one, which will heal",
                 );
@@ -254,12 +258,12 @@ impl LegFiles {
                 tell(
                     "it is offline, since its drive holds other bytes than its leg: put the right drive back, or run `ndctl pool replace` to have this one overwritten",
                 );
-                return Ok(Standing::Foreign);
+                return Ok(LegStatus::Foreign);
             }
         }
         let has_had_others = self.set_aside_for(identity).next().is_some();
-        leg.place(bytes.fingerprint, bytes.location, has_had_others)?;
-        Ok(Standing::Online)
+        leg.place(backing.fingerprint, backing.location, has_had_others)?;
+        Ok(LegStatus::Online)
     }
 
     fn set_aside_for(&self, identity: u64) -> impl Iterator<Item = (&Name, &Arc<Leg>)> {
@@ -267,11 +271,11 @@ impl LegFiles {
             .range(Name { identity, aside: Some(0) }..=Name { identity, aside: Some(u64::MAX) })
     }
 
-    /// Leaves the unit with the record of `bytes`, or a blank one, or none.
+    /// Gives the unit the record that belongs to `backing`, if there is one. Its old record is set aside.
     fn move_to(
         &mut self,
         identity: u64,
-        bytes: &Bytes,
+        backing: &Backing,
         in_table: &BTreeSet<u64>,
         tell: &mut dyn FnMut(&str),
     ) -> io::Result<()> {
@@ -279,7 +283,7 @@ impl LegFiles {
         let find = |is_meant: &dyn Fn(&Name, &Header) -> bool| {
             let mut headers = self.legs.iter().map(|(name, leg)| (*name, header_of(leg)));
             let found =
-                headers.find(|(name, header)| bytes.are_those_of(header) && is_meant(name, header));
+                headers.find(|(name, header)| backing.matches(header) && is_meant(name, header));
             found.map(|(name, _)| name)
         };
         let returned = find(&|name, header| name.identity == identity && !header.is_blank());
@@ -301,7 +305,7 @@ impl LegFiles {
             (None, Some(record)) => {
                 // It starts as a copy, so that it knows which leg it replaces.
                 let leg: Arc<Leg> = self.create(own, &record)?;
-                leg.reset(random_u64(), bytes.fingerprint)?;
+                leg.reset(random_u64(), backing.fingerprint)?;
                 tell("its leg is on other bytes than before, so it is a new one, which will heal");
                 Ok(())
             }
@@ -337,7 +341,7 @@ impl LegFiles {
     /// Puts a guard on each unit that could write the bytes of a leg which is not in service.
     fn guard(&self, resolved: &Resolved, layout: &mut Layout) -> Vec<String> {
         let is_online = |name: &Name| {
-            name.aside.is_none() && self.standings.get(&name.identity) == Some(&Standing::Online)
+            name.aside.is_none() && self.statuses.get(&name.identity) == Some(&LegStatus::Online)
         };
         let idle: Vec<(&Name, &Arc<Leg>, Header)> = (self.legs.iter())
             .map(|(name, leg)| (name, leg, header_of(leg)))
@@ -346,12 +350,12 @@ impl LegFiles {
         let mut notes: Vec<String> = Vec::new();
         for unit in resolved.units.iter().filter(|unit| !idle.is_empty() && unit.client.is_some()) {
             let Some(laid) = layout.unit_mut(unit.client, unit.user.unit) else { continue };
-            let (Some(bytes), Some(store)) = (Bytes::of(unit, laid), laid.store.clone()) else {
+            let (Some(backing), Some(store)) = (Backing::of(unit, laid), laid.store.clone()) else {
                 continue;
             };
             let mut guard = Guard::new(unit.user.title());
             for (name, leg, header) in &idle {
-                if bytes.overlap(store.size(), header) {
+                if backing.overlaps(store.size(), header) {
                     guard.add(leg, header, name.identity == identity_of(unit));
                 }
             }

@@ -1,13 +1,13 @@
 //! This server's legs, as the core and the doors see them.
 
+use super::access::Pooled;
 use super::leg_files::identity_of;
-use crate::backends::pools::access::Pooled;
 use crate::model::layout::{self, Place};
 use crate::model::message::OpenRequest;
 use nd_base::{Errno, Op, Refusal, Request, UnitName};
 use nd_sys::lock;
 use partition_table::Unit;
-use pool::mirror::{Header, Leg, LegSetup, Watches};
+use pool::mirror::{Header, Leg, LegSetup, PeerMonitor};
 use std::net::{IpAddr, SocketAddr};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
@@ -15,26 +15,27 @@ use std::time::{Duration, Instant};
 use std::{io, thread};
 use store::Store;
 
-/// How long a plain read waits for the other legs to vouch for this one.
-const READ_PATIENCE: Duration = Duration::from_secs(8);
+/// How long a plain read waits for a lease from the other legs.
+const READ_TIMEOUT: Duration = Duration::from_secs(8);
 /// Leases are asked for until this long after the last plain read.
-const READ_INTEREST: Duration = Duration::from_secs(2);
+const LEASE_RENEWAL: Duration = Duration::from_secs(2);
 
 /// A leg as one table has it.
 #[derive(Debug)]
-pub struct Mirrored {
+pub struct MirrorLeg {
     pub leg: Arc<Leg>,
     pub setup: LegSetup,
     pub client: Arc<str>,
     pub unit: UnitName,
     pub place: Place,
     pub has_key: bool,
-    /// The other servers have had the chance to say that the leg has gone back in time. No client gets it before.
+    /// Whether the other servers have had the chance to say that the leg has gone back in time. No client gets it
+    /// before that.
     pub is_confirmed: AtomicBool,
-    plainly_read_at: Mutex<Option<Instant>>,
+    last_plain_read: Mutex<Option<Instant>>,
 }
 
-impl Mirrored {
+impl MirrorLeg {
     pub fn new(
         leg: Arc<Leg>,
         unit: &Unit,
@@ -52,7 +53,7 @@ impl Mirrored {
             unit: unit.user.unit,
             place: laid.place,
             has_key,
-            plainly_read_at: Mutex::default(),
+            last_plain_read: Mutex::default(),
         }
     }
 
@@ -78,13 +79,13 @@ impl Mirrored {
         format!("{} of {}", self.unit, self.client)
     }
 
-    /// Those that the table names, and then those that the pool still has. Some come twice.
+    /// The servers that the table names, and then those that the view still has. Some come twice.
     pub fn servers(&self) -> impl Iterator<Item = SocketAddr> + use<> {
         self.setup
             .listed
             .into_iter()
             .flatten()
-            .chain(self.header().view.seats().map(|seat| seat.address))
+            .chain(self.header().view.entries().map(|entry| entry.address))
     }
 
     pub fn has_peer(&self, address: IpAddr) -> bool {
@@ -92,40 +93,42 @@ impl Mirrored {
     }
 
     pub fn wants_leases(&self) -> bool {
-        lock(&self.plainly_read_at).is_some_and(|read_at| read_at.elapsed() < READ_INTEREST)
+        lock(&self.last_plain_read).is_some_and(|read_at| read_at.elapsed() < LEASE_RENEWAL)
     }
 
-    pub fn plain_reader(self: &Arc<Self>, watches: Arc<Mutex<Watches>>) -> Arc<dyn Store> {
-        Arc::new(PlainReader { mirrored: self.clone(), watches })
+    pub fn plain_reader(self: &Arc<Self>, monitor: Arc<Mutex<PeerMonitor>>) -> Arc<dyn Store> {
+        Arc::new(PlainReader { mirrored: self.clone(), monitor })
     }
 }
 
-impl Pooled for Mirrored {
+impl Pooled for MirrorLeg {
     fn open(self: Arc<Self>, request: &OpenRequest) -> Result<Arc<dyn Store>, Refusal> {
-        let opened = self.leg.open(&self.setup, request.access.writes());
-        Ok(Arc::new(
-            opened
-                .map_err(|error| {
-                    tracing::error!("cannot open the leg of {}: {error}", self.title())
-                })
-                .or(Err(Refusal::Offline))?,
-        ))
+        match self.leg.open(&self.setup, request.access.writes()) {
+            Ok(store) => Ok(Arc::new(store)),
+            Err(error) => {
+                tracing::error!(
+                    "cannot open the leg of {} ({error}): check its disk",
+                    self.title()
+                );
+                Err(Refusal::Offline)
+            }
+        }
     }
 
     fn is_ready(&self) -> bool {
-        self.is_confirmed.load(Relaxed) && !self.leg.is_kept_for_servers()
+        self.is_confirmed.load(Relaxed) && !self.leg.is_reserved_for_servers()
     }
 
-    fn was_last_written_by(&self, lineage: u64) -> bool {
-        self.header().admits(lineage)
+    fn was_last_written_by(&self, open_id: u64) -> bool {
+        self.header().admits(open_id)
     }
 }
 
 /// A leg for the doors that cannot mirror. It gives data only while that is known to be the newest.
 #[derive(Debug)]
 struct PlainReader {
-    mirrored: Arc<Mirrored>,
-    watches: Arc<Mutex<Watches>>,
+    mirrored: Arc<MirrorLeg>,
+    monitor: Arc<Mutex<PeerMonitor>>,
 }
 
 impl Store for PlainReader {
@@ -135,11 +138,12 @@ impl Store for PlainReader {
     }
 
     fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
-        let (Mirrored { setup, plainly_read_at, .. }, started) = (&*self.mirrored, Instant::now());
-        while request.op == Op::Read && started.elapsed() < READ_PATIENCE {
-            *lock(plainly_read_at) = Some(Instant::now());
+        let MirrorLeg { setup, last_plain_read, .. } = &*self.mirrored;
+        let started: Instant = Instant::now();
+        while request.op == Op::Read && started.elapsed() < READ_TIMEOUT {
+            *lock(last_plain_read) = Some(Instant::now());
             if self.mirrored.is_ready()
-                && lock(&self.watches).vouch_for(
+                && lock(&self.monitor).may_read(
                     Instant::now(),
                     &self.mirrored.header(),
                     setup.identity,

@@ -3,13 +3,14 @@
 //! Each write of a leg's record makes a new [`Revision`]. The other legs and the coordinator remember the latest that
 //! they have [`Seen`]. A leg whose [`History`] lacks one of those has been restored from an older copy.
 
-use super::record::View;
+use super::view::View;
 use crate::MAX_LEGS;
 use crate::words::{Reader, Writer};
 
 const RUNS: usize = 8;
 
-/// A sequence alone would not do, since a restored leg counts through the same numbers again.
+/// One write of a leg's record. A sequence alone would not name it, since a restored leg counts through the same
+/// numbers again.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Revision {
     /// Drawn each time that a server loads the leg. 0 from a release that keeps no history.
@@ -37,7 +38,7 @@ impl Revision {
 pub struct History([Revision; RUNS]);
 
 impl History {
-    /// One that takes every revision up to `sequence` for its own.
+    /// A history that contains every revision up to `sequence`.
     pub(crate) fn beginning_at(sequence: u64) -> Self {
         Self([Revision { run: 0, sequence }; RUNS])
     }
@@ -49,7 +50,9 @@ impl History {
     }
 
     pub(crate) fn emit(&self, fields: &mut Writer<'_>) {
-        self.0.iter().for_each(|revision| revision.emit(fields));
+        for revision in self.0 {
+            revision.emit(fields);
+        }
     }
 
     /// False for a leg on a server of the first release, which also lacks the commands that go with a history.
@@ -103,12 +106,12 @@ impl Seen {
 
     /// Keeps the later of `revision` and what is known. It forgets a leg that `view` lacks, since that heals in full.
     pub(crate) fn note(&mut self, view: &View, leg: u64, revision: Revision) {
-        let is_seated = |leg: u64| view.seats().any(|seat| seat.leg == leg);
-        if revision.run == 0 || !is_seated(leg) || revision.sequence <= self.of(leg).sequence {
+        let is_in_view = |leg: u64| view.entries().any(|entry| entry.leg == leg);
+        if revision.run == 0 || !is_in_view(leg) || revision.sequence <= self.of(leg).sequence {
             return;
         }
         let own = self.0.iter().position(|(known, _)| *known == leg);
-        if let Some(place) = own.or(self.0.iter().position(|(known, _)| !is_seated(*known))) {
+        if let Some(place) = own.or(self.0.iter().position(|(known, _)| !is_in_view(*known))) {
             self.0[place] = (leg, revision);
         }
     }

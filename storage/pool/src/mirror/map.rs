@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 pub const WORDS: usize = 960;
 pub const REGIONS: u64 = WORDS as u64 * 64;
 
-/// All of them are below [`REGIONS`].
+/// A range of region numbers, all below [`REGIONS`].
 pub type Regions = RangeInclusive<usize>;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,12 +22,14 @@ impl Map {
         self.0[region / 64] >> (region % 64) & 1 != 0
     }
 
-    pub fn meets(&self, mut regions: Regions) -> bool {
+    pub fn has_any(&self, mut regions: Regions) -> bool {
         regions.any(|region| self.has(region))
     }
 
     pub fn mark(&mut self, regions: Regions) {
-        regions.for_each(|region| self.0[region / 64] |= 1 << (region % 64));
+        for region in regions {
+            self.0[region / 64] |= 1 << (region % 64);
+        }
     }
 
     pub fn take_first(&mut self) -> Option<usize> {
@@ -38,15 +40,21 @@ impl Map {
     }
 
     pub fn add(&mut self, other: &Self) {
-        self.0.iter_mut().zip(&other.0).for_each(|(ours, theirs)| *ours |= theirs);
+        for (ours, theirs) in self.0.iter_mut().zip(&other.0) {
+            *ours |= theirs;
+        }
     }
 
     pub fn remove(&mut self, other: &Self) {
-        self.0.iter_mut().zip(&other.0).for_each(|(ours, theirs)| *ours &= !theirs);
+        for (ours, theirs) in self.0.iter_mut().zip(&other.0) {
+            *ours &= !theirs;
+        }
     }
 
     pub fn keep(&mut self, other: &Self) {
-        self.0.iter_mut().zip(&other.0).for_each(|(ours, theirs)| *ours &= theirs);
+        for (ours, theirs) in self.0.iter_mut().zip(&other.0) {
+            *ours &= theirs;
+        }
     }
 
     pub fn clear(&mut self) {

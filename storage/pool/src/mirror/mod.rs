@@ -5,71 +5,89 @@
 
 mod history;
 mod leg;
+mod maintenance;
 mod map;
+mod monitor;
 mod record;
-mod regroup;
+mod resync;
 mod rollback;
 mod rules;
-mod sweep;
 mod traffic;
-mod upkeep;
-mod watch;
+mod view;
+mod view_change;
 
+pub use crate::command::{DIGESTS_SIZE, RECORD_SIZE};
 pub use history::{History, Seen};
 pub use leg::{Leg, LegSetup, LegStore};
-pub use record::{
-    CHUNK, DIGESTS_SIZE, Digest, Epoch, Header, Location, Predecessor, RECORD_SIZE, Record, Seat,
-    UNREADABLE, View, digests,
-};
+pub use monitor::{Action, Comparison, PeerLeg, PeerMonitor};
+pub use record::{Digest, Header, Location, Predecessor, Record, UNREADABLE, digests};
 pub use rules::{Obstacle, OpenTerm, obstacle};
-pub use watch::{Comparison, Duty, Sighting, Watches};
+pub use view::{CHUNK, Epoch, View, ViewEntry};
+#[doc(hidden)]
+pub use {
+    monitor::{Action as Duty, PeerLeg as Sighting, PeerMonitor as Watches},
+    view::ViewEntry as Seat,
+};
 
-use crate::legs::{LegSet, MAX_LEGS, Members, Round};
 use crate::member::{Answer, Change, Member, Wish};
+use crate::round::{LegSet, MAX_LEGS, Members, Round};
 use crate::{Context, Description, Scheme};
 use map::Map;
 use nd_base::{Access, Geometry, LinkEvent, Refusal, Request, RequestId, Role};
-use rules::Tenure;
+use resync::Resync;
+use rules::Leadership;
 use std::time::{Duration, Instant};
-use sweep::Sweep;
 use traffic::Traffic;
 
 /// For this long after a reader's lease was asked for, no leg changes which are current.
 const LEASE: Duration = Duration::from_secs(1);
 /// A leg whose disk has failed is left out for this long.
-const SHUN: Duration = Duration::from_secs(5);
-/// While anything is under way that no packet will finish.
+const EXCLUSION: Duration = Duration::from_secs(5);
+/// The time between polls while something is under way that no packet will finish.
 const TICK: Duration = Duration::from_millis(20);
 
+/// The chunks that a resync copies at once. Each copy has a request id of its own.
+const COPIES: usize = 7;
+/// The caller's requests that can be in flight. The other request ids are the resync's and the round's.
+const MAX_IN_FLIGHT: usize = RequestId::COUNT - COPIES - 1;
+
+/// The steps of a view change, in their order, and what follows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Phase {
-    /// Until all requests have ended, and the legs that will answer have.
+    /// Waits until all requests have ended, and every leg that is going to answer has done so.
     Gathering {
         not_before: Instant,
     },
+    /// Reads each leg's record.
     Inspecting,
-    /// Legs that have gone back in time are being told so.
-    Reminding,
+    /// Tells the legs that have gone back in time to become new legs.
+    CheckingHistory,
+    /// Claims a new term on the current legs.
     Promising,
-    /// The new view goes to the legs. A takeover may need another straight after.
+    /// Stores the new view on the legs. A takeover may need a second view straight after, and this is then not the
+    /// last.
     Installing {
         is_last: bool,
     },
-    Serving(Chore),
+    Serving(Job),
     Closed,
 }
 
-/// What the round is being used for, beside the traffic.
+/// The maintenance that is under way beside the caller's requests.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Chore {
+enum Job {
     None,
     Digesting,
     Flushing,
     Checkpointing,
-    Settling,
-    Leasing { asked_at: Instant },
+    /// Stores a record that unmarks regions, makes a healed leg current, or closes the pool.
+    Committing,
+    Leasing {
+        asked_at: Instant,
+    },
 }
 
+/// The coordinator of a mirrored unit. It changes the view, sends each request to the legs, and heals them.
 pub struct Mirror {
     access: Access,
     role: Role,
@@ -77,34 +95,40 @@ pub struct Mirror {
     round: Round,
     phase: Phase,
     gathering_since: Instant,
-    /// What each leg last said.
-    heard: Vec<Record>,
-    /// The legs that the present phase has taken into account, and those that it cannot do without.
+    /// Each leg's record, as it was last inspected.
+    records: Vec<Record>,
+    /// The legs that the present phase has taken into account.
     considered: LegSet,
+    /// The legs that the present phase cannot do without.
     needed: LegSet,
-    /// The legs that take writes, and those of them that have everything.
+    /// The legs that take writes.
     active: LegSet,
+    /// The active legs that have every acknowledged write.
     current: LegSet,
-    tenure: Tenure,
+    leadership: Leadership,
     /// It has been given an [`OpenTerm`], and has yet to install a view.
     is_resuming_term: bool,
     /// What the legs have been or are being sent. Its `recent` is what they are to unmark.
     record: Box<Record>,
-    storing: upkeep::Storing,
-    /// The regions that are marked on some leg, and those written since the last were unmarked.
+    storing: maintenance::Storing,
+    /// The regions that are marked on some leg.
     recent: Box<Map>,
+    /// The regions that have been written since regions were last unmarked.
     hot: Box<Map>,
     traffic: Traffic,
-    sweep: Sweep,
+    resync: Resync,
     /// The current legs may differ after a crash, so nothing is served yet.
     must_reconcile: bool,
-    timers: upkeep::Timers,
-    /// What the user was last told.
-    told: (LegSet, Option<Obstacle>),
+    timers: maintenance::Timers,
+    /// The legs that the user was last told are out of step.
+    reported_out: LegSet,
+    /// What the user was last told that the pool waits for.
+    reported_obstacle: Option<Obstacle>,
 }
 
 impl Mirror {
-    /// `role` is a client's, or a peer's.
+    /// Connects to the legs that `description` lists. `role` is [`Role::Pooled`] for a client, and [`Role::Peer`] for a
+    /// server.
     pub fn new(
         context: &mut Context,
         description: &Description,
@@ -121,28 +145,29 @@ impl Mirror {
             round: Round::new(RECORD_SIZE),
             phase: Phase::Gathering { not_before: now },
             gathering_since: now,
-            heard: vec![Record::default(); MAX_LEGS],
+            records: vec![Record::default(); MAX_LEGS],
             considered: LegSet::NONE,
             needed: LegSet::NONE,
             active: LegSet::NONE,
             current: LegSet::NONE,
-            tenure: Tenure::default(),
+            leadership: Leadership::default(),
             is_resuming_term: false,
             record: Box::default(),
-            storing: upkeep::Storing::default(),
+            storing: maintenance::Storing::default(),
             recent: Box::default(),
             hot: Box::default(),
             traffic: Traffic::new(),
-            sweep: Sweep::new(access.writes()),
+            resync: Resync::new(access.writes()),
             must_reconcile: false,
-            timers: upkeep::Timers::new(now),
-            told: (LegSet::NONE, None),
+            timers: maintenance::Timers::new(now),
+            reported_out: LegSet::NONE,
+            reported_obstacle: None,
         }
     }
 
     /// Makes a server's new coordinator go on where its last one stopped. Call it before the link is opened.
     pub fn resume_term(&mut self, term: OpenTerm) {
-        self.tenure = term.tenure;
+        self.leadership = term.leadership;
         self.record.header = term.header;
         self.is_resuming_term = true;
         self.must_reconcile = true;
@@ -150,16 +175,14 @@ impl Mirror {
 
     /// Gives up its term, if it has not closed it. It must not be polled afterwards.
     pub fn take_open_term(&mut self) -> Option<OpenTerm> {
-        let tenure = std::mem::take(&mut self.tenure);
-        tenure.term.is_some().then_some(OpenTerm { tenure, header: self.record.header })
+        let leadership = std::mem::take(&mut self.leadership);
+        leadership.term.is_some().then_some(OpenTerm { leadership, header: self.record.header })
     }
 
     /// Whether it is in charge, and has legs to bring into step.
     pub fn is_healing(&self) -> bool {
-        self.is_serving()
-            && (self.must_reconcile
-                || self.sweep.has_work()
-                || self.active != self.current && self.sweep.is_finished())
+        let is_ready_to_rejoin = self.active != self.current && self.resync.is_finished();
+        self.is_serving() && (self.must_reconcile || self.resync.has_work() || is_ready_to_rejoin)
     }
 
     /// Whether it is in charge, with nothing that it could improve.
@@ -176,14 +199,22 @@ impl Mirror {
         &self.record.header.view
     }
 
-    /// Stops all work, to look at the legs afresh. The callers' requests go on unless they are forgotten too.
-    fn regroup(&mut self, now: Instant) {
+    /// The longest request that every open leg takes.
+    fn max_transfer(&self) -> u32 {
+        let limits = self.members.iter().flatten().filter_map(Member::limits);
+        limits.map(|limits| limits.max_transfer).min().unwrap_or(0)
+    }
+
+    /// Stops all maintenance, to inspect the legs again. The caller's requests go on unless they are forgotten too.
+    fn begin_view_change(&mut self, now: Instant) {
         if !matches!(self.phase, Phase::Gathering { .. } | Phase::Closed) {
-            self.gathering_since = if self.is_serving() { now } else { self.gathering_since };
+            if self.is_serving() {
+                self.gathering_since = now;
+            }
             self.phase = Phase::Gathering { not_before: now };
             self.round.start(Request::FLUSH, LegSet::NONE);
-            self.storing = upkeep::Storing::default();
-            self.sweep.interrupt();
+            self.storing = maintenance::Storing::default();
+            self.resync.interrupt();
         }
     }
 
@@ -195,11 +226,12 @@ impl Mirror {
         }
     }
 
-    fn shun(&mut self, context: &mut Context, legs: LegSet) {
+    /// Closes legs that have failed, and leaves them out for a while.
+    fn exclude(&mut self, context: &mut Context, legs: LegSet) {
         for leg in legs.iter() {
-            self.members[leg]
-                .iter_mut()
-                .for_each(|member| member.close(context.now, context.now + SHUN));
+            if let Some(member) = &mut self.members[leg] {
+                member.close(context.now, context.now + EXCLUSION);
+            }
             self.on_lost(context, leg);
         }
     }
@@ -212,12 +244,14 @@ impl Mirror {
             Refusal::Busy => !context.resumes() || self.role != Role::Pooled,
             // Any other leg may only have missed this client's first open.
             Refusal::Superseded => {
-                self.tenure.is_anchor(self.heard[leg].header.leg)
+                self.leadership.is_stable(self.records[leg].header.leg)
                     || self.members.iter().flatten().all(|member| member.refusal == Some(refusal))
             }
             _ => false,
         };
-        context.refusal = context.refusal.or(is_final.then_some(refusal));
+        if is_final {
+            context.refusal.get_or_insert(refusal);
+        }
     }
 }
 
@@ -228,7 +262,8 @@ impl Scheme for Mirror {
 
     fn poll(&mut self, context: &mut Context, report: &mut dyn FnMut(LinkEvent<'_>)) {
         for leg in 0..MAX_LEGS {
-            let (is_serving, is_closed) = (self.is_serving(), self.phase == Phase::Closed);
+            let is_serving = self.is_serving();
+            let is_closed = self.phase == Phase::Closed;
             let Some(member) = &mut self.members[leg] else { continue };
             // While the current legs have this client for their writer, it may tell another leg so.
             let displaces = is_serving && member.refusal == Some(Refusal::Superseded);
@@ -239,21 +274,21 @@ impl Scheme for Mirror {
             let mut failing = LegSet::NONE;
             let change = member.poll(context, (!is_closed).then_some(wish), &mut |answer| {
                 let (Answer::Data { id, .. } | Answer::Done { id, .. }) = answer;
-                failing = failing.with(if id == Round::ID {
+                if id == Round::ID {
                     self.round.on_answer(leg, &answer);
-                    LegSet::NONE
-                } else if Sweep::owns(id) {
-                    self.sweep.on_answer(leg, answer)
+                } else if Resync::owns(id) {
+                    failing = failing.with(self.resync.on_answer(leg, answer));
                 } else {
-                    self.traffic.on_answer(leg, answer, self.current, report)
-                });
+                    failing =
+                        failing.with(self.traffic.on_answer(leg, answer, self.current, report));
+                }
             });
             match change {
                 Some(Change::Lost) => self.on_lost(context, leg),
                 Some(Change::Refused(refusal)) => self.on_refused(context, leg, refusal),
                 Some(Change::Opened) | None => {}
             }
-            self.shun(context, failing);
+            self.exclude(context, failing);
         }
     }
 
@@ -261,14 +296,14 @@ impl Scheme for Mirror {
         if self.is_serving()
             && !LegSet::open_among(&self.members).without(self.considered).is_empty()
         {
-            self.regroup(context.now);
+            self.begin_view_change(context.now);
         }
         self.traffic.resend_reads(context.now, &mut self.members, self.current);
         // Each step that needs no answer leads straight to the next.
         loop {
             let before = self.phase;
             match before {
-                Phase::Serving(chore) => self.keep_up(context, chore),
+                Phase::Serving(job) => self.maintain(context, job),
                 Phase::Closed => {}
                 _ => self.take_next_step(context),
             }
@@ -285,15 +320,7 @@ impl Scheme for Mirror {
             size: self.view().size,
             block_size: nd_base::SECTOR as u32,
             read_only: !self.access.writes(),
-            // A leg that joins later must be able to take as much.
-            max_transfer: self
-                .members
-                .iter()
-                .flatten()
-                .filter_map(Member::limits)
-                .map(|limits| limits.max_transfer)
-                .min()
-                .unwrap_or(0),
+            max_transfer: self.max_transfer(),
             max_discard: most_zeroed,
             max_zero: most_zeroed,
         })
@@ -311,21 +338,23 @@ impl Scheme for Mirror {
 
     fn forget_requests(&mut self, context: &mut Context) {
         self.traffic.forget();
-        self.regroup(context.now);
-        (self.active, self.needed) = (LegSet::NONE, LegSet::NONE);
+        self.begin_view_change(context.now);
+        self.active = LegSet::NONE;
+        self.needed = LegSet::NONE;
     }
 
     fn deadline(&self, now: Instant) -> Option<Instant> {
-        let is_idle = self.phase == Phase::Serving(Chore::None)
-            && !self.timers.is_closing()
-            && !self.traffic.wants_lease
-            || self.phase == Phase::Closed;
+        let is_idle = match self.phase {
+            Phase::Serving(Job::None) => !self.timers.is_closing() && !self.traffic.wants_lease,
+            Phase::Closed => true,
+            _ => false,
+        };
         (!is_idle).then_some(now + TICK)
     }
 
     fn close(&mut self, now: Instant) -> bool {
         self.timers.begin_closing(now);
-        self.access.writes() && self.tenure.term.is_some()
-            || self.phase == Phase::Serving(Chore::Settling)
+        let has_open_term = self.access.writes() && self.leadership.term.is_some();
+        has_open_term || self.phase == Phase::Serving(Job::Committing)
     }
 }

@@ -1,8 +1,10 @@
 //! All that a leg knows of its pool, in the one form that it is stored and sent in.
 
 use super::history::{History, Seen};
-use super::map::{Map, REGIONS, Regions, WORDS};
+use super::map::{Map, WORDS};
+use super::view::{CHUNK, Epoch, View, ViewEntry, WINDOW_CHUNKS};
 use crate::MAX_LEGS;
+use crate::command::{DIGESTS_SIZE, RECORD_SIZE};
 use crate::words::{Reader, Writer};
 use nd_base::{Request, SECTOR};
 use std::net::SocketAddr;
@@ -10,101 +12,31 @@ use std::net::SocketAddr;
 const MAGIC: u64 = u64::from_be_bytes(*b"nd leg\0\0");
 const FORMAT: u64 = 1;
 const HEADER_SIZE: usize = 1024;
-pub const RECORD_SIZE: usize = HEADER_SIZE + 2 * WORDS * 8;
+const _: () = assert!(RECORD_SIZE == HEADER_SIZE + 2 * WORDS * 8);
 /// The magic, the format and the checksum of the rest.
 const PREAMBLE: usize = 24;
-/// Bytes that are compared and copied as one, in a new pool.
-pub const CHUNK: u32 = 32 << 10;
-/// One command digests so many chunks.
-pub const WINDOW_CHUNKS: usize = 128;
-
 pub(super) const SAMPLES: usize = 8;
 
+/// The checksum of one chunk. It is all zeros for a chunk of zeros.
 pub type Digest = [u8; 16];
-pub const DIGESTS_SIZE: usize = WINDOW_CHUNKS * size_of::<Digest>();
+const _: () = assert!(DIGESTS_SIZE == WINDOW_CHUNKS * size_of::<Digest>());
+/// The digest of a chunk that the leg cannot read.
 pub const UNREADABLE: Digest = [0xff; 16];
 
+/// Splits the reply to [`crate::Command::Digest`] into its chunks' digests.
 pub fn digests(reply: &[u8]) -> &[Digest] {
     reply.as_chunks().0
-}
-
-/// Orders views. Each coordinator has a term of its own.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Epoch {
-    pub term: u64,
-    pub step: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Seat {
-    pub address: SocketAddr,
-    pub leg: u64,
-    /// It has every write that was acknowledged.
-    pub is_current: bool,
-}
-
-/// Who belongs to the pool.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct View {
-    /// 0 for a leg that has not joined one.
-    pub pool: u64,
-    pub epoch: Epoch,
-    /// The lineage of the last client to open it for writing.
-    pub writer: u64,
-    /// Bytes.
-    pub size: u64,
-    pub chunk: u32,
-    pub seats: [Option<Seat>; MAX_LEGS],
-}
-
-impl View {
-    pub fn seats(&self) -> impl Iterator<Item = Seat> + use<> {
-        self.seats.into_iter().flatten()
-    }
-
-    pub fn current(&self) -> impl Iterator<Item = Seat> + use<> {
-        self.seats().filter(|seat| seat.is_current)
-    }
-
-    pub fn is_current(&self, leg: u64) -> bool {
-        self.current().any(|seat| seat.leg == leg)
-    }
-
-    pub fn has_same_current(&self, other: &Self) -> bool {
-        self.current().count() == other.current().count()
-            && self.current().all(|seat| other.is_current(seat.leg))
-    }
-
-    pub fn window_size(&self) -> u64 {
-        u64::from(self.chunk) * WINDOW_CHUNKS as u64
-    }
-
-    /// Bytes: whole windows, and a power of two.
-    pub fn region_size(&self) -> u64 {
-        self.size.div_ceil(REGIONS).next_power_of_two().max(self.window_size())
-    }
-
-    pub(super) fn regions(&self, request: &Request) -> Regions {
-        regions_of(request, self.region_size())
-    }
-
-    pub(super) fn all_regions(&self) -> Regions {
-        0..=(self.size.saturating_sub(1) / self.region_size()) as usize
-    }
-}
-
-pub(super) fn regions_of(request: &Request, region_size: u64) -> Regions {
-    let region =
-        |offset: u64| (offset >> region_size.trailing_zeros().min(63)).min(REGIONS - 1) as usize;
-    region(request.offset)..=region(request.end().saturating_sub(1).max(request.offset))
 }
 
 /// The leg that a new one has taken the place of, as its record last was. All zeros for none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Predecessor {
+    /// Its id.
     pub leg: u64,
+    /// The pool that it belonged to.
     pub pool: u64,
+    /// The latest view of that pool that its server had.
     pub epoch: Epoch,
 }
 
@@ -114,13 +46,14 @@ pub struct Predecessor {
 pub struct Location {
     /// A number for the identity of the drive or file. 0 in a record of the first release.
     pub disk: u64,
-    /// Bytes.
+    /// The offset of its first byte on that disk.
     pub start: u64,
     /// For a disk that has no id of its own: it changes when another is accepted in that one's place.
     pub accepted: u64,
 }
 
 impl Location {
+    /// Makes a location from its fields, in their order.
     pub const fn new(disk: u64, start: u64, accepted: u64) -> Self {
         Self { disk, start, accepted }
     }
@@ -133,43 +66,52 @@ pub(super) struct Sample {
     pub sum: u64,
 }
 
+/// A leg's record without its dirty maps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Header {
     /// Rises with each write to the leg's file.
     pub sequence: u64,
-    /// Drawn when the leg was made, and never 0.
+    /// The leg's id. It is drawn at random when the leg is made, and is never 0.
     pub leg: u64,
-    /// Of the bytes that it is kept in.
+    /// A hash of the name and offset of the disk that has its bytes.
     pub fingerprint: u64,
     /// It took an earlier leg's place, so its bytes are not those of a new pool.
     pub is_replacement: bool,
+    /// The highest term that a coordinator has claimed on this leg.
     pub promised: u64,
     /// A coordinator has not closed the pool, and so may have gone on without this leg.
     pub is_attached: bool,
+    /// The last view that was stored on this leg.
     pub view: View,
     /// Bytes that remain to be compared, while a leg heals.
     pub left: u64,
-    /// This and the next are as its server's table has them now. Bytes, or 0 while its disk is offline.
+    /// The bytes that its server's table now gives it, or 0 while its disk is offline.
     pub capacity: u64,
+    /// The servers that `mirror=` now lists in its server's table.
     pub listed: [Option<SocketAddr>; MAX_LEGS],
+    /// The revisions that this record has had.
     pub history: History,
+    /// The latest revisions that are known of the pool's legs.
     pub seen: Seen,
+    /// The leg whose place it took.
     pub predecessor: Predecessor,
+    /// Where its bytes are.
     pub location: Location,
-    /// Its server has loaded it since a coordinator last settled which legs are current.
+    /// Whether its server has restarted since a coordinator last decided which legs are current.
     pub has_restarted: bool,
     /// Its line has left the table.
     pub is_retired: bool,
 }
 
 impl Header {
+    /// Whether the leg has yet to join a pool.
     pub fn is_blank(&self) -> bool {
         self.view.pool == 0
     }
 
-    /// See [`super::Leg::diverge`].
+    /// Whether it was written outside its pool. See [`super::Leg::diverge`].
     pub fn is_diverged(&self) -> bool {
-        !self.is_blank() && self.view.seats().next().is_none()
+        !self.is_blank() && self.view.entries().next().is_none()
     }
 
     /// Whether it has gone back in time, by what somebody has `seen` of it.
@@ -177,13 +119,14 @@ impl Header {
         self.history.lacks(seen.of(self.leg))
     }
 
-    /// Whether the client of `lineage` may resume on it, whomever its server has for the unit's last writer. A new leg
-    /// leaves that to the others, since its server's records may be as old as its predecessor's were.
-    pub fn admits(&self, lineage: u64) -> bool {
+    /// Whether the client with this open id may resume on the leg, whatever the server's own record of the unit's last
+    /// writer says. A new leg leaves the decision to the others, since its server may have been restored.
+    pub fn admits(&self, open_id: u64) -> bool {
         let is_new = self.is_blank() && self.predecessor.leg != 0;
-        lineage != 0 && (is_new || self.view.writer == lineage)
+        open_id != 0 && (is_new || self.view.writer == open_id)
     }
 
+    /// Whether `mirror=` lists `address`.
     pub fn lists(&self, address: SocketAddr) -> bool {
         self.listed.contains(&Some(address))
     }
@@ -194,8 +137,10 @@ impl Header {
     }
 }
 
+/// All that a leg stores about its pool.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Record {
+    /// Everything but the dirty maps and the samples.
     pub header: Header,
     /// The regions that a leg which is not current may lack.
     pub(super) missed: Map,
@@ -205,11 +150,12 @@ pub struct Record {
 }
 
 impl Record {
-    /// `bytes` has [`RECORD_SIZE`].
+    /// Encodes it into `bytes`, which must be [`RECORD_SIZE`] long.
     pub fn emit(&self, bytes: &mut [u8]) {
-        let (Header { view, .. }, header) = (self.header, self.header);
-        let (front, maps) = bytes.split_at_mut(HEADER_SIZE);
-        let mut fields = Writer::new(&mut front[PREAMBLE..]);
+        let header: &Header = &self.header;
+        let view: &View = &header.view;
+        let (head, maps) = bytes.split_at_mut(HEADER_SIZE);
+        let mut fields = Writer::new(&mut head[PREAMBLE..]);
         fields
             .word(header.sequence)
             .word(header.leg)
@@ -227,13 +173,15 @@ impl Record {
             .word(view.writer)
             .word(view.size)
             .word(view.chunk);
-        for seat in view.seats {
+        for entry in view.seats {
             fields
-                .address(seat.map(|seat| seat.address))
-                .word(seat.map_or(0, |seat| seat.leg))
-                .word(seat.is_some_and(|seat| seat.is_current));
+                .address(entry.map(|entry| entry.address))
+                .word(entry.map_or(0, |entry| entry.leg))
+                .word(entry.is_some_and(|entry| entry.is_current));
         }
-        header.listed.iter().for_each(|address| _ = fields.address(*address));
+        for address in header.listed {
+            fields.address(address);
+        }
         // The first release neither reads nor keeps the fields from here on.
         header.history.emit(&mut fields);
         header.seen.emit(&mut fields);
@@ -248,28 +196,27 @@ impl Record {
             fields.word(sample.offset).word(sample.sum);
         }
         let words = self.missed.0.iter().chain(&self.recent.0);
-        maps.as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(words)
-            .for_each(|(to, word)| *to = word.to_be_bytes());
+        for (to, word) in maps.as_chunks_mut().0.iter_mut().zip(words) {
+            *to = word.to_be_bytes();
+        }
         let sum = nd_sys::crc32c(&bytes[PREAMBLE..]);
         Writer::new(&mut bytes[..PREAMBLE]).word(MAGIC).word(FORMAT).word(sum);
     }
 
+    /// Whether `bytes` are a record in a format that this release does not know.
     pub fn is_of_later_release(bytes: &[u8]) -> bool {
         let mut fields = Reader::new(bytes);
         fields.word() == MAGIC && fields.word() > FORMAT
     }
 
-    /// Takes the contents of `bytes`. False, with no change, if they are no whole record.
+    /// Decodes `bytes` into it. Returns false, and changes nothing, unless they are a whole and valid record.
     pub fn read(&mut self, bytes: &[u8]) -> bool {
         let mut fields = Reader::new(bytes);
-        if bytes.len() != RECORD_SIZE
-            || [MAGIC, FORMAT, nd_sys::crc32c(&bytes[PREAMBLE..]).into()]
-                .iter()
-                .any(|word| *word != fields.word())
-        {
+        if bytes.len() != RECORD_SIZE {
+            return false;
+        }
+        let preamble: [u64; 3] = [fields.word(), fields.word(), fields.word()];
+        if preamble != [MAGIC, FORMAT, nd_sys::crc32c(&bytes[PREAMBLE..]).into()] {
             return false;
         }
         let sequence = fields.word();
@@ -289,9 +236,10 @@ impl Record {
                 size: fields.word(),
                 chunk: fields.word() as u32,
                 seats: std::array::from_fn(|_| {
-                    let (address, leg, is_current) =
-                        (fields.address(), fields.word(), fields.flag());
-                    Some(Seat { address: address?, leg, is_current })
+                    let address = fields.address();
+                    let leg = fields.word();
+                    let is_current = fields.flag();
+                    Some(ViewEntry { address: address?, leg, is_current })
                 }),
             },
             listed: std::array::from_fn(|_| fields.address()),
@@ -325,9 +273,9 @@ impl Record {
             self.header = header;
             self.samples = samples;
             let words = self.missed.0.iter_mut().chain(&mut self.recent.0);
-            words
-                .zip(bytes[HEADER_SIZE..].as_chunks().0)
-                .for_each(|(word, from)| *word = u64::from_be_bytes(*from));
+            for (word, from) in words.zip(bytes[HEADER_SIZE..].as_chunks().0) {
+                *word = u64::from_be_bytes(*from);
+            }
         }
         is_sound
     }
@@ -341,7 +289,7 @@ mod tests {
     #[test]
     fn a_record_reads_back_unless_it_is_damaged() {
         let address = "[2001:db8::1]:7077".parse().unwrap();
-        let seats = [None, Some(Seat { address, leg: 9, is_current: true }), None, None];
+        let seats = [None, Some(ViewEntry { address, leg: 9, is_current: true }), None, None];
         let view = View {
             pool: 1,
             epoch: Epoch { term: 2, step: 3 },
@@ -373,8 +321,9 @@ mod tests {
             has_restarted: true,
             is_retired: true,
         };
-        let (mut record, mut copy, mut bytes) =
-            (Record { header, ..Record::default() }, Record::default(), [0; RECORD_SIZE]);
+        let mut record = Record { header, ..Record::default() };
+        let mut copy = Record::default();
+        let mut bytes = [0; RECORD_SIZE];
         record.missed.mark(view.all_regions());
         record.recent.mark(70..=70);
         record.samples[SAMPLES - 1] = Sample { offset: 21, sum: 22 };

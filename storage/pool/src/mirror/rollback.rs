@@ -1,35 +1,36 @@
 //! What a coordinator does about legs that have gone back in time, before it believes any record.
 
+use super::history::Seen;
 use super::record::Header;
-use super::rules::{Obstacle, stand_in};
+use super::rules::{Obstacle, replacement_of};
 use super::{Mirror, Phase};
-use crate::legs::LegSet;
+use crate::round::LegSet;
 use crate::words::Writer;
 use crate::{Command, Context};
 use nd_base::{Refusal, Role};
 
 impl Mirror {
-    /// Returns whether the records that were just inspected may be judged. If not, it has begun what comes first.
+    /// Returns whether the records that were just inspected may be believed. If not, it has begun the next step.
     pub(super) fn check_histories(&mut self, context: &mut Context) -> bool {
-        if self.role == Role::Pooled && context.resumes() && !self.check_anchors(context) {
+        if self.role == Role::Pooled && context.resumes() && !self.check_stable_legs(context) {
             return false;
         }
-        let restored = |seen| {
-            LegSet::of(|leg| self.considered.has(leg) && self.heard[leg].header.is_behind(&seen))
+        let restored = |seen: Seen| {
+            LegSet::of(|leg| self.considered.has(leg) && self.records[leg].header.is_behind(&seen))
         };
-        let mut of_legs = self.considered.iter().map(|leg| self.heard[leg].header.seen);
-        let by_a_leg = of_legs.find(|seen| !restored(*seen).is_empty());
-        let seen = by_a_leg.unwrap_or(self.record.header.seen);
-        let legs = restored(seen);
+        let mut seen_by_legs = self.considered.iter().map(|leg| self.records[leg].header.seen);
+        let evidence_from_leg: Option<Seen> = seen_by_legs.find(|seen| !restored(*seen).is_empty());
+        let seen: Seen = evidence_from_leg.unwrap_or(self.record.header.seen);
+        let legs: LegSet = restored(seen);
         if legs.is_empty() {
             return true;
         }
         if self.access.writes() {
             seen.emit(&mut Writer::new(self.round.payload()));
-            self.round.start(Command::Remind.request(), legs);
-            self.phase = Phase::Reminding;
-        } else if by_a_leg.is_some() {
-            // A reader can change nothing, but that leg's server will.
+            self.round.start(Command::CheckHistory.request(), legs);
+            self.phase = Phase::CheckingHistory;
+        } else if evidence_from_leg.is_some() {
+            // A reader can change nothing, but the restored leg's server will see the same evidence.
             self.wait(context, None);
         } else {
             context.refusal = Some(Refusal::Restored);
@@ -38,39 +39,44 @@ impl Mirror {
     }
 
     /// A running client needs a leg that had all of its writes, and has not gone back since.
-    fn check_anchors(&mut self, context: &mut Context) -> bool {
-        let heard = self.headers();
-        let any = |test: &dyn Fn(&Header) -> bool| heard.iter().flatten().any(test);
-        let is_replaced = |anchor: u64| {
-            let mut seats = self.view().seats().filter(|seat| seat.leg == anchor);
-            seats.any(|seat| stand_in(&seat, self.view(), &heard, &self.addresses()).is_some())
-        };
-        let went_back = |anchor: u64| {
-            any(&|header| {
-                [header.leg, header.predecessor.leg].contains(&anchor)
-                    && header.history.lacks(self.record.header.seen.of(anchor))
+    fn check_stable_legs(&mut self, context: &mut Context) -> bool {
+        let known = self.headers();
+        let any = |test: &dyn Fn(&Header) -> bool| known.iter().flatten().any(test);
+        let is_replaced = |stable: u64| {
+            let mut entries = self.view().entries().filter(|entry| entry.leg == stable);
+            entries.any(|entry| {
+                replacement_of(&entry, self.view(), &known, &self.addresses()).is_some()
             })
         };
-        let anchors = || self.tenure.anchors.into_iter().filter(|anchor| *anchor != 0);
-        let others = || anchors().filter(|anchor| !went_back(*anchor) && !is_replaced(*anchor));
-        if !anchors().any(went_back) || others().any(|anchor| any(&|header| header.leg == anchor)) {
+        let went_back = |stable: u64| {
+            any(&|header| {
+                [header.leg, header.predecessor.leg].contains(&stable)
+                    && header.history.lacks(self.record.header.seen.of(stable))
+            })
+        };
+        let stable_legs = || self.leadership.stable_legs.into_iter().filter(|stable| *stable != 0);
+        let others = || stable_legs().filter(|stable| !went_back(*stable) && !is_replaced(*stable));
+        if !stable_legs().any(went_back)
+            || others().any(|stable| any(&|header| header.leg == stable))
+        {
             return true;
         }
         let absent = others().next();
-        if let Some(anchor) = absent {
-            let seat = self.view().seats().find(|seat| seat.leg == anchor);
-            self.wait(context, seat.map(|seat| Obstacle::Needs(seat.address)));
+        if let Some(stable) = absent {
+            let entry = self.view().entries().find(|entry| entry.leg == stable);
+            self.wait(context, entry.map(|entry| Obstacle::Needs(entry.address)));
         } else {
             context.refusal = Some(Refusal::Restored);
         }
         false
     }
 
-    /// Those of `keepers` that marked regions may be copied from. A leg's revision says nothing of the writes to a
-    /// region that is still marked, so there a leg whose server has restarted gives way to one whose server has not.
-    pub(super) fn trusted(&self, keepers: LegSet) -> LegSet {
-        let has_marks = keepers.iter().any(|leg| !self.heard[leg].recent.is_empty());
-        let steady = LegSet::of(|leg| keepers.has(leg) && !self.heard[leg].header.has_restarted);
-        if has_marks && !steady.is_empty() { steady } else { keepers }
+    /// Those of `up_to_date` that marked regions may be copied from. A leg's revision says nothing of the writes to a
+    /// region that is still marked, so a leg whose server has not restarted is preferred.
+    pub(super) fn trusted(&self, up_to_date: LegSet) -> LegSet {
+        let has_marks = up_to_date.iter().any(|leg| !self.records[leg].recent.is_empty());
+        let not_restarted =
+            LegSet::of(|leg| up_to_date.has(leg) && !self.records[leg].header.has_restarted);
+        if has_marks && !not_restarted.is_empty() { not_restarted } else { up_to_date }
     }
 }

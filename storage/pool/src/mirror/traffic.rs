@@ -1,67 +1,66 @@
 //! The caller's requests: a change goes to every active leg, and a read to one that is current.
 
-use super::sweep::COPIES;
-use super::{Chore, Mirror, Phase};
+use super::{Job, MAX_IN_FLIGHT, Mirror, Phase};
 use crate::Context;
-use crate::legs::{LegSet, Members};
-use crate::member::Answer;
+use crate::member::{Answer, Member};
+use crate::round::{LegSet, Members};
 use nd_base::{Errno, LinkEvent, Op, Request, RequestId};
 use std::time::Instant;
-
-/// The other ids are the sweep's and the round's.
-pub(super) const PIECES: usize = RequestId::COUNT - COPIES - 1;
 
 /// Reads go to one leg for so many bytes, so that they and their answers travel in batches.
 const RUN: u32 = 1 << 20;
 
 #[derive(Clone, Copy, Debug)]
-struct Piece {
-    /// The caller's.
+struct InFlight {
+    /// The id that the caller gave it.
     id: RequestId,
     request: Request,
-    /// Empty for a read that waits for room on another leg.
+    /// The legs that have yet to answer. It is empty for a read that waits for room on another leg.
     awaited: LegSet,
     failed: LegSet,
 }
 
 pub(super) struct Traffic {
-    pieces: [Option<Piece>; PIECES],
+    requests: [Option<InFlight>; MAX_IN_FLIGHT],
     has_reads_to_resend: bool,
     /// Requests that failed, so that the legs may differ there, or one cannot read it.
-    pub doubtful: Vec<Request>,
+    pub suspect: Vec<Request>,
     pub lease_until: Option<Instant>,
     pub wants_lease: bool,
     pub max_transfer: u32,
-    /// The leg that was last read, and the bytes that remain of its run.
-    turn: (usize, u32),
+    /// The leg that was last read.
+    read_leg: usize,
+    /// The bytes that remain of that leg's run.
+    run_left: u32,
 }
 
 impl Traffic {
     pub fn new() -> Self {
         Self {
-            pieces: [None; _],
+            requests: [None; _],
             has_reads_to_resend: false,
-            doubtful: Vec::with_capacity(PIECES * crate::MAX_LEGS),
+            suspect: Vec::with_capacity(MAX_IN_FLIGHT * crate::MAX_LEGS),
             lease_until: None,
             wants_lease: false,
             max_transfer: 0,
-            turn: (0, 0),
+            read_leg: 0,
+            run_left: 0,
         }
     }
 
     pub fn forget(&mut self) {
-        self.pieces = [None; _];
+        self.requests = [None; _];
     }
 
     pub fn is_empty(&self) -> bool {
-        self.pieces.iter().all(Option::is_none)
+        self.requests.iter().all(Option::is_none)
     }
 
     pub fn changes(&self) -> impl Iterator<Item = &Request> {
-        self.pieces
+        self.requests
             .iter()
             .flatten()
-            .map(|piece| &piece.request)
+            .map(|in_flight| &in_flight.request)
             .filter(|request| request.op.changes_data())
     }
 
@@ -74,35 +73,36 @@ impl Traffic {
         report: &mut dyn FnMut(LinkEvent<'_>),
     ) -> LegSet {
         let (Answer::Data { id, .. } | Answer::Done { id, .. }) = answer;
-        let place = &mut self.pieces[usize::from(id.0)];
-        let Some(piece) = place else { return LegSet::NONE };
+        let place = &mut self.requests[usize::from(id.0)];
+        let Some(in_flight) = place else { return LegSet::NONE };
         let result = match answer {
             Answer::Data { at, bytes, .. } => {
-                report(LinkEvent::Data { id: piece.id, at, bytes });
+                report(LinkEvent::Data { id: in_flight.id, at, bytes });
                 return LegSet::NONE;
             }
             Answer::Done { result, .. } => result,
         };
-        piece.awaited = piece.awaited.without(LegSet::only(leg));
-        piece.failed =
-            piece.failed.with(if result.is_ok() { LegSet::NONE } else { LegSet::only(leg) });
-        let (is_read, has_good_leg) =
-            (piece.request.op == Op::Read, !current.without(piece.failed).is_empty());
+        in_flight.awaited = in_flight.awaited.without(LegSet::only(leg));
+        if result.is_err() {
+            in_flight.failed = in_flight.failed.with(LegSet::only(leg));
+        }
+        let is_read = in_flight.request.op == Op::Read;
+        let has_good_leg = !current.without(in_flight.failed).is_empty();
         if result.is_err()
-            && piece.request.op != Op::Flush
-            && self.doubtful.len() < self.doubtful.capacity()
+            && in_flight.request.op != Op::Flush
+            && self.suspect.len() < self.suspect.capacity()
         {
-            self.doubtful.push(piece.request);
+            self.suspect.push(in_flight.request);
         }
         if is_read && result.is_err() && has_good_leg {
             self.has_reads_to_resend = true;
-        } else if piece.awaited.is_empty() {
-            if !is_read && !piece.failed.is_empty() && has_good_leg {
-                return piece.failed;
+        } else if in_flight.awaited.is_empty() {
+            if !is_read && !in_flight.failed.is_empty() && has_good_leg {
+                return in_flight.failed;
             }
             // A healing leg may have been the last to answer.
             let result = if has_good_leg { Ok(()) } else { result.and(Err(Errno::EIO)) };
-            report(LinkEvent::Done { id: piece.id, result });
+            report(LinkEvent::Done { id: in_flight.id, result });
             *place = None;
         }
         LegSet::NONE
@@ -112,26 +112,71 @@ impl Traffic {
         if !std::mem::take(&mut self.has_reads_to_resend) {
             return;
         }
-        for (index, piece) in self.pieces.iter_mut().enumerate() {
-            let Some(piece) = piece
-                .as_mut()
-                .filter(|piece| piece.awaited.is_empty() && piece.request.op == Op::Read)
-            else {
+        for (index, in_flight) in self.requests.iter_mut().enumerate() {
+            let Some(in_flight) = in_flight else { continue };
+            if !in_flight.awaited.is_empty() || in_flight.request.op != Op::Read {
                 continue;
-            };
+            }
             let takes = |leg: &usize| {
                 members[*leg].as_mut().is_some_and(|member| {
-                    member.submit(now, RequestId(index as u16), piece.request, &[])
+                    member.submit(now, RequestId(index as u16), in_flight.request, &[])
                 })
             };
-            piece.awaited =
-                current.without(piece.failed).iter().find(takes).map_or(LegSet::NONE, LegSet::only);
-            self.has_reads_to_resend |= piece.awaited.is_empty();
+            in_flight.awaited = current
+                .without(in_flight.failed)
+                .iter()
+                .find(takes)
+                .map_or(LegSet::NONE, LegSet::only);
+            self.has_reads_to_resend |= in_flight.awaited.is_empty();
         }
     }
 }
 
 impl Mirror {
+    fn has_room_on(&self, leg: usize, data: &[u8]) -> bool {
+        self.members[leg].as_ref().is_some_and(|member| member.has_room(data.len()))
+    }
+
+    /// Chooses the leg for a read, or for any request of a read-only open. None if the request must wait.
+    fn choose_leg(&mut self, now: Instant, request: &Request, data: &[u8]) -> Option<usize> {
+        let mut choice: LegSet = self.current;
+        if !self.access.writes() {
+            self.traffic.wants_lease = true;
+            if self.traffic.lease_until.is_none_or(|until| now >= until) {
+                return None;
+            }
+            // Until a writer has reconciled them, the legs may differ there.
+            if self.recent.has_any(self.view().regions(request)) {
+                choice = choice.first_alone();
+            }
+        }
+        let Traffic { read_leg, run_left, .. } = self.traffic;
+        let continues_run = |leg: usize| leg == read_leg && run_left > 0;
+        // The present run comes first, then the shortest queue, and then the next leg in turn.
+        let rank = |leg: &usize| {
+            let queued = self.members[*leg].as_ref().map(Member::in_flight);
+            (!continues_run(*leg), queued, *leg <= read_leg)
+        };
+        let leg: usize =
+            choice.iter().filter(|leg| self.has_room_on(*leg, data)).min_by_key(rank)?;
+        let run: u32 = if continues_run(leg) { run_left } else { RUN };
+        self.traffic.read_leg = leg;
+        self.traffic.run_left = run.saturating_sub(request.length);
+        Some(leg)
+    }
+
+    /// Whether a change or a flush can go to every active leg now.
+    fn may_send_to_all(&self, request: &Request, data: &[u8]) -> bool {
+        let is_being_unmarked = self.phase == Phase::Serving(Job::Committing)
+            && self.record.recent.has_any(self.view().regions(request));
+        let must_wait =
+            request.op.changes_data() && (is_being_unmarked || self.resync.is_copying(request));
+        !must_wait
+            && !self.timers.is_closing()
+            && self.active.iter().all(|leg| self.has_room_on(leg, data))
+    }
+
+    /// Returns false if the request must wait.
     pub(super) fn start_request(
         &mut self,
         context: &mut Context,
@@ -139,60 +184,28 @@ impl Mirror {
         mut request: Request,
         data: &[u8],
     ) -> bool {
-        let Some(free) = self.traffic.pieces.iter().position(Option::is_none) else { return false };
-        let regions = self.view().regions(&request);
-        let has_room = |leg: &usize| {
-            self.members[*leg].as_ref().is_some_and(|member| member.has_room(data.len()))
+        let Some(free) = self.traffic.requests.iter().position(Option::is_none) else {
+            return false;
         };
-        let legs = if request.op == Op::Read || !self.access.writes() {
-            let mut choice = self.current;
-            if !self.access.writes() {
-                self.traffic.wants_lease = true;
-                if self.traffic.lease_until.is_none_or(|until| context.now >= until) {
-                    return false;
-                }
-                // Until a writer has reconciled them, the legs may differ there.
-                choice = choice
-                    .iter()
-                    .next()
-                    .filter(|_| self.recent.meets(regions.clone()))
-                    .map_or(choice, LegSet::only);
-            }
-            let (last, run) = self.traffic.turn;
-            let load = |leg: &usize| {
-                (
-                    *leg != last || run == 0,
-                    self.members[*leg].as_ref().map(|member| member.in_flight()),
-                    *leg <= last,
-                )
-            };
-            let Some(leg) = choice.iter().filter(has_room).min_by_key(load) else { return false };
-            self.traffic.turn = (
-                leg,
-                if leg == last && run > 0 { run } else { RUN }.saturating_sub(request.length),
-            );
+        let legs: LegSet = if request.op == Op::Read || !self.access.writes() {
+            let Some(leg) = self.choose_leg(context.now, &request, data) else { return false };
             LegSet::only(leg)
-        } else {
-            let is_being_unmarked = self.phase == Phase::Serving(Chore::Settling)
-                && self.record.recent.meets(regions.clone());
-            let must_wait =
-                request.op.changes_data() && (is_being_unmarked || self.sweep.is_copying(&request));
-            if must_wait
-                || self.timers.is_closing()
-                || !self.active.iter().all(|leg| has_room(&leg))
-            {
-                return false;
-            }
+        } else if self.may_send_to_all(&request, data) {
             self.active
+        } else {
+            return false;
         };
         if request.op.changes_data() {
             // A discard could leave each leg with other bytes.
-            request.op = if request.op == Op::Discard { Op::Zero } else { request.op };
+            if request.op == Op::Discard {
+                request.op = Op::Zero;
+            }
+            let regions = self.view().regions(&request);
             self.recent.mark(regions.clone());
             self.hot.mark(regions);
         }
-        self.traffic.pieces[free] =
-            Some(Piece { id, request, awaited: legs, failed: LegSet::NONE });
+        self.traffic.requests[free] =
+            Some(InFlight { id, request, awaited: legs, failed: LegSet::NONE });
         let takes = |leg: usize| {
             self.members[leg].as_mut().is_some_and(|member| {
                 member.submit(context.now, RequestId(free as u16), request, data)

@@ -1,8 +1,8 @@
-//! A resource group: space that a server offers, with its own account of who has what at its start.
+//! A resource group: space that a server offers for spanned units, with its own metadata at its start.
 
-use super::account::{Account, COPIES, Held, MAGIC};
+use super::metadata::{COPIES, MAGIC, Metadata, UnitEntry};
 use super::operation::{
-    Ask, Extent, GroupVersion, Inventory, Operation, Reply, UnitCopy, UnitRecord,
+    Extent, GroupRequest, GroupVersion, Inventory, Operation, Reply, UnitCopy, UnitRecord,
 };
 use super::{GRANULE, MAX_PIECES, MAX_SERVERS};
 use crate::words::Reader;
@@ -17,22 +17,25 @@ use store::Store;
 
 /// Remembers each group's latest version, somewhere other than on the group's disk.
 pub trait VersionLog: Debug + Send + Sync {
+    /// The latest version that has been noted for a group.
     fn last(&self, group: u64) -> Option<GroupVersion>;
+    /// Notes that a group has reached `version`.
     fn note(&self, group: u64, version: GroupVersion);
 }
 
 #[derive(Debug, Default)]
 struct Pins {
-    /// By unit. Each open holds its unit's.
+    /// A pin for each unit, which every open of that unit holds.
     open: HashMap<u64, Weak<()>>,
     /// Extents that were freed while their unit was open, so that a write to them may still be on its way.
     freed: Vec<(Weak<()>, Extent)>,
 }
 
+/// Space that a server offers for spanned units. It allocates the extents, and remembers who has them.
 #[derive(Debug)]
 pub struct Group {
     pub(super) store: Arc<dyn Store>,
-    account: Mutex<Arc<Account>>,
+    metadata: Mutex<Arc<Metadata>>,
     pins: Mutex<Pins>,
     /// Held for the whole of an operation. True after a store that failed, which may yet appear after a restart.
     is_in_doubt: Mutex<bool>,
@@ -40,7 +43,7 @@ pub struct Group {
     log: Option<Arc<dyn VersionLog>>,
     /// The later version that it is known to have had. It then serves nothing, and changes nothing.
     expected: Mutex<Option<GroupVersion>>,
-    /// The account's, with what has changed since that was stored.
+    /// The units that have gone back in time, as in the metadata, with the changes since that was stored.
     reverted: Mutex<BTreeSet<u64>>,
     /// Whether the next flush makes a new version, so that a copy of the bytes from before it can be told apart.
     should_advance: AtomicBool,
@@ -49,7 +52,7 @@ pub struct Group {
 }
 
 impl Group {
-    /// Space that begins with zeros becomes an empty group called `new_id`.
+    /// Reads the group in `store`. Space that begins with zeros becomes an empty group called `new_id`.
     pub fn open(store: Arc<dyn Store>, new_id: u64) -> io::Result<Self> {
         Self::open_with(store, new_id, None)
     }
@@ -61,68 +64,68 @@ impl Group {
         log: Option<Arc<dyn VersionLog>>,
     ) -> io::Result<Self> {
         if store.size() / GRANULE <= COPIES {
-            return Err(io::Error::other("it is smaller than 3 MiB"));
+            return Err(io::Error::other("it is smaller than 3 MiB: give it more space"));
         }
         let mut bytes = vec![0; (COPIES * GRANULE) as usize];
         store.perform(&Request::FLUSH, &mut [])?;
         store.perform(&Request::new(Op::Read, 0, bytes.len() as u32), &mut bytes)?;
-        let copies: Vec<Option<Account>> =
-            bytes.chunks(GRANULE as usize).map(Account::parse).collect::<io::Result<_>>()?;
-        let found = copies.into_iter().flatten().max_by_key(|account| account.sequence);
+        let copies: Vec<Option<Metadata>> =
+            bytes.chunks(GRANULE as usize).map(Metadata::parse).collect::<io::Result<_>>()?;
+        let found = copies.into_iter().flatten().max_by_key(|metadata| metadata.sequence);
         // The first copy to be written is the second, which a power cut may have torn.
         let (first, second) = bytes.split_at(GRANULE as usize);
         let is_blank = |bytes: &[u8]| bytes.iter().all(|byte| *byte == 0);
-        if found.is_none()
-            && !(is_blank(first) && (is_blank(second) || Reader::new(second).word() == MAGIC))
-        {
+        let is_unused =
+            is_blank(first) && (is_blank(second) || Reader::new(second).word() == MAGIC);
+        if found.is_none() && !is_unused {
             return Err(io::Error::other(
                 "it holds something else: if that can go, zero its first 2 MiB",
             ));
         }
         let is_new = found.is_none();
-        let account: Account = found.unwrap_or(Account { id: new_id, ..Account::default() });
-        if account.extents().any(|extent| extent.start + extent.length > store.size() / GRANULE) {
+        let metadata: Metadata = found.unwrap_or(Metadata { id: new_id, ..Metadata::default() });
+        if metadata.extents().any(|extent| extent.start + extent.length > store.size() / GRANULE) {
             return Err(io::Error::other(
                 "its units reach past its end: give it its old size again",
             ));
         }
-        let last: Option<GroupVersion> = log.as_ref().and_then(|log| log.last(account.id));
+        let last: Option<GroupVersion> = log.as_ref().and_then(|log| log.last(metadata.id));
         let group = Self {
             store,
             pins: Mutex::default(),
             is_in_doubt: false.into(),
             open_id: nd_sys::random_u64(),
             log,
-            expected: last.filter(|last| !account.follows(*last)).into(),
-            reverted: account.reverted.clone().into(),
+            expected: last.filter(|last| !metadata.follows(*last)).into(),
+            reverted: metadata.reverted.clone().into(),
             should_advance: true.into(),
             is_checked: false.into(),
             is_closed: false.into(),
-            account: Arc::new(account).into(),
+            metadata: Arc::new(metadata).into(),
         };
         if is_new {
             group
-                .save(&mut lock(&group.is_in_doubt), (*group.account()).clone())
+                .save(&mut lock(&group.is_in_doubt), (*group.metadata()).clone())
                 .map_err(io::Error::other)?;
         }
         Ok(group)
     }
 
-    fn save(&self, is_in_doubt: &mut bool, mut account: Account) -> Result<(), String> {
-        account.advance(self.open_id)?;
-        account.reverted = lock(&self.reverted).clone();
-        let mut bytes: Vec<u8> = account.to_bytes()?;
+    fn save(&self, is_in_doubt: &mut bool, mut metadata: Metadata) -> Result<(), String> {
+        metadata.advance(self.open_id)?;
+        metadata.reverted = lock(&self.reverted).clone();
+        let mut bytes: Vec<u8> = metadata.to_bytes()?;
         let write =
-            Request::new(Op::Write, account.sequence % COPIES * GRANULE, bytes.len() as u32);
+            Request::new(Op::Write, metadata.sequence % COPIES * GRANULE, bytes.len() as u32);
         *is_in_doubt = true;
         self.store
             .perform(&write, &mut bytes)
             .and_then(|()| self.store.perform(&Request::FLUSH, &mut []))
             .map_err(disk_failed)?;
         if let Some(log) = &self.log {
-            log.note(account.id, account.version());
+            log.note(metadata.id, metadata.version());
         }
-        *lock(&self.account) = Arc::new(account);
+        *lock(&self.metadata) = Arc::new(metadata);
         *is_in_doubt = false;
         Ok(())
     }
@@ -133,16 +136,16 @@ impl Group {
             return Ok(());
         }
         // An operation may be zeroing a whole disk. Only the first version of an open is worth that wait.
-        let is_first: bool = self.account().version().open_id != self.open_id;
+        let is_first: bool = self.metadata().version().open_id != self.open_id;
         let mut is_in_doubt = match self.is_in_doubt.try_lock() {
             Ok(guard) => guard,
             Err(_) if is_first => lock(&self.is_in_doubt),
             Err(_) => return Ok(()),
         };
         if self.should_advance.load(SeqCst) && self.check_changeable().is_ok() {
-            match self.save(&mut is_in_doubt, (*self.account()).clone()) {
+            match self.save(&mut is_in_doubt, (*self.metadata()).clone()) {
                 Err(_) if *is_in_doubt => return Err(Errno::EIO),
-                // An account that is full is no fault of the client's bytes.
+                // Metadata that is full is no fault of the client's bytes.
                 Ok(()) | Err(_) => self.should_advance.store(false, SeqCst),
             }
         }
@@ -157,9 +160,9 @@ impl Group {
 
     fn check_changeable(&self) -> Result<(), String> {
         if self.is_closed.load(SeqCst) {
-            Err("its line has changed".into())
+            Err("its line in the table has just changed: try again".into())
         } else if self.is_out_of_date() {
-            Err("its disk has gone back in time".into())
+            Err("its disk has gone back in time: see `ndctl span show`".into())
         } else {
             Ok(())
         }
@@ -170,7 +173,7 @@ impl Group {
         lock(&self.expected).is_some()
     }
 
-    /// Whether the holder has compared it with the map since it was opened.
+    /// Whether the map server has compared it with the map since it was opened.
     pub fn is_checked(&self) -> bool {
         self.is_checked.load(SeqCst)
     }
@@ -185,27 +188,27 @@ impl Group {
     }
 
     fn inventory(&self, known: Option<GroupVersion>, after: Option<u64>) -> Inventory {
-        let account: Arc<Account> = self.account();
-        if let Some(known) = known.filter(|known| !account.follows(*known))
+        let metadata: Arc<Metadata> = self.metadata();
+        if let Some(known) = known.filter(|known| !metadata.follows(*known))
             && !self.is_out_of_date()
         {
             *lock(&self.expected) = Some(known);
             if let Some(log) = &self.log {
-                log.note(account.id, known);
+                log.note(metadata.id, known);
             }
         }
         self.is_checked.store(true, SeqCst);
         self.should_advance.store(true, SeqCst);
         let first: Bound<u64> = after.map_or(Bound::Unbounded, Bound::Excluded);
-        let page = account.units.range((first, Bound::Unbounded)).take(Inventory::PAGE);
+        let page = metadata.units.range((first, Bound::Unbounded)).take(Inventory::PAGE);
         Inventory {
-            version: account.version(),
+            version: metadata.version(),
             expected: *lock(&self.expected),
-            map_counter: account.map_counter,
-            servers: account.servers.clone(),
-            removed: account.removed.iter().copied().collect(),
+            map_counter: metadata.map_counter,
+            servers: metadata.servers.clone(),
+            removed: metadata.removed.iter().copied().collect(),
             units: page
-                .map(|(id, held)| (*id, held.copy.as_ref().map(UnitCopy::version)))
+                .map(|(id, entry)| (*id, entry.copy.as_ref().map(UnitCopy::version)))
                 .collect(),
         }
     }
@@ -213,30 +216,31 @@ impl Group {
     fn accept(
         &self,
         is_in_doubt: &mut bool,
-        mut account: Account,
+        mut metadata: Metadata,
         units: &[u64],
     ) -> Result<(), String> {
         let Some(expected) = *lock(&self.expected) else { return Ok(()) };
         // From here on it follows every version that anyone remembers. The copies must still be written in turn.
-        let behind: u64 = expected.sequence.saturating_sub(account.sequence);
+        let behind: u64 = expected.sequence.saturating_sub(metadata.sequence);
         let skipped: u64 = behind.checked_next_multiple_of(COPIES).unwrap_or(u64::MAX);
-        account.sequence = account.sequence.saturating_add(skipped);
-        account.opens.clear();
+        metadata.sequence = metadata.sequence.saturating_add(skipped);
+        metadata.opens.clear();
         lock(&self.reverted).extend(units);
-        self.save(is_in_doubt, account)?;
+        self.save(is_in_doubt, metadata)?;
         *lock(&self.expected) = None;
         Ok(())
     }
 
-    pub(super) fn account(&self) -> Arc<Account> {
-        lock(&self.account).clone()
+    pub(super) fn metadata(&self) -> Arc<Metadata> {
+        lock(&self.metadata).clone()
     }
 
+    /// The record of the unit with this id, if the group has one.
     pub fn record_of(&self, unit: u64) -> Option<UnitRecord> {
-        Some(self.account().units.get(&unit)?.record.clone())
+        Some(self.metadata().units.get(&unit)?.record.clone())
     }
 
-    /// While it is held, none of the unit's extents goes to another.
+    /// Keeps the unit's extents from going to another unit, for as long as the result is held.
     pub(super) fn pin(&self, unit: u64) -> Arc<()> {
         let mut pins = lock(&self.pins);
         pins.open.retain(|_, pin| pin.strong_count() > 0);
@@ -245,17 +249,22 @@ impl Group {
         pin
     }
 
-    /// Starts and lengths, in order.
-    fn gaps(&self, account: &Account) -> Vec<(u64, u64)> {
+    /// The start and length of each run of free granules, in order.
+    fn gaps(&self, metadata: &Metadata) -> Vec<(u64, u64)> {
         let mut pins = lock(&self.pins);
         pins.freed.retain(|(pin, _)| pin.strong_count() > 0);
-        let extents = account.extents().chain(pins.freed.iter().map(|(_, extent)| extent));
+        let extents = metadata.extents().chain(pins.freed.iter().map(|(_, extent)| extent));
         let mut taken: Vec<(u64, u64)> =
             extents.map(|extent| (extent.start, extent.start + extent.length)).collect();
-        let (mut from, end, mut gaps) = (COPIES, self.store.size() / GRANULE, Vec::new());
+        let end: u64 = self.store.size() / GRANULE;
+        let mut from: u64 = COPIES;
+        let mut gaps: Vec<(u64, u64)> = Vec::new();
         taken.sort_unstable();
         for (start, next) in taken.into_iter().chain([(end, end)]) {
-            gaps.extend((from < start.min(end)).then(|| (from, start.min(end) - from)));
+            let gap_end: u64 = start.min(end);
+            if from < gap_end {
+                gaps.push((from, gap_end - from));
+            }
             from = from.max(next);
         }
         gaps
@@ -263,37 +272,38 @@ impl Group {
 
     fn allocate(
         &self,
-        account: &mut Account,
+        metadata: &mut Metadata,
         unit: u64,
         mut at: u64,
         length: u64,
     ) -> Result<(), String> {
-        let (gaps, end) = (
-            self.gaps(account),
-            at.checked_add(length)
-                .filter(|end| *end < Request::COMMANDS / GRANULE)
-                .ok_or("that is past the largest unit")?,
-        );
-        let extents = &mut account.units.get_mut(&unit).ok_or(NO_RECORD)?.extents;
-        let (known, reach) =
-            (extents.len(), extents.last().map_or(0, |last| last.at + last.length));
-        if reach == end && extents.iter().any(|extent| extent.at == at) {
+        let gaps: Vec<(u64, u64)> = self.gaps(metadata);
+        let end: u64 = at
+            .checked_add(length)
+            .filter(|end| *end < Request::COMMANDS / GRANULE)
+            .ok_or("that is past the largest unit")?;
+        let extents = &mut metadata.units.get_mut(&unit).ok_or(NO_RECORD)?.extents;
+        let known: usize = extents.len();
+        let reach: u64 = extents.last().map_or(0, |last| last.at + last.length);
+        let is_repeat = reach == end && extents.iter().any(|extent| extent.at == at);
+        if is_repeat {
             return Ok(());
-        } else if reach > at {
+        }
+        if reach > at {
             return Err("the unit has some of that range already".into());
         }
         for (start, room) in gaps {
-            let length = room.min(end - at);
-            extents.extend((length > 0).then_some(Extent { at, start, length }));
+            let length: u64 = room.min(end - at);
+            if length > 0 {
+                extents.push(Extent { at, start, length });
+            }
             at += length;
         }
-        if at < end || extents.len() > MAX_PIECES {
-            return Err(if at < end {
-                "it has too little room"
-            } else {
-                "its free space is in too many pieces"
-            }
-            .into());
+        if at < end {
+            return Err("it has too little room".into());
+        }
+        if extents.len() > MAX_PIECES {
+            return Err("its free space is in too many pieces".into());
         }
         for Extent { start, length, .. } in &extents[known..] {
             for first in (*start..start + length).step_by(1024) {
@@ -308,98 +318,101 @@ impl Group {
         self.store.perform(&Request::FLUSH, &mut []).map_err(disk_failed)
     }
 
-    pub fn answer(&self, ask: &Ask) -> Reply {
+    /// Carries out a map server's request. A change is durable once this returns [`Reply::Done`].
+    pub fn answer(&self, ask: &GroupRequest) -> Reply {
         self.carry_out(ask).unwrap_or_else(Reply::Refused)
     }
 
-    fn carry_out(&self, Ask { group, operation }: &Ask) -> Result<Reply, String> {
+    fn carry_out(&self, GroupRequest { group, operation }: &GroupRequest) -> Result<Reply, String> {
         let mut is_in_doubt = lock(&self.is_in_doubt);
-        let mut account: Account = (*self.account()).clone();
-        if group.is_some_and(|id| id != account.id) {
+        let mut metadata: Metadata = (*self.metadata()).clone();
+        if group.is_some_and(|id| id != metadata.id) {
             return Err("another group has taken its place".into());
         }
         match operation {
             Operation::Attributes => {
                 return Ok(Reply::Attributes {
-                    id: account.id,
+                    id: metadata.id,
                     size: self.store.size() / GRANULE - COPIES,
                 });
             }
             Operation::Usage => {
-                let used: u64 = account.extents().map(|extent| extent.length).sum();
+                let used: u64 = metadata.extents().map(|extent| extent.length).sum();
                 return Ok(Reply::Usage {
-                    free: self.gaps(&account).iter().map(|(_, length)| length).sum(),
+                    free: self.gaps(&metadata).iter().map(|(_, length)| length).sum(),
                     used,
-                    units: account.units.len(),
+                    units: metadata.units.len(),
                 });
             }
             Operation::ReadRecord { unit } => {
-                let Held { record, extents, .. } = account.units.remove(unit).ok_or(NO_RECORD)?;
+                let UnitEntry { record, extents, .. } =
+                    metadata.units.remove(unit).ok_or(NO_RECORD)?;
                 return Ok(Reply::Record(record, extents));
             }
             Operation::Inventory { known, after } => {
                 return Ok(Reply::Inventory(self.inventory(*known, *after)));
             }
             Operation::ReadCopy { unit } => {
-                let Held { record, copy, .. } = account.units.remove(unit).ok_or(NO_RECORD)?;
+                let UnitEntry { record, copy, .. } =
+                    metadata.units.remove(unit).ok_or(NO_RECORD)?;
                 return Ok(Reply::Copy(record, copy.ok_or(NO_RECORD)?));
             }
             Operation::Accept { units } if !self.is_closed.load(SeqCst) => {
-                return self.accept(&mut is_in_doubt, account, units).map(|()| Reply::Done);
+                return self.accept(&mut is_in_doubt, metadata, units).map(|()| Reply::Done);
             }
             _ => self.check_changeable()?,
         }
         let mut freed: Option<(u64, Vec<Extent>)> = None;
         match operation {
             Operation::CreateRecord(record) => {
-                let held = Held { record: record.clone(), extents: Vec::new(), copy: None };
-                account.units.entry(record.id).or_insert(held);
+                let entry = UnitEntry { record: record.clone(), extents: Vec::new(), copy: None };
+                metadata.units.entry(record.id).or_insert(entry);
             }
             Operation::WriteCopy(record, copy) => {
-                let held: &mut Held = account.units.get_mut(&record.id).ok_or(NO_RECORD)?;
-                if held.copy.as_ref().is_some_and(|own| !copy.pieces.starts_with(&own.pieces)) {
+                let entry: &mut UnitEntry = metadata.units.get_mut(&record.id).ok_or(NO_RECORD)?;
+                if entry.copy.as_ref().is_some_and(|own| !copy.pieces.starts_with(&own.pieces)) {
                     return Err("it knows the unit to have other pieces".into());
                 }
-                held.record = record.clone();
-                held.copy = Some(copy.clone());
+                entry.record = record.clone();
+                entry.copy = Some(copy.clone());
             }
             Operation::RememberMap { counter, servers } => {
-                if *counter < account.map_counter {
+                if *counter < metadata.map_counter {
                     return Err("it has seen a later map".into());
                 }
-                account.map_counter = *counter;
-                account.servers = servers.iter().copied().take(MAX_SERVERS).collect();
+                metadata.map_counter = *counter;
+                metadata.servers = servers.iter().copied().take(MAX_SERVERS).collect();
             }
             Operation::Remove { unit } => {
-                account.note_removed(*unit);
+                metadata.note_removed(*unit);
                 lock(&self.reverted).remove(unit);
-                freed = account.units.remove(unit).map(|held| (*unit, held.extents));
+                freed = metadata.units.remove(unit).map(|entry| (*unit, entry.extents));
             }
             Operation::WriteRecord(record) => {
-                account.units.get_mut(&record.id).ok_or(NO_RECORD)?.record = record.clone()
+                metadata.units.get_mut(&record.id).ok_or(NO_RECORD)?.record = record.clone()
             }
             Operation::FreeRecord { unit } => {
-                freed = account.units.remove(unit).map(|held| (*unit, held.extents))
+                freed = metadata.units.remove(unit).map(|entry| (*unit, entry.extents))
             }
             Operation::Allocate { unit, at, length } => {
                 // What a failed store gave out would be zeroed here, and then be given out again by a restart.
                 if *is_in_doubt {
-                    self.save(&mut is_in_doubt, account.clone())?;
-                    account = (*self.account()).clone();
+                    self.save(&mut is_in_doubt, metadata.clone())?;
+                    metadata = (*self.metadata()).clone();
                 }
-                self.allocate(&mut account, *unit, *at, *length)?;
+                self.allocate(&mut metadata, *unit, *at, *length)?;
             }
             Operation::Free { unit, from } => {
-                freed = account.units.get_mut(unit).map(|held| {
-                    (*unit, held.extents.extract_if(.., |extent| extent.at >= *from).collect())
+                freed = metadata.units.get_mut(unit).map(|entry| {
+                    (*unit, entry.extents.extract_if(.., |extent| extent.at >= *from).collect())
                 });
             }
             _ => return Ok(Reply::Unsupported),
         }
-        self.save(&mut is_in_doubt, account)?;
+        self.save(&mut is_in_doubt, metadata)?;
         let mut pins = lock(&self.pins);
-        if let Some((pin, extents)) =
-            freed.and_then(|(unit, extents)| Some((pins.open.get(&unit)?.clone(), extents)))
+        if let Some((unit, extents)) = freed
+            && let Some(pin) = pins.open.get(&unit).cloned()
         {
             pins.freed.extend(extents.into_iter().map(|extent| (pin.clone(), extent)));
         }

@@ -1,6 +1,6 @@
-//! The commands that carry a holder's operations to a resource group.
+//! The commands that carry a map server's operations to a resource group.
 
-use super::{Ask, Group};
+use super::{Group, GroupRequest};
 use crate::{Command, Description, Kind};
 use nd_base::{Errno, Op, Request};
 use nd_sys::lock;
@@ -8,7 +8,7 @@ use std::io;
 use std::sync::{Arc, Mutex};
 use store::Store;
 
-/// The holder's open of a group. It has no blocks but the commands'.
+/// The map server's open of a group. It has no blocks but the commands'.
 #[derive(Debug)]
 pub struct GroupStore {
     group: Arc<Group>,
@@ -16,6 +16,7 @@ pub struct GroupStore {
 }
 
 impl GroupStore {
+    /// Opens `group` for its map server.
     pub fn new(group: Arc<Group>) -> Self {
         Self { group, reply: Mutex::default() }
     }
@@ -33,13 +34,14 @@ impl Store for GroupStore {
     fn perform(&self, request: &Request, bytes: &mut [u8]) -> Result<(), Errno> {
         match Command::parse(request) {
             Some(Command::Describe) => {
-                Description::new(Kind::Group, self.group.account().id, []).emit(bytes)
+                Description::new(Kind::Group, self.group.metadata().id, []).emit(bytes)
             }
-            Some(Command::Ask) => {
-                let reply = self.group.answer(&Ask::parse(bytes).ok_or(Errno::EOPNOTSUPP)?);
+            Some(Command::GroupRequest) => {
+                let reply =
+                    self.group.answer(&GroupRequest::parse(bytes).ok_or(Errno::EOPNOTSUPP)?);
                 *lock(&self.reply) = serde_json::to_vec(&reply).map_err(|_| Errno::EIO)?;
             }
-            Some(Command::Answer) => {
+            Some(Command::GroupReply) => {
                 let reply = std::mem::take(&mut *lock(&self.reply));
                 bytes.fill(0);
                 bytes.get_mut(..reply.len()).ok_or(Errno::EMSGSIZE)?.copy_from_slice(&reply);

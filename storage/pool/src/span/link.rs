@@ -1,4 +1,4 @@
-//! A client's end of a spanned unit. It asks the holder only for routes that it lacks, and keeps the answers.
+//! A client's end of a spanned unit. It asks the map server only for routes that it lacks, and keeps the answers.
 
 use super::{GRANULE, MAX_PIECES, MAX_SERVERS, Route};
 use crate::member::{Answer, Change, Member, Wish};
@@ -7,8 +7,8 @@ use nd_base::{Access, Errno, Geometry, LinkEvent, Op, Refusal, Request, RequestI
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
-/// The holder is the first member. If it has extents too, it is also another.
-const HOLDER: usize = 0;
+/// The map server is the first member. If it has extents too, it is also another.
+const MAP_SERVER: usize = 0;
 const QUERY: RequestId = RequestId(0);
 const RETRY: Duration = Duration::from_millis(100);
 const MAX_TRANSFER: u32 = 128 << 10;
@@ -17,18 +17,21 @@ const MAX_TRANSFER: u32 = 128 << 10;
 #[derive(Clone, Copy, Debug)]
 struct Job {
     request: Request,
-    /// Bytes that have been sent, and where the last piece began. Only a write is at two servers at once.
+    /// The bytes that have been sent.
     sent: u32,
+    /// Where the last piece that was sent begins, in bytes from the start of the request.
     piece_at: u32,
+    /// The servers that have yet to answer. Only a write or a flush is at several at once.
     running: usize,
     result: Result<(), Errno>,
 }
 
-/// What has been done on one server.
+/// What one server has acknowledged and flushed.
 #[derive(Clone, Debug)]
-struct Tally {
-    /// Changes that it has acknowledged, and how many of them a flush has covered.
+struct FlushState {
+    /// The changes that it has acknowledged.
     changes: u64,
+    /// How many of those a flush has covered.
     flushed: u64,
     /// By request id: the changes that a flush in flight covers.
     covering: [u64; RequestId::COUNT],
@@ -37,14 +40,15 @@ struct Tally {
     has_opened: bool,
 }
 
+/// The client of a spanned unit. It sends each request to the servers that have its range.
 pub struct Span {
     description: Description,
     access: Access,
     members: Vec<Option<Member>>,
-    tallies: Vec<Tally>,
-    /// In order, each with its member.
+    flush_states: Vec<FlushState>,
+    /// The known routes in the unit's order, each with the index of its member.
     routes: Vec<(Route, usize)>,
-    /// The granule that is wanted, and whether the holder has been asked.
+    /// The granule that is wanted, and whether the map server has been asked.
     query: Option<(u64, bool)>,
     query_at: Instant,
     has_stale_route: bool,
@@ -55,17 +59,18 @@ pub struct Span {
 }
 
 impl Span {
+    /// Connects to the unit's map server. It connects to the other servers as their routes become known.
     pub fn new(
         context: &mut Context,
         description: &Description,
-        holder: SocketAddr,
+        map_server: SocketAddr,
         access: Access,
     ) -> Self {
         let mut span = Self {
             description: *description,
             access,
             members: Vec::with_capacity(1 + MAX_SERVERS),
-            tallies: Vec::with_capacity(1 + MAX_SERVERS),
+            flush_states: Vec::with_capacity(1 + MAX_SERVERS),
             routes: Vec::with_capacity(MAX_PIECES),
             query: None,
             query_at: context.now,
@@ -75,7 +80,7 @@ impl Span {
             has_waiting_jobs: false,
             max_transfer: MAX_TRANSFER,
         };
-        span.add_member(context, holder);
+        span.add_member(context, map_server);
         span
     }
 
@@ -84,7 +89,7 @@ impl Span {
         // There is nowhere else to go.
         member.is_patient = true;
         self.members.push(Some(member));
-        self.tallies.push(Tally {
+        self.flush_states.push(FlushState {
             changes: 0,
             flushed: 0,
             covering: [0; _],
@@ -94,7 +99,8 @@ impl Span {
         self.members.len() - 1
     }
 
-    /// The member that has the start of `request`, and as much of it as lies there. None asks the holder.
+    /// The member that has `request` from byte `sent` on, and as much of the request as lies there. If the route is not
+    /// known, it asks the map server and returns None.
     fn first_piece(&mut self, request: &Request, sent: u32) -> Option<(usize, Request)> {
         let offset = request.offset + u64::from(sent);
         let found = self
@@ -120,26 +126,32 @@ impl Span {
         let Some(route) = Route::parse(&self.reply)
             .filter(|route| result.is_ok() && (route.first..route.end).contains(&granule))
         else {
-            return self.query_at = context.now + RETRY;
+            self.query_at = context.now + RETRY;
+            return;
         };
         let known = self.members.iter().skip(1).position(|member| {
             member.as_ref().is_some_and(|member| member.address == route.server)
         });
         if route.unit != self.description.identity {
-            return context.refusal = Some(Refusal::Superseded);
-        } else if known.is_none() && self.members.len() > 2 * MAX_SERVERS {
-            return context.refusal = Some(Refusal::TooMany);
+            context.refusal = Some(Refusal::Superseded);
+            return;
         }
-        let member =
-            known.map_or_else(|| self.add_member(context, route.server), |index| index + 1);
+        let member: usize = match known {
+            Some(index) => index + 1,
+            None if self.members.len() > 2 * MAX_SERVERS => {
+                context.refusal = Some(Refusal::TooMany);
+                return;
+            }
+            None => self.add_member(context, route.server),
+        };
         // A route of the same server that adjoins this one is joined to it, so that no write goes there twice.
         let mut joined = route;
         self.routes.retain(|(other, owner)| {
             let is_joined =
                 *owner == member && other.first <= route.end && route.first <= other.end;
             if is_joined {
-                (joined.first, joined.end) =
-                    (joined.first.min(other.first), joined.end.max(other.end));
+                joined.first = joined.first.min(other.first);
+                joined.end = joined.end.max(other.end);
             }
             !is_joined && (other.end <= route.first || route.end <= other.first)
         });
@@ -151,11 +163,11 @@ impl Span {
     }
 
     fn on_lost(&mut self, context: &mut Context, index: usize) {
-        let tally = &mut self.tallies[index];
+        let state = &mut self.flush_states[index];
+        let has_unflushed = state.flushed < state.changes;
+        state.flushed = state.changes;
         // Which jobs were there is not kept, so any job at all starts again.
-        if std::mem::replace(&mut tally.flushed, tally.changes) < tally.changes
-            || self.jobs.iter().any(Option::is_some)
-        {
+        if has_unflushed || self.jobs.iter().any(Option::is_some) {
             self.forget_requests(context);
             context.must_replay = true;
         }
@@ -165,56 +177,61 @@ impl Span {
         let before = self.routes.len();
         self.routes.retain(|(_, member)| *member != index);
         if self.routes.len() < before {
-            (self.has_stale_route, self.query_at) = (true, context.now + RETRY);
+            self.has_stale_route = true;
+            self.query_at = context.now + RETRY;
         }
     }
 
     /// Sends the next piece of each job that has none under way.
     fn start_jobs(&mut self, now: Instant) {
         for id in 0..RequestId::COUNT {
-            let Some(mut job) = self.jobs[id] else { continue };
-            let request_id = RequestId(id as u16);
-            if job.request.op == Op::Flush {
-                for (member, tally) in self
-                    .members
-                    .iter_mut()
-                    .zip(&mut self.tallies)
-                    .filter(|(_, tally)| tally.owes_flush >> id & 1 != 0)
-                {
-                    if member
-                        .as_mut()
-                        .is_some_and(|member| member.submit(now, request_id, job.request, &[]))
-                    {
-                        (tally.owes_flush, tally.covering[id]) =
-                            (tally.owes_flush & !(1 << id), tally.changes);
-                    } else {
-                        self.has_waiting_jobs = true;
-                    }
-                }
+            let Some(job) = self.jobs[id] else { continue };
+            let is_sent = if job.request.op == Op::Flush {
+                self.send_flushes(now, id, job.request)
             } else if job.running == 0 && job.sent < job.request.length {
-                let piece = self.first_piece(&job.request, job.sent);
-                let fits = |member: &Member, piece: &Request| {
-                    member.limits().is_some_and(|limits| {
-                        piece.op != Op::Read || piece.length <= limits.max_transfer
-                    })
-                };
-                match piece.filter(|(index, piece)| {
-                    self.members[*index].as_mut().is_some_and(|member| {
-                        fits(member, piece) && member.submit(now, request_id, *piece, &[])
-                    })
-                }) {
-                    Some((_, piece)) => {
-                        (job.piece_at, job.sent, job.running) =
-                            (job.sent, job.sent + piece.length, 1)
-                    }
-                    None => self.has_waiting_jobs = true,
-                }
-                self.jobs[id] = Some(job);
-            }
+                self.send_next_piece(now, id, job)
+            } else {
+                true
+            };
+            self.has_waiting_jobs |= !is_sent;
         }
     }
 
-    /// Both halves or neither, since the data is not kept.
+    /// Returns whether every server that needs this flush now has it.
+    fn send_flushes(&mut self, now: Instant, id: usize, flush: Request) -> bool {
+        let mut is_sent = true;
+        for (member, state) in self.members.iter_mut().zip(&mut self.flush_states) {
+            if state.owes_flush >> id & 1 == 0 {
+                continue;
+            }
+            if let Some(member) = member
+                && member.submit(now, RequestId(id as u16), flush, &[])
+            {
+                state.owes_flush &= !(1 << id);
+                state.covering[id] = state.changes;
+            } else {
+                is_sent = false;
+            }
+        }
+        is_sent
+    }
+
+    /// Returns false if the piece must wait for a route or for its server.
+    fn send_next_piece(&mut self, now: Instant, id: usize, job: Job) -> bool {
+        let Some((index, piece)) = self.first_piece(&job.request, job.sent) else { return false };
+        let Some(member) = &mut self.members[index] else { return false };
+        let Some(limits) = member.limits() else { return false };
+        let fits = piece.op != Op::Read || piece.length <= limits.max_transfer;
+        if !fits || !member.submit(now, RequestId(id as u16), piece, &[]) {
+            return false;
+        }
+        self.jobs[id] =
+            Some(Job { piece_at: job.sent, sent: job.sent + piece.length, running: 1, ..job });
+        true
+    }
+
+    /// Sends a write to the one or two servers that it touches, and returns how many. It sends both halves or neither,
+    /// since the data is not kept.
     fn start_write(
         &mut self,
         now: Instant,
@@ -230,18 +247,17 @@ impl Span {
         };
         let (head, tail) = data.split_at_checked(first.1.length as usize)?;
         let halves = || [Some((first, head)), second.zip(Some(tail))].into_iter().flatten();
-        halves()
-            .all(|((index, _), data)| {
-                self.members[index].as_ref().is_some_and(|member| member.has_room(data.len()))
-            })
-            .then(|| {
-                halves().for_each(|((index, piece), data)| {
-                    _ = self.members[index]
-                        .as_mut()
-                        .map(|member| member.submit(now, id, piece, data))
-                });
-                halves().count()
-            })
+        for ((index, _), data) in halves() {
+            if !self.members[index].as_ref()?.has_room(data.len()) {
+                return None;
+            }
+        }
+        for ((index, piece), data) in halves() {
+            if let Some(member) = &mut self.members[index] {
+                member.submit(now, id, piece, data);
+            }
+        }
+        Some(halves().count())
     }
 }
 
@@ -252,42 +268,45 @@ impl Scheme for Span {
 
     fn poll(&mut self, context: &mut Context, report: &mut dyn FnMut(LinkEvent<'_>)) {
         for index in 0..self.members.len() {
-            let (Some(member), tally) = (&mut self.members[index], &mut self.tallies[index]) else {
-                continue;
-            };
+            let Some(member) = &mut self.members[index] else { continue };
+            let state: &mut FlushState = &mut self.flush_states[index];
             let wish = match index {
-                HOLDER => Wish { role: Role::Pooled, resume: context.resumes() },
-                _ => Wish { role: Role::Part(self.description.identity), resume: tally.has_opened },
+                MAP_SERVER => Wish { role: Role::Pooled, resume: context.resumes() },
+                _ => Wish { role: Role::Part(self.description.identity), resume: state.has_opened },
             };
             let is_wanted =
-                index == HOLDER || self.routes.iter().any(|(_, member)| *member == index);
-            let (mut routed, mut is_stale) = (None, false);
+                index == MAP_SERVER || self.routes.iter().any(|(_, member)| *member == index);
+            let mut routed: Option<Result<(), Errno>> = None;
+            let mut is_stale = false;
             let change =
                 member.poll(context, is_wanted.then_some(wish), &mut |answer| match answer {
-                    Answer::Data { at, bytes, .. } if index == HOLDER => {
-                        self.reply.iter_mut().skip(at).zip(bytes).for_each(|(to, from)| *to = *from)
+                    Answer::Data { at, bytes, .. } if index == MAP_SERVER => {
+                        for (to, from) in self.reply.iter_mut().skip(at).zip(bytes) {
+                            *to = *from;
+                        }
                     }
-                    Answer::Done { result, .. } if index == HOLDER => routed = Some(result),
+                    Answer::Done { result, .. } if index == MAP_SERVER => routed = Some(result),
                     Answer::Data { id, at, bytes } => {
-                        self.jobs[usize::from(id.0)].inspect(|job| {
-                            report(LinkEvent::Data { id, at: job.piece_at as usize + at, bytes })
-                        });
+                        if let Some(job) = &self.jobs[usize::from(id.0)] {
+                            report(LinkEvent::Data { id, at: job.piece_at as usize + at, bytes });
+                        }
                     }
                     Answer::Done { result: Err(Errno::EREMOTE), .. } => is_stale = true,
                     Answer::Done { id, result } => {
                         let place = &mut self.jobs[usize::from(id.0)];
                         let Some(job) = place else { return };
-                        (job.running, job.result) = (job.running - 1, job.result.and(result));
-                        tally.changes += u64::from(job.request.op.changes_data());
+                        job.running -= 1;
+                        job.result = job.result.and(result);
+                        state.changes += u64::from(job.request.op.changes_data());
                         if job.request.op == Op::Flush && result.is_ok() {
-                            tally.flushed = tally.flushed.max(tally.covering[usize::from(id.0)]);
+                            state.flushed = state.flushed.max(state.covering[usize::from(id.0)]);
                         }
                         self.has_waiting_jobs |= job.sent < job.request.length;
-                        let ended = place.take_if(|job| {
-                            job.running == 0
-                                && (job.sent == job.request.length || job.result.is_err())
-                        });
-                        ended.inspect(|job| report(LinkEvent::Done { id, result: job.result }));
+                        let has_no_more = job.sent == job.request.length || job.result.is_err();
+                        if job.running == 0 && has_no_more {
+                            report(LinkEvent::Done { id, result: job.result });
+                            *place = None;
+                        }
                     }
                 });
             if is_stale {
@@ -301,19 +320,19 @@ impl Scheme for Span {
                         .as_ref()
                         .and_then(Member::limits)
                         .map_or(MAX_TRANSFER, |limits| limits.max_transfer);
-                    self.tallies[index].has_opened = true;
+                    self.flush_states[index].has_opened = true;
                     if most < self.max_transfer {
                         self.max_transfer = most;
                         self.forget_requests(context);
                         context.must_replay = true;
                     }
                 }
-                Some(Change::Lost) if index == HOLDER => self.query = None,
+                Some(Change::Lost) if index == MAP_SERVER => self.query = None,
                 Some(Change::Lost) => self.on_lost(context, index),
                 Some(Change::Refused(
                     refusal @ (Refusal::VersionChanged | Refusal::Superseded),
                 )) => context.refusal = Some(refusal),
-                Some(Change::Refused(Refusal::NoSuchUnit)) if index != HOLDER => {
+                Some(Change::Refused(Refusal::NoSuchUnit)) if index != MAP_SERVER => {
                     self.on_stale(context, index)
                 }
                 Some(Change::Refused(refusal)) if !context.resumes() => {
@@ -321,7 +340,9 @@ impl Scheme for Span {
                 }
                 Some(Change::Refused(_)) | None => {}
             }
-            routed.into_iter().for_each(|result| self.on_route(context, result));
+            if let Some(result) = routed {
+                self.on_route(context, result);
+            }
         }
         // With nothing unflushed anywhere, a flush is over.
         for id in 0..RequestId::COUNT {
@@ -338,20 +359,20 @@ impl Scheme for Span {
         if std::mem::take(&mut self.has_waiting_jobs) {
             self.start_jobs(context.now);
         }
-        if let (Some((granule, is_asked @ false)), Some(holder)) =
-            (&mut self.query, &mut self.members[HOLDER])
+        if let (Some((granule, is_asked @ false)), Some(map_server)) =
+            (&mut self.query, &mut self.members[MAP_SERVER])
         {
             let request =
                 Command::Route { granule: *granule, is_stale: self.has_stale_route }.request();
             *is_asked =
-                context.now >= self.query_at && holder.submit(context.now, QUERY, request, &[]);
+                context.now >= self.query_at && map_server.submit(context.now, QUERY, request, &[]);
         }
     }
 
     fn geometry(&self, context: &Context) -> Option<Geometry> {
         let has_drained =
             self.members.iter().skip(1).flatten().all(|member| member.in_flight() == 0);
-        (has_drained && (self.tallies[HOLDER].has_opened || context.resumes())).then_some(
+        (has_drained && (self.flush_states[MAP_SERVER].has_opened || context.resumes())).then_some(
             Geometry {
                 size: self.description.size,
                 block_size: SECTOR as u32,
@@ -375,10 +396,13 @@ impl Scheme for Span {
             let Some(running) = self.start_write(context.now, id, &request, data) else {
                 return false;
             };
-            (job.sent, job.running) = (request.length, running);
+            job.sent = request.length;
+            job.running = running;
         } else if request.op == Op::Flush {
-            for tally in self.tallies.iter_mut().filter(|tally| tally.flushed < tally.changes) {
-                (tally.owes_flush, job.running) = (tally.owes_flush | 1 << id.0, job.running + 1);
+            for state in self.flush_states.iter_mut().filter(|state| state.flushed < state.changes)
+            {
+                state.owes_flush |= 1 << id.0;
+                job.running += 1;
             }
         }
         self.has_waiting_jobs |= request.op != Op::Write;
@@ -388,7 +412,9 @@ impl Scheme for Span {
 
     fn forget_requests(&mut self, _: &mut Context) {
         self.jobs = [None; _];
-        self.tallies.iter_mut().for_each(|tally| tally.owes_flush = 0);
+        for state in &mut self.flush_states {
+            state.owes_flush = 0;
+        }
     }
 
     fn deadline(&self, now: Instant) -> Option<Instant> {

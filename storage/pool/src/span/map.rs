@@ -1,42 +1,33 @@
-//! The map of the spanned units, as the holder stores it.
+//! The map of the spanned units, as the map server stores it.
 
 use super::Route;
-use super::operation::{GroupVersion, UnitCopy, UnitRecord};
+use super::operation::{GroupVersion, Piece, UnitCopy, UnitRecord};
 use nd_base::UnitName;
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, net::SocketAddr};
 
 const FORMAT: u32 = 1;
 
-/// A group is one of the holder's own units on its server.
+/// Where a group is. Its server's table has it as a unit whose client is the map server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GroupPlace {
+    /// That server's UDP address.
     pub server: SocketAddr,
+    /// The unit's name in that table.
     pub unit: UnitName,
 }
 
-/// In granules.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Piece {
-    pub group: u64,
-    pub at: u64,
-    pub length: u64,
-}
-
-impl Piece {
-    pub(super) fn end(&self) -> u64 {
-        self.at.saturating_add(self.length)
-    }
-}
-
+/// The map's entry for a spanned unit.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Spanned {
+    /// Its id, its name and its client.
     pub record: UnitRecord,
-    /// End to end, from 0.
+    /// Its pieces, which lie end to end from granule 0.
     pub pieces: Vec<Piece>,
 }
 
 impl Spanned {
+    /// Its size in granules.
     pub fn granules(&self) -> u64 {
         self.pieces.last().map_or(0, Piece::end)
     }
@@ -46,9 +37,9 @@ impl Spanned {
     }
 }
 
-/// A group may hold extents of a unit, from a granule on, that the map does not give it.
+/// Space to give back: whatever a group has of a unit from the granule `from` on, which the map does not give it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Debt {
+pub(super) struct PendingFree {
     pub group: u64,
     pub unit: u64,
     pub from: u64,
@@ -57,26 +48,30 @@ pub(super) struct Debt {
     pub is_removal: bool,
 }
 
+/// The spanned units and their groups, as `spans.json` has them.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SpanMap {
     pub(super) format: u32,
+    /// The servers that are asked for groups.
     pub servers: Vec<SocketAddr>,
-    /// Where each was last seen.
+    /// Where each group was last seen, by its id.
     pub groups: BTreeMap<u64, GroupPlace>,
+    /// The spanned units, by their ids.
     pub units: BTreeMap<u64, Spanned>,
-    pub(super) debts: Vec<Debt>,
+    #[serde(rename = "debts")]
+    pub(super) pending_frees: Vec<PendingFree>,
     /// It rises with each change of the units or the servers, and the groups remember it.
     #[serde(default)]
     pub(super) counter: u64,
     /// By unit: the counter at its last change.
     #[serde(default)]
     pub(super) changed_at: BTreeMap<u64, u64>,
-    /// By group: the latest that it has shown.
+    /// The latest version that each group has shown.
     #[serde(default)]
     pub(super) versions: BTreeMap<u64, GroupVersion>,
     /// It was found to be old, and some server that may know more has not answered since.
-    #[serde(default)]
-    pub(super) is_mending: bool,
+    #[serde(default, rename = "is_mending")]
+    pub(super) is_repairing: bool,
 }
 
 impl Default for SpanMap {
@@ -86,16 +81,17 @@ impl Default for SpanMap {
             servers: Vec::new(),
             groups: BTreeMap::new(),
             units: BTreeMap::new(),
-            debts: Vec::new(),
+            pending_frees: Vec::new(),
             counter: 0,
             changed_at: BTreeMap::new(),
             versions: BTreeMap::new(),
-            is_mending: false,
+            is_repairing: false,
         }
     }
 }
 
 impl SpanMap {
+    /// Reads the contents of `spans.json`. The error says what is wrong with them.
     pub fn parse(text: &[u8]) -> Result<Self, String> {
         let value: serde_json::Value =
             serde_json::from_slice(text).map_err(|error| error.to_string())?;
@@ -115,15 +111,17 @@ impl SpanMap {
             .pieces
             .chunk_by(|one, next| server_of(one) == server_of(next))
             .find_map(|run| {
-                let (first, last) = (run.first()?, run.last()?);
+                let first: &Piece = run.first()?;
+                let last: &Piece = run.last()?;
                 let route =
                     Route { unit, first: first.at, end: last.end(), server: server_of(first)? };
                 (route.first..route.end).contains(&granule).then_some(route)
             })
     }
 
-    pub fn has_debts(&self) -> bool {
-        !self.debts.is_empty()
+    /// Whether some group has space that has yet to be freed.
+    pub fn has_pending_frees(&self) -> bool {
+        !self.pending_frees.is_empty()
     }
 
     pub(super) fn copy_of(&self, unit: u64) -> Option<UnitCopy> {
@@ -147,17 +145,17 @@ impl SpanMap {
     }
 
     /// Notes that `group` must free all that it has of a unit that a command has removed.
-    pub(super) fn owe_removal(&mut self, group: u64, unit: u64) {
-        let debt = Debt { group, unit, from: 0, is_removal: true };
-        if !self.debts.contains(&debt) {
-            self.debts.push(debt);
+    pub(super) fn schedule_removal(&mut self, group: u64, unit: u64) {
+        let pending = PendingFree { group, unit, from: 0, is_removal: true };
+        if !self.pending_frees.contains(&pending) {
+            self.pending_frees.push(pending);
         }
     }
 
     pub(super) fn remove(&mut self, unit: u64) {
         self.changed_at.remove(&unit);
         for piece in self.units.remove(&unit).into_iter().flat_map(|unit| unit.pieces) {
-            self.owe_removal(piece.group, unit);
+            self.schedule_removal(piece.group, unit);
         }
     }
 }

@@ -6,7 +6,7 @@ use std::{io, net::IpAddr, sync::Arc};
 use store::{Direct, Store};
 
 #[derive(Debug)]
-struct Share {
+struct OpenGroup {
     group: Arc<Group>,
     store: Arc<dyn Store>,
     /// The unit's client at the time of the open, which ends if that changes.
@@ -14,48 +14,52 @@ struct Share {
     _pin: Arc<()>,
 }
 
-impl Share {
+impl OpenGroup {
     fn flush(&self) -> Result<(), Errno> {
         self.store.perform(&Request::FLUSH, &mut [])?;
         self.group.note_flush()
     }
 }
 
-/// A range that it lacks, or has only in a group that is out of date, is EREMOTE, which tells the client that its route is stale.
+/// One server's extents of a spanned unit. A range that it lacks, or has only in a group that is out of date, is
+/// EREMOTE, which tells the client that its route is stale.
 #[derive(Debug)]
 pub struct PartStore {
     unit: u64,
-    shares: Vec<Share>,
+    groups: Vec<OpenGroup>,
 }
 
 impl PartStore {
-    /// It has the groups that know the unit now, and does not block.
+    /// Opens the unit in those of `groups` that have a record of it now. It does not block.
     pub fn open(groups: &[Arc<Group>], unit: u64, writes: bool) -> io::Result<Self> {
-        let share = |group: &Arc<Group>| {
+        let open = |group: &Arc<Group>| {
             let store =
                 if writes { group.store.clone().for_writer()? } else { group.store.clone() };
             let addresses: Vec<IpAddr> =
                 group.record_of(unit).map_or(Vec::new(), |record| record.addresses);
-            Ok(Share { group: group.clone(), store, addresses, _pin: group.pin(unit) })
+            Ok(OpenGroup { group: group.clone(), store, addresses, _pin: group.pin(unit) })
         };
-        let shares =
-            groups.iter().filter(|group| group.account().units.contains_key(&unit)).map(share);
-        Ok(Self { unit, shares: shares.collect::<io::Result<_>>()? })
+        let groups =
+            groups.iter().filter(|group| group.metadata().units.contains_key(&unit)).map(open);
+        Ok(Self { unit, groups: groups.collect::<io::Result<_>>()? })
     }
 
     /// As much of the start of `request` as lies in one extent, at its group's offsets.
     fn first_piece(&self, request: &Request) -> Option<(&dyn Store, Request)> {
-        self.shares.iter().filter(|share| !share.group.is_out_of_date()).find_map(|share| {
-            let account = share.group.account();
-            let held = account.units.get(&self.unit)?;
-            let extents = (held.record.addresses == share.addresses).then_some(&held.extents)?;
+        self.groups.iter().filter(|open| !open.group.is_out_of_date()).find_map(|open| {
+            let metadata = open.group.metadata();
+            let entry = metadata.units.get(&self.unit)?;
+            if entry.record.addresses != open.addresses {
+                return None;
+            }
+            let extents = &entry.extents;
             let extent = extents.get(extents.partition_point(|extent| {
                 (extent.at + extent.length) * GRANULE <= request.offset
             }))?;
             let within = request.offset.checked_sub(extent.at * GRANULE)?;
             let length = (extent.length * GRANULE - within).min(request.length.into()) as u32;
             Some((
-                &*share.store,
+                &*open.store,
                 Request { offset: extent.start * GRANULE + within, length, ..*request },
             ))
         })
@@ -69,15 +73,17 @@ impl Store for PartStore {
 
     fn perform(&self, request: &Request, mut data: &mut [u8]) -> Result<(), Errno> {
         if request.op == Op::Flush {
-            return self.shares.iter().map(Share::flush).fold(Ok(()), Result::and);
+            // Every group is flushed, even after one has failed.
+            return self.groups.iter().map(OpenGroup::flush).fold(Ok(()), Result::and);
         }
         let mut rest = *request;
         while rest.length > 0 {
             let (store, piece) = self.first_piece(&rest).ok_or(Errno::EREMOTE)?;
             let (part, others) = data.split_at_mut(data.len().min(piece.length as usize));
             store.perform(&piece, part)?;
-            (rest.offset, rest.length, data) =
-                (rest.offset + u64::from(piece.length), rest.length - piece.length, others);
+            rest.offset += u64::from(piece.length);
+            rest.length -= piece.length;
+            data = others;
         }
         Ok(())
     }

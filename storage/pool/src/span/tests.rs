@@ -6,7 +6,7 @@ use tempfile::NamedTempFile;
 
 const SIZES: [u64; 3] = [5, 4, 3];
 
-/// Three servers, and the holder's disk. After `steps` of the holder's, everything fails.
+/// Three servers, and the map server's disk. After `steps` of the map server's, everything fails.
 struct Site {
     disks: Vec<NamedTempFile>,
     groups: Vec<Arc<Group>>,
@@ -45,14 +45,16 @@ impl Site {
     }
 
     /// Every server starts again from its disk.
-    fn restart(mut self) -> Holder<Self> {
+    fn restart(mut self) -> MapServer<Self> {
         self.groups =
             (1..).zip(&self.disks).map(|(id, disk)| group_on(disk, id).unwrap().into()).collect();
         self.steps = usize::MAX;
-        let mut holder =
-            Holder::new(SpanMap::parse(&serde_json::to_vec(&self.saved).unwrap()).unwrap(), self);
-        holder.change(|map| map.servers = (0..SIZES.len()).map(server).collect()).unwrap();
-        holder
+        let mut map_server = MapServer::new(
+            SpanMap::parse(&serde_json::to_vec(&self.saved).unwrap()).unwrap(),
+            self,
+        );
+        map_server.change(|map| map.servers = (0..SIZES.len()).map(server).collect()).unwrap();
+        map_server
     }
 
     fn step(&mut self) -> Result<(), String> {
@@ -61,7 +63,7 @@ impl Site {
     }
 }
 
-impl Exchange for Site {
+impl MapIo for Site {
     fn save(&mut self, map: &SpanMap) -> Result<(), String> {
         self.step()?;
         self.saved = map.clone();
@@ -73,7 +75,7 @@ impl Exchange for Site {
         Ok(vec![UnitName::ROOT])
     }
 
-    fn ask(&mut self, place: GroupPlace, ask: &Ask) -> Result<Reply, String> {
+    fn ask(&mut self, place: GroupPlace, ask: &GroupRequest) -> Result<Reply, String> {
         let changes = !matches!(
             ask.operation,
             Operation::Attributes
@@ -81,16 +83,21 @@ impl Exchange for Site {
                 | Operation::Inventory { .. }
                 | Operation::ReadRecord { .. }
         );
-        changes.then(|| self.step()).transpose()?;
+        if changes {
+            self.step()?;
+        }
         let reply = self.groups[usize::from(place.server.port()) - 1].answer(ask);
-        changes.then(|| self.step()).transpose().map(|_| reply)
+        if changes {
+            self.step()?;
+        }
+        Ok(reply)
     }
 }
 
 /// The first sector of a granule.
-fn perform(holder: &Holder<Site>, unit: u64, op: Op, granule: u64, byte: u8) -> u8 {
-    let groups = [holder.exchange.groups
-        [usize::from(holder.map().route(unit, granule).unwrap().server.port()) - 1]
+fn perform(map_server: &MapServer<Site>, unit: u64, op: Op, granule: u64, byte: u8) -> u8 {
+    let groups = [map_server.exchange.groups
+        [usize::from(map_server.map().route(unit, granule).unwrap().server.port()) - 1]
         .clone()];
     let mut sector = [byte; 512];
     PartStore::open(&groups, unit, true)
@@ -103,115 +110,121 @@ fn perform(holder: &Holder<Site>, unit: u64, op: Op, granule: u64, byte: u8) -> 
 #[test]
 fn a_crash_at_any_step_leaks_nothing_and_gives_nothing_out_twice() {
     for steps in 0.. {
-        let mut holder = Site::new().restart();
+        let mut map_server = Site::new().restart();
         for (unit, size) in [(1, 4), (2, 3)] {
-            holder.grow(&record(unit), size).unwrap();
-            (0..size)
-                .for_each(|granule| _ = perform(&holder, unit, Op::Write, granule, unit as u8));
+            map_server.grow(&record(unit), size).unwrap();
+            for granule in 0..size {
+                perform(&map_server, unit, Op::Write, granule, unit as u8);
+            }
         }
-        holder.exchange.steps = steps;
-        let ended = holder
+        map_server.exchange.steps = steps;
+        let ended = map_server
             .remove(2)
-            .and_then(|()| holder.grow(&record(1), 9))
-            .and_then(|()| holder.grow(&record(3), 1));
+            .and_then(|()| map_server.grow(&record(1), 9))
+            .and_then(|()| map_server.grow(&record(3), 1));
 
-        let mut holder = holder.exchange.restart();
-        holder.settle().unwrap();
-        let used: u64 = holder.map().units.values().map(Spanned::granules).sum();
-        assert!([4, 9].contains(&holder.map().units[&1].granules()) && !holder.map().has_debts());
+        let mut map_server = map_server.exchange.restart();
+        map_server.reclaim().unwrap();
+        let used: u64 = map_server.map().units.values().map(Spanned::granules).sum();
         assert!(
-            holder.grow(&record(4), 13 - used).unwrap_err().contains("add a server"),
+            [4, 9].contains(&map_server.map().units[&1].granules())
+                && !map_server.map().has_pending_frees()
+        );
+        assert!(
+            map_server.grow(&record(4), 13 - used).unwrap_err().contains("add a server"),
             "step {steps}"
         );
-        holder.grow(&record(4), 12 - used).unwrap();
+        map_server.grow(&record(4), 12 - used).unwrap();
         let units: Vec<(u64, u64)> =
-            holder.map().units.iter().map(|(id, unit)| (*id, unit.granules())).collect();
+            map_server.map().units.iter().map(|(id, unit)| (*id, unit.granules())).collect();
         let granules = || {
             units.iter().flat_map(|(unit, size)| (0..*size).map(move |granule| (*unit, granule)))
         };
         for (unit, granule) in granules() {
-            let expected = if unit == 2 || unit == 1 && granule < 4 { unit as u8 } else { 0 };
-            assert_eq!(perform(&holder, unit, Op::Read, granule, 9), expected, "step {steps}");
-            perform(&holder, unit, Op::Write, granule, (unit * 16 + granule) as u8);
+            let expected = if unit == 2 || (unit == 1 && granule < 4) { unit as u8 } else { 0 };
+            assert_eq!(perform(&map_server, unit, Op::Read, granule, 9), expected, "step {steps}");
+            perform(&map_server, unit, Op::Write, granule, (unit * 16 + granule) as u8);
         }
-        assert!(granules().all(|(unit, granule)| perform(&holder, unit, Op::Read, granule, 0)
+        assert!(granules().all(|(unit, granule)| perform(&map_server, unit, Op::Read, granule, 0)
             == (unit * 16 + granule) as u8));
         if ended.is_ok() {
-            return assert!(steps > 20);
+            assert!(steps > 20);
+            return;
         }
     }
 }
 
-/// Some of the backups were made halfway through a change, and hold debts that were then cancelled.
+/// Some of the backups were made halfway through a change, and hold pending frees that were then cancelled.
 #[test]
-fn any_earlier_map_is_mended_and_frees_nothing_that_is_in_use() {
-    let mut holder = Site::new().restart();
+fn any_earlier_map_is_repaired_and_frees_nothing_that_is_in_use() {
+    let mut map_server = Site::new().restart();
     for (unit, size) in [(1, 2), (2, 3), (1, 4), (3, 1)] {
-        holder.grow(&record(unit), size).unwrap();
+        map_server.grow(&record(unit), size).unwrap();
     }
-    holder.remove(2).unwrap();
-    holder.grow(&record(1), 10).unwrap();
+    map_server.remove(2).unwrap();
+    map_server.grow(&record(1), 10).unwrap();
     for granule in 0..10 {
-        perform(&holder, 1, Op::Write, granule, 1 + granule as u8);
+        perform(&map_server, 1, Op::Write, granule, 1 + granule as u8);
     }
-    let units = holder.map().units.clone();
-    let mut backups: Vec<SpanMap> = holder.exchange.backups.clone();
-    assert!(backups.iter().any(SpanMap::has_debts));
+    let units = map_server.map().units.clone();
+    let mut backups: Vec<SpanMap> = map_server.exchange.backups.clone();
+    assert!(backups.iter().any(SpanMap::has_pending_frees));
     backups.push(SpanMap::default());
     for (index, backup) in backups.into_iter().enumerate() {
-        holder.exchange.saved = backup;
-        holder = holder.exchange.restart();
-        holder.settle().unwrap();
-        assert_eq!(holder.map().units, units, "backup {index}");
-        assert!(!holder.map().has_debts());
-        let survey: Survey = holder.survey().unwrap();
-        assert_eq!(survey.groups.values().map(|(_, free)| free).sum::<u64>(), 1);
-        assert_eq!(survey.problems, [""; 0]);
+        map_server.exchange.saved = backup;
+        map_server = map_server.exchange.restart();
+        map_server.reclaim().unwrap();
+        assert_eq!(map_server.map().units, units, "backup {index}");
+        assert!(!map_server.map().has_pending_frees());
+        let audit: Audit = map_server.audit().unwrap();
+        assert_eq!(audit.groups.values().map(|(_, free)| free).sum::<u64>(), 1);
+        assert_eq!(audit.problems, [""; 0]);
         assert!(
-            (0..10).all(|granule| perform(&holder, 1, Op::Read, granule, 0) == 1 + granule as u8)
+            (0..10)
+                .all(|granule| perform(&map_server, 1, Op::Read, granule, 0) == 1 + granule as u8)
         );
     }
 }
 
 #[test]
 fn a_restored_group_is_known_though_its_sequence_has_caught_up() {
-    let mut holder = Site::new().restart();
-    holder.grow(&record(1), 5).unwrap();
-    let backup: Vec<u8> = std::fs::read(holder.exchange.disks[0].path()).unwrap();
-    let mut holder = holder.exchange.restart();
-    holder.exchange.groups[0].note_flush().unwrap();
-    holder.survey().unwrap();
-    std::fs::write(holder.exchange.disks[0].path(), backup).unwrap();
+    let mut map_server = Site::new().restart();
+    map_server.grow(&record(1), 5).unwrap();
+    let backup: Vec<u8> = std::fs::read(map_server.exchange.disks[0].path()).unwrap();
+    let mut map_server = map_server.exchange.restart();
+    map_server.exchange.groups[0].note_flush().unwrap();
+    map_server.audit().unwrap();
+    std::fs::write(map_server.exchange.disks[0].path(), backup).unwrap();
     for _ in 0..3 {
-        holder = holder.exchange.restart();
-        holder.exchange.groups[0].note_flush().unwrap();
+        map_server = map_server.exchange.restart();
+        map_server.exchange.groups[0].note_flush().unwrap();
     }
-    assert!(holder.survey().unwrap().out_of_date.contains(&1));
+    assert!(map_server.audit().unwrap().out_of_date.contains(&1));
 }
 
 #[test]
-fn a_holder_that_cannot_save_still_gives_routes() {
-    let mut holder = Site::new().restart();
-    holder.grow(&record(1), 5).unwrap();
-    let mut holder = holder.exchange.restart();
-    holder.exchange.groups[0].note_flush().unwrap();
-    holder.exchange.steps = 0;
-    assert_eq!(holder.survey().unwrap().problems, ["it has crashed"]);
-    assert!(holder.routable.contains(&1));
+fn a_map_server_that_cannot_save_still_gives_routes() {
+    let mut map_server = Site::new().restart();
+    map_server.grow(&record(1), 5).unwrap();
+    let mut map_server = map_server.exchange.restart();
+    map_server.exchange.groups[0].note_flush().unwrap();
+    map_server.exchange.steps = 0;
+    assert_eq!(map_server.audit().unwrap().problems, ["it has crashed"]);
+    assert!(map_server.routable.contains(&1));
 }
 
 #[test]
 fn space_is_not_given_out_again_while_its_unit_is_open() {
-    let mut holder = Site::new().restart();
-    holder.grow(&record(1), 12).unwrap();
-    let part = PartStore::open(&holder.exchange.groups, 1, true).unwrap();
+    let mut map_server = Site::new().restart();
+    map_server.grow(&record(1), 12).unwrap();
+    let part = PartStore::open(&map_server.exchange.groups, 1, true).unwrap();
     let across = Request::new(Op::Write, 5 * GRANULE - 512, 1024);
     assert!(part.perform(&across, &mut [1; 1024]).is_ok() && part.direct(&across).is_none());
-    holder.remove(1).unwrap();
+    map_server.remove(1).unwrap();
     assert_eq!(part.perform(&across, &mut [1; 1024]), Err(Errno::EREMOTE));
-    assert!(holder.grow(&record(2), 1).is_err());
+    assert!(map_server.grow(&record(2), 1).is_err());
     drop(part);
-    holder.grow(&record(2), 12).unwrap();
+    map_server.grow(&record(2), 12).unwrap();
 }
 
 #[test]

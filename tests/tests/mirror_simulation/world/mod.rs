@@ -1,21 +1,19 @@
 //! What happens to a pool, and what must hold meanwhile and afterwards.
 
+mod clients;
 mod operator;
+mod servers;
 
 use crate::disk::Fault;
-use crate::model::{Model, SECTORS, Value, decode, sectors_of};
+use crate::model::{Model, SECTORS, Value, decode};
 use crate::network::{CLIENT, Network, Shared, address};
 use crate::server::{Breakage, Line};
-use crate::user::{ISLAND, User, coordinator, offset_of};
-use nd_base::{Access, Claim, Holder, Link, LinkEvent, Op, Refusal, Request, Role};
-use nd_client::disk::Fault as ClientFault;
-use pool::PoolLink;
-use pool::mirror::{Comparison, Duty, Header, Mirror, Watches};
+use crate::user::{CLUSTER, User, offset_of};
+use nd_base::{Access, Op, Request};
+use pool::mirror::{Header, PeerMonitor};
+use servers::ServerCoordinator;
 use std::sync::{Arc, MutexGuard, atomic::Ordering::Relaxed};
 use std::time::{Duration, Instant};
-
-/// What a zombie writes, which nobody may ever see.
-const POISON: u64 = 1 << 40;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Event {
@@ -27,7 +25,7 @@ pub enum Event {
     Restore(usize),
     /// It runs, whatever its links.
     Start(usize),
-    /// The others' disks are mended. Unless `is_ruthless`, it fails only while the pool has another leg.
+    /// The others' disks are repaired. Unless `is_ruthless`, it fails only while the pool has another leg.
     BreakDisk {
         server: usize,
         breakage: Breakage,
@@ -58,7 +56,7 @@ pub struct Tally {
     pub degraded_writes: u64,
     pub sectors_forgotten: u64,
     pub gone_alone: u64,
-    pub attended: u64,
+    pub coordinated: u64,
     pub terms_resumed: u64,
     pub replaced: u64,
     pub swapped: u64,
@@ -77,7 +75,7 @@ impl Tally {
         self.degraded_writes += other.degraded_writes;
         self.sectors_forgotten += other.sectors_forgotten;
         self.gone_alone += other.gone_alone;
-        self.attended += other.attended;
+        self.coordinated += other.coordinated;
         self.terms_resumed += other.terms_resumed;
         self.replaced += other.replaced;
         self.swapped += other.swapped;
@@ -87,13 +85,6 @@ impl Tally {
         self.zombies_stopped += other.zombies_stopped;
         self.reads_beside += other.reads_beside;
     }
-}
-
-struct Attendant {
-    link: PoolLink<Mirror>,
-    busy_at: Instant,
-    is_down: bool,
-    leaves_by: Option<Instant>,
 }
 
 pub struct World {
@@ -109,8 +100,8 @@ pub struct World {
     promises: u64,
     /// By sector: a value that was read, and must be read again. Each read notes the number of the last disturbance.
     last_read: Vec<(u64, Option<Value>)>,
-    watches: Vec<Watches>,
-    attendants: Vec<Option<Attendant>>,
+    monitors: Vec<PeerMonitor>,
+    coordinators: Vec<Option<ServerCoordinator>>,
     backups: Vec<Option<operator::Backup>>,
     /// The legs that have been put back to a backup. No other may ever be taken for one.
     restored: Vec<u64>,
@@ -126,7 +117,8 @@ impl World {
     pub fn new(seed: u64, legs: usize) -> Self {
         let mut network = Network::new(seed, legs);
         (0..legs).for_each(|server| network.start(server));
-        let (ping_at, network) = (network.now(), Arc::new(network.into()));
+        let ping_at: Instant = network.now();
+        let network: Shared = Arc::new(network.into());
         Self {
             reader: (User::new(&network, 0, Access::ReadOnly), 0),
             network,
@@ -138,8 +130,8 @@ impl World {
             zombie: None,
             promises: 0,
             last_read: vec![(0, None); SECTORS],
-            watches: (0..legs).map(|_| Watches::default()).collect(),
-            attendants: (0..legs).map(|_| None).collect(),
+            monitors: (0..legs).map(|_| PeerMonitor::default()).collect(),
+            coordinators: (0..legs).map(|_| None).collect(),
             backups: (0..legs).map(|_| None).collect(),
             restored: Vec::new(),
             may_fail: false,
@@ -159,7 +151,7 @@ impl World {
 
     pub fn is_whole(&self) -> bool {
         self.headers().iter().all(|header| {
-            header.is_some_and(|header| header.view.current().count() == self.watches.len())
+            header.is_some_and(|header| header.view.current().count() == self.monitors.len())
         })
     }
 
@@ -175,8 +167,10 @@ impl World {
 
     /// With the milliseconds until the next.
     pub fn draw_event(&mut self) -> (Event, u64) {
-        let (random, legs) = (&mut self.random, self.watches.len());
-        let (server, other) = (random.usize(..legs), random.usize(..=legs));
+        let random = &mut self.random;
+        let legs: usize = self.monitors.len();
+        let server: usize = random.usize(..legs);
+        let other: usize = random.usize(..=legs);
         let event = match random.u8(..42) {
             0..2 => Event::Kill(server),
             2..4 => Event::CutPower(server),
@@ -211,15 +205,16 @@ impl World {
     fn kill(&mut self, server: usize) {
         self.network().silence(|from, _| from == server);
         self.network().kill(server);
-        (self.attendants[server], self.watches[server]) = (None, Watches::default());
+        self.coordinators[server] = None;
+        self.monitors[server] = PeerMonitor::default();
     }
 
     fn set_links(&self, server: usize, others: &[usize], is_cut: bool) {
         let cuts = &mut self.network().is_cut;
-        others
-            .iter()
-            .filter(|other| **other != server)
-            .for_each(|other| (cuts[server][*other], cuts[*other][server]) = (is_cut, is_cut));
+        for &other in others.iter().filter(|other| **other != server) {
+            cuts[server][other] = is_cut;
+            cuts[other][server] = is_cut;
+        }
     }
 
     fn disturb(&mut self, sectors: std::ops::Range<usize>) {
@@ -260,12 +255,12 @@ impl World {
                 self.mend_disks(server);
                 self.network().start(server);
                 if self.network().servers[server].give_line() {
-                    self.watches[server].on_returned(now, 1);
+                    self.monitors[server].on_returned(now, 1);
                 }
             }
             Event::Start(server) => self.network().start(server),
             Event::BreakDisk { server, breakage, is_ruthless } => {
-                (0..self.watches.len()).for_each(|other| self.mend_disks(other));
+                (0..self.monitors.len()).for_each(|other| self.mend_disks(other));
                 self.network().servers[server].breakage = Some(breakage);
                 self.network().spares_nothing = is_ruthless;
                 self.may_fail |= is_ruthless;
@@ -292,7 +287,8 @@ impl World {
                 if frozen.is_none() {
                     self.network().silence(|from, writes| from == CLIENT && writes);
                 }
-                (self.zombie, self.exits_by) = (frozen, None);
+                self.zombie = frozen;
+                self.exits_by = None;
             }
             Event::CrashMidWrite(server) => {
                 self.network().servers[server].is_stalled.store(true, Relaxed);
@@ -316,11 +312,11 @@ impl World {
         let now = self.network().now();
         if now >= self.ping_at {
             self.ping_at = now + Duration::from_millis(200);
-            (0..self.watches.len()).for_each(|server| self.ping_from(now, server));
+            (0..self.monitors.len()).for_each(|server| self.ping_from(now, server));
         }
-        (0..self.watches.len()).for_each(|server| self.attend(now, server));
+        (0..self.monitors.len()).for_each(|server| self.run_coordinator(now, server));
         self.work(now);
-        self.haunt(now);
+        self.run_zombie(now);
         self.read_beside(now);
     }
 
@@ -348,230 +344,6 @@ impl World {
         }
     }
 
-    fn ping_from(&mut self, now: Instant, server: usize) {
-        let network = self.network.lock().unwrap();
-        let Some(line) = network.servers[server].line() else { return };
-        let (leg, setup) = (&line.leg, &line.setup);
-        for (peer, theirs) in network
-            .servers
-            .iter()
-            .enumerate()
-            .filter(|(peer, _)| *peer != server && !network.is_cut[server][*peer])
-        {
-            let mut reply = [0; 512];
-            match &theirs.process {
-                _ if self.random.u8(..10) == 0 => {}
-                Some(process) => {
-                    let legs = process.line.iter().map(|line| (&*line.leg, &line.setup));
-                    self.watches[peer]
-                        .on_ping(now, address(server), legs, false, &mut reply)
-                        .unwrap();
-                    self.watches[server].on_answer(now, address(peer), now, &reply);
-                }
-                None if theirs.has_power => {
-                    self.watches[server].on_refused(now, address(peer), now)
-                }
-                None => {}
-            }
-        }
-        let headers: Vec<Header> =
-            network.servers.iter().filter_map(|server| Some(server.line()?.header())).collect();
-        let own = line.header();
-        let is_accused = headers.iter().any(|other| own.is_behind(&other.seen));
-        assert!(!is_accused || self.restored.contains(&own.leg), "a good leg is taken for a copy");
-        let is_confirmed = match self.watches[server].compare(now, address(server), leg, setup) {
-            Ok(Comparison::Incomplete) => now >= line.given_at + Duration::from_secs(1),
-            compared => compared.is_ok(),
-        };
-        line.is_confirmed.fetch_or(is_confirmed, Relaxed);
-        if !is_confirmed {
-            return;
-        }
-        self.watches[server].make_way(now, address(server), leg, setup);
-        match self.watches[server].duty(now, address(server), leg, setup) {
-            Some(Duty::GoAlone(epoch)) => {
-                self.tally.gone_alone += u64::from(leg.go_alone(epoch).is_ok())
-            }
-            Some(Duty::Attend) if self.attendants[server].is_none() && self.random.bool() => {
-                let open_term = self.watches[server].take_open_term(now, leg, setup);
-                drop(network);
-                let mut link = coordinator(&self.network, server, Access::ReadWrite);
-                if let Some(term) = open_term {
-                    link.scheme.resume_term(term);
-                    self.tally.terms_resumed += 1;
-                }
-                self.attendants[server] =
-                    Some(Attendant { link, busy_at: now, is_down: true, leaves_by: None });
-                self.tally.attended += 1;
-            }
-            _ => {}
-        }
-    }
-
-    fn attend(&mut self, now: Instant, server: usize) {
-        let Some(Attendant { link, busy_at, is_down, leaves_by }) = &mut self.attendants[server]
-        else {
-            return;
-        };
-        let (patience, mut is_refused) = (Duration::from_secs(5), false);
-        if std::mem::take(is_down) {
-            link.open(&Claim {
-                holder: Holder { boot: 0, scope: 0 },
-                attempt: 0,
-                lineage: 0,
-                resume: false,
-                stamp: None,
-                role: Role::Peer(1),
-            });
-        }
-        link.poll(now, &mut |event| {
-            is_refused |= matches!(event, LinkEvent::Opened(Err(_)));
-            *is_down |= matches!(event, LinkEvent::Down { .. });
-        });
-        *busy_at = if link.scheme.is_healing() { now } else { *busy_at };
-        *leaves_by = leaves_by
-            .or((is_refused || link.scheme.is_at_rest(now) || now >= *busy_at + patience)
-                .then_some(now + patience));
-        if leaves_by.is_some_and(|by| now >= by || !link.close(now)) {
-            if let Some(term) = link.scheme.take_open_term() {
-                self.watches[server].keep_open_term(1, term);
-            }
-            self.attendants[server] = None;
-        }
-    }
-
-    fn draw_request(&mut self, ops: &[Op]) -> Request {
-        let (op, first) = (*self.random.choice(ops).unwrap(), self.random.u64(..SECTORS as u64));
-        let length = self.random.u64(1..=ISLAND - first % ISLAND) as u32 * 512;
-        if op == Op::Flush {
-            Request::FLUSH
-        } else {
-            Request {
-                fua: op == Op::Write && self.random.u8(..8) == 0,
-                ..Request::new(op, first * 512, length)
-            }
-        }
-    }
-
-    fn submit(&mut self, request: Request) {
-        if self.user.as_mut().is_some_and(|user| user.submit(self.model.next_number(), request)) {
-            self.model.on_submitted(request);
-            if request.op.changes_data() {
-                self.disturb(sectors_of(&request));
-            }
-        }
-    }
-
-    fn work(&mut self, now: Instant) {
-        while self.is_working
-            && self.exits_by.is_none()
-            && self.random.u8(..3) == 0
-            && self.user.as_ref().is_some_and(|user| user.in_flight.len() < 30)
-        {
-            let request = self.draw_request(&[
-                Op::Read,
-                Op::Read,
-                Op::Read,
-                Op::Write,
-                Op::Write,
-                Op::Flush,
-                Op::Zero,
-                Op::Discard,
-            ]);
-            self.submit(request);
-        }
-        let Some(user) = &mut self.user else { return };
-        let ended = user.poll(now);
-        let fault = user.engine.fault();
-        if fault.is_some() || ended.iter().any(|(_, _, result)| result.is_err()) {
-            let is_displaced =
-                self.is_forgotten && fault == Some(ClientFault::Refused(Refusal::Superseded));
-            assert!(
-                self.may_fail || is_displaced,
-                "the client fails, although it had a good leg: {fault:?}"
-            );
-            self.tally.clients_failed += 1;
-            return self.live_through(Event::Crash, 0);
-        }
-        let has_left = self.exits_by.is_some_and(|by| {
-            now >= by || user.in_flight.is_empty() && !user.link.0.lock().unwrap().close(now)
-        });
-        let changing: Vec<Request> = user
-            .in_flight
-            .values()
-            .map(|(request, _)| *request)
-            .chain(ended.iter().map(|(_, request, _)| *request))
-            .filter(|request| request.op.changes_data())
-            .collect();
-        for (number, request, result) in ended {
-            let data = result.unwrap();
-            self.model.on_acknowledged(number, &data);
-            self.tally.requests += 1;
-
-            self.tally.degraded_writes += u64::from(request.op == Op::Write && !self.is_whole());
-            self.promises += u64::from(request.op == Op::Flush || request.fua);
-            if request.op.changes_data() {
-                self.disturb(sectors_of(&request));
-            }
-            // Whatever a crash has left, it must not change from one read to the next.
-            for (sector, bytes) in
-                sectors_of(&request).zip(data.chunks(512)).filter(|_| request.op == Op::Read)
-            {
-                let ((disturbed_at, last), value) =
-                    (&mut self.last_read[sector], decode(bytes, sector));
-                if number >= *disturbed_at
-                    && changing.iter().all(|change| !sectors_of(change).contains(&sector))
-                {
-                    assert_eq!(
-                        *last.get_or_insert(value),
-                        value,
-                        "read {number} finds that sector {sector} has changed by itself"
-                    );
-                }
-            }
-        }
-        if has_left {
-            (self.user, self.exits_by) = (None, None);
-        }
-    }
-
-    fn haunt(&mut self, now: Instant) {
-        let has_successor = self.is_open_by_client();
-        let request = self.draw_request(&[Op::Write]);
-        let Some(zombie) = self.zombie.as_mut().filter(|_| has_successor) else { return };
-        if !zombie.in_flight.contains_key(&POISON) {
-            zombie.submit(POISON, request);
-        }
-        assert!(
-            zombie.poll(now).iter().all(|(number, _, result)| *number != POISON || result.is_err()),
-            "a fenced client has written"
-        );
-        self.tally.zombies_stopped +=
-            u64::from(self.zombie.take_if(|zombie| zombie.engine.fault().is_some()).is_some());
-    }
-
-    fn read_beside(&mut self, now: Instant) {
-        if self.reader.0.in_flight.is_empty() && self.random.u8(..40) == 0 {
-            let request = self.draw_request(&[Op::Read]);
-            self.reader.0.submit(0, request);
-            self.reader.1 = self.promises;
-        }
-        if let Some(fault) = self.reader.0.engine.fault() {
-            assert!(self.tally.rolled_back > 0, "the reader stops: {fault:?}");
-            self.reader.0 = User::new(&self.network, 0, Access::ReadOnly);
-        }
-        for (_, request, result) in self.reader.0.poll(now) {
-            // Its view may be one in which the failing disk is the only one.
-            let Some(data) = result.ok().filter(|_| self.reader.1 == self.promises) else {
-                continue;
-            };
-            sectors_of(&request).zip(data.chunks(512)).for_each(|(sector, bytes)| {
-                self.model.check_survivor(sector, decode(bytes, sector))
-            });
-            self.tally.reads_beside += 1;
-        }
-    }
-
     pub fn wait_until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) {
         let end = self.network().now() + Duration::from_secs(120);
         while !holds(self) {
@@ -590,7 +362,7 @@ impl World {
             .max_by_key(|(_, header)| (header.view.epoch, header.view.is_current(header.leg)))
             .unwrap();
         let is_gone = |leg: u64| headers.iter().all(|header| header.leg != leg);
-        if self.tally.replaced > 0 && header.view.current().any(|seat| is_gone(seat.leg)) {
+        if self.tally.replaced > 0 && header.view.current().any(|entry| is_gone(entry.leg)) {
             self.live_through(Event::Crash, 0);
             let network = self.network();
             let line = network.servers[newest].line().unwrap();
@@ -598,10 +370,11 @@ impl World {
         }
     }
 
-    /// Once all is mended the legs must come to agree, with a client or without, and hold all that was promised.
+    /// Once all is repaired the legs must come to agree, with a client or without, and hold all that was promised.
     pub fn finish(mut self, tally: &mut Tally) {
-        (0..self.watches.len()).for_each(|server| self.live_through(Event::Restore(server), 0));
-        (self.is_working, self.zombie) = (false, None);
+        (0..self.monitors.len()).for_each(|server| self.live_through(Event::Restore(server), 0));
+        self.is_working = false;
+        self.zombie = None;
         self.force_if_a_needed_leg_is_gone();
         self.wait_until("requests never end", |world| {
             world.user.as_ref().is_none_or(|user| user.in_flight.is_empty())
@@ -616,8 +389,8 @@ impl World {
         self.live_through(Event::Boot, 0);
         self.may_fail = false;
         self.wait_until("the pool never opens", Self::is_open_by_client);
-        (0..SECTORS as u64).step_by(ISLAND as usize).for_each(|first| {
-            self.submit(Request::new(Op::Read, first * 512, ISLAND as u32 * 512))
+        (0..SECTORS as u64).step_by(CLUSTER as usize).for_each(|first| {
+            self.submit(Request::new(Op::Read, first * 512, CLUSTER as u32 * 512))
         });
         self.wait_until("the last reads never end", |world| {
             world.is_whole() && world.user.as_ref().is_some_and(|user| user.in_flight.is_empty())

@@ -2,21 +2,22 @@
 
 use super::{Leg, LegSetup, State, samples};
 use crate::mirror::history::{History, Revision};
-use crate::mirror::record::{Epoch, Header, Location, Predecessor, Record, Seat, View};
+use crate::mirror::record::{Header, Location, Predecessor, Record};
+use crate::mirror::view::{Epoch, View, ViewEntry};
 use nd_base::Errno;
 use nd_sys::lock;
 use std::net::SocketAddr;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
-/// An operator's word outranks any number of terms and revisions that there may have been meanwhile. It is even, so
-/// that the file's two records are still written in turn.
+/// What `pool force` adds to the term and the sequence, so as to outrank any that the other legs have reached. It is
+/// even, so that the file's two records are still written in turn.
 const FORCED: u64 = 1 << 32;
 
-/// A coordinator that cannot open the pool inspects its legs five times a second.
+/// After this many inspections with no store, a coordinator is taken to be waiting. It inspects five times a second.
 const WAITING: u64 = 5;
-/// Long enough for a server to take the pool over.
-const KEPT: Duration = Duration::from_secs(6);
+/// How long an evicted client is kept out, which is long enough for a server to take the pool over.
+const RESERVATION: Duration = Duration::from_secs(6);
 
 /// What a leg that takes the place of `old` must remember.
 fn as_predecessor(old: &Header) -> Predecessor {
@@ -47,7 +48,8 @@ fn renew(record: &mut Record, new_id: u64) {
 }
 
 impl Leg {
-    fn change_unasked(
+    /// Changes the record, and ends every open of the leg.
+    fn change_and_fence(
         &self,
         state: &mut State,
         edit: impl FnOnce(&mut Record),
@@ -56,30 +58,30 @@ impl Leg {
         self.change(state, edit)
     }
 
-    /// No other revision of any leg gives the same.
+    /// An id for a new leg, which no other revision of any leg gives.
     fn next_id(&self, state: &State) -> u64 {
         crate::identity_of(&format!("{} {}", self.run, state.record.header.sequence)) | 1
     }
 
-    /// Makes it the only current leg, if the pool is still closed at `epoch`. See [`crate::mirror::Duty::GoAlone`].
+    /// Makes it the only current leg, if the pool is still closed at `epoch`. See [`crate::mirror::Action::GoAlone`].
     pub fn go_alone(&self, epoch: Epoch) -> Result<(), Errno> {
         let mut state = lock(&self.state);
         if state.record.header.is_attached || state.record.header.view.epoch != epoch {
             return Err(Errno::ESTALE);
         }
         self.end_leases(&mut state)?;
-        self.change_unasked(&mut state, |Record { header, .. }| {
+        self.change_and_fence(&mut state, |Record { header, .. }| {
             header.promised += 1;
             header.view.epoch = Epoch { term: header.promised, step: 0 };
-            for seat in header.view.seats.iter_mut().flatten() {
-                seat.is_current = seat.leg == header.leg;
+            for entry in header.view.seats.iter_mut().flatten() {
+                entry.is_current = entry.leg == header.leg;
             }
         })
     }
 
     /// Declares its bytes to be the unit's, whatever the others hold. A running client stops, and they heal in full.
     pub fn force(&self, setup: &LegSetup, address: SocketAddr) -> Result<(), Errno> {
-        self.change_unasked(&mut lock(&self.state), |Record { header, .. }| {
+        self.change_and_fence(&mut lock(&self.state), |Record { header, .. }| {
             if header.is_blank() || header.is_diverged() {
                 let Predecessor { pool, epoch, .. } = header.predecessor;
                 header.view.pool = if pool == 0 { header.leg } else { pool };
@@ -92,7 +94,7 @@ impl Leg {
             header.sequence += FORCED;
             header.history = History::beginning_at(header.sequence);
             let seats =
-                [Some(Seat { address, leg: header.leg, is_current: true }), None, None, None];
+                [Some(ViewEntry { address, leg: header.leg, is_current: true }), None, None, None];
             header.view = View {
                 epoch: Epoch { term: header.promised, step: 0 },
                 writer: 0,
@@ -104,7 +106,7 @@ impl Leg {
 
     /// Makes it a new leg, on the bytes that have `fingerprint`.
     pub fn reset(&self, new_id: u64, fingerprint: u64) -> Result<(), Errno> {
-        self.change_unasked(&mut lock(&self.state), |record| {
+        self.change_and_fence(&mut lock(&self.state), |record| {
             renew(record, new_id);
             record.header.fingerprint = fingerprint;
         })
@@ -115,7 +117,7 @@ impl Leg {
     pub fn diverge(&self) -> Result<(), Errno> {
         let mut state = lock(&self.state);
         let new_id = self.next_id(&state);
-        self.change_unasked(&mut state, |record| {
+        self.change_and_fence(&mut state, |record| {
             renew(record, new_id);
             record.header.view.pool = new_id;
         })
@@ -149,7 +151,7 @@ impl Leg {
     /// Retires it in favour of a new leg, which may tell the pool not to wait for this one. So if it comes back, no
     /// coordinator can go on with it as though it had never left.
     pub fn set_aside(&self) -> Result<(), Errno> {
-        self.change_unasked(&mut lock(&self.state), |Record { header, .. }| {
+        self.change_and_fence(&mut lock(&self.state), |Record { header, .. }| {
             header.is_retired = true;
             header.promised += 1;
         })
@@ -172,7 +174,11 @@ impl Leg {
     }
 
     /// Makes it a new leg, if it is `leg` and lacks a `revision` that somebody has seen of that. Returns whether so.
-    pub(in crate::mirror) fn remind(&self, leg: u64, revision: Revision) -> Result<bool, Errno> {
+    pub(in crate::mirror) fn renew_if_behind(
+        &self,
+        leg: u64,
+        revision: Revision,
+    ) -> Result<bool, Errno> {
         self.renew_if(|header| header.leg == leg && header.history.lacks(revision))
     }
 
@@ -191,21 +197,21 @@ impl Leg {
             return Ok(false);
         }
         let new_id = self.next_id(&state);
-        self.change_unasked(&mut state, |record| renew(record, new_id)).map(|()| true)
+        self.change_and_fence(&mut state, |record| renew(record, new_id)).map(|()| true)
     }
 
-    /// Ends its opens, and keeps it for the servers a while, if its coordinator only waits.
+    /// Ends its opens, and reserves it for the servers for a while, if its coordinator is only waiting.
     pub(in crate::mirror) fn evict_if_waiting(&self) {
         if self.inspections.load(Acquire) >= WAITING {
-            *lock(&self.kept_until) = (self.clock)() + KEPT;
+            *lock(&self.reserved_until) = (self.clock)() + RESERVATION;
             self.inspections.store(0, Release);
             self.generation.fetch_add(1, Release);
         }
     }
 
-    /// Whether its client must stay away for now. See [`crate::mirror::Watches::make_way`].
-    pub fn is_kept_for_servers(&self) -> bool {
-        (self.clock)() < *lock(&self.kept_until)
+    /// Whether its client must stay away for now. See [`crate::mirror::PeerMonitor::evict_waiting_client`].
+    pub fn is_reserved_for_servers(&self) -> bool {
+        (self.clock)() < *lock(&self.reserved_until)
     }
 
     /// Records a revision of another leg.

@@ -9,8 +9,10 @@ pub use open::LegStore;
 use super::LEASE;
 use super::history::Revision;
 use super::map::{Map, Regions, WORDS};
-use super::record::{Epoch, Header, RECORD_SIZE, Record, View, regions_of};
+use super::record::{Header, Record};
+use super::view::{Epoch, View, regions_of};
 use crate::MAX_LEGS;
+use crate::command::RECORD_SIZE;
 use nd_base::{Errno, Op, Request};
 use nd_sys::lock;
 use std::sync::atomic::{
@@ -26,8 +28,9 @@ use store::Store;
 pub struct LegSetup {
     /// See [`crate::Description::identity`].
     pub identity: u64,
+    /// The servers that `mirror=` lists.
     pub listed: [Option<SocketAddr>; MAX_LEGS],
-    /// None while its disk is offline.
+    /// The leg's bytes, or None while its disk is offline.
     pub data: Option<Arc<dyn Store>>,
 }
 
@@ -44,10 +47,11 @@ impl LegSetup {
 struct State {
     record: Box<Record>,
     leased_until: Instant,
-    /// A change is waiting for the leases to end.
+    /// No lease is given before this, since a change of view is waiting for the leases to end.
     no_lease_until: Instant,
 }
 
+/// One server's copy of a mirrored unit, as far as its record goes. The bytes come with each [`LegSetup`].
 pub struct Leg {
     /// Two records, written in turn.
     file: Arc<dyn Store>,
@@ -59,26 +63,27 @@ pub struct Leg {
     state: Mutex<State>,
     /// A copy of the record's header, with whether it has recent regions.
     summary: Mutex<(Header, bool)>,
-    /// The recent regions that are known to be durable, and the size of a region.
+    /// The recent regions whose marks are known to be durable, for writes to check without a lock.
     marked: Box<[AtomicU64]>,
     region_size: AtomicU64,
-    /// One write of the file serves all who have asked here by then.
-    wanted: Mutex<Box<Map>>,
-    /// Rises when the record is changed behind the coordinator's back, which ends every open.
+    /// The regions that writes are waiting to have marked. One write of the file marks them all.
+    pending_marks: Mutex<Box<Map>>,
+    /// Rises when the server changes the record without the coordinator, which ends every open.
     generation: AtomicU64,
     /// How many have it open for writing, and when one last did.
     writers: Mutex<(usize, Instant)>,
     /// How often coordinators have inspected it since one last stored a view.
     inspections: AtomicU64,
-    /// See [`Self::is_kept_for_servers`].
-    kept_until: Mutex<Instant>,
+    /// See [`Self::is_reserved_for_servers`].
+    reserved_until: Mutex<Instant>,
 }
 
 impl Leg {
+    /// The size of a leg's record file in bytes.
     pub const FILE_SIZE: u64 = 2 * RECORD_SIZE as u64;
 
-    /// A `file` of zeros gets a blank leg called `new_id`, whose pools would have chunks of `chunk` bytes.
-    /// `new_id` must be random, since it also names this run in the leg's history.
+    /// Reads the record in `file`. A file of zeros gets a blank leg called `new_id`, whose pool would have chunks of
+    /// `chunk` bytes. `new_id` must be random, since it also names this run in the leg's history.
     pub fn load(
         file: Arc<dyn Store>,
         new_id: u64,
@@ -90,15 +95,18 @@ impl Leg {
         file.perform(&Request::FLUSH, &mut [])?;
         file.perform(&Request::new(Op::Read, 0, bytes.len() as u32), &mut bytes)?;
         if bytes.chunks(RECORD_SIZE).any(Record::is_of_later_release) {
-            return Err(io::Error::other("a later release wrote it"));
+            return Err(io::Error::other(
+                "a later release wrote it: run that release, or a newer one",
+            ));
         }
         let parse = |bytes: &[u8]| {
-            Some(Box::<Record>::default())
-                .and_then(|mut record| record.read(bytes).then_some(record))
+            let mut record = Box::<Record>::default();
+            record.read(bytes).then_some(record)
         };
         let found =
             bytes.chunks(RECORD_SIZE).filter_map(parse).max_by_key(|record| record.header.sequence);
-        let (now, is_new) = (clock(), found.is_none());
+        let now: Instant = clock();
+        let is_new: bool = found.is_none();
         // The first record goes to the second place, so whatever is in the first shows that there once was one.
         let is_replacement = bytes[..RECORD_SIZE].iter().any(|byte| *byte != 0);
         let blank = Header {
@@ -120,10 +128,10 @@ impl Leg {
             summary: Mutex::default(),
             marked: (0..WORDS).map(|_| AtomicU64::new(0)).collect(),
             region_size: 1.into(),
-            wanted: Mutex::default(),
+            pending_marks: Mutex::default(),
             generation: 0.into(),
             inspections: 0.into(),
-            kept_until: now.into(),
+            reserved_until: now.into(),
             writers: Mutex::new((0, now)),
             state: Mutex::new(State { record, leased_until, no_lease_until: now }),
         };
@@ -139,16 +147,16 @@ impl Leg {
 
     fn publish(&self, record: &Record) {
         self.region_size.store(record.header.view.region_size(), Release);
-        self.marked
-            .iter()
-            .zip(&record.recent.0)
-            .for_each(|(marked, word)| marked.store(*word, Release));
+        for (marked, word) in self.marked.iter().zip(&record.recent.0) {
+            marked.store(*word, Release);
+        }
         *lock(&self.summary) = (record.header, !record.recent.is_empty());
     }
 
-    /// It is durable once this succeeds.
+    /// Writes the next revision of the record, which is durable once this succeeds.
     fn change(&self, state: &mut State, edit: impl FnOnce(&mut Record)) -> Result<(), Errno> {
-        let (mut next, mut bytes) = (state.record.clone(), vec![0; RECORD_SIZE]);
+        let mut next: Box<Record> = state.record.clone();
+        let mut bytes: Vec<u8> = vec![0; RECORD_SIZE];
         edit(&mut next);
         next.header.sequence = next.header.sequence.max(state.record.header.sequence) + 1;
         next.header.history.add(Revision { run: self.run, sequence: next.header.sequence });
@@ -164,7 +172,9 @@ impl Leg {
             .and_then(|()| self.file.perform(&Request::FLUSH, &mut []))
         {
             // The file may hold either record.
-            self.marked.iter().for_each(|marked| marked.store(0, Release));
+            for marked in &self.marked {
+                marked.store(0, Release);
+            }
             return Err(errno);
         }
         self.publish(&next);
@@ -172,24 +182,26 @@ impl Leg {
         Ok(())
     }
 
-    /// It never waits for the disk.
+    /// The record's header, with the fields that come from the table. It never waits for the disk.
     pub fn header(&self, setup: &LegSetup) -> Header {
         setup.complete(lock(&self.summary).0)
     }
 
+    /// Whether any region is marked as recently written.
     pub fn has_recent_regions(&self) -> bool {
         lock(&self.summary).1
     }
 
-    /// Since when nobody has had it open for writing.
+    /// When its last writer closed it. None while it is open for writing.
     pub fn idle_since(&self) -> Option<Instant> {
         let (count, since) = *lock(&self.writers);
         (count == 0).then_some(since)
     }
 
-    /// Its epoch, under which the current legs stay as they are for [`LEASE`].
+    /// Promises that the set of current legs will not change for [`LEASE`], and returns the epoch.
     pub(super) fn lease(&self) -> Result<Epoch, Errno> {
-        let (mut state, now) = (lock(&self.state), (self.clock)());
+        let mut state = lock(&self.state);
+        let now: Instant = (self.clock)();
         if now < state.no_lease_until {
             return Err(Errno::EAGAIN);
         }
@@ -197,7 +209,7 @@ impl Leg {
         Ok(state.record.header.view.epoch)
     }
 
-    /// EAGAIN until the leases have ended.
+    /// Stops giving leases, and returns EAGAIN until those that were given have ended.
     fn end_leases(&self, state: &mut State) -> Result<(), Errno> {
         let now = (self.clock)();
         state.no_lease_until = now + LEASE / 2;
@@ -215,12 +227,13 @@ impl Leg {
         let mut state = lock(&self.state);
         if generation != self.generation.load(Acquire) {
             return Err(Errno::ESTALE);
-        } else if !sent.header.view.has_same_current(&state.record.header.view) {
+        }
+        if !sent.header.view.has_same_current(&state.record.header.view) {
             self.end_leases(&mut state)?;
         }
         state.no_lease_until = (self.clock)();
         self.inspections.store(0, Release);
-        *lock(&self.kept_until) = (self.clock)();
+        *lock(&self.reserved_until) = (self.clock)();
         self.change(&mut state, |record| {
             let Header { view, is_attached, left, .. } = sent.header;
             if view.size != record.header.view.size {
@@ -258,14 +271,14 @@ impl Leg {
     }
 
     fn mark(&self, request: &Request) -> Result<(), Errno> {
-        lock(&self.wanted).mark(self.regions(request));
+        lock(&self.pending_marks).mark(self.regions(request));
         let mut state = lock(&self.state);
         if self.is_marked(request) {
             return Ok(());
         }
-        let wanted = std::mem::take(&mut *lock(&self.wanted));
+        let pending_marks = std::mem::take(&mut *lock(&self.pending_marks));
         self.change(&mut state, |record| {
-            record.recent.add(&wanted);
+            record.recent.add(&pending_marks);
             record.recent.mark(self.regions(request));
         })
     }

@@ -2,7 +2,8 @@
 
 use super::{Leg, LegSetup};
 use crate::mirror::history::Seen;
-use crate::mirror::record::{Digest, Record, UNREADABLE, WINDOW_CHUNKS};
+use crate::mirror::record::{Digest, Record, UNREADABLE};
+use crate::mirror::view::WINDOW_CHUNKS;
 use crate::words::{Reader, Writer};
 use crate::{Command, Description, Kind};
 use nd_base::{Errno, Op, Request};
@@ -26,16 +27,15 @@ pub struct LegStore {
 }
 
 impl Leg {
-    /// For a coordinator, or a reader that knows of mirrors. It does not block.
+    /// Opens it for a coordinator, or for a reader that knows of mirrors. It does not block.
     pub fn open(self: &Arc<Self>, setup: &LegSetup, writes: bool) -> io::Result<LegStore> {
-        let data = setup
-            .data
-            .clone()
-            .map(|data| if writes { data.for_writer() } else { Ok(data) })
-            .transpose()?;
+        let data = match setup.data.clone() {
+            Some(data) if writes => Some(data.for_writer()?),
+            data => data,
+        };
         lock(&self.writers).0 += usize::from(writes);
-        let (generation, setup) =
-            (self.generation.load(Acquire), LegSetup { data, ..setup.clone() });
+        let generation: u64 = self.generation.load(Acquire);
+        let setup = LegSetup { data, ..setup.clone() };
         Ok(LegStore { leg: self.clone(), setup, writes, generation, is_in_charge: false.into() })
     }
 }
@@ -49,7 +49,7 @@ impl LegStore {
         self.generation != self.leg.generation.load(Acquire)
     }
 
-    fn obey(&self, command: Command, bytes: &mut [u8]) -> Result<(), Errno> {
+    fn run_command(&self, command: Command, bytes: &mut [u8]) -> Result<(), Errno> {
         let leg = &self.leg;
         match command {
             Command::Describe => Description::new(
@@ -65,7 +65,8 @@ impl LegStore {
                 record.emit(bytes);
             }
             Command::Lease => {
-                leg.lease().map(|epoch| _ = Writer::new(bytes).word(epoch.term).word(epoch.step))?
+                let epoch = leg.lease()?;
+                Writer::new(bytes).word(epoch.term).word(epoch.step);
             }
             Command::Digest { window } => self.digest(window, bytes.as_chunks_mut().0)?,
             Command::Sync => {
@@ -73,9 +74,10 @@ impl LegStore {
                 self.data()?.perform(&Request::FLUSH, &mut [])?;
             }
             Command::Promise => {
-                let term = Some(Reader::new(bytes).word())
-                    .filter(|term| *term < Request::COMMANDS / 2)
-                    .ok_or(Errno::EINVAL)?;
+                let term: u64 = Reader::new(bytes).word();
+                if term >= Request::COMMANDS / 2 {
+                    return Err(Errno::EINVAL);
+                }
                 let mut state = lock(&leg.state);
                 self.check_generation()?;
                 leg.change(&mut state, |record| {
@@ -88,16 +90,19 @@ impl LegStore {
                     return Err(Errno::EINVAL);
                 }
                 // After a failed flush the cache has what the disk lacks, and would make the legs seem to agree.
-                if !self.is_in_charge.load(Acquire) && leg.has_recent_regions() {
-                    self.setup.data.iter().for_each(|data| data.forget_cache());
+                if !self.is_in_charge.load(Acquire)
+                    && leg.has_recent_regions()
+                    && let Some(data) = &self.setup.data
+                {
+                    data.forget_cache();
                 }
                 leg.store(&sent, self.setup.data.as_deref(), self.generation)?;
                 self.is_in_charge.store(sent.header.is_attached, Release);
             }
             Command::Checkpoint if self.writes => leg.checkpoint()?.emit(&mut Writer::new(bytes)),
-            Command::Remind => {
+            Command::CheckHistory => {
                 let id = leg.header(&self.setup).leg;
-                leg.remind(id, Seen::read(&mut Reader::new(bytes)).of(id))?;
+                leg.renew_if_behind(id, Seen::read(&mut Reader::new(bytes)).of(id))?;
             }
             _ => return Err(Errno::EOPNOTSUPP),
         }
@@ -110,15 +115,13 @@ impl LegStore {
 
     /// A chunk of zeros has a digest of zeros, as has one past the end.
     fn digest(&self, window: u64, digests: &mut [Digest]) -> Result<(), Errno> {
-        let (data, view) = (self.data()?, self.leg.header(&self.setup).view);
-        let (start, mut buffer) =
-            (window.saturating_mul(view.window_size()), vec![0; view.chunk as usize]);
+        let data: &dyn Store = self.data()?;
+        let view = self.leg.header(&self.setup).view;
+        let start: u64 = window.saturating_mul(view.window_size());
+        let mut buffer: Vec<u8> = vec![0; view.chunk as usize];
         digests.fill([0; _]);
-        for (digest, offset) in digests
-            .iter_mut()
-            .take(WINDOW_CHUNKS)
-            .zip((start..view.size.min(data.size())).step_by(buffer.len()))
-        {
+        let offsets = (start..view.size.min(data.size())).step_by(buffer.len());
+        for (digest, offset) in digests.iter_mut().take(WINDOW_CHUNKS).zip(offsets) {
             let bytes = &mut buffer[..(view.size - offset).min(view.chunk.into()) as usize];
             let read = Request::new(Op::Read, offset, bytes.len() as u32);
             if data.perform(&read, bytes).is_err() {
@@ -143,12 +146,13 @@ impl Store for LegStore {
     fn perform(&self, request: &Request, bytes: &mut [u8]) -> Result<(), Errno> {
         self.check_generation()?;
         if request.is_command() {
-            return self.obey(Command::parse(request).ok_or(Errno::EINVAL)?, bytes);
+            return self.run_command(Command::parse(request).ok_or(Errno::EINVAL)?, bytes);
         }
         if request.op.changes_data() {
             if !self.is_in_charge.load(Acquire) {
                 return Err(Errno::EROFS);
-            } else if !self.leg.is_marked(request) {
+            }
+            if !self.leg.is_marked(request) {
                 self.leg.mark(request)?;
             }
             self.leg.note_write(request);
@@ -157,16 +161,19 @@ impl Store for LegStore {
     }
 
     fn direct(&self, request: &Request) -> Option<Direct<'_>> {
-        let is_ready = !request.op.changes_data()
-            || self.is_in_charge.load(Acquire) && self.leg.is_marked(request);
-        if is_ready && request.op.changes_data() && !request.is_command() {
+        if request.is_command() {
+            return None;
+        }
+        if request.op.changes_data() {
+            if !self.is_in_charge.load(Acquire) || !self.leg.is_marked(request) {
+                return None;
+            }
             self.leg.note_write(request);
         }
-        self.setup
-            .data
-            .as_ref()
-            .filter(|_| is_ready && !request.is_command() && !self.is_stale())?
-            .direct(request)
+        if self.is_stale() {
+            return None;
+        }
+        self.setup.data.as_ref()?.direct(request)
     }
 
     fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {

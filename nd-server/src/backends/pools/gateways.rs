@@ -1,7 +1,7 @@
-//! Units on Ceph, for clients that can move to another server in front of the same image.
+//! This server as a gateway to Ceph, for clients that can move to another gateway of the same image.
 
-use super::calling::Calling;
-use crate::backends::pools::access::Pooled;
+use super::access::Pooled;
+use super::peer_client::PeerClient;
 use crate::model::layout::Place;
 use crate::model::message::OpenRequest;
 use nd_base::{Errno, Refusal, Request};
@@ -12,8 +12,9 @@ use std::{io, sync::Arc};
 use store::ceph::{CephStore, Volume};
 use store::{Completion, Store};
 
+/// A unit on a Ceph image.
 #[derive(Debug)]
-pub struct Front {
+pub struct Gateway {
     volume: Arc<Volume>,
     pub place: Place,
 }
@@ -52,17 +53,19 @@ fn nearest(addresses: &str, client: IpAddr) -> Option<SocketAddr> {
         .min_by_key(distance)
 }
 
-impl Front {
+impl Gateway {
     /// Tells the image's other servers of this one.
     pub fn new(
         volume: Arc<Volume>,
         place: Place,
-        calling: &Calling,
+        peer_client: &PeerClient,
         tell: &mut dyn FnMut(String),
     ) -> Arc<Self> {
-        if let Some(Err(errno)) = calling.udp.map(|udp| volume.announce(own_addresses(udp))) {
+        if let Some(udp) = peer_client.udp
+            && let Err(errno) = volume.announce(own_addresses(udp))
+        {
             tell(format!(
-                "the image's other servers cannot be told of this one, so their clients will not move here: {}",
+                "the image's other servers cannot be told of this one, so their clients will not move here ({}): check that this server's Ceph user may write the image",
                 errno.desc()
             ));
         }
@@ -70,10 +73,10 @@ impl Front {
     }
 }
 
-impl Pooled for Front {
+impl Pooled for Gateway {
     fn open(self: Arc<Self>, request: &OpenRequest) -> Result<Arc<dyn Store>, Refusal> {
         let store = CephStore::new(self.volume.clone(), self.place.start, self.place.size);
-        Ok(Arc::new(FrontStore { front: self, store, client: request.peer }))
+        Ok(Arc::new(GatewayStore { gateway: self, store, client: request.peer }))
     }
 
     fn is_writable_alone(&self) -> bool {
@@ -81,15 +84,15 @@ impl Pooled for Front {
     }
 }
 
-/// It changes nothing until it has been taken.
+/// One open of a gateway. It changes nothing until [`Command::Take`] has made this server the image's writer.
 #[derive(Debug)]
-struct FrontStore {
-    front: Arc<Front>,
+struct GatewayStore {
+    gateway: Arc<Gateway>,
     store: CephStore,
     client: IpAddr,
 }
 
-impl Store for FrontStore {
+impl Store for GatewayStore {
     fn size(&self) -> u64 {
         self.store.size()
     }
@@ -99,17 +102,19 @@ impl Store for FrontStore {
     }
 
     fn perform(&self, request: &Request, bytes: &mut [u8]) -> Result<(), Errno> {
-        let Front { volume, place } = &*self.front;
+        let Gateway { volume, place } = &*self.gateway;
         match Command::parse(request) {
             Some(Command::Describe) => {
                 let mut servers: Vec<SocketAddr> = Vec::new();
                 for server in
-                    volume.fronts()?.iter().filter_map(|front| nearest(front, self.client))
+                    volume.fronts()?.iter().filter_map(|gateway| nearest(gateway, self.client))
                 {
-                    servers.extend((!servers.contains(&server)).then_some(server));
+                    if !servers.contains(&server) {
+                        servers.push(server);
+                    }
                 }
                 Description::new(
-                    Kind::Fronted,
+                    Kind::Gateway,
                     pool::identity_of(&format!("{:x} {}", volume.id(), place.start)),
                     servers,
                 )
@@ -119,16 +124,17 @@ impl Store for FrontStore {
             Some(Command::Take) => {
                 let Take { writer, resume } = Take::parse(bytes);
                 let taken = self.store.take(writer, resume);
-                taken.inspect_err(|errno| {
-                    _ = (*errno != Errno::EBUSY).then(|| {
-                        tracing::warn!(
-                            "{} cannot write {:?}: {}",
-                            self.client,
-                            self.store,
-                            errno.desc()
-                        )
-                    })
-                })
+                if let Err(errno) = taken
+                    && errno != Errno::EBUSY
+                {
+                    tracing::warn!(
+                        "{} cannot write {:?}: {}",
+                        self.client,
+                        self.store,
+                        errno.desc()
+                    );
+                }
+                taken
             }
             _ if request.op.changes_data() && !self.store.is_taken() => Err(Errno::EROFS),
             _ => self.store.perform(request, bytes),

@@ -1,11 +1,11 @@
-//! The holder's thread. It surveys the groups, frees what is owed, and follows clients to new addresses.
+//! The map server's thread. It audits the groups, carries out pending frees, and follows clients to new addresses.
 
 use super::Spans;
-use super::network::Network;
+use super::map_io::ServerIo;
 use crate::model::layout::Layout;
 use nd_sys::lock;
 use partition_table::{ClientName, Machine, ThisMachine, printable};
-use pool::span::{Holder, Survey, UnitRecord};
+use pool::span::{Audit, MapServer, UnitRecord};
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,10 +13,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 const TICK: Duration = Duration::from_millis(100);
-/// Between surveys. A group that has started waits for the next.
-const SURVEY_INTERVAL: Duration = Duration::from_secs(3);
+/// Between audits. A group that has started waits for the next.
+const AUDIT_INTERVAL: Duration = Duration::from_secs(3);
 /// The same, while a client waits.
-const HURRIED_INTERVAL: Duration = Duration::from_millis(500);
+const URGENT_INTERVAL: Duration = Duration::from_millis(500);
 /// Between lookups of the clients' names, while the table does not change.
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(30);
 
@@ -44,8 +44,8 @@ pub fn present_addresses(record: &UnitRecord, known: &Addresses) -> Vec<IpAddr> 
 }
 
 impl Spans {
-    pub(super) fn keep_up_for_ever(&self) {
-        let mut survey_ended: Option<Instant> = None;
+    pub(super) fn run_maintenance(&self) {
+        let mut audit_ended: Option<Instant> = None;
         let mut lookup_ended: Instant = Instant::now();
         loop {
             thread::sleep(TICK);
@@ -55,38 +55,40 @@ impl Spans {
             {
                 match self.follow_clients() {
                     Ok(()) => self.published.looked_up_at.store(layouts, Relaxed),
-                    Err(problem) => rest_after(&problem),
+                    Err(problem) => log_and_pause(&problem),
                 }
                 lookup_ended = Instant::now();
             }
-            let is_hurried: bool = self.published.wants_survey.load(Relaxed);
-            let interval: Duration = if is_hurried { HURRIED_INTERVAL } else { SURVEY_INTERVAL };
-            if survey_ended.is_none_or(|ended| ended.elapsed() >= interval) {
-                self.published.wants_survey.store(false, Relaxed);
-                self.survey_and_settle().unwrap_or_else(|problem| rest_after(&problem));
-                survey_ended = Some(Instant::now());
+            let is_urgent: bool = self.published.wants_audit.load(Relaxed);
+            let interval: Duration = if is_urgent { URGENT_INTERVAL } else { AUDIT_INTERVAL };
+            if audit_ended.is_none_or(|ended| ended.elapsed() >= interval) {
+                self.published.wants_audit.store(false, Relaxed);
+                if let Err(problem) = self.audit_and_reclaim() {
+                    log_and_pause(&problem);
+                }
+                audit_ended = Some(Instant::now());
             }
         }
     }
 
-    fn survey_and_settle(&self) -> Result<(), String> {
-        let mut holder = lock(&self.holder);
-        self.survey(&mut holder)?;
-        if holder.map().has_debts() { holder.settle() } else { Ok(()) }
+    fn audit_and_reclaim(&self) -> Result<(), String> {
+        let mut map_server = lock(&self.map_server);
+        self.audit(&mut map_server)?;
+        if map_server.map().has_pending_frees() { map_server.reclaim() } else { Ok(()) }
     }
 
     /// Logs what is new, and keeps the faults for `status`.
-    pub(super) fn survey(&self, holder: &mut Holder<Network>) -> Result<Survey, String> {
-        let survey: Survey = holder.survey()?;
-        for change in &survey.mended {
+    pub(super) fn audit(&self, map_server: &mut MapServer<ServerIo>) -> Result<Audit, String> {
+        let audit: Audit = map_server.audit()?;
+        for change in &audit.repairs {
             tracing::warn!("the map of the spanned units was old: {}", printable(change));
         }
-        let mut last = lock(&self.last_survey);
-        for problem in survey.problems.iter().filter(|problem| !last.problems.contains(problem)) {
+        let mut last = lock(&self.last_audit);
+        for problem in audit.problems.iter().filter(|problem| !last.problems.contains(problem)) {
             tracing::warn!("{}", printable(problem));
         }
-        *last = survey.clone();
-        Ok(survey)
+        *last = audit.clone();
+        Ok(audit)
     }
 
     fn follow_clients(&self) -> Result<(), String> {
@@ -94,29 +96,31 @@ impl Spans {
         // The name server may be slow, so it is asked before commands are held up.
         for unit in self.published.map().units.values() {
             let name: &String = &unit.record.client;
-            if let (Ok(ClientName::Host(host)), false) = (name.parse(), known.contains_key(name)) {
+            if let Ok(ClientName::Host(host)) = name.parse()
+                && !known.contains_key(name)
+            {
                 let mut addresses: Vec<IpAddr> = ThisMachine.addresses(&host);
                 addresses.sort_unstable();
                 addresses.dedup();
                 known.insert(name.clone(), addresses);
             }
         }
-        let mut holder = lock(&self.holder);
-        for unit in holder.map().units.clone().into_values() {
+        let mut map_server = lock(&self.map_server);
+        for unit in map_server.map().units.clone().into_values() {
             let addresses: Vec<IpAddr> = present_addresses(&unit.record, &known);
             if addresses != unit.record.addresses {
                 let UnitRecord { unit: name, client, .. } = &unit.record;
                 tracing::info!("{name} of {} is now for {addresses:?}", printable(client));
-                holder.reassign(&UnitRecord { addresses, ..unit.record })?;
-                self.published.wants_survey.store(true, Relaxed);
+                map_server.reassign(&UnitRecord { addresses, ..unit.record })?;
+                self.published.wants_audit.store(true, Relaxed);
             }
         }
         Ok(())
     }
 }
 
-/// The map cannot be saved, which will not mend soon.
-fn rest_after(problem: &str) {
+/// For a map that cannot be saved, which is unlikely to succeed at once.
+fn log_and_pause(problem: &str) {
     tracing::error!("{problem}");
-    thread::sleep(SURVEY_INTERVAL);
+    thread::sleep(AUDIT_INTERVAL);
 }

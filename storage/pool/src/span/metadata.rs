@@ -1,4 +1,4 @@
-//! A resource group's account of who has what, as it is stored at the group's start.
+//! A resource group's metadata, which says which unit has which extents. It is stored at the group's start.
 
 use super::GRANULE;
 use super::operation::{Extent, GroupVersion, UnitCopy, UnitRecord};
@@ -12,30 +12,30 @@ pub(super) const MAGIC: u64 = u64::from_be_bytes(*b"nd group");
 const FORMAT: u64 = 1;
 /// The magic, the format, the text's length and its checksum.
 const PREAMBLE: usize = 32;
-/// The first two granules each hold a copy of the account, and are written in turn.
+/// The first two granules each hold a copy of the metadata, and are written in turn.
 pub(super) const COPIES: u64 = 2;
-const MOST_OPENS: usize = 64;
-const MOST_REMOVED: usize = 1024;
+const MAX_OPENS: usize = 64;
+const MAX_REMOVED: usize = 1024;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Held {
+pub(super) struct UnitEntry {
     pub record: UnitRecord,
     /// In the unit's order.
     pub extents: Vec<Extent>,
-    /// The map's entry, as the holder last sent it.
+    /// The map's entry, as the map server last sent it.
     #[serde(default)]
     pub copy: Option<UnitCopy>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct Account {
+pub(super) struct Metadata {
     pub id: u64,
     pub sequence: u64,
-    pub units: BTreeMap<u64, Held>,
+    pub units: BTreeMap<u64, UnitEntry>,
     /// The first version that each of the last opens of the group stored, oldest first.
     #[serde(default)]
     pub opens: VecDeque<GroupVersion>,
-    /// The highest that the holder's map is known to have had, and its servers then.
+    /// The highest that the map server's map is known to have had, and its servers then.
     #[serde(default)]
     pub map_counter: u64,
     #[serde(default)]
@@ -48,7 +48,7 @@ pub(super) struct Account {
     pub reverted: BTreeSet<u64>,
 }
 
-impl Account {
+impl Metadata {
     /// None for a copy that is torn or blank.
     pub fn parse(bytes: &[u8]) -> io::Result<Option<Self>> {
         let mut fields = Reader::new(bytes);
@@ -57,19 +57,22 @@ impl Account {
         let length: u64 = fields.word();
         let sum: u64 = fields.word();
         if magic == MAGIC && format > FORMAT {
-            return Err(io::Error::other("a later release wrote it"));
+            return Err(io::Error::other(
+                "a later release wrote it: run that release, or a newer one",
+            ));
         }
         let text = bytes[PREAMBLE..]
             .get(..length as usize)
             .filter(|text| magic == MAGIC && u64::from(nd_sys::crc32c(text)) == sum);
-        let account: Option<Self> = text.and_then(|text| serde_json::from_slice(text).ok());
+        let metadata: Option<Self> = text.and_then(|text| serde_json::from_slice(text).ok());
         let is_sound = |extent: &Extent| {
             extent.start >= COPIES
                 && [extent.at, extent.start, extent.length]
                     .iter()
                     .all(|number| *number < Request::COMMANDS / GRANULE)
         };
-        Ok(account.filter(|account| account.sequence < u64::MAX && account.extents().all(is_sound)))
+        Ok(metadata
+            .filter(|metadata| metadata.sequence < u64::MAX && metadata.extents().all(is_sound)))
     }
 
     pub fn to_bytes(&self) -> Result<Vec<u8>, String> {
@@ -83,13 +86,15 @@ impl Account {
         bytes.extend(text);
         bytes.resize(bytes.len().next_multiple_of(4096), 0);
         if bytes.len() as u64 > GRANULE {
-            return Err("it has too many units and extents".into());
+            return Err(
+                "it has too many units and extents: remove a unit, or add another group".into()
+            );
         }
         Ok(bytes)
     }
 
     pub fn extents(&self) -> impl Iterator<Item = &Extent> {
-        self.units.values().flat_map(|held| &held.extents)
+        self.units.values().flat_map(|entry| &entry.extents)
     }
 
     pub fn version(&self) -> GroupVersion {
@@ -104,7 +109,7 @@ impl Account {
         if self.version().open_id != open_id {
             self.opens.push_back(GroupVersion { sequence: self.sequence, open_id });
         }
-        if self.opens.len() > MOST_OPENS {
+        if self.opens.len() > MAX_OPENS {
             self.opens.pop_front();
         }
         Ok(())
@@ -121,7 +126,7 @@ impl Account {
         if !self.removed.contains(&unit) {
             self.removed.push_back(unit);
         }
-        if self.removed.len() > MOST_REMOVED {
+        if self.removed.len() > MAX_REMOVED {
             self.removed.pop_front();
         }
     }

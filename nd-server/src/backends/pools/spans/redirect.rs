@@ -1,4 +1,4 @@
-//! What the holder tells a spanned unit's client: its size, and where its bytes are.
+//! What the map server tells a spanned unit's client: its size, and where its bytes are.
 
 use crate::backends::pools::access::Pooled;
 use crate::model::message::OpenRequest;
@@ -18,10 +18,11 @@ pub struct Published {
     pub map: Mutex<Arc<SpanMap>>,
     /// The groups that agreed with the map when they last answered.
     pub routable: Mutex<BTreeSet<u64>>,
-    /// A client waits for news of a group.
-    pub wants_survey: AtomicBool,
-    /// The layouts that there have been, and the last after which the clients' names were looked up.
+    /// Whether a client is waiting for the next audit.
+    pub wants_audit: AtomicBool,
+    /// How many layouts there have been.
     pub layouts: AtomicU64,
+    /// What `layouts` was when the clients' names were last looked up.
     pub looked_up_at: AtomicU64,
 }
 
@@ -43,15 +44,15 @@ impl Published {
     }
 }
 
-/// A spanned unit on its holder.
+/// A spanned unit on its map server. It has no data, and only sends the client to the servers that do.
 #[derive(Debug)]
-pub struct Signpost {
+pub struct Redirect {
     pub id: u64,
     pub published: Arc<Published>,
     pub route_queries: AtomicU64,
 }
 
-impl Pooled for Signpost {
+impl Pooled for Redirect {
     /// The unit's size and client may be an old map's, until one of its groups has agreed.
     fn open(self: Arc<Self>, request: &OpenRequest) -> Result<Arc<dyn Store>, Refusal> {
         let published: &Published = &self.published;
@@ -65,12 +66,12 @@ impl Pooled for Signpost {
         if is_its_client && pieces.iter().any(|piece| routable.contains(&piece.group)) {
             return Ok(self);
         }
-        published.wants_survey.store(true, Relaxed);
+        published.wants_audit.store(true, Relaxed);
         Err(Refusal::Offline)
     }
 }
 
-impl Store for Signpost {
+impl Store for Redirect {
     fn size(&self) -> u64 {
         self.published
             .map()
@@ -92,7 +93,7 @@ impl Store for Signpost {
             Some(Command::Route { granule, is_stale }) => {
                 self.route_queries.fetch_add(1, Relaxed);
                 let route: Option<Route> = self.published.route(self.id, granule);
-                self.published.wants_survey.fetch_or(is_stale || route.is_none(), Relaxed);
+                self.published.wants_audit.fetch_or(is_stale || route.is_none(), Relaxed);
                 route.ok_or(Errno::ENXIO)?.emit(reply);
             }
             None if request.op == Op::Flush => {}

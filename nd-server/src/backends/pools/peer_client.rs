@@ -6,22 +6,24 @@ use nd_link::NdLink;
 use nd_proto::extended::Key;
 use nd_sys::datagram::{Sharing, Socket};
 use nd_sys::lock;
-use pool::{Caller, Context, Dialer, MAX_LEGS};
+use pool::{Context, Dialer, MAX_LEGS, RpcClient};
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::{io, sync::Mutex, time::Instant};
 
-/// Bytes under way in each direction of a session.
+/// The most bytes that are under way in each direction of a session.
 const WINDOW: usize = 512 << 10;
 
+/// Whether this machine has `address`.
 pub fn is_own(address: IpAddr) -> bool {
     UdpSocket::bind((address, 0)).is_ok()
 }
 
-pub struct Calling {
+/// Makes this server's connections to the others.
+pub struct PeerClient {
     /// Where this server has UDP.
     pub udp: Option<SocketAddr>,
-    /// It proves the one that it has for its own address.
+    /// The keys by address. A connection proves the key of its own source address.
     keys: Mutex<HashMap<IpAddr, Key>>,
     holder: Holder,
     started: Instant,
@@ -42,9 +44,10 @@ impl Dialer for Dial {
         _: Option<ServerState>,
     ) -> Option<Box<dyn Link>> {
         let Self { source, unit, access, key } = *self;
-        let socket = (transport == Transport::Udp)
-            .then(|| Socket::udp((source, 0).into(), Sharing::Alone))?
-            .ok()?;
+        if transport != Transport::Udp {
+            return None;
+        }
+        let socket = Socket::udp((source, 0).into(), Sharing::Alone).ok()?;
         let state = ServerState { udp_port: server.port(), ..ServerState::default() };
         let config = nd_link::Config {
             transport,
@@ -59,7 +62,7 @@ impl Dialer for Dial {
     }
 }
 
-impl Calling {
+impl PeerClient {
     pub fn new(udp: Option<Listen>) -> Self {
         let udp = match udp {
             Some(Listen::Off) => None,
@@ -78,12 +81,12 @@ impl Calling {
         *lock(&self.keys) = keys;
     }
 
-    /// None unless exactly one of `servers` is this one.
-    pub fn me_among(&self, servers: &[Option<SocketAddr>]) -> Option<SocketAddr> {
+    /// The one of `servers` that is this server. None unless there is exactly one.
+    pub fn own_address_among(&self, servers: &[Option<SocketAddr>]) -> Option<SocketAddr> {
         let udp = self.udp?;
         let is_me = |server: &SocketAddr| {
-            server.port() == udp.port()
-                && (server.ip() == udp.ip() || udp.ip().is_unspecified() && is_own(server.ip()))
+            let is_on_any_address = || udp.ip().is_unspecified() && is_own(server.ip());
+            server.port() == udp.port() && (server.ip() == udp.ip() || is_on_any_address())
         };
         let mut mine = servers.iter().copied().flatten().filter(is_me);
         mine.next().filter(|_| mine.next().is_none())
@@ -119,14 +122,15 @@ impl Calling {
         }
     }
 
-    pub fn caller(
+    /// A client for commands to `unit` on each of `servers`.
+    pub fn rpc(
         &self,
         source: IpAddr,
         unit: UnitName,
         access: Access,
         role: Role,
         servers: [Option<SocketAddr>; MAX_LEGS],
-    ) -> io::Result<Caller> {
-        Ok(Caller::new(self.context(source, unit, access)?, self.claim(role), servers))
+    ) -> io::Result<RpcClient> {
+        Ok(RpcClient::new(self.context(source, unit, access)?, self.claim(role), servers))
     }
 }

@@ -4,9 +4,11 @@ use crate::member::{Answer, Member};
 use nd_base::{Errno, Op, Request, RequestId};
 use std::time::Instant;
 
+/// The most legs that a mirror can have.
 pub const MAX_LEGS: usize = 4;
 pub(crate) type Members = [Option<Member>; MAX_LEGS];
 
+/// A set of indexes into [`Members`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct LegSet(u8);
 
@@ -45,31 +47,41 @@ impl LegSet {
         self.0.count_ones() as usize
     }
 
+    /// The set of only its first leg, or the empty set.
+    pub fn first_alone(self) -> Self {
+        self.iter().next().map_or(self, Self::only)
+    }
+
     pub fn iter(self) -> impl Iterator<Item = usize> {
         (0..MAX_LEGS).filter(move |leg| self.has(*leg))
     }
 }
 
+/// What has become of a command on one leg.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Slot {
     /// The command was not sent there.
     Untouched,
+    /// The leg has yet to answer.
     Awaited,
+    /// The leg has carried the command out.
     Done,
     /// Its handler's error, or ENOTCONN for a leg that was lost meanwhile.
     Error(Errno),
 }
 
+/// What has become of a command on all the legs that it was sent to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Outcome {
+    /// Every leg has carried it out.
     AllSucceeded,
-    /// So many failed, and some did not.
+    /// This many legs failed, and the others succeeded.
     SomeFailed(usize),
-    /// With the first one's error, or ENOTCONN if there was no leg to ask.
+    /// Every leg failed. The error is the first one's, or ENOTCONN if there was no leg to ask.
     AllFailed(Errno),
 }
 
-/// One command at a time.
+/// One command that is sent to several legs, with their answers. It carries one command at a time.
 pub struct Round {
     request: Request,
     slots: [Slot; MAX_LEGS],
@@ -97,19 +109,19 @@ impl Round {
 
     /// `request` is no longer than the round was made for.
     pub(crate) fn start(&mut self, request: Request, legs: LegSet) {
-        (self.request, self.unsent) = (request, legs);
+        self.request = request;
+        self.unsent = legs;
         self.slots =
             std::array::from_fn(|leg| if legs.has(leg) { Slot::Awaited } else { Slot::Untouched });
     }
 
     /// Sends it wherever there is room.
     pub(crate) fn send(&mut self, now: Instant, members: &mut Members) {
-        let data = &self.buffers[0]
-            [..if self.request.op == Op::Write { self.request.length as usize } else { 0 }];
+        let length: u32 = if self.request.op == Op::Write { self.request.length } else { 0 };
+        let data: &[u8] = &self.buffers[0][..length as usize];
         for leg in self.unsent.iter() {
-            if members[leg]
-                .as_mut()
-                .is_some_and(|member| member.submit(now, Self::ID, self.request, data))
+            if let Some(member) = &mut members[leg]
+                && member.submit(now, Self::ID, self.request, data)
             {
                 self.unsent = self.unsent.without(LegSet::only(leg));
             }
@@ -137,6 +149,7 @@ impl Round {
         self.unsent = self.unsent.without(LegSet::only(leg));
     }
 
+    /// The state of the command on each leg.
     pub fn slots(&self) -> [Slot; MAX_LEGS] {
         self.slots
     }
@@ -151,18 +164,19 @@ impl Round {
             .then(|| &self.buffers[1 + leg][..self.request.length as usize])
     }
 
-    /// None while an answer is awaited.
+    /// How the command ended. None while an answer is awaited.
     pub fn outcome(&self) -> Option<Outcome> {
-        let first_error = self
-            .slots
-            .iter()
-            .find_map(|slot| if let Slot::Error(errno) = slot { Some(*errno) } else { None });
-        (!self.slots.contains(&Slot::Awaited)).then(|| {
-            match (self.slots.contains(&Slot::Done), first_error) {
-                (false, errno) => Outcome::AllFailed(errno.unwrap_or(Errno::ENOTCONN)),
-                (true, None) => Outcome::AllSucceeded,
-                (true, Some(_)) => Outcome::SomeFailed(self.failed().count()),
-            }
+        if self.slots.contains(&Slot::Awaited) {
+            return None;
+        }
+        let first_error = self.slots.iter().find_map(|slot| match slot {
+            Slot::Error(errno) => Some(*errno),
+            _ => None,
+        });
+        Some(match (self.slots.contains(&Slot::Done), first_error) {
+            (false, errno) => Outcome::AllFailed(errno.unwrap_or(Errno::ENOTCONN)),
+            (true, None) => Outcome::AllSucceeded,
+            (true, Some(_)) => Outcome::SomeFailed(self.failed().count()),
         })
     }
 }
@@ -174,7 +188,8 @@ mod tests {
 
     #[test]
     fn each_leg_has_its_slot_and_the_outcome_sums_them_up() {
-        let (mut round, id) = (Round::new(512), Round::ID);
+        let mut round = Round::new(512);
+        let id = Round::ID;
         round.start(Command::Sync.request(), LegSet::NONE);
         assert_eq!(round.outcome(), Some(Outcome::AllFailed(Errno::ENOTCONN)));
         for (results, outcome) in [

@@ -3,18 +3,18 @@
 //! Comparing needs no lock, since a write that runs beside it goes to every leg. Copying keeps writes out of its chunk.
 
 use super::map::Map;
-use super::record::{CHUNK, UNREADABLE, View, WINDOW_CHUNKS, digests};
-use super::traffic::{PIECES, Traffic};
-use crate::legs::{LegSet, Members, Round};
+use super::record::{UNREADABLE, digests};
+use super::traffic::Traffic;
+use super::view::{CHUNK, View, WINDOW_CHUNKS};
+use super::{COPIES, MAX_IN_FLIGHT};
 use crate::member::Answer;
+use crate::round::{LegSet, Members, Round};
 use nd_base::{Op, Request, RequestId};
 use std::{ops::Range, time::Instant};
 
-pub(super) const COPIES: usize = 7;
-
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Stage {
-    /// For earlier writes to the chunk to end.
+    /// Earlier writes to the chunk have yet to end.
     Waiting,
     Reading,
     Writing {
@@ -23,28 +23,28 @@ enum Stage {
 }
 
 #[derive(Clone, Copy, Debug)]
-struct Copy {
+struct ChunkCopy {
     range: Request,
     source: usize,
-    /// Those that have yet to take it.
+    /// The legs that have yet to write it.
     targets: LegSet,
     stage: Stage,
 }
 
-pub(super) struct Sweep {
+pub(super) struct Resync {
     todo: Box<Map>,
     /// Regions with a chunk that no current leg could read.
     stuck: Box<Map>,
     has_todo: bool,
     /// The region in hand, and its bytes that have yet to be compared.
     region: Option<(usize, Range<u64>)>,
-    /// Of the last window.
-    differing: Vec<Copy>,
-    copies: [Option<Copy>; COPIES],
+    /// The chunks of the last window that differ, and whose copies have yet to begin.
+    differing: Vec<ChunkCopy>,
+    copies: [Option<ChunkCopy>; COPIES],
     buffers: Vec<u8>,
 }
 
-impl Sweep {
+impl Resync {
     pub fn new(writes: bool) -> Self {
         Self {
             todo: Box::default(),
@@ -58,7 +58,7 @@ impl Sweep {
     }
 
     pub fn owns(id: RequestId) -> bool {
-        (PIECES..PIECES + COPIES).contains(&id.0.into())
+        (MAX_IN_FLIGHT..MAX_IN_FLIGHT + COPIES).contains(&id.0.into())
     }
 
     /// Forgets everything.
@@ -66,7 +66,9 @@ impl Sweep {
         self.todo.clear();
         self.stuck.clear();
         self.differing.clear();
-        (self.has_todo, self.region, self.copies) = (false, None, [None; _]);
+        self.has_todo = false;
+        self.region = None;
+        self.copies = [None; _];
     }
 
     pub fn add(&mut self, mark: impl FnOnce(&mut Map)) {
@@ -77,7 +79,7 @@ impl Sweep {
     pub fn retry_stuck(&mut self) {
         self.todo.add(&self.stuck);
         self.stuck.clear();
-        self.add(|_| {});
+        self.has_todo = !self.todo.is_empty();
     }
 
     pub fn has_work(&self) -> bool {
@@ -92,14 +94,16 @@ impl Sweep {
     pub fn unfinished(&self, map: &mut Map) {
         map.add(&self.todo);
         map.add(&self.stuck);
-        self.region.iter().for_each(|(region, _)| map.mark(*region..=*region));
+        if let Some(region) = self.region() {
+            map.mark(region..=region);
+        }
     }
 
     pub fn is_between_windows(&self) -> bool {
         self.differing.is_empty() && self.copies.iter().all(Option::is_none)
     }
 
-    /// The one that it is working on.
+    /// The region that it is working on.
     pub fn region(&self) -> Option<usize> {
         self.region.as_ref().map(|(region, _)| *region)
     }
@@ -118,13 +122,14 @@ impl Sweep {
             self.region = None;
             let region = self.todo.take_first().filter(|_| self.has_todo);
             self.has_todo = region.is_some();
-            let start = (region? as u64).saturating_mul(view.region_size());
-            self.region =
-                Some((region?, start..start.saturating_add(view.region_size()).min(view.size)));
+            let region: usize = region?;
+            let start: u64 = (region as u64).saturating_mul(view.region_size());
+            let end: u64 = start.saturating_add(view.region_size()).min(view.size);
+            self.region = Some((region, start..end));
         }
     }
 
-    /// `round` has that window's digests from every active leg.
+    /// Plans the copies for a window, whose digests `round` has from every active leg.
     pub fn on_digests(&mut self, view: &View, round: &Round, active: LegSet, current: LegSet) {
         let Some((region, rest)) = &mut self.region else { return };
         let offsets = rest.clone().step_by(view.chunk as usize).take(WINDOW_CHUNKS);
@@ -142,12 +147,9 @@ impl Sweep {
             let targets = LegSet::of(|leg| active.has(leg) && digest(leg) != digest(source));
             let range =
                 Request::new(Op::Read, offset, (view.size - offset).min(view.chunk.into()) as u32);
-            self.differing.extend((!targets.is_empty()).then_some(Copy {
-                range,
-                source,
-                targets,
-                stage: Stage::Waiting,
-            }));
+            if !targets.is_empty() {
+                self.differing.push(ChunkCopy { range, source, targets, stage: Stage::Waiting });
+            }
         }
         self.differing.reverse();
         rest.start += view.window_size();
@@ -155,13 +157,18 @@ impl Sweep {
 
     /// Sends all that can be sent.
     pub fn advance(&mut self, now: Instant, members: &mut Members, traffic: &Traffic) {
-        let buffers = self.buffers.chunks(CHUNK as usize).filter(|_| self.region.is_some());
+        if self.region.is_none() {
+            return;
+        }
+        let buffers = self.buffers.chunks(CHUNK as usize);
         for ((index, place), buffer) in self.copies.iter_mut().enumerate().zip(buffers) {
-            *place = place.or_else(|| self.differing.pop());
-            let Some(Copy { range, source, stage, .. }) = place else { continue };
+            if place.is_none() {
+                *place = self.differing.pop();
+            }
+            let Some(ChunkCopy { range, source, stage, .. }) = place else { continue };
             let mut send = |leg: usize, request: Request, data: &[u8]| {
                 members[leg].as_mut().is_some_and(|member| {
-                    member.submit(now, RequestId((PIECES + index) as u16), request, data)
+                    member.submit(now, RequestId((MAX_IN_FLIGHT + index) as u16), request, data)
                 })
             };
             match stage {
@@ -178,10 +185,10 @@ impl Sweep {
                     } else {
                         (Op::Write, data)
                     };
-                    for leg in
-                        unsent.iter().filter(|leg| send(*leg, Request { op, ..*range }, data))
-                    {
-                        *unsent = unsent.without(LegSet::only(leg));
+                    for leg in unsent.iter() {
+                        if send(leg, Request { op, ..*range }, data) {
+                            *unsent = unsent.without(LegSet::only(leg));
+                        }
                     }
                 }
                 _ => {}
@@ -192,27 +199,30 @@ impl Sweep {
     /// Returns the leg, if it has failed to take a copy.
     pub fn on_answer(&mut self, leg: usize, answer: Answer<'_>) -> LegSet {
         let (Answer::Data { id, .. } | Answer::Done { id, .. }) = answer;
-        let index = usize::from(id.0) - PIECES;
+        let index = usize::from(id.0) - MAX_IN_FLIGHT;
         let Some(copy) = &mut self.copies[index] else { return LegSet::NONE };
         match (answer, copy.stage) {
             (Answer::Data { at, bytes, .. }, _) => {
                 let buffer = &mut self.buffers[index * CHUNK as usize..][..CHUNK as usize];
-                buffer
-                    .get_mut(at..at.saturating_add(bytes.len()))
-                    .into_iter()
-                    .for_each(|part| part.copy_from_slice(bytes));
+                if let Some(part) = buffer.get_mut(at..at.saturating_add(bytes.len())) {
+                    part.copy_from_slice(bytes);
+                }
             }
             (Answer::Done { result: Ok(()), .. }, Stage::Reading) => {
                 copy.stage = Stage::Writing { unsent: copy.targets }
             }
             (Answer::Done { result: Err(_), .. }, Stage::Reading) => {
-                self.region.iter().for_each(|(region, _)| self.stuck.mark(*region..=*region));
+                if let Some(region) = self.region() {
+                    self.stuck.mark(region..=region);
+                }
                 self.copies[index] = None;
             }
             (Answer::Done { result: Err(_), .. }, _) => return LegSet::only(leg),
             (Answer::Done { .. }, _) => {
                 copy.targets = copy.targets.without(LegSet::only(leg));
-                self.copies[index].take_if(|copy| copy.targets.is_empty());
+                if copy.targets.is_empty() {
+                    self.copies[index] = None;
+                }
             }
         }
         LegSet::NONE

@@ -1,21 +1,23 @@
-//! Commands for those who can wait for the answer.
+//! A blocking client for commands, which a server uses to call the others.
 
 use crate::Command;
 use crate::context::{Context, REVIEW};
-use crate::legs::{LegSet, MAX_LEGS, Members, Round};
 use crate::member::{Change, Member, Wish};
+use crate::round::{LegSet, MAX_LEGS, Members, Round};
 use nd_base::{Claim, Refusal, Request};
 use std::time::{Duration, Instant};
 use std::{net::SocketAddr, os::fd::AsFd};
 
-/// Has the unit open on up to four servers. It keeps in touch with them only while it is being called.
-pub struct Caller {
+/// Holds a unit open on up to four servers, and sends them commands. It does I/O only during its methods.
+pub struct RpcClient {
     context: Context,
     members: Members,
     round: Round,
 }
 
-impl Caller {
+impl RpcClient {
+    /// Prepares to open the unit with `claim` on each of `servers`. A server's index there is its slot in the
+    /// [`Round`].
     pub fn new(
         mut context: Context,
         claim: Claim,
@@ -23,35 +25,37 @@ impl Caller {
     ) -> Self {
         context.set_claim(claim);
         let mut members = servers.map(|server| Some(Member::new(&mut context, server?)));
-        members.iter_mut().flatten().for_each(|member| member.is_patient = true);
+        for member in members.iter_mut().flatten() {
+            member.is_patient = true;
+        }
         Self { context, members, round: Round::new(Command::LONGEST) }
     }
 
+    /// As [`Self::new`], for one server, whose slot is 0.
     pub fn to(context: Context, claim: Claim, server: SocketAddr) -> Self {
         Self::new(context, claim, [Some(server), None, None, None])
     }
 
-    /// Returns whether `is_over` came to hold within `limit`.
+    /// Does I/O until `is_over` holds, for at most `limit`. Returns whether it holds.
     pub fn run(&mut self, limit: Duration, is_over: impl Fn(&Self) -> bool) -> bool {
-        let (started, wish) = (
-            Instant::now(),
-            self.context.claim().map(|claim| Wish { role: claim.role, resume: false }),
-        );
+        let started: Instant = Instant::now();
+        let wish = self.context.claim().map(|claim| Wish { role: claim.role, resume: false });
         loop {
             let now = Instant::now();
             self.context.tick(now);
             for (leg, member) in self.members.iter_mut().enumerate() {
-                let change = member.as_mut().and_then(|member| {
-                    member.poll(&mut self.context, wish, &mut |answer| {
-                        self.round.on_answer(leg, &answer)
-                    })
+                let Some(member) = member else { continue };
+                let change = member.poll(&mut self.context, wish, &mut |answer| {
+                    self.round.on_answer(leg, &answer)
                 });
                 if change == Some(Change::Lost) {
                     self.round.on_lost(leg);
                 }
             }
             self.round.send(now, &mut self.members);
-            self.members.iter_mut().flatten().for_each(|member| member.transmit(now));
+            for member in self.members.iter_mut().flatten() {
+                member.transmit(now);
+            }
             let left = limit.saturating_sub(now - started);
             if is_over(self) || left.is_zero() {
                 return is_over(self);
@@ -65,49 +69,45 @@ impl Caller {
 
     /// Waits until each server has opened the unit or refused, and returns whether all have opened it.
     pub fn connect(&mut self, limit: Duration) -> bool {
-        self.run(limit, |caller| {
-            caller
-                .members
-                .iter()
-                .flatten()
-                .all(|member| member.is_open() || member.refusal.is_some())
+        self.run(limit, |rpc| {
+            rpc.members.iter().flatten().all(|member| member.is_open() || member.refusal.is_some())
         });
         self.is_connected()
     }
 
+    /// Whether every server has the unit open.
     pub fn is_connected(&self) -> bool {
         self.members.iter().flatten().all(Member::is_open)
     }
 
-    /// The first server's that has one.
+    /// Why the unit was not opened, from the first server that refused.
     pub fn refusal(&self) -> Option<Refusal> {
         self.members.iter().flatten().find_map(|member| member.refusal)
     }
 
-    /// Sends `request` to every server that has the unit open, once the last has its outcome. A write's data is
-    /// `payload` and then zeros.
+    /// Begins to send `request` to every server that has the unit open. The last request must have its outcome. A
+    /// write's data is `payload`, padded with zeros.
     pub fn start(&mut self, request: Request, payload: &[u8]) {
         let padded = payload.iter().chain(std::iter::repeat(&0));
-        self.round
-            .payload()
-            .iter_mut()
-            .take(request.length as usize)
-            .zip(padded)
-            .for_each(|(to, from)| *to = *from);
+        for (to, from) in self.round.payload().iter_mut().take(request.length as usize).zip(padded)
+        {
+            *to = *from;
+        }
         self.round.start(
             Request { length: request.length.min(Command::LONGEST as u32), ..request },
             LegSet::open_among(&self.members),
         );
     }
 
+    /// The state of the last request, with its replies.
     pub fn round(&self) -> &Round {
         &self.round
     }
 
-    /// Returns once each has answered or been lost.
+    /// Sends a command, and returns once each server has answered or been lost.
     pub fn call(&mut self, command: Command, payload: &[u8]) -> &Round {
         self.start(command.request(), payload);
-        self.run(Duration::MAX, |caller| caller.round.outcome().is_some());
+        self.run(Duration::MAX, |rpc| rpc.round.outcome().is_some());
         &self.round
     }
 }
