@@ -1,4 +1,4 @@
-//! Atomic replacement of files, discards, and reads that do not wait for a disk.
+//! Atomic replacement of files, and discards on block devices.
 
 use crate::reserve::with_reserve;
 use nix::errno::Errno;
@@ -7,7 +7,7 @@ use nix::sys::stat::Mode;
 use nix::unistd::{UnlinkatFlags, unlinkat};
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
@@ -105,27 +105,4 @@ pub fn discard_blocks(device: &File, offset: u64, length: u64) -> Result<(), Err
         unsafe { discard(device.as_raw_fd(), &[start, end - start]) }?;
     }
     Ok(())
-}
-
-/// Fills both `parts` from byte `offset`, if the page cache has it all. If not, they may hold anything.
-/// It does not wait for data, but it may start readahead, and that waits if the disk's queue is full.
-pub fn read_if_cached(file: BorrowedFd<'_>, offset: u64, parts: [&mut [u8]; 2]) -> bool {
-    read_parts(file, offset, parts, libc::RWF_NOWAIT)
-}
-
-/// Whether one `preadv2` with `flags` has filled both `parts`.
-pub(crate) fn read_parts(
-    file: BorrowedFd<'_>,
-    offset: u64,
-    parts: [&mut [u8]; 2],
-    flags: libc::c_int,
-) -> bool {
-    let wanted = parts[0].len() + parts[1].len();
-    let vectors =
-        parts.map(|part| libc::iovec { iov_base: part.as_mut_ptr().cast(), iov_len: part.len() });
-    // SAFETY: the vectors describe slices that are borrowed for the whole of this function.
-    let count = unsafe {
-        libc::preadv2(file.as_raw_fd(), vectors.as_ptr(), 2, offset as libc::off_t, flags)
-    };
-    usize::try_from(count) == Ok(wanted)
 }

@@ -37,11 +37,11 @@ mod wait;
 
 pub use closing::{SlowToClose, close_in_background};
 pub use crc32c::crc32c;
-pub use files::{check_guarded_folder, discard_blocks, guard_folder, read_if_cached};
+pub use files::{check_guarded_folder, discard_blocks, guard_folder};
 pub use files::{replace_file, replace_file_if, replace_private_file};
 pub use locking::lock;
 pub use memory::{Buffer, Region, SharedRegion, trim_heap};
-pub use page_cache::PageCache;
+pub use page_cache::{PageCache, read_if_cached};
 pub use panics::{catch_panic, exit_on_panic};
 pub use random::random_u64;
 pub use wait::{Mailbox, Poller, Postbox, Waker, mailbox, wait_readable};

@@ -1,4 +1,4 @@
-//! Page-aligned memory, cut into buffers that can be lent to the kernel or to an adapter.
+//! Page-aligned memory, cut into buffers that can be handed to the kernel or to an adapter.
 
 mod file;
 mod file_io;

@@ -1,6 +1,5 @@
 //! Asking what the page cache holds of a file. Unlike a read, even one with `RWF_NOWAIT`, that starts no I/O.
 
-use crate::files::read_parts;
 use crate::{Buffer, SlowToClose};
 use nix::sys::statfs::{FsType, OVERLAYFS_SUPER_MAGIC, TMPFS_MAGIC, fstatfs};
 use std::fs::File;
@@ -79,7 +78,7 @@ impl PageCache {
         }
     }
 
-    /// As [`read_if_cached`](crate::read_if_cached), but where Linux says what is cached, a miss starts no I/O.
+    /// As [`read_if_cached`], but where Linux says what is cached, a miss starts no I/O.
     pub fn read(&self, file: BorrowedFd<'_>, offset: u64, parts: [&mut [u8]; 2]) -> bool {
         let Ok(length) = u32::try_from(parts[0].len() + parts[1].len()) else { return false };
         self.flags_for_read(file, offset, length)
@@ -111,6 +110,29 @@ impl PageCache {
             Some(true) | None => Some(libc::RWF_NOWAIT),
         }
     }
+}
+
+/// Fills both `parts` from byte `offset`, if the page cache has it all. If not, they may hold anything.
+/// It does not wait for data, but it may start readahead, and that waits if the disk's queue is full.
+pub fn read_if_cached(file: BorrowedFd<'_>, offset: u64, parts: [&mut [u8]; 2]) -> bool {
+    read_parts(file, offset, parts, libc::RWF_NOWAIT)
+}
+
+/// Whether one `preadv2` with `flags` has filled both `parts`.
+fn read_parts(
+    file: BorrowedFd<'_>,
+    offset: u64,
+    parts: [&mut [u8]; 2],
+    flags: libc::c_int,
+) -> bool {
+    let wanted = parts[0].len() + parts[1].len();
+    let vectors =
+        parts.map(|part| libc::iovec { iov_base: part.as_mut_ptr().cast(), iov_len: part.len() });
+    // SAFETY: the vectors describe slices that are borrowed for the whole of this function.
+    let count = unsafe {
+        libc::preadv2(file.as_raw_fd(), vectors.as_ptr(), 2, offset as libc::off_t, flags)
+    };
+    usize::try_from(count) == Ok(wanted)
 }
 
 fn cached_pages(file: BorrowedFd<'_>, offset: u64, length: u64) -> Option<u64> {

@@ -269,7 +269,8 @@ mod tests {
             }
             outbox.flush();
 
-            let (mut inbox, mut received) = (Inbox::new(&receiver, 1 << 17).unwrap(), Vec::new());
+            let mut inbox = Inbox::new(&receiver, 1 << 17).unwrap();
+            let mut received = Vec::new();
             while received.len() < sent.len() {
                 assert_eq!(
                     crate::wait_readable(
