@@ -19,7 +19,9 @@ pub(crate) fn check(units: &mut [Unit], mounts: &[Mount], findings: &mut Finding
 }
 
 fn past_the_end(unit: &Unit) -> Option<String> {
-    let (device, extent, name) = (unit.device.as_ref()?, unit.extent?, &unit.user.device);
+    let device = unit.device.as_ref()?;
+    let extent = unit.extent?;
+    let name: &str = &unit.user.device;
     if extent.size.0 == 0 {
         return Some(format!("{name} is empty: give it a size with `truncate -s SIZE`"));
     }
@@ -34,16 +36,16 @@ fn past_the_end(unit: &Unit) -> Option<String> {
 
 fn on_a_mount(unit: &Unit, mounted: &HashMap<&Disk, Vec<&Mount>>) -> Option<String> {
     let (disk, range) = unit.place().filter(|_| !unit.user.unit.is_public())?;
-    let is_its_own = |Mount { device, node, .. }: &Mount| {
+    let is_own_local_unit = |Mount { device, node, .. }: &Mount| {
         let names = node.as_ref().zip(unit.user.local);
         device.start.0 == range.start
             && names.is_some_and(|(node, number)| node.ends_with(format!("ndl{number}")))
     };
-    let mount = mounted.get(&disk)?.iter().filter(|mount| !is_its_own(mount)).find(
-        |Mount { device, .. }| {
-            range.start < device.start.0.saturating_add(device.size.0) && device.start.0 < range.end
-        },
-    )?;
+    let overlaps = |Mount { device, .. }: &Mount| {
+        range.start < device.start.0.saturating_add(device.size.0) && device.start.0 < range.end
+    };
+    let mount =
+        mounted.get(&disk)?.iter().find(|mount| overlaps(mount) && !is_own_local_unit(mount))?;
     Some(format!(
         "its bytes of {} are {} on the server: stop using them there, or choose another device",
         unit.user.device, mount.usage
@@ -60,13 +62,18 @@ fn check_overlaps(units: &mut [Unit], findings: &mut Findings) {
         .collect();
     spans.sort_unstable();
     for spans in spans.chunk_by(|one, next| one.0 == next.0) {
-        // The end and index of the unit that reaches furthest so far.
-        let (mut any, mut writable) = (None, None);
+        // The end and index of the unit that reaches furthest so far, among all and among the writable ones.
+        let mut any: Option<(u64, usize)> = None;
+        let mut writable: Option<(u64, usize)> = None;
         for &(_, start, end, index) in spans {
             let public = units[index].user.unit.is_public();
-            let rival: Option<(u64, usize)> = if public { writable } else { any };
-            if let Some((_, rival)) = rival.filter(|(reach, _)| start < *reach) {
-                let (earlier, later) = (rival.min(index), rival.max(index));
+            // Public units may overlap each other.
+            let furthest: Option<(u64, usize)> = if public { writable } else { any };
+            if let Some((reach, other)) = furthest
+                && start < reach
+            {
+                let earlier: usize = other.min(index);
+                let later: usize = other.max(index);
                 report_overlap(units, later, earlier, findings);
                 if units[later].standing == Standing::Accepted {
                     report_overlap(units, earlier, later, findings);

@@ -1,8 +1,8 @@
 //! Joins the addresses, host names and MACs that mean one machine.
 
 use crate::{
-    ClientName, CloneLine, Command, Findings, Mac, Machine, Recipient, Standing, Unit,
-    ledger::{Dispute, HostIndex, KnownHosts},
+    ClientName, CloneLine, Command, Findings, Mac, Machine, Recipient, Standing,
+    known_hosts::{Dispute, HostIndex, KnownHosts},
     table::Line,
 };
 use std::{
@@ -10,12 +10,14 @@ use std::{
     net::IpAddr,
 };
 
-/// One machine.
+/// One machine, with all the names that the table, the resolver and `/etc/ethers` give it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Client {
     /// What the table calls it first.
     pub name: ClientName,
+    /// The addresses that its requests may come from.
     pub addresses: Vec<IpAddr>,
+    /// Its Ethernet addresses, by which it is known before it has an IP address.
     pub macs: Vec<Mac>,
     /// Its host names that do not resolve.
     pub unresolved: Vec<String>,
@@ -36,24 +38,14 @@ impl Client {
 pub(crate) struct Clients {
     pub list: Vec<Client>,
     index: HashMap<ClientName, usize>,
-    /// By host name. Such an address is left out, as if the name did not resolve to it.
+    /// The host names that have come to resolve to another client's address. That address is left out, as if the name
+    /// did not resolve to it.
     pub disputes: HashMap<String, Dispute>,
 }
 
 impl Clients {
     pub fn find(&self, name: &ClientName) -> Option<usize> {
         self.index.get(name).copied()
-    }
-
-    /// A unit's client as its line names it, then its addresses and MACs. Empty for a public unit.
-    pub fn names_for(&self, unit: &Unit) -> Vec<ClientName> {
-        let mut names: Vec<ClientName> = unit.user.client.iter().cloned().collect();
-        if let Some(client) = unit.client.map(|index| &self.list[index]) {
-            let addresses = client.addresses.iter().copied().map(ClientName::Address);
-            let all = addresses.chain(client.macs.iter().copied().map(ClientName::Mac));
-            names.extend(all.filter(|name| Some(name) != unit.user.client.as_ref()));
-        }
-        names
     }
 
     /// The host names of each client that has any, in order.
@@ -64,7 +56,9 @@ impl Clients {
                 hosts.entry(*client).or_default().push(name.clone());
             }
         }
-        hosts.values_mut().for_each(|names| names.sort());
+        for names in hosts.values_mut() {
+            names.sort();
+        }
         hosts
     }
 
@@ -107,11 +101,12 @@ impl Clients {
         {
             let mac = ClientName::Mac(mac);
             if sets.index.contains_key(&mac) || sets.index.contains_key(&host) {
-                let pair = (sets.add(&mac, machine), sets.add(&host, machine));
-                sets.join(pair.0, pair.1);
+                let by_mac: usize = sets.add(&mac, machine);
+                let by_host: usize = sets.add(&host, machine);
+                sets.join(by_mac, by_host);
             }
         }
-        sets.join_as_told(lines, machine, findings);
+        sets.join_ethers_and_aliases(lines, machine, findings);
         sets.into_clients()
     }
 }
@@ -179,12 +174,18 @@ impl Sets<'_> {
     }
 
     fn join(&mut self, one: usize, other: usize) {
-        let (one, other) = (self.root(one), self.root(other));
+        let one: usize = self.root(one);
+        let other: usize = self.root(other);
         self.members[one.max(other)].parent = one.min(other);
     }
 
-    /// Applies `ether` and `alias` lines. One name given to two clients is a slip that would swap their disks.
-    fn join_as_told(&mut self, lines: &[Line], machine: &mut dyn Machine, findings: &mut Findings) {
+    /// Applies `ether` and `alias` lines. One name given to two clients is a mistake that would swap their disks.
+    fn join_ethers_and_aliases(
+        &mut self,
+        lines: &[Line],
+        machine: &mut dyn Machine,
+        findings: &mut Findings,
+    ) {
         let mut given: HashMap<usize, (usize, &Line)> = HashMap::new();
         let mut given_twice = Vec::new();
         for line in lines.iter().filter(|line| line.user().is_none()) {
@@ -238,12 +239,13 @@ impl Sets<'_> {
             match name {
                 ClientName::Address(address) => client.addresses.push(*address),
                 ClientName::Mac(mac) => client.macs.push(*mac),
-                ClientName::Host(host) => {
-                    client.unresolved.extend((!resolves).then(|| host.clone()))
-                }
+                ClientName::Host(host) if !resolves => client.unresolved.push(host.clone()),
+                ClientName::Host(_) => {}
             }
         }
-        self.index.values_mut().for_each(|member| *member = client_of[*member]);
+        for member in self.index.values_mut() {
+            *member = client_of[*member];
+        }
         Clients { list, index: self.index, disputes: self.disputes }
     }
 }

@@ -1,6 +1,7 @@
-//! Which units of the `clone` lines stand.
+//! Works out the units of the `clone` lines, and which line wins where several give the same unit.
 
 use crate::clients::Clients;
+use crate::unit::replacement_warning;
 use crate::{CloneUnit, Command, Findings, Recipient, Standing, Subnet, Table, Unit};
 use nd_base::UnitName;
 use std::collections::HashMap;
@@ -27,33 +28,28 @@ pub(crate) fn list_clones(
             Recipient::Subnet(_) => None,
         };
         let is_new = line.standing != Standing::Accepted;
-        for host in
-            client.iter().flat_map(|index| &clients.list[*index].unresolved).filter(|_| is_new)
-        {
-            findings.warn(&line.origin, clients.why_unresolved(host));
+        if is_new && let Some(client) = client {
+            for host in &clients.list[client].unresolved {
+                findings.warn(&line.origin, clients.why_unresolved(host));
+            }
         }
         for (unit, template) in given.units() {
-            let (recipient, origin) = (given.recipient.clone(), line.origin.clone());
-            let sync = given.sync && unit == given.unit;
-            let quota = given.quota.filter(|_| unit == given.unit);
+            let is_swap: bool = unit != given.unit;
             let clone = CloneUnit {
-                recipient,
+                recipient: given.recipient.clone(),
                 client,
                 unit,
                 template,
-                quota,
-                sync,
-                origin,
+                quota: given.quota.filter(|_| !is_swap),
+                sync: given.sync && !is_swap,
+                origin: line.origin.clone(),
                 is_new,
                 line: index,
             };
             if let Some(earlier) =
                 latest.insert(key(&clone), clone).filter(|earlier| earlier.is_new)
             {
-                findings.warn(
-                    &line.origin,
-                    crate::resolve::replaces(&earlier.title(), &earlier.origin),
-                );
+                findings.warn(&line.origin, replacement_warning(&earlier.title(), &earlier.origin));
             }
         }
     }
@@ -62,14 +58,10 @@ pub(crate) fn list_clones(
         match latest.get(&key) {
             Some(clone) if clone.line > unit.line => {
                 unit.replaced = true;
-                findings.warn(
-                    &clone.origin,
-                    crate::resolve::replaces(&unit.user.title(), &unit.origin),
-                );
+                findings.warn(&clone.origin, replacement_warning(&unit.user.title(), &unit.origin));
             }
             Some(clone) => {
-                findings
-                    .warn(&unit.origin, crate::resolve::replaces(&clone.title(), &clone.origin));
+                findings.warn(&unit.origin, replacement_warning(&clone.title(), &clone.origin));
                 latest.remove(&key);
             }
             None => {}

@@ -7,15 +7,18 @@ use std::{
     path::{self, Path, PathBuf},
 };
 
+/// The text of a table, and where it came from.
 #[derive(Clone, Debug)]
 pub struct TableFile {
     /// Its path, for findings.
     pub name: String,
-    /// What its relative devices are taken from. Canonical.
+    /// The canonical path of the folder that its relative devices are taken from.
     pub folder: PathBuf,
+    /// Its contents, [decoded](crate::decode).
     pub text: String,
 }
 
+/// Why a table's file could not be read. The message names the file and a remedy.
 #[derive(Debug, thiserror::Error)]
 #[error("cannot read the table {path:?} ({cause}): {}", remedy(cause))]
 pub struct TableFileError {
@@ -36,6 +39,7 @@ fn remedy(cause: &TextError) -> &'static str {
 }
 
 impl TableFile {
+    /// Reads and decodes the file at `path`, without parsing it.
     pub fn read(path: &Path) -> Result<Self, TableFileError> {
         let read = || {
             let text = read_text(File::open(path)?)?;

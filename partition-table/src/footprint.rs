@@ -1,6 +1,7 @@
 //! Whether two devices can reach the same bytes, through whatever is stacked between them.
 
-use crate::probe::{block_device, parse_number, sysfs, system_text};
+use crate::probe::block_device;
+use crate::sysfs::{parse_number, sysfs, system_text};
 use crate::{Device, Disk, Extent, Machine, ThisMachine};
 use nix::sys::stat::major;
 use std::{collections::HashMap, fs, ops::Range, path::Path};
@@ -12,17 +13,19 @@ const DISKLESS: [&str; 9] =
 /// Sectors of a disk.
 type Span = (Disk, Range<u64>);
 
-/// Where some bytes may be. It errs towards too much.
+/// The sectors, on every layer of stacked devices, where some bytes may be. When in doubt it covers too much.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Footprint {
     covers: Vec<Span>,
-    /// What a file system or LVM keeps them on. Either keeps its own tenants apart, so two may share this.
+    /// What a file system or LVM keeps them on. Both keep their own files or volumes apart, so two footprints may share
+    /// this.
     rests_on: Vec<Span>,
     /// They may be anywhere, as for a loop device whose file has lost its name.
     is_untraceable: bool,
 }
 
 impl Footprint {
+    /// Whether a write through one could change the bytes of the other.
     pub fn meets(&self, other: &Self) -> bool {
         let cross = |ours: &[Span], theirs: &[Span]| {
             ours.iter().any(|(disk, a)| {
@@ -55,7 +58,7 @@ pub struct Tracer {
 }
 
 impl Tracer {
-    /// Of `extent` in `device`, or of all of it.
+    /// The footprint of `extent` in `device`, or of all of the device.
     pub fn trace(&mut self, device: &Device, extent: Option<Extent>) -> Footprint {
         let Extent { offset, size } =
             extent.unwrap_or(Extent { offset: nd_base::Sectors(0), size: device.size });

@@ -1,8 +1,8 @@
-//! Where units have been, so that none moves under a running client.
+//! Where units have been placed, so that none moves under a running client.
 
 use crate::{
     ClientName, Device, DeviceIdentity, Extent, Findings, Machine, Resolved, Standing, Unit,
-    clients::Clients, ledger::Ledger,
+    clients::Clients, inventory::Inventory,
 };
 use nd_base::{Sectors, UnitName};
 use serde::{Deserialize, Serialize};
@@ -17,8 +17,8 @@ use std::{
 pub struct History {
     version: u32,
     units: Vec<Placement>,
-    #[serde(default)]
-    ledger: Ledger,
+    #[serde(default, rename = "ledger")]
+    inventory: Inventory,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -29,7 +29,7 @@ struct Placement {
     device: PathBuf,
     offset: Sectors,
     size: Sectors,
-    /// A leg that moves is a new one, which heals.
+    /// It is a leg of a mirror. A leg may move, since it is then rebuilt from the others.
     #[serde(default)]
     is_leg: bool,
     #[serde(default)]
@@ -48,14 +48,14 @@ fn key(unit: &Unit) -> Key {
 impl Placement {
     fn of(unit: &Unit, clients: &Clients) -> Option<Self> {
         let Extent { offset, size } = unit.extent?;
-        let (device, seen) = (unit.user.path.clone(), unit.device.clone());
+
         Some(Self {
-            client: clients.names_for(unit),
+            client: unit.client_names(clients),
             unit: unit.user.unit,
-            device,
+            device: unit.user.path.clone(),
             offset,
             size,
-            seen,
+            seen: unit.device.clone(),
             identity: unit.identity.clone(),
             is_leg: !unit.user.mirror.is_empty(),
         })
@@ -93,11 +93,15 @@ impl Placement {
     }
 }
 
-struct Devices<'a>(&'a mut dyn Machine, HashMap<PathBuf, Option<Device>>);
+/// Probes each path once.
+struct Devices<'a> {
+    machine: &'a mut dyn Machine,
+    known: HashMap<PathBuf, Option<Device>>,
+}
 
 impl Devices<'_> {
     fn find(&mut self, path: &Path) -> Option<Device> {
-        self.1.entry(path.into()).or_insert_with(|| self.0.device(path).ok()).clone()
+        self.known.entry(path.into()).or_insert_with(|| self.machine.device(path).ok()).clone()
     }
 }
 
@@ -109,23 +113,24 @@ impl History {
         })
     }
 
-    pub(crate) const fn ledger(&self) -> &Ledger {
-        &self.ledger
+    pub(crate) const fn inventory(&self) -> &Inventory {
+        &self.inventory
     }
 
     /// Completes a history that was stored before disks had identities. Those are learned as the disks are seen.
     pub fn upgrade(&mut self) {
-        if self.ledger.is_empty() {
+        if self.inventory.is_empty() {
             for old in &self.units {
                 let extent: Extent = Extent { offset: old.offset, size: old.size };
-                self.ledger.import(&old.client, old.unit, &old.device, extent);
+                self.inventory.import(&old.client, old.unit, &old.device, extent);
             }
         }
     }
 
-    /// For one that was copied or restored. From now on `auto` gives a new unit only sectors that are blank.
+    /// Notes that this history was copied or restored, and may lack units. From now on `auto` gives a new unit only
+    /// sectors that are blank.
     pub const fn mark_incomplete(&mut self) {
-        self.ledger.is_incomplete = true;
+        self.inventory.is_incomplete = true;
     }
 
     /// The history once `resolved` has been served. A new version forgets the places of the old one.
@@ -133,34 +138,36 @@ impl History {
         let version: u32 = resolved.settled.version;
         let kept: &[Placement] = if version == self.version { &self.units } else { &[] };
         let units: Vec<Placement> = Self::updated(kept, resolved, |unit| unit.offline.is_none());
-        Self { version, units, ledger: self.ledger.updated(resolved) }
+        Self { version, units, inventory: self.inventory.updated(resolved) }
     }
 
     /// The history once `resolved` is the table, without its having been served.
     pub fn after_loading(&self, resolved: &Resolved) -> Self {
-        let ledger: Ledger = self.ledger.updated(resolved);
-        Self { version: self.version, units: self.units.clone(), ledger }
+        let inventory: Inventory = self.inventory.updated(resolved);
+        Self { version: self.version, units: self.units.clone(), inventory }
     }
 
     /// The history with all that `resolved` has placed, served or not.
     pub fn with_places_of(&self, resolved: &Resolved) -> Self {
         let units: Vec<Placement> = Self::updated(&self.units, resolved, |_| true);
-        Self { version: self.version, units, ledger: self.ledger.updated(resolved) }
+        Self { version: self.version, units, inventory: self.inventory.updated(resolved) }
     }
 
     /// Takes the disks that `units` of `resolved` have found in place of their own, and gives each a new epoch.
     pub fn accept_disks(&mut self, resolved: &Resolved, units: &[&Unit]) {
         let mut units: Vec<Unit> = units.iter().copied().cloned().collect();
-        self.ledger.link(&mut units, &resolved.clients);
-        units.iter().for_each(|unit| self.ledger.accept(unit));
-        // Their clients start afresh, so their old places bind nobody.
+        self.inventory.look_up(&mut units, &resolved.clients);
+        for unit in &units {
+            self.inventory.accept(unit);
+        }
+        // Their clients start afresh, so these units may now move.
         let keys: HashSet<Key> = units.iter().map(key).collect();
         self.units.retain(|old| old.key(&resolved.clients).is_none_or(|key| !keys.contains(&key)));
     }
 
-    /// Believes whatever `host` resolves to next.
+    /// Forgets the addresses of `host`, so that whatever it resolves to next is accepted.
     pub fn accept_host(&mut self, host: &ClientName) {
-        self.ledger.hosts.accept(host);
+        self.inventory.hosts.accept(host);
     }
 
     fn updated(
@@ -188,8 +195,8 @@ impl History {
         placements
     }
 
-    /// Fails each unit that has moved or shrunk, unless the version has changed. A unit whose line stands at least as
-    /// high as `excused` goes offline instead.
+    /// Fails each unit that has moved or shrunk, unless the version has changed. A unit whose line's standing is at
+    /// least `excused` goes offline instead.
     pub fn check_moves(
         &self,
         resolved: &mut Resolved,
@@ -201,7 +208,7 @@ impl History {
             return;
         }
         let placements = self.by_key(&resolved.clients);
-        let mut devices = Devices(machine, HashMap::new());
+        let mut devices = Devices { machine, known: HashMap::new() };
         for clone in resolved.clones.iter().filter(|clone| clone.client.is_some()) {
             if let Some(old) =
                 placements.get(&(clone.client, clone.unit)).and_then(|old| old.first())
@@ -217,7 +224,8 @@ impl History {
             let Some(extent) = unit.extent else { continue };
             let mut change = |old: &Placement| {
                 let was = Extent { offset: old.offset, size: old.size };
-                let (from, to) = (old.device.display(), unit.user.path.display());
+                let from = old.device.display();
+                let to = unit.user.path.display();
                 match old.offset_on(unit, &mut devices) {
                     None if old.device == unit.user.path => Some(format!(
                         "it would move, since {to} is no longer the file or disk that was served"

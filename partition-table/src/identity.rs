@@ -1,6 +1,6 @@
 //! What a device is, whatever name it is found under.
 
-use crate::probe::{sysfs, system_text};
+use crate::sysfs::{sysfs, system_text};
 use nd_base::Sectors;
 use nix::sys::statfs::{
     FUSE_SUPER_MAGIC, FsType, MSDOS_SUPER_MAGIC, OVERLAYFS_SUPER_MAGIC, statfs,
@@ -35,20 +35,26 @@ const LABELS: [(&str, &str); 9] = [
 #[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum DiskIdentity {
-    /// Each part is `None` where the file system does not keep it. `born` counts from 1970.
+    /// A regular file or a folder. Each part is `None` where the file system does not keep it.
     File {
+        /// Its inode number.
         inode: Option<u64>,
+        /// When it was created, counted from 1970.
         born: Option<Duration>,
     },
-    /// As in `WWID naa.5000c500a1b2c3d4`.
+    /// A block device that reports an id.
     Drive {
+        /// The kind of id and its value, as in `WWID naa.5000c500a1b2c3d4`.
         label: String,
     },
+    /// An RBD image.
     Ceph {
+        /// A hash of the ids of its cluster, its pool and itself.
         id: u64,
     },
     /// A drive that reports no id. Another of the same size cannot be told from it.
     Unlabelled {
+        /// The whole drive's size.
         size: Sectors,
     },
 }
@@ -57,7 +63,9 @@ pub enum DiskIdentity {
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DeviceIdentity {
+    /// What holds the device's bytes.
     pub disk: DiskIdentity,
+    /// The sector of `disk` that is the device's first.
     pub start: Sectors,
 }
 
@@ -73,11 +81,12 @@ impl DiskIdentity {
 }
 
 impl DeviceIdentity {
+    /// The identity of a device that is all of `disk`.
     pub const fn whole(disk: DiskIdentity) -> Self {
         Self { disk, start: Sectors(0) }
     }
 
-    /// Of the file or block device that `path` finds now. It reads none of its data.
+    /// Identifies the file or block device that `path` leads to now. It reads none of its data.
     pub fn of_path(path: &Path) -> io::Result<Self> {
         let found: Metadata = fs::metadata(path)?;
         if !found.file_type().is_block_device() {
@@ -87,7 +96,7 @@ impl DeviceIdentity {
             .ok_or_else(|| io::Error::other("/sys does not describe it"))
     }
 
-    /// Of the bytes that start `offset` further in.
+    /// The identity of the bytes that start `offset` further in.
     #[must_use]
     pub fn at(&self, offset: Sectors) -> Self {
         Self { disk: self.disk.clone(), start: Sectors(self.start.0.saturating_add(offset.0)) }

@@ -10,14 +10,21 @@ use std::{
 /// What holds a device's bytes. It is the same for two names of a file, and for a disk and its partitions.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Disk {
+    /// A regular file.
     File {
+        /// The device number of its file system.
         filesystem: u64,
+        /// Its inode number there.
         inode: u64,
     },
+    /// A whole block device.
     Block {
+        /// Its device number, which does not outlast a boot.
         number: u64,
     },
+    /// An RBD image.
     Ceph {
+        /// A hash of the ids of its cluster, its pool and itself.
         id: u64,
     },
     /// It is missing, so only its name tells it from others.
@@ -27,12 +34,16 @@ pub enum Disk {
 /// A file or block device, as a range of its disk.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Device {
+    /// What holds its bytes.
     pub disk: Disk,
+    /// The sector of `disk` that is its first.
     pub start: Sectors,
+    /// Its length, without any part of a sector at its end.
     pub size: Sectors,
 }
 
 impl Device {
+    /// A whole RBD image, from its id and its size in bytes.
     pub const fn of_ceph((id, bytes): (u64, u64)) -> Self {
         Self { disk: Disk::Ceph { id }, start: Sectors(0), size: Sectors::within(bytes) }
     }
@@ -47,16 +58,18 @@ impl Device {
 /// A device that the machine itself is using.
 #[derive(Clone, Debug)]
 pub struct Mount {
+    /// The sectors that are in use.
     pub device: Device,
-    /// As in `mounted on /home`.
+    /// What they are used for, as in `mounted on /home`.
     pub usage: String,
-    /// What was mounted. A unit's own `ndlN` is no obstacle to it, since its server keeps the two apart.
+    /// The path that was mounted. A unit's own `ndlN` does not conflict with it, since the server lets only one of them
+    /// write.
     pub node: Option<std::path::PathBuf>,
 }
 
-/// Each device and host is asked for once in a resolution.
+/// The server's devices, resolver and mounts. Each device and host is asked for once in a call of [`crate::resolve()`].
 pub trait Machine {
-    /// An error gives the cause and a remedy.
+    /// Probes the file or block device at `path`. An error gives the cause and a remedy.
     fn device(&mut self, path: &Path) -> Result<Device, String>;
 
     /// What the device at `path` is. `None` if that cannot be told, and then it is taken on trust.
@@ -74,11 +87,12 @@ pub trait Machine {
         false
     }
 
-    /// Empty if the name does not resolve.
+    /// The addresses of `host`. Empty if the name does not resolve.
     fn addresses(&mut self, host: &str) -> Vec<IpAddr>;
 
     /// The pairs of `/etc/ethers`.
     fn ethers(&mut self) -> Vec<(Mac, ClientName)>;
 
+    /// The devices that are mounted or used as swap, which no private unit may overlap.
     fn mounts(&mut self) -> Vec<Mount>;
 }

@@ -10,7 +10,7 @@ pub struct Mac(pub [u8; 6]);
 impl FromStr for Mac {
     type Err = String;
 
-    /// Bytes may be unpadded, as Sun wrote them, and parted by `-`, as Windows does.
+    /// Bytes may be unpadded, as Sun wrote them, and separated by `-`, as Windows does.
     fn from_str(text: &str) -> Result<Self, String> {
         let byte = |digits: &str| {
             u8::from_str_radix(digits, 16)
@@ -30,13 +30,15 @@ impl fmt::Display for Mac {
     }
 }
 
+/// One name of a machine, as a table writes it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum ClientName {
-    /// Never an IPv4 address in IPv6 form.
+    /// An IP address, which is never an IPv4 address in IPv6 form.
     Address(IpAddr),
-    /// In lower case.
+    /// A host name, in lower case.
     Host(String),
+    /// An Ethernet address.
     Mac(Mac),
 }
 

@@ -1,7 +1,7 @@
 //! Works out the offsets that a table leaves open: `-1` and `auto`.
 
 use crate::{
-    Device, Disk, Extent, Findings, Machine, Offset, Size, Standing, Unit, ledger::Ledger,
+    Device, Disk, Extent, Findings, Machine, Offset, Size, Standing, Unit, inventory::Inventory,
     table::Line,
 };
 use nd_base::{Sectors, human_size};
@@ -17,11 +17,11 @@ const ALIGNMENT: u64 = 8;
 pub(crate) fn place(
     units: &mut [Unit],
     lines: &[Line],
-    ledger: &Ledger,
+    inventory: &Inventory,
     machine: &mut dyn Machine,
     findings: &mut Findings,
 ) {
-    let remembered: Vec<Option<Sectors>> = ledger.offsets(units, machine);
+    let remembered: Vec<Option<Sectors>> = inventory.offsets(units, machine);
     // Free space is known only once everything fixed is placed.
     for index in 0..units.len() {
         units[index].extent = extent(units, index, lines, remembered[index]);
@@ -29,18 +29,18 @@ pub(crate) fn place(
     let mut space = FreeSpace::new(units);
     for index in 0..units.len() {
         if units[index].extent.is_none() {
-            let offset = space.allocate(&mut units[index..], ledger, findings);
+            let offset = space.allocate(&mut units[index..], inventory, findings);
             units[index].extent = extent(units, index, lines, offset);
-            if offset.is_some() && ledger.is_incomplete {
-                insist_on_blank(&mut units[index], machine, findings);
+            if offset.is_some() && inventory.is_incomplete {
+                require_blank(&mut units[index], machine, findings);
             }
         }
-        explain(units, index, findings);
+        report_offset_problems(units, index, findings);
     }
 }
 
-/// What looks free to a restored ledger may have been given out after the backup.
-fn insist_on_blank(unit: &mut Unit, machine: &mut dyn Machine, findings: &mut Findings) {
+/// What looks free to a restored inventory may have been given out after the backup.
+fn require_blank(unit: &mut Unit, machine: &mut dyn Machine, findings: &mut Findings) {
     let Some(extent) = unit.extent.filter(|_| !unit.replaced) else { return };
     if machine.holds_data(&unit.user.path, extent) {
         let problem: String = format!(
@@ -66,13 +66,16 @@ fn extent(units: &[Unit], index: usize, lines: &[Line], auto: Option<Sectors>) -
             if between.iter().any(|line| line.command.is_none()) {
                 return None;
             }
-            previous.map_or(Some(Sectors(0)), |previous| previous.extent.map(Extent::end))?
+            match previous {
+                Some(previous) => previous.extent?.end(),
+                None => Sectors(0),
+            }
         }
     };
     Some(Extent { offset, size })
 }
 
-fn explain(units: &mut [Unit], index: usize, findings: &mut Findings) {
+fn report_offset_problems(units: &mut [Unit], index: usize, findings: &mut Findings) {
     let (before, [unit, ..]) = units.split_at_mut(index) else { return };
     if unit.replaced {
         return;
@@ -94,7 +97,7 @@ fn explain(units: &mut [Unit], index: usize, findings: &mut Findings) {
             }
         }
         (Offset::Follow, Size::Exactly(_), None) => {
-            let problem = "offset -1 follows a line whose end is not known: mend that line, or write the offset";
+            let problem = "offset -1 follows a line whose end is not known: correct that line, or write the offset";
             if findings.has_errors() {
                 unit.offline.get_or_insert(problem.into());
             } else {
@@ -106,7 +109,7 @@ fn explain(units: &mut [Unit], index: usize, findings: &mut Findings) {
 }
 
 fn on_one_device(one: &Unit, other: &Unit) -> bool {
-    one.user.path == other.user.path || one.device.is_some() && one.device == other.device
+    one.user.path == other.user.path || (one.device.is_some() && one.device == other.device)
 }
 
 struct FreeSpace {
@@ -128,7 +131,7 @@ impl FreeSpace {
     fn allocate(
         &mut self,
         units: &mut [Unit],
-        ledger: &Ledger,
+        inventory: &Inventory,
         findings: &mut Findings,
     ) -> Option<Sectors> {
         let (unit, rest) =
@@ -144,7 +147,7 @@ impl FreeSpace {
             });
         let taken = self.taken.entry(device.disk.clone()).or_default();
         let gaps = self.gaps.entry(device.clone()).or_insert_with(|| {
-            let used = ledger.used_on_device(unit).into_iter();
+            let used = inventory.used_on_device(unit).into_iter();
             taken.extend(used.map(|extent| extent.shifted(device.start.0)));
             find_gaps(&device, taken)
         });
@@ -171,7 +174,8 @@ impl FreeSpace {
 
 fn find_gaps(device: &Device, taken: &mut [Range<u64>]) -> BTreeSet<(u64, u64)> {
     taken.sort_by_key(|range| range.start);
-    let (mut from, end) = (device.start.0, device.start.0.saturating_add(device.size.0));
+    let mut from: u64 = device.start.0;
+    let end: u64 = from.saturating_add(device.size.0);
     let mut gaps = BTreeSet::new();
     for range in taken {
         gaps.extend(gap(from..range.start.min(end)));

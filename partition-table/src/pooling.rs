@@ -1,13 +1,12 @@
-//! The words of a `user` line that take a unit beyond one server.
+//! The parts of a `user` line that name other servers or a Ceph image.
 
-use crate::User;
 use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 
 const USUAL_PORT: u16 = 7077;
 const MAX_LEGS: usize = 4;
 
-/// `ADDR` or `ADDR:PORT`, where a server has UDP.
+/// Reads `ADDR` or `ADDR:PORT`, where a server listens on UDP. An error is a message for the operator.
 pub fn parse_server(text: &str) -> Result<SocketAddr, String> {
     let bare = text
         .trim_start_matches('[')
@@ -28,7 +27,9 @@ pub(crate) fn parse_legs(text: &str) -> Result<Vec<SocketAddr>, String> {
     if !(2..=MAX_LEGS).contains(&legs.len())
         || (1..legs.len()).any(|index| legs[..index].contains(&legs[index]))
     {
-        Err(format!("mirror= names 2 to {MAX_LEGS} different servers, this one among them"))
+        Err(format!(
+            "mirror={text} is not a list of 2 to {MAX_LEGS} different servers: name each leg's server once, this one among them"
+        ))
     } else if legs.iter().any(|leg| leg.is_ipv4() != legs[0].is_ipv4()) {
         Err("mirror= mixes IPv4 and IPv6: use one for all".into())
     } else {
@@ -55,33 +56,10 @@ pub fn ceph_image(path: &Path) -> Option<&str> {
     path.to_str()?.strip_prefix("rbd:")
 }
 
-pub(crate) fn check(user: &User) -> Result<(), String> {
-    let kinds = [
-        (!user.mirror.is_empty(), "mirror="),
-        (user.is_group, "group"),
-        (ceph_image(&user.path).is_some(), "rbd:"),
-    ];
-    let kinds: Vec<&str> =
-        kinds.into_iter().filter_map(|(is_so, word)| is_so.then_some(word)).collect();
-    match kinds[..] {
-        [] => Ok(()),
-        [one, other, ..] => Err(format!("{one} and {other} do not go together: choose one")),
-        [kind] if user.local.is_some() => {
-            Err(format!("a unit with {kind} has no local unit: write -1 for LOCAL"))
-        }
-        [kind] if user.unit.is_public() && kind != "rbd:" => {
-            Err(format!("a public unit cannot have {kind}: give each server a copy of its own"))
-        }
-        [_] => Ok(()),
-    }
-}
-
-pub(crate) fn options(user: &User) -> String {
+/// The inverse of [`parse_legs`].
+pub(crate) fn format_legs(legs: &[SocketAddr]) -> String {
     let show = |leg: &SocketAddr| {
         if leg.port() == USUAL_PORT { leg.ip().to_string() } else { leg.to_string() }
     };
-    match &user.mirror[..] {
-        [] => if user.is_group { " group" } else { "" }.into(),
-        legs => format!(" mirror={}", legs.iter().map(show).collect::<Vec<String>>().join(",")),
-    }
+    legs.iter().map(show).collect::<Vec<String>>().join(",")
 }

@@ -1,21 +1,22 @@
 //! The real [`Machine`]: the file system, sysfs and the resolver.
 
+use crate::sysfs::{parse_number, sysfs, system_text};
 use crate::{
-    ClientName, Device, DeviceIdentity, Disk, DiskIdentity, Extent, Mac, Machine, Mount, read_text,
-    words,
+    ClientName, Device, DeviceIdentity, Disk, DiskIdentity, Extent, Mac, Machine, Mount, words,
 };
 use nd_base::Sectors;
 use nix::errno::Errno;
-use nix::sys::stat::{major, makedev, minor};
+use nix::sys::stat::major;
 use nix::unistd::{Whence, lseek};
 use std::{
     fs::{self, File},
     io::{self, ErrorKind, Seek, SeekFrom},
     net::{IpAddr, ToSocketAddrs},
     os::unix::fs::{FileExt, FileTypeExt, MetadataExt},
-    path::{Path, PathBuf},
+    path::Path,
 };
 
+/// The machine that this process runs on.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct ThisMachine;
 
@@ -76,9 +77,9 @@ impl Machine for ThisMachine {
             if let Some(number) = number.or_else(by_source) {
                 let known = mounts.len();
                 add_with_members(&sysfs(number), &format!("mounted on {point}"), &mut mounts);
-                mounts[known..]
-                    .iter_mut()
-                    .for_each(|mount: &mut Mount| mount.node = source.map(Into::into));
+                for mount in &mut mounts[known..] {
+                    mount.node = source.map(Into::into);
+                }
             }
         }
         let usage = "in use as swap";
@@ -123,11 +124,6 @@ fn finds_data(path: &Path, extent: Extent) -> io::Result<bool> {
     Ok(false)
 }
 
-/// Empty if the machine has no such file.
-pub(crate) fn system_text(path: impl AsRef<Path>) -> String {
-    File::open(path).ok().and_then(|file| read_text(file).ok()).unwrap_or_default()
-}
-
 fn probe(path: &Path) -> io::Result<Device> {
     let found = fs::metadata(path)?;
     if found.is_file() {
@@ -150,16 +146,6 @@ fn probe(path: &Path) -> io::Result<Device> {
         return Err(io::Error::other("the drive is empty"));
     }
     Ok(device)
-}
-
-pub(crate) fn sysfs(number: u64) -> PathBuf {
-    format!("/sys/dev/block/{}:{}", major(number), minor(number)).into()
-}
-
-/// Reads `8:1`.
-pub(crate) fn parse_number(text: &str) -> Option<u64> {
-    let (major, minor) = text.trim().split_once(':')?;
-    Some(makedev(major.parse().ok()?, minor.parse().ok()?))
 }
 
 /// Follows a partition to its disk, and a loop device to its file. The kernel allows no cycle of these.

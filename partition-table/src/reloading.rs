@@ -51,7 +51,8 @@ impl Table {
         lines
     }
 
-    /// Every way in which `next` differs, as in ``removes nd0 of joan: `user ...` ``. Both tables are settled.
+    /// Every way in which `next` differs, as in ``removes nd0 of joan: `user ...` ``. Both tables have their
+    /// offsets written out, as in [`Resolved::settled`].
     pub fn changes_to(&self, next: &Self) -> Vec<String> {
         let added: Vec<(String, &Command)> = next.by_subject();
         let mut unmatched: HashMap<&str, &Command> =
@@ -151,14 +152,17 @@ impl<'a> Units<'a> {
         let mut units: Self =
             Self { resolved, users: HashMap::new(), clones: HashMap::new(), subnets: Vec::new() };
         for unit in &resolved.units {
-            units.users.extend(unit.client.map(|client| ((client, unit.user.unit), &unit.user)));
+            if let Some(client) = unit.client {
+                units.users.insert((client, unit.user.unit), &unit.user);
+            }
         }
         for clone in &resolved.clones {
             match (&clone.recipient, clone.client) {
                 (Recipient::Subnet(subnet), _) => units.subnets.push((*subnet, clone)),
-                (_, client) => {
-                    units.clones.extend(client.map(|client| ((client, clone.unit), clone)))
+                (_, Some(client)) => {
+                    units.clones.insert((client, clone.unit), clone);
                 }
+                (_, None) => {}
             }
         }
         units

@@ -1,143 +1,20 @@
 //! From a table to its clients and extents.
 
 use crate::{
-    Client, ClientName, CloneUnit, Command, Device, DeviceIdentity, Disk, DiskIdentity, Findings,
-    History, Machine, Mismatch, Offset, Origin, Size, Standing, Table, User, checks,
+    CloneUnit, Command, Device, DeviceIdentity, DiskIdentity, Findings, History, Machine, Offset,
+    Origin, Resolved, Size, Standing, Table, Unit, User, checks,
     clients::Clients,
     cloning::list_clones,
-    ledger::{Ledger, Link},
+    inventory::Inventory,
     placing,
     table::Line,
+    unit::{Remembered, replacement_warning},
 };
 use nd_base::Sectors;
-use serde::{Deserialize, Serialize};
 use std::{
     collections::{HashMap, HashSet},
-    fmt,
-    ops::Range,
     path::Path,
 };
-
-/// A range of a device.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Extent {
-    pub offset: Sectors,
-    pub size: Sectors,
-}
-
-impl Extent {
-    pub fn end(self) -> Sectors {
-        Sectors(self.offset.0.saturating_add(self.size.0))
-    }
-
-    /// Its sectors on a disk where its device starts at `start`.
-    pub(crate) fn shifted(self, start: u64) -> Range<u64> {
-        start.saturating_add(self.offset.0)..start.saturating_add(self.end().0)
-    }
-}
-
-impl fmt::Display for Extent {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "sectors {} to {}", self.offset, self.end().0.saturating_sub(1))
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct Unit {
-    pub user: User,
-    pub origin: Origin,
-    /// An index of [`Resolved::clients`], or `None` for a public unit.
-    pub client: Option<usize>,
-    /// `None` while it is missing.
-    pub device: Option<Device>,
-    /// What `device` is. `None` while it is missing, or if the machine cannot tell.
-    pub identity: Option<DeviceIdentity>,
-    /// `None` while it depends on something that is missing.
-    pub extent: Option<Extent>,
-    /// Why it cannot be served, and what to do.
-    pub offline: Option<String>,
-    /// Set while its path finds another disk than its own. It then has no `device`.
-    pub mismatch: Option<Mismatch>,
-    /// 0 at first, and new whenever another disk takes the place of its own.
-    pub epoch: u64,
-    pub(crate) link: Link,
-    pub(crate) standing: Standing,
-    /// An index of the table's lines.
-    pub(crate) line: usize,
-    /// A later line gives the same unit.
-    pub(crate) replaced: bool,
-    /// Replaced only because two names have come to resolve alike. They may part again, so the line is kept.
-    shadowed: bool,
-}
-
-impl Unit {
-    /// Its disk, and its sectors there.
-    pub fn place(&self) -> Option<(Disk, Range<u64>)> {
-        let (disk, start) = match &self.device {
-            Some(device) => (device.disk.clone(), device.start.0),
-            None => (Disk::Missing(self.user.path.clone()), 0),
-        };
-        Some((disk, self.extent?.shifted(start)))
-    }
-
-    /// Its disk and first sector there, in a form that may be stored.
-    pub fn lasting_place(&self) -> Option<DeviceIdentity> {
-        Some(self.identity.as_ref()?.at(self.extent?.offset))
-    }
-
-    /// Reports that the unit cannot be served: an error, unless its line stands at least as high as `excused`.
-    pub fn fail(&mut self, excused: Standing, problem: String, findings: &mut Findings) {
-        let title = self.user.title();
-        if self.standing < excused {
-            findings.error(&self.origin, format!("{title}: {problem}"));
-        } else if self.offline.is_none() {
-            findings.warn(&self.origin, format!("{title} is offline: {problem}"));
-        }
-        self.offline.get_or_insert(problem);
-    }
-}
-
-#[derive(Clone, Debug, Default)]
-pub struct Resolved {
-    /// In the table's order, without those that a later line replaced.
-    pub units: Vec<Unit>,
-    /// Likewise.
-    pub clones: Vec<CloneUnit>,
-    pub(crate) clients: Clients,
-    /// The same table with every known offset written out, so that no later change can slide a unit.
-    pub settled: Table,
-}
-
-impl Resolved {
-    pub fn clients(&self) -> &[Client] {
-        &self.clients.list
-    }
-
-    /// The index of the client that goes by `name`.
-    pub fn find_client(&self, name: &ClientName) -> Option<usize> {
-        self.clients.find(name)
-    }
-
-    /// The host names of a client that are not believed, since they resolve to another client's address.
-    pub fn disputed_hosts(&self, client: usize) -> Vec<ClientName> {
-        let hosts = self.clients.list.get(client).into_iter().flat_map(|client| &client.unresolved);
-        let disputed = hosts.filter(|host| self.clients.disputes.contains_key(*host));
-        disputed.cloned().map(ClientName::Host).collect()
-    }
-
-    /// Makes it an error that a change takes offline a unit that it does not mention.
-    pub fn refuse_outages_since(&self, before: &Self, findings: &mut Findings) {
-        let offline = before.units.iter().filter(|unit| unit.offline.is_some());
-        let known: HashSet<_> = offline.map(|unit| (&unit.user.client, unit.user.unit)).collect();
-        for Unit { user, origin, offline, standing, .. } in &self.units {
-            if let (Some(problem), Standing::Accepted) = (offline, standing)
-                && !known.contains(&(&user.client, user.unit))
-            {
-                findings.error(origin, format!("{} would go offline: {problem}", user.title()));
-            }
-        }
-    }
-}
 
 /// Works out and checks every unit. An `auto` unit stays where `earlier` has it, and a unit whose path finds another
 /// disk than it did there is offline.
@@ -149,17 +26,17 @@ pub fn resolve(
     machine: &mut dyn Machine,
     findings: &mut Findings,
 ) -> Resolved {
-    let ledger: &Ledger = earlier.ledger();
-    let mut clients = Clients::gather(&table.lines, &ledger.hosts, machine, findings);
+    let inventory: &Inventory = earlier.inventory();
+    let mut clients = Clients::gather(&table.lines, &inventory.hosts, machine, findings);
     let mut units = list_units(table, &clients, findings);
     let clones = list_clones(table, &clients, &mut units, findings);
     find_devices(&mut units, machine, findings);
-    ledger.link(&mut units, &clients);
-    ledger.check_disks(&mut units, machine, findings);
-    ledger.check_renumbering(&units, &clients, findings);
-    placing::place(&mut units, &table.lines, ledger, machine, findings);
-    ledger.check_landings(&mut units, &clients, findings);
-    let settled = settle(table, &units, &clones);
+    inventory.look_up(&mut units, &clients);
+    inventory.check_disks(&mut units, machine, findings);
+    inventory.check_renumbering(&units, &clients, findings);
+    placing::place(&mut units, &table.lines, inventory, machine, findings);
+    inventory.check_reuse(&mut units, &clients, findings);
+    let settled = effective_table(table, &units, &clones);
     units.retain(|unit| !unit.replaced);
     checks::check(&mut units, &machine.mounts(), findings);
     check_names(&mut units, &clients, findings);
@@ -180,7 +57,10 @@ fn list_units(table: &Table, clients: &Clients, findings: &mut Findings) -> Vec<
             earlier.shadowed =
                 line.standing == Standing::Accepted && earlier.user.client != user.client;
             if earlier.standing != Standing::Accepted || earlier.user.client != user.client {
-                findings.warn(&line.origin, replaces(&earlier.user.title(), &earlier.origin));
+                findings.warn(
+                    &line.origin,
+                    replacement_warning(&earlier.user.title(), &earlier.origin),
+                );
             }
         }
         units.push(Unit {
@@ -193,7 +73,7 @@ fn list_units(table: &Table, clients: &Clients, findings: &mut Findings) -> Vec<
             offline: None,
             mismatch: None,
             epoch: 0,
-            link: Link::default(),
+            remembered: Remembered::default(),
             standing: line.standing,
             line: index,
             replaced: false,
@@ -201,10 +81,6 @@ fn list_units(table: &Table, clients: &Clients, findings: &mut Findings) -> Vec<
         });
     }
     units
-}
-
-pub(crate) fn replaces(title: &str, origin: &Origin) -> String {
-    format!("this line replaces {title} ({origin}): remove one of the two")
 }
 
 fn find_devices(units: &mut [Unit], machine: &mut dyn Machine, findings: &mut Findings) {
@@ -281,15 +157,16 @@ fn set_host_nqns(table: &Table, clients: &mut Clients) {
     }
 }
 
-fn settle(table: &Table, units: &[Unit], clones: &[CloneUnit]) -> Table {
+fn effective_table(table: &Table, units: &[Unit], clones: &[CloneUnit]) -> Table {
     let origin = Origin { source: "the effective table".into(), line: None };
     let mut commands: Vec<_> = table.lines.iter().map(|line| line.command.clone()).collect();
-    let standing: HashSet<usize> = clones.iter().map(|clone| clone.line).collect();
+    let live_clones: HashSet<usize> = clones.iter().map(|clone| clone.line).collect();
     for (index, command) in commands.iter_mut().enumerate() {
-        command
-            .take_if(|command| matches!(command, Command::Clone(_)) && !standing.contains(&index));
+        if matches!(command, Some(Command::Clone(_))) && !live_clones.contains(&index) {
+            *command = None;
+        }
     }
-    // A replaced line stays while the next one's offset still hangs on it.
+    // A replaced line stays while the next one's offset still depends on it.
     let mut followed = false;
     for unit in units.iter().rev() {
         let offset = match (unit.extent, unit.user.size) {

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::{fmt, str::FromStr};
 
+/// A network address and the length of its prefix.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Subnet {
     prefix: u8,
@@ -10,7 +11,7 @@ pub struct Subnet {
 }
 
 impl Subnet {
-    /// The one that holds `address`. A prefix that is too long means the address alone.
+    /// The subnet of `prefix` bits that holds `address`. A prefix that is too long means the address alone.
     pub fn around(address: IpAddr, prefix: u8) -> Self {
         let mask = !u128::MAX.checked_shr(prefix.into()).unwrap_or(0);
         let network = match address.to_canonical() {
@@ -20,18 +21,22 @@ impl Subnet {
         Self { prefix, network }
     }
 
+    /// Its lowest address.
     pub fn network(self) -> IpAddr {
         self.network
     }
 
+    /// How many leading bits its addresses share.
     pub fn prefix(self) -> u8 {
         self.prefix
     }
 
+    /// Whether `address` is in it, even if written as an IPv4-mapped IPv6 address.
     pub fn contains(self, address: IpAddr) -> bool {
         Self::around(address, self.prefix) == self
     }
 
+    /// Whether the two have an address in common.
     pub fn meets(self, other: Self) -> bool {
         self.contains(other.network) || other.contains(self.network)
     }
@@ -43,7 +48,8 @@ impl FromStr for Subnet {
     fn from_str(text: &str) -> Result<Self, String> {
         let parse = || {
             let (address, prefix) = text.split_once('/')?;
-            let (address, prefix): (IpAddr, u8) = (address.parse().ok()?, prefix.parse().ok()?);
+            let address: IpAddr = address.parse().ok()?;
+            let prefix: u8 = prefix.parse().ok()?;
             let lengths = if address.is_ipv4() { 8..=32 } else { 32..=128 };
             (lengths.contains(&prefix) && address == address.to_canonical())
                 .then(|| Self::around(address, prefix))

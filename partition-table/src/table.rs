@@ -6,14 +6,15 @@ use std::{collections::HashSet, fmt, path::Path, sync::Arc};
 const MAX_LINE_BYTES: usize = 16 << 10;
 const MAX_LINES: usize = 1_000_000;
 
-/// How much trouble a line may be in without failing the table. Excused trouble takes its unit offline.
+/// How strictly a line is checked. A problem that its standing excuses takes the unit offline instead of failing the
+/// table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Standing {
     /// Being checked or changed: nothing is excused.
     New,
     /// Read as the server starts: its device may be missing.
     Starting,
-    /// Accepted earlier, so whatever is wrong now is the machine's doing.
+    /// Accepted earlier, so any problem now comes from a change in the machine and is excused.
     Accepted,
 }
 
@@ -57,10 +58,15 @@ impl Script {
                 Ok(words) => Command::parse(&words, folder),
                 Err(error) => Err(vec![error]),
             };
-            let report =
-                |errors: Vec<_>| errors.into_iter().for_each(|e| findings.error(&origin, e));
-            let command = command.map_err(report).ok();
-            commands.push((origin, command));
+            match command {
+                Ok(command) => commands.push((origin, Some(command))),
+                Err(errors) => {
+                    for error in errors {
+                        findings.error(&origin, error);
+                    }
+                    commands.push((origin, None));
+                }
+            }
         }
         Self(commands)
     }
@@ -70,6 +76,7 @@ impl Script {
         Self(vec![(Origin { source: "command line".into(), line: None }, Some(command))])
     }
 
+    /// The commands that could be parsed, in order.
     pub fn commands(&self) -> impl Iterator<Item = &Command> {
         self.0.iter().filter_map(|(_, command)| command.as_ref())
     }
@@ -79,10 +86,12 @@ fn too_many_lines() -> String {
     format!("a table holds at most {MAX_LINES} commands: divide the clients among several servers")
 }
 
-/// As on a Sun, a new table is off until `son`.
+/// The lines in force after some scripts. As on a Sun, a new table is off until `son`.
 #[derive(Clone, Debug, Default)]
 pub struct Table {
+    /// The number on the last `version` line, or 0.
     pub version: u32,
+    /// Whether `son` came after the last `soff` and `clear`.
     pub serving: bool,
     /// The `user`, `clone`, `ether`, `alias` and `hostnqn` lines.
     pub(crate) lines: Vec<Line>,
@@ -94,6 +103,7 @@ impl Table {
         Self { version, ..Self::default() }
     }
 
+    /// Carries out the commands of `script` in order. The lines that it adds get `standing`.
     pub fn apply(&mut self, script: Script, standing: Standing, findings: &mut Findings) {
         for (origin, command) in script.0 {
             match command {
@@ -116,7 +126,9 @@ impl Table {
 
     /// A client's later `ether` line replaces its earlier one, as when a board is swapped.
     fn drop_repeated_names(&mut self) {
-        let (mut ethers, mut aliases, mut nqns) = (HashSet::new(), HashSet::new(), HashSet::new());
+        let mut ethers = HashSet::new();
+        let mut aliases = HashSet::new();
+        let mut nqns = HashSet::new();
         self.lines.reverse();
         self.lines.retain(|line| match &line.command {
             Some(Command::Ether { client, .. }) => ethers.insert(client.clone()),

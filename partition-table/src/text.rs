@@ -5,12 +5,16 @@ use std::io::{self, Read};
 /// Room for a million lines.
 const MAX_TEXT_BYTES: u64 = 128 << 20;
 
+/// Why bytes could not be read as text. The caller adds the file's name and a remedy.
 #[derive(Debug, thiserror::Error)]
 pub enum TextError {
+    /// Reading failed.
     #[error("{0}")]
     Io(#[from] io::Error),
+    /// There are more than 128 MiB.
     #[error("it is longer than {} MiB", MAX_TEXT_BYTES >> 20)]
     TooLong,
+    /// The decoded text has a zero character.
     #[error("it is not plain text")]
     Binary,
 }

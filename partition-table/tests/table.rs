@@ -235,10 +235,8 @@ fn overlaps_are_found_exactly_when_a_sector_is_shared_with_a_writer() {
 
 #[test]
 fn auto_takes_free_space_once_and_stays() {
-    let (first, second) = (
-        "user bill 0 a.img auto 100 -1\nuser bill 1 a.img -1 20 -1\n",
-        "user joan 0 a.img auto 50 -1\n",
-    );
+    let first = "user bill 0 a.img auto 100 -1\nuser bill 1 a.img -1 20 -1\n";
+    let second = "user joan 0 a.img auto 50 -1\n";
     let resolved = sound(load(&format!("{first}{second}user joan 1 a.img 60 10 -1\n")));
     assert_eq!(extents(&resolved), [(72, 100), (172, 20), (0, 50), (60, 10)]);
     let earlier = History::default().with_places_of(&resolved);

@@ -49,7 +49,7 @@ impl Owners {
     /// `None` leaves the sectors to nobody.
     pub fn assign(&mut self, medium: Medium, sectors: Range<u64>, owner: Option<usize>) {
         let met: Vec<Run> = self.within(&medium, sectors.clone()).cloned().collect();
-        if sectors.is_empty() || met.is_empty() && owner.is_none() {
+        if sectors.is_empty() || (met.is_empty() && owner.is_none()) {
             return;
         }
         let runs: &mut BTreeMap<u64, Run> = self.0.entry(medium).or_default();

@@ -1,6 +1,6 @@
 //! Keeps `-1` and `auto` from giving a unit the bytes of another client.
 
-use super::{Entry, Ledger, owners::Medium};
+use super::{Entry, Inventory, owners::Medium};
 use crate::{Extent, Findings, Offset, Size, Standing, Unit, clients::Clients};
 use nd_base::Sectors;
 use std::{
@@ -9,7 +9,7 @@ use std::{
     path::Path,
 };
 
-impl Ledger {
+impl Inventory {
     /// The parts of `within`, on the unit's device, that units have had, and the index of each one's entry.
     fn used(&self, unit: &Unit, within: Extent) -> Vec<(Extent, usize)> {
         let mut media: Vec<(Medium, u64)> = vec![unit.medium(), Medium::of(&unit.user.path, None)];
@@ -35,9 +35,9 @@ impl Ledger {
 
     /// Fails each unit that is placed on another client's sectors by implication, or on those of a unit whose disk
     /// has turned up under another name.
-    pub fn check_landings(&self, units: &mut [Unit], clients: &Clients, findings: &mut Findings) {
+    pub fn check_reuse(&self, units: &mut [Unit], clients: &Clients, findings: &mut Findings) {
         let absent = units.iter().filter(|unit| !unit.replaced && unit.device.is_none());
-        let absent: HashSet<usize> = absent.filter_map(|unit| unit.link.entry).collect();
+        let absent: HashSet<usize> = absent.filter_map(|unit| unit.remembered.entry).collect();
         for unit in units.iter_mut().filter(|unit| !unit.replaced) {
             let Some(extent) = unit.extent else { continue };
             let is_implied: bool =
@@ -46,7 +46,7 @@ impl Ledger {
                 let Some(owner) = self.entries.get(index) else { continue };
                 let title: String = owner.title();
                 let device: &str = &unit.user.device;
-                if absent.contains(&index) && unit.device.is_some() && owner.has(unit, sectors) {
+                if absent.contains(&index) && unit.device.is_some() && owner.was_on(unit, sectors) {
                     let problem: String = format!(
                         "{sectors} of {device} hold {title}, whose line knows that disk as {}: correct that line, or choose other sectors",
                         owner.path.display()
@@ -58,7 +58,7 @@ impl Ledger {
                     && (unit.client.is_none() || owner.client_among(clients) != unit.client)
                 {
                     let problem: String = format!(
-                        "it would land on {sectors} of {device}, which {title} has had: write the offset that you mean ({}), or `alias` the two if they are one machine",
+                        "it would be given {sectors} of {device}, which {title} has had: write the offset that you mean ({}), or `alias` the two if they are one machine",
                         self.offsets_to_choose(unit, extent)
                     );
                     unit.fail(Standing::Accepted, problem, findings);
@@ -74,7 +74,7 @@ impl Ledger {
         let own = self.entry_of(unit).filter(|entry| entry.path == unit.user.path);
         match own.and_then(|entry| entry.extent).filter(|was| was.offset != extent.offset) {
             Some(was) => format!("{} to stay, or {} to take them", was.offset, extent.offset),
-            None => format!("{} takes them", extent.offset),
+            None => format!("{} to take them", extent.offset),
         }
     }
 
@@ -110,9 +110,9 @@ impl Ledger {
             |unit: &Unit| unit.user.offset == Offset::Auto && unit.standing != Standing::Accepted;
         let mut earlier = entries.iter().map(|index| &self.entries[*index]);
         let gone: Option<&Entry> = earlier.find(|entry| entry.client_among(clients).is_none());
-        let new = units.iter().find(|unit| is_auto(unit) && unit.link.entry.is_none());
+        let new = units.iter().find(|unit| is_auto(unit) && unit.remembered.entry.is_none());
         let displaced = units.iter().zip(entries).find(|(unit, index)| {
-            is_auto(unit) && unit.link.entry.is_some_and(|own| own != **index)
+            is_auto(unit) && unit.remembered.entry.is_some_and(|own| own != **index)
         });
         let remedy: &str =
             "to renumber machines, write their units' offsets, which `ndctl dump` shows";
@@ -136,7 +136,7 @@ impl Ledger {
 
 impl Entry {
     /// Whether it was last on some of `sectors` of the device of `unit`, which has another name.
-    fn has(&self, unit: &Unit, sectors: Extent) -> bool {
+    fn was_on(&self, unit: &Unit, sectors: Extent) -> bool {
         let (medium, start) = Medium::of(&self.path, self.identity.as_ref());
         let (other_medium, other_start) = unit.medium();
         let theirs: Range<u64> = sectors.shifted(other_start);

@@ -2,12 +2,10 @@
 
 mod disks;
 mod hosts;
-mod landing;
 mod owners;
+mod reuse;
 
-pub use disks::Mismatch;
-pub(crate) use hosts::{Dispute, HostIndex, KnownHosts};
-
+use crate::known_hosts::KnownHosts;
 use crate::{
     ClientName, Device, DeviceIdentity, Disk, DiskIdentity, Extent, Machine, Offset, Resolved,
     Unit, clients::Clients,
@@ -21,7 +19,7 @@ use std::{
 };
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Ledger {
+pub(crate) struct Inventory {
     /// None is ever removed, since `owners` refers to them by index.
     entries: Vec<Entry>,
     owners: Owners,
@@ -48,16 +46,6 @@ struct Entry {
     /// The disk that this process has open for it. Device numbers do not outlast a boot, so it is not stored.
     #[serde(skip)]
     open: Option<Disk>,
-}
-
-/// What a unit takes from the ledger, and gives back to it.
-#[derive(Clone, Debug, Default)]
-pub(crate) struct Link {
-    /// An index of the entries.
-    entry: Option<usize>,
-    /// What its path should find, while it finds nothing or something else.
-    expected: Option<DeviceIdentity>,
-    folder: Option<DiskIdentity>,
 }
 
 impl Entry {
@@ -103,16 +91,16 @@ impl Entry {
 impl Unit {
     /// The disk that it is on, or should be on, and the sector of it where its device starts.
     fn medium(&self) -> (Medium, u64) {
-        Medium::of(&self.user.path, self.identity.as_ref().or(self.link.expected.as_ref()))
+        Medium::of(&self.user.path, self.identity.as_ref().or(self.remembered.expected.as_ref()))
     }
 }
 
-impl Ledger {
+impl Inventory {
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }
 
-    /// Enters a unit that was served before there was a ledger.
+    /// Enters a unit that was served before there was an inventory.
     pub fn import(&mut self, client: &[ClientName], unit: UnitName, path: &Path, extent: Extent) {
         if !unit.is_public() {
             let sectors = extent.offset.0..extent.end().0;
@@ -123,10 +111,10 @@ impl Ledger {
     }
 
     /// Gives each of `units` its entry, if it has one.
-    pub fn link(&self, units: &mut [Unit], clients: &Clients) {
+    pub fn look_up(&self, units: &mut [Unit], clients: &Clients) {
         let by_key: HashMap<(Option<usize>, UnitName), usize> = self.by_key(clients);
         for unit in units {
-            unit.link.entry = by_key.get(&(unit.client, unit.user.unit)).copied();
+            unit.remembered.entry = by_key.get(&(unit.client, unit.user.unit)).copied();
             unit.epoch = self.entry_of(unit).map_or(0, |entry| entry.epoch);
         }
     }
@@ -148,7 +136,7 @@ impl Ledger {
     }
 
     fn entry_of(&self, unit: &Unit) -> Option<&Entry> {
-        self.entries.get(unit.link.entry?)
+        self.entries.get(unit.remembered.entry?)
     }
 
     /// For each of `units` that is `auto`, its earlier offset on its device.
@@ -170,7 +158,7 @@ impl Ledger {
         units.iter().map(&mut offset).collect()
     }
 
-    /// The ledger once `resolved` is the table.
+    /// The inventory once `resolved` is the table.
     pub fn updated(&self, resolved: &Resolved) -> Self {
         let mut next: Self = self.clone();
         let by_key: HashMap<(Option<usize>, UnitName), usize> = self.by_key(&resolved.clients);
@@ -206,10 +194,10 @@ fn entry_for(unit: &Unit, earlier: Option<&Entry>, clients: &Clients) -> Entry {
     let extent: Option<Extent> =
         unit.extent.or(earlier.filter(is_same_path).and_then(|e| e.extent));
     Entry {
-        identity: unit.identity.clone().or_else(|| unit.link.expected.clone()),
-        folder: unit.link.folder.clone(),
+        identity: unit.identity.clone().or_else(|| unit.remembered.expected.clone()),
+        folder: unit.remembered.folder.clone(),
         epoch: unit.epoch,
         open: unit.device.clone().filter(|_| unit.offline.is_none()).map(|device| device.disk),
-        ..Entry::new(clients.names_for(unit), unit.user.unit, &unit.user.path, extent)
+        ..Entry::new(unit.client_names(clients), unit.user.unit, &unit.user.path, extent)
     }
 }

@@ -1,24 +1,12 @@
 //! Whether each unit's path still finds its disk.
 
-use super::{Entry, Ledger, owners::Medium};
-use crate::{DeviceIdentity, DiskIdentity, Findings, Machine, Standing, Unit, quote};
-use nd_base::Sectors;
+use super::{Entry, Inventory, owners::Medium};
+use crate::{DeviceIdentity, DiskIdentity, Findings, Machine, Mismatch, Standing, Unit, quote};
 use std::{
     collections::{HashMap, HashSet},
     hash::{BuildHasher, RandomState},
     path::{Path, PathBuf},
 };
-
-/// A unit's path finds another disk than its own.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Mismatch {
-    pub expected: DeviceIdentity,
-    pub found: DeviceIdentity,
-    pub found_size: Sectors,
-    /// The title of a unit that has had the found disk under another name.
-    pub owner: Option<String>,
-}
 
 impl Mismatch {
     fn explain(&self, unit: &Unit) -> String {
@@ -38,7 +26,7 @@ impl Mismatch {
 
 /// The entries, arranged for the questions that are asked of every unit.
 struct Index<'a> {
-    ledger: &'a Ledger,
+    inventory: &'a Inventory,
     /// The entry that says what each path should find: one of the last table, where there is one.
     by_path: HashMap<&'a Path, &'a Entry>,
     /// What the units of the last table had at their paths.
@@ -49,15 +37,15 @@ struct Index<'a> {
 }
 
 impl<'a> Index<'a> {
-    fn new(ledger: &'a Ledger) -> Self {
+    fn new(inventory: &'a Inventory) -> Self {
         let mut index: Self = Self {
-            ledger,
+            inventory,
             by_path: HashMap::new(),
             current: HashSet::new(),
             by_disk: HashMap::new(),
             owners: HashMap::new(),
         };
-        for entry in &ledger.entries {
+        for entry in &inventory.entries {
             let Some(identity) = &entry.identity else { continue };
             let known: &mut &Entry = index.by_path.entry(&entry.path).or_insert(entry);
             if entry.position.is_some() {
@@ -76,8 +64,8 @@ impl<'a> Index<'a> {
         *self.owners.entry(path.into()).or_insert_with(|| {
             let medium: Medium = Medium::Disk(found.disk.clone());
             let present = self.by_disk.get(&found.disk).into_iter().flatten().copied();
-            let runs = self.ledger.owners.all(&medium);
-            let past = runs.filter_map(|(_, owner)| self.ledger.entries.get(*owner));
+            let runs = self.inventory.owners.all(&medium);
+            let past = runs.filter_map(|(_, owner)| self.inventory.entries.get(*owner));
             present.chain(past).find(|entry| entry.path != path)
         })
     }
@@ -85,7 +73,8 @@ impl<'a> Index<'a> {
     /// The entry that says what the unit's path should find, if any does.
     fn expectation(&mut self, unit: &Unit) -> Option<&'a Entry> {
         let path: &Path = &unit.user.path;
-        let own: Option<&Entry> = self.ledger.entry_of(unit).filter(|own| own.identity.is_some());
+        let own: Option<&Entry> =
+            self.inventory.entry_of(unit).filter(|own| own.identity.is_some());
         if own.is_some_and(|own| own.path == path) {
             return own;
         }
@@ -115,12 +104,12 @@ fn is_same(entry: &Entry, expected: &DeviceIdentity, unit: &Unit, found: &Device
     }
 }
 
-/// Not 0, and not one that a restored ledger could have given before.
+/// Not 0, and not one that a restored inventory could have given before.
 fn new_epoch() -> u64 {
     RandomState::new().hash_one(()).max(1)
 }
 
-impl Ledger {
+impl Inventory {
     /// Takes its device from each unit whose path finds another disk, which leaves it offline.
     pub fn check_disks(
         &self,
@@ -131,7 +120,7 @@ impl Ledger {
         let mut index: Index<'_> = Index::new(self);
         for unit in units.iter_mut().filter(|unit| !unit.replaced) {
             if unit.user.unit.is_public() {
-                unit.link.folder = machine.folder_of_file(&unit.user.path);
+                unit.remembered.folder = machine.folder_of_file(&unit.user.path);
             }
             let Some(entry) = index.expectation(unit) else { continue };
             let Some(expected) = &entry.identity else { continue };
@@ -141,7 +130,10 @@ impl Ledger {
                 }
                 let owner: Option<&Entry> = index.owner(&unit.user.path, &found);
                 // A public file may be swapped within its folder, for one that was never a client's.
-                if entry.folder.is_some() && entry.folder == unit.link.folder && owner.is_none() {
+                if entry.folder.is_some()
+                    && entry.folder == unit.remembered.folder
+                    && owner.is_none()
+                {
                     unit.epoch = new_epoch();
                     continue;
                 }
@@ -156,15 +148,16 @@ impl Ledger {
                 unit.device = None;
                 unit.identity = None;
             }
-            unit.link.expected = Some(expected.clone());
-            unit.link.folder.clone_from(&entry.folder);
+            unit.remembered.expected = Some(expected.clone());
+            unit.remembered.folder.clone_from(&entry.folder);
         }
     }
 
-    /// Makes the disk that `unit` found its own. The unit has been [linked](Self::link) to this ledger.
+    /// Makes the disk that `unit` found its own. The unit has been [looked up](Self::look_up) in this inventory.
     pub fn accept(&mut self, unit: &Unit) {
         let Some(Mismatch { expected, found, .. }) = &unit.mismatch else { return };
-        let Some(entry) = unit.link.entry.and_then(|index| self.entries.get_mut(index)) else {
+        let Some(entry) = unit.remembered.entry.and_then(|index| self.entries.get_mut(index))
+        else {
             return;
         };
         entry.identity = Some(found.clone());
