@@ -67,6 +67,7 @@ impl CountedStore {
         size.next_multiple_of(BLOCK) + BLOCK
     }
 
+    /// Reads the count from `file`, which must be at least [`Self::file_size`] long. `size` is the image's, in bytes.
     pub fn open(file: Arc<dyn Store>, size: u64) -> io::Result<Self> {
         if file.size() < Self::file_size(size) {
             return Err(io::Error::other("it has been cut short"));

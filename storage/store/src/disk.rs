@@ -62,10 +62,12 @@ impl Disk {
         disk
     }
 
+    /// Counts `requests` more of this process's as waiting for the disk.
     pub fn add_load(&self, requests: usize) {
         self.load.fetch_add(requests, Relaxed);
     }
 
+    /// Undoes [`Self::add_load`] for requests that have ended.
     pub fn remove_load(&self, requests: usize) {
         self.load.fetch_sub(requests, Relaxed);
     }

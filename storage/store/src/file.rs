@@ -11,6 +11,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::{path::Path, sync::Arc};
 
+/// A store on a regular file or block device. Its size is read once, when it is opened.
 #[derive(Debug)]
 pub struct FileStore {
     file: SlowToClose<File>,
@@ -23,6 +24,7 @@ pub struct FileStore {
 }
 
 impl FileStore {
+    /// Opens `path`, which must be a regular file or block device.
     pub fn open(path: &Path, writable: bool) -> io::Result<Self> {
         // O_NONBLOCK keeps a FIFO from hanging the open. It is cleared because io_uring would honour it.
         let file = File::options()
@@ -33,6 +35,7 @@ impl FileStore {
         Self::of(file, writable)
     }
 
+    /// Takes over an open `file`. `writable` must say how it was opened.
     pub fn of(mut file: File, writable: bool) -> io::Result<Self> {
         let metadata = file.metadata()?;
         let kind = metadata.file_type();
@@ -43,7 +46,7 @@ impl FileStore {
             ));
         }
         nix::fcntl::fcntl(&file, nix::fcntl::F_SETFL(OFlag::empty()))?;
-        leave_access_time(&file);
+        disable_access_time(&file);
         let size = file.seek(SeekFrom::End(0))?;
         let inode =
             kind.is_file().then(|| Inode { device: metadata.dev(), number: metadata.ino() });
@@ -52,6 +55,7 @@ impl FileStore {
         Ok(Self { file: SlowToClose::new(file), size, writable, inode, disk, cache })
     }
 
+    /// The open file, for locking or identifying it.
     pub fn file(&self) -> &File {
         &self.file
     }
@@ -86,10 +90,9 @@ impl FileStore {
 
     fn zero(&self, request: &Request) -> Result<(), Errno> {
         static ZEROS: [u8; 1 << 16] = [0; 1 << 16];
-        if !request.keep_allocated
-            && self.try_fallocate(FallocateFlags::FALLOC_FL_PUNCH_HOLE, request)?
-            || self.try_fallocate(FallocateFlags::FALLOC_FL_ZERO_RANGE, request)?
-        {
+        let is_punched: bool = !request.keep_allocated
+            && self.try_fallocate(FallocateFlags::FALLOC_FL_PUNCH_HOLE, request)?;
+        if is_punched || self.try_fallocate(FallocateFlags::FALLOC_FL_ZERO_RANGE, request)? {
             return Ok(());
         }
         (request.offset..request.end()).step_by(ZEROS.len()).try_for_each(|offset| {
@@ -100,7 +103,7 @@ impl FileStore {
 }
 
 /// Updating it would make a cached read wait for the file system's journal. Only the file's owner may ask for this.
-fn leave_access_time(file: &File) {
+fn disable_access_time(file: &File) {
     let _ = nix::fcntl::fcntl(file, nix::fcntl::F_SETFL(OFlag::O_NOATIME));
 }
 
@@ -158,7 +161,7 @@ impl Store for FileStore {
         // Through /proc it is the same file even if its name has since been given to another.
         let path = format!("/proc/self/fd/{}", self.file.as_raw_fd());
         let file = File::options().read(true).write(self.writable).open(path)?;
-        leave_access_time(&file);
+        disable_access_time(&file);
         Ok(Arc::new(Self {
             file: SlowToClose::new(file),
             disk: self.disk.clone(),

@@ -1,5 +1,23 @@
 //! What a unit's bytes are kept on. A [`Store`] is a backing, or a layer over another store.
+//!
+//! ```
+//! use nd_base::{Op, Request, Sectors};
+//! use std::sync::Arc;
+//! use store::{FileStore, Slice, Store};
+//!
+//! let file = tempfile::tempfile()?;
+//! file.set_len(4096)?;
+//! let whole = Arc::new(FileStore::of(file, true)?);
+//! let second_sector = Slice::new(whole.clone(), Sectors(1), Sectors(1))?;
+//! second_sector.perform(&Request::new(Op::Write, 0, 2), &mut [7, 8])?;
+//!
+//! let mut bytes = [0; 2];
+//! whole.perform(&Request::new(Op::Read, 512, 2), &mut bytes)?;
+//! assert_eq!(bytes, [7, 8]);
+//! # Ok::<(), std::io::Error>(())
+//! ```
 #![deny(unsafe_code)]
+#![warn(missing_docs)]
 
 pub mod ceph;
 mod clone;
@@ -7,116 +25,11 @@ mod counted;
 mod disk;
 mod file;
 mod slice;
+mod store;
 
 pub use clone::{CloneError, CloneStore};
 pub use counted::CountedStore;
 pub use disk::Disk;
 pub use file::FileStore;
 pub use slice::Slice;
-
-use nd_base::{Errno, Op, Request};
-use nd_sys::{Buffer, PageCache};
-use std::{fmt::Debug, io, os::fd::BorrowedFd, sync::Arc, time::Instant};
-
-pub trait Store: Debug + Send + Sync {
-    /// Bytes.
-    fn size(&self) -> u64;
-
-    /// Carries out `request`, blocking until it is done. `data` is the `length` bytes of a read or write.
-    /// `fua` and `preflush` are the caller's to turn into flushes.
-    fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno>;
-
-    /// Where one `pread`, `pwrite` or `fdatasync` does the same as `perform`, so that a ring can do it instead.
-    fn direct(&self, _request: &Request) -> Option<Direct<'_>> {
-        None
-    }
-
-    /// The disk that `request` would wait for, if that is known. It never blocks.
-    fn disk(&self, request: &Request) -> Option<&Arc<Disk>> {
-        if request.is_command() {
-            return None;
-        }
-        Some(self.direct(&Request::new(Op::Read, request.offset, 1))?.disk)
-    }
-
-    /// Whether `begin` can do it, with no thread to wait for it.
-    fn is_asynchronous(&self, _request: &Request) -> bool {
-        false
-    }
-
-    /// As `perform`, without blocking. A read's or write's data is at the start of `buffer`.
-    fn begin(&self, _request: &Request, buffer: Option<Buffer>, done: Completion) {
-        done(buffer, Err(Errno::EOPNOTSUPP));
-    }
-
-    /// Whether it takes the requests that are [commands](Request::is_command).
-    fn takes_commands(&self) -> bool {
-        false
-    }
-
-    /// The run that starts at byte `offset`. It has 1 to `most` bytes, all of which must be in the store. It may block.
-    fn run_at(&self, _offset: u64, most: u64) -> Run {
-        Run { length: most, is_hole: false }
-    }
-
-    /// A number from 1 up that is kept with the bytes, rises with their flushes, and survives any crash. So a lower
-    /// one than was seen before shows an older copy. None where there is no such count. It never blocks.
-    fn flush_count(&self) -> Option<u64> {
-        None
-    }
-
-    /// Drops what is cached and clean, so that later reads show what the disk really holds.
-    fn forget_cache(&self) {}
-
-    /// The same bytes, for one writer. Linux reports a failed write-back once to each open file, so writers that
-    /// shared one could use up each other's errors.
-    fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>>;
-}
-
-/// It is called on any thread, and must not block.
-pub type Completion = Box<dyn FnOnce(Option<Buffer>, Result<(), Errno>) + Send>;
-
-/// A place in an open file.
-#[derive(Clone, Copy, Debug)]
-pub struct Direct<'a> {
-    pub fd: BorrowedFd<'a>,
-    /// Bytes.
-    pub offset: u64,
-    /// None for a block device.
-    pub inode: Option<Inode>,
-    disk: &'a Arc<Disk>,
-    cache: &'a PageCache,
-}
-
-impl Direct<'_> {
-    /// Whether the page cache has `length` bytes from here. None where Linux will not say. It starts no I/O.
-    pub fn is_cached(&self, length: u32) -> Option<bool> {
-        self.cache.holds(self.fd, self.offset, length)
-    }
-
-    /// Fills both `parts` from here, if that needs no wait for the disk. If not, they may hold anything.
-    pub fn read_without_waiting(&self, now: Instant, parts: [&mut [u8]; 2]) -> bool {
-        // Even a read of cached pages starts readahead, if one of them is marked for that. So the disk must have room.
-        !self.disk.is_busy(now) && self.cache.read(self.fd, self.offset, parts)
-    }
-
-    /// As [`Direct::read_without_waiting`], to the first `length` bytes of a buffer, which may be shared with a peer.
-    pub fn fill_without_waiting(&self, now: Instant, buffer: &mut Buffer, length: u32) -> bool {
-        !self.disk.is_busy(now) && self.cache.fill(self.fd, self.offset, buffer, length)
-    }
-}
-
-/// A regular file, by whichever descriptor it is reached.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Inode {
-    device: u64,
-    number: u64,
-}
-
-/// Bytes that are all allocated, or all not.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Run {
-    pub length: u64,
-    /// It takes no room, and reads as zeros.
-    pub is_hole: bool,
-}
+pub use store::{Completion, Direct, Inode, Run, Store};

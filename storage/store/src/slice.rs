@@ -1,10 +1,11 @@
-//! A run of sectors in another store.
+//! A range of sectors in another store.
 
 use crate::{Completion, Direct, Run, Store};
 use nd_base::{Errno, Op, Request, Sectors};
 use nd_sys::Buffer;
 use std::{io, sync::Arc};
 
+/// A layer that shifts each request into its range, and refuses any that would leave it.
 #[derive(Debug)]
 pub struct Slice {
     whole: Arc<dyn Store>,
@@ -13,6 +14,7 @@ pub struct Slice {
 }
 
 impl Slice {
+    /// The `size` sectors of `whole` from `start`. It fails if they run past the end.
     pub fn new(whole: Arc<dyn Store>, start: Sectors, size: Sectors) -> io::Result<Self> {
         if start.bytes().saturating_add(size.bytes()) > whole.size() {
             return Err(io::Error::new(

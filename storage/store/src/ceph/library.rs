@@ -124,11 +124,12 @@ impl Cluster {
     /// ELIBACC if the libraries are missing. It has Ceph's usual configuration, and then `settings`.
     pub fn connect(user: Option<&str>, settings: &[(&CStr, &CStr)]) -> Result<Self, Errno> {
         static API: OnceLock<Option<Api>> = OnceLock::new();
-        let (api, user, mut handle) = (
-            API.get_or_init(load).as_ref().ok_or(Errno::ELIBACC)?,
-            user.map(c_text).transpose()?,
-            null_mut(),
-        );
+        let api: &Api = API.get_or_init(load).as_ref().ok_or(Errno::ELIBACC)?;
+        let user: Option<CString> = match user {
+            Some(user) => Some(c_text(user)?),
+            None => None,
+        };
+        let mut handle: Handle = null_mut();
         // SAFETY: each text ends with a zero or is null, which asks for the default, and the handle is used once it is made.
         unsafe {
             status((api.rados_create)(&mut handle, user.as_deref().map_or(null(), CStr::as_ptr)))?;
@@ -148,8 +149,11 @@ impl Cluster {
     }
 
     fn check(&self, result: c_int) -> Result<(), Errno> {
-        status(result)
-            .inspect_err(|errno| _ = self.is_blocklisted.fetch_or(*errno == BLOCKLISTED, Relaxed))
+        let result: Result<(), Errno> = status(result);
+        if result == Err(BLOCKLISTED) {
+            self.is_blocklisted.store(true, Relaxed);
+        }
+        result
     }
 
     /// No other connection to the cluster has it.
@@ -188,17 +192,21 @@ extern "C" fn on_completion(completion: Handle, pending: *mut c_void) {
         (image.cluster.api.rbd_aio_release)(completion);
         result
     };
-    done(image.cluster.check(result.min(0) as c_int).and(if result < expected {
-        Err(Errno::EIO)
-    } else {
-        Ok(())
-    }));
+    let outcome: Result<(), Errno> = match image.cluster.check(result.min(0) as c_int) {
+        // A short read.
+        Ok(()) if result < expected => Err(Errno::EIO),
+        outcome => outcome,
+    };
+    done(outcome);
 }
 
 impl Image {
     pub fn open(cluster: Arc<Cluster>, pool: &str, name: &str) -> Result<Self, Errno> {
-        let (api, pool, name) = (cluster.api, c_text(pool)?, c_text(name)?);
-        let (mut context, mut image) = (null_mut(), null_mut());
+        let api: &Api = cluster.api;
+        let pool: CString = c_text(pool)?;
+        let name: CString = c_text(name)?;
+        let mut context: Handle = null_mut();
+        let mut image: Handle = null_mut();
         // SAFETY: the texts end with zeros, a null snapshot means the image itself, and each handle is used once it is made.
         unsafe {
             cluster.check((api.rados_ioctx_create)(
@@ -273,7 +281,7 @@ impl Image {
         Ok(settings)
     }
 
-    /// A lock that is taken so is never handed over on request. EROFS says that another has taken it so, and lives.
+    /// Takes the lock, which is then never handed over on request. EROFS says that a running client holds it in that way.
     pub fn lock(&self) -> Result<(), Errno> {
         // SAFETY: the handle is open.
         self.cluster.check(unsafe { (self.cluster.api.rbd_lock_acquire)(self.image.0, EXCLUSIVE) })
@@ -295,7 +303,10 @@ impl Image {
     }
 
     pub fn lock_owner(&self) -> Result<Option<String>, Errno> {
-        let (api, mut mode, mut owner, mut count) = (self.cluster.api, 0, null(), 1);
+        let api: &Api = self.cluster.api;
+        let mut mode: c_int = 0;
+        let mut owner: Text = null();
+        let mut count: usize = 1;
         // SAFETY: there is room for `count` owners, and a success has stored that many texts, which are then freed once.
         unsafe {
             match self.cluster.check((api.rbd_lock_get_owners)(
@@ -334,8 +345,9 @@ impl Image {
     }
 
     /// Sets an attribute of an object in the image's pool, and makes the object if need be.
-    pub fn set_note(&self, object: &str, name: &str, value: &str) -> Result<(), Errno> {
-        let (object, name) = (c_text(object)?, c_text(name)?);
+    pub fn set_attribute(&self, object: &str, name: &str, value: &str) -> Result<(), Errno> {
+        let object: CString = c_text(object)?;
+        let name: CString = c_text(name)?;
         // SAFETY: the handle is open, the texts end with zeros, and the value is given with its length.
         self.cluster.check(unsafe {
             (self.cluster.api.rados_setxattr)(
@@ -349,10 +361,14 @@ impl Image {
     }
 
     /// An object's attributes. One that is missing has none.
-    pub fn notes(&self, object: &str) -> Result<Vec<(String, String)>, Errno> {
-        let (api, object, mut listing, mut notes) =
-            (self.cluster.api, c_text(object)?, null_mut(), Vec::new());
-        let (mut name, mut value, mut length) = (null(), null(), 0);
+    pub fn attributes(&self, object: &str) -> Result<Vec<(String, String)>, Errno> {
+        let api: &Api = self.cluster.api;
+        let object: CString = c_text(object)?;
+        let mut listing: Handle = null_mut();
+        let mut attributes: Vec<(String, String)> = Vec::new();
+        let mut name: Text = null();
+        let mut value: Text = null();
+        let mut length: usize = 0;
         // SAFETY: each step gives a text and `length` bytes that last until the next, or a null name at the end.
         unsafe {
             match self.cluster.check((api.rados_getxattrs)(
@@ -360,7 +376,7 @@ impl Image {
                 object.as_ptr(),
                 &mut listing,
             )) {
-                Err(Errno::ENOENT) => return Ok(notes),
+                Err(Errno::ENOENT) => return Ok(attributes),
                 result => result?,
             }
             while (api.rados_getxattrs_next)(listing, &mut name, &mut value, &mut length) == 0
@@ -371,17 +387,17 @@ impl Image {
                 } else {
                     std::slice::from_raw_parts(value.cast(), length)
                 };
-                notes.push((
+                attributes.push((
                     CStr::from_ptr(name).to_string_lossy().into(),
                     String::from_utf8_lossy(bytes).into(),
                 ));
             }
             (api.rados_getxattrs_end)(listing);
         }
-        Ok(notes)
+        Ok(attributes)
     }
 
-    pub fn remove_notes(&self, object: &str) -> Result<(), Errno> {
+    pub fn remove_object(&self, object: &str) -> Result<(), Errno> {
         let object = c_text(object)?;
         // SAFETY: the handle is open, and the text ends with a zero.
         self.cluster.check(unsafe { (self.cluster.api.rados_remove)(self.pool.0, object.as_ptr()) })
@@ -395,11 +411,14 @@ impl Image {
         data: *mut u8,
         done: Box<dyn FnOnce(Result<(), Errno>) + Send>,
     ) {
-        let (api, image, offset, length) =
-            (self.cluster.api, self.image.0, request.offset, request.length as usize);
+        let api: &Api = self.cluster.api;
+        let image: Handle = self.image.0;
+        let offset: u64 = request.offset;
+        let length = request.length as usize;
         let expected = if request.op == Op::Read { length as isize } else { 0 };
-        let (pending, mut completion) =
-            (Box::into_raw(Box::new(Pending { image: self.clone(), expected, done })), null_mut());
+        let pending: *mut Pending =
+            Box::into_raw(Box::new(Pending { image: self.clone(), expected, done }));
+        let mut completion: Handle = null_mut();
         // SAFETY: the caller vouches for the data. These calls return 0, and report every failure to the completion.
         unsafe {
             (api.rbd_aio_create_completion)(pending.cast(), on_completion, &mut completion);
@@ -418,7 +437,8 @@ impl Image {
         let (data, room) =
             buffer.as_ref().map_or((null_mut(), 0), |buffer| (buffer.as_mut_ptr(), buffer.size()));
         if request.op.carries_data() && room < request.length as usize {
-            return done(buffer, Err(Errno::EINVAL));
+            done(buffer, Err(Errno::EINVAL));
+            return;
         }
         // SAFETY: the buffer is long enough, and the closure keeps it. Moving a buffer does not move its bytes.
         unsafe { self.start(request, data, Box::new(move |result| done(buffer, result))) }
@@ -440,15 +460,19 @@ impl Image {
 
 impl Drop for Image {
     fn drop(&mut self) {
-        let (cluster, pool, image) =
-            (std::mem::ManuallyDrop::new(self.cluster.clone()), self.pool, self.image);
+        let cluster = std::mem::ManuallyDrop::new(self.cluster.clone());
+        let pool: Shared = self.pool;
+        let image: Shared = self.image;
         // Closing waits for the cluster, and for the thread that runs completions. With no thread, it all stays open.
         let _ = std::thread::Builder::new().name("ceph-close".into()).spawn(move || {
-            let (cluster, pool, image) = (std::mem::ManuallyDrop::into_inner(cluster), pool, image);
+            let cluster: Arc<Cluster> = std::mem::ManuallyDrop::into_inner(cluster);
+            // The braces make the closure capture the `Send` wrappers, and not the pointers inside.
+            let Shared(pool) = { pool };
+            let Shared(image) = { image };
             // SAFETY: nothing else has these handles, and each request in flight held the image.
             unsafe {
-                (cluster.api.rbd_close)(image.0);
-                (cluster.api.rados_ioctx_destroy)(pool.0);
+                (cluster.api.rbd_close)(image);
+                (cluster.api.rados_ioctx_destroy)(pool);
             }
         });
     }

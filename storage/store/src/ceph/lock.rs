@@ -1,7 +1,7 @@
 //! One server at a time writes an image: the one that has RBD's exclusive lock.
 //!
-//! Ceph takes 30 seconds to notice that an owner has died. So an owner beats, by rewriting an object, and another that
-//! sees no beat for a second breaks the lock, which blocklists the owner. A wrong guess costs the owner its connection,
+//! Ceph takes 30 seconds to notice that an owner has died. So an owner sends heartbeats, by rewriting an object. A server
+//! that sees none for a second breaks the lock, which blocklists the owner. A wrong guess costs the owner its connection,
 //! and never data.
 
 use super::Volume;
@@ -12,8 +12,8 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, Weak};
 use std::{thread, time::Duration};
 
-const BEAT: Duration = Duration::from_millis(200);
-const MISSED_BEATS: usize = 5;
+const HEARTBEAT: Duration = Duration::from_millis(200);
+const MISSED_HEARTBEATS: usize = 5;
 
 /// The lock is held for as long as there is one.
 pub struct Ownership {
@@ -27,59 +27,62 @@ impl std::fmt::Debug for Ownership {
     }
 }
 
-/// The thread that beats runs while this is Some.
+/// The heartbeat thread runs while this is Some.
 static OWNED: Mutex<Option<Vec<Weak<Ownership>>>> = Mutex::new(None);
 
-fn beat_object(instance: impl std::fmt::Display) -> String {
+fn heartbeat_object(instance: impl std::fmt::Display) -> String {
     format!("nd.beat.{instance}")
 }
 
-/// One beat serves all of a connection's images in a pool.
-fn beat() {
+/// One heartbeat serves all of a connection's images in a pool.
+fn send_heartbeats() {
     let mut beating: BTreeMap<(u64, i64), Arc<Image>> = BTreeMap::new();
     for count in 0u64.. {
         let mut list = lock(&OWNED);
-        list.iter_mut().for_each(|list| list.retain(|owned| owned.strong_count() > 0));
+        if let Some(list) = list.as_mut() {
+            list.retain(|owned| owned.strong_count() > 0);
+        }
         let images = list.iter().flatten().filter_map(|owned| Some(owned.upgrade()?.image.clone()));
         let owned: BTreeMap<(u64, i64), Arc<Image>> =
             images.map(|image| ((image.cluster.instance(), image.pool_id()), image)).collect();
         if owned.is_empty() && beating.is_empty() {
-            return *list = None;
+            *list = None;
+            return;
         }
         drop(list);
         for ((instance, _), image) in beating.iter().filter(|(key, _)| !owned.contains_key(key)) {
-            let _ = image.remove_notes(&beat_object(instance));
+            let _ = image.remove_object(&heartbeat_object(instance));
         }
         beating = owned;
-        beating.iter().for_each(|((instance, _), image)| {
-            _ = image.set_note(&beat_object(instance), "count", &count.to_string())
-        });
-        thread::sleep(BEAT);
+        for ((instance, _), image) in &beating {
+            let _ = image.set_attribute(&heartbeat_object(instance), "count", &count.to_string());
+        }
+        thread::sleep(HEARTBEAT);
     }
 }
 
-/// EBUSY if the owner is a server that lives. It leaves other programs' locks to librbd.
-fn depose_if_dead(volume: &Volume, image: &Image) -> Result<(), Errno> {
+/// EBUSY if the owner is a server that is running. It leaves other programs' locks to librbd.
+fn break_lock_if_dead(volume: &Volume, image: &Image) -> Result<(), Errno> {
     let Some(owner) = image.lock_owner()? else { return Ok(()) };
-    let noted = volume.note(image, "owner")?;
-    let Some((_, instance)) = noted
+    let recorded = volume.attribute(image, "owner")?;
+    let Some((_, instance)) = recorded
         .as_deref()
-        .and_then(|noted| noted.split_once(' '))
+        .and_then(|recorded| recorded.split_once(' '))
         .filter(|(address, _)| *address == owner)
     else {
         return Ok(());
     };
-    let first = image.notes(&beat_object(instance))?;
-    for _ in 0..MISSED_BEATS {
-        thread::sleep(BEAT);
+    let first = image.attributes(&heartbeat_object(instance))?;
+    for _ in 0..MISSED_HEARTBEATS {
+        thread::sleep(HEARTBEAT);
         if image.lock_owner()?.is_none() {
             return Ok(());
-        } else if image.notes(&beat_object(instance))? != first {
+        } else if image.attributes(&heartbeat_object(instance))? != first {
             return Err(Errno::EBUSY);
         }
     }
     match image.break_lock(&owner) {
-        Ok(()) | Err(Errno::ENOENT) => image.remove_notes(&beat_object(instance)).or(Ok(())),
+        Ok(()) | Err(Errno::ENOENT) => image.remove_object(&heartbeat_object(instance)).or(Ok(())),
         Err(errno) => Err(errno),
     }
 }
@@ -93,7 +96,7 @@ impl Ownership {
             // The next write would say so, but could cost its client a failover.
             return if image.has_lock()? { Ok(ownership) } else { Err(Errno::EBUSY) };
         } else if !image.has_lock()? {
-            depose_if_dead(volume, &image)?;
+            break_lock_if_dead(volume, &image)?;
             image
                 .lock()
                 .map_err(|errno| if errno == Errno::EROFS { Errno::EBUSY } else { errno })?;
@@ -103,27 +106,24 @@ impl Ownership {
         let mut list = lock(&OWNED);
         if list.is_none() {
             thread::Builder::new()
-                .name("ceph-beat".into())
-                .spawn(beat)
+                .name("ceph-heartbeat".into())
+                .spawn(send_heartbeats)
                 .map_err(|_| Errno::ENOMEM)?;
         }
         list.get_or_insert_default().push(held.clone());
         drop(list);
         let owner = image.lock_owner()?.ok_or(Errno::EBUSY)?;
-        image
-            .set_note(
-                &volume.notes_object(),
-                "owner",
-                &format!("{owner} {}", image.cluster.instance()),
-            )
-            .map(|()| ownership)
+        let record: String = format!("{owner} {}", image.cluster.instance());
+        image.set_attribute(&volume.metadata_object(), "owner", &record)?;
+        Ok(ownership)
     }
 }
 
 impl Drop for Ownership {
     fn drop(&mut self) {
-        let (image, volume) = (self.image.clone(), self.volume.clone());
-        // If the lock stays, it no longer has a beat.
+        let image = self.image.clone();
+        let volume = self.volume.clone();
+        // If the lock stays, it no longer has a heartbeat, so another server can break it.
         let _ = thread::Builder::new().name("ceph-unlock".into()).spawn(move || {
             let held = lock(&volume.ownership);
             if held.strong_count() == 0 {

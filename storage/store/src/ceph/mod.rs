@@ -1,4 +1,4 @@
-//! Ceph's RBD images as stores. Several servers may serve one, and keep their notes on it in the object `nd.ID` beside it.
+//! Ceph's RBD images as stores. Several servers may serve one, and keep their attributes on it in the object `nd.ID` beside it.
 
 mod library;
 mod lock;
@@ -18,13 +18,15 @@ use std::sync::{Arc, Mutex, Weak, mpsc};
 use std::time::{Duration, SystemTime};
 use std::{fmt, thread};
 
-/// librbd waits for ever for a cluster that is away. A change of table does not.
-const PATIENCE: Duration = Duration::from_secs(10);
+/// librbd waits for ever for a cluster that is down, so calls that a table change waits for are given up after this.
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 const MOST_ABANDONED_CALLS: usize = 16;
-/// Between looks at an image that is in use, and has been given an unsafe setting.
+/// How often an image in use is checked again, once it has been given an unsafe setting.
 const RECHECK: Duration = Duration::from_secs(1);
+/// Starts the stored name of each attribute that lists a gateway's addresses.
+const GATEWAY_PREFIX: &str = "front ";
 
-fn within_patience<T: Send + 'static>(
+fn with_timeout<T: Send + 'static>(
     work: impl FnOnce() -> Result<T, Errno> + Send + 'static,
 ) -> Result<T, Errno> {
     static RUNNING: AtomicUsize = AtomicUsize::new(0);
@@ -38,7 +40,7 @@ fn within_patience<T: Send + 'static>(
         RUNNING.fetch_sub(1, Relaxed);
     };
     thread::Builder::new().name("ceph-call".into()).spawn(call).map_err(|_| Errno::ENOMEM)?;
-    receiver.recv_timeout(PATIENCE).unwrap_or(Err(Errno::ETIMEDOUT))
+    receiver.recv_timeout(CALL_TIMEOUT).unwrap_or(Err(Errno::ETIMEDOUT))
 }
 
 /// `name` is `POOL/IMAGE`. All images share one connection, until that is blocklisted.
@@ -91,7 +93,7 @@ fn explain(name: &str, errno: Errno) -> String {
             "librbd lacks a plugin or feature that it asks for: try `rbd config pool set {} rbd_plugins ''`, and remove the image's own rbd_plugins",
             name.split('/').next().unwrap_or(name)
         ),
-        other => other.desc(),
+        other => &format!("{}: check `ceph status` and `rbd info {name}`", other.desc()),
     };
     format!("cannot open rbd:{name}: {advice}")
 }
@@ -99,11 +101,11 @@ fn explain(name: &str, errno: Errno) -> String {
 /// An image's id and its size in bytes. An error gives the cause and a remedy.
 pub fn probe(name: &str) -> Result<(u64, u64), String> {
     let owned = name.to_owned();
-    within_patience(move || open_image(&owned).and_then(|(image, id)| Ok((id, image.size()?))))
+    with_timeout(move || open_image(&owned).and_then(|(image, id)| Ok((id, image.size()?))))
         .map_err(|errno| explain(name, errno))
 }
 
-/// An image, through however many connections it takes.
+/// An open RBD image. It reconnects if Ceph blocklists its connection.
 pub struct Volume {
     name: String,
     id: u64,
@@ -116,11 +118,12 @@ pub struct Volume {
 }
 
 impl Volume {
-    /// A process has one for each image, so that its units share the lock.
+    /// Opens `POOL/IMAGE`. A process has one for each image, so that its units share the lock. An error gives the cause
+    /// and a remedy.
     pub fn open(name: &str) -> Result<Arc<Self>, String> {
         static OPEN: Mutex<Vec<Weak<Volume>>> = Mutex::new(Vec::new());
         let owned = name.to_owned();
-        let opened = within_patience(move || match open_safely(&owned)? {
+        let opened = with_timeout(move || match open_safely(&owned)? {
             Ok((image, id)) => Ok(Ok((image.has_lock_feature()?, image, id))),
             Err(problem) => Ok(Err(problem)),
         });
@@ -146,10 +149,12 @@ impl Volume {
         Ok(volume)
     }
 
+    /// A hash of the ids of the cluster, the pool and the image, which outlasts a change of name.
     pub fn id(&self) -> u64 {
         self.id
     }
 
+    /// Whether the image has `exclusive-lock`, without which a server cannot be fenced.
     pub fn has_lock_feature(&self) -> bool {
         self.has_lock_feature
     }
@@ -191,36 +196,43 @@ impl Volume {
         }
     }
 
-    fn notes_object(&self) -> String {
+    fn metadata_object(&self) -> String {
         format!("nd.{:016x}", self.id)
     }
 
-    fn note(&self, image: &Image, name: &str) -> Result<Option<String>, Errno> {
+    fn attribute(&self, image: &Image, name: &str) -> Result<Option<String>, Errno> {
         Ok(image
-            .notes(&self.notes_object())?
+            .attributes(&self.metadata_object())?
             .into_iter()
             .find(|(known, _)| known == name)
             .map(|(_, value)| value))
     }
 
-    /// Tells the image's other servers of this one.
-    pub fn announce(self: &Arc<Self>, front: String) -> Result<(), Errno> {
-        let (volume, now) = (
-            self.clone(),
-            SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().to_string(),
-        );
-        within_patience(move || {
-            volume.with_image(|image| {
-                image.set_note(&volume.notes_object(), &format!("front {front}"), &now)
-            })
+    /// Records this server's `addresses` beside the image, for its other gateways to read. It blocks.
+    pub fn announce(self: &Arc<Self>, addresses: String) -> Result<(), Errno> {
+        let volume: Arc<Self> = self.clone();
+        let key: String = format!("{GATEWAY_PREFIX}{addresses}");
+        let now: String =
+            SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().to_string();
+        with_timeout(move || {
+            volume.with_image(|image| image.set_attribute(&volume.metadata_object(), &key, &now))
         })
     }
 
-    /// What has been announced, the latest first. It blocks.
+    /// An earlier name of [`Self::gateways`].
+    #[doc(hidden)]
     pub fn fronts(&self) -> Result<Vec<String>, Errno> {
-        let mut notes = self.with_image(|image| image.notes(&self.notes_object()))?;
-        notes.sort_by_key(|(_, time)| std::cmp::Reverse(time.parse::<u64>().ok()));
-        Ok(notes.iter().filter_map(|(name, _)| Some(name.strip_prefix("front ")?.into())).collect())
+        self.gateways()
+    }
+
+    /// The addresses that each gateway has announced, the latest first. It blocks.
+    pub fn gateways(&self) -> Result<Vec<String>, Errno> {
+        let mut attributes = self.with_image(|image| image.attributes(&self.metadata_object()))?;
+        attributes.sort_by_key(|(_, time)| std::cmp::Reverse(time.parse::<u64>().ok()));
+        Ok(attributes
+            .iter()
+            .filter_map(|(name, _)| Some(name.strip_prefix(GATEWAY_PREFIX)?.into()))
+            .collect())
     }
 }
 

@@ -82,7 +82,7 @@ impl ImageStore {
     fn take(&self, writer: u64, resumes: bool) -> Result<(), Errno> {
         let key: String = format!("writer {}", self.unit_start);
         let writer: String = format!("{writer:016x}");
-        let is_last_writer = |image: &Arc<Image>| match self.volume.note(image, &key)? {
+        let is_last_writer = |image: &Arc<Image>| match self.volume.attribute(image, &key)? {
             Some(last) if resumes && last != writer => Err(Errno::EOWNERDEAD),
             last => Ok(last.as_ref() == Some(&writer)),
         };
@@ -90,7 +90,7 @@ impl ImageStore {
         self.volume.with_image(is_last_writer)?;
         let ownership: Arc<Ownership> = Ownership::take(&self.volume)?;
         if !is_last_writer(&ownership.image)? {
-            ownership.image.set_note(&self.volume.notes_object(), &key, &writer)?;
+            ownership.image.set_attribute(&self.volume.metadata_object(), &key, &writer)?;
         }
         self.ownership.get_or_init(|| ownership);
         Ok(())

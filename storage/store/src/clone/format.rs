@@ -14,16 +14,22 @@ pub const MAP_START: u64 = LOG.end;
 /// The blocks that one 4 KiB page of the map stands for.
 pub const PAGE_BLOCKS: u64 = BLOCK * 8;
 
+/// Why a clone's file could not be opened. The caller adds the file's name and a remedy.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum CloneError {
+    /// The header has the wrong magic or checksum.
     #[error("it is not a clone, or its header is damaged")]
     Damaged,
+    /// The header has this format number, which is higher than this release reads.
     #[error("a later release wrote it, in format {0}")]
     LaterFormat(u32),
+    /// The header names another base, or another size.
     #[error("it is the clone of another image")]
     WrongBase,
+    /// The file is shorter than its header says.
     #[error("it has been cut short")]
     Truncated,
+    /// Reading or repairing the file failed.
     #[error("{}", .0.desc())]
     Disk(#[from] nd_base::Errno),
 }
@@ -41,7 +47,8 @@ pub fn data_start(size: u64) -> u64 {
 }
 
 pub fn header(size: u64, base_id: u64) -> Vec<u8> {
-    let (format, block) = (FORMAT.to_le_bytes(), (BLOCK as u32).to_le_bytes());
+    let format: [u8; 4] = FORMAT.to_le_bytes();
+    let block: [u8; 4] = (BLOCK as u32).to_le_bytes();
     let fields =
         [&MAGIC[..], &format, &block, &size.to_le_bytes(), &base_id.to_le_bytes()].concat();
     [&fields[..], &checksum(&fields).to_le_bytes()].concat()

@@ -16,9 +16,9 @@ const MOST_BLOCKS: u64 = 1 << 18;
 /// Whoever holds it may change blocks that are not committed.
 #[derive(Debug, Default)]
 pub struct Log {
-    /// Bytes.
+    /// The bytes of the log that hold entries.
     used: usize,
-    /// That the entries name.
+    /// How many blocks the entries name.
     blocks: u64,
     /// The pages of the map that the next commit must write. The file has room for each.
     stale_pages: BTreeSet<u64>,
@@ -30,8 +30,13 @@ pub struct Log {
 
 impl CloneStore {
     fn sync(&self, log: &mut Log) -> Result<(), Errno> {
-        log.failure = log.failure.or_else(|| self.file.perform(&Request::FLUSH, &mut []).err());
-        log.failure.map_or(Ok(()), Err)
+        if log.failure.is_none() {
+            log.failure = self.file.perform(&Request::FLUSH, &mut []).err();
+        }
+        match log.failure {
+            Some(errno) => Err(errno),
+            None => Ok(()),
+        }
     }
 
     fn store_page(&self, page: u64, mut bytes: [u8; BLOCK as usize]) -> Result<(), Errno> {
@@ -51,7 +56,7 @@ impl CloneStore {
 
     /// The entries must fit an empty log. It takes the room that the commit will need, so that a full disk fails
     /// this write and not a later flush.
-    pub(super) fn announce(&self, log: &mut Log, entries: &[Entry]) -> Result<(), Errno> {
+    pub(super) fn append_entries(&self, log: &mut Log, entries: &[Entry]) -> Result<(), Errno> {
         let blocks: u64 = entries.iter().map(|entry| u64::from(entry.count)).sum();
         let mut bytes: Vec<u8> = entries.iter().flat_map(|entry| entry.emit()).collect();
         self.make_room(log, entries.len(), blocks)?;
@@ -64,7 +69,8 @@ impl CloneStore {
             }
         }
         transfer(&*self.file, Op::Write, LOG.start + log.used as u64, &mut bytes)?;
-        (log.used, log.blocks) = (log.used + bytes.len(), log.blocks + blocks);
+        log.used += bytes.len();
+        log.blocks += blocks;
         Ok(())
     }
 
@@ -74,9 +80,9 @@ impl CloneStore {
         if log.used == 0 && !log.has_void_entries {
             return Ok(());
         }
-        log.stale_pages
-            .iter()
-            .try_for_each(|page| self.store_page(*page, self.written.page(*page)))?;
+        for &page in &log.stale_pages {
+            self.store_page(page, self.written.page(page))?;
+        }
         self.sync(log)?;
         for page in std::mem::take(&mut log.stale_pages) {
             self.committed.insert_page(page, &self.written.page(page));
@@ -114,7 +120,8 @@ impl CloneStore {
                 }
             }
         }
-        (log.used, log.has_void_entries) = (LOG_SIZE, true);
+        log.used = LOG_SIZE;
+        log.has_void_entries = true;
         // On a full disk the clone can still be read. The next change tries again.
         let _ = self.commit(log);
         Ok(())

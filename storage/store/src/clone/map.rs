@@ -30,15 +30,17 @@ impl BlockSet {
     }
 
     pub fn contains(&self, block: u64) -> bool {
-        self.word(block / 64) >> (block % 64) & 1 != 0
+        self.word(block / 64) & (1 << (block % 64)) != 0
     }
 
     /// Whether it holds the first of `blocks`, and where the run ends that is like the first.
     pub fn run(&self, blocks: Range<u64>) -> (bool, u64) {
-        let (is_in, mut at) = (self.contains(blocks.start), blocks.start);
+        let is_in: bool = self.contains(blocks.start);
+        let mut at: u64 = blocks.start;
         while at < blocks.end {
             let word = self.word(at / 64);
-            match (if is_in { !word } else { word }) >> (at % 64) {
+            let differing: u64 = if is_in { !word } else { word };
+            match differing >> (at % 64) {
                 0 => at = (at / 64 + 1) * 64,
                 unlike => return (is_in, blocks.end.min(at + u64::from(unlike.trailing_zeros()))),
             }
@@ -51,7 +53,9 @@ impl BlockSet {
     }
 
     pub fn insert(&self, blocks: Range<u64>) {
-        blocks.for_each(|block| self.add_to_word(block / 64, 1 << (block % 64)));
+        for block in blocks {
+            self.add_to_word(block / 64, 1 << (block % 64));
+        }
     }
 
     pub fn has_page(&self, page: u64) -> bool {

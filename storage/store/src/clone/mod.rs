@@ -22,6 +22,7 @@ const WRITE_STEP: u64 = 1 << 20;
 const ZERO_STEP: u64 = 256 << 20;
 const ZEROS: [u8; BLOCK as usize] = [0; BLOCK as usize];
 
+/// A copy-on-write layer. Blocks that have been written are read from its own file, and all others from its base.
 #[derive(Debug)]
 pub struct CloneStore {
     base: Arc<dyn Store>,
@@ -51,13 +52,15 @@ impl CloneStore {
         (format::header(size, base_id), format::data_start(size) + size.next_multiple_of(BLOCK))
     }
 
-    /// It repairs what a crash left, so nobody else may have `file` open as a clone.
+    /// Opens the clone in `file` over `base`. It repairs what a crash left, so nobody else may have `file` open as a
+    /// clone.
     pub fn open(
         base: Arc<dyn Store>,
         base_id: u64,
         file: Arc<dyn Store>,
     ) -> Result<Self, CloneError> {
-        let (size, mut header) = (base.size(), [0; HEADER_SIZE]);
+        let size: u64 = base.size();
+        let mut header = [0; HEADER_SIZE];
         if file.size() < HEADER_SIZE as u64 {
             return Err(CloneError::Truncated);
         }
@@ -67,8 +70,10 @@ impl CloneStore {
             return Err(CloneError::Truncated);
         }
         let pages = format::pages(size);
-        let (written, committed) = (BlockSet::new(pages), BlockSet::new(pages));
-        let (mut page, mut bytes) = (0, ZEROS);
+        let written = BlockSet::new(pages);
+        let committed = BlockSet::new(pages);
+        let mut page: u64 = 0;
+        let mut bytes = ZEROS;
         while page < pages {
             let run = file.run_at(MAP_START + page * BLOCK, (pages - page) * BLOCK);
             if run.is_hole && run.length >= BLOCK {
@@ -111,7 +116,8 @@ impl CloneStore {
             let (store, at, length) = self.locate(offset..offset + data.len() as u64);
             let (piece, rest) = data.split_at_mut(length as usize);
             transfer(store, Op::Read, at, piece)?;
-            (offset, data) = (offset + length, rest);
+            offset += length;
+            data = rest;
         }
         Ok(())
     }
@@ -119,13 +125,16 @@ impl CloneStore {
     /// A discard zeroes too, or the base would show through.
     fn change(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
         let is_write = request.op == Op::Write;
-        let (mut at, step) = (request.offset, if is_write { WRITE_STEP } else { ZERO_STEP });
+        let step: u64 = if is_write { WRITE_STEP } else { ZERO_STEP };
+        let mut at: u64 = request.offset;
         while at < request.end() {
-            let (left, within) = (request.end() - at, at % BLOCK);
+            let left: u64 = request.end() - at;
+            let within: u64 = at % BLOCK;
             let is_whole = within == 0 && left >= BLOCK;
             let length =
                 if is_whole { step.min(left / BLOCK * BLOCK) } else { left.min(BLOCK - within) };
-            let (from, mut zeros) = ((at - request.offset) as usize, ZEROS);
+            let from = (at - request.offset) as usize;
+            let mut zeros = ZEROS;
             let piece = match is_write {
                 true => data.get_mut(from..from + length as usize).ok_or(Errno::EINVAL)?,
                 false => &mut zeros[..length.min(BLOCK) as usize],
@@ -143,14 +152,18 @@ impl CloneStore {
     /// Whole blocks, or a write within one.
     fn change_piece(&self, piece: Request, data: &mut [u8]) -> Result<(), Errno> {
         let blocks = blocks_of(&(piece.offset..piece.end()));
-        let log = (!self.committed.contains_all(blocks.clone())).then(|| self.log());
-        // Asked again, since filling in a committed block could undo a neighbouring write that took no lock.
-        let Some(mut log) = log.filter(|_| !self.committed.contains_all(blocks.clone())) else {
-            return self
-                .file
-                .perform(&Request { offset: self.data_start + piece.offset, ..piece }, data);
-        };
-        let (start, mut filled) = (blocks.start * BLOCK, ZEROS);
+        let in_place = Request { offset: self.data_start + piece.offset, ..piece };
+        if self.committed.contains_all(blocks.clone()) {
+            return self.file.perform(&in_place, data);
+        }
+        let mut log: MutexGuard<'_, Log> = self.log();
+        // Checked again under the lock, since filling in a committed block could undo a neighbouring write that took no lock.
+        if self.committed.contains_all(blocks.clone()) {
+            drop(log);
+            return self.file.perform(&in_place, data);
+        }
+        let start: u64 = blocks.start * BLOCK;
+        let mut filled = ZEROS;
         let data = if u64::from(piece.length) < BLOCK {
             // Any commit comes first, for the same reason.
             self.make_room(&mut log, 1, 1)?;
@@ -173,7 +186,7 @@ impl CloneStore {
         let whole =
             Request { offset: self.data_start + start, length: count * BLOCK as u32, ..piece };
         let result =
-            self.announce(&mut log, &entries).and_then(|()| self.file.perform(&whole, data));
+            self.append_entries(&mut log, &entries).and_then(|()| self.file.perform(&whole, data));
         match result {
             Ok(()) => self.written.insert(blocks),
             Err(_) => log.has_void_entries = true,

@@ -67,15 +67,19 @@ impl Store for Disk {
                 if std::mem::take(&mut state.fails_a_sync) {
                     return Err(Errno::EIO);
                 }
-                state.sectors.values_mut().for_each(|all| drop(all.drain(..all.len() - 1)));
+                for all in state.sectors.values_mut() {
+                    all.drain(..all.len() - 1);
+                }
             }
             if at >= request.end() {
                 return Ok(());
             }
-            let (number, within) = (at / SECTOR as u64, at as usize % SECTOR);
+            let number = at / SECTOR as u64;
+            let within = at as usize % SECTOR;
             let length = (SECTOR - within).min((request.end() - at) as usize);
             let held = state.sectors.get(&number).map(|versions| versions[versions.len() - 1]);
-            let (mut sector, from) = (held.unwrap_or([0; SECTOR]), (at - request.offset) as usize);
+            let mut sector = held.unwrap_or([0; SECTOR]);
+            let from = (at - request.offset) as usize;
             match request.op {
                 Op::Read => data[from..][..length].copy_from_slice(&sector[within..][..length]),
                 Op::Write => {
@@ -113,8 +117,8 @@ impl Rig {
         let mut bytes = vec![0; sectors * SECTOR];
         random.fill(&mut bytes);
         let (header, length) = CloneStore::blank(bytes.len() as u64, 7);
-        let (base, file) =
-            (Disk::holding(&bytes, bytes.len() as u64), Disk::holding(&header, length));
+        let base = Disk::holding(&bytes, bytes.len() as u64);
+        let file = Disk::holding(&header, length);
         let clone = CloneStore::open(base.clone(), 7, file.clone()).unwrap();
         Self {
             base,
@@ -137,7 +141,8 @@ impl Rig {
         let count =
             (random.usize(1..=40).next_multiple_of(alignment)).min(self.model.len() - first);
         let ops = [Op::Read, Op::Write, Op::Write, Op::Write, Op::Discard, Op::Zero, Op::Flush];
-        let (op, mut data) = (ops[random.usize(..ops.len())], vec![0; count * SECTOR]);
+        let op = ops[random.usize(..ops.len())];
+        let mut data = vec![0; count * SECTOR];
         let request = match op {
             Op::Flush => Request::FLUSH,
             _ => Request::new(op, (first * SECTOR) as u64, data.len() as u32),
@@ -155,7 +160,9 @@ impl Rig {
             }
         }
         if op == Op::Flush && result.is_ok() {
-            self.model.iter_mut().for_each(|all| drop(all.drain(..all.len() - 1)));
+            for all in &mut self.model {
+                all.drain(..all.len() - 1);
+            }
         }
         result.map_err(|errno| (errno, if op.changes_data() { first..first + count } else { 0..0 }))
     }
@@ -229,7 +236,9 @@ fn a_full_disk_fails_only_the_changes_that_need_room() {
         }
         rig.reboot(random);
         rig.file.state().quota = None;
-        (0..20).for_each(|_| rig.step(random).unwrap());
+        for _ in 0..20 {
+            rig.step(random).unwrap();
+        }
         rig.check_all_but(0..0);
     }
     assert!(refusals > 500);
@@ -276,7 +285,8 @@ fn on_files(folder: &std::path::Path, size: u64) -> Result<CloneStore, CloneErro
 
 #[test]
 fn more_than_the_log_holds_outlives_the_process_on_real_files() {
-    let (folder, size) = (tempfile::tempdir().unwrap(), 5 << 30);
+    let folder = tempfile::tempdir().unwrap();
+    let size = 5 << 30;
     let clone = on_files(folder.path(), size).unwrap();
     clone.perform(&Request::new(Op::Zero, 4096, 2 << 30), &mut []).unwrap();
     let offsets = || (0..70).map(|number: u64| (number as u8 + 1, (3 << 30) + number * (20 << 20)));
@@ -285,7 +295,8 @@ fn more_than_the_log_holds_outlives_the_process_on_real_files() {
     }
     drop(clone);
 
-    let (clone, mut found) = (on_files(folder.path(), size).unwrap(), vec![0; 1 << 20]);
+    let clone = on_files(folder.path(), size).unwrap();
+    let mut found = vec![0; 1 << 20];
     for (byte, offset) in offsets() {
         transfer(&clone, Op::Read, offset, &mut found).unwrap();
         assert!(found == vec![byte; 1 << 20]);
