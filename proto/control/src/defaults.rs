@@ -3,11 +3,16 @@
 use nix::unistd::{User, geteuid};
 use std::{env, path::PathBuf};
 
+/// The paths that apply where no flag or setting names others.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Defaults {
+    /// The settings file, `nd.toml`.
     pub config: PathBuf,
+    /// The table's file, `nd.local`.
     pub table: PathBuf,
+    /// The state folder.
     pub state_dir: PathBuf,
+    /// The control socket.
     pub control: PathBuf,
 }
 
@@ -31,10 +36,12 @@ impl Defaults {
 
     /// This user's socket, or the system's where only that is there.
     pub fn control_to_ask() -> PathBuf {
-        let (own, system) = (Self::for_this_user().control, Self::for_root().control);
+        let own: PathBuf = Self::for_this_user().control;
+        let system: PathBuf = Self::for_root().control;
         if !own.exists() && system.exists() { system } else { own }
     }
 
+    /// The paths under `/etc`, `/var/lib` and `/run`.
     pub fn for_root() -> Self {
         Self {
             config: "/etc/nd/nd.toml".into(),

@@ -4,84 +4,120 @@ use nd_base::{UnitName, human_size};
 use serde::{Deserialize, Serialize};
 use std::{net::IpAddr, path::PathBuf, time::SystemTime};
 
+/// A command about the image store.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum ImageRequest {
-    /// `file` is absolute.
+    /// Makes a file the next generation of a public unit.
     Publish {
+        /// The public unit.
         unit: UnitName,
+        /// The image's absolute path.
         file: PathBuf,
     },
-    /// To the generation that was current before, unless `to` names another.
+    /// Makes an earlier generation current again.
     Rollback {
+        /// The public unit.
         unit: UnitName,
+        /// The generation, or `None` for the one that was current before.
         to: Option<u32>,
     },
-    /// `force` disregards machines that have gone without closing it.
+    /// Deletes a generation that nothing uses.
     RemoveGeneration {
+        /// The public unit.
         unit: UnitName,
+        /// The generation's number.
         generation: u32,
+        /// Disregards machines that have gone without closing it.
         force: bool,
     },
-    /// `client` may be a subnet.
+    /// Discards a clone's changes, so that it starts clean from the current generation.
     Reset {
+        /// A machine, or a subnet for all of its machines.
         client: String,
+        /// The clone.
         unit: UnitName,
     },
+    /// Publishes a clone's contents as the next generation of its base.
     Promote {
+        /// The machine that has the clone.
         client: String,
+        /// The clone.
         unit: UnitName,
     },
+    /// Deletes a clone that has lost its line in the table.
     RemoveClone {
+        /// The machine that has the clone.
         client: String,
+        /// The clone.
         unit: UnitName,
     },
     /// Changes nothing, and says which machines the `Reset` or `RemoveClone` in it would touch.
     Preview(Box<ImageRequest>),
     /// Brings back what the last `Reset`, `RemoveClone`, `Forget` or `Move` discarded.
     Undo {
+        /// The machine that had the clone.
         client: String,
+        /// The clone.
         unit: UnitName,
     },
     /// Discards a machine's clones, and what the server knows of it.
     Forget {
+        /// The machine, by any of its names.
         client: String,
     },
-    /// Says that the machine has this MAC: in place of those that it had, or with `add` beside them.
+    /// Tells the server that a machine has a new Ethernet address.
     Move {
+        /// The machine, by any of its names.
         client: String,
+        /// The new address.
         mac: String,
+        /// Keeps the addresses that it had, beside the new one.
         add: bool,
     },
 }
 
+/// One published version of a public unit.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct GenerationReport {
+    /// The public unit.
     pub unit: UnitName,
+    /// The generation's number, which rises with each publication.
     pub generation: u32,
+    /// Whether new opens and new clones get it.
     pub is_current: bool,
+    /// The image's size.
     pub bytes: u64,
+    /// When it was published.
     pub published_at: u64,
+    /// The file or clone that it was made from.
     pub source: String,
+    /// Where the image store keeps it.
     pub file: String,
     /// The machines that read it, and the clones that are made of it.
     pub users: Vec<String>,
 }
 
+/// One machine's clone or swap.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct CloneReport {
+    /// The machine that has it.
     pub client: String,
+    /// The unit under which the machine sees it.
     pub unit: UnitName,
-    /// `None`, like `generation`, for swap.
+    /// The public unit that it is a copy of. `None` for swap.
     pub base: Option<UnitName>,
+    /// The generation of `base` that it is a copy of. `None` for swap.
     pub generation: Option<u32>,
     /// `keep`, `reset` or `swap`. `None` where the table has no line for it any more.
     pub mode: Option<String>,
+    /// The unit's size.
     pub bytes: u64,
     /// What it takes of the server's disk.
     pub used_bytes: u64,
+    /// Whether a client has it open now.
     pub is_open: bool,
-    /// The most that it may take.
+    /// The most that it may take of the server's disk.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub quota_bytes: Option<u64>,
 }
@@ -90,13 +126,18 @@ pub struct CloneReport {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DiscardedReport {
+    /// The machine that had it.
     pub client: String,
+    /// The unit that it was.
     pub unit: UnitName,
+    /// When it was discarded.
     pub discarded_at: u64,
+    /// What it still takes of the server's disk.
     pub used_bytes: u64,
 }
 
 impl DiscardedReport {
+    /// A report with these fields.
     pub const fn new(client: String, unit: UnitName, discarded_at: u64, used_bytes: u64) -> Self {
         Self { client, unit, discarded_at, used_bytes }
     }
@@ -110,15 +151,19 @@ pub struct KnownMachine {
     pub client: String,
     /// Where it last opened a unit from. Another machine may have that address now.
     pub address: Option<IpAddr>,
-    /// As the server saw them.
+    /// Its Ethernet addresses, as the server saw them.
     pub macs: Vec<String>,
-    /// Its firmware's, if it has booted by PXE and has a real one.
+    /// Its firmware's UUID, if it has booted by PXE and has a real one.
     pub uuid: Option<String>,
+    /// When the server last saw it.
     pub seen_at: Option<u64>,
+    /// Its clones and swap.
     pub units: Vec<UnitName>,
+    /// What they take of the server's disk.
     pub used_bytes: u64,
+    /// Whether it has any of them open.
     pub is_running: bool,
-    /// Why it is not given a unit, and what settles that.
+    /// Why it is not given a unit, and what to do about that.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub waiting: Option<String>,
 }
@@ -127,17 +172,23 @@ pub struct KnownMachine {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct DiskSpace {
+    /// A folder of the server's on that file system.
     pub path: String,
+    /// The file system's size.
     pub total_bytes: u64,
+    /// What can still be written, without giving up discarded clones.
     pub free_bytes: u64,
     /// What discarded clones take, which is given up when it is needed.
     pub reclaimable_bytes: u64,
+    /// Whether the free space is enough.
     pub state: SpaceState,
 }
 
 impl DiskSpace {
+    /// The column headings for [`Self::cells`].
     pub const HEADINGS: [&str; 5] = ["DISK OF", "SIZE", "FREE", "HELD FOR UNDO", ""];
 
+    /// Its row in a table for people.
     pub fn cells(&self) -> [String; 5] {
         let state: &str = match self.state {
             SpaceState::Ok => "",
@@ -150,32 +201,39 @@ impl DiskSpace {
     }
 }
 
+/// How short of room a file system is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum SpaceState {
+    /// There is room enough.
     #[default]
     Ok,
+    /// Writes still succeed, but the operator should free some space.
     Low,
     /// Writes that need room are failing, or waiting.
     Full,
 }
 
-/// Something that the operator should attend to.
+/// Something that the operator should act on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Problem {
     /// A machine is held up, or will be at its next boot or write. Otherwise it is an early warning.
     pub is_fault: bool,
+    /// What is wrong.
     pub finding: String,
+    /// What to do about it.
     pub remedy: String,
 }
 
 impl Problem {
+    /// A problem that holds a machine up.
     pub fn fault(finding: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { is_fault: true, finding: finding.into(), remedy: remedy.into() }
     }
 
+    /// A problem that holds nothing up yet.
     pub fn warning(finding: impl Into<String>, remedy: impl Into<String>) -> Self {
         Self { is_fault: false, finding: finding.into(), remedy: remedy.into() }
     }
@@ -187,11 +245,15 @@ impl std::fmt::Display for Problem {
     }
 }
 
+/// How far a machine's network boot has got, in order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Stage {
+    /// It has asked for an address.
     Dhcp,
+    /// It has fetched the boot loader.
     Loader,
+    /// It has fetched the kernel.
     Kernel,
     /// It has attached `nd0`.
     Root,
@@ -202,12 +264,15 @@ pub enum Stage {
 pub struct MachineReport {
     /// The table's name for it, or else its address or MAC.
     pub client: String,
+    /// Its IP address, once it has one.
     pub address: Option<IpAddr>,
+    /// Its Ethernet address, if the server has seen it.
     pub mac: Option<String>,
+    /// The last stage that it reached.
     pub stage: Stage,
     /// When it reached each stage.
     pub reached_at: std::collections::BTreeMap<Stage, u64>,
-    /// It has been short of its root for longer than a boot takes.
+    /// It has gone without attaching its root for longer than a boot takes.
     pub is_stuck: bool,
     /// When its root was closed, or expired. `stage` stays at `Root`, which older readers understand.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -220,6 +285,7 @@ impl MachineReport {
 }
 
 impl Stage {
+    /// Its name as `ndctl status` shows it.
     pub const fn name(self) -> &'static str {
         match self {
             Self::Dhcp => "DHCP",
@@ -230,11 +296,12 @@ impl Stage {
     }
 }
 
+/// The present time, in seconds since 1970.
 pub fn now() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
-/// As in `5 min ago`.
+/// How long ago `then` was, as in `5 min ago`.
 pub fn ago(then: u64) -> String {
     match now().saturating_sub(then) {
         seconds @ ..120 => format!("{seconds} s ago"),

@@ -1,7 +1,23 @@
 //! The protocol of nd-server's control socket.
 //!
 //! A connection carries one [`Request`] and one [`Reply`], each a line of JSON: `{"protocol": 1, "body": ...}`.
+//!
+//! ```
+//! use nd_control::{Listener, Reply, Request, ask};
+//!
+//! let folder = tempfile::tempdir()?;
+//! let path = folder.path().join("control.sock");
+//! let listener = Listener::bind(&path)?;
+//! listener.serve(|request, _file| match request {
+//!     Request::Dump => Reply::Table("clear\nsoff\n".into()),
+//!     _ => Reply::refused("this server only dumps its table"),
+//! })?;
+//!
+//! assert_eq!(ask(&path, &Request::Dump)?, Reply::Table("clear\nsoff\n".into()));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 pub mod accept;
 mod defaults;

@@ -6,21 +6,31 @@ use crate::status::{Activity, Counters};
 use nd_base::Transport;
 use std::collections::{BTreeMap, BTreeSet};
 
+/// One client's activity between two statuses.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ClientRates {
+    /// The transports of its open units, or of its sessions if it has none open.
     pub transports: BTreeSet<Transport>,
-    /// None while it has nothing open.
+    /// The table version that it opened its units under. None while it has nothing open.
     pub version: Option<u32>,
+    /// The names of the units that it has open.
     pub units: BTreeSet<String>,
-    /// In a second.
+    /// Bytes read in a second.
     pub read_bytes: f64,
+    /// Bytes written in a second.
     pub written_bytes: f64,
+    /// Requests of any kind in a second.
     pub requests: f64,
-    /// A request's mean wait for the disk, and the network's round trip where the server can measure it.
+    /// A request's mean wait for the disk, plus the network's round trip where the server can measure it, in
+    /// microseconds.
     pub latency_us: Option<f64>,
+    /// Packets that the server has sent again in its present sessions.
     pub resent_packets: u64,
+    /// How far its latest network boot got.
     pub stage: Option<Stage>,
+    /// That boot has taken too long.
     pub is_stuck: bool,
+    /// Its root has been closed since that boot.
     pub is_off: bool,
 }
 
@@ -39,7 +49,9 @@ pub fn by_client(
     earlier: &Activity,
     seconds: f64,
 ) -> BTreeMap<String, ClientRates> {
-    let (mut clients, before) = (BTreeMap::<String, ClientRates>::new(), totals(earlier));
+    let mut clients: BTreeMap<String, ClientRates> = BTreeMap::new();
+    let before = totals(earlier);
+    // Each client's microseconds of waiting for the disk, and its requests.
     let mut waits: BTreeMap<&str, (u64, u64)> = BTreeMap::new();
     for (key @ (client, unit, transport), now) in totals(&status.activity) {
         // A unit that was opened again counts from nothing.
@@ -48,17 +60,17 @@ pub fn by_client(
             .copied()
             .filter(|then| then.requests() <= now.requests())
             .unwrap_or_default();
-        let (rates, gain) = (clients.entry(client.into()).or_default(), u64::saturating_sub);
+        let rates = clients.entry(client.into()).or_default();
+        let requests: u64 = now.requests().saturating_sub(then.requests());
         rates.transports.insert(transport);
         rates.units.insert(unit.into());
-        rates.read_bytes += gain(now.read_bytes, then.read_bytes) as f64 / seconds;
-        rates.written_bytes += gain(now.written_bytes, then.written_bytes) as f64 / seconds;
-        rates.requests += gain(now.requests(), then.requests()) as f64 / seconds;
-        let wait = waits.entry(client).or_default();
-        *wait = (
-            wait.0 + gain(now.disk_us, then.disk_us),
-            wait.1 + gain(now.requests(), then.requests()),
-        );
+        rates.read_bytes += now.read_bytes.saturating_sub(then.read_bytes) as f64 / seconds;
+        rates.written_bytes +=
+            now.written_bytes.saturating_sub(then.written_bytes) as f64 / seconds;
+        rates.requests += requests as f64 / seconds;
+        let (waited_us, waiters) = waits.entry(client).or_default();
+        *waited_us += now.disk_us.saturating_sub(then.disk_us);
+        *waiters += requests;
     }
     for open in &status.activity.open_units {
         clients.entry(open.client.clone()).or_default().version = Some(open.version);
@@ -69,12 +81,11 @@ pub fn by_client(
             rates.transports.insert(session.transport);
         }
         rates.resent_packets += session.resent_packets;
-        rates.latency_us = session
-            .round_trip_us
-            .map(|micros| micros as f64)
-            .into_iter()
-            .chain(rates.latency_us)
-            .reduce(f64::min);
+        if let Some(round_trip) = session.round_trip_us {
+            let round_trip = round_trip as f64;
+            rates.latency_us =
+                Some(rates.latency_us.map_or(round_trip, |known| known.min(round_trip)));
+        }
     }
     for (client, (micros, requests)) in waits.into_iter().filter(|(_, (_, requests))| *requests > 0)
     {
@@ -91,6 +102,7 @@ pub fn by_client(
 }
 
 impl ClientRates {
+    /// The column headings for [`Self::cells`].
     pub const HEADINGS: [&str; 10] = [
         "CLIENT",
         "TRANSPORT",
@@ -104,6 +116,7 @@ impl ClientRates {
         "BOOT STAGE",
     ];
 
+    /// The row for `client` in a table for people.
     pub fn cells(&self, client: &str) -> [String; 10] {
         let transports: Vec<String> = self.transports.iter().map(ToString::to_string).collect();
         let stage: &str =

@@ -5,28 +5,36 @@ use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 use std::time::SystemTime;
 
+/// The counts of all refusals, and the details of the latest.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Refusals {
-    /// By door or boot service.
+    /// How many there have been, by protocol or boot service.
     pub counts: BTreeMap<String, u64>,
-    /// The latest first.
+    /// Those that are still remembered, the latest first.
     pub recent: Vec<RefusalReport>,
 }
 
+/// One kind of refusal, of one machine.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct RefusalReport {
+    /// The protocol or boot service that refused, such as `NBD` or `DHCP`.
     pub service: String,
+    /// The machine, by its name or address.
     pub who: String,
+    /// What was refused, and why.
     pub what: String,
+    /// What the operator can do about it.
     pub remedy: String,
+    /// How many times it has happened.
     pub count: u64,
-    /// Seconds since 1970.
+    /// When it last happened, in seconds since 1970.
     pub last_at: u64,
 }
 
 impl Refusals {
+    /// What has been passed to [`nd_sys::refusals::refused`] so far.
     pub fn of_this_process() -> Self {
         let counts = nd_sys::refusals::counts().into_iter();
         let recent = nd_sys::refusals::recent().into_iter().map(|refused| RefusalReport {
@@ -48,8 +56,10 @@ impl Refusals {
 }
 
 impl RefusalReport {
+    /// The column headings for [`Self::cells`].
     pub const HEADINGS: [&str; 5] = ["REFUSED", "ON", "TIMES", "LAST", "WHAT, AND THE REMEDY"];
 
+    /// Its row in a table for people.
     pub fn cells(&self) -> [String; 5] {
         let reason: String = format!("{}: {}", self.what, self.remedy);
         [self.who.clone(), self.service.clone(), self.count.to_string(), ago(self.last_at), reason]

@@ -24,40 +24,50 @@ use std::{
 /// Connections that are answered at once. Others wait their turn.
 const WORKERS: usize = 4;
 /// How long a caller may stay silent, or leave its answer unread.
-const PATIENCE: Duration = Duration::from_secs(10);
+const CALLER_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Why the control socket could not be made or used. Each variant holds the socket's path.
 #[derive(Debug, thiserror::Error)]
 pub enum SocketError {
+    /// Nothing accepts connections there.
     #[error(
         "no nd-server is listening on {0:?}: start one, or name its socket with --control or ND_CONTROL"
     )]
     NoServer(PathBuf),
+    /// The caller may not connect to it.
     #[error(
         "permission to use the control socket {0:?} is denied: run ndctl as root, or in the server's --control-group"
     )]
     Forbidden(PathBuf),
+    /// A running server has it.
     #[error(
         "another server is listening on {0:?}: stop it, or choose another socket with --control"
     )]
     InUse(PathBuf),
+    /// Something else has its name.
     #[error("{0:?} is there already, and is not a socket: choose another path with --control")]
     NotASocket(PathBuf),
+    /// The path does not fit in a socket address.
     #[error("the socket's path {0:?} is over 107 bytes long: choose a shorter one with --control")]
     PathTooLong(PathBuf),
+    /// Making, sharing or listening on it failed.
     #[error(
         "cannot make the control socket {0:?} ({1}): choose a folder that this user may write, with --control"
     )]
     CannotListen(PathBuf, io::Error),
+    /// The exchange failed after connecting, so the request may have been carried out.
     #[error("no answer came from {0:?}: {1}; `ndctl dump` shows whether a change was made")]
     NoAnswer(PathBuf, WireError),
 }
 
-/// Waits for as long as the server takes, since a change may have to drain a slow disk.
+/// Sends `request` to the server at `path`. It waits for as long as the server takes, since a change may have to drain
+/// a slow disk.
 pub fn ask(path: &Path, request: &Request) -> Result<Reply, SocketError> {
     ask_with_file(path, request, None)
 }
 
-/// `file` goes with a space before the request. The server can then read it though its own user could not.
+/// As [`ask`], and passes `file` with a space before the request. The server can then read it though its own user could
+/// not.
 pub fn ask_with_file(
     path: &Path,
     request: &Request,
@@ -68,10 +78,14 @@ pub fn ask_with_file(
         ErrorKind::PermissionDenied => SocketError::Forbidden(path.into()),
         _ => SocketError::NoServer(path.into()),
     })?;
-    file.map_or(Ok(()), |file| Ok(send_with_file(&stream, b' ', file)?))
-        .and_then(|()| wire::send(&stream, request))
-        .and_then(|()| wire::receive(&stream, wire::MAX_BYTES))
-        .map_err(|error| SocketError::NoAnswer(path.into(), error))
+    let exchange = || -> Result<Reply, WireError> {
+        if let Some(file) = file {
+            send_with_file(&stream, b' ', file)?;
+        }
+        wire::send(&stream, request)?;
+        wire::receive(&stream, wire::MAX_BYTES)
+    };
+    exchange().map_err(|error| SocketError::NoAnswer(path.into(), error))
 }
 
 /// The server's end. Dropping it removes the socket's name.
@@ -87,7 +101,9 @@ impl Listener {
     pub fn make_way(path: &Path) -> Result<(), SocketError> {
         let failed = |error| SocketError::CannotListen(path.into(), error);
         UnixAddr::new(path).map_err(|_| SocketError::PathTooLong(path.into()))?;
-        path.parent().map_or(Ok(()), fs::create_dir_all).map_err(failed)?;
+        if let Some(folder) = path.parent() {
+            fs::create_dir_all(folder).map_err(failed)?;
+        }
         match fs::symlink_metadata(path) {
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
             Err(error) => Err(failed(error)),
@@ -144,13 +160,16 @@ impl Listener {
     ) -> io::Result<()> {
         self.listen()?;
         for _ in 0..WORKERS {
-            let (socket, answer) = (self.socket.try_clone()?, answer.clone());
+            let socket: UnixListener = self.socket.try_clone()?;
+            let answer = answer.clone();
             thread::Builder::new().name("control".into()).spawn(move || {
                 for stream in socket.incoming() {
                     match stream {
                         // A caller that has gone needs no answer.
-                        Ok(stream) => drop(converse(&stream, &answer)),
-                        // Out of descriptors, most likely, which passes.
+                        Ok(stream) => {
+                            let _ = answer_one(&stream, &answer);
+                        }
+                        // The process is most likely out of descriptors for a while.
                         Err(_) => thread::sleep(Duration::from_millis(100)),
                     }
                 }
@@ -160,12 +179,12 @@ impl Listener {
     }
 }
 
-fn converse(
+fn answer_one(
     stream: &UnixStream,
     answer: impl Fn(Request, Option<File>) -> Reply,
 ) -> Result<(), WireError> {
-    stream.set_read_timeout(Some(PATIENCE))?;
-    stream.set_write_timeout(Some(PATIENCE))?;
+    stream.set_read_timeout(Some(CALLER_TIMEOUT))?;
+    stream.set_write_timeout(Some(CALLER_TIMEOUT))?;
     let (first, file) = receive_with_file(stream)?;
     let request = wire::receive([first].chain(stream), wire::MAX_BYTES);
     let reply = request.map_or_else(Reply::refused, |request| answer(request, file));

@@ -4,17 +4,22 @@ use nd_base::{Access, Transport};
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, net::IpAddr, ops::AddAssign};
 
+/// The server's sessions, open units and counters at one moment.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Activity {
+    /// The number of poll groups, each of which is a thread.
     pub threads: usize,
     /// False where disks are reached through worker threads instead.
     pub io_uring: bool,
     /// Each transport that is offered, with all that it has carried since the server started.
     pub transports: BTreeMap<Transport, TransportStatus>,
+    /// One for each open of a unit.
     pub open_units: Vec<OpenUnit>,
+    /// One for each client connection.
     pub sessions: Vec<SessionStatus>,
 }
 
+/// One transport that the server offers.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct TransportStatus {
     /// Where it listens.
@@ -22,23 +27,33 @@ pub struct TransportStatus {
     /// Packets that the server has sent again.
     #[serde(default)]
     pub resent_packets: u64,
+    /// All that it has carried since the server started.
     #[serde(flatten)]
     pub counters: Counters,
 }
 
-/// Requests that succeeded, and `errors` for those that did not.
+/// Counts of requests. All but `errors` and `disk_us` count only those that succeeded.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counters {
+    /// Read requests.
     pub reads: u64,
+    /// The bytes that they returned.
     pub read_bytes: u64,
+    /// Write requests.
     pub writes: u64,
+    /// The bytes that they carried.
     pub written_bytes: u64,
+    /// Those of the writes that were durable before they were acknowledged.
     pub fua_writes: u64,
+    /// Flush requests.
     pub flushes: u64,
+    /// Discard requests.
     pub discards: u64,
+    /// Requests to zero a range.
     pub zeroes: u64,
+    /// Requests of any kind that failed.
     pub errors: u64,
-    /// What all of them have spent waiting for the disk.
+    /// The microseconds that all of them have spent waiting for the disk.
     #[serde(default)]
     pub disk_us: u64,
 }
@@ -59,6 +74,7 @@ impl AddAssign for Counters {
 }
 
 impl Counters {
+    /// All requests, whether they succeeded or not.
     pub const fn requests(&self) -> u64 {
         self.reads + self.writes + self.flushes + self.discards + self.zeroes + self.errors
     }
@@ -69,12 +85,16 @@ impl Counters {
 pub struct OpenUnit {
     /// The table's name for the machine, or its address where the table has none.
     pub client: String,
+    /// The name under which it was opened.
     pub unit: String,
+    /// Whether it may be written.
     pub access: Access,
-    /// The table's, when it was opened.
+    /// The table's version when it was opened.
     #[serde(default)]
     pub version: u32,
+    /// The transport that it was opened over.
     pub transport: Transport,
+    /// What it has carried since it was opened.
     #[serde(flatten)]
     pub counters: Counters,
 }
@@ -82,7 +102,9 @@ pub struct OpenUnit {
 /// One client connection, whether or not it has a unit open.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct SessionStatus {
+    /// The transport that it runs over.
     pub transport: Transport,
+    /// The client's address.
     pub address: IpAddr,
     /// The table's name for the machine, or its address.
     #[serde(default)]
@@ -96,8 +118,10 @@ pub struct SessionStatus {
     /// A client that was running would have been heard from by now.
     #[serde(default)]
     pub is_silent: bool,
+    /// The network's round trip in microseconds, where the server can measure it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub round_trip_us: Option<u64>,
+    /// Whether the client has proven its key.
     #[serde(default)]
     pub is_keyed: bool,
     /// An RTRS session's paths.
@@ -106,6 +130,7 @@ pub struct SessionStatus {
 }
 
 impl SessionStatus {
+    /// A session of which nothing more is known yet.
     pub const fn new(transport: Transport, address: IpAddr) -> Self {
         Self {
             transport,
@@ -124,11 +149,17 @@ impl SessionStatus {
 /// Requests that came on one path, whatever their answers. RTRS counts every request as a read or a write.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PathStatus {
+    /// The server's address on this path.
     pub local: IpAddr,
+    /// The client's address on this path.
     pub peer: IpAddr,
+    /// Requests that take data from the server.
     pub reads: u64,
+    /// The bytes that they asked for.
     pub read_bytes: u64,
+    /// Requests that bring data to the server.
     pub writes: u64,
+    /// The bytes that they carried.
     pub written_bytes: u64,
     /// Requests that came again on this path while their first copy was running.
     pub failovers: u64,

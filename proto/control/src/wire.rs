@@ -7,18 +7,24 @@ const PROTOCOL: u32 = 1;
 /// Room for the longest table, and for the status of as many units.
 pub(crate) const MAX_BYTES: u64 = 256 << 20;
 
+/// Why a message could not be sent or received.
 #[derive(Debug, thiserror::Error)]
 pub enum WireError {
+    /// The socket failed or timed out.
     #[error("{0}")]
     Io(#[from] io::Error),
+    /// The stream ended before the end of a line.
     #[error("the connection was closed before a whole message came")]
     Closed,
+    /// The message is longer than this many bytes.
     #[error("the message is longer than {0} bytes: send the change in parts")]
     TooLong(u64),
+    /// The peer speaks the control protocol with this number.
     #[error(
         "control protocol {0} was sent where {PROTOCOL} is spoken: use the ndctl that came with this nd-server"
     )]
     Protocol(u32),
+    /// The line is not the JSON of a message.
     #[error("the message is not understood ({0}): use the ndctl that came with this nd-server")]
     Malformed(#[from] serde_json::Error),
 }
