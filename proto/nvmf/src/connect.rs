@@ -1,8 +1,10 @@
 //! The first command of every queue.
 
-use crate::{Command, Outcome, QUEUE_DEPTH, Status, field};
+use crate::page::field;
+use crate::{Command, Outcome, QUEUE_DEPTH, Status};
 use std::time::Duration;
 
+/// The well-known name of the discovery subsystem.
 pub const DISCOVERY_NQN: &str = "nqn.2014-08.org.nvmexpress.discovery";
 const CONNECT: u8 = 1;
 const DATA_SIZE: usize = 1024;
@@ -10,16 +12,22 @@ const MAX_NQN: usize = 223;
 /// Ids from here up ask for any controller.
 const ANY_CONTROLLER: u16 = 0xfff0;
 
+/// A Connect command with its data, checked.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Connect {
-    /// 0 is the admin queue, which makes a controller.
+    /// The queue's id. 0 is the admin queue, which makes a controller.
     pub queue: u16,
-    /// Entries.
+    /// How many entries the queue has.
     pub size: u16,
+    /// The keep-alive timeout, or zero for none.
     pub keep_alive: Duration,
+    /// The id of the controller that an I/O queue joins.
     pub controller: u16,
+    /// The host's identifier, which is the same on all of its queues.
     pub host_id: u128,
+    /// The NQN of the subsystem that the host asks for.
     pub subsystem: String,
+    /// The NQN that the host gives for itself.
     pub host: String,
 }
 
@@ -29,14 +37,19 @@ const fn invalid(is_in_data: bool, offset: u64) -> Outcome {
 }
 
 impl Connect {
+    /// The answer for a queue id that the controller does not allow.
     pub const BAD_QUEUE: Outcome = invalid(false, 42);
+    /// The answer for a controller id that the host has no controller with.
     pub const BAD_CONTROLLER: Outcome = invalid(true, 16);
+    /// The answer for a subsystem that is not served here.
     pub const BAD_SUBSYSTEM: Outcome = invalid(true, 256);
 
+    /// Whether `command` is a Connect.
     pub fn is_one(command: &Command) -> bool {
         command.fabrics_type() == Some(CONNECT)
     }
 
+    /// Reads a Connect and its 1,024 bytes of `data`. The error is the answer to give.
     pub fn parse(command: &Command, data: &[u8]) -> Result<Self, Outcome> {
         if !Self::is_one(command) {
             return Err(Status::SEQUENCE_ERROR.into());
@@ -51,7 +64,8 @@ impl Connect {
                 str::from_utf8(bytes).ok().filter(|text| (1..=MAX_NQN).contains(&text.len()));
             text.map(String::from).ok_or(invalid(true, at as u64))
         };
-        let (queue, last) = (field::<2>(&command.0, 42) as u16, field::<2>(&command.0, 44) as u16);
+        let queue = field::<2>(&command.0, 42) as u16;
+        let last = field::<2>(&command.0, 44) as u16;
         let controller = field::<2>(data, 16) as u16;
         if !(1..QUEUE_DEPTH).contains(&last) {
             return Err(invalid(false, 44));
@@ -77,7 +91,9 @@ impl Connect {
 
 /// Marks 122 of these bits as a UUID of the custom kind.
 pub(crate) const fn as_uuid(bits: u128) -> u128 {
-    bits & !(0xf << 76 | 0b11 << 62) | 8 << 76 | 0b10 << 62
+    const VERSION_AND_VARIANT: u128 = (0xf << 76) | (0b11 << 62);
+    const CUSTOM: u128 = (8 << 76) | (0b10 << 62);
+    (bits & !VERSION_AND_VARIANT) | CUSTOM
 }
 
 /// The form of NQN that needs no domain name.

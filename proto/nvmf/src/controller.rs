@@ -1,28 +1,15 @@
 //! One host's controller: its properties, features and events, and the answers to its admin queue.
 
+use crate::admin_opcode as opcode;
 use crate::features::{self, Features};
 use crate::identify::{self, NAMESPACE_NOTICES, PAGE, VERSION};
+use crate::limits::EVENT_REQUESTS;
 use crate::logs::ErrorLog;
-use crate::{
-    Command, Identity, Listener, NAMESPACES, Namespace, Outcome, Page, QUEUE_DEPTH, Status, Usage,
-    logs,
-};
+use crate::page::Page;
+use crate::subsystem::EVERY_NAMESPACE;
+use crate::{Command, Identity, NAMESPACES, Outcome, QUEUE_DEPTH, Status, logs};
+use crate::{Lookup, Subsystem};
 use std::{collections::BTreeSet, time::Duration};
-
-pub(crate) const EVENT_REQUESTS: usize = 4;
-pub(crate) const EVERY_NAMESPACE: u32 = u32::MAX;
-
-pub(crate) mod opcode {
-    pub const GET_LOG: u8 = 0x02;
-    pub const IDENTIFY: u8 = 0x06;
-    pub const ABORT: u8 = 0x08;
-    pub const SET_FEATURE: u8 = 0x09;
-    pub const GET_FEATURE: u8 = 0x0a;
-    pub const EVENT_REQUEST: u8 = 0x0c;
-    pub const KEEP_ALIVE: u8 = 0x18;
-    pub const ALL: [u8; 7] =
-        [GET_LOG, IDENTIFY, ABORT, SET_FEATURE, GET_FEATURE, EVENT_REQUEST, KEEP_ALIVE];
-}
 
 mod property {
     pub const SET: u8 = 0;
@@ -35,27 +22,7 @@ mod property {
     pub const SHUTDOWN: u32 = 0b11 << 14;
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lookup {
-    Inactive,
-    /// It will soon be one of the others.
-    Pending,
-    Active(Namespace),
-}
-
-/// What a controller's host may see.
-pub trait Subsystem {
-    /// Those that are not inactive, in order.
-    fn ids(&self) -> Vec<u32>;
-
-    fn namespace(&self, id: u32) -> Lookup;
-
-    /// Of one namespace, or of all.
-    fn usage(&self, id: Option<u32>) -> Usage;
-
-    fn listener(&self) -> Listener;
-}
-
+/// What the caller must do about an admin command.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Verdict {
     /// The data, padded with zeros or cut to the command's length, goes to the host.
@@ -78,10 +45,12 @@ enum Shutdown {
     Complete = 2,
 }
 
+/// The state of one host's association with a subsystem.
 #[derive(Debug)]
 pub struct Controller {
+    /// What Identify Controller reports.
     pub identity: Identity,
-    /// Zero where the host sends none.
+    /// The keep-alive timeout, or zero where the host sends none.
     pub keep_alive: Duration,
     configuration: u32,
     shutdown: Shutdown,
@@ -91,7 +60,7 @@ pub struct Controller {
     event_requests: usize,
     changed: BTreeSet<u32>,
     /// The host has been told, and is not told again until it has read the log.
-    has_told: bool,
+    has_notified: bool,
 }
 
 fn done(result: impl Into<u64>) -> Result<Verdict, Status> {
@@ -103,6 +72,7 @@ fn send(page: Page) -> Result<Verdict, Status> {
 }
 
 impl Controller {
+    /// A controller as a Connect leaves it: disabled, with default features.
     pub fn new(identity: Identity, keep_alive: Duration) -> Self {
         Self {
             features: Features::new(identity.fabric.io_queues()),
@@ -114,10 +84,11 @@ impl Controller {
             notices: 0,
             event_requests: 0,
             changed: BTreeSet::new(),
-            has_told: false,
+            has_notified: false,
         }
     }
 
+    /// Whether the host has set CC.EN.
     pub const fn is_enabled(&self) -> bool {
         self.configuration & property::ENABLE != 0
     }
@@ -127,6 +98,7 @@ impl Controller {
         self.shutdown != Shutdown::NotAsked
     }
 
+    /// Whether the I/O queue with this id may connect now.
     pub fn takes_io_queue(&self, number: u16) -> bool {
         self.is_enabled()
             && !self.is_shut_down()
@@ -149,11 +121,12 @@ impl Controller {
         status
     }
 
-    /// If not, every change is to be durable before it is acknowledged.
+    /// Whether the write cache is on. If not, every change is to be durable before it is acknowledged.
     pub const fn caches_writes(&self) -> bool {
         self.features.caches_writes
     }
 
+    /// Reports a shutdown as complete, once the flushes of [`Verdict::Shutdown`] have ended.
     pub const fn finish_shutdown(&mut self) {
         if matches!(self.shutdown, Shutdown::Running) {
             self.shutdown = Shutdown::Complete;
@@ -168,14 +141,16 @@ impl Controller {
     /// The answer for a command that is held, if one is due.
     pub fn take_event(&mut self) -> Option<Outcome> {
         const NOTICE: u64 = 2;
-        let is_due = self.event_requests > 0 && !self.changed.is_empty() && !self.has_told;
-        (is_due && self.notices & NAMESPACE_NOTICES != 0).then(|| {
-            (self.event_requests, self.has_told) = (self.event_requests - 1, true);
-            Outcome::success(NOTICE | u64::from(logs::CHANGED_NAMESPACES) << 16)
-        })
+        let is_due = self.event_requests > 0 && !self.changed.is_empty() && !self.has_notified;
+        if !is_due || self.notices & NAMESPACE_NOTICES == 0 {
+            return None;
+        }
+        self.event_requests -= 1;
+        self.has_notified = true;
+        Some(Outcome::success(NOTICE | (u64::from(logs::CHANGED_NAMESPACES) << 16)))
     }
 
-    /// `length` is that of the command's data.
+    /// Carries out a command of the admin queue. `length` is that of the command's data.
     pub fn answer(&mut self, command: &Command, length: u32, subsystem: &dyn Subsystem) -> Verdict {
         let verdict = match (command.fabrics_type(), command.opcode()) {
             _ if command.is_fused() => Err(Status::INVALID_FIELD),
@@ -221,7 +196,8 @@ impl Controller {
         if (command.dword(11), command.dword(10) & 0b111) != (property::CONFIGURATION, 0) {
             return Err(Status::INVALID_FIELD);
         }
-        let (before, after) = (self.configuration, command.dword(12));
+        let before: u32 = self.configuration;
+        let after: u32 = command.dword(12);
         self.configuration = after;
         if before & !after & property::ENABLE != 0 {
             let errors: ErrorLog = std::mem::take(&mut self.errors);
@@ -275,7 +251,8 @@ impl Controller {
     ) -> Result<Verdict, Status> {
         const RETAINS_EVENT: u32 = 1 << 15;
         let dwords = u64::from(command.dword(10) >> 16 | command.dword(11) << 16) + 1;
-        let (offset, id) = (command.qword(12), command.namespace());
+        let offset: u64 = command.qword(12);
+        let id: u32 = command.namespace();
         if dwords * 4 != length.into() {
             return Err(Status::SGL_LENGTH);
         }
@@ -299,7 +276,8 @@ impl Controller {
                     identify::list(self.changed.iter().copied())
                 };
                 if command.dword(10) & RETAINS_EVENT == 0 {
-                    (self.changed, self.has_told) = (BTreeSet::new(), false);
+                    self.changed.clear();
+                    self.has_notified = false;
                 }
                 page
             }

@@ -1,6 +1,6 @@
 //! Get Features and Set Features. Nothing can be saved, so a reset brings back the defaults.
 
-use crate::controller::EVERY_NAMESPACE;
+use crate::subsystem::EVERY_NAMESPACE;
 use crate::{Command, Lookup, Status, Subsystem};
 use std::collections::BTreeMap;
 
@@ -21,7 +21,7 @@ pub(crate) mod id {
 pub(crate) struct Features {
     pub caches_writes: bool,
     pub io_queues: u16,
-    /// The first Set Features settles `io_queues` until a reset.
+    /// The first Set Features fixes `io_queues` until a reset.
     are_queues_allocated: bool,
     pub has_had_io_queue: bool,
     arbitration: u32,
@@ -40,7 +40,7 @@ fn temperature_limit(value: u32, may_mean_all: bool) -> Result<usize, Status> {
     const ALL_SENSORS: u32 = 0xf;
     let sensor: u32 = value >> 16 & 0xf;
     let limit: usize = (value >> 20 & 0b11) as usize;
-    let is_known: bool = sensor == COMPOSITE || may_mean_all && sensor == ALL_SENSORS;
+    let is_known: bool = sensor == COMPOSITE || (may_mean_all && sensor == ALL_SENSORS);
     if is_known && limit < 2 { Ok(limit) } else { Err(Status::INVALID_FIELD) }
 }
 

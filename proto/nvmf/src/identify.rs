@@ -1,12 +1,10 @@
 //! The structures that Identify returns.
 
 use crate::connect::as_uuid;
-use crate::controller::EVENT_REQUESTS;
-use crate::logs::ERROR_ENTRIES;
+use crate::limits::{ERROR_ENTRIES, EVENT_REQUESTS};
+use crate::page::Page;
 use crate::tcp::IN_CAPSULE;
-use crate::{
-    BLOCK, COMMAND_SIZE, DISCOVERY_NQN, Fabric, MAX_TRANSFER, NAMESPACES, Page, QUEUE_DEPTH,
-};
+use crate::{BLOCK, COMMAND_SIZE, DISCOVERY_NQN, Fabric, MAX_TRANSFER, NAMESPACES, QUEUE_DEPTH};
 
 pub(crate) const PAGE: usize = 4096;
 pub(crate) const VERSION: u32 = 0x0001_0300;
@@ -17,23 +15,29 @@ pub(crate) const NAMESPACE_NOTICES: u32 = 1 << 8;
 /// What a controller says of itself.
 #[derive(Clone, Debug)]
 pub struct Identity {
+    /// The controller's id within its subsystem.
     pub id: u16,
+    /// The subsystem's NQN.
     pub subsystem: String,
-    /// The same for every controller of the subsystem.
+    /// The serial number, which is the same for every controller of the subsystem.
     pub serial: u64,
+    /// The transport that it is reached over.
     pub fabric: Fabric,
 }
 
+/// A unit as Identify Namespace describes it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Namespace {
-    /// Bytes.
+    /// Its length in bytes.
     pub size: u64,
+    /// Whether it is write protected.
     pub is_read_only: bool,
-    /// A host takes other bits to mean other contents.
+    /// Its NGUID, from which its UUID is made. A host takes another identifier to mean other contents.
     pub identifier: u128,
 }
 
 impl Identity {
+    /// Whether it is a discovery controller, which has no namespaces or I/O queues.
     pub fn is_discovery(&self) -> bool {
         self.subsystem == DISCOVERY_NQN
     }
@@ -74,7 +78,8 @@ impl Identity {
 
 impl Namespace {
     pub(crate) fn page(&self) -> Page {
-        let (mut page, blocks) = (Page::new(PAGE), (self.size / BLOCK).to_le_bytes());
+        let blocks: [u8; 8] = (self.size / BLOCK).to_le_bytes();
+        let mut page = Page::new(PAGE);
         page.put(0, blocks).put(8, blocks).put(16, blocks);
         // It is shared by controllers, and zeroing may deallocate.
         page.put(30, [1]).put(33, [1 << 3]).put(99, [self.is_read_only.into()]);

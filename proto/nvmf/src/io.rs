@@ -1,6 +1,7 @@
 //! The commands of an I/O queue.
 
-use crate::{BLOCK, Command, Namespace, Status, field};
+use crate::page::field;
+use crate::{BLOCK, Command, Namespace, Status};
 use nd_base::{Op, Request};
 use std::ops::Range;
 
@@ -23,15 +24,17 @@ pub(crate) mod opcode {
 
 const RANGE_SIZE: usize = 16;
 
+/// What an I/O command asks of its unit.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Work {
-    /// It is within the namespace, and a read or write has just the command's data.
+    /// One request. It is within the namespace, and a read or write has just the command's data.
     Request(Request),
-    /// These bytes, which are within the namespace. There may be none.
+    /// A discard of these ranges of bytes, which are within the namespace. There may be none.
     Discard(Vec<Range<u64>>),
 }
 
 impl Work {
+    /// Whether it alters what the unit holds.
     pub fn changes_data(&self) -> bool {
         match self {
             Self::Request(request) => request.op.changes_data(),
@@ -40,7 +43,7 @@ impl Work {
     }
 }
 
-/// Refuses what is no command of an I/O queue, before its namespace is looked for.
+/// Refuses anything that is not a command of an I/O queue, before its namespace is looked up.
 pub fn check_opcode(command: &Command) -> Result<(), Status> {
     match command.opcode() {
         _ if crate::Connect::is_one(command) => Err(Status::SEQUENCE_ERROR),
@@ -50,7 +53,8 @@ pub fn check_opcode(command: &Command) -> Result<(), Status> {
     }
 }
 
-/// `data` has the length that the command's descriptor gives.
+/// Checks `command` against `namespace`. `data` has the length that the command's descriptor gives. The error is the
+/// answer to give.
 pub fn interpret(command: &Command, namespace: &Namespace, data: &[u8]) -> Result<Work, Status> {
     const FUA: u32 = 1 << 30;
     const MAY_DEALLOCATE: u32 = 1 << 25;

@@ -2,76 +2,45 @@
 //!
 //! Nothing here owns a socket, a clock or a data buffer. [`tcp`] and [`rdma`] frame [`Command`]s. The first on a queue
 //! is a [`Connect`]. After that a [`Controller`] answers the admin queue, and [`io`] reads the others' commands.
+//!
+//! ```
+//! use nd_base::{Op, Request};
+//! use nvmf::io::{Work, interpret};
+//! use nvmf::{COMMAND_SIZE, Command, Namespace, Status};
+//!
+//! let mut read = Command([0; COMMAND_SIZE]);
+//! read.0[0] = 0x02; // The opcode of Read.
+//! read.0[40] = 8; // Its first block. The count is 0, which means one block.
+//!
+//! let namespace = Namespace { size: 1 << 20, is_read_only: true, identifier: 1 };
+//! let work = interpret(&read, &namespace, &[0; 512]);
+//! assert_eq!(work, Ok(Work::Request(Request::new(Op::Read, 4096, 512))));
+//!
+//! let small = Namespace { size: 4096, ..namespace };
+//! assert_eq!(interpret(&read, &small, &[0; 512]), Err(Status::OUT_OF_RANGE));
+//! ```
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
+mod admin_opcode;
 mod command;
 mod connect;
 mod controller;
 mod features;
 mod identify;
 pub mod io;
+mod limits;
 mod logs;
+mod page;
 pub mod rdma;
 mod status;
+mod subsystem;
 pub mod tcp;
 
 pub use command::{COMMAND_SIZE, COMPLETION_SIZE, Command, Direction, Outcome};
 pub use connect::{Connect, DISCOVERY_NQN, uuid_nqn};
-pub use controller::{Controller, Lookup, Subsystem, Verdict};
+pub use controller::{Controller, Verdict};
 pub use identify::{Identity, Namespace};
-pub use logs::{Listener, Usage};
+pub use limits::{BLOCK, Fabric, MAX_TRANSFER, NAMESPACES, PORT, QUEUE_DEPTH};
 pub use status::Status;
-
-pub const PORT: u16 = 4420;
-/// Bytes in a logical block.
-pub const BLOCK: u64 = 512;
-/// Most bytes of data in a command.
-pub const MAX_TRANSFER: u32 = 128 << 10;
-/// Most commands that a queue holds.
-pub const QUEUE_DEPTH: u16 = 128;
-/// The highest namespace id.
-pub const NAMESPACES: u32 = 1 << 15;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fabric {
-    Tcp,
-    Rdma,
-}
-
-impl Fabric {
-    /// Of one controller. Each RDMA queue costs the adapter a queue pair.
-    pub const fn io_queues(self) -> u16 {
-        match self {
-            Self::Tcp => 32,
-            Self::Rdma => 8,
-        }
-    }
-}
-
-/// The little-endian number in `bytes[at..at + N]`, or 0 past the end.
-fn field<const N: usize>(bytes: &[u8], at: usize) -> u64 {
-    let found: Option<[u8; N]> = nd_base::wire::array_at(bytes, at);
-    found.map_or(0, |found| {
-        found.iter().rev().fold(0, |number, byte| number << 8 | u64::from(*byte))
-    })
-}
-
-/// A structure that is being written. It starts as zeros.
-#[derive(Debug)]
-struct Page(Vec<u8>);
-
-impl Page {
-    fn new(size: usize) -> Self {
-        Self(vec![0; size])
-    }
-
-    fn put(&mut self, at: usize, bytes: impl AsRef<[u8]>) -> &mut Self {
-        self.0.iter_mut().skip(at).zip(bytes.as_ref()).for_each(|(place, byte)| *place = *byte);
-        self
-    }
-
-    /// Padded with spaces.
-    fn text(&mut self, at: usize, width: usize, text: &str) -> &mut Self {
-        self.put(at, format!("{text:width$.width$}"))
-    }
-}
+pub use subsystem::{Listener, Lookup, Subsystem, Usage};

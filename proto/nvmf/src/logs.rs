@@ -1,9 +1,10 @@
 //! Log pages.
 
 use crate::identify::{FIRMWARE, PAGE};
-use crate::{Command, Fabric, Page, Status, controller::opcode, io};
+use crate::limits::ERROR_ENTRIES;
+use crate::page::Page;
+use crate::{Command, Fabric, Listener, Status, Usage, admin_opcode, io};
 use std::collections::VecDeque;
-use std::net::SocketAddr;
 
 pub(crate) const ERRORS: u8 = 1;
 pub(crate) const HEALTH: u8 = 2;
@@ -12,7 +13,6 @@ pub(crate) const CHANGED_NAMESPACES: u8 = 4;
 pub(crate) const EFFECTS: u8 = 5;
 pub(crate) const DISCOVERY: u8 = 0x70;
 
-pub(crate) const ERROR_ENTRIES: usize = 64;
 const ERROR_ENTRY_SIZE: usize = 64;
 
 /// A controller's latest failed commands.
@@ -51,24 +51,6 @@ impl ErrorLog {
     }
 }
 
-/// What a controller has carried.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Usage {
-    pub reads: u64,
-    pub read_bytes: u64,
-    pub writes: u64,
-    pub written_bytes: u64,
-    pub errors: u64,
-}
-
-/// Where a host can reach its subsystem.
-#[derive(Clone, Debug)]
-pub struct Listener {
-    pub fabric: Fabric,
-    pub address: SocketAddr,
-    pub subsystem: String,
-}
-
 pub(crate) fn health(usage: Usage, errors: &ErrorLog) -> Page {
     let thousands_of_blocks = |bytes: u64| bytes.div_ceil(512_000).to_le_bytes();
     let mut page = Page::new(512);
@@ -93,7 +75,7 @@ pub(crate) fn effects() -> Page {
     const SUPPORTED: u8 = 1;
     const CHANGES_BLOCKS: u8 = 1 << 1;
     let mut page = Page::new(PAGE);
-    for admin in opcode::ALL {
+    for admin in admin_opcode::ALL {
         page.put(4 * usize::from(admin), [SUPPORTED]);
     }
     for opcode in io::opcode::ALL {
@@ -106,8 +88,10 @@ pub(crate) fn effects() -> Page {
 pub(crate) fn discovery(Listener { fabric, address, subsystem }: &Listener) -> Page {
     const ENTRY: usize = 1024;
     const NVM_SUBSYSTEM: u8 = 2;
-    let (mut page, is_rdma) = (Page::new(2 * ENTRY), *fabric == Fabric::Rdma);
-    let (kind, family) = (if is_rdma { 1 } else { 3 }, if address.is_ipv4() { 1 } else { 2 });
+    let mut page = Page::new(2 * ENTRY);
+    let is_rdma: bool = *fabric == Fabric::Rdma;
+    let kind: u8 = if is_rdma { 1 } else { 3 };
+    let family: u8 = if address.is_ipv4() { 1 } else { 2 };
     page.put(0, [1]).put(8, [1]);
     // Its port's number, any controller, and an admin queue of 32.
     page.put(ENTRY, [kind, family, NVM_SUBSYSTEM, 0, kind, 0, 0xff, 0xff, 32]);

@@ -1,18 +1,25 @@
 //! What NVMe/RDMA adds: the private data of a connection, and keyed descriptors.
 
-use crate::{Command, MAX_TRANSFER, QUEUE_DEPTH, Status, field};
+use crate::page::field;
+use crate::{Command, MAX_TRANSFER, QUEUE_DEPTH, Status};
 
+/// Why a connection is refused. The numbers are those on the wire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rejection {
+    /// Its private data is too short.
     Length = 1,
+    /// Its private data has an unknown record format.
     Format = 2,
+    /// The queue that it asks for is too small or too large.
     QueueSize = 4,
+    /// The server has no room for another queue.
     NoResources = 6,
-    /// The host cannot have our RDMA READs.
+    /// The host accepts no RDMA READs, which writes need.
     ReadDepth = 7,
 }
 
 impl Rejection {
+    /// The private data of the rejection.
     pub const fn emit(self) -> [u8; 4] {
         [0, 0, self as u8, 0]
     }
@@ -28,6 +35,7 @@ pub fn parse_request(data: &[u8]) -> Result<u16, Rejection> {
     }
 }
 
+/// The private data that accepts a queue of `depth` commands.
 pub fn acceptance(depth: u16) -> [u8; 32] {
     let mut data = [0; 32];
     data[2..4].copy_from_slice(&depth.to_le_bytes());
@@ -37,18 +45,23 @@ pub fn acceptance(depth: u16) -> [u8; 32] {
 /// Where a command's data is in the host's memory.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Keyed {
+    /// The data's first byte, in the host's registered memory.
     pub address: u64,
+    /// The data's length in bytes.
     pub length: u32,
+    /// The remote key that gives access to it.
     pub key: u32,
     /// The response is to invalidate the key.
     pub invalidates: bool,
 }
 
 impl Keyed {
+    /// Reads the descriptor of `command`. One with no data gives the default.
     pub fn of(command: &Command) -> Result<Self, Status> {
         const KEYED: u8 = 0x40;
         const INVALIDATING: u8 = 0x4f;
-        let (kind, length) = (command.descriptor_type(), field::<3>(&command.0, 32) as u32);
+        let kind: u8 = command.descriptor_type();
+        let length = field::<3>(&command.0, 32) as u32;
         match kind {
             _ if length == 0 => Ok(Self::default()),
             KEYED | INVALIDATING if length > MAX_TRANSFER => Err(Status::INVALID_FIELD),

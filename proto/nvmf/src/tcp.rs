@@ -1,28 +1,31 @@
 //! The PDUs of NVMe/TCP. The caller moves the data, and checks it with [`digest`].
 
-use crate::{COMPLETION_SIZE, Command, Direction, MAX_TRANSFER, Status, field};
+use crate::page::field;
+use crate::{COMPLETION_SIZE, Command, Direction, MAX_TRANSFER, Status};
 
 /// Most bytes of data that come with a command.
 pub const IN_CAPSULE: u32 = 16 << 10;
+/// Bytes in a header digest or a data digest.
 pub const DIGEST_SIZE: usize = 4;
 const COMMON_SIZE: usize = 8;
-const GREETING_SIZE: usize = 128;
+/// Bytes in an ICReq or an ICResp, which initialise a connection.
+const IC_SIZE: usize = 128;
 const SHORT_HEADER: usize = 24;
 const COMMAND_HEADER: usize = 72;
-/// In a greeting.
+/// Offsets in an ICReq.
 const VERSION_AT: usize = 8;
 const ALIGNMENT_AT: usize = 10;
 
 mod kind {
-    pub const GREETING: u8 = 0;
-    pub const WELCOME: u8 = 1;
-    pub const HOST_TERMINATES: u8 = 2;
-    pub const WE_TERMINATE: u8 = 3;
+    pub const IC_REQ: u8 = 0;
+    pub const IC_RESP: u8 = 1;
+    pub const H2C_TERM_REQ: u8 = 2;
+    pub const C2H_TERM_REQ: u8 = 3;
     pub const COMMAND: u8 = 4;
     pub const RESPONSE: u8 = 5;
-    pub const HOST_DATA: u8 = 6;
-    pub const OUR_DATA: u8 = 7;
-    pub const READY: u8 = 9;
+    pub const H2C_DATA: u8 = 6;
+    pub const C2H_DATA: u8 = 7;
+    pub const R2T: u8 = 9;
 }
 
 mod flag {
@@ -34,16 +37,22 @@ mod flag {
 /// The host has broken the transport. Send [`Violation::termination`], and close the connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Violation {
+    /// The header field at this offset is invalid.
     #[error("byte {0} of a PDU's header is wrong")]
     Header(u8),
+    /// A PDU came before the ICReq, or a second ICReq came.
     #[error("a PDU came out of order")]
     Sequence,
+    /// A header does not match its digest.
     #[error("a PDU's header has the wrong digest")]
     HeaderDigest,
+    /// An H2CData lies outside what an R2T asked for.
     #[error("data came that was not asked for")]
     OutOfRange,
+    /// A PDU's data is longer than the controller allows.
     #[error("a PDU has more data than was agreed")]
     TooLong,
+    /// The ICReq has a version or an alignment that is not defined.
     #[error("the host wants a version or an alignment that does not exist")]
     Unsupported,
 }
@@ -54,7 +63,7 @@ impl Violation {
         const MOST_QUOTED: usize = 128;
         let claimed: usize = field::<1>(input, 2) as usize;
         let quoted: &[u8] = &input[..claimed.clamp(COMMON_SIZE, MOST_QUOTED).min(input.len())];
-        let mut pdu: Vec<u8> = [self.farewell().as_bytes(), quoted].concat();
+        let mut pdu: Vec<u8> = [self.termination_header().as_bytes(), quoted].concat();
         let total: u32 = pdu.len() as u32;
         pdu[4..8].copy_from_slice(&total.to_le_bytes());
         let information: Option<u32> = match self {
@@ -68,8 +77,14 @@ impl Violation {
         pdu
     }
 
-    /// A C2HTermReq that quotes nothing.
+    /// An earlier name of [`Self::termination_header`].
+    #[doc(hidden)]
     pub fn farewell(self) -> Header {
+        self.termination_header()
+    }
+
+    /// A C2HTermReq that quotes nothing.
+    pub fn termination_header(self) -> Header {
         let (status, detail) = match self {
             Self::Header(offset) => (1, offset),
             Self::Sequence => (2, 0),
@@ -78,50 +93,61 @@ impl Violation {
             Self::TooLong => (5, 0),
             Self::Unsupported => (6, VERSION_AT as u8),
         };
-        Framing::default().header(kind::WE_TERMINATE, 0, &[status, 0, detail], 0)
+        Framing::default().header(kind::C2H_TERM_REQ, 0, &[status, 0, detail], 0)
     }
 }
 
+/// A PDU from the host, without its data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pdu {
-    /// Send [`Framing::welcome`].
+    /// The ICReq that opens a connection. Answer it with [`Framing::ic_response`].
     Greeting,
-    /// `carried` bytes of data follow.
+    /// A command capsule.
     Command {
+        /// The submission queue entry.
         command: Command,
+        /// How many bytes of data follow in the capsule.
         carried: u32,
     },
-    /// `length` bytes follow, of those asked for under `tag`.
+    /// An H2CData, which brings some of what an R2T asked for.
     Data {
+        /// The id of the command that the data belongs to.
         command: u16,
+        /// The transfer tag of the R2T.
         tag: u16,
+        /// Where these bytes start in the command's data.
         offset: u32,
+        /// How many bytes follow.
         length: u32,
     },
+    /// An H2CTermReq. Close the connection.
     Terminate,
 }
 
+/// What [`Framing::parse`] made of its input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Parsed {
-    /// Bring this many bytes in all.
+    /// Call again with at least this many bytes in all.
     Needs(usize),
-    /// With the bytes that come before its data.
+    /// A whole header, and the number of bytes that come before its data.
     Pdu(Pdu, usize),
 }
 
 /// All of a PDU but its data.
 #[derive(Clone, Copy, Debug)]
 pub struct Header {
-    bytes: [u8; GREETING_SIZE],
+    bytes: [u8; IC_SIZE],
     length: usize,
 }
 
 impl Header {
+    /// The bytes to send, with any digest and padding.
     pub fn as_bytes(&self) -> &[u8] {
         &self.bytes[..self.length]
     }
 }
 
+/// The CRC32C of `bytes`, as it goes on the wire.
 pub fn digest(bytes: &[u8]) -> [u8; DIGEST_SIZE] {
     crc_fast::crc32_iscsi(bytes).to_le_bytes()
 }
@@ -148,14 +174,14 @@ pub fn data_length(command: &Command, carried: u32) -> Result<u32, Status> {
 /// What a connection has agreed. It starts with nothing.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Framing {
-    is_greeted: bool,
+    is_initialised: bool,
     digests: u8,
     /// The host wants data at multiples of this many dwords, less one.
     alignment: u8,
 }
 
 impl Framing {
-    /// If so, each PDU's data is followed by its [`digest`].
+    /// Whether each PDU's data is followed by its [`digest`].
     pub const fn digests_data(&self) -> bool {
         self.digests & flag::DATA_DIGEST != 0
     }
@@ -164,18 +190,20 @@ impl Framing {
         if self.digests & which != 0 { DIGEST_SIZE } else { 0 }
     }
 
+    /// Reads the header of the PDU at the start of `input`. An ICReq also sets the digests and alignment.
     pub fn parse(&mut self, input: &[u8]) -> Result<Parsed, Violation> {
         let Some(&[kind, flags, header, data_at, ..]) = input.first_chunk::<COMMON_SIZE>() else {
             return Ok(Parsed::Needs(COMMON_SIZE));
         };
-        let (header, data_at, total) =
-            (usize::from(header), usize::from(data_at), field::<4>(input, 4) as usize);
-        let (expected, most) = match (kind, self.is_greeted) {
-            (kind::HOST_TERMINATES, _) => return Ok(Parsed::Pdu(Pdu::Terminate, 0)),
-            (kind::GREETING, false) => (GREETING_SIZE, 0),
+        let header = usize::from(header);
+        let data_at = usize::from(data_at);
+        let total = field::<4>(input, 4) as usize;
+        let (expected, most) = match (kind, self.is_initialised) {
+            (kind::H2C_TERM_REQ, _) => return Ok(Parsed::Pdu(Pdu::Terminate, 0)),
+            (kind::IC_REQ, false) => (IC_SIZE, 0),
             (kind::COMMAND, true) => (COMMAND_HEADER, IN_CAPSULE),
-            (kind::HOST_DATA, true) => (SHORT_HEADER, MAX_TRANSFER),
-            (kind::GREETING | kind::COMMAND | kind::HOST_DATA, _) => {
+            (kind::H2C_DATA, true) => (SHORT_HEADER, MAX_TRANSFER),
+            (kind::IC_REQ | kind::COMMAND | kind::H2C_DATA, _) => {
                 return Err(Violation::Sequence);
             }
             _ => return Err(Violation::Header(0)),
@@ -207,14 +235,12 @@ impl Framing {
             return Ok(Parsed::Needs(start));
         }
         let pdu = match (kind, input[COMMON_SIZE..].first_chunk()) {
-            (kind::GREETING, _)
-                if field::<2>(input, VERSION_AT) != 0 || input[ALIGNMENT_AT] > 31 =>
-            {
+            (kind::IC_REQ, _) if field::<2>(input, VERSION_AT) != 0 || input[ALIGNMENT_AT] > 31 => {
                 return Err(Violation::Unsupported);
             }
-            (kind::GREETING, _) => {
+            (kind::IC_REQ, _) => {
                 *self = Self {
-                    is_greeted: true,
+                    is_initialised: true,
                     digests: input[11] & 0b11,
                     alignment: input[ALIGNMENT_AT],
                 };
@@ -236,31 +262,27 @@ impl Framing {
         Ok(Parsed::Pdu(pdu, start))
     }
 
+    /// An earlier name of [`Self::ic_response`].
+    #[doc(hidden)]
     pub fn welcome(&self) -> Header {
-        let mut bytes = [0; GREETING_SIZE];
-        let size = GREETING_SIZE as u8;
-        bytes[..12].copy_from_slice(&[
-            kind::WELCOME,
-            0,
-            size,
-            0,
-            size,
-            0,
-            0,
-            0,
-            0,
-            0,
-            0,
-            self.digests,
-        ]);
+        self.ic_response()
+    }
+
+    /// The ICResp that answers the host's ICReq.
+    pub fn ic_response(&self) -> Header {
+        let mut bytes = [0; IC_SIZE];
+        let size = IC_SIZE as u8;
+        bytes[..4].copy_from_slice(&[kind::IC_RESP, 0, size, 0]);
+        bytes[4..8].copy_from_slice(&u32::from(size).to_le_bytes());
+        bytes[11] = self.digests;
         bytes[12..16].copy_from_slice(&MAX_TRANSFER.to_le_bytes());
-        Header { bytes, length: GREETING_SIZE }
+        Header { bytes, length: IC_SIZE }
     }
 
     /// `specific` has at most 16 bytes.
     fn header(&self, kind: u8, flags: u8, specific: &[u8], data: u32) -> Header {
-        let (mut bytes, checked) =
-            ([0; GREETING_SIZE], SHORT_HEADER + self.digest_size(flag::HEADER_DIGEST));
+        let mut bytes = [0; IC_SIZE];
+        let checked: usize = SHORT_HEADER + self.digest_size(flag::HEADER_DIGEST);
         let (length, digests) = match data {
             0 => (checked, self.digests & flag::HEADER_DIGEST),
             _ => (checked.next_multiple_of(4 * (usize::from(self.alignment) + 1)), self.digests),
@@ -277,18 +299,19 @@ impl Framing {
         Header { bytes, length }
     }
 
+    /// The response capsule that carries `completion`.
     pub fn response(&self, completion: &[u8; COMPLETION_SIZE]) -> Header {
         self.header(kind::RESPONSE, 0, completion, 0)
     }
 
-    /// Asks for all of a command's data.
+    /// The R2T that asks for all of a command's data.
     pub fn ready(&self, command: &Command, tag: u16, length: u32) -> Header {
-        self.header(kind::READY, 0, &transfer(command, tag, length), 0)
+        self.header(kind::R2T, 0, &transfer(command, tag, length), 0)
     }
 
-    /// What to send before all of a command's data.
+    /// The header of the C2HData that carries all of a command's data.
     pub fn before_data(&self, command: &Command, length: u32) -> Header {
-        self.header(kind::OUR_DATA, flag::LAST, &transfer(command, 0, length), length)
+        self.header(kind::C2H_DATA, flag::LAST, &transfer(command, 0, length), length)
     }
 }
 
