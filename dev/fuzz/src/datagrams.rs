@@ -4,10 +4,10 @@ use crate::fixtures::pieces;
 use nd_base::{
     Access, Claim, Holder, Op, Refusal, Request, RequestId, Sectors, ServerState, UnitName,
 };
-use nd_proto::classic::server::{self, Circumstances, Phase, Transfer, Verdict};
+use nd_proto::classic::server::{self, Phase, RequestContext, Transfer, Verdict};
 use nd_proto::classic::{Header, discovery};
 use nd_proto::extended::client::Client;
-use nd_proto::extended::packet::{Ack, Body, Envelope, Islands, MAX_PACKET, Packet};
+use nd_proto::extended::packet::{Ack, Body, Envelope, MAX_PACKET, Packet, SackRanges};
 use nd_proto::extended::server::{Ask, Session};
 use nd_server::doors::classic::frames::Segment;
 use nd_server::layout::{self, Layout};
@@ -53,7 +53,7 @@ fn next_body<'a>(piece: &'a [u8], next: &mut Position) -> Option<Body<'a>> {
     Some(match kind % 8 {
         0 => data(Ack { received: wild, seen: wild, ..ack }, wild, wild),
         1 => data(ack, small, next.offset + small * u64::from(high)),
-        2 => Body::Ack { ack, islands: Islands(rest) },
+        2 => Body::Ack { ack, islands: SackRanges(rest) },
         3 => Body::ProbeAck { size: u16::from_be_bytes([high, low]) },
         _ => {
             let offset: u64 = next.offset;
@@ -127,7 +127,7 @@ pub fn extended_client(input: &[u8]) {
 /// Gives each piece of `input` to the classic server and client, and reads it as RARP and as IP.
 pub fn classic(input: &[u8]) {
     let (mut now, size, mut buffer) = (Instant::now(), Sectors(100), vec![0; 64 << 10]);
-    let known = Circumstances {
+    let known = RequestContext {
         is_serving: true,
         version: 0,
         is_listed: true,
@@ -157,7 +157,7 @@ pub fn classic(input: &[u8]) {
             assert!(data.len() <= 1024 && header.emit(data, &mut [0; 1052]) >= 28)
         };
         if !transfer.as_ref().is_some_and(|transfer| transfer.owns(&header)) {
-            transfer = match server::judge(&header, &known) {
+            transfer = match server::check(&header, &known) {
                 Verdict::Transfer(_) => Some(Transfer::new(now, header, size, None)),
                 _ => None,
             };

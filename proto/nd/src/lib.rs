@@ -1,11 +1,32 @@
 //! The nd datagram protocol, classic and extended. `docs/protocol.md` describes both.
 //!
 //! The state machines take packets and the time, and give packets and a deadline. They own no socket and no clock.
+//!
+//! ```
+//! use nd_proto::extended::client::Client;
+//! use nd_proto::extended::packet::{Body, MAX_PACKET, Packet};
+//! use std::time::Instant;
+//!
+//! let now = Instant::now();
+//! let mut client = Client::new(now, nd_sys::random_u64(), 1 << 20)?;
+//! client.connect(now);
+//!
+//! // The caller sends each packet, and calls again at the deadline.
+//! let mut packet = vec![0; MAX_PACKET];
+//! let length = client.emit(now, &mut packet).ok_or("there is nothing to send")?;
+//! assert_eq!(Packet::parse(&packet[..length])?.body, Body::Hello);
+//! assert!(client.deadline() > Some(now));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
 #![forbid(unsafe_code)]
+#![warn(missing_docs)]
 
 pub mod classic;
+mod error;
 pub mod extended;
 mod fields;
+
+pub use error::WireError;
 
 /// nd's number in the IP header.
 pub const IP_PROTOCOL: u8 = 77;
@@ -13,26 +34,3 @@ pub const IP_PROTOCOL: u8 = 77;
 pub const UDP_PORT: u16 = 7077;
 /// Where clients listen for a public flush.
 pub const NOTICE_PORT: u16 = 7078;
-
-/// Why bytes are not what they were read as.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum WireError {
-    #[error("it is too short")]
-    Short,
-    #[error("it is not extended nd")]
-    NotExtended,
-    #[error("its checksum is wrong")]
-    Checksum,
-    #[error("it has protocol version {0}")]
-    Version(u8),
-    #[error("it has the unknown kind {0}")]
-    Kind(u8),
-    #[error("its {0} is out of range")]
-    Field(&'static str),
-}
-
-impl From<nd_base::wire::TooShort> for WireError {
-    fn from(_: nd_base::wire::TooShort) -> Self {
-        Self::Short
-    }
-}

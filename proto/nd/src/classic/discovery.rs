@@ -14,6 +14,7 @@ pub fn ask(seq: u32, unit: UnitName, packet: &mut [u8]) -> usize {
     Header { resid: ASKS_EXTENDED, ..size_query(unit, seq) }.emit(&[0; 4], packet)
 }
 
+/// Whether `header` is a size query from [`ask`], by a client that looks for the extended form.
 pub fn is_question(header: &Header) -> bool {
     header.kind == Kind::Read
         && !header.done
@@ -42,7 +43,8 @@ mod tests {
 
     #[test]
     fn the_broadcast_is_a_classic_size_query_and_only_a_marked_answer_is_an_offer() {
-        let (mut question, mut reply) = ([0; 64], [0; 64]);
+        let mut question = [0; 64];
+        let mut reply = [0; 64];
         assert_eq!(ask(5, UnitName::ROOT, &mut question), 32);
         assert_eq!(question[..16], [1, 0, 0, 0, 0, 0, 0, 5, 0x10, 0, 0, 0, 0, 0, 0, 4]);
         let (header, _) = Header::parse(&question).unwrap();

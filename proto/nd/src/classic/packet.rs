@@ -8,26 +8,33 @@ const KIND_MASK: u8 = 0x07;
 const WAIT: u8 = 0x08;
 const DONE: u8 = 0x10;
 
+/// The operation in a packet's first byte.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
+    /// A read, or its data.
     Read = 1,
+    /// A write's data, or its acknowledgement.
     Write = 2,
     /// A refusal. A disk's failure is not one: it travels in `error` of an ordinary reply.
     Error = 3,
 }
 
+/// A classic packet's header. The fields have Sun's names.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
+    /// The operation that the packet belongs to.
     pub kind: Kind,
     /// The sender now waits: this packet ends a window or the request.
     pub wait: bool,
     /// Set on all data and acknowledgements from a server. It does not mean finished.
     pub done: bool,
+    /// The unit, as [`nd_base::UnitName::minor`] gives it.
     pub minor: u8,
     /// A BSD errno, or 0.
     pub error: u8,
-    /// Only the low four bits count.
+    /// The table's version, of which only the low four bits count.
     pub version: u8,
+    /// The client's number for the request, which every packet of it repeats.
     pub seq: u32,
     /// The first sector of the whole request. Signed on a Sun.
     pub blkno: u32,
@@ -42,6 +49,7 @@ pub struct Header {
 }
 
 impl Header {
+    /// Its length on the wire, in bytes.
     pub const SIZE: usize = 28;
     /// Reading four bytes at this `blkno` asks for the unit's size.
     pub const SIZE_QUERY: u32 = 0x1000_0000;
@@ -75,8 +83,9 @@ impl Header {
 
     /// Writes the header and `data` to `packet`, and returns their length.
     pub fn emit(&self, data: &[u8], packet: &mut [u8]) -> usize {
-        let op =
-            self.kind as u8 | if self.wait { WAIT } else { 0 } | if self.done { DONE } else { 0 };
+        let wait: u8 = if self.wait { WAIT } else { 0 };
+        let done: u8 = if self.done { DONE } else { 0 };
+        let op: u8 = self.kind as u8 | wait | done;
         let mut fields = Writer::new(packet);
         fields.u8(op).u8(self.minor).u8(self.error).u8(self.version).u32(self.seq).u32(self.blkno);
         fields

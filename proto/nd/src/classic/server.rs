@@ -17,25 +17,34 @@ const ENXIO: u8 = 6;
 
 /// What the server knows of a request's sender and unit.
 #[derive(Clone, Copy, Debug)]
-pub struct Circumstances {
+pub struct RequestContext {
+    /// False after `soff`.
     pub is_serving: bool,
+    /// The table's version.
     pub version: u32,
     /// The table has the sender.
     pub is_listed: bool,
     /// The request names this server, and is not for whichever may have the unit.
     pub is_directed: bool,
-    /// None if the sender has no such unit here.
+    /// The unit's size, or None if the sender has no such unit here.
     pub size: Option<Sectors>,
 }
 
+/// What to do about a request's first packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
+    /// Send nothing.
     Silence,
-    /// With this BSD errno.
+    /// Call [`refuse`] with this BSD errno.
     Refuse(u8),
+    /// Call [`tell_size`] with this size.
     TellSize(Sectors),
+    /// Start a [`Transfer`] on this unit.
     Transfer(UnitName),
 }
+
+#[doc(hidden)]
+pub use {RequestContext as Circumstances, check as judge, check_with_reason as judge_with_reason};
 
 /// Whether a write may go on under the server's `version`. A Sun sees four bits of it.
 pub fn is_current(request: &Header, version: u32) -> bool {
@@ -46,22 +55,30 @@ pub fn is_current(request: &Header, version: u32) -> bool {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Reason {
+    /// The server is not serving.
     Off,
+    /// A write has another table version than the server.
     OldVersion,
+    /// The table does not name the sender.
     Unlisted,
+    /// The sender has no such unit here.
     NoSuchUnit,
+    /// It is a write to a public unit.
     ReadOnly,
+    /// The request or its packet has a length that is not allowed.
     BadLength,
+    /// It starts beyond the unit's last sector.
     PastTheEnd,
 }
 
 /// The checks on a request's first packet, in Sun's order.
-pub fn judge(request: &Header, known: &Circumstances) -> Verdict {
-    judge_with_reason(request, known).0
+pub fn check(request: &Header, known: &RequestContext) -> Verdict {
+    check_with_reason(request, known).0
 }
 
-/// There is no reason for what is served, for a reply, or for a late packet of a request that is forgotten.
-pub fn judge_with_reason(request: &Header, known: &Circumstances) -> (Verdict, Option<Reason>) {
+/// As [`check`], with the reason for the log. There is none for what is served, for a reply, or for a late packet of a
+/// request that is forgotten.
+pub fn check_with_reason(request: &Header, known: &RequestContext) -> (Verdict, Option<Reason>) {
     let ignore = |reason: Reason| (Verdict::Silence, Some(reason));
     let refuse = |errno: u8, reason: Reason| match known.is_directed {
         true => (Verdict::Refuse(errno), Some(reason)),
@@ -114,6 +131,7 @@ fn reply_to(request: &Header, version: u32) -> Header {
     }
 }
 
+/// Answers `request` with an error packet that has this BSD `errno`.
 pub fn refuse(request: &Header, errno: u8, version: u32, send: Send<'_>) {
     send(
         Header { kind: Kind::Error, done: false, error: errno, ..reply_to(request, version) },
@@ -121,10 +139,12 @@ pub fn refuse(request: &Header, errno: u8, version: u32, send: Send<'_>) {
     );
 }
 
+/// Refuses a write that is not [current](is_current), as a Sun's server does.
 pub fn refuse_old_version(request: &Header, version: u32, send: Send<'_>) {
     refuse(request, ENXIO, version, send);
 }
 
+/// Answers a size query.
 pub fn tell_size(request: &Header, size: Sectors, version: u32, send: Send<'_>) {
     send(
         Header { wait: true, caddr: 0, ccount: 4, ..reply_to(request, version) },
@@ -132,14 +152,17 @@ pub fn tell_size(request: &Header, size: Sectors, version: u32, send: Send<'_>) 
     );
 }
 
+/// What a [`Transfer`] waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
     /// Taking a write's packets, or between a read's windows.
     AwaitsClient {
+        /// When it last heard from the client or sent to it.
         since: Instant,
     },
     /// It is whole, and [`Transfer::request`] is to be carried out.
     Ready,
+    /// Its last packet has been sent, so it can be dropped.
     Finished,
 }
 
@@ -157,7 +180,7 @@ pub struct Transfer {
 }
 
 impl Transfer {
-    /// For a packet that [`judge`] has passed. Give a write's first packet to `on_packet` too.
+    /// For a packet that [`check`] has passed. Give a write's first packet to `on_packet` too.
     pub fn new(now: Instant, first: Header, size: Sectors, max_packets: Option<u8>) -> Self {
         let within = Sectors(size.0.saturating_sub(first.blkno.into()))
             .bytes()
@@ -177,19 +200,23 @@ impl Transfer {
         }
     }
 
+    /// The header of the packet that started it.
     pub fn first(&self) -> &Header {
         &self.first
     }
 
+    /// What it waits for now.
     pub fn phase(&self) -> Phase {
         self.phase
     }
 
+    /// When to drop it if its client stays silent. None unless it waits for the client.
     pub fn expires_at(&self) -> Option<Instant> {
         let Phase::AwaitsClient { since } = self.phase else { return None };
         Some(since + EXPIRY)
     }
 
+    /// Whether `packet` is a client's, and belongs to this request.
     pub fn owns(&self, packet: &Header) -> bool {
         let identity =
             |header: &Header| (header.seq, header.kind, header.minor, header.blkno, header.bcount);
@@ -218,10 +245,12 @@ impl Transfer {
         if self.expires_at().is_none() || packet.caddr != self.moved {
             return;
         } else if packet.kind == Kind::Read {
-            return self.send_window(now, buffer, version, send);
+            self.send_window(now, buffer, version, send);
+            return;
         } else if !fits(packet) {
             self.phase = Phase::Finished;
-            return refuse(packet, ENXIO, version, send);
+            refuse(packet, ENXIO, version, send);
+            return;
         }
         let Some(data) = data.get(..packet.ccount as usize) else { return };
         buffer[self.moved as usize..][..data.len()].copy_from_slice(data);
@@ -236,6 +265,7 @@ impl Transfer {
         }
     }
 
+    /// Takes the result of [`Self::request`], and sends the acknowledgement or the first window of data.
     pub fn on_done(
         &mut self,
         now: Instant,
@@ -252,10 +282,12 @@ impl Transfer {
         };
         if self.first.kind == Kind::Write {
             self.phase = Phase::Finished;
-            return self.acknowledge(version, send);
+            self.acknowledge(version, send);
+            return;
         }
         // A failed or clipped read is still sent whole, and the buffer has held other clients' data.
-        buffer[result.map_or(0, |()| self.within as usize)..self.first.bcount as usize].fill(0);
+        let valid: usize = if result.is_ok() { self.within as usize } else { 0 };
+        buffer[valid..self.first.bcount as usize].fill(0);
         self.send_window(now, buffer, version, send);
     }
 
@@ -296,7 +328,9 @@ mod tests {
     fn a_failed_read_is_sent_whole_as_zeros_and_never_expires_at_the_disk() {
         let (mut first, _) = Header::parse(&[[1].as_slice(), &[0; 27]].concat()).unwrap();
         first.bcount = 1500;
-        let (now, mut buffer, mut sent) = (Instant::now(), [0xee; 2048], Vec::new());
+        let now = Instant::now();
+        let mut buffer = [0xee; 2048];
+        let mut sent = Vec::new();
         let mut read = Transfer::new(now, first, Sectors(100), None);
         assert_eq!(read.expires_at(), None);
         read.on_done(now, Err(Errno::EUCLEAN), &mut buffer, 0, &mut |header, data| {

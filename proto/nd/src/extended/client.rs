@@ -3,7 +3,7 @@
 use super::Key;
 use super::message::{Control, HEADER_SIZE, Header, ListedUnit};
 use super::packet::{Body, Envelope, MAX_PACKET, Packet};
-use super::seal::{Knock, Offer, SEAL_OVERHEAD, Seal};
+use super::seal::{Initiator, Offer, SEAL_OVERHEAD, Seal};
 use super::stream::{Stream, backoff};
 use nd_base::{Access, Claim, LinkEvent, Reason, Request, RequestId, UnitName};
 use std::io;
@@ -21,7 +21,7 @@ const CONNECT_TRIES: u32 = 4;
 enum Phase {
     Idle,
     /// Sending hellos, or connects once there is a cookie.
-    Greeting {
+    Handshake {
         cookie: Option<u64>,
         since: Instant,
         tries: u32,
@@ -40,18 +40,18 @@ struct Arriving {
 #[derive(Debug)]
 struct Keyed {
     key: Key,
-    knock: Option<Knock>,
+    initiator: Option<Initiator>,
     /// Of the present session, or of the last.
     seal: Option<Seal>,
-    /// For a packet in plain text.
-    room: Vec<u8>,
+    /// A buffer for one packet before it is sealed, or after it is opened.
+    plaintext: Vec<u8>,
 }
 
 /// One session after another with one server. It allocates only in `new`, for a listing, and in a keyed handshake.
 #[derive(Debug)]
 pub struct Client {
     /// Its `session` counts attempts.
-    greeting: Envelope,
+    handshake: Envelope,
     max_packet: u16,
     phase: Phase,
     stream: Stream,
@@ -75,7 +75,7 @@ impl Client {
     pub fn new(now: Instant, seed: u64, buffer_size: usize) -> io::Result<Self> {
         let mut random = fastrand::Rng::with_seed(seed);
         Ok(Self {
-            greeting: Envelope {
+            handshake: Envelope {
                 from_server: false,
                 channel: random.u32(..),
                 session: random.u64(..) >> 1,
@@ -93,10 +93,14 @@ impl Client {
         })
     }
 
-    /// From now on it believes, and talks to, only a server that has `key`.
+    /// From now on it accepts, and talks to, only a server that has `key`.
     pub fn require(&mut self, key: Key) {
-        self.keyed =
-            Some(Box::new(Keyed { key, knock: None, seal: None, room: vec![0; MAX_PACKET] }));
+        self.keyed = Some(Box::new(Keyed {
+            key,
+            initiator: None,
+            seal: None,
+            plaintext: vec![0; MAX_PACKET],
+        }));
     }
 
     /// From now on its opens say that it decides for itself what to do when the server's disk is full.
@@ -104,22 +108,26 @@ impl Client {
         self.can_wait_for_room = true;
     }
 
+    /// The random number that marks this client's packets, in place of a port.
     pub fn channel(&self) -> u32 {
-        self.greeting.channel
+        self.handshake.channel
     }
 
-    /// What this machine's interface allows. It holds from the next `Connected` on.
+    /// Sets the longest packet that this machine's interface allows. It holds from the next `Connected` on.
     pub fn set_max_packet(&mut self, max_packet: u16) {
         self.max_packet = max_packet;
     }
 
+    /// Ends any session, and starts the handshake of a new one.
     pub fn connect(&mut self, now: Instant) {
         self.abort();
-        self.greeting.session += 1;
-        (self.arriving, self.awaited) = (None, 0);
-        self.phase = Phase::Greeting { cookie: None, since: now, tries: 0, retry_at: now };
+        self.handshake.session += 1;
+        self.arriving = None;
+        self.awaited = 0;
+        self.phase = Phase::Handshake { cookie: None, since: now, tries: 0, retry_at: now };
     }
 
+    /// Ends the session or handshake. If there was a session, the next packet tells the server.
     pub fn abort(&mut self) {
         if self.is_connected() {
             self.reset_owed = Some(self.stream.envelope());
@@ -127,6 +135,7 @@ impl Client {
         self.phase = Phase::Idle;
     }
 
+    /// Whether the handshake has ended in a session that still lasts.
     pub fn is_connected(&self) -> bool {
         matches!(self.phase, Phase::Connected)
     }
@@ -134,24 +143,27 @@ impl Client {
     fn ask(&mut self, question: &Control) {
         let can_wait: bool = self.can_wait_for_room && matches!(question, Control::Open { .. });
         let amend = |header: Header| header.with_can_wait(can_wait);
-        self.awaited +=
-            usize::from(self.is_connected() && self.stream.send_amended(question, amend));
+        if self.is_connected() && self.stream.send_amended(question, amend) {
+            self.awaited += 1;
+        }
     }
 
+    /// Asks to open `unit`. `Opened` or `Down` follows.
     pub fn open(&mut self, unit: UnitName, access: Access, claim: &Claim) {
         self.ask(&Control::Open { unit, access, claim: *claim });
     }
 
-    /// The answer comes from `take_listing`.
+    /// Asks which units this machine may open. The answer comes from [`Self::take_listing`].
     pub fn list(&mut self) {
         self.ask(&Control::List);
     }
 
+    /// The answer to [`Self::list`], once it has come.
     pub fn take_listing(&mut self) -> Option<Vec<ListedUnit>> {
         self.listing.take()
     }
 
-    /// False if there is no room for it yet.
+    /// Queues a request, copying a write's `data`. False if there is no room for it yet.
     pub fn submit(&mut self, id: RequestId, request: &Request, data: &[u8]) -> bool {
         let taken = self.is_connected() && self.stream.send(&Header::of_request(id, request), data);
         self.awaited += usize::from(taken);
@@ -168,14 +180,14 @@ impl Client {
         let Ok(parsed) = Packet::parse(packet) else { return };
         match self.keyed.take() {
             Some(mut keyed) => {
-                self.hear_keyed(now, &mut keyed, parsed, packet, report);
+                self.on_keyed_packet(now, &mut keyed, parsed, packet, report);
                 self.keyed = Some(keyed);
             }
-            None => self.hear(now, parsed, report),
+            None => self.on_packet(now, parsed, report),
         }
     }
 
-    fn hear_keyed(
+    fn on_keyed_packet(
         &mut self,
         now: Instant,
         keyed: &mut Keyed,
@@ -185,44 +197,46 @@ impl Client {
     ) {
         match (self.phase, packet.body) {
             (Phase::Connected, Body::Sealed) => {
-                let opened = keyed.seal.as_mut().and_then(|seal| seal.open(bytes, &mut keyed.room));
-                opened
-                    .and_then(|inner| Packet::parse(inner).ok())
-                    .into_iter()
-                    .for_each(|inner| self.hear(now, inner, report));
+                let opened =
+                    keyed.seal.as_mut().and_then(|seal| seal.open(bytes, &mut keyed.plaintext));
+                if let Some(Ok(inner)) = opened.map(Packet::parse) {
+                    self.on_packet(now, inner, report);
+                }
             }
             // A server that has restarted cannot seal this, and anyone could send it. So it only cuts a silence short.
             (Phase::Connected, Body::Reset)
                 if self.silent_since().is_some_and(|since| now >= since + CHECK_WHILE_WAITING) =>
             {
-                self.hear(now, packet, report);
+                self.on_packet(now, packet, report);
             }
-            _ if packet.envelope != self.greeting.answer() => {}
-            (Phase::Greeting { cookie: None, .. }, Body::Welcome { cookie, .. }) => {
-                keyed.knock = Knock::new(
+            _ if packet.envelope != self.handshake.answer() => {}
+            (Phase::Handshake { cookie: None, .. }, Body::Welcome { cookie, .. }) => {
+                keyed.initiator = Initiator::new(
                     &keyed.key,
-                    Offer { envelope: self.greeting, cookie, max_packet: self.max_packet },
+                    Offer { envelope: self.handshake, cookie, max_packet: self.max_packet },
                 );
-                self.hear(now, packet, &mut |_| {});
+                self.on_packet(now, packet, &mut |_| {});
             }
-            (Phase::Greeting { .. }, Body::KeyedAccept { proof }) => {
-                let Some(terms) = keyed.knock.as_mut().and_then(|knock| knock.check(proof)) else {
+            (Phase::Handshake { .. }, Body::KeyedAccept { proof }) => {
+                let Some(terms) =
+                    keyed.initiator.as_mut().and_then(|initiator| initiator.check(proof))
+                else {
                     return;
                 };
-                keyed.seal = keyed.knock.take().and_then(Knock::into_seal);
+                keyed.seal = keyed.initiator.take().and_then(Initiator::into_seal);
                 let body =
                     match terms.max_packet.min(self.max_packet).checked_sub(SEAL_OVERHEAD as u16) {
                         Some(max_packet) => Body::Accept { session: terms.session, max_packet },
                         None => Body::Reset,
                     };
                 report(LinkEvent::State(terms.state));
-                self.hear(now, Packet { body, ..packet }, report);
+                self.on_packet(now, Packet { body, ..packet }, report);
             }
             _ => {}
         }
     }
 
-    fn hear(
+    fn on_packet(
         &mut self,
         now: Instant,
         Packet { envelope, body }: Packet<'_>,
@@ -236,22 +250,22 @@ impl Client {
                 report(LinkEvent::Down { reason: &"the server ended the session" });
             }
             (Phase::Connected, body) => self.stream.receive(now, &body),
-            _ if envelope != self.greeting.answer() => {}
-            (Phase::Greeting { cookie: None, since, .. }, Body::Welcome { cookie, state, .. }) => {
+            _ if envelope != self.handshake.answer() => {}
+            (Phase::Handshake { cookie: None, since, .. }, Body::Welcome { cookie, state, .. }) => {
                 self.phase =
-                    Phase::Greeting { cookie: Some(cookie), since, tries: 0, retry_at: now };
+                    Phase::Handshake { cookie: Some(cookie), since, tries: 0, retry_at: now };
                 report(LinkEvent::State(state));
             }
-            (Phase::Greeting { .. }, Body::Accept { session, max_packet }) => {
+            (Phase::Handshake { .. }, Body::Accept { session, max_packet }) => {
                 self.stream.start(
                     now,
-                    Envelope { session, ..self.greeting },
+                    Envelope { session, ..self.handshake },
                     max_packet.min(self.max_packet),
                 );
                 self.phase = Phase::Connected;
                 report(LinkEvent::Connected);
             }
-            (Phase::Greeting { .. }, Body::Reset) => {
+            (Phase::Handshake { .. }, Body::Reset) => {
                 self.phase = Phase::Idle;
                 report(LinkEvent::Down { reason: &"the server has reached its limit of sessions" });
             }
@@ -268,12 +282,15 @@ impl Client {
         if let Some(Arriving { header, passed }) = self.arriving {
             let id = RequestId(header.id);
             if passed == header.payload as usize {
-                (self.arriving, self.awaited) = (None, self.awaited.saturating_sub(1));
+                self.arriving = None;
+                self.awaited = self.awaited.saturating_sub(1);
                 report(LinkEvent::Done { id, result: header.result() });
                 return Some(());
             }
-            let bytes = Some(self.stream.peek(header.payload as usize - passed))
-                .filter(|bytes| !bytes.is_empty())?;
+            let bytes: &[u8] = self.stream.peek(header.payload as usize - passed);
+            if bytes.is_empty() {
+                return None;
+            }
             report(LinkEvent::Data { id, at: passed, bytes });
             self.arriving = Some(Arriving { header, passed: passed + bytes.len() });
             self.stream.consume(bytes.len());
@@ -287,7 +304,9 @@ impl Client {
             report_flush_count(&header, report);
             self.arriving = Some(Arriving { header, passed: 0 });
         } else {
-            self.stream.has_whole(&header).then_some(())?;
+            if !self.stream.has_whole(&header) {
+                return None;
+            }
             let message = self.stream.control(&header);
             self.stream.consume(HEADER_SIZE + header.payload as usize);
             if matches!(message, Ok(Some(Control::Opened(_) | Control::Listing(_)))) {
@@ -320,20 +339,22 @@ impl Client {
     pub fn emit(&mut self, now: Instant, buffer: &mut [u8]) -> Option<usize> {
         let Some(mut keyed) = self.keyed.take() else { return self.emit_plain(now, buffer) };
         let length = if self.is_connected() || self.reset_owed.is_some() {
-            let (envelope, length) =
-                (self.stream.envelope(), self.emit_plain(now, &mut keyed.room));
+            let envelope = self.stream.envelope();
+            let length = self.emit_plain(now, &mut keyed.plaintext);
             length
                 .zip(keyed.seal.as_mut())
-                .and_then(|(length, seal)| seal.close(envelope, &keyed.room[..length], buffer))
+                .and_then(|(length, seal)| seal.close(envelope, &keyed.plaintext[..length], buffer))
         } else {
             // The server answers one handshake for each attempt.
-            if matches!(self.phase, Phase::Greeting { cookie: Some(_), tries: CONNECT_TRIES.., retry_at, .. } if retry_at <= now)
+            if let Phase::Handshake { cookie: Some(_), tries, retry_at, .. } = self.phase
+                && tries >= CONNECT_TRIES
+                && retry_at <= now
             {
-                self.greeting.session += 1;
+                self.handshake.session += 1;
             }
             self.emit_plain(now, buffer).and_then(|length| match self.phase {
-                Phase::Greeting { cookie: None, .. } => Some(length),
-                _ => Some(keyed.knock.as_ref()?.packet().emit(buffer)),
+                Phase::Handshake { cookie: None, .. } => Some(length),
+                _ => Some(keyed.initiator.as_ref()?.packet().emit(buffer)),
             })
         };
         self.keyed = Some(keyed);
@@ -345,16 +366,16 @@ impl Client {
             return Some(Packet { envelope, body: Body::Reset }.emit(buffer));
         }
         match self.phase {
-            Phase::Greeting { cookie, since, tries, retry_at } if retry_at <= now => {
+            Phase::Handshake { cookie, since, tries, retry_at } if retry_at <= now => {
                 let cookie = cookie.filter(|_| tries < CONNECT_TRIES);
                 let retry_at = now + backoff(FIRST_RETRY, tries, &mut self.random);
                 self.phase =
-                    Phase::Greeting { cookie, since, tries: tries.saturating_add(1), retry_at };
+                    Phase::Handshake { cookie, since, tries: tries.saturating_add(1), retry_at };
                 let body = cookie.map_or(Body::Hello, |cookie| Body::Connect {
                     cookie,
                     max_packet: self.max_packet,
                 });
-                Some(Packet { envelope: self.greeting, body }.emit(buffer))
+                Some(Packet { envelope: self.handshake, body }.emit(buffer))
             }
             Phase::Connected => {
                 if self.check_at().is_some_and(|at| at <= now) {
@@ -370,15 +391,16 @@ impl Client {
     pub fn deadline(&self) -> Option<Instant> {
         match self.phase {
             Phase::Idle => None,
-            Phase::Greeting { retry_at, .. } => Some(retry_at),
+            Phase::Handshake { retry_at, .. } => Some(retry_at),
             Phase::Connected => self.stream.deadline().into_iter().chain(self.check_at()).min(),
         }
     }
 
+    /// Since when it has been waiting to hear from the server.
     pub fn silent_since(&self) -> Option<Instant> {
         match self.phase {
             Phase::Idle => None,
-            Phase::Greeting { since, .. } => Some(since),
+            Phase::Handshake { since, .. } => Some(since),
             Phase::Connected => self.stream.silent_since(),
         }
     }

@@ -5,6 +5,7 @@ use std::{fmt, str::FromStr};
 /// The number is that of the text's format.
 const PREFIX: &str = "nd-key-1:";
 
+/// A machine's secret of 256 bits. Its `Debug` form hides it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Key(pub(super) [u8; 32]);
 
@@ -14,7 +15,7 @@ impl Key {
         Self(bytes)
     }
 
-    /// The only way to see it, so that it gets into no log by accident.
+    /// The key as text. This is the only way to see it, so that it gets into no log by accident.
     pub fn reveal(&self) -> String {
         self.0.iter().fold(PREFIX.into(), |text, byte| text + &format!("{byte:02x}"))
     }
@@ -35,10 +36,9 @@ impl FromStr for Key {
             let digits =
                 text.trim_start_matches('\u{feff}').trim().strip_prefix(PREFIX)?.as_bytes();
             let byte = |pair: &[u8]| {
-                Some(
-                    (char::from(*pair.first()?).to_digit(16)? << 4
-                        | char::from(*pair.get(1)?).to_digit(16)?) as u8,
-                )
+                let high: u32 = char::from(*pair.first()?).to_digit(16)?;
+                let low: u32 = char::from(*pair.get(1)?).to_digit(16)?;
+                Some((high * 16 + low) as u8)
             };
             digits.chunks(2).map(byte).collect::<Option<Vec<u8>>>()?.try_into().ok()
         };

@@ -153,8 +153,9 @@ impl Header {
 /// A unit that the asker may open.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListedUnit {
+    /// The name to open it by.
     pub unit: UnitName,
-    /// Bytes.
+    /// Its length in bytes.
     pub size: u64,
 }
 
@@ -206,20 +207,21 @@ impl Control {
         let mut flags: u8 = 0;
         let kind = match self {
             Self::Open { unit, access, claim } => {
-                let stamp = claim.stamp.unwrap_or_default();
+                let table_version = claim.stamp.unwrap_or_default();
                 fields
                     .u8(unit.minor())
                     .u8(code_of(&ACCESSES, *access))
                     .u8(claim.resume.into())
                     .u8(claim.stamp.is_some().into());
                 fields
-                    .u32(stamp.version)
-                    .u32(stamp.era)
+                    .u32(table_version.version)
+                    .u32(table_version.era)
                     .u64(claim.holder.boot)
                     .u64(claim.holder.scope)
                     .u64(claim.attempt)
                     .u64(claim.lineage);
-                claim.role.to_numbers().into_iter().for_each(|number| _ = fields.u64(number));
+                let [role_kind, role_id] = claim.role.to_numbers();
+                fields.u64(role_kind).u64(role_id);
                 OPEN
             }
             Self::List => LIST,
@@ -255,14 +257,24 @@ impl Control {
 }
 
 fn read_claim(fields: &mut Reader<'_>) -> Result<Claim, WireError> {
-    let (resume, stamped) = (fields.u8()? != 0, fields.u8()? != 0);
-    let stamp = TableVersion { version: fields.u32()?, era: fields.u32()? };
+    let resume: bool = fields.u8()? != 0;
+    let has_version: bool = fields.u8()? != 0;
+    let version = TableVersion { version: fields.u32()?, era: fields.u32()? };
     let holder = Holder { boot: fields.u64()?, scope: fields.u64()? };
-    let attempt = fields.u64()?;
-    let lineage = fields.u64().unwrap_or(0);
-    let role = Role::from_numbers([(); 2].map(|()| fields.u64().unwrap_or(0)))
-        .ok_or(WireError::Field("role"))?;
-    Ok(Claim { holder, attempt, lineage, resume, stamp: stamped.then_some(stamp), role })
+    let attempt: u64 = fields.u64()?;
+    // The rest may be absent, and then count as 0.
+    let open_id: u64 = fields.u64().unwrap_or(0);
+    let role_kind: u64 = fields.u64().unwrap_or(0);
+    let role_id: u64 = fields.u64().unwrap_or(0);
+    let role: Role = Role::from_numbers([role_kind, role_id]).ok_or(WireError::Field("role"))?;
+    Ok(Claim {
+        holder,
+        attempt,
+        lineage: open_id,
+        resume,
+        stamp: has_version.then_some(version),
+        role,
+    })
 }
 
 fn read_geometry(fields: &mut Reader<'_>) -> Result<Geometry, WireError> {

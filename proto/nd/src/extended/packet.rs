@@ -7,7 +7,7 @@ use nd_base::{ServerState, TableVersion};
 use std::net::{IpAddr, Ipv6Addr};
 use std::ops::Range;
 
-/// As a classic op this is a reply of no known kind, which a Sun drops without a word.
+/// The first byte of every extended packet. As a classic op it is a reply of no known kind, which a Sun silently drops.
 pub const MARK: u8 = 0xf7;
 const VERSION: u8 = 1;
 /// Where the channel lies in every packet, for socket filters.
@@ -15,6 +15,7 @@ pub const CHANNEL_AT: u32 = 4;
 
 /// Every IP path carries a packet of this size whole.
 pub const MIN_PACKET: usize = 512;
+/// The longest packet, in bytes, whatever the path allows.
 pub const MAX_PACKET: usize = 32 << 10;
 /// A hello or connect is at least this long, and no answer to an unproven address is longer.
 pub const HANDSHAKE_SIZE: usize = 96;
@@ -42,9 +43,10 @@ const KEYED_CONNECT: u8 = 11;
 const KEYED_ACCEPT: u8 = 12;
 const SEALED: u8 = 13;
 
-/// Whose packet it is.
+/// The header that says which session a packet belongs to.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Envelope {
+    /// Its direction.
     pub from_server: bool,
     /// Chosen by the client for its socket. It does the work of a port on raw IP.
     pub channel: u32,
@@ -53,6 +55,7 @@ pub struct Envelope {
 }
 
 impl Envelope {
+    /// The envelope of a packet that goes the other way in the same session.
     pub fn answer(self) -> Self {
         Self { from_server: !self.from_server, ..self }
     }
@@ -69,13 +72,19 @@ pub struct Ack {
     pub window: u32,
 }
 
-/// The runs of bytes that a receiver holds beyond a gap, as pairs of offsets from [`Ack::received`].
+/// Selective acknowledgements: the runs of bytes that a receiver holds beyond a gap, as pairs of 32-bit offsets from
+/// [`Ack::received`].
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Islands<'a>(pub &'a [u8]);
+pub struct SackRanges<'a>(pub &'a [u8]);
 
-impl<'a> Islands<'a> {
+#[doc(hidden)]
+pub use SackRanges as Islands;
+
+impl<'a> SackRanges<'a> {
+    /// The most ranges in one packet.
     pub const MAX: usize = 48;
 
+    /// The ranges as stream offsets, given the acknowledgement's [`Ack::received`].
     pub fn after(self, received: u64) -> impl Iterator<Item = Range<u64>> + 'a {
         self.0.as_chunks::<8>().0.iter().take(Self::MAX).map(move |pair| {
             let pair = u64::from_be_bytes(*pair);
@@ -84,62 +93,95 @@ impl<'a> Islands<'a> {
     }
 }
 
+/// What a packet says. `docs/protocol.md` gives each layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Body<'a> {
+    /// A client's first packet, which asks for a cookie.
     Hello,
-    /// `listed` says that the table names the asker.
+    /// The server's answer to a hello.
     Welcome {
+        /// What the client must repeat in its connect, to prove its address.
         cookie: u64,
+        /// Whether the table names the client.
         listed: bool,
+        /// The server's state.
         state: ServerState,
     },
+    /// Asks for a session.
     Connect {
+        /// The one from the welcome.
         cookie: u64,
+        /// The longest packet that the client's interface allows.
         max_packet: u16,
     },
+    /// Grants a session.
     Accept {
+        /// The number that its packets carry from now on.
         session: u64,
+        /// The longest packet that either end may send.
         max_packet: u16,
     },
-    /// The payload is in two parts when sent from a ring. With none, the packet only asks for an acknowledgement.
+    /// Bytes of the sender's stream. With no payload, the packet only asks for an acknowledgement.
     Data {
+        /// What the sender has of the other stream.
         ack: Ack,
+        /// Asks for an acknowledgement without delay.
         ack_now: bool,
+        /// The packet's number, which is not used again even if the bytes are resent.
         number: u64,
+        /// Where the payload starts in the stream.
         offset: u64,
+        /// The bytes. They are in two parts when sent from a ring, and all in the first when parsed.
         payload: [&'a [u8]; 2],
     },
+    /// An acknowledgement with no data.
     Ack {
+        /// What the sender has of the other stream, up to the first gap.
         ack: Ack,
-        islands: Islands<'a>,
+        /// The SACK ranges, which list what it has beyond that.
+        islands: SackRanges<'a>,
     },
-    /// Padded to `size` bytes, to learn whether the path carries that many.
+    /// A padded packet, to learn whether the path carries that many bytes.
     Probe {
+        /// The whole packet's length.
         size: u16,
     },
+    /// Says that a probe has arrived.
     ProbeAck {
+        /// That probe's length.
         size: u16,
     },
     /// The session is over, or unknown.
     Reset,
+    /// A broadcast that tells clients to drop what they have cached of public units.
     PublicFlush {
+        /// The server's state, with its new count of public flushes.
         state: ServerState,
     },
+    /// A connect from a client that has a key.
     KeyedConnect {
+        /// The one from the welcome.
         cookie: u64,
+        /// The longest packet that the client's interface allows, or 0 to ask for no session.
         max_packet: u16,
+        /// The first message of the Noise handshake.
         proof: &'a [u8],
     },
+    /// The answer to a keyed connect.
     KeyedAccept {
+        /// The second message of the Noise handshake, which holds the encrypted [`super::seal::Terms`].
         proof: &'a [u8],
     },
-    /// Only [`super::seal::Seal`] can check, read or write it.
+    /// An encrypted packet of a keyed session. Only [`super::seal::Seal`] can check, read or write it.
     Sealed,
 }
 
+/// One extended packet.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Packet<'a> {
+    /// Its session and direction.
     pub envelope: Envelope,
+    /// What it says.
     pub body: Body<'a>,
 }
 
@@ -148,7 +190,8 @@ fn checksum(bytes: &[u8]) -> u32 {
 }
 
 impl<'a> Packet<'a> {
-    /// Bytes after a body's last known field are ignored, so that later releases can add fields.
+    /// Checks and reads a packet. Bytes after a body's last known field are ignored, so that later releases can add
+    /// fields.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, WireError> {
         let (covered, sum) = bytes.split_last_chunk::<CHECKSUM_SIZE>().ok_or(WireError::Short)?;
         let mut fields = Reader::new(covered);
@@ -158,7 +201,9 @@ impl<'a> Packet<'a> {
         if covered.get(2) != Some(&SEALED) && checksum(covered) != u32::from_be_bytes(*sum) {
             return Err(WireError::Checksum);
         }
-        let (version, kind, flags) = (fields.u8()?, fields.u8()?, fields.u8()?);
+        let version = fields.u8()?;
+        let kind = fields.u8()?;
+        let flags = fields.u8()?;
         let envelope = Envelope {
             from_server: flags & FROM_SERVER != 0,
             channel: fields.u32()?,
@@ -185,7 +230,7 @@ impl<'a> Packet<'a> {
                 offset: fields.u64()?,
                 payload: [fields.rest(), &[]],
             },
-            ACK => Body::Ack { ack: read_ack(&mut fields)?, islands: Islands(fields.rest()) },
+            ACK => Body::Ack { ack: read_ack(&mut fields)?, islands: SackRanges(fields.rest()) },
             PROBE => Body::Probe { size: u16::try_from(bytes.len()).unwrap_or(u16::MAX) },
             PROBE_ACK => Body::ProbeAck { size: fields.u16()? },
             RESET => Body::Reset,
@@ -365,7 +410,7 @@ mod tests {
             Body::Connect { cookie: 9, max_packet: 1472 },
             Body::Accept { session: 8, max_packet: 1472 },
             Body::Data { ack: ACKED, ack_now: false, number: 4, offset: 5, payload: [b"nd", b""] },
-            Body::Ack { ack: ACKED, islands: Islands(&[1; 8 * Islands::MAX]) },
+            Body::Ack { ack: ACKED, islands: SackRanges(&[1; 8 * SackRanges::MAX]) },
             Body::Probe { size: 500 },
             Body::ProbeAck { size: 500 },
             Body::Reset,

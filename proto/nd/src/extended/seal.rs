@@ -20,18 +20,22 @@ const WINDOW: u64 = 2048;
 /// What a connect says in the clear. The handshake fails unless both ends have seen the same.
 #[derive(Clone, Copy, Debug)]
 pub struct Offer {
+    /// The connect's header.
     pub envelope: Envelope,
+    /// The cookie that it repeats.
     pub cookie: u64,
-    /// 0 asks the server only to prove itself.
+    /// The longest packet that the client allows. 0 asks the server only to prove itself.
     pub max_packet: u16,
 }
 
 /// What an accept says, encrypted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Terms {
+    /// The number that the session's packets carry.
     pub session: u64,
-    /// 0 where there is no session.
+    /// The longest sealed packet that either end may send, or 0 where there is no session.
     pub max_packet: u16,
+    /// The server's state, which unlike a welcome's cannot be forged.
     pub state: ServerState,
 }
 
@@ -53,19 +57,25 @@ fn handshake(key: &Key, offer: Offer, is_client: bool) -> Option<HandshakeState>
 }
 
 /// The client's half of a handshake.
-pub struct Knock {
+pub struct Initiator {
     handshake: HandshakeState,
     offer: Offer,
     proof: [u8; PROOF_SIZE],
 }
 
-impl Knock {
+#[doc(hidden)]
+pub use Initiator as Knock;
+
+impl Initiator {
+    /// Starts a handshake. None if the cryptography cannot be set up.
     pub fn new(key: &Key, offer: Offer) -> Option<Self> {
-        let (mut handshake, mut proof) = (handshake(key, offer, true)?, [0; PROOF_SIZE]);
+        let mut handshake = handshake(key, offer, true)?;
+        let mut proof = [0; PROOF_SIZE];
         handshake.write_message(&[], &mut proof).ok()?;
         Some(Self { handshake, offer, proof })
     }
 
+    /// The keyed connect to send. It may be sent more than once.
     pub fn packet(&self) -> packet::Packet<'_> {
         let Offer { envelope, cookie, max_packet } = self.offer;
         packet::Packet {
@@ -74,7 +84,7 @@ impl Knock {
         }
     }
 
-    /// None unless the server has the key. It can then be given another answer.
+    /// Reads the proof in a keyed accept. None unless the server has the key, and then another answer can be tried.
     pub fn check(&mut self, proof: &[u8]) -> Option<Terms> {
         let mut terms = [0; MIN_PACKET];
         let length = self
@@ -89,7 +99,7 @@ impl Knock {
         })
     }
 
-    /// Once `check` has succeeded.
+    /// The session's keys, once [`Self::check`] has succeeded.
     pub fn into_seal(self) -> Option<Seal> {
         Seal::new(self.handshake)
     }
@@ -99,15 +109,17 @@ impl Knock {
 pub struct Proven(HandshakeState);
 
 impl Proven {
+    /// Reads the proof in a keyed connect. None unless it was made with `key` for this `offer`.
     pub fn check(key: &Key, offer: Offer, proof: &[u8]) -> Option<Self> {
         let mut handshake = handshake(key, offer, false)?;
         handshake.read_message(proof, &mut [0; PROOF_SIZE]).ok()?;
         Some(Self(handshake))
     }
 
-    /// Returns the accept's proof.
+    /// Ends the handshake. Returns the accept's proof, and the session's keys.
     pub fn answer(mut self, terms: Terms) -> Option<(Vec<u8>, Seal)> {
-        let (mut bytes, mut proof) = ([0; MIN_PACKET], vec![0; MIN_PACKET]);
+        let mut bytes = [0; MIN_PACKET];
+        let mut proof = vec![0; MIN_PACKET];
         let mut fields = Writer::new(&mut bytes);
         packet::write_state(fields.u64(terms.session).u16(terms.max_packet), &terms.state);
         let length = self.0.write_message(fields.written(), &mut proof).ok()?;
@@ -135,7 +147,7 @@ impl Seal {
         })
     }
 
-    /// Returns the length of the sealed packet in `buffer`.
+    /// Encrypts `packet` into `buffer`, and returns the sealed packet's length.
     pub fn close(&mut self, envelope: Envelope, packet: &[u8], buffer: &mut [u8]) -> Option<usize> {
         let (header, rest) = buffer.split_at_mut_checked(ENVELOPE_SIZE + COUNTER_SIZE)?;
         packet::write_sealed_envelope(&mut Writer::new(header), envelope).u64(self.sent);
@@ -159,8 +171,8 @@ impl Seal {
         for (word, bit) in (self.received..counter).take(WINDOW as usize).map(place) {
             self.seen[word] &= !bit;
         }
-        (self.seen[word], self.received) =
-            (self.seen[word] | bit, self.received.max(counter.saturating_add(1)));
+        self.seen[word] |= bit;
+        self.received = self.received.max(counter.saturating_add(1));
         Some(&room[..length])
     }
 }
@@ -171,9 +183,9 @@ impl fmt::Debug for Seal {
     }
 }
 
-impl fmt::Debug for Knock {
+impl fmt::Debug for Initiator {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Knock(..)")
+        f.write_str("Initiator(..)")
     }
 }
 
@@ -186,22 +198,22 @@ mod tests {
     const OFFER: Offer = Offer { envelope: ENVELOPE, cookie: 3, max_packet: 1472 };
 
     fn meet() -> (Seal, Seal) {
-        let (mut knock, terms) = (
-            Knock::new(&KEY, OFFER).unwrap(),
-            Terms { session: 4, max_packet: 5, state: ServerState::default() },
+        let mut initiator = Initiator::new(&KEY, OFFER).unwrap();
+        let terms = Terms { session: 4, max_packet: 5, state: ServerState::default() };
+        assert!(Proven::check(&Key::new([2; 32]), OFFER, &initiator.proof).is_none());
+        assert!(
+            Proven::check(&KEY, Offer { max_packet: 512, ..OFFER }, &initiator.proof).is_none()
         );
-        assert!(Proven::check(&Key::new([2; 32]), OFFER, &knock.proof).is_none());
-        assert!(Proven::check(&KEY, Offer { max_packet: 512, ..OFFER }, &knock.proof).is_none());
         let (proof, server) =
-            Proven::check(&KEY, OFFER, &knock.proof).unwrap().answer(terms).unwrap();
+            Proven::check(&KEY, OFFER, &initiator.proof).unwrap().answer(terms).unwrap();
         assert_eq!(
-            Knock::new(&KEY, OFFER).unwrap().check(&proof),
+            Initiator::new(&KEY, OFFER).unwrap().check(&proof),
             None,
             "an answer is good for one handshake"
         );
-        assert_eq!(knock.check(&vec![7; proof.len()]), None);
-        assert_eq!(knock.check(&proof), Some(terms));
-        (knock.into_seal().unwrap(), server)
+        assert_eq!(initiator.check(&vec![7; proof.len()]), None);
+        assert_eq!(initiator.check(&proof), Some(terms));
+        (initiator.into_seal().unwrap(), server)
     }
 
     #[test]

@@ -45,10 +45,12 @@ impl Cookies {
         hasher.finish()
     }
 
+    /// The cookie to put in the welcome that answers `hello` from `peer`.
     pub fn issue(&self, now: Instant, peer: SocketAddr, hello: Envelope) -> u64 {
         self.of_period(self.period(now), peer, hello)
     }
 
+    /// Whether `cookie` was issued to this peer for this attempt. It stays valid for 30 to 60 seconds.
     pub fn is_valid(&self, now: Instant, peer: SocketAddr, connect: Envelope, cookie: u64) -> bool {
         let period = self.period(now);
         [period, period.saturating_sub(1)]
@@ -63,9 +65,21 @@ pub enum Ask {
     /// Answer with `listing`.
     List,
     /// Answer with `opened`.
-    Open { unit: UnitName, access: Access, claim: Claim },
+    Open {
+        /// The unit to open.
+        unit: UnitName,
+        /// Whether it is to be written.
+        access: Access,
+        /// Who asks, and what it had open before.
+        claim: Claim,
+    },
     /// Answer with `done`. A read or write is at most [`MAX_TRANSFER`] bytes.
-    Io { id: RequestId, request: Request },
+    Io {
+        /// The client's name for the request.
+        id: RequestId,
+        /// What to do. It has not been checked against the unit.
+        request: Request,
+    },
 }
 
 /// A message is taken only once there is room for its answer, so an answer never waits and never holds a buffer.
@@ -107,10 +121,12 @@ impl Session {
         })
     }
 
+    /// What this session's packets from the server carry.
     pub fn envelope(&self) -> Envelope {
         self.stream.envelope()
     }
 
+    /// Takes in a packet of this session. Follow a batch of them with [`Self::peek`].
     pub fn receive(&mut self, now: Instant, body: &Body<'_>) {
         if matches!(body, Body::Data { payload: [[_, ..], _], .. }) {
             self.used_at = Some(now);
@@ -193,7 +209,7 @@ impl Session {
         self.stream.backlog()
     }
 
-    /// A read's data is at the start of the buffer in `result`.
+    /// Answers a request that was taken. A read's data is at the start of the buffer in `result`.
     pub fn done(
         &mut self,
         now: Instant,
@@ -219,18 +235,22 @@ impl Session {
         self.stream.send_amended(message, |header| header.with_flush_count(self.flush_count));
     }
 
+    /// Answers an [`Ask::Open`] that was taken.
     pub fn opened(&mut self, result: Result<Geometry, Refusal>) {
         self.answer(&Control::Opened(result));
     }
 
+    /// Answers an [`Ask::List`] that was taken.
     pub fn listing(&mut self, units: Vec<ListedUnit>) {
         self.answer(&Control::Listing(units));
     }
 
+    /// Tells the client the server's state. If several wait to be sent, only the last is.
     pub fn announce(&mut self, state: ServerState) {
         self.state_owed = Some(state);
     }
 
+    /// Tells the client that its unit has been taken away.
     pub fn revoke(&mut self) {
         self.revocation_owed = true;
     }
@@ -265,14 +285,17 @@ impl Session {
         self.stream.heard_at() + SILENCE <= now
     }
 
+    /// Whether the client has been silent for so long that the session should be dropped.
     pub fn has_expired(&self, now: Instant) -> bool {
         self.stream.heard_at() + EXPIRY <= now
     }
 
+    /// The smoothed round trip, once one has been measured.
     pub fn round_trip(&self) -> Option<Duration> {
         self.stream.round_trip()
     }
 
+    /// How many packets it has sent again after a loss.
     pub fn resent_packets(&self) -> u64 {
         self.stream.resent_packets()
     }
@@ -286,7 +309,8 @@ mod tests {
     fn a_cookie_is_good_for_one_address_and_attempt_and_for_a_minute_at_most() {
         let now = Instant::now();
         let cookies = Cookies::new(now, [1, 2]);
-        let (peer, other) = ("192.0.2.2:5".parse().unwrap(), "192.0.2.3:5".parse().unwrap());
+        let peer = "192.0.2.2:5".parse().unwrap();
+        let other = "192.0.2.3:5".parse().unwrap();
         let hello = Envelope { from_server: false, channel: 3, session: 4 };
         let cookie = cookies.issue(now, peer, hello);
         assert!(cookies.is_valid(now + Duration::from_secs(59), peer, hello, cookie));

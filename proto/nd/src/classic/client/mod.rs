@@ -14,7 +14,7 @@ use nd_base::{
     Errno, Geometry, LinkEvent, Op, Refusal, Request, RequestId, SECTOR, Sectors, UnitName,
 };
 use std::time::{Duration, Instant};
-use transfer::{Heard, Transfer};
+use transfer::{Outcome, Transfer};
 
 /// A Sun's usual request. One lost packet costs a whole request, so longer ones fare badly.
 pub const MAX_TRANSFER: u32 = 8192;
@@ -22,8 +22,8 @@ pub const MAX_TRANSFER: u32 = 8192;
 const TRANSFERS: usize = 3;
 /// The least time between size queries, and the silence that prompts one.
 const QUERY_INTERVAL: Duration = Duration::from_millis(200);
-/// After this many in a row go unanswered, the server is taken to be away.
-const QUERIES_UNTIL_AWAY: u32 = 3;
+/// After this many in a row go unanswered, the server is taken to be down.
+const QUERIES_UNTIL_DOWN: u32 = 3;
 /// A reply is recognised until this many later requests have been made.
 const REMEMBERED: usize = 64;
 
@@ -69,13 +69,13 @@ enum Phase {
     Open,
 }
 
-/// Its methods are those of [`nd_base::Link`], with packets passed in and out.
+/// A classic client of one unit. Its methods are those of [`nd_base::Link`], with packets passed in and out.
 #[derive(Debug)]
 pub struct Client {
     unit: UnitName,
     read_only: bool,
     phase: Phase,
-    /// That of the first reply, for life.
+    /// The version in the first reply. It is never updated.
     version: Option<u8>,
     has_version_changed: bool,
     /// The last that was used.
@@ -117,18 +117,25 @@ impl Client {
         }
     }
 
+    /// Starts to ask for the unit's size. `Connected` follows once the server answers.
     pub fn connect(&mut self, now: Instant) {
         self.abort();
-        (self.phase, self.silent_since, self.query_at) = (Phase::Connecting, Some(now), Some(now));
+        self.phase = Phase::Connecting;
+        self.silent_since = Some(now);
+        self.query_at = Some(now);
     }
 
+    /// Forgets every request. The server is not told, since it keeps no session.
     pub fn abort(&mut self) {
         self.spare_buffers.extend(self.transfers.drain(..).map(|transfer| transfer.buffer));
         self.answered.clear();
         self.phase = Phase::Idle;
-        (self.silent_since, self.query_at, self.unanswered_queries) = (None, None, 0);
+        self.silent_since = None;
+        self.query_at = None;
+        self.unanswered_queries = 0;
     }
 
+    /// Opens the unit, once connected. That needs no packet, and [`Self::deliver`] reports the result.
     pub fn open(&mut self) {
         if let Phase::Connected(size) = self.phase {
             self.phase = Phase::Opening(size);
@@ -140,6 +147,7 @@ impl Client {
         self.version.is_some()
     }
 
+    /// Queues a request, copying a write's `data`. False means no room, or that the unit is not open.
     #[must_use]
     pub fn submit(&mut self, id: RequestId, request: Request, data: &[u8]) -> bool {
         let is_addressable = (1..=MAX_TRANSFER).contains(&request.length)
@@ -163,12 +171,18 @@ impl Client {
                 return true;
             }
         };
-        (self.answered.len() < RequestId::COUNT).then(|| self.answered.push((id, result))).is_some()
+        let has_room: bool = self.answered.len() < RequestId::COUNT;
+        if has_room {
+            self.answered.push((id, result));
+        }
+        has_room
     }
 
     /// Reports what needs no packet.
     pub fn deliver(&mut self, report: &mut dyn FnMut(LinkEvent<'_>)) {
-        self.answered.drain(..).for_each(|(id, result)| report(LinkEvent::Done { id, result }));
+        for (id, result) in self.answered.drain(..) {
+            report(LinkEvent::Done { id, result });
+        }
         if let Phase::Opening(size) = self.phase {
             self.phase = if size.is_ok() { Phase::Open } else { Phase::Idle };
             report(LinkEvent::Opened(size.map(|size| Geometry {
@@ -189,7 +203,7 @@ impl Client {
         let size = size_answer(&header, data);
         let is_recent = (self.seq.wrapping_sub(header.seq) as usize) < REMEMBERED;
         let is_reply = header.done || header.kind == Kind::Error;
-        if !is_reply || header.minor != self.unit.minor() || index.is_none() && !is_recent {
+        if !is_reply || header.minor != self.unit.minor() || (index.is_none() && !is_recent) {
             return;
         }
         match (self.phase, size) {
@@ -204,7 +218,8 @@ impl Client {
             (Phase::Open, _) => {
                 if self.is_stale(&header) {
                     self.abort();
-                    return report(LinkEvent::Revoked);
+                    report(LinkEvent::Revoked);
+                    return;
                 }
                 match index {
                     Some(index) => self.advance(now, index, &header, data, report),
@@ -232,11 +247,11 @@ impl Client {
     ) {
         let Some(transfer) = self.transfers.get_mut(index) else { return };
         let waited_since = transfer.waits_for_disk_since();
-        let heard = transfer.hear(now, header, data);
-        if let Some(since) = waited_since.filter(|_| heard != Heard::Nothing) {
+        let outcome = transfer.on_reply(now, header, data);
+        if let Some(since) = waited_since.filter(|_| outcome != Outcome::Nothing) {
             self.note_disk_time(now.saturating_duration_since(since));
         }
-        if let Heard::End(result) = heard {
+        if let Outcome::End(result) = outcome {
             let transfer = self.transfers.remove(index);
             if let Some(bytes) = transfer.bytes_read().filter(|_| result.is_ok()) {
                 report(LinkEvent::Data { id: transfer.id, at: 0, bytes });
@@ -252,7 +267,9 @@ impl Client {
         let entry = &mut self.abandoned[header.seq as usize % REMEMBERED];
         if let Some((_, since)) = entry.take_if(|(seq, _)| *seq == header.seq) {
             self.note_disk_time(now.saturating_duration_since(since));
-            self.transfers.iter_mut().for_each(|transfer| transfer.wait_afresh(now));
+            for transfer in &mut self.transfers {
+                transfer.restart_disk_wait(now);
+            }
         }
     }
 
@@ -262,13 +279,15 @@ impl Client {
         self.disk_time = sample.clamp(self.disk_time * 7 / 8, most);
     }
 
-    fn is_server_away(&self) -> bool {
-        self.unanswered_queries > QUERIES_UNTIL_AWAY
+    fn is_server_down(&self) -> bool {
+        self.unanswered_queries > QUERIES_UNTIL_DOWN
     }
 
     fn on_sign_of_life(&mut self, now: Instant) {
-        if self.is_server_away() {
-            self.transfers.iter_mut().for_each(|transfer| transfer.hurry(now));
+        if self.is_server_down() {
+            for transfer in &mut self.transfers {
+                transfer.reset_backoff(now);
+            }
         }
         self.silent_since = (!self.transfers.is_empty()).then_some(now);
         self.query_at = self.silent_since.map(|since| since + QUERY_INTERVAL);
@@ -278,11 +297,12 @@ impl Client {
     /// Writes the next packet to send, and returns its length.
     pub fn emit(&mut self, now: Instant, packet: &mut [u8]) -> Option<usize> {
         if !self.transfers.is_empty() && self.silent_since.is_none() {
-            (self.silent_since, self.query_at) = (Some(now), Some(now + QUERY_INTERVAL));
+            self.silent_since = Some(now);
+            self.query_at = Some(now + QUERY_INTERVAL);
         }
-        let is_server_away = self.is_server_away();
+        let is_server_down = self.is_server_down();
         for transfer in &mut self.transfers {
-            if !is_server_away && transfer.deadline(self.disk_time).is_some_and(|at| at <= now) {
+            if !is_server_down && transfer.deadline(self.disk_time).is_some_and(|at| at <= now) {
                 let seq = transfer.seq();
                 self.abandoned[seq as usize % REMEMBERED] =
                     transfer.waits_for_disk_since().map(|since| (seq, since));
@@ -293,13 +313,14 @@ impl Client {
             }
         }
         self.query_at.filter(|at| *at <= now)?;
-        let slowing = self.unanswered_queries.saturating_sub(QUERIES_UNTIL_AWAY);
+        let slowing = self.unanswered_queries.saturating_sub(QUERIES_UNTIL_DOWN);
         self.query_at = Some(now + backoff(QUERY_INTERVAL, slowing, &mut self.random));
         self.unanswered_queries = self.unanswered_queries.saturating_add(1);
         let query = size_query(self.unit, next(&mut self.seq));
         Some(Header { version: self.version.unwrap_or(0), ..query }.emit(&[], packet))
     }
 
+    /// Since when it has been waiting to hear from the server.
     pub fn silent_since(&self) -> Option<Instant> {
         self.silent_since
     }
@@ -309,7 +330,7 @@ impl Client {
         if !self.answered.is_empty() || matches!(self.phase, Phase::Opening(_)) {
             return Some(now);
         }
-        let timed = self.transfers.iter().filter(|_| !self.is_server_away());
+        let timed = self.transfers.iter().filter(|_| !self.is_server_down());
         timed.filter_map(|transfer| transfer.deadline(self.disk_time)).chain(self.query_at).min()
     }
 }

@@ -24,8 +24,10 @@ impl Rig {
         query[..16].copy_from_slice(&[1, 0, 0, 0, 0, 0, 0, 1, 0x10, 0, 0, 0, 0, 0, 0, 4]);
         assert_eq!(rig.sent(), [query]);
         let mut answer = [&query[..], &[0, 0, 0x40, 0], &[0xee; 8]].concat();
-        (answer[0], answer[3], answer[27]) = (0x19, 0x13, 4);
-        rig.hear(&answer);
+        answer[0] = 0x19;
+        answer[3] = 0x13;
+        answer[27] = 4;
+        rig.on_reply(&answer);
         assert!(rig.open().contains("size: 8388608"));
         rig
     }
@@ -44,7 +46,7 @@ impl Rig {
             .collect()
     }
 
-    fn hear(&mut self, packet: &[u8]) {
+    fn on_reply(&mut self, packet: &[u8]) {
         self.client.receive(self.now, packet, &mut |event| match event {
             LinkEvent::Data { bytes, .. } => self.read = bytes.to_vec(),
             LinkEvent::Done { result, .. } => self.events.push(format!("{result:?}")),
@@ -57,7 +59,7 @@ impl Rig {
         let header =
             Header { done: header.kind != Kind::Error, ccount: data.len() as u32, ..header };
         let length = header.emit(data, &mut packet);
-        self.hear(&packet[..length + 6]);
+        self.on_reply(&packet[..length + 6]);
     }
 
     fn start(&mut self, op: Op, length: u32) -> Vec<Vec<u8>> {
@@ -73,10 +75,11 @@ impl Rig {
             self.now = self.now.max(at);
             let (queries, others): (Vec<_>, Vec<_>) =
                 self.sent().iter().map(|sent| header(sent)).partition(|sent| sent.bcount == 4);
-            queries
-                .into_iter()
-                .filter(|_| is_up)
-                .for_each(|query| self.reply(query, &[0, 0, 64, 0]));
+            if is_up {
+                for query in queries {
+                    self.reply(query, &[0, 0, 64, 0]);
+                }
+            }
             if let Some(repeat) = others.first() {
                 return Some(*repeat);
             }
@@ -127,7 +130,9 @@ fn a_write_goes_in_windows_of_six() {
 fn a_gap_restarts_the_whole_read_under_a_new_seq() {
     let mut rig = Rig::new();
     let old = header(&rig.start(Op::Read, 3072)[0]);
-    [0, 2048].into_iter().for_each(|caddr| rig.reply(Header { caddr, ..old }, &[1; 1024]));
+    for caddr in [0, 2048] {
+        rig.reply(Header { caddr, ..old }, &[1; 1024]);
+    }
     let new = rig.repeat_within(100 * MS, true).unwrap();
     assert_eq!(new, Header { seq: old.seq + 1, ..old });
     for caddr in [0, 1024, 2048] {
@@ -168,7 +173,9 @@ fn a_flush_sends_nothing_and_room_is_kept_for_the_size_query() {
     let mut rig = Rig::new();
     assert!(rig.start(Op::Flush, 0).is_empty());
     assert_eq!(rig.client.deadline(rig.now), Some(rig.now));
-    (0..3).for_each(|_| assert_eq!(rig.start(Op::Read, 512).len(), 1));
+    for _ in 0..3 {
+        assert_eq!(rig.start(Op::Read, 512).len(), 1);
+    }
     assert!(!rig.client.submit(RequestId(3), Request::new(Op::Read, 0, 512), &[]));
 }
 
@@ -185,7 +192,8 @@ fn writes_rest_during_an_outage_and_resume_within_two_seconds() {
 
 #[test]
 fn a_slow_disk_is_not_silence_and_soon_gets_each_write_once() {
-    let (mut rig, mut copies) = (Rig::new(), Vec::new());
+    let mut rig = Rig::new();
+    let mut copies = Vec::new();
     for _ in 0..6 {
         // The disk takes 3 s for each copy, one after another.
         let mut queue = vec![header(&rig.start(Op::Write, 512)[0])];

@@ -14,7 +14,7 @@ const WRITE_WAIT: Duration = Duration::from_millis(400);
 const LONGEST_DISK_WAIT: Duration = Duration::from_secs(48);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Heard {
+pub enum Outcome {
     Nothing,
     Progress,
     End(Result<(), Errno>),
@@ -85,8 +85,10 @@ impl Transfer {
         if self.header.kind == Kind::Read {
             self.buffer.clear();
         }
-        (self.header.seq, self.header.caddr) = (seq, 0);
-        (self.step, self.jitter) = (Step::Send, random.u32(0..=64));
+        self.header.seq = seq;
+        self.header.caddr = 0;
+        self.step = Step::Send;
+        self.jitter = random.u32(0..=64);
     }
 
     pub fn seq(&self) -> u32 {
@@ -105,15 +107,16 @@ impl Transfer {
         if let Step::AwaitDisk(since) = self.step { Some(since) } else { None }
     }
 
-    pub fn wait_afresh(&mut self, now: Instant) {
+    pub fn restart_disk_wait(&mut self, now: Instant) {
         if let Step::AwaitDisk(since) = &mut self.step {
             *since = now;
         }
     }
 
     /// The server is back. If it was only paused, its reply is about to come; if not, it has forgotten us.
-    pub fn hurry(&mut self, now: Instant) {
-        (self.network_timeouts, self.disk_timeouts) = (0, 0);
+    pub fn reset_backoff(&mut self, now: Instant) {
+        self.network_timeouts = 0;
+        self.disk_timeouts = 0;
         if self.step != Step::Send {
             self.step = Step::AwaitNetwork(now);
         }
@@ -155,15 +158,15 @@ impl Transfer {
     }
 
     /// `data` may have padding after it.
-    pub fn hear(&mut self, now: Instant, reply: &Header, data: &[u8]) -> Heard {
+    pub fn on_reply(&mut self, now: Instant, reply: &Header, data: &[u8]) -> Outcome {
         let Header { kind, caddr, bcount, .. } = self.header;
         if reply.kind == Kind::Error {
-            return Heard::End(Err(errno_from_bsd(reply.error)));
+            return Outcome::End(Err(errno_from_bsd(reply.error)));
         } else if reply.kind != kind {
-            return Heard::Nothing;
+            return Outcome::Nothing;
         } else if kind == Kind::Write {
             if reply.caddr != caddr || self.step == Step::Send {
-                return Heard::Nothing;
+                return Outcome::Nothing;
             }
             self.step = Step::Send;
         } else {
@@ -175,16 +178,16 @@ impl Transfer {
                     if self.waits_for_disk_since().is_some() {
                         self.step = Step::AwaitNetwork(now);
                     }
-                    return Heard::Nothing;
+                    return Outcome::Nothing;
                 }
             }
             self.header.caddr += reply.ccount;
             self.step = if reply.wait { Step::Send } else { Step::AwaitNetwork(now) };
         }
         match (reply.error, reply.resid) {
-            _ if self.header.caddr < bcount => Heard::Progress,
-            (0, 0) => Heard::End(Ok(())),
-            (error, _) => Heard::End(Err(errno_from_bsd(error))),
+            _ if self.header.caddr < bcount => Outcome::Progress,
+            (0, 0) => Outcome::End(Ok(())),
+            (error, _) => Outcome::End(Err(errno_from_bsd(error))),
         }
     }
 }

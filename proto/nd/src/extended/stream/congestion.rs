@@ -16,15 +16,18 @@ impl RoundTrip {
 
     /// The averages of RFC 6298.
     pub fn measure(&mut self, sample: Duration) {
-        (self.latest, self.least) =
-            (sample, Some(self.least.map_or(sample, |least| least.min(sample))));
-        (self.smoothed, self.variation) = match self.smoothed {
-            None => (Some(sample), sample / 2),
-            Some(smoothed) => (
-                Some((smoothed * 7 + sample) / 8),
-                (self.variation * 3 + smoothed.abs_diff(sample)) / 4,
-            ),
-        };
+        self.latest = sample;
+        self.least = Some(self.least.map_or(sample, |least| least.min(sample)));
+        match self.smoothed {
+            None => {
+                self.smoothed = Some(sample);
+                self.variation = sample / 2;
+            }
+            Some(smoothed) => {
+                self.smoothed = Some((smoothed * 7 + sample) / 8);
+                self.variation = (self.variation * 3 + smoothed.abs_diff(sample)) / 4;
+            }
+        }
     }
 
     /// More bytes than this on the path would only queue at the peer, in front of its other clients' requests.
@@ -50,7 +53,7 @@ impl RoundTrip {
 pub struct Window {
     size: u64,
     slow_start_until: u64,
-    /// Losses of packets sent up to then have been paid for.
+    /// When the window was last reduced. Losses of packets sent before then do not reduce it again.
     reduced_at: Option<Instant>,
 }
 
@@ -76,12 +79,9 @@ impl Window {
     pub fn on_delivered(&mut self, bytes: u64, sent_at: Instant, packet: u64) {
         if !self.is_recovering(sent_at) {
             let size = self.size(packet);
-            self.size = size
-                + if size < self.slow_start_until {
-                    bytes
-                } else {
-                    (packet * bytes).div_ceil(size)
-                };
+            let is_slow_start: bool = size < self.slow_start_until;
+            let increase: u64 = if is_slow_start { bytes } else { (packet * bytes).div_ceil(size) };
+            self.size = size + increase;
         }
     }
 
@@ -94,7 +94,8 @@ impl Window {
             // Slow start overshoots by up to double.
             let tenths = if self.size < self.slow_start_until { 5 } else { 7 };
             self.size = self.size(packet) * tenths / 10;
-            (self.slow_start_until, self.reduced_at) = (self.size, Some(now));
+            self.slow_start_until = self.size;
+            self.reduced_at = Some(now);
         }
     }
 }

@@ -9,7 +9,7 @@ mod sender;
 mod tests;
 
 use super::message::{Control, HEADER_SIZE, Header, MAX_DETAILS};
-use super::packet::{Body, Envelope, Islands, MAX_PACKET, MIN_PACKET, Packet};
+use super::packet::{Body, Envelope, MAX_PACKET, MIN_PACKET, Packet, SackRanges};
 use crate::WireError;
 use nd_sys::Region;
 use receiver::Receiver;
@@ -74,8 +74,12 @@ impl Stream {
     pub fn start(&mut self, now: Instant, envelope: Envelope, max_packet: u16) {
         self.sender.reset(now, usize::from(max_packet).clamp(MIN_PACKET, MAX_PACKET));
         self.receiver.reset();
-        (self.envelope, self.ping_at, self.pings, self.probe_ack) = (envelope, None, 0, None);
-        (self.heard_at, self.silent_since) = (now, None);
+        self.envelope = envelope;
+        self.ping_at = None;
+        self.pings = 0;
+        self.probe_ack = None;
+        self.heard_at = now;
+        self.silent_since = None;
     }
 
     /// What this end's packets carry.
@@ -85,12 +89,12 @@ impl Stream {
 
     /// For a packet of this session.
     pub fn receive(&mut self, now: Instant, body: &Body<'_>) {
-        let news = match *body {
+        let has_progress = match *body {
             Body::Data { ack, ack_now, number, offset, payload } => {
                 self.receiver.on_data(now, number, offset, payload[0], ack_now);
-                self.sender.on_ack(now, ack, Islands::default())
+                self.sender.on_ack(now, ack, SackRanges::default())
             }
-            Body::Ack { ack, islands } => self.sender.on_ack(now, ack, islands),
+            Body::Ack { ack, islands: sack_ranges } => self.sender.on_ack(now, ack, sack_ranges),
             Body::Probe { size } => {
                 self.probe_ack = Some(size);
                 false
@@ -102,9 +106,11 @@ impl Stream {
             _ => return,
         };
         self.heard_at = now;
-        if news {
+        if has_progress {
             // Only an acknowledgement shows that both directions work.
-            (self.ping_at, self.pings, self.silent_since) = (None, 0, None);
+            self.ping_at = None;
+            self.pings = 0;
+            self.silent_since = None;
         }
     }
 
@@ -114,7 +120,8 @@ impl Stream {
         let mut send = |body: Body<'_>| Some(Packet { envelope, body }.emit(buffer));
         if let Some(segment) = self.sender.take_segment(now).or_else(|| self.take_ping(now)) {
             self.silent_since.get_or_insert(now);
-            let (ack, payload) = (self.receiver.take_brief_ack(), self.sender.payload(&segment));
+            let ack = self.receiver.take_brief_ack();
+            let payload = self.sender.payload(&segment);
             return send(Body::Data {
                 ack,
                 ack_now: segment.ack_now,
@@ -128,9 +135,9 @@ impl Stream {
                 Some(now + backoff(self.sender.round_trip.timeout(), self.pings, &mut self.random));
         }
         if self.receiver.ack_is_due(now) {
-            let mut room = [[0; 8]; Islands::MAX];
-            let (ack, islands) = self.receiver.take_full_ack(&mut room);
-            return send(Body::Ack { ack, islands });
+            let mut room = [[0; 8]; SackRanges::MAX];
+            let (ack, sack_ranges) = self.receiver.take_full_ack(&mut room);
+            return send(Body::Ack { ack, islands: sack_ranges });
         }
         if let Some(size) = self.probe_ack.take() {
             return send(Body::ProbeAck { size });

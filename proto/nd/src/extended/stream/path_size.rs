@@ -53,10 +53,12 @@ impl PathSize {
     pub fn take_probe(&mut self, now: Instant, timeout: Duration) -> Option<usize> {
         self.probe_at().filter(|at| *at <= now)?;
         if self.tries == TRIES {
-            (self.failed, self.tries) = (Some(self.candidate()), 0);
+            self.failed = Some(self.candidate());
+            self.tries = 0;
         }
         if self.failed.is_some_and(|failed| failed <= self.proven + PRECISION) {
-            (self.failed, self.probe_at) = (None, now + SEARCH_AGAIN);
+            self.failed = None;
+            self.probe_at = now + SEARCH_AGAIN;
             return None;
         }
         self.tries += 1;
@@ -66,20 +68,24 @@ impl PathSize {
 
     pub fn on_probe_ack(&mut self, now: Instant, size: usize) {
         if self.proven < size && size <= self.ceiling {
-            (self.proven, self.tries, self.probe_at) = (size, 0, now);
+            self.proven = size;
+            self.tries = 0;
+            self.probe_at = now;
         }
     }
 
     pub fn on_delivered(&mut self, size: usize) {
         if size >= self.lost_size {
-            (self.lost_size, self.lost_rounds) = (0, 0);
+            self.lost_size = 0;
+            self.lost_rounds = 0;
         }
     }
 
     /// Once for each acknowledgement that shows losses, with the largest of them.
     pub fn on_lost(&mut self, now: Instant, size: usize) {
         if size > MIN_PACKET && size <= self.proven {
-            (self.lost_size, self.lost_rounds) = (size, self.lost_rounds + 1);
+            self.lost_size = size;
+            self.lost_rounds += 1;
             if self.lost_rounds >= BLACK_HOLE_ROUNDS {
                 *self = Self::new(now, self.ceiling);
             }

@@ -1,7 +1,7 @@
 //! The receiving half of a stream: puts packets in order, drops repeats, and says what it has.
 
 use super::{ACK_DELAY, ring::Ring};
-use crate::extended::packet::{Ack, Islands};
+use crate::extended::packet::{Ack, SackRanges};
 use std::{ops::Range, time::Instant};
 
 /// So much unacknowledged data is acknowledged without delay.
@@ -14,7 +14,7 @@ pub struct Receiver {
     consumed: u64,
     received: u64,
     /// Sorted, apart from each other, and after `received`.
-    islands: Vec<Range<u64>>,
+    sack_ranges: Vec<Range<u64>>,
     seen: u64,
     /// The end of the window that the peer was last told of.
     promised: u64,
@@ -24,12 +24,12 @@ pub struct Receiver {
 
 impl Receiver {
     pub fn new(ring: Ring) -> Self {
-        let islands = Vec::with_capacity(Islands::MAX);
+        let sack_ranges = Vec::with_capacity(SackRanges::MAX);
         Self {
             ring,
             consumed: 0,
             received: 0,
-            islands,
+            sack_ranges,
             seen: 0,
             promised: 0,
             unacknowledged: 0,
@@ -38,16 +38,14 @@ impl Receiver {
     }
 
     pub fn reset(&mut self) {
-        self.islands.clear();
+        self.sack_ranges.clear();
         self.ring.restart_at(0);
-        (
-            self.consumed,
-            self.received,
-            self.seen,
-            self.promised,
-            self.unacknowledged,
-            self.ack_at,
-        ) = (0, 0, 0, 0, 0, None);
+        self.consumed = 0;
+        self.received = 0;
+        self.seen = 0;
+        self.promised = 0;
+        self.unacknowledged = 0;
+        self.ack_at = None;
     }
 
     fn limit(&self) -> u64 {
@@ -64,7 +62,7 @@ impl Receiver {
     ) {
         let in_order = offset == self.received
             && number == self.seen.wrapping_add(1)
-            && self.islands.is_empty();
+            && self.sack_ranges.is_empty();
         self.seen = self.seen.max(number);
         self.unacknowledged += payload.len();
         let urgent = ack_now || !in_order || self.unacknowledged >= ACK_EVERY;
@@ -76,17 +74,17 @@ impl Receiver {
         }
     }
 
-    /// False if the bytes would make one island too many. The peer then sends them again.
+    /// False if the bytes would make one SACK range too many. The peer then sends them again.
     fn record(&mut self, mut run: Range<u64>) -> bool {
-        let first = self.islands.partition_point(|island| island.end < run.start);
-        let after = self.islands.partition_point(|island| island.start <= run.end);
-        for joined in self.islands.drain(first..after) {
+        let first = self.sack_ranges.partition_point(|range| range.end < run.start);
+        let after = self.sack_ranges.partition_point(|range| range.start <= run.end);
+        for joined in self.sack_ranges.drain(first..after) {
             run = run.start.min(joined.start)..run.end.max(joined.end);
         }
         if run.start == self.received {
             self.received = run.end;
-        } else if self.islands.len() < Islands::MAX {
-            self.islands.insert(first, run);
+        } else if self.sack_ranges.len() < SackRanges::MAX {
+            self.sack_ranges.insert(first, run);
         } else {
             return false;
         }
@@ -112,7 +110,7 @@ impl Receiver {
     }
 
     fn is_empty(&self) -> bool {
-        self.consumed == self.received && self.islands.is_empty()
+        self.consumed == self.received && self.sack_ranges.is_empty()
     }
 
     pub fn release_if_empty(&mut self) {
@@ -135,12 +133,14 @@ impl Receiver {
     }
 
     fn acknowledged(&mut self) {
-        (self.ack_at, self.unacknowledged, self.promised) = (None, 0, self.limit());
+        self.ack_at = None;
+        self.unacknowledged = 0;
+        self.promised = self.limit();
     }
 
-    /// For a data packet, which has no room for islands. While there are any, a full acknowledgement stays owed.
+    /// For a data packet, which has no room for SACK ranges. While there are any, a full acknowledgement stays owed.
     pub fn take_brief_ack(&mut self) -> Ack {
-        if !self.islands.is_empty() {
+        if !self.sack_ranges.is_empty() {
             return self.ack(0);
         }
         self.acknowledged();
@@ -149,13 +149,13 @@ impl Receiver {
 
     pub fn take_full_ack<'a>(
         &mut self,
-        room: &'a mut [[u8; 8]; Islands::MAX],
-    ) -> (Ack, Islands<'a>) {
-        for (pair, island) in room.iter_mut().zip(&self.islands) {
+        room: &'a mut [[u8; 8]; SackRanges::MAX],
+    ) -> (Ack, SackRanges<'a>) {
+        for (pair, range) in room.iter_mut().zip(&self.sack_ranges) {
             *pair =
-                ((island.start - self.received) << 32 | (island.end - self.received)).to_be_bytes();
+                ((range.start - self.received) << 32 | (range.end - self.received)).to_be_bytes();
         }
         self.acknowledged();
-        (self.ack(self.seen), Islands(room[..self.islands.len()].as_flattened()))
+        (self.ack(self.seen), SackRanges(room[..self.sack_ranges.len()].as_flattened()))
     }
 }

@@ -5,7 +5,7 @@
 
 use super::congestion::{RoundTrip, Window};
 use super::{path_size::PathSize, ring::Ring};
-use crate::extended::packet::{Ack, DATA_OVERHEAD, Islands, MIN_PACKET};
+use crate::extended::packet::{Ack, DATA_OVERHEAD, MIN_PACKET, SackRanges};
 use std::{collections::VecDeque, ops::Range, time::Instant};
 
 /// A packet is lost once one this much later has arrived.
@@ -84,10 +84,17 @@ impl Sender {
         self.flight.clear();
         self.lost.clear();
         self.ring.restart_at(0);
-        (self.acked, self.sent, self.written, self.limit) = (0, 0, 0, super::MIN_STREAM as u64);
-        (self.last_number, self.seen, self.last_ping, self.bytes_in_flight) = (0, 0, None, 0);
-        (self.window, self.round_trip, self.path) =
-            (Window::default(), RoundTrip::default(), PathSize::new(now, max_packet));
+        self.acked = 0;
+        self.sent = 0;
+        self.written = 0;
+        self.limit = super::MIN_STREAM as u64;
+        self.last_number = 0;
+        self.seen = 0;
+        self.last_ping = None;
+        self.bytes_in_flight = 0;
+        self.window = Window::default();
+        self.round_trip = RoundTrip::default();
+        self.path = PathSize::new(now, max_packet);
     }
 
     pub fn room(&self) -> usize {
@@ -146,12 +153,14 @@ impl Sender {
     }
 
     pub fn take_segment(&mut self, now: Instant) -> Option<Segment> {
-        let (most, window) = (self.max_payload(), self.window.size(self.max_payload()));
+        let most = self.max_payload();
+        let window = self.window.size(self.max_payload());
         if self.bytes_in_flight + most > window || self.flight.len() == self.most_packets() {
             return None;
         }
         let bytes = self.take_lost(most).or_else(|| self.take_new(most))?;
-        let (offset, length) = (bytes.start, bytes.end - bytes.start);
+        let offset = bytes.start;
+        let length = bytes.end - bytes.start;
         self.last_number += 1;
         self.bytes_in_flight += length;
         let filled_window = self.bytes_in_flight >= window / 2;
@@ -161,7 +170,8 @@ impl Sender {
             offset,
             length: length as usize,
             // A wide window is kept open by the acknowledgements that the peer sends unasked.
-            ack_now: filled_window && window < WIDE_WINDOW || self.bytes_in_flight + most > window,
+            ack_now: (filled_window && window < WIDE_WINDOW)
+                || self.bytes_in_flight + most > window,
         })
     }
 
@@ -176,10 +186,11 @@ impl Sender {
 
     fn take_new(&mut self, most: u64) -> Option<Range<u64>> {
         let bytes = self.sent..self.written.min(self.limit).min(self.sent + most);
-        (!bytes.is_empty()).then(|| {
-            self.sent = bytes.end;
-            bytes
-        })
+        if bytes.is_empty() {
+            return None;
+        }
+        self.sent = bytes.end;
+        Some(bytes)
     }
 
     pub fn take_ping(&mut self, now: Instant) -> Segment {
@@ -188,12 +199,12 @@ impl Sender {
         Segment { number: self.last_number, offset: self.sent, length: 0, ack_now: true }
     }
 
-    /// Returns whether the acknowledgement was news. One that claims what was never sent is ignored.
-    pub fn on_ack(&mut self, now: Instant, ack: Ack, islands: Islands<'_>) -> bool {
+    /// Returns whether the acknowledgement shows progress. One that claims what was never sent is ignored.
+    pub fn on_ack(&mut self, now: Instant, ack: Ack, sack_ranges: SackRanges<'_>) -> bool {
         if ack.received > self.sent || ack.seen > self.last_number {
             return false;
         }
-        let news = ack.received > self.acked || ack.seen > self.seen;
+        let has_progress = ack.received > self.acked || ack.seen > self.seen;
         self.limit = self.limit.max(ack.received + u64::from(ack.window));
         self.acked = self.acked.max(ack.received);
         if ack.seen > self.seen {
@@ -202,9 +213,9 @@ impl Sender {
                 self.round_trip.measure(now.saturating_duration_since(sent_at));
             }
         }
-        self.settle_flight(now, ack, islands);
+        self.retire_packets(now, ack, sack_ranges);
         self.window.limit_to(self.round_trip.most_in_flight());
-        news
+        has_progress
     }
 
     fn sent_at(&self, number: u64) -> Option<Instant> {
@@ -215,22 +226,22 @@ impl Sender {
     }
 
     /// Takes packets off the front of the flight for as long as `ack` shows their fate.
-    fn settle_flight(&mut self, now: Instant, ack: Ack, islands: Islands<'_>) {
+    fn retire_packets(&mut self, now: Instant, ack: Ack, sack_ranges: SackRanges<'_>) {
         let most = self.max_payload();
         let mut largest_lost = 0;
         while let Some(sent) = self.flight.front().cloned() {
             let length = sent.bytes.end - sent.bytes.start;
-            let holds_it = |island: Range<u64>| {
-                island.start <= sent.bytes.start && sent.bytes.end <= island.end
-            };
+            let holds_it =
+                |range: Range<u64>| range.start <= sent.bytes.start && sent.bytes.end <= range.end;
             let is_old =
                 || now.saturating_duration_since(sent.at) >= self.round_trip.reordering_limit();
-            if sent.bytes.end <= self.acked || islands.after(ack.received).any(holds_it) {
+            if sent.bytes.end <= self.acked || sack_ranges.after(ack.received).any(holds_it) {
                 self.path.on_delivered(length as usize + DATA_OVERHEAD);
                 if sent.filled_window {
                     self.window.on_delivered(length, sent.at, most);
                 }
-            } else if sent.number + REORDERING <= ack.seen || sent.number <= ack.seen && is_old() {
+            } else if sent.number + REORDERING <= ack.seen || (sent.number <= ack.seen && is_old())
+            {
                 largest_lost = largest_lost.max(length as usize + DATA_OVERHEAD);
                 self.window.on_lost(now, sent.at, most);
                 self.queue_lost(sent.bytes);

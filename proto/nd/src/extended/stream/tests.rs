@@ -69,7 +69,8 @@ impl Pair {
     fn exchange(&mut self, network: Network, length: usize) {
         let mut data = vec![0; length];
         self.random.fill(&mut data);
-        let (mut written, mut read) = ([0; 2], [0; 2]);
+        let mut written = [0; 2];
+        let mut read = [0; 2];
         let give_up = self.now + Duration::from_secs(120);
         loop {
             for (side, end) in self.ends.iter_mut().enumerate() {
