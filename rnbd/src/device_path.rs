@@ -1,6 +1,6 @@
 //! The name in an open, and the claim that nd-client sends after it.
 //!
-//! `UNIT@1,BOOT,SCOPE,ATTEMPT,RESUME[,VERSION,ERA][,LINEAGE][+ROLE,ID]`: the 1 is this form's version, and the numbers
+//! `UNIT@1,BOOT,SCOPE,ATTEMPT,RESUME[,VERSION,EPOCH][,OPEN_ID][+ROLE,ID]`: the 1 is this form's version, and the numbers
 //! are hexadecimal.
 
 use nd_base::{Claim, Errno, Holder, Refusal, Role, TableVersion, UnitName};
@@ -8,10 +8,12 @@ use std::fmt;
 
 const FORM: u64 = 1;
 
+/// The name in an open, parsed. It displays as it is sent.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct DevicePath {
+    /// The unit to open.
     pub unit: UnitName,
-    /// The kernel's client sends none.
+    /// nd-client's claim. The kernel's client sends none.
     pub claim: Option<Claim>,
 }
 
@@ -20,7 +22,7 @@ impl DevicePath {
     /// client would try again without one, and so without its fence and version check.
     pub(crate) const NO_SUCH_UNIT: Errno = Errno::ENODEV;
 
-    /// The errors are those that the kernel's server gives for such names.
+    /// Reads a name, with or without `/dev/`. The errors are those that the kernel's server gives for such names.
     pub fn parse(name: &[u8]) -> Result<Self, Errno> {
         if name.windows(2).any(|pair| pair == b"..") {
             return Err(Errno::EINVAL);
@@ -30,13 +32,14 @@ impl DevicePath {
             name.split_once('@').map_or((name, None), |(unit, claim)| (unit, Some(claim)));
         let unit = unit.trim_start_matches('/');
         let unit = unit.strip_prefix("dev/").unwrap_or(unit).parse().map_err(|_| Errno::ENOENT)?;
-        Ok(Self {
-            unit,
-            claim: claim.map(|claim| parse_claim(claim).ok_or(Errno::EINVAL)).transpose()?,
-        })
+        let claim: Option<Claim> = match claim {
+            Some(text) => Some(parse_claim(text).ok_or(Errno::EINVAL)?),
+            None => None,
+        };
+        Ok(Self { unit, claim })
     }
 
-    /// How a refusal of this open travels.
+    /// The code with which `refusal` of this open goes on the wire.
     pub fn errno_for(&self, refusal: Refusal) -> Errno {
         if refusal == Refusal::NoSuchUnit && self.claim.is_some() {
             Self::NO_SUCH_UNIT
@@ -52,26 +55,27 @@ fn numbers_in(text: &str) -> Option<Vec<u64>> {
 
 fn parse_claim(text: &str) -> Option<Claim> {
     let (text, role) = text.split_once('+').unwrap_or((text, "0,0"));
-    let (numbers, role) =
-        (numbers_in(text)?, Role::from_numbers(numbers_in(role)?.try_into().ok()?)?);
-    let [FORM, boot, scope, attempt, resume @ (0 | 1), ref stamp @ ..] = numbers[..] else {
+    let numbers: Vec<u64> = numbers_in(text)?;
+    let role: Role = Role::from_numbers(numbers_in(role)?.try_into().ok()?)?;
+    let [FORM, boot, scope, attempt, resume @ (0 | 1), ref optional @ ..] = numbers[..] else {
         return None;
     };
-    let (stamp, lineage) = stamp.split_at(stamp.len() / 2 * 2);
-    let lineage = lineage.first().copied().unwrap_or(0);
-    let stamp = match *stamp {
-        [] => None,
-        [version, era] => {
-            Some(TableVersion { version: version.try_into().ok()?, era: era.try_into().ok()? })
-        }
+    let table_version = |version: u64, epoch: u64| {
+        Some(TableVersion { version: version.try_into().ok()?, era: epoch.try_into().ok()? })
+    };
+    let (version, open_id) = match *optional {
+        [] => (None, 0),
+        [open_id] => (None, open_id),
+        [version, epoch] => (Some(table_version(version, epoch)?), 0),
+        [version, epoch, open_id] => (Some(table_version(version, epoch)?), open_id),
         _ => return None,
     };
     Some(Claim {
         holder: Holder { boot, scope },
         attempt,
-        lineage,
+        lineage: open_id,
         resume: resume == 1,
-        stamp,
+        stamp: version,
         role,
     })
 }
@@ -79,15 +83,14 @@ fn parse_claim(text: &str) -> Option<Claim> {
 impl fmt::Display for DevicePath {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}", self.unit)?;
-        let Some(Claim { holder: Holder { boot, scope }, attempt, lineage, resume, stamp, role }) =
-            self.claim
-        else {
-            return Ok(());
-        };
-        write!(f, "@{FORM:x},{boot:x},{scope:x},{attempt:x},{}", u8::from(resume))?;
-        stamp.map_or(Ok(()), |TableVersion { version, era }| write!(f, ",{version:x},{era:x}"))?;
-        if lineage != 0 {
-            write!(f, ",{lineage:x}")?;
+        let Some(claim) = self.claim else { return Ok(()) };
+        let Claim { holder: Holder { boot, scope }, attempt, lineage: open_id, role, .. } = claim;
+        write!(f, "@{FORM:x},{boot:x},{scope:x},{attempt:x},{}", u8::from(claim.resume))?;
+        if let Some(TableVersion { version, era: epoch }) = claim.stamp {
+            write!(f, ",{version:x},{epoch:x}")?;
+        }
+        if open_id != 0 {
+            write!(f, ",{open_id:x}")?;
         }
         let [kind, id] = role.to_numbers();
         if role == Role::Plain { Ok(()) } else { write!(f, "+{kind:x},{id:x}") }

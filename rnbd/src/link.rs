@@ -20,24 +20,29 @@ use std::time::{Duration, Instant};
 const QUEUE_DEPTH: u16 = 56;
 const MAX_IO_SIZE: u32 = 128 << 10;
 /// Longer than the kernel's server takes to notice a dead session.
-const DEAD_SESSION_PATIENCE: Duration = Duration::from_secs(60);
+const DEAD_SESSION_TIMEOUT: Duration = Duration::from_secs(60);
 /// Tags above those of requests.
 const CONTROL: u64 = 1 << 16;
 const PREFLUSH: u64 = CONTROL + 1;
 /// Set in the tag of a flush whose answer is the count of flushes.
 const COUNTED: u64 = 1 << 17;
 
+/// What a [`ClientLink`] connects to, and how.
 #[derive(Clone, Debug)]
 pub struct LinkConfig {
     /// The paths, all to one server.
     pub routes: Vec<(Route, Standing)>,
+    /// How requests are shared among the paths.
     pub policy: Policy,
+    /// The unit to open.
     pub unit: UnitName,
+    /// Whether it is to be written.
     pub access: Access,
     /// A device to open in place of the unit, with no claim.
     pub plain_name: Option<String>,
-    /// The link pins a little more than the product of these two.
+    /// The most requests in flight. The link pins a little more memory than this times `max_io_size`.
     pub queue_depth: u16,
+    /// The most bytes of data in one request.
     pub max_io_size: u32,
 }
 
@@ -60,31 +65,36 @@ impl LinkConfig {
 enum Fault {
     #[error(transparent)]
     Transport(rtrs::Error),
-    #[error("the server's RNBD reply makes no sense")]
+    #[error(
+        "the server's reply to an RNBD open is malformed: check that it is nd-server or Linux's rnbd_server"
+    )]
     BadReply,
-    #[error("the server would not start an RNBD session: {}", .0.desc())]
-    Greeting(Errno),
-    #[error("the server says that the unit is busy, perhaps with this client's last session")]
+    #[error("the server would not start an RNBD session ({}): see its log", .0.desc())]
+    SessionInfo(Errno),
+    #[error(
+        "the server says that the unit is busy, perhaps with this client's last session: wait a minute for it to expire"
+    )]
     StillHeld,
 }
 
 #[derive(Clone, Copy)]
 enum State {
     Connecting,
-    Greeting,
+    SessionInfo,
     Connected,
     Opening { plain: bool, resume: bool },
     Open { device: DeviceId, plain: bool },
 }
 
-/// What a poll learns that takes the transport to act on.
+/// What a poll has learned, to be acted on once the RTRS client is no longer borrowed.
 enum Step {
-    Greet,
+    SendSessionInfo,
     Opened([u8; OpenReply::SIZE]),
     Refused(Errno),
     Fail(Fault),
 }
 
+/// A [`Link`] over RDMA.
 pub struct ClientLink {
     client: Client,
     unit: UnitName,
@@ -97,7 +107,7 @@ pub struct ClientLink {
     has_flush_count: bool,
     /// A fault met outside `poll`.
     fault: Option<Fault>,
-    /// Requests that failed without leaving.
+    /// Requests that failed before they were sent.
     rejected: VecDeque<(RequestId, Errno)>,
     /// Most kernels ignore PREFLUSH. There this request waits for a flush of our own, whose result comes beside it.
     preflush: Option<(Request, Option<Result<(), Errno>>)>,
@@ -121,9 +131,9 @@ impl ClientLink {
         // Random, so that a second program on this machine cannot end the first one's session.
         let name = format!("{unit}-{:016x}", nd_sys::random_u64());
         let mut client = Client::new(ClientConfig { name, queue_depth, max_io_size, policy })?;
-        routes
-            .into_iter()
-            .try_for_each(|(route, standing)| client.add_path_as(route, standing).map(drop))?;
+        for (route, standing) in routes {
+            client.add_path_as(route, standing)?;
+        }
         Ok(Self {
             client,
             unit,
@@ -139,7 +149,7 @@ impl ClientLink {
         })
     }
 
-    /// For adding, removing and watching paths.
+    /// The RTRS session, for adding, removing and watching paths.
     pub const fn session(&mut self) -> &mut Client {
         &mut self.client
     }
@@ -148,7 +158,7 @@ impl ClientLink {
         let sent = message.emit(|bytes| {
             client.submit(CONTROL, Lane::Control, bytes, Payload::Read(reply_size as u32))
         });
-        sent.err().map(Fault::Greeting)
+        sent.err().map(Fault::SessionInfo)
     }
 
     fn open_plain(&mut self, resume: bool) -> Option<Fault> {
@@ -203,8 +213,8 @@ impl ClientLink {
     ) -> Option<Fault> {
         match (step, self.state) {
             (Step::Fail(fault), _) => Some(fault),
-            (Step::Greet, _) => {
-                self.state = State::Greeting;
+            (Step::SendSessionInfo, _) => {
+                self.state = State::SessionInfo;
                 Self::send_control(&mut self.client, Message::HELLO, SESSION_INFO_SIZE)
             }
             (Step::Opened(bytes), State::Opening { plain, .. }) => {
@@ -215,7 +225,8 @@ impl ClientLink {
                 let Some(OpenReply { device, geometry }) = reply else {
                     return Some(Fault::BadReply);
                 };
-                (self.state, self.busy_since) = (State::Open { device, plain }, None);
+                self.state = State::Open { device, plain };
+                self.busy_since = None;
                 let count: Option<u64> = OpenReply::flush_count_in(&bytes).filter(|_| !plain);
                 self.has_flush_count = count.is_some();
                 if let Some(count) = count {
@@ -228,18 +239,17 @@ impl ClientLink {
                 self.open_plain(resume)
             }
             (Step::Refused(Errno::EPERM), State::Opening { plain: true, resume: true })
-                if now < *self.busy_since.get_or_insert(now) + DEAD_SESSION_PATIENCE =>
+                if now < *self.busy_since.get_or_insert(now) + DEAD_SESSION_TIMEOUT =>
             {
                 Some(Fault::StillHeld)
             }
             (Step::Refused(errno), _) => {
                 self.state = State::Connected;
-                let unknown = errno == DevicePath::NO_SUCH_UNIT;
-                report(LinkEvent::Opened(Err(if unknown {
-                    Refusal::NoSuchUnit
-                } else {
-                    Refusal::from_errno(errno)
-                })));
+                let refusal: Refusal = match errno {
+                    DevicePath::NO_SUCH_UNIT => Refusal::NoSuchUnit,
+                    _ => Refusal::from_errno(errno),
+                };
+                report(LinkEvent::Opened(Err(refusal)));
                 None
             }
             (Step::Opened(_), _) => Some(Fault::BadReply),
@@ -260,7 +270,9 @@ impl Link for ClientLink {
     fn abort(&mut self) {
         self.client.stop();
         self.rejected.clear();
-        (self.state, self.fault, self.preflush) = (State::Connecting, None, None);
+        self.state = State::Connecting;
+        self.fault = None;
+        self.preflush = None;
     }
 
     fn open(&mut self, claim: &Claim) {
@@ -286,7 +298,9 @@ impl Link for ClientLink {
                 let result = self
                     .flush_before(device, request)
                     .and_then(|()| self.send_io(id.0.into(), device, request, data));
-                self.preflush.take_if(|_| result != Err(Errno::EAGAIN));
+                if result != Err(Errno::EAGAIN) {
+                    self.preflush = None;
+                }
                 result
             }
             State::Open { device, .. } => self.send_io(id.0.into(), device, request, data),
@@ -301,26 +315,30 @@ impl Link for ClientLink {
     }
 
     fn poll(&mut self, now: Instant, report: &mut dyn FnMut(LinkEvent<'_>)) {
-        self.rejected
-            .drain(..)
-            .for_each(|(id, errno)| report(LinkEvent::Done { id, result: Err(errno) }));
+        for (id, errno) in self.rejected.drain(..) {
+            report(LinkEvent::Done { id, result: Err(errno) });
+        }
         let mut step = None;
         self.client.poll(now, &mut |event| match event {
-            ClientEvent::Up => step = Some(Step::Greet),
+            ClientEvent::Up => step = Some(Step::SendSessionInfo),
             ClientEvent::Down(error) => step = Some(Step::Fail(Fault::Transport(error))),
             ClientEvent::Answer { tag: CONTROL, result } => match (self.state, result) {
-                (State::Greeting, Ok(_)) => {
+                (State::SessionInfo, Ok(_)) => {
                     self.state = State::Connected;
                     report(LinkEvent::Connected);
                 }
-                (State::Greeting, Err(errno)) => step = Some(Step::Fail(Fault::Greeting(errno))),
+                (State::SessionInfo, Err(errno)) => {
+                    step = Some(Step::Fail(Fault::SessionInfo(errno)))
+                }
                 (_, Ok(reply)) => {
                     step = Some(reply.try_into().map_or(Step::Fail(Fault::BadReply), Step::Opened))
                 }
                 (_, Err(errno)) => step = Some(Step::Refused(errno)),
             },
             ClientEvent::Answer { tag: PREFLUSH, result } => {
-                self.preflush.iter_mut().for_each(|(_, flushed)| *flushed = Some(result.map(drop)));
+                if let Some((_, flushed)) = &mut self.preflush {
+                    *flushed = Some(result.map(drop));
+                }
             }
             ClientEvent::Answer { tag, result } => {
                 let id = RequestId(tag as u16);

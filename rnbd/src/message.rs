@@ -9,6 +9,7 @@ pub(crate) const MAX_NAME: usize = 254;
 /// In the room for the name, far after the end of any claim: 1 if the client decides for itself whether to wait for room.
 pub(crate) const CAN_WAIT_AT: usize = MAX_NAME - 1;
 const IO_SIZE: usize = 32;
+/// Bytes in the answer to a flush that asks for the unit's count of flushes.
 pub const FLUSH_COUNT_SIZE: usize = 8;
 /// Without the padding, which differs between machines.
 const MIN_IO_SIZE: usize = 26;
@@ -43,7 +44,9 @@ fn field<const N: usize>(bytes: &[u8], at: usize) -> Result<[u8; N], Errno> {
 fn build<const N: usize>(kind: u16, fields: &[(usize, &[u8])]) -> [u8; N] {
     let mut bytes = [0; N];
     for (at, value) in [(0, &kind.to_le_bytes()[..])].iter().chain(fields) {
-        bytes.iter_mut().skip(*at).zip(*value).for_each(|(to, from)| *to = *from);
+        for (to, from) in bytes.iter_mut().skip(*at).zip(*value) {
+            *to = *from;
+        }
     }
     bytes
 }
@@ -55,16 +58,28 @@ pub struct DeviceId(pub u32);
 /// What a client sends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Message<'a> {
-    SessionInfo { version: u8 },
-    Open { access: Access, name: &'a [u8] },
+    /// The first message of a session.
+    SessionInfo {
+        /// The client's major version of RNBD.
+        version: u8,
+    },
+    /// Opens a device.
+    Open {
+        /// Whether it is to be written.
+        access: Access,
+        /// Its path, with no terminating zero. See [`crate::DevicePath`].
+        name: &'a [u8],
+    },
+    /// Closes a device.
     Close(DeviceId),
+    /// A request to an open device.
     Io(DeviceId, Request),
 }
 
 impl<'a> Message<'a> {
     pub(crate) const HELLO: Self = Self::SessionInfo { version: MAJOR_VERSION };
 
-    /// The error is the answer to give.
+    /// Reads a message, without a write's data. The error is the answer to give.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Errno> {
         let device = field(bytes, 4).map(|id| DeviceId(u32::from_le_bytes(id)));
         match u16::from_le_bytes(field(bytes, 0)?) {
@@ -83,12 +98,12 @@ impl<'a> Message<'a> {
         }
     }
 
-    /// For the bytes of an open with a claim.
+    /// Whether the bytes of an open with a claim say that the client decides for itself whether to wait for room.
     pub fn can_wait_for_room(open: &[u8]) -> bool {
         open.get(6 + CAN_WAIT_AT) == Some(&1)
     }
 
-    /// Lends the bytes to `send`. A request's offset must be a whole number of sectors.
+    /// Passes the message's bytes to `send`, with no allocation. A request's offset must be a whole number of sectors.
     pub fn emit<T>(&self, send: impl FnOnce(&[u8]) -> T) -> T {
         match *self {
             Self::SessionInfo { version } => {
@@ -144,16 +159,21 @@ pub fn session_info_reply(version: u8) -> [u8; SESSION_INFO_SIZE] {
     build(SESSION_INFO_REPLY, &[(4, &[version.min(MAJOR_VERSION)])])
 }
 
+/// The server's answer to an open that succeeded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OpenReply {
+    /// The id that later messages name the device by.
     pub device: DeviceId,
+    /// The device's size and limits.
     pub geometry: Geometry,
 }
 
 impl OpenReply {
+    /// Its length on the wire, in bytes.
     pub const SIZE: usize = 56;
 
-    /// The reply does not say what the session and the open have settled: the I/O size, and the access.
+    /// None if the reply is malformed. It does not repeat the session's I/O size or the open's access, so the caller
+    /// gives those.
     pub fn parse(bytes: &[u8], max_io_size: u32, access: Access) -> Option<Self> {
         let bytes: [u8; Self::SIZE] = field(bytes, 0).ok()?;
         let number = |at: usize, size: usize| {
@@ -185,12 +205,14 @@ impl OpenReply {
         field(bytes, FLUSH_COUNT_AT).map(u64::from_le_bytes).ok().filter(|count| *count != 0)
     }
 
+    /// As [`Self::emit`], with the unit's count of flushes in bytes that the kernel reserves.
     pub fn emit_with_flush_count(&self, count: Option<u64>) -> [u8; Self::SIZE] {
         let mut bytes: [u8; Self::SIZE] = self.emit();
         bytes[FLUSH_COUNT_AT..].copy_from_slice(&count.unwrap_or(0).to_le_bytes());
         bytes
     }
 
+    /// The reply as the kernel's server would send it.
     pub fn emit(&self) -> [u8; Self::SIZE] {
         let Geometry { size, block_size, max_transfer, max_discard, max_zero, .. } = self.geometry;
         let sectors = |bytes: u32| (bytes / SECTOR as u32).to_le_bytes();
@@ -221,7 +243,8 @@ mod tests {
 
     #[test]
     fn messages_both_ways() {
-        let (sector, length) = ([2, 1, 0, 0, 0, 0, 0, 0], [0, 0x10, 0, 0]);
+        let sector = [2, 1, 0, 0, 0, 0, 0, 0];
+        let length = [0, 0x10, 0, 0];
         let request = |op| Request::new(op, 258 * 512, 4096);
         let on_7 = |request| Message::Io(DeviceId(7), request);
         for (bytes, message) in [

@@ -6,9 +6,13 @@ use crate::Direction;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct PathCounters {
+    /// Requests whose data comes back with the answer.
     pub reads: u64,
+    /// The bytes that they asked for.
     pub read_bytes: u64,
+    /// Requests whose data goes to the server.
     pub writes: u64,
+    /// The bytes that they carried.
     pub written_bytes: u64,
     /// On a client, requests that left this path when it failed. On a server, requests that came on it
     /// while their first copy was running.

@@ -5,6 +5,7 @@ use nd_base::wire::array_at;
 use nix::errno::Errno;
 use std::ops::Deref;
 
+/// The port that the kernel's RNBD server and client use unless told otherwise.
 pub const DEFAULT_PORT: u16 = 1234;
 /// Most bytes in a request's message.
 pub const MAX_MESSAGE: usize = 512;
@@ -43,7 +44,9 @@ fn u32_at(bytes: &[u8], at: usize) -> Option<u32> {
 /// `fields` end to end, then zeros.
 fn pack<const N: usize>(fields: &[&[u8]]) -> [u8; N] {
     let mut packet = [0; N];
-    packet.iter_mut().zip(fields.iter().copied().flatten()).for_each(|(to, from)| *to = *from);
+    for (to, from) in packet.iter_mut().zip(fields.iter().copied().flatten()) {
+        *to = *from;
+    }
     packet
 }
 
@@ -194,7 +197,8 @@ pub fn emit_info_response(all_chunks: Descriptor) -> [u8; info_response_size(1)]
 
 /// Fills `chunks` with where each of the session's starts.
 pub fn parse_info_response(bytes: &[u8], terms: &Terms, chunks: &mut Vec<Remote>) -> Option<()> {
-    let (depth, size) = (usize::from(terms.queue_depth), terms.chunk_size());
+    let depth = usize::from(terms.queue_depth);
+    let size = terms.chunk_size();
     chunks.clear();
     for descriptor in bytes.get(8..info_response_size(u16_at(bytes, 2)?))?.chunks(Descriptor::SIZE)
     {
@@ -269,6 +273,7 @@ impl Immediate {
     }
 }
 
+/// Which way a request's data travels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     /// Data comes back with the answer.

@@ -45,7 +45,8 @@ pub struct Connections {
 
 impl Connections {
     pub fn new(session: &mut Session, first: &CmId, poller_token: u64) -> Result<Self, Error> {
-        let (adapter, receives) = (first.adapter()?, session.config.queue_depth + SPARE);
+        let adapter = first.adapter()?;
+        let receives = session.config.queue_depth + SPARE;
         let depths = Depths { receives, backlog: receives.into() };
         let memory = session.memory_for(adapter)?;
         let completions = CompletionQueue::new(adapter, depths.completions() * CONNECTIONS as u32)?;
@@ -86,8 +87,8 @@ impl Connections {
 
     /// Once every connection is established: posts the receives, and asks where the chunks are.
     pub fn request_info(&mut self, name: &str, terms: Terms) -> Result<(), Error> {
-        let (response_at, response_size) =
-            (self.key_at(CONNECTIONS, 0), wire::info_response_size(terms.queue_depth));
+        let response_at = self.key_at(CONNECTIONS, 0);
+        let response_size = wire::info_response_size(terms.queue_depth);
         let (region, mut buffers) =
             Region::with_buffers(1, response_at + response_size).map_err(Error::io("mmap"))?;
         let mut buffer = buffers.swap_remove(0);
@@ -115,7 +116,10 @@ impl Connections {
             }
             Completion::Received { slot, length, immediate } => (slot, length, immediate),
         };
-        let scratch = self.scratch.as_ref().ok_or(Error::Protocol("it spoke first"))?;
+        let scratch = self
+            .scratch
+            .as_ref()
+            .ok_or(Error::Protocol("it sent a message before the info request"))?;
         let received =
             |at: usize| scratch.buffer.bytes().get(at..at + length.unwrap_or(0) as usize);
         if slot == INFO_SLOT {
@@ -161,8 +165,8 @@ impl Connections {
         buffer: &mut Buffer,
     ) -> Result<(), Error> {
         let Pending { direction, length, message_length, lane, .. } = *request;
-        let (base, offset) =
-            (usize::from(chunk) * buffer.size(), length + u32::from(message_length));
+        let base = usize::from(chunk) * buffer.size();
+        let offset = length + u32::from(message_length);
         let reads = direction == Direction::Read && length > 0;
         let reply_to = reads.then(|| Descriptor { start: self.memory.remote(base), length });
         // An ordinary registration cannot be invalidated.

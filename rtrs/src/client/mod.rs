@@ -13,7 +13,7 @@ use crate::verbs::{Adapter, Domain, Health, PolledChannel, Registration};
 use crate::wire::{self, Direction, HEADER_ROOM, MAX_MESSAGE, Terms, Uuid};
 use nd_sys::{Buffer, Poller, Region, Waker};
 use nix::errno::Errno;
-use path::{News, Path};
+use path::{Path, PathEvent};
 use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
@@ -23,7 +23,9 @@ use std::time::{Duration, Instant};
 const DESCRIPTOR_INTERVAL: Duration = Duration::from_millis(2);
 const CONNECTION_EVENTS: u64 = u64::MAX;
 const PATHS_CHANGED: u64 = u64::MAX - 1;
+const UNEXPECTED_ANSWER: Error = Error::Protocol("it answered a request that was not made");
 
+/// The name and limits of a client's sessions.
 #[derive(Clone, Debug)]
 pub struct ClientConfig {
     /// 1 to 254 bytes, with no `/` or `.`. A server starts no session under it until the last one's requests have ended.
@@ -32,24 +34,29 @@ pub struct ClientConfig {
     pub queue_depth: u16,
     /// Most bytes of data in a request, up to 16 MiB. The server may allow fewer.
     pub max_io_size: u32,
+    /// How requests are shared among the paths.
     pub policy: Policy,
 }
 
+/// A request's data.
 #[derive(Clone, Copy, Debug)]
 pub enum Payload<'a> {
     /// Asks for this many bytes.
     Read(u32),
+    /// Sends these bytes.
     Write(&'a [u8]),
 }
 
 /// Which of a path's connections a request takes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
-    /// For the odd request that must not wait behind data.
+    /// For the occasional request that must not wait behind data.
     Control = 0,
+    /// For all other requests.
     Data = 1,
 }
 
+/// What [`Client::poll`] reports.
 #[derive(Debug)]
 pub enum ClientEvent<'a> {
     /// There is a new session, so requests may be submitted.
@@ -57,8 +64,13 @@ pub enum ClientEvent<'a> {
     /// The session lost its last path, or every path has failed to make one. Its requests are forgotten, and may
     /// or may not have been carried out. The client tries again by itself. This is the last event of its `poll`.
     Down(Error),
-    /// A read's result has its data, and a write's is empty.
-    Answer { tag: u64, result: Result<&'a [u8], Errno> },
+    /// A request has been answered.
+    Answer {
+        /// The tag that it was submitted with.
+        tag: u64,
+        /// A read's data, nothing for a write, or the server's error.
+        result: Result<&'a [u8], Errno>,
+    },
 }
 
 #[derive(Clone, Copy)]
@@ -90,8 +102,8 @@ struct Session {
     /// Kept across reconnects, when memory may be too short to pin it again.
     registrations: Vec<Arc<Registration>>,
     last_token: usize,
-    /// Until then, one path has the making of the session to itself.
-    founding_until: Option<Instant>,
+    /// Until then, only the path that has begun to create the session may try to.
+    head_start_until: Option<Instant>,
 }
 
 impl Session {
@@ -107,6 +119,7 @@ impl Session {
     }
 }
 
+/// One session after another with one server, over any number of paths.
 pub struct Client {
     paths: Vec<Path>,
     session: Session,
@@ -142,7 +155,7 @@ impl Client {
             ));
         }
         let poller = Poller::new().map_err(Error::io("epoll_create"))?;
-        let health = Arc::new(Health::new(crate::SERVICE));
+        let health = Arc::new(Health::new(crate::error::SERVICE));
         let events = PolledChannel::new(&poller, CONNECTION_EVENTS, health)?;
         let paths_changed = Waker::new().map_err(Error::io("eventfd"))?;
         poller.add(&paths_changed, PATHS_CHANGED).map_err(Error::io("epoll_ctl"))?;
@@ -150,7 +163,8 @@ impl Client {
         let (region, buffers) =
             Region::with_buffers(depth, (config.max_io_size + HEADER_ROOM) as usize)
                 .map_err(Error::io("mmap"))?;
-        let (uuid, registrations) = (new_uuid(), Vec::new());
+        let uuid = new_uuid();
+        let registrations = Vec::new();
         Ok(Self {
             paths: Vec::new(),
             session: Session {
@@ -162,7 +176,7 @@ impl Client {
                 region,
                 registrations,
                 last_token: 0,
-                founding_until: None,
+                head_start_until: None,
             },
             slots: buffers.into_iter().map(|buffer| Slot { buffer, pending: None }).collect(),
             free: Vec::with_capacity(depth),
@@ -202,19 +216,24 @@ impl Client {
 
     /// The path takes no new requests, and closes once those on it are answered.
     pub fn remove_path(&mut self, id: PathId) {
-        self.paths.iter_mut().filter(|path| path.id == id).for_each(|path| path.leaving = true);
+        if let Some(path) = self.paths.iter_mut().find(|path| path.id == id) {
+            path.leaving = true;
+        }
         self.paths.retain(|path| !path.is_gone());
         self.paths_changed.wake();
     }
 
+    /// How requests are shared among the paths now.
     pub const fn policy(&self) -> Policy {
         self.session.config.policy
     }
 
+    /// Changes the policy for the requests that follow.
     pub const fn set_policy(&mut self, policy: Policy) {
         self.session.config.policy = policy;
     }
 
+    /// The state of each path, in the order in which they were added.
     pub fn paths(&self) -> impl Iterator<Item = ClientPathStatus> + '_ {
         self.paths.iter().map(Path::status)
     }
@@ -241,6 +260,7 @@ impl Client {
         self.session.terms.map(|terms| terms.max_io_size.min(self.session.config.max_io_size))
     }
 
+    /// Whether there is a session with room for another request.
     pub fn has_room(&self) -> bool {
         !self.free.is_empty()
     }
@@ -268,7 +288,8 @@ impl Client {
         let bytes = slot.buffer.bytes_mut();
         bytes[..data.len()].copy_from_slice(data);
         bytes[length..length + message.len()].copy_from_slice(message);
-        let (length, message_length) = (length as u32, message.len() as u16);
+        let length = length as u32;
+        let message_length = message.len() as u16;
         slot.pending = Some(Pending { tag, direction, length, message_length, lane, path: None });
         self.route(index);
         Ok(())
@@ -282,8 +303,11 @@ impl Client {
         }
     }
 
+    /// Sends what has been submitted.
     pub fn transmit(&mut self) {
-        self.paths.iter_mut().for_each(Path::transmit);
+        for path in &mut self.paths {
+            path.transmit();
+        }
     }
 
     /// Takes in what has arrived, and runs timers. A server drops a client that has not done so for 30 seconds.
@@ -301,7 +325,9 @@ impl Client {
             if !was_up && self.session.terms.is_some() {
                 self.has_server = true;
                 self.first_path_addresses = self.paths[index].chosen_addresses;
-                self.paths.iter_mut().for_each(Path::yield_to_founder);
+                for path in &mut self.paths {
+                    path.on_session_created();
+                }
             }
         }
         let healthy = self.paths.iter().filter(|path| path.is_healthy(now)).count();
@@ -310,10 +336,13 @@ impl Client {
             path.run_timers(&mut self.session, now, healthy > 0);
             if let Some(error) = path.close_if_finished(now) {
                 failure = Some(error);
-                self.session.founding_until = None;
+                self.session.head_start_until = None;
                 // Its queue pairs are gone, so no late write can reach a buffer that we use again.
                 for pending in self.slots.iter_mut().filter_map(|slot| slot.pending.as_mut()) {
-                    self.unrouted |= pending.path.take_if(|id| *id == path.id).is_some();
+                    if pending.path == Some(path.id) {
+                        pending.path = None;
+                        self.unrouted = true;
+                    }
                 }
             }
         }
@@ -324,11 +353,12 @@ impl Client {
         }
         let down = match self.session.terms {
             Some(_) => !self.paths.iter().any(Path::is_ready),
-            None => self.paths.iter().all(|path| path.has_failed || !path.may_found()),
+            None => self.paths.iter().all(|path| path.has_failed || !path.may_create_session()),
         };
         if let Some(error) = failure.filter(|_| down) {
             self.end_session(Some(now));
-            return report(ClientEvent::Down(error));
+            report(ClientEvent::Down(error));
+            return;
         }
         if std::mem::take(&mut self.unrouted) {
             for index in 0..self.slots.len() {
@@ -366,9 +396,9 @@ impl Client {
         report: &mut dyn FnMut(ClientEvent<'_>),
     ) {
         let path = &mut self.paths[index];
-        while let Some(news) = path.next_news(now) {
-            match news {
-                News::Ready(terms) => match self.session.terms {
+        while let Some(event) = path.next_event(now) {
+            match event {
+                PathEvent::Ready(terms) => match self.session.terms {
                     None => {
                         self.session.terms = Some(terms);
                         self.free.extend(
@@ -381,16 +411,15 @@ impl Client {
                         path.fail(Error::Protocol("its paths differ in queue depth or sizes"))
                     }
                 },
-                News::Answer { chunk, result } => {
-                    let answered = self.slots.get_mut(chunk as usize).and_then(|slot| {
-                        Some((
-                            slot.pending.take_if(|pending| pending.path == Some(path.id))?,
-                            &slot.buffer,
-                        ))
-                    });
-                    let Some((pending, buffer)) = answered else {
-                        return path
-                            .fail(Error::Protocol("it answered a request that was not made"));
+                PathEvent::Answer { chunk, result } => {
+                    let Some(Slot { buffer, pending }) = self.slots.get_mut(chunk as usize) else {
+                        path.fail(UNEXPECTED_ANSWER);
+                        return;
+                    };
+                    let Some(pending) = pending.take_if(|pending| pending.path == Some(path.id))
+                    else {
+                        path.fail(UNEXPECTED_ANSWER);
+                        return;
                     };
                     path.in_flight -= 1;
                     self.free.push(chunk as u16);
@@ -410,16 +439,22 @@ impl Client {
             path.has_failed = false;
         }
         self.paths.retain(|path| !path.is_gone());
-        self.slots.iter_mut().for_each(|slot| slot.pending = None);
+        for slot in &mut self.slots {
+            slot.pending = None;
+        }
         self.free.clear();
-        (self.session.terms, self.session.founding_until) = (None, None);
+        self.session.terms = None;
+        self.session.head_start_until = None;
         self.session.uuid = new_uuid();
     }
 
     /// Since when every connected path has owed us an answer to a heartbeat.
     pub fn silent_since(&self) -> Option<Instant> {
-        let mut ready = self.paths.iter().filter(|path| path.is_ready());
-        ready.try_fold(None, |latest, path| Some(latest.max(Some(path.silent_since()?))))?
+        let mut latest: Option<Instant> = None;
+        for path in self.paths.iter().filter(|path| path.is_ready()) {
+            latest = latest.max(Some(path.silent_since()?));
+        }
+        latest
     }
 
     /// Call before sleeping on the descriptor. Returns when `poll` is due even if nothing arrives.

@@ -21,7 +21,7 @@ const PROBE_AFTER: Duration = Duration::from_millis(500);
 const FAILOVER_TIMEOUT: Duration = Duration::from_secs(5);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(super) enum News {
+pub(super) enum PathEvent {
     Ready(Terms),
     Answer { chunk: u32, result: Result<(), Errno> },
 }
@@ -30,11 +30,11 @@ pub(super) enum News {
 enum State {
     Waiting { until: Option<Instant> },
     Connecting { deadline: Instant },
-    Ready(Pulse),
+    Ready(Liveness),
 }
 
 #[derive(Clone, Copy)]
-struct Pulse {
+struct Liveness {
     heard_at: Instant,
     heartbeat_at: Instant,
     /// The last heartbeat is unanswered.
@@ -54,7 +54,7 @@ pub(super) struct Path {
     pub has_failed: bool,
     standing: Standing,
     /// This attempt sets the "first" bit.
-    founding: bool,
+    creates_session: bool,
     uuid: Uuid,
     attempt: u16,
     state: State,
@@ -80,7 +80,7 @@ impl Path {
             leaving: false,
             has_failed: false,
             standing,
-            founding: false,
+            creates_session: false,
             uuid: new_uuid(),
             attempt: 0,
             state: State::Waiting { until: None },
@@ -118,15 +118,15 @@ impl Path {
         self.leaving && matches!(self.state, State::Waiting { .. })
     }
 
-    pub fn may_found(&self) -> bool {
+    pub fn may_create_session(&self) -> bool {
         self.standing != Standing::Unproven
     }
 
-    /// Call when the session has come up. A rival attempt to start it may have reached another server, so it begins
+    /// Call when the session has come up. Another attempt to start it may have reached another server, so it begins
     /// again without the "first" bit.
-    pub fn yield_to_founder(&mut self) {
+    pub fn on_session_created(&mut self) {
         self.standing = self.standing.once_chosen();
-        if self.founding {
+        if self.creates_session {
             self.close(None);
         }
     }
@@ -144,7 +144,9 @@ impl Path {
 
     pub fn silent_since(&self) -> Option<Instant> {
         match self.state {
-            State::Ready(pulse) if pulse.awaiting => Some(pulse.heartbeat_at.max(pulse.heard_at)),
+            State::Ready(liveness) if liveness.awaiting => {
+                Some(liveness.heartbeat_at.max(liveness.heard_at))
+            }
             _ => None,
         }
     }
@@ -199,7 +201,10 @@ impl Path {
     /// Connections are made one at a time, so an event of progress is about the latest.
     fn advance(&mut self, session: &mut Session, event: CmEvent) -> Result<(), Error> {
         match event {
-            CmEvent::AddressResolved => self.resolving.as_ref().map_or(Ok(()), CmId::resolve_route),
+            CmEvent::AddressResolved => match &self.resolving {
+                Some(id) => id.resolve_route(),
+                None => Ok(()),
+            },
             CmEvent::RouteResolved => {
                 let Some(id) = self.resolving.take() else { return Ok(()) };
                 self.chosen_addresses = id.addresses().filter(|_| self.route.source.is_none());
@@ -214,7 +219,7 @@ impl Path {
                     path: self.uuid,
                     session: session.uuid,
                     // A restarted server must not pass off an empty session as the one that we are using.
-                    may_create: self.founding,
+                    may_create: self.creates_session,
                 };
                 connections.connect(id, &hello.emit())
             }
@@ -236,7 +241,7 @@ impl Path {
         }
     }
 
-    pub fn next_news(&mut self, now: Instant) -> Option<News> {
+    pub fn next_event(&mut self, now: Instant) -> Option<PathEvent> {
         while self.fault.is_none() {
             let connections = self.connections.as_mut()?;
             connections.completions.fetch();
@@ -246,14 +251,15 @@ impl Path {
                 Ok(Arrival::Nothing) => {}
                 Ok(Arrival::Ready(terms)) => {
                     self.connects += 1;
-                    (self.standing, self.founding, self.last_error) =
-                        (Standing::Proven, false, None);
+                    self.standing = Standing::Proven;
+                    self.creates_session = false;
+                    self.last_error = None;
                     self.send_heartbeat(now, now);
-                    return Some(News::Ready(terms));
+                    return Some(PathEvent::Ready(terms));
                 }
                 Ok(Arrival::Immediate(immediate)) => {
-                    if let Some(news) = self.hear(immediate, now) {
-                        return Some(news);
+                    if let Some(event) = self.on_immediate(immediate, now) {
+                        return Some(event);
                     }
                 }
             }
@@ -261,20 +267,22 @@ impl Path {
         None
     }
 
-    fn hear(&mut self, immediate: Immediate, now: Instant) -> Option<News> {
-        let State::Ready(pulse) = &mut self.state else {
-            self.fail(Error::Protocol("it spoke before its info response"));
+    fn on_immediate(&mut self, immediate: Immediate, now: Instant) -> Option<PathEvent> {
+        let State::Ready(liveness) = &mut self.state else {
+            self.fail(Error::Protocol("it sent a message before its info response"));
             return None;
         };
-        pulse.heard_at = now;
+        liveness.heard_at = now;
         match immediate {
-            Immediate::Answer { chunk, result, .. } => return Some(News::Answer { chunk, result }),
+            Immediate::Answer { chunk, result, .. } => {
+                return Some(PathEvent::Answer { chunk, result });
+            }
             Immediate::Heartbeat => {
                 self.with_connections(|all| all.signal(Immediate::HeartbeatAck))
             }
             Immediate::HeartbeatAck => {
-                pulse.awaiting = false;
-                self.latency = Some(now.saturating_duration_since(pulse.heartbeat_at));
+                liveness.awaiting = false;
+                self.latency = Some(now.saturating_duration_since(liveness.heartbeat_at));
             }
             Immediate::Request { .. } => self.fail(Error::Protocol("a request from the server")),
         }
@@ -282,7 +290,7 @@ impl Path {
     }
 
     fn send_heartbeat(&mut self, now: Instant, heard_at: Instant) {
-        self.state = State::Ready(Pulse { heard_at, heartbeat_at: now, awaiting: true });
+        self.state = State::Ready(Liveness { heard_at, heartbeat_at: now, awaiting: true });
         self.with_connections(|all| all.signal(Immediate::Heartbeat));
     }
 
@@ -290,34 +298,38 @@ impl Path {
     fn due(&self, session: &Session, now: Instant) -> Option<Instant> {
         Some(match self.state {
             State::Waiting { until } if session.terms.is_some() => until.unwrap_or(now),
-            State::Waiting { .. } if !self.may_found() => return None,
-            State::Waiting { until } => until.max(session.founding_until).unwrap_or(now),
+            State::Waiting { .. } if !self.may_create_session() => return None,
+            State::Waiting { until } => until.max(session.head_start_until).unwrap_or(now),
             State::Connecting { deadline } => deadline,
-            State::Ready(pulse) if pulse.awaiting => now + PROBE_AFTER,
-            State::Ready(pulse) if self.in_flight == 0 => pulse.heartbeat_at + HEARTBEAT_INTERVAL,
-            State::Ready(pulse) => {
-                (pulse.heartbeat_at + HEARTBEAT_INTERVAL).min(pulse.heard_at + PROBE_AFTER)
+            State::Ready(liveness) if liveness.awaiting => now + PROBE_AFTER,
+            State::Ready(liveness) if self.in_flight == 0 => {
+                liveness.heartbeat_at + HEARTBEAT_INTERVAL
+            }
+            State::Ready(liveness) => {
+                (liveness.heartbeat_at + HEARTBEAT_INTERVAL).min(liveness.heard_at + PROBE_AFTER)
             }
         })
     }
 
     pub fn run_timers(&mut self, session: &mut Session, now: Instant, has_standby: bool) {
         if let Some(since) = self.silent_since() {
-            if now >= since + if has_standby { FAILOVER_TIMEOUT } else { SILENCE_TIMEOUT } {
+            let timeout: Duration = if has_standby { FAILOVER_TIMEOUT } else { SILENCE_TIMEOUT };
+            if now >= since + timeout {
                 self.fail(Error::Silent);
             }
         } else if self.due(session, now).is_some_and(|due| now >= due) && !self.is_gone() {
             match self.state {
                 State::Waiting { .. } => {
-                    self.founding = session.terms.is_none();
-                    session.founding_until = self.founding.then(|| now + HEAD_START);
+                    self.creates_session = session.terms.is_none();
+                    session.head_start_until = self.creates_session.then(|| now + HEAD_START);
                     session.last_token += 1;
-                    (self.token, self.attempt) = (session.last_token, self.attempt.wrapping_add(1));
+                    self.token = session.last_token;
+                    self.attempt = self.attempt.wrapping_add(1);
                     self.state = State::Connecting { deadline: now + STEP_TIMEOUT };
                     self.fault = self.resolve(session).err();
                 }
                 State::Connecting { .. } => self.fail(Error::Unreachable),
-                State::Ready(pulse) => self.send_heartbeat(now, pulse.heard_at),
+                State::Ready(liveness) => self.send_heartbeat(now, liveness.heard_at),
             }
         }
     }
@@ -332,7 +344,8 @@ impl Path {
             .fault
             .or(self.has_drained().then_some(Error::Invalid("the last path was removed")))?;
         self.counters.failovers += self.in_flight as u64;
-        (self.last_error, self.has_failed) = (Some(error), true);
+        self.last_error = Some(error);
+        self.has_failed = true;
         self.close(Some(now));
         Some(error)
     }
@@ -343,8 +356,13 @@ impl Path {
             Duration::from_millis(fastrand::Rng::with_seed(nd_sys::random_u64()).u64(RETRY_MILLIS))
         };
         self.state = State::Waiting { until: retry_from.map(|now| now + pause()) };
-        (self.resolving, self.connections, self.fault) = (None, None, None);
-        (self.token, self.in_flight, self.latency, self.founding) = (0, 0, None, false);
+        self.resolving = None;
+        self.connections = None;
+        self.fault = None;
+        self.token = 0;
+        self.in_flight = 0;
+        self.latency = None;
+        self.creates_session = false;
     }
 
     pub fn prepare_to_sleep(&mut self, session: &Session, now: Instant) -> Option<Instant> {

@@ -2,12 +2,15 @@
 
 use std::time::Duration;
 
+/// How a client chooses among its connected paths. They are those of the kernel's client.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Policy {
+    /// Each path in turn.
     RoundRobin,
+    /// The path with the fewest requests in flight.
     #[default]
     MinInflight,
-    /// By the round trip of each path's last heartbeat.
+    /// The path whose last heartbeat had the shortest round trip.
     MinLatency,
 }
 

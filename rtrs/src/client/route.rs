@@ -4,31 +4,42 @@ use crate::{Error, PathCounters};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+/// Names a path within its client. It is never used again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PathId(pub(super) u64);
 
+/// The two ends of a path.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
-    /// Left out, the routing table chooses.
+    /// The local address. With none, the routing table chooses.
     pub source: Option<IpAddr>,
+    /// The server's address and port.
     pub server: SocketAddr,
 }
 
+/// One path, as the client sees it.
 #[derive(Clone, Copy, Debug)]
 #[non_exhaustive]
 pub struct ClientPathStatus {
+    /// What to remove it by.
     pub id: PathId,
+    /// Its two ends, as they were given.
     pub route: Route,
+    /// Whether it is known to lead to the right server.
     pub standing: Standing,
+    /// Whether it is part of a session now.
     pub connected: bool,
     /// It has been removed, and waits for its last answers.
     pub leaving: bool,
     /// How often it has connected.
     pub connects: u64,
+    /// Requests on it that have not been answered.
     pub in_flight: usize,
     /// The round trip of its last heartbeat.
     pub latency: Option<Duration>,
+    /// Why it last failed, unless it has connected since.
     pub last_error: Option<Error>,
+    /// What it has carried.
     pub counters: PathCounters,
 }
 

@@ -29,8 +29,10 @@ impl Arrival {
         (chunk, offset): (u32, u32),
         (connection, queue): (Key, usize),
     ) -> Option<Self> {
-        let start =
-            (chunk < terms.queue_depth.into()).then(|| chunk as usize * terms.chunk_size())?;
+        if chunk >= terms.queue_depth.into() {
+            return None;
+        }
+        let start: usize = chunk as usize * terms.chunk_size();
         let mut header = [0; MAX_HEADER];
         let header =
             &mut header[..terms.chunk_size().checked_sub(offset as usize)?.min(MAX_HEADER)];
@@ -126,7 +128,9 @@ impl Chunks {
     }
 
     pub fn forget_waiting(&mut self) {
-        self.chunks.iter_mut().for_each(|chunk| chunk.waiting = None);
+        for chunk in &mut self.chunks {
+            chunk.waiting = None;
+        }
     }
 
     /// Whether the first `count` requests have all finished.

@@ -1,9 +1,8 @@
 //! One thread's share of the sessions: requests in, answers out, heartbeats, and the one way that a path ends.
 
 use super::chunks::{Arrival, Chunks, Outcome, Sender};
-use super::handshake::Phase;
-use super::listener::{Mail, Seat};
-use super::names::{Names, Tenure};
+use super::messages::{GroupMessage, Placement};
+use super::names::{NameClaim, Names};
 use super::{RequestKey, ServerEvent, ServerPathStatus, SessionId};
 use crate::verbs::{
     CmEvent, Completion, CompletionQueue, Domain, EventChannel, Health, PolledChannel, QueuePair,
@@ -18,7 +17,7 @@ use slab::Slab;
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 /// While spun, a group looks at its descriptors only this often.
@@ -43,8 +42,19 @@ pub(super) struct Session {
     pub registrations: Vec<Arc<Registration>>,
     /// Made when the first path is ready, and the application is told.
     pub chunks: Option<Chunks>,
-    pub tenure: Option<Arc<Tenure>>,
-    pub _seat: Arc<Seat>,
+    pub name_claim: Option<Arc<NameClaim>>,
+    pub _placement: Arc<Placement>,
+}
+
+pub(super) enum Phase {
+    Connecting,
+    /// The info response waits until the sessions that this one replaces have closed, and the session's own first
+    /// `earlier` requests have ended. A client that lost every path has given those up, and would reuse their chunks.
+    Held {
+        replaced: Vec<Weak<NameClaim>>,
+        earlier: u64,
+    },
+    Ready(Arc<Registration>),
 }
 
 pub(super) struct Path {
@@ -77,7 +87,8 @@ pub(super) struct Connection {
     pub listed: bool,
 }
 
-/// Call `poll`, take every event with `next_event`, give `answer`s as they are ready, and `transmit`.
+/// One thread's share of the sessions. Call `poll`, take every event with `next_event`, give `answer`s as they are
+/// ready, and `transmit`.
 pub struct ServerGroup {
     pub(super) terms: Terms,
     pub(super) connections: Table<Connection>,
@@ -87,16 +98,16 @@ pub struct ServerGroup {
     pub(super) queues: Slab<CompletionQueue>,
     pub(super) poller: Poller,
     pub(super) names: Arc<Names>,
-    pub(super) postbox: Postbox<Mail>,
+    pub(super) postbox: Postbox<GroupMessage>,
     pub(super) events: VecDeque<ServerEvent>,
     pub(super) tick_due: Option<Instant>,
-    mail: Mailbox<Mail>,
+    mail: Mailbox<GroupMessage>,
     connection_events: PolledChannel,
     health: Arc<Health>,
     /// Connections with work to transmit.
     unsent: Vec<Key>,
     /// Of sessions whose `Closed` the application may not have acted on yet.
-    departing: Vec<Arc<Tenure>>,
+    closing_names: Vec<Arc<NameClaim>>,
     /// None after a sleep.
     descriptors_due: Option<Instant>,
 }
@@ -105,7 +116,7 @@ impl ServerGroup {
     pub(super) fn new(
         terms: Terms,
         health: Arc<Health>,
-        (postbox, mail): (Postbox<Mail>, Mailbox<Mail>),
+        (postbox, mail): (Postbox<GroupMessage>, Mailbox<GroupMessage>),
         names: Arc<Names>,
     ) -> Result<Self, Error> {
         let poller = Poller::new().map_err(Error::io("epoll_create"))?;
@@ -126,7 +137,7 @@ impl ServerGroup {
             connection_events,
             health,
             unsent: Vec::new(),
-            departing: Vec::new(),
+            closing_names: Vec::new(),
             descriptors_due: None,
         })
     }
@@ -139,7 +150,7 @@ impl ServerGroup {
     /// Takes in what has arrived, and runs timers. Returns whether anything had.
     pub fn poll(&mut self, now: Instant) -> bool {
         if self.events.is_empty() {
-            self.departing.clear();
+            self.closing_names.clear();
         }
         let mut busy = false;
         for index in 0..self.queues.capacity() {
@@ -163,6 +174,7 @@ impl ServerGroup {
         busy
     }
 
+    /// The oldest event that has not been taken.
     pub fn next_event(&mut self) -> Option<ServerEvent> {
         self.events.pop_front()
     }
@@ -172,13 +184,13 @@ impl ServerGroup {
         for token in self.poller.ready() {
             match token {
                 MAIL => {
-                    for mail in self.mail.drain().collect::<Vec<Mail>>() {
+                    for mail in self.mail.drain().collect::<Vec<GroupMessage>>() {
                         match mail {
-                            Mail::Connect(id, knock) => self.connect(id, &knock, now),
-                            Mail::Refused { peer, error } => {
+                            GroupMessage::Connect(id, request) => self.connect(id, &request, now),
+                            GroupMessage::Refused { peer, error } => {
                                 self.events.push_back(ServerEvent::PathFailed { peer, error })
                             }
-                            Mail::Retire(SessionId(session)) => {
+                            GroupMessage::Retire(SessionId(session)) => {
                                 self.end_session(session, Error::Replaced)
                             }
                         }
@@ -200,7 +212,11 @@ impl ServerGroup {
                         }
                     }
                 }
-                _ => self.queues.get_mut(token as usize).map_or((), CompletionQueue::clear_wake),
+                _ => {
+                    if let Some(queue) = self.queues.get_mut(token as usize) {
+                        queue.clear_wake();
+                    }
+                }
             }
         }
     }
@@ -216,9 +232,11 @@ impl ServerGroup {
             Completion::Received { slot, length, immediate } => (slot, length, immediate),
         };
         connection.pair.receive(slot, Span::default())?;
-        let (path_key, queue) = (connection.path, connection.queue);
+        let path_key = connection.path;
+        let queue = connection.queue;
         let Some(path) = self.paths.get_mut(path_key) else { return Ok(()) };
-        (path.heard_at, path.probed_at) = (now, None);
+        path.heard_at = now;
+        path.probed_at = None;
         if !matches!(path.phase, Phase::Ready(_)) {
             return self.take_info_request(path_key, length, now);
         }
@@ -275,7 +293,8 @@ impl ServerGroup {
             .get(sender.connection)
             .and_then(|connection| self.paths.get(connection.path));
         let Some(Path { phase: Phase::Ready(memory), .. }) = path else { return Ok(()) };
-        let (reply_to, invalidated) = (sender.header.reply_to, sender.header.invalidate);
+        let reply_to = sender.header.reply_to;
+        let invalidated = sender.header.invalidate;
         let data = reply_to.filter(|_| result.is_ok()).map(|to| {
             let from = memory
                 .span(usize::from(chunk) * self.terms.chunk_size(), to.length.min(sender.length));
@@ -341,8 +360,10 @@ impl ServerGroup {
             }
             (Phase::Ready(_), None) if quiet >= HEARTBEAT_AFTER => {
                 path.probed_at = Some(now);
-                path.first_connection()
-                    .map_or(Ok(()), |first| self.signal(first, Immediate::Heartbeat))
+                match path.first_connection() {
+                    Some(first) => self.signal(first, Immediate::Heartbeat),
+                    None => Ok(()),
+                }
             }
             (Phase::Ready(_), _) => Ok(()),
             _ if quiet >= HANDSHAKE_TIMEOUT => Err(Error::Unreachable),
@@ -376,9 +397,9 @@ impl ServerGroup {
 
     fn remove_path(&mut self, key: Key) -> Option<Path> {
         let path = self.paths.remove(key)?;
-        path.connections
-            .iter()
-            .for_each(|(_, connection)| drop(self.connections.remove(*connection)));
+        for (_, connection) in &path.connections {
+            self.connections.remove(*connection);
+        }
         Some(path)
     }
 
@@ -388,7 +409,9 @@ impl ServerGroup {
         if session.chunks.is_some() && !session.domains.is_empty() {
             self.events.push_back(ServerEvent::Closed { session: SessionId(key), reason });
         }
-        session.chunks.iter_mut().for_each(Chunks::forget_waiting);
+        if let Some(chunks) = &mut session.chunks {
+            chunks.forget_waiting();
+        }
         session.registrations.clear();
         session.domains.clear();
         for path in std::mem::take(&mut session.paths) {
@@ -403,9 +426,9 @@ impl ServerGroup {
                 && session.chunks.as_ref().is_none_or(|chunks| chunks.have_finished(u64::MAX))
         };
         if self.sessions.get(key).is_some_and(drained)
-            && let Some(Session { tenure, .. }) = self.sessions.remove(key)
+            && let Some(Session { name_claim, .. }) = self.sessions.remove(key)
         {
-            self.departing.extend(tenure);
+            self.closing_names.extend(name_claim);
         }
     }
 
@@ -434,7 +457,7 @@ impl ServerGroup {
         self.transmit();
         self.descriptors_due = None;
         let quiet = self.events.is_empty()
-            && self.departing.is_empty()
+            && self.closing_names.is_empty()
             && self.queues.iter_mut().all(|(_, queue)| queue.arm());
         let due = self.tick_due.into_iter().chain(self.connection_events.deadline()).min();
         if quiet { due } else { Some(now) }

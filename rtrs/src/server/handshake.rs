@@ -1,9 +1,9 @@
 //! Making a path: accepting its connections, then the info exchange. Chunks are pinned only at the very end.
 
 use super::chunks::Chunks;
-use super::group::{Connection, Path, SHORT_TICK, ServerGroup, Session};
-use super::listener::{Knock, NO_SESSION, Rejection};
-use super::names::Tenure;
+use super::group::{Connection, Path, Phase, SHORT_TICK, ServerGroup, Session};
+use super::messages::{ConnectRequest, NO_SESSION, Rejection};
+use super::names::NameClaim;
 use super::{ServerEvent, SessionId};
 use crate::verbs::{
     Adapter, CmId, CompletionQueue, Depths, Domain, QueuePair, Registration, Span, Work,
@@ -13,7 +13,7 @@ use crate::{Error, PathCounters};
 use nd_sys::SharedRegion;
 use nd_sys::keyed::Key;
 use nix::errno::Errno;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 use std::time::Instant;
 
 /// Over all of a session's paths. The kernel's client opens one for each CPU on each path.
@@ -25,49 +25,40 @@ const SPARE: u16 = 16;
 /// Data, invalidation and completion.
 const SENDS_PER_ANSWER: usize = 3;
 
-pub(super) enum Phase {
-    Connecting,
-    /// The info response waits until the sessions that this one replaces have closed, and the session's own first
-    /// `earlier` requests have ended. A client that lost every path has given those up, and would reuse their chunks.
-    Held {
-        replaced: Vec<Weak<Tenure>>,
-        earlier: u64,
-    },
-    Ready(Arc<Registration>),
-}
-
 impl ServerGroup {
-    pub(super) fn connect(&mut self, id: CmId, knock: &Knock, now: Instant) {
+    pub(super) fn connect(&mut self, id: CmId, request: &ConnectRequest, now: Instant) {
         // A tick also frees whatever a failure below leaves unused.
         self.tick_due.get_or_insert(now);
-        let known = match self.find_path(knock) {
+        let known = match self.find_path(request) {
             Ok(known) => known,
             Err((errno, error)) => {
-                self.events.push_back(ServerEvent::PathFailed { peer: knock.peer, error });
-                return id.reject(&Terms::rejection(errno));
+                self.events.push_back(ServerEvent::PathFailed { peer: request.peer, error });
+                id.reject(&Terms::rejection(errno));
+                return;
             }
         };
-        let path = match known.map_or_else(|| self.new_path(&id, knock, now), Ok) {
+        let path = match known.map_or_else(|| self.new_path(&id, request, now), Ok) {
             Ok(path) => path,
             Err(error) => {
-                self.events.push_back(ServerEvent::PathFailed { peer: knock.peer, error });
-                return id.reject(&Terms::rejection(Errno::ENOMEM));
+                self.events.push_back(ServerEvent::PathFailed { peer: request.peer, error });
+                id.reject(&Terms::rejection(Errno::ENOMEM));
+                return;
             }
         };
-        if let Err(error) = self.accept(id, path, knock.hello.cid, now) {
+        if let Err(error) = self.accept(id, path, request.hello.cid, now) {
             self.close_path(path, error);
         }
     }
 
-    fn live_session(&self, knock: &Knock) -> Option<Key> {
+    fn live_session(&self, request: &ConnectRequest) -> Option<Key> {
         self.sessions
-            .find(|session| session.uuid == knock.hello.session && !session.paths.is_empty())
+            .find(|session| session.uuid == request.hello.session && !session.paths.is_empty())
     }
 
-    /// The half-made path that `knock` belongs to, or None if it may start one. The errors are the kernel's.
-    fn find_path(&mut self, knock: &Knock) -> Result<Option<Key>, Rejection> {
-        let hello = &knock.hello;
-        let same_ends = |path: &Path| (path.local, path.peer) == (knock.local, knock.peer);
+    /// The half-made path that `request` belongs to, or None if it may start one. The errors are the kernel's.
+    fn find_path(&mut self, request: &ConnectRequest) -> Result<Option<Key>, Rejection> {
+        let hello = &request.hello;
+        let same_ends = |path: &Path| (path.local, path.peer) == (request.local, request.peer);
         let known = self
             .paths
             .iter()
@@ -84,7 +75,7 @@ impl ServerGroup {
             }
             self.close_path(key, Error::Replaced);
         }
-        let session = self.live_session(knock).and_then(|key| self.sessions.get(key));
+        let session = self.live_session(request).and_then(|key| self.sessions.get(key));
         let siblings = || {
             session.iter().flat_map(|session| &session.paths).filter_map(|key| self.paths.get(*key))
         };
@@ -102,8 +93,14 @@ impl ServerGroup {
         }
     }
 
-    fn new_path(&mut self, id: &CmId, knock: &Knock, now: Instant) -> Result<Key, Error> {
-        let (adapter, live) = (id.adapter()?, self.live_session(knock));
+    fn new_path(
+        &mut self,
+        id: &CmId,
+        request: &ConnectRequest,
+        now: Instant,
+    ) -> Result<Key, Error> {
+        let adapter = id.adapter()?;
+        let live = self.live_session(request);
         let mut domains = live
             .and_then(|key| self.sessions.get(key))
             .into_iter()
@@ -115,24 +112,26 @@ impl ServerGroup {
         let info = (Registration::local(&domain, region.region())?, buffers.swap_remove(0));
         let session = live.unwrap_or_else(|| {
             self.sessions.insert(Session {
-                uuid: knock.hello.session,
+                uuid: request.hello.session,
                 paths: Vec::new(),
                 domains: Vec::new(),
                 registrations: Vec::new(),
                 chunks: None,
-                tenure: None,
-                _seat: knock.seat.clone(),
+                name_claim: None,
+                _placement: request.placement.clone(),
             })
         });
         if let Some(session) = self.sessions.get_mut(session) {
             session.paths.push(self.paths.next_key());
-            session.domains.extend(known.is_none().then(|| domain.clone()));
+            if known.is_none() {
+                session.domains.push(domain.clone());
+            }
         }
         Ok(self.paths.insert(Path {
             session,
-            hello: knock.hello,
-            local: knock.local,
-            peer: knock.peer,
+            hello: request.hello,
+            local: request.local,
+            peer: request.peer,
             connections: Vec::new(),
             domain,
             info,
@@ -168,7 +167,7 @@ impl ServerGroup {
                 id.reject(&Terms::rejection(Errno::ENOMEM));
                 error
             })?;
-        // Posted before accepting, because data can overtake the news that the connection is established.
+        // Posted before accepting, because data can overtake the event that says that the connection is established.
         for slot in 0..receives {
             let takes_info = cid == 0 && slot == 0;
             pair.receive(
@@ -183,9 +182,10 @@ impl ServerGroup {
         path.connections.push((cid, key));
         path.heard_at = now;
         self.connections.insert(Connection { pair, path: path_key, queue, listed: false });
-        self.connections
-            .get(key)
-            .map_or(Ok(()), |connection| connection.pair.id.accept(&self.terms.emit()))
+        match self.connections.get(key) {
+            Some(connection) => connection.pair.id.accept(&self.terms.emit()),
+            None => Ok(()),
+        }
     }
 
     /// Takes whatever arrives on a path that is not ready, which must be the info request.
@@ -208,15 +208,21 @@ impl ServerGroup {
             .filter(|_| is_copied)
             .and_then(|length| wire::parse_info_request(copy.get(..length as usize)?))
             .ok_or(Error::Protocol("a bad info request or session name"))?;
-        let tenure = session.tenure.get_or_insert_with(|| {
-            let (uuid, group) = (session.uuid, self.postbox.clone());
-            Arc::new(Tenure { name: name.to_vec(), uuid, session: SessionId(path.session), group })
+        let name_claim = session.name_claim.get_or_insert_with(|| {
+            let uuid = session.uuid;
+            let group = self.postbox.clone();
+            Arc::new(NameClaim {
+                name: name.to_vec(),
+                uuid,
+                session: SessionId(path.session),
+                group,
+            })
         });
-        if tenure.name != name {
+        if name_claim.name != name {
             return Err(Error::Protocol("two names for one session"));
         }
         let earlier = session.chunks.as_ref().map_or(0, |chunks| chunks.started);
-        path.phase = Phase::Held { replaced: self.names.claim(tenure, path.peer), earlier };
+        path.phase = Phase::Held { replaced: self.names.claim(name_claim, path.peer), earlier };
         self.release_if_clear(key, now)
     }
 
@@ -232,7 +238,10 @@ impl ServerGroup {
             return Ok(());
         }
         let id = SessionId(path.session);
-        let new = session.chunks.is_none().then(|| Chunks::new(id, &self.terms)).transpose()?;
+        let new: Option<Chunks> = match session.chunks {
+            Some(_) => None,
+            None => Some(Chunks::new(id, &self.terms)?),
+        };
         let region =
             new.as_ref().or(session.chunks.as_ref()).ok_or(Error::Disconnected)?.region.region();
         let memory = match session
@@ -251,9 +260,9 @@ impl ServerGroup {
             start: memory.remote(0),
             length: region.size() as u32,
         });
-        if let Some((chunks, tenure)) = new.zip(session.tenure.as_ref()) {
+        if let Some((chunks, name_claim)) = new.zip(session.name_claim.as_ref()) {
             session.chunks = Some(chunks);
-            let name = String::from_utf8_lossy(&tenure.name).into_owned();
+            let name = String::from_utf8_lossy(&name_claim.name).into_owned();
             self.events.push_back(ServerEvent::Opened {
                 session: id,
                 uuid: u128::from_be_bytes(session.uuid),
@@ -261,11 +270,15 @@ impl ServerGroup {
                 peer: path.peer,
             });
         }
-        (path.phase, path.heard_at) = (Phase::Ready(memory), now);
+        path.phase = Phase::Ready(memory);
+        path.heard_at = now;
         if !path.info.1.copy_in(0, &response) {
             return Err(Error::Invalid("the info response does not fit its buffer"));
         }
         let send = Work::Send(path.info.0.span(0, response.len() as u32));
-        path.first_connection().map_or(Ok(()), |first| self.push(first, [send]))
+        match path.first_connection() {
+            Some(first) => self.push(first, [send]),
+            None => Ok(()),
+        }
     }
 }

@@ -4,6 +4,7 @@ mod chunks;
 mod group;
 mod handshake;
 mod listener;
+mod messages;
 mod names;
 
 pub use group::ServerGroup;
@@ -24,7 +25,9 @@ pub struct ServerConfig {
     pub queue_depth: u16,
     /// Most bytes of data in a request, a multiple of 4096.
     pub max_io_size: u32,
+    /// Most sessions that may be started from one client address.
     pub max_sessions_per_address: usize,
+    /// Most sessions over all groups.
     pub max_sessions: usize,
 }
 
@@ -65,53 +68,73 @@ pub struct SessionId(Key);
 /// Names a request from its arrival to its answer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct RequestKey {
+    /// The session that it came in.
     pub session: SessionId,
     chunk: u16,
 }
 
-/// Each must be given back to [`ServerGroup::answer`]: clients have no timeout, and until then its session keeps out its successor.
+/// A request. Each must be given back to [`ServerGroup::answer`]: clients have no timeout, and until then its session
+/// keeps out its successor.
 #[derive(Debug)]
 pub struct Incoming {
+    /// What to answer it under.
     pub key: RequestKey,
+    /// Whether it is a read or a write.
     pub direction: Direction,
     /// Bytes at the start of `buffer` that a write has brought, or that a read must fill. At most the I/O size.
     pub length: u32,
+    /// The application's own message, which says what the request is for.
     pub message: Message,
     /// The request's chunk. The client can write it at any time: see [`Buffer::is_shared`].
     pub buffer: Buffer,
 }
 
+/// What [`ServerGroup::next_event`] reports.
 #[derive(Debug)]
 #[expect(clippy::large_enum_variant, reason = "a box would be an allocation for each request")]
 pub enum ServerEvent {
-    /// The name is the client's own choice, and may hold any character but `/` and `.`.
-    /// The kernel's client keeps its UUID across reconnects.
+    /// A session's first path is ready, so its requests may follow.
     Opened {
+        /// The id that its later events carry.
         session: SessionId,
+        /// The client's id for it, which the kernel's client keeps across reconnects.
         uuid: u128,
+        /// The client's own choice of name, which may hold any character but `/` and `.`.
         name: String,
+        /// The client's address on that first path.
         peer: IpAddr,
     },
+    /// A request has arrived.
     Request(Incoming),
     /// The session has lost its last path. Its requests must still be answered, though nobody will hear.
     Closed {
+        /// The session that has ended.
         session: SessionId,
+        /// Why its last path ended.
         reason: Error,
     },
     /// A path was refused or dropped. For the log: a client can cause any number of these.
     PathFailed {
+        /// The client's address on that path.
         peer: IpAddr,
+        /// What went wrong.
         error: Error,
     },
 }
 
+/// One path of a session, as the server sees it.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct ServerPathStatus {
+    /// The session that it belongs to.
     pub session: SessionId,
+    /// The server's address.
     pub local: IpAddr,
+    /// The client's address.
     pub peer: IpAddr,
+    /// How many connections it has.
     pub connections: usize,
+    /// What it has carried.
     pub counters: PathCounters,
 }
 

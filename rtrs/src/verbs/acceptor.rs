@@ -38,13 +38,14 @@ impl Listening {
 }
 
 impl Acceptor {
-    /// The IPv6 wildcard takes IPv4 as well.
+    /// Listens on `address`, where the IPv6 wildcard takes IPv4 as well. Later outages go to `health`.
     pub fn bind(mut address: SocketAddr, health: Arc<Health>) -> Result<Self, Error> {
         let listening = Listening::start(address)?;
         address.set_port(listening.id.port());
         Ok(Self { address, listening: Some(listening), health })
     }
 
+    /// Where it listens, with the port that the kernel chose if 0 was asked for.
     pub const fn address(&self) -> SocketAddr {
         self.address
     }
@@ -54,8 +55,8 @@ impl Acceptor {
     pub fn accept(&mut self, stop: Option<BorrowedFd<'_>>) -> Option<(CmId, PrivateData)> {
         loop {
             let events = self.listening.as_ref().map(|listening| listening.channel.as_fd());
-            let patience = if events.is_some() { RELEASE_INTERVAL } else { RETRY_INTERVAL };
-            if wait_readable([stop, events], Some(Instant::now() + patience)) & 1 != 0 {
+            let timeout = if events.is_some() { RELEASE_INTERVAL } else { RETRY_INTERVAL };
+            if wait_readable([stop, events], Some(Instant::now() + timeout)) & 1 != 0 {
                 return None;
             }
             Adapter::release_removed();

@@ -1,7 +1,7 @@
 //! The connection manager: from IP addresses to adapters and connections.
 
 use super::library::{Api, api};
-use super::{Handle, abi::*, check, set_nonblocking};
+use super::{Adapter, Handle, abi::*, check, set_nonblocking};
 use crate::Error;
 use nix::errno::Errno;
 use nix::sys::socket::{SockaddrLike, SockaddrStorage};
@@ -9,46 +9,10 @@ use std::ffi::c_int;
 use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::ptr::{null, null_mut};
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 const RESOLVE_TIMEOUT_MS: c_int = 2000;
 const BACKLOG: c_int = 1024;
-
-/// An open adapter. Its context is valid for the life of the process, even after its removal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Adapter {
-    context: usize,
-    pub max_completions: u32,
-    pub max_work_requests: u32,
-    /// RDMA READs that a queue pair may have under way.
-    pub max_reads: u8,
-}
-
-impl Adapter {
-    fn of(api: &Api, context: *mut ibv_context) -> Result<Self, Error> {
-        static KNOWN: Mutex<Vec<Adapter>> = Mutex::new(Vec::new());
-        let mut known = nd_sys::lock(&KNOWN);
-        if let Some(adapter) = known.iter().find(|adapter| adapter.context() == context) {
-            return Ok(*adapter);
-        }
-        super::removal::pin_adapters(api)?;
-        let mut limits = ibv_device_attr::default();
-        // SAFETY: the caller's id keeps `context` open, and `limits` is a whole struct.
-        check("ibv_query_device", unsafe { (api.ibv_query_device)(context, &mut limits) })?;
-        let adapter = Self {
-            context: context as usize,
-            max_completions: limits.max_cqe.unsigned_abs(),
-            max_work_requests: limits.max_qp_wr.unsigned_abs(),
-            max_reads: limits.max_qp_init_rd_atom.clamp(0, u8::MAX.into()) as u8,
-        };
-        known.push(adapter);
-        Ok(adapter)
-    }
-
-    pub(super) const fn context(self) -> *mut ibv_context {
-        self.context as *mut ibv_context
-    }
-}
 
 /// What the other end sent with its request, acceptance or rejection, and perhaps padding.
 pub struct PrivateData {
@@ -59,17 +23,25 @@ pub struct PrivateData {
 }
 
 impl PrivateData {
+    /// The bytes that the peer sent. The transport may have padded them with zeros.
     pub fn bytes(&self) -> &[u8] {
         &self.bytes[..self.length.into()]
     }
 }
 
+/// An event of the connection manager.
 pub enum CmEvent {
+    /// [`CmId::resolve`] has found an adapter. Call [`CmId::resolve_route`].
     AddressResolved,
+    /// The id is ready for a queue pair and [`CmId::connect`].
     RouteResolved,
+    /// A peer asks to connect. Accept or reject on the new id.
     Request(CmId, PrivateData),
+    /// The connection is up.
     Established(PrivateData),
+    /// The peer, or its connection manager, has refused the connection.
     Rejected(PrivateData),
+    /// The connection or the attempt has ended, or the listener's adapter has gone.
     Ended(Error),
 }
 
@@ -90,6 +62,7 @@ impl Drop for Channel {
 pub struct EventChannel(Arc<Channel>);
 
 impl EventChannel {
+    /// Opens a non-blocking channel. It fails, saying what is missing, where the machine has no RDMA.
     pub fn new() -> Result<Self, Error> {
         let api = api()?;
         // SAFETY: it takes no arguments.
@@ -104,6 +77,7 @@ impl EventChannel {
         Ok(channel)
     }
 
+    /// As [`Self::try_next_event`], with None for an error.
     #[deprecated = "it hides errors, after which the descriptor stays readable: use `try_next_event`"]
     pub fn next_event(&self) -> Option<(usize, CmEvent)> {
         self.try_next_event().ok().flatten()
@@ -125,14 +99,12 @@ impl EventChannel {
                         errno => return Err(Error::Call { call: "rdma_get_cm_event", errno }),
                     }
                 }
-                let (event, mut data) = (
-                    *raw,
-                    PrivateData {
-                        bytes: [0; 255],
-                        length: 0,
-                        reads_allowed: (*raw).conn.initiator_depth,
-                    },
-                );
+                let event = *raw;
+                let mut data = PrivateData {
+                    bytes: [0; 255],
+                    length: 0,
+                    reads_allowed: event.conn.initiator_depth,
+                };
                 if !event.conn.private_data.is_null() {
                     data.length = event.conn.private_data_len;
                     event.conn.private_data.copy_to(data.bytes.as_mut_ptr(), data.length.into());
@@ -180,7 +152,8 @@ pub struct CmId {
 
 impl CmId {
     fn new(channel: &EventChannel, token: usize) -> Result<Self, Error> {
-        let (Channel { api, raw: events }, mut raw) = (&*channel.0, null_mut());
+        let Channel { api, raw: events } = &*channel.0;
+        let mut raw = null_mut();
         // SAFETY: the channel is live, and the library only hands the token back.
         let status = unsafe { (api.rdma_create_id)(events.get(), &mut raw, token, RDMA_PS_TCP) };
         check("rdma_create_id", status)?;
@@ -191,10 +164,12 @@ impl CmId {
         self.channel.0.api
     }
 
-    /// The IPv6 wildcard takes IPv4 as well.
+    /// Listens on `address`, where the IPv6 wildcard takes IPv4 as well. Requests arrive on `channel`.
     pub fn listen(channel: &EventChannel, address: SocketAddr) -> Result<Self, Error> {
         let id = Self::new(channel, 0)?;
-        let (api, raw, local) = (id.api(), id.raw.get(), SockaddrStorage::from(address));
+        let api = id.api();
+        let raw = id.raw.get();
+        let local = SockaddrStorage::from(address);
         // SAFETY: the id is live, and the option and the address outlast the calls.
         let result = unsafe {
             if address.is_ipv6() {
@@ -237,8 +212,8 @@ impl CmId {
             source.set_port(0);
             SockaddrStorage::from(source)
         });
-        let (from, to) =
-            (source.as_ref().map_or(null(), |from| from.as_ptr()), SockaddrStorage::from(peer));
+        let from = source.as_ref().map_or(null(), |source| source.as_ptr());
+        let to = SockaddrStorage::from(peer);
         // SAFETY: the id is live, and both addresses outlast the call.
         let status = unsafe {
             (id.api().rdma_resolve_addr)(id.raw.get(), from, to.as_ptr(), RESOLVE_TIMEOUT_MS)
@@ -246,6 +221,7 @@ impl CmId {
         if status == 0 { Ok(id) } else { Err(Error::NoRoute) }
     }
 
+    /// Starts looking for the route, after [`CmEvent::AddressResolved`].
     pub fn resolve_route(&self) -> Result<(), Error> {
         // SAFETY: the id is live.
         let status = unsafe { (self.api().rdma_resolve_route)(self.raw.get(), RESOLVE_TIMEOUT_MS) };
@@ -263,23 +239,26 @@ impl CmId {
         Ok(())
     }
 
+    /// The local port that it is bound to.
     pub fn port(&self) -> u16 {
         // SAFETY: the id is live.
         u16::from_be(unsafe { (self.api().rdma_get_src_port)(self.raw.get()) })
     }
 
+    /// The token that its events carry.
     pub fn token(&self) -> usize {
         // SAFETY: the id is live.
         unsafe { (*self.raw.get()).context }
     }
 
+    /// The adapter that it is bound to. It fails before the address has been resolved.
     pub fn adapter(&self) -> Result<Adapter, Error> {
         // SAFETY: the id is live.
         let context = unsafe { (*self.raw.get()).verbs };
         if context.is_null() { Err(Error::NoRoute) } else { Adapter::of(self.api(), context) }
     }
 
-    /// Ours, then the peer's.
+    /// The local address, then the peer's.
     pub fn addresses(&self) -> Option<(IpAddr, IpAddr)> {
         let ip = |raw: &libc::sockaddr_storage| {
             // SAFETY: `raw` has room for an address of any family.
@@ -293,6 +272,7 @@ impl CmId {
         ip(&id.source).zip(ip(&id.destination))
     }
 
+    /// Asks the peer to connect, with `data` as private data. The id must have a queue pair.
     pub fn connect(&self, data: &[u8]) -> Result<(), Error> {
         // SAFETY: the id is live, and `data` outlasts the call.
         check("rdma_connect", unsafe {
@@ -300,18 +280,19 @@ impl CmId {
         })
     }
 
+    /// Accepts a request, with `data` as private data. The id must have a queue pair.
     pub fn accept(&self, data: &[u8]) -> Result<(), Error> {
         self.accept_with_reads(data, 0)
     }
 
-    /// We may then have `reads` RDMA READs under way.
+    /// As [`Self::accept`]. This end may then have `reads` RDMA READs under way.
     pub fn accept_with_reads(&self, data: &[u8], reads: u8) -> Result<(), Error> {
         let terms = rdma_conn_param { initiator_depth: reads, ..parameters(data) };
         // SAFETY: as in `connect`.
         check("rdma_accept", unsafe { (self.api().rdma_accept)(self.raw.get(), &terms) })
     }
 
-    /// Should it fail, dropping the id rejects too, without the data.
+    /// Refuses a request, with `data` as private data. Should that fail, dropping the id rejects too, without the data.
     pub fn reject(&self, data: &[u8]) {
         // SAFETY: as in `connect`.
         unsafe { (self.api().rdma_reject)(self.raw.get(), data.as_ptr(), data.len() as u8) };

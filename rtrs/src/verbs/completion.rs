@@ -1,8 +1,8 @@
 //! A completion queue that several queue pairs can share, and that cannot overflow.
 
+use super::depths::{SEND_SLOT, SLOT_BITS};
 use super::library::{Api, api};
-use super::queue_pair::{SEND_SLOT, SLOT_BITS};
-use super::{Adapter, Depths, Handle, abi::*, removal::Hold, set_nonblocking};
+use super::{Adapter, Depths, Handle, abi::*, adapter::Hold, set_nonblocking};
 use crate::Error;
 use std::ffi::{c_int, c_void};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -12,14 +12,25 @@ use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 const BATCH: usize = 64;
 
+/// What has happened on a queue pair.
 #[derive(Clone, Copy, Debug)]
 pub enum Completion {
     /// Pass this on to [`super::QueuePair::sent`].
     Sent,
     /// As `Sent`, for work that was pushed with this slot.
-    Finished { slot: u16 },
-    /// A receive was used up: by a send of `length` bytes or, with no length, by a write with an immediate.
-    Received { slot: u16, length: Option<u32>, immediate: Option<u32> },
+    Finished {
+        /// The one given to [`super::QueuePair::push_watched`].
+        slot: u16,
+    },
+    /// A receive was used up.
+    Received {
+        /// The one given to [`super::QueuePair::receive`].
+        slot: u16,
+        /// How many bytes a send brought. None for a write with an immediate.
+        length: Option<u32>,
+        /// The immediate data, if there was any.
+        immediate: Option<u32>,
+    },
     /// The connection is finished.
     Failed(Error),
 }
@@ -52,10 +63,12 @@ impl Drop for Queue {
     }
 }
 
+/// Where the completions of some queue pairs of one adapter arrive. Its descriptor is for sleeping on.
 pub struct CompletionQueue {
     pub(super) queue: Arc<Queue>,
     /// Entries not promised to a queue pair.
     pub(super) room: u32,
+    /// The adapter that it is on.
     pub adapter: Adapter,
     batch: Box<[ibv_wc; BATCH]>,
     unread: std::ops::Range<usize>,
@@ -65,7 +78,8 @@ pub struct CompletionQueue {
 impl CompletionQueue {
     /// Has `entries`, or as many as the adapter allows.
     pub fn new(adapter: Adapter, entries: u32) -> Result<Self, Error> {
-        let (api, room) = (api()?, entries.min(adapter.max_completions));
+        let api = api()?;
+        let room = entries.min(adapter.max_completions);
         let _hold = adapter.hold()?;
         // SAFETY: adapters stay open.
         let raw = unsafe { (api.ibv_create_comp_channel)(adapter.context()) };
@@ -81,10 +95,12 @@ impl CompletionQueue {
         Ok(queue)
     }
 
+    /// Whether another queue pair of these sizes can use it with no risk of overflow.
     pub const fn has_room_for(&self, depths: Depths) -> bool {
         self.room >= depths.completions()
     }
 
+    /// Whether no queue pair uses it.
     pub fn is_unused(&self) -> bool {
         Arc::strong_count(&self.queue) == 1
     }
@@ -145,7 +161,8 @@ impl CompletionQueue {
     /// Call when the descriptor is readable.
     pub fn clear_wake(&mut self) {
         let Notifier { api, raw, .. } = &self.queue.notifier;
-        let (mut queue, mut context) = (null_mut(), null_mut());
+        let mut queue = null_mut();
+        let mut context = null_mut();
         // SAFETY: the channel is live, and its only queue is ours.
         unsafe {
             if (api.ibv_get_cq_event)(raw.get(), &mut queue, &mut context) == 0 {

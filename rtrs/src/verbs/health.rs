@@ -12,7 +12,7 @@ pub(super) const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 /// A failure that has not recurred for this long is over.
 const OUTAGE_LASTS: Duration = Duration::from_secs(3);
 
-/// It logs each finding once.
+/// The faults of one RDMA service. It logs each once.
 #[derive(Debug)]
 pub struct Health {
     service: &'static str,

@@ -1,7 +1,7 @@
 //! Protection domains, and memory that an adapter may reach.
 
 use super::library::{Api, api};
-use super::{Adapter, Handle, abi::*, removal::Hold};
+use super::{Adapter, Handle, abi::*, adapter::Hold};
 use crate::Error;
 use nd_sys::{Buffer, Region};
 use nix::errno::Errno;
@@ -12,13 +12,16 @@ use std::{ffi::c_void, sync::Arc};
 pub struct Domain {
     api: &'static Api,
     pub(super) raw: Handle<c_void>,
+    /// The adapter that it is on.
     pub adapter: Adapter,
     _hold: Hold,
 }
 
 impl Domain {
+    /// Allocates a protection domain on `adapter`.
     pub fn new(adapter: Adapter) -> Result<Arc<Self>, Error> {
-        let (api, _hold) = (api()?, adapter.hold()?);
+        let api = api()?;
+        let _hold = adapter.hold()?;
         // SAFETY: adapters stay open.
         let raw = Handle::new("ibv_alloc_pd", unsafe { (api.ibv_alloc_pd)(adapter.context()) })?;
         Ok(Arc::new(Self { api, raw, adapter, _hold }))
@@ -39,11 +42,14 @@ pub struct Span(pub(super) ibv_sge);
 /// A place in registered memory, as its peer names it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Remote {
+    /// The virtual address in the peer's process.
     pub address: u64,
+    /// The remote key of the peer's registration.
     pub key: u32,
 }
 
 impl Remote {
+    /// The place `bytes` further on, under the same key.
     pub const fn plus(self, bytes: u64) -> Self {
         Self { address: self.address.wrapping_add(bytes), key: self.key }
     }
@@ -55,6 +61,7 @@ pub struct Registration {
     local_key: u32,
     remote_key: u32,
     region: Region,
+    /// The domain that it is registered in.
     pub domain: Arc<Domain>,
 }
 
@@ -70,7 +77,8 @@ impl Registration {
     }
 
     fn new(domain: &Arc<Domain>, region: &Region, access: i32) -> Result<Self, Error> {
-        let (limit, bytes) = (raise_memlock_limit(), region.size());
+        let limit = raise_memlock_limit();
+        let bytes = region.size();
         // SAFETY: the domain is live, and we keep the region mapped until it is deregistered.
         let raw = unsafe {
             (domain.api.ibv_reg_mr)(domain.raw.get(), region.as_mut_ptr(), bytes, access)
@@ -86,6 +94,7 @@ impl Registration {
         Ok(Self { raw, local_key, remote_key, region: region.clone(), domain: domain.clone() })
     }
 
+    /// The `length` bytes from byte `at` of the region.
     pub fn span(&self, at: usize, length: u32) -> Span {
         Span(ibv_sge { addr: self.remote(at).address, length, lkey: self.local_key })
     }
@@ -95,6 +104,7 @@ impl Registration {
         self.span(buffer.as_mut_ptr().addr().wrapping_sub(self.region.as_mut_ptr().addr()), length)
     }
 
+    /// How a peer names byte `at` of the region.
     pub fn remote(&self, at: usize) -> Remote {
         Remote { address: self.region.as_mut_ptr() as u64, key: self.remote_key }.plus(at as u64)
     }

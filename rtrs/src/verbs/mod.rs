@@ -4,22 +4,25 @@
 
 mod abi;
 mod acceptor;
+mod adapter;
 mod cm;
 mod completion;
+mod depths;
 mod health;
 mod library;
 mod memory;
 mod polled;
 mod queue_pair;
-mod removal;
 
 pub use acceptor::Acceptor;
-pub use cm::{Adapter, CmEvent, CmId, EventChannel, PrivateData};
+pub use adapter::Adapter;
+pub use cm::{CmEvent, CmId, EventChannel, PrivateData};
 pub use completion::{Completion, CompletionQueue};
+pub use depths::Depths;
 pub use health::Health;
 pub use memory::{Domain, Registration, Remote, Span};
 pub use polled::PolledChannel;
-pub use queue_pair::{Depths, QueuePair, Work};
+pub use queue_pair::{QueuePair, Work};
 
 use crate::Error;
 use nix::errno::Errno;

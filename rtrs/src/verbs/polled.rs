@@ -12,7 +12,7 @@ pub struct PolledChannel {
     channel: EventChannel,
     token: u64,
     health: Arc<Health>,
-    rests_until: Option<Instant>,
+    paused_until: Option<Instant>,
 }
 
 impl PolledChannel {
@@ -20,9 +20,10 @@ impl PolledChannel {
     pub fn new(poller: &Poller, token: u64, health: Arc<Health>) -> Result<Self, Error> {
         let channel = EventChannel::new()?;
         poller.add(&channel, token).map_err(Error::io("epoll_ctl"))?;
-        Ok(Self { channel, token, health, rests_until: None })
+        Ok(Self { channel, token, health, paused_until: None })
     }
 
+    /// The channel, for making ids on or moving them to.
     pub const fn channel(&self) -> &EventChannel {
         &self.channel
     }
@@ -33,7 +34,7 @@ impl PolledChannel {
             Ok(event) => event,
             Err(error) => {
                 self.health.note_outage(error);
-                self.rests_until = Some(now + RETRY_INTERVAL);
+                self.paused_until = Some(now + RETRY_INTERVAL);
                 self.watch(poller, false);
                 None
             }
@@ -42,11 +43,12 @@ impl PolledChannel {
 
     /// When `resume_if_due` has work.
     pub const fn deadline(&self) -> Option<Instant> {
-        self.rests_until
+        self.paused_until
     }
 
+    /// Has `poller` watch the channel again, once the pause after an error is over.
     pub fn resume_if_due(&mut self, poller: &Poller, now: Instant) {
-        if self.rests_until.take_if(|until| now >= *until).is_some() {
+        if self.paused_until.take_if(|until| now >= *until).is_some() {
             self.watch(poller, true);
         }
     }

@@ -1,6 +1,7 @@
 //! A reliable connection. Work waits here in software while the adapter's send queue is full.
 
 use super::completion::Queue;
+use super::depths::{Depths, SEND_DEPTH, SEND_SLOT, SIGNAL_EVERY, SLOT_BITS};
 use super::{CmId, CompletionQueue, Domain, Health, Remote, Span, abi::*, check};
 use crate::Error;
 use nix::errno::Errno;
@@ -8,45 +9,33 @@ use std::collections::VecDeque;
 use std::ptr::null_mut;
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
-/// A work request's id is its queue pair's token, above the number of a receive or `SEND_SLOT`.
-pub(super) const SLOT_BITS: u32 = 16;
-pub(super) const SEND_SLOT: u16 = u16::MAX;
-/// At least one send in this many reports its completion, which frees the slots of all of them.
-const SIGNAL_EVERY: u32 = 16;
-const SEND_DEPTH: u32 = 8 * SIGNAL_EVERY;
 /// Most sends handed to the adapter in one call.
 const CHAIN: usize = 16;
 
-#[derive(Clone, Copy, Debug)]
-pub struct Depths {
-    /// Below 65535.
-    pub receives: u16,
-    /// Most work that may wait for the send queue.
-    pub backlog: usize,
-}
-
-impl Depths {
-    /// When a connection fails, every posted request completes, signalled or not.
-    pub const fn completions(self) -> u32 {
-        self.receives as u32 + SEND_DEPTH
-    }
-}
-
+/// One operation for a queue pair's send queue.
+///
 /// Invalidation is left out where the adapter's provider refuses it, as bnxt_re's does. The peer then does it itself.
 #[derive(Clone, Copy)]
 pub enum Work {
+    /// Sends these bytes to the peer's next receive.
     Send(Span),
     /// An empty send that invalidates this key of the peer's.
     Invalidate(u32),
+    /// As `Send`, and invalidates this key of the peer's.
     SendAndInvalidate(Span, u32),
+    /// An RDMA READ, from the peer's memory into the span.
     Read(Span, Remote),
+    /// An RDMA WRITE, from the span into the peer's memory.
     Write(Span, Remote),
+    /// As `Write`, and gives the peer a completion with this value.
     WriteWithImmediate(Span, Remote, u32),
-    /// A write of no bytes.
+    /// A write of no bytes, which only gives the peer a completion with this value.
     Immediate(u32),
     /// As `Immediate`, for one that says whether the `Invalidate` before it was sent.
     ImmediateAfterInvalidate {
+        /// The value if the invalidation was sent.
         if_sent: u32,
+        /// The value if it was left out.
         otherwise: u32,
     },
 }
@@ -72,7 +61,8 @@ impl Work {
     }
 
     fn describe(self) -> (ibv_send_wr, ibv_sge) {
-        let (nothing, nowhere) = (Span::default(), Remote::default());
+        let nothing = Span::default();
+        let nowhere = Remote::default();
         let (opcode, from, to, imm_or_key) = match self {
             Self::Send(from) => (IBV_WR_SEND, from, nowhere, 0),
             // Unlike the immediate whose place it shares, the key is in host order.
@@ -100,8 +90,10 @@ impl Work {
     }
 }
 
-/// Dropping it disconnects. After that the peer can no longer write our memory through it.
+/// One end of a reliable connection. Dropping it disconnects, and the peer can then no longer write our memory through
+/// it.
 pub struct QueuePair {
+    /// The connection manager's id, on which to connect or accept.
     pub id: CmId,
     token: u64,
     depths: Depths,
@@ -189,16 +181,19 @@ impl QueuePair {
     /// [`Work::Invalidate`] cannot be watched, since it may be left out.
     pub fn push_watched(&mut self, work: Work, slot: u16) -> Result<(), Error> {
         if self.backlog.len() >= self.depths.backlog {
-            return Err(Error::Protocol("it asks for more than it takes in"));
+            return Err(Error::Protocol("it sends requests faster than it reads their answers"));
         }
         let work: Option<Work> = match self.invalidation {
             Invalidation::Assumed => Some(work),
             Invalidation::Doubted | Invalidation::Refused => work.without_invalidation(),
         };
-        self.backlog.extend(work.map(|work| (work, slot)));
+        if let Some(work) = work {
+            self.backlog.push_back((work, slot));
+        }
         Ok(())
     }
 
+    /// Whether work is still waiting to be handed to the adapter.
     pub fn has_backlog(&self) -> bool {
         !self.backlog.is_empty()
     }

@@ -1,15 +1,57 @@
-//! Letting go of adapters that have been removed.
+//! Opening adapters, and letting go of those that have been removed.
 //!
 //! The kernel cannot take soft-RoCE away from a process, so `rdma link delete` waits until each has closed it. But
 //! librdmacm never closes the last adapter. So its objects stay for good, and we close their descriptors ourselves.
 
 use super::library::Api;
-use super::{Adapter, Handle, abi::ibv_context};
+use super::{
+    Handle,
+    abi::{ibv_context, ibv_device_attr},
+    check,
+};
 use crate::Error;
 use nix::sys::stat::fstat;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::ptr::null_mut;
 use std::sync::{Arc, Mutex, MutexGuard};
+
+/// An open adapter. Its context is valid for the life of the process, even after its removal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Adapter {
+    context: usize,
+    /// Most entries in a completion queue.
+    pub max_completions: u32,
+    /// Most work requests on one queue of a queue pair.
+    pub max_work_requests: u32,
+    /// RDMA READs that a queue pair may have under way.
+    pub max_reads: u8,
+}
+
+impl Adapter {
+    pub(super) fn of(api: &Api, context: *mut ibv_context) -> Result<Self, Error> {
+        static KNOWN: Mutex<Vec<Adapter>> = Mutex::new(Vec::new());
+        let mut known = nd_sys::lock(&KNOWN);
+        if let Some(adapter) = known.iter().find(|adapter| adapter.context() == context) {
+            return Ok(*adapter);
+        }
+        pin_adapters(api)?;
+        let mut limits = ibv_device_attr::default();
+        // SAFETY: the caller's id keeps `context` open, and `limits` is a whole struct.
+        check("ibv_query_device", unsafe { (api.ibv_query_device)(context, &mut limits) })?;
+        let adapter = Self {
+            context: context as usize,
+            max_completions: limits.max_cqe.unsigned_abs(),
+            max_work_requests: limits.max_qp_wr.unsigned_abs(),
+            max_reads: limits.max_qp_init_rd_atom.clamp(0, u8::MAX.into()) as u8,
+        };
+        known.push(adapter);
+        Ok(adapter)
+    }
+
+    pub(super) const fn context(self) -> *mut ibv_context {
+        self.context as *mut ibv_context
+    }
+}
 
 /// Keeps an adapter's descriptors open, for an object that needs them to be destroyed.
 #[derive(Clone, Default)]
@@ -22,7 +64,7 @@ fn open_contexts() -> MutexGuard<'static, Vec<(usize, Hold)>> {
 }
 
 /// Opens every adapter, and keeps librdmacm from freeing any under whatever we make from it.
-pub(super) fn pin_adapters(api: &Api) -> Result<(), Error> {
+fn pin_adapters(api: &Api) -> Result<(), Error> {
     // SAFETY: the count may be null. The list is never freed, on purpose.
     let list = Handle::new("rdma_get_devices", unsafe { (api.rdma_get_devices)(null_mut()) })?;
     // SAFETY: the list ends with a null, past which nothing is read.
@@ -57,6 +99,7 @@ impl Adapter {
         found.map(|(_, hold)| hold.clone()).ok_or(Error::AdapterGone)
     }
 
+    /// Whether the adapter has been removed from the machine. Everything made from it should then be dropped.
     pub fn is_removed(self) -> bool {
         is_removed(self.context() as usize)
     }
