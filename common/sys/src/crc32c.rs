@@ -3,6 +3,7 @@
 //! `cargo xtask bench crc` compares the two.
 
 /// The CRC32C (Castagnoli) of `bytes`, as iSCSI and NVMe/TCP define it.
+#[inline]
 pub fn crc32c(bytes: &[u8]) -> u32 {
     #[cfg(target_arch = "x86_64")]
     if x86::FASTER_LENGTHS.contains(&bytes.len())
