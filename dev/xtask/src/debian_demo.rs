@@ -1,7 +1,5 @@
 //! The operator's three commands, and a machine that boots Debian from them.
 
-use std::io::IsTerminal;
-
 use nd_lab::{
     Firmware, Guest, GuestBuilder, Network, Scratch, Server, address, debian_image, debian_system,
     kernel_arguments, mac, packages,
@@ -40,7 +38,7 @@ pub fn run() -> Result {
         // It builds nd, and then runs this command line again as root.
         return demo::run(false);
     }
-    let is_interactive = std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
+    let is_interactive = demo::is_interactive();
     let network = Network::new();
     let mut server = Server::new(&network.host(SERVER));
 
@@ -82,14 +80,7 @@ fn check(machine: &GuestBuilder) -> Result {
     let guest = machine.boot();
     guest.wait_for_console(":~# ");
     println!("ok: root is logged in on its console");
-    for (claim, script) in CHECKS {
-        match guest.run(&format!("set -e; {script}")) {
-            (0, _) => println!("ok: {claim}"),
-            (_, output) => {
-                return Err(format!("it is not so that {claim}:\n{output}\n{}", guest.console()));
-            }
-        }
-    }
+    demo::check_claims(&guest, &CHECKS)?;
     guest.shut_down("systemctl poweroff");
     guest.assert_kernel_quiet();
     Ok(())

@@ -128,7 +128,7 @@ fn over_rdma(initramfs: &Path) -> Result {
     Ok(())
 }
 
-fn is_interactive() -> bool {
+pub fn is_interactive() -> bool {
     std::io::stdin().is_terminal() && std::io::stdout().is_terminal()
 }
 
@@ -173,7 +173,15 @@ fn check(machine: &GuestBuilder) -> Result {
             eprintln!("    {}", line.trim());
         }
     }
-    for (claim, script) in CHECKS {
+    check_claims(&guest, &CHECKS)?;
+    guest.shut_down("poweroff");
+    guest.assert_kernel_quiet();
+    Ok(())
+}
+
+/// Each claim comes with a script that succeeds if it is true.
+pub fn check_claims(guest: &Guest, claims: &[(&str, &str)]) -> Result {
+    for (claim, script) in claims {
         match guest.run(&format!("set -e; {script}")) {
             (0, _) => println!("ok: {claim}"),
             (_, output) => {
@@ -181,8 +189,6 @@ fn check(machine: &GuestBuilder) -> Result {
             }
         }
     }
-    guest.shut_down("poweroff");
-    guest.assert_kernel_quiet();
     Ok(())
 }
 
