@@ -1,4 +1,4 @@
-//! The parsers of the server's settings and state files, for programs that check such a file without serving it.
+//! The parsers of the server's settings, state files and broadcasts, for programs that check them without serving.
 
-pub use crate::admin::{Keys, StateDir};
+pub use crate::admin::{Keys, StateDir, parse_announcement};
 pub use crate::config::Flags;

@@ -103,7 +103,8 @@ impl Prober {
     }
 }
 
-fn parse_reply(packet: &[u8]) -> Option<(IpAddr, [u8; 6])> {
+/// The sender's address and MAC, if `packet` is an ARP reply for IPv4 on Ethernet.
+pub fn parse_reply(packet: &[u8]) -> Option<(IpAddr, [u8; 6])> {
     let sender: &[u8] = packet.strip_prefix(&ARP_HEADER)?.strip_prefix(&ARP_REPLY)?;
     let (mac, rest) = sender.split_first_chunk::<6>()?;
     Some((IpAddr::from(*rest.first_chunk::<4>()?), *mac))

@@ -10,7 +10,7 @@ use nd_proto::extended::client::Client;
 use nd_proto::extended::packet::{Ack, Body, Envelope, MAX_PACKET, Packet, SackRanges};
 use nd_proto::extended::server::{Ask, Session};
 use nd_server::doors::classic::frames::Segment;
-use nd_server::layout::{self, Layout};
+use nd_server::model::layout::{self, Layout};
 use nd_sys::interfaces::Attachment;
 use std::time::{Duration, Instant};
 

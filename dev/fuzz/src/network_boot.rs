@@ -38,11 +38,14 @@ impl Site for Everyone {
     fn reached(&self, _: Option<Mac>, _: Option<Ipv4Addr>, _: Step) {}
 }
 
-/// Reads `input` as DHCP, TFTP and HTTP requests, as stored leases, and as options for the kernel.
+/// Reads `input` as DHCP, TFTP and HTTP requests, as an ARP reply, as another server's broadcast, as stored leases,
+/// and as options for the kernel.
 pub fn network_boot(input: &[u8]) {
     dhcp(input, Mode::Serve, 67);
     dhcp(input, Mode::Proxy, if input.len().is_multiple_of(2) { 67 } else { 4011 });
     tftp(input);
+    let _ = nd_sys::probe::parse_reply(input);
+    let _ = nd_server::formats::parse_announcement(input);
     Policy::FILES.parse(input, false);
     Policy::PAGES.parse(input, true);
     let _ = Leases::new(Some(input), Box::new(|_| Ok(())));

@@ -12,12 +12,12 @@ use store::{CloneStore, Store};
 /// damage to a clone's file.
 pub fn stored(input: &[u8]) {
     let _ = nd_server::core::Records::parse(input);
-    let _ = nd_server::images::Catalog::parse(input);
+    let _ = nd_server::backends::images::Catalog::parse(input);
     let _ = Keys::parse(input);
     let _ = String::from_utf8_lossy(input).parse::<nd_proto::extended::Key>();
     let _ = receive::<nd_control::Request>(input, 1000);
     let _ = receive::<nd_control::Reply>(input, 1 << 20);
-    let _ = serde_json::from_slice::<nd_client::disk::Bearings>(input);
+    let _ = serde_json::from_slice::<nd_client::disk::DiskRecord>(input);
     // The next two are slow, so each gets only the inputs that are meant for it.
     if let Some(damage) = input.strip_prefix(b"nd clone") {
         clone_file(damage);

@@ -1,9 +1,9 @@
 //! RTRS, RNBD and NBD.
 
 use crate::fixtures::pieces;
-use nbd::{Handshake, Message, Step, Transmission};
-use nd_base::{Access, Geometry, Refusal, UnitName};
-use nd_server::search::DeviceName;
+use nbd::{Handshake, Intake, Message, Session, Step, Transmission};
+use nd_base::{Access, Errno, Geometry, Refusal, UnitName};
+use nd_server::model::request::DeviceName;
 use rtrs::wire;
 
 /// Reads `input` as each message of RTRS and RNBD, and as the name of a device.
@@ -64,6 +64,7 @@ pub fn nbd(mut input: &[u8]) {
 }
 
 fn transmit(agreed: Transmission, mut input: &[u8]) {
+    run_session(agreed, input);
     while let Ok(Some(message)) = agreed.parse(&mut input) {
         if let Message::Command(command) | Message::Inquiry(command, _) = message {
             assert!(command.request.end() <= DISK.size);
@@ -72,4 +73,31 @@ fn transmit(agreed: Transmission, mut input: &[u8]) {
             agreed.success(&command);
         }
     }
+}
+
+/// Answers each request in two pieces, as a server does. One whose cookie is odd fails after its first piece.
+fn run_session(agreed: Transmission, mut input: &[u8]) {
+    let mut session = Session::new(agreed);
+    loop {
+        match session.intake() {
+            Intake::Request if input.len() < nbd::REQUEST_SIZE => break,
+            Intake::Request => _ = session.take_request(&mut input),
+            Intake::Skip if input.is_empty() => break,
+            Intake::Skip => input = &input[session.skip(input.len())..],
+            Intake::Refusal => assert!(session.take_refusal().is_some()),
+            Intake::Issue(id) => {
+                let job: nbd::Job = *session.job(id).unwrap();
+                let is_first: bool = job.issued == 0;
+                let length: u32 = job.remainder().length;
+                session.issue(if is_first { length.div_ceil(2) } else { length });
+                let fails: bool = !is_first && job.command.cookie % 2 == 1;
+                session.complete(id, if fails { Err(Errno::EIO) } else { Ok(()) });
+                if job.is_read() || session.is_complete(id) {
+                    assert!(session.reply(id).is_some());
+                }
+            }
+            Intake::Drain => break,
+        }
+    }
+    assert_eq!(session.job_count(), 0);
 }

@@ -20,6 +20,7 @@ mod state;
 mod transaction;
 
 pub use keys::Keys;
+pub use other_servers::parse_announcement;
 pub use state::StateDir;
 
 use crate::backends::Backends;

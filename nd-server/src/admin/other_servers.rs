@@ -78,6 +78,19 @@ struct Announcement {
     clones: Vec<(UnitName, String)>,
 }
 
+impl Announcement {
+    /// Those that cannot be read are left out.
+    fn claims(&self) -> impl Iterator<Item = (UnitName, Covered)> {
+        self.clones.iter().filter_map(|(unit, text)| Some((*unit, Covered::parse(text)?)))
+    }
+}
+
+/// Reads another server's broadcast: each unit that it gives as a clone, with the subnet or MAC that gets it.
+pub fn parse_announcement(packet: &[u8]) -> Option<Vec<(UnitName, String)>> {
+    let announcement: Announcement = serde_json::from_slice(packet).ok()?;
+    Some(announcement.claims().map(|(unit, covered)| (unit, covered.text())).collect())
+}
+
 struct Peer {
     address: IpAddr,
     revision: u64,
@@ -279,10 +292,9 @@ impl Watch {
             is_news = true;
         }
         peer.heard_at = now;
-        for (unit, text) in &heard.clones {
-            if let Some(covered) = Covered::parse(text).filter(|_| peer.claims.len() < MOST_CLAIMS)
-            {
-                is_news |= peer.claims.insert((*unit, covered));
+        for claim in heard.claims() {
+            if peer.claims.len() < MOST_CLAIMS {
+                is_news |= peer.claims.insert(claim);
             }
         }
         is_news
