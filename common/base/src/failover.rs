@@ -311,3 +311,132 @@ impl LinkSet {
         candidates.filter_map(|candidate| candidate.link.prepare_to_sleep(now)).min()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Holder, Request, RequestId, Role, Transport};
+    use std::os::fd::BorrowedFd;
+
+    const SECOND: Duration = Duration::from_secs(1);
+    const CLAIM: Claim = Claim {
+        role: Role::Plain,
+        holder: Holder { boot: 1, scope: 1 },
+        attempt: 1,
+        lineage: 1,
+        resume: false,
+        stamp: None,
+    };
+
+    /// A link whose server answers from `up_at`, and is silent from `silent_at`.
+    struct Scripted {
+        up_at: Instant,
+        silent_at: Option<Instant>,
+        is_connecting: bool,
+    }
+
+    impl Link for Scripted {
+        fn transport(&self) -> Transport {
+            Transport::Udp
+        }
+        fn connect(&mut self, _: Instant) {
+            self.is_connecting = true;
+        }
+        fn abort(&mut self) {
+            self.is_connecting = false;
+        }
+        fn open(&mut self, _: &Claim) {}
+        fn submit(&mut self, _: RequestId, _: Request, _: &[u8]) -> bool {
+            false
+        }
+        fn poll(&mut self, now: Instant, report: &mut dyn FnMut(LinkEvent<'_>)) {
+            if self.is_connecting && now >= self.up_at {
+                self.is_connecting = false;
+                report(LinkEvent::Connected);
+            }
+            report(LinkEvent::FlushCount(0));
+        }
+        fn transmit(&mut self, _: Instant) {}
+        fn silent_since(&self) -> Option<Instant> {
+            self.silent_at
+        }
+        fn prepare_to_sleep(&mut self, _: Instant) -> Option<Instant> {
+            None
+        }
+        fn fd(&self) -> Option<BorrowedFd<'_>> {
+            None
+        }
+    }
+
+    /// Keeps every link connected, allows three seconds of silence, and waits one second for a better link.
+    struct AllWanted;
+
+    impl Policy for AllWanted {
+        fn is_wanted(&self, _: &LinkSet, _: Instant, _: usize) -> bool {
+            true
+        }
+        fn silence_limit(&self, _: bool) -> Duration {
+            3 * SECOND
+        }
+        fn waits_for(&self, _: &LinkSet, now: Instant, _: usize, ready: &Candidate) -> bool {
+            now < ready.since() + SECOND
+        }
+    }
+
+    /// The better link follows the script, and the worse one always answers.
+    fn two_links(start: Instant, up_at: Instant, silent_at: Option<Instant>) -> LinkSet {
+        let candidates = [(up_at, silent_at), (start, None)].map(|(up_at, silent_at)| {
+            let link = Box::new(Scripted { up_at, silent_at, is_connecting: false });
+            Some(Candidate::new(start, link, true))
+        });
+        LinkSet::new(start, candidates)
+    }
+
+    fn select_at(links: &mut LinkSet, now: Instant) -> Option<usize> {
+        links.maintain(now, &AllWanted);
+        for index in links.indices() {
+            let is_active: bool = links.active() == Some(index);
+            let mut has_reported: bool = false;
+            links.poll(now, index, |_| has_reported = true);
+            assert_eq!(has_reported, is_active, "only the active link reports on the unit");
+        }
+        links.select(now, &AllWanted)
+    }
+
+    #[test]
+    fn a_better_link_is_waited_for_briefly_and_selected_when_it_connects() {
+        let start: Instant = Instant::now();
+        let mut links: LinkSet = two_links(start, start + 5 * SECOND, None);
+        assert_eq!(select_at(&mut links, start), None);
+        assert_eq!(select_at(&mut links, start + SECOND), Some(1));
+        links.open(1, &CLAIM);
+        assert_eq!(select_at(&mut links, start + 4 * SECOND), None);
+        assert_eq!(select_at(&mut links, start + 5 * SECOND), Some(0));
+    }
+
+    #[test]
+    fn silence_fails_a_link_over_unless_this_process_was_asleep() {
+        let start: Instant = Instant::now();
+        let mut links: LinkSet = two_links(start, start, Some(start));
+        assert_eq!(select_at(&mut links, start), Some(0));
+        links.open(0, &CLAIM);
+        assert_eq!(select_at(&mut links, start + 2 * SECOND), None);
+        assert_eq!(select_at(&mut links, start + 3 * SECOND), Some(1));
+        links.set_awake_since(start + 2 * SECOND);
+        assert_eq!(select_at(&mut links, start + 3 * SECOND), None);
+    }
+
+    #[test]
+    fn a_failed_link_is_no_longer_active_and_backs_off() {
+        let start: Instant = Instant::now();
+        let mut links: LinkSet = two_links(start, start, None);
+        links.open(0, &CLAIM);
+        for wait in [SECOND, 2 * SECOND, 4 * SECOND] {
+            links.fail(start, 0, |failures| SECOND * (1 << failures));
+            assert_eq!(links.active(), None);
+            assert_eq!(links.connect_at(start, 0, &AllWanted), Some(start + wait));
+        }
+        links.retry_now(start, 0);
+        assert_eq!(links.connect_at(start, 0, &AllWanted), Some(start));
+    }
+}
