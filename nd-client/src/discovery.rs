@@ -6,7 +6,7 @@ use anyhow::{Result, bail};
 use nd_base::{ServerState, Transport, UnitName};
 use nd_proto::classic::discovery as classic;
 use nd_proto::extended::packet::{Body, Envelope, Packet};
-use nd_proto::extended::seal::{Knock, Offer};
+use nd_proto::extended::seal::{Initiator, Offer};
 use nd_proto::{UDP_PORT, extended::backoff};
 use nd_sys::datagram::{Datagram, Inbox, Outbox, Outlet, Route, Socket};
 use nd_sys::{interfaces::broadcast_routes, random_u64, wait_readable};
@@ -47,7 +47,7 @@ struct Search<'a> {
     answers: Vec<Answer>,
     has_heard_any: bool,
     /// With a key: the latest of the servers that have been asked to prove it.
-    connect_requests: VecDeque<(SocketAddr, Knock)>,
+    connect_requests: VecDeque<(SocketAddr, Initiator)>,
 }
 
 pub fn locate(target: &Target) -> Result<Server> {
@@ -218,7 +218,7 @@ impl<'a> Search<'a> {
             (Body::Welcome { listed, state, .. }, None) => Some((listed, state)),
             (Body::Welcome { cookie, .. }, Some(key)) => {
                 let request =
-                    Knock::new(key, Offer { envelope: self.hello, cookie, max_packet: 0 })?;
+                    Initiator::new(key, Offer { envelope: self.hello, cookie, max_packet: 0 })?;
                 outbox.send(datagram.route, &mut |buffer| Some(request.packet().emit(buffer)));
                 self.connect_requests.truncate(MAX_CONNECT_REQUESTS - 1);
                 self.connect_requests.push_front((datagram.route.peer, request));

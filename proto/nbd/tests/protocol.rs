@@ -1,4 +1,5 @@
 //! Literal messages, as the specification lays them out.
+#![cfg(test)]
 
 use nbd::{
     Command, Handshake, Intake, JobId, MAX_JOBS, Message, Reply, RequestError, Session, Step,

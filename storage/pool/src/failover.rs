@@ -1,6 +1,6 @@
 //! A Ceph image that several servers are gateways to. One carries it at a time, and the others are kept connected.
 
-use crate::member::{Answer, Change, Member, Wish};
+use crate::member::{Answer, Change, Member, OpenMode};
 use crate::words::{Reader, Writer};
 use crate::{Command, Context, Description, MAX_GATEWAYS, Scheme};
 use nd_base::{Access, Errno, Geometry, LinkEvent, Refusal, Request, RequestId, Role, SECTOR};
@@ -147,10 +147,10 @@ impl Scheme for Failover {
             let flushes: Option<u64> = member.state.map(|state| state.public_flushes);
             let mut control_result: Option<Result<(), Errno>> = None;
             // While Ceph is away, I/O waits.
-            member.is_patient = true;
+            member.ignores_stalls = true;
             let change = member.poll(
                 context,
-                stage.map(|_| Wish { role: Role::Pooled, resume }),
+                stage.map(|_| OpenMode { role: Role::Pooled, resume }),
                 &mut |answer| match answer {
                     Answer::Data { id: CONTROL_ID, at, bytes } => {
                         for (to, from) in self.reply.iter_mut().skip(at).zip(bytes) {
@@ -205,7 +205,7 @@ impl Scheme for Failover {
         let Some((index, stage)) = self.chosen else {
             let answers = |index: &usize| {
                 self.members[*index].as_ref().is_some_and(|member| {
-                    member.state.is_some_and(|state| state.serving) && !member.is_resting(now)
+                    member.state.is_some_and(|state| state.serving) && !member.is_backing_off(now)
                 })
             };
             let next = (0..MAX_GATEWAYS)

@@ -27,7 +27,7 @@ const RETRY: Duration = Duration::from_millis(50);
 /// A link with no session is drained of late packets only this often.
 const IDLE_POLL: Duration = Duration::from_millis(2);
 /// A transport that cannot carry this much at once is not used.
-pub(crate) const LEAST_TRANSFER: u32 = 32 << 10;
+pub(crate) const MIN_TRANSFER: u32 = 32 << 10;
 
 struct MemberPolicy {
     knows_state: bool,
@@ -60,7 +60,7 @@ impl Policy for MemberPolicy {
 
 /// How to open the unit.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Wish {
+pub(crate) struct OpenMode {
     pub role: Role,
     pub resume: bool,
 }
@@ -87,7 +87,7 @@ pub struct Member {
     /// Why the last open failed.
     pub(crate) refusal: Option<Refusal>,
     /// Whether a request may take any time.
-    pub(crate) is_patient: bool,
+    pub(crate) ignores_stalls: bool,
     may_dial_rdma: bool,
     awaits_udp_until: Instant,
     reopen_at: Instant,
@@ -122,7 +122,7 @@ impl Member {
             links: LinkSet::new(now, links),
             state: None,
             refusal: None,
-            is_patient: false,
+            ignores_stalls: false,
             may_dial_rdma: true,
             awaits_udp_until: now,
             reopen_at: now,
@@ -144,13 +144,13 @@ impl Member {
     }
 
     /// Whether its server answers, and has not refused.
-    pub(crate) fn is_promising(&self, now: Instant) -> bool {
+    pub(crate) fn is_expected_to_open(&self, now: Instant) -> bool {
         self.state.is_some_and(|state| state.serving)
             && self.refusal.is_none()
-            && !self.is_resting(now)
+            && !self.is_backing_off(now)
     }
 
-    pub(crate) fn is_resting(&self, now: Instant) -> bool {
+    pub(crate) fn is_backing_off(&self, now: Instant) -> bool {
         now < self.reopen_at
     }
 
@@ -196,11 +196,11 @@ impl Member {
         self.reopen_at = until;
     }
 
-    /// With no `wish` it stays connected, and does not open the unit.
+    /// With no `mode` it stays connected, and does not open the unit.
     pub(crate) fn poll(
         &mut self,
         context: &mut Context,
-        wish: Option<Wish>,
+        mode: Option<OpenMode>,
         report: &mut dyn FnMut(Answer<'_>),
     ) -> Option<Change> {
         let now: Instant = context.now;
@@ -208,7 +208,7 @@ impl Member {
         self.links.set_awake_since(context.awake_since);
         let refusal: Option<Refusal> = self.poll_links(now, report);
         let has_stalled: bool = self.in_flight > 0
-            && !self.is_patient
+            && !self.ignores_stalls
             && now >= self.progress_at.max(context.awake_since) + STALL_TIMEOUT;
         let is_off: bool = self.state.is_some_and(|state| !state.serving);
         if self.links.active().is_some() && (has_stalled || is_off) {
@@ -220,10 +220,10 @@ impl Member {
             _ => refusal.map(Change::Refused),
         };
         self.connect(context);
-        if let Some(wish) = wish
+        if let Some(mode) = mode
             && change.is_none()
         {
-            self.open(context, wish);
+            self.open(context, mode);
         }
         change
     }
@@ -306,7 +306,7 @@ impl Member {
     }
 
     fn on_opened(&mut self, index: usize, limits: Geometry) {
-        if limits.max_transfer < LEAST_TRANSFER {
+        if limits.max_transfer < MIN_TRANSFER {
             self.links.replace(index, None);
             return;
         }
@@ -339,9 +339,9 @@ impl Member {
         self.links.maintain(context.now, &self.policy());
     }
 
-    fn open(&mut self, context: &mut Context, Wish { role, resume }: Wish) {
+    fn open(&mut self, context: &mut Context, OpenMode { role, resume }: OpenMode) {
         let may_open: bool = self.links.active().is_none()
-            && !self.is_resting(context.now)
+            && !self.is_backing_off(context.now)
             && self.state.is_some_and(|state| state.serving);
         if may_open
             && let Some(index) = self.links.select(context.now, &self.policy())

@@ -2,7 +2,7 @@
 
 use crate::Command;
 use crate::context::{Context, REVIEW};
-use crate::member::{Change, Member, Wish};
+use crate::member::{Change, Member, OpenMode};
 use crate::round::{LegSet, MAX_LEGS, Members, Round};
 use nd_base::{Claim, Refusal, Request};
 use std::time::{Duration, Instant};
@@ -26,7 +26,7 @@ impl RpcClient {
         context.set_claim(claim);
         let mut members = servers.map(|server| Some(Member::new(&mut context, server?)));
         for member in members.iter_mut().flatten() {
-            member.is_patient = true;
+            member.ignores_stalls = true;
         }
         Self { context, members, round: Round::new(Command::LONGEST) }
     }
@@ -39,13 +39,13 @@ impl RpcClient {
     /// Does I/O until `is_over` holds, for at most `limit`. Returns whether it holds.
     pub fn run(&mut self, limit: Duration, is_over: impl Fn(&Self) -> bool) -> bool {
         let started: Instant = Instant::now();
-        let wish = self.context.claim().map(|claim| Wish { role: claim.role, resume: false });
+        let mode = self.context.claim().map(|claim| OpenMode { role: claim.role, resume: false });
         loop {
             let now = Instant::now();
             self.context.tick(now);
             for (leg, member) in self.members.iter_mut().enumerate() {
                 let Some(member) = member else { continue };
-                let change = member.poll(&mut self.context, wish, &mut |answer| {
+                let change = member.poll(&mut self.context, mode, &mut |answer| {
                     self.round.on_answer(leg, &answer)
                 });
                 if change == Some(Change::Lost) {

@@ -10,7 +10,7 @@ use crate::unit_spec::UnitSpec;
 use anyhow::{Context as _, Result, bail};
 use nd_base::{Access, Claim, Link, Refusal, Role, ServerState, Transport};
 use pool::{
-    Caller, Command, Context, Description, Dialer, Failover, Kind, PoolLink, mirror::Mirror,
+    Command, Context, Description, Dialer, Failover, Kind, PoolLink, RpcClient, mirror::Mirror,
     span::Span,
 };
 use std::net::SocketAddr;
@@ -93,24 +93,25 @@ pub fn describe(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Resul
         stamp: None,
         role: Role::Pooled,
     };
-    let mut caller = Caller::to(context(server, spec, options, false)?, claim, address_of(server));
+    let mut client =
+        RpcClient::to(context(server, spec, options, false)?, claim, address_of(server));
     let mut description = loop {
         let has_answered: bool =
-            caller.run(server.target.timeout.unwrap_or(Duration::MAX), |caller| {
-                caller.is_connected()
-                    || caller.refusal().is_some_and(|refusal| refusal != Refusal::Offline)
+            client.run(server.target.timeout.unwrap_or(Duration::MAX), |client| {
+                client.is_connected()
+                    || client.refusal().is_some_and(|refusal| refusal != Refusal::Offline)
             });
         if !has_answered {
             bail!(Fault::TimedOut);
         }
-        if let Some(refusal) = caller.refusal() {
+        if let Some(refusal) = client.refusal() {
             return Err(refusal.into());
         }
-        if let Some(reply) = caller.call(Command::Describe, &[]).reply(0) {
+        if let Some(reply) = client.call(Command::Describe, &[]).reply(0) {
             break Description::parse(reply).context(
                 "it is of a kind that this nd-client does not know: install a later nd-client",
             )?;
-        } else if caller.is_connected() {
+        } else if client.is_connected() {
             bail!("server {server} did not report which servers hold {spec}: see its log");
         }
     };
@@ -118,7 +119,7 @@ pub fn describe(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Resul
         Kind::Group => bail!("it is a resource group, which only `ndctl span` uses"),
         Kind::Span => description.servers[0] = Some(address_of(server)),
         // The gateway that was named, or that answered, is tried first.
-        Kind::Fronted => {
+        Kind::Gateway => {
             let named: SocketAddr = address_of(server);
             if let Some(place) =
                 description.servers.iter().position(|gateway| *gateway == Some(named))
@@ -151,7 +152,7 @@ pub fn link(
             })
             .closing_within(CLOSE_TIMEOUT),
         ),
-        Kind::Fronted => {
+        Kind::Gateway => {
             Box::new(PoolLink::new(context, |context| Failover::new(context, description, access)))
         }
         Kind::Span | Kind::Group => Box::new(PoolLink::new(context, |context| {

@@ -29,7 +29,7 @@ pub use {
     view::ViewEntry as Seat,
 };
 
-use crate::member::{Answer, Change, Member, Wish};
+use crate::member::{Answer, Change, Member, OpenMode};
 use crate::round::{LegSet, MAX_LEGS, Members, Round};
 use crate::{Context, Description, Scheme};
 use map::Map;
@@ -187,7 +187,7 @@ impl Mirror {
 
     /// Whether it is in charge, with nothing that it could improve.
     pub fn is_at_rest(&self, now: Instant) -> bool {
-        let is_coming = |member: &Member| !member.is_open() && member.is_promising(now);
+        let is_coming = |member: &Member| !member.is_open() && member.is_expected_to_open(now);
         self.is_serving() && !self.is_healing() && !self.members.iter().flatten().any(is_coming)
     }
 
@@ -267,12 +267,12 @@ impl Scheme for Mirror {
             let Some(member) = &mut self.members[leg] else { continue };
             // While the current legs have this client for their writer, it may tell another leg so.
             let displaces = is_serving && member.refusal == Some(Refusal::Superseded);
-            let wish = Wish {
+            let mode = OpenMode {
                 role: self.role,
                 resume: self.role == Role::Pooled && context.resumes() && !displaces,
             };
             let mut failing = LegSet::NONE;
-            let change = member.poll(context, (!is_closed).then_some(wish), &mut |answer| {
+            let change = member.poll(context, (!is_closed).then_some(mode), &mut |answer| {
                 let (Answer::Data { id, .. } | Answer::Done { id, .. }) = answer;
                 if id == Round::ID {
                     self.round.on_answer(leg, &answer);

@@ -67,7 +67,7 @@ impl Mirror {
         let members = || self.members.iter().flatten();
         let waited: Duration = context.now - self.gathering_since.max(context.awake_since);
         let is_worth_waiting_for = |member: &Member| {
-            let grace = if member.is_promising(context.now) { LONG_GRACE } else { GRACE };
+            let grace = if member.is_expected_to_open(context.now) { LONG_GRACE } else { GRACE };
             !member.is_open() && waited < grace
         };
         // A leg that is out already is not waited for, or each one that joins would pause the I/O.

@@ -1,7 +1,7 @@
 //! A client's end of a spanned unit. It asks the map server only for routes that it lacks, and keeps the answers.
 
 use super::{GRANULE, MAX_PIECES, MAX_SERVERS, Route};
-use crate::member::{Answer, Change, Member, Wish};
+use crate::member::{Answer, Change, Member, OpenMode};
 use crate::{Command, Context, Description, Scheme};
 use nd_base::{Access, Errno, Geometry, LinkEvent, Op, Refusal, Request, RequestId, Role, SECTOR};
 use std::net::SocketAddr;
@@ -87,7 +87,7 @@ impl Span {
     fn add_member(&mut self, context: &mut Context, server: SocketAddr) -> usize {
         let mut member = Member::new(context, server);
         // There is nowhere else to go.
-        member.is_patient = true;
+        member.ignores_stalls = true;
         self.members.push(Some(member));
         self.flush_states.push(FlushState {
             changes: 0,
@@ -270,16 +270,19 @@ impl Scheme for Span {
         for index in 0..self.members.len() {
             let Some(member) = &mut self.members[index] else { continue };
             let state: &mut FlushState = &mut self.flush_states[index];
-            let wish = match index {
-                MAP_SERVER => Wish { role: Role::Pooled, resume: context.resumes() },
-                _ => Wish { role: Role::Part(self.description.identity), resume: state.has_opened },
+            let mode = match index {
+                MAP_SERVER => OpenMode { role: Role::Pooled, resume: context.resumes() },
+                _ => OpenMode {
+                    role: Role::Part(self.description.identity),
+                    resume: state.has_opened,
+                },
             };
             let is_wanted =
                 index == MAP_SERVER || self.routes.iter().any(|(_, member)| *member == index);
             let mut routed: Option<Result<(), Errno>> = None;
             let mut is_stale = false;
             let change =
-                member.poll(context, is_wanted.then_some(wish), &mut |answer| match answer {
+                member.poll(context, is_wanted.then_some(mode), &mut |answer| match answer {
                     Answer::Data { at, bytes, .. } if index == MAP_SERVER => {
                         for (to, from) in self.reply.iter_mut().skip(at).zip(bytes) {
                             *to = *from;
