@@ -51,6 +51,17 @@ struct Search<'a> {
 }
 
 pub fn locate(target: &Target) -> Result<Server> {
+    search(target, RNBD_ONLY_AFTER)
+}
+
+/// Asks briefly whether a server that was taken to speak RNBD alone answers on nd after all.
+pub(crate) fn locate_again(server: &Server) -> Result<Option<Server>> {
+    let found: Server = search(&server.target, RNBD_ONLY_AFTER / 2)?;
+    let waiting_disks = server.waiting_disks.clone();
+    Ok(found.state.is_some().then_some(Server { waiting_disks, ..found }))
+}
+
+fn search(target: &Target, rnbd_only_after: Duration) -> Result<Server> {
     let mut probers: Vec<Prober> = open_sockets(target)?;
     let mut search = Search::new(target);
     let mut random = fastrand::Rng::with_seed(random_u64());
@@ -69,7 +80,7 @@ pub fn locate(target: &Target) -> Result<Server> {
                 }
                 return Ok(search.server_of(best));
             }
-        } else if search.may_be_rnbd_only() && now >= started + RNBD_ONLY_AFTER {
+        } else if search.may_be_rnbd_only() && now >= started + rnbd_only_after {
             return Ok(rnbd_only_server(target));
         } else if let Some(timeout) = target.timeout.filter(|timeout| now >= started + *timeout) {
             bail!("no server answered in {timeout:?}: {}", search.advice());

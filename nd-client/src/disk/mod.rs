@@ -18,9 +18,10 @@ pub use options::DiskOptions;
 pub(crate) use options::WhenFull;
 pub use queue::MAX_REQUESTS;
 
+use crate::discovery;
 use crate::identity::{WriterLock, this_holder, uptime};
 use crate::recovery;
-use crate::target::{Server, Target};
+use crate::target::{Choice, Server, Target};
 use crate::unit_spec::UnitSpec;
 use anyhow::{Context, Result, anyhow, ensure};
 use engine::{Engine, Setup};
@@ -30,7 +31,11 @@ use nd_sys::{Buffer, Region, random_u64, wait_readable};
 use pool::Description;
 use std::net::IpAddr;
 use std::sync::{Arc, atomic::AtomicUsize};
-use std::{fs::File, os::fd::BorrowedFd, time::Instant};
+use std::{fs::File, os::fd::BorrowedFd, time::Duration, time::Instant};
+
+/// A server that was taken to speak RNBD alone may only have been slow, and then has another port for RDMA. So it is
+/// asked on nd this often until the unit opens.
+const REDISCOVERY_INTERVAL: Duration = Duration::from_secs(3);
 
 /// How a disk is connected at one moment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,6 +74,8 @@ impl Disk {
         journal: Option<&File>,
     ) -> Result<Self> {
         let mut disk = Self::unopened(server, spec, options, journal, None)?;
+        let may_speak_nd: bool = server.state.is_none() && server.target.transport == Choice::Rdma;
+        let mut ask_again_at: Instant = Instant::now() + REDISCOVERY_INTERVAL;
         loop {
             disk.engine.poll(Instant::now(), &mut |_| {});
             if disk.fault() == Some(Fault::Refused(Refusal::Pooled)) && disk.record.pool.is_none() {
@@ -82,6 +89,12 @@ impl Disk {
                 disk.record.geometry = geometry;
                 disk.record.version = disk.engine.table_version();
                 return Ok(disk);
+            } else if may_speak_nd && Instant::now() >= ask_again_at {
+                if let Some(server) = discovery::locate_again(server)? {
+                    drop(disk);
+                    return Self::open_in(&server, spec, options, journal);
+                }
+                ask_again_at = Instant::now() + REDISCOVERY_INTERVAL;
             }
             disk.wait(None);
         }

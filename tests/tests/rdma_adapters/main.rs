@@ -1,6 +1,6 @@
 //! Both RDMA doors without privilege, and on adapters that come and go or fall short.
 
-use nd_lab::{Guest, Run, Server, program, wait_until, workspace};
+use nd_lab::{Guest, Job, Run, Server, Signal, program, wait_until, workspace};
 use nd_tests::conformance::{load_drivers, namespace};
 use serde_json::Value;
 use std::process::Command;
@@ -215,4 +215,20 @@ fn an_adapter_that_refuses_send_with_invalidate_serves_the_kernels_clients() {
     let doctor = site.server.try_ndctl(&["doctor"], "").text();
     assert!(doctor.contains(&format!("note   {warning}")), "{doctor}");
     site.guest.assert_kernel_quiet();
+}
+
+/// The boot script names the server by its UDP port, which is not where it listens for RDMA.
+#[test]
+fn a_server_that_is_slow_to_answer_is_not_taken_for_the_kernels_for_ever() {
+    let mut site = Site::start(&[]);
+    site.server.signal(Signal::SIGSTOP);
+    let client = program("nd-client");
+    let read: Job = site.guest.spawn(&format!(
+        "{} --server 192.0.2.1:7077 --transport rdma --timeout 60 read nd0 > /run/read",
+        client.display()
+    ));
+    read.wait_for_output("still trying");
+    site.server.signal(Signal::SIGCONT);
+    assert_eq!(read.wait().0, 0, "{}", read.output());
+    site.guest.check("cmp /run/read /run/root");
 }
