@@ -71,9 +71,11 @@ impl<W: Write> Archive<W> {
         let field = |value: usize| {
             u32::try_from(value).map_err(|_| io::Error::other("a file is over 4 GiB"))
         };
-        let (inode, size, name_size) =
-            (field(self.paths.len())?, field(contents.len())?, field(name.len() + 1)?);
-        let (owner, group, links, time, checksum) = (0, 0, 1, 0, 0);
+        let inode: u32 = field(self.paths.len())?;
+        let size: u32 = field(contents.len())?;
+        let name_size: u32 = field(name.len() + 1)?;
+        let [owner, group, time, checksum] = [0; 4];
+        let links: u32 = 1;
         self.output.write_all(b"070701")?;
         for value in
             [inode, mode, owner, group, links, time, size, 0, 0, major, minor, name_size, checksum]

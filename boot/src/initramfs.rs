@@ -9,8 +9,9 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::cpio::Archive;
+use crate::libraries;
 use crate::modules::{self, Index};
-use crate::{libraries, output_of};
+use crate::tool::output_of;
 
 /// Each list is taken as far as the kernel has it.
 const ALWAYS: &str = "ublk_drv nbd af_packet unix ext4 virtio_pci virtio_net";
@@ -83,13 +84,11 @@ impl Initramfs {
         } else {
             self.pack(file.as_file())?;
         }
-        file.as_file().set_permissions(fs::Permissions::from_mode(if self.key.is_some() {
-            0o600
-        } else {
-            0o644
-        }))?;
+        let mode: u32 = if self.key.is_some() { 0o600 } else { 0o644 };
+        file.as_file().set_permissions(fs::Permissions::from_mode(mode))?;
         file.as_file().sync_all().with_context(cannot_write)?;
-        file.persist(output).map(drop).with_context(cannot_write)
+        file.persist(output).with_context(cannot_write)?;
+        Ok(())
     }
 
     fn pack(&self, output: impl Write) -> Result<()> {

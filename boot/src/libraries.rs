@@ -6,7 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail};
 
-use crate::output_of;
+use crate::tool::output_of;
 
 /// The dynamic loader and every library that `file` is linked to.
 pub fn needed_by(file: &Path) -> Result<Vec<PathBuf>> {

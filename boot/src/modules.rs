@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 /// Where the initramfs keeps its modules and their index.
 pub const FOLDER: &str = "/usr/lib/modules";
 
+/// A kernel's modules, with their dependencies and aliases.
 #[derive(Default)]
 pub struct Index {
     modules: BTreeMap<String, Module>,
@@ -27,6 +28,7 @@ struct Module {
 }
 
 impl Index {
+    /// Reads the index in a kernel's `/lib/modules/RELEASE`.
     pub fn read(folder: &Path) -> Result<Self> {
         let text = |name: &str| fs::read_to_string(folder.join(name));
         let dependencies = text("modules.dep").with_context(|| {
@@ -88,8 +90,11 @@ impl Index {
 
     /// The name and file of each module that `requests` stand for or need, in the order of loading.
     pub fn plan<'a>(&self, requests: impl IntoIterator<Item = &'a str>) -> Vec<(&str, &str)> {
-        let (mut seen, mut plan) = (BTreeSet::new(), Vec::new());
-        requests.into_iter().for_each(|request| self.visit(request, &mut seen, &mut plan));
+        let mut seen: BTreeSet<&str> = BTreeSet::new();
+        let mut plan: Vec<(&str, &str)> = Vec::new();
+        for request in requests {
+            self.visit(request, &mut seen, &mut plan);
+        }
         plan
     }
 
@@ -100,8 +105,12 @@ impl Index {
         plan: &mut Vec<(&'a str, &'a str)>,
     ) {
         for name in self.resolve(request) {
-            if let Some(module) = self.modules.get(name).filter(|_| seen.insert(name)) {
-                module.needs.iter().for_each(|need| self.visit(need, seen, plan));
+            if let Some(module) = self.modules.get(name)
+                && seen.insert(name)
+            {
+                for need in &module.needs {
+                    self.visit(need, seen, plan);
+                }
                 plan.push((name, &module.file));
             }
         }

@@ -44,9 +44,10 @@ fn build(arguments: Arguments) -> Result<()> {
     let running = nix::sys::utsname::uname()?;
     let release = arguments.kernel.as_ref().map_or(running.release(), AsRef::as_ref);
     let modules = arguments.modules.unwrap_or_else(|| Path::new("/lib/modules").join(release));
-    let programs = arguments
-        .programs
-        .map_or_else(|| std::env::current_exe().map(|this| this.with_file_name("")), Ok)?;
+    let programs: PathBuf = match arguments.programs {
+        Some(folder) => folder,
+        None => std::env::current_exe()?.with_file_name(""),
+    };
     let find = |name: &str| {
         let found = Some(programs.join(name)).filter(|program| program.is_file());
         found.with_context(|| {

@@ -9,10 +9,10 @@ use nix::net::if_::if_nametoindex;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use socket2::{Domain, Socket, Type};
 
-use super::limits::complain;
+use super::limits::warn_limited;
 
 /// The longest wait, and the time between looks for interfaces that have appeared.
-const LOOK_INTERVAL_MS: u16 = 500;
+const RESCAN_INTERVAL_MS: u16 = 500;
 const LISTEN_BACKLOG: i32 = 1024;
 /// No program binds this address by name, so only a socket for every address conflicts with it.
 const UNUSED_ADDRESS: Ipv4Addr = Ipv4Addr::new(127, 255, 255, 254);
@@ -27,7 +27,7 @@ pub struct Binding<T> {
     names: Vec<String>,
     /// Each with its interface's index, which is 0 for all.
     sockets: Vec<(u32, T)>,
-    looked_at: Instant,
+    scanned_at: Instant,
 }
 
 impl<T: AsFd> Binding<T> {
@@ -38,7 +38,7 @@ impl<T: AsFd> Binding<T> {
             open,
             names: names.into(),
             sockets: Vec::new(),
-            looked_at: Instant::now(),
+            scanned_at: Instant::now(),
         };
         if names.is_empty() {
             binding.sockets.push((0, open(port, None)?));
@@ -57,13 +57,15 @@ impl<T: AsFd> Binding<T> {
     }
 
     fn follow_interfaces(&mut self) {
-        if self.names.is_empty() || self.looked_at.elapsed().as_millis() < LOOK_INTERVAL_MS.into() {
+        if self.names.is_empty()
+            || self.scanned_at.elapsed().as_millis() < RESCAN_INTERVAL_MS.into()
+        {
             return;
         }
-        self.looked_at = Instant::now();
+        self.scanned_at = Instant::now();
         for name in self.names.clone() {
             if let Err(error) = self.bind(&name) {
-                complain(format!(
+                warn_limited(format!(
                     "{name} is a new interface, on which port {} cannot be bound ({error}): restart nd-server",
                     self.port
                 ));
@@ -81,7 +83,7 @@ pub fn readable<T: AsFd>(bindings: &mut [Binding<T>]) -> Vec<&T> {
     let sockets = || bindings.iter().flat_map(|binding| &binding.sockets).map(|(_, socket)| socket);
     let mut watched: Vec<PollFd> =
         sockets().map(|socket| PollFd::new(socket.as_fd(), PollFlags::POLLIN)).collect();
-    if poll(&mut watched, PollTimeout::from(LOOK_INTERVAL_MS)).is_err() {
+    if poll(&mut watched, PollTimeout::from(RESCAN_INTERVAL_MS)).is_err() {
         std::thread::sleep(Duration::from_millis(10));
     }
     let ready = sockets().zip(&watched).filter(|(_, watch)| watch.any() == Some(true));

@@ -11,9 +11,9 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow};
 use nd_sys::refusals::refused;
 
-use super::dhcp::Leases;
 use super::folder::Folder;
-use super::limits::{LONGEST_TRANSFER, Recent, complain};
+use super::leases::Leases;
+use super::limits::{LONGEST_TRANSFER, Recent, warn_limited};
 use super::loaders::Loaders;
 use super::script::{self, INITRAMFS, KERNEL, SCRIPT};
 use super::source::{check_volume, own_root};
@@ -66,16 +66,24 @@ impl Protocol {
         };
         refused(service, client, what, remedy);
     }
+
+    pub fn refuse_as_busy(self, client: Ipv4Addr) {
+        self.refuse(
+            client,
+            "it must wait, since it or the server has too many transfers running",
+            "if that lasts, look for machines that have stalled, or start fewer at once",
+        );
+    }
 }
 
 /// Who asks, and at which of our addresses.
 #[derive(Clone, Copy)]
-pub struct Asker {
+pub struct Requester {
     pub client: Ipv4Addr,
     pub server: Ipv4Addr,
     pub protocol: Protocol,
     /// It wants only the size, and so is not starting a boot.
-    pub is_looking: bool,
+    pub wants_only_size: bool,
 }
 
 pub struct BootFile {
@@ -104,12 +112,12 @@ impl Files {
         Self { config, site, loaders, folder, leases, booting, unreadable }
     }
 
-    /// A refusal is counted here.
-    pub fn are_for(&self, asker: Asker) -> bool {
-        let is_covered: bool = self.site.machine_at(asker.client).is_some();
+    /// Whether the table covers the requester. If not, that is recorded as a refusal.
+    pub fn may_serve(&self, requester: Requester) -> bool {
+        let is_covered: bool = self.site.machine_at(requester.client).is_some();
         if !is_covered {
-            asker.protocol.refuse(
-                asker.client,
+            requester.protocol.refuse(
+                requester.client,
                 "it asks for a boot file, but the table does not cover it, or is off",
                 "if it is to boot here, add a line for it or its subnet, and run `ndctl son`",
             );
@@ -121,23 +129,23 @@ impl Files {
         self.folder.as_ref().is_some_and(|folder| folder.find(name).is_some())
     }
 
-    /// None if there is no such file. That, or an error, is counted here.
-    pub fn open(&self, name: &str, asker: Asker) -> Result<Option<BootFile>> {
+    /// Returns `None` if there is no such file. That, or an error, is recorded as a refusal.
+    pub fn open(&self, name: &str, requester: Requester) -> Result<Option<BootFile>> {
         let name: &str = name.strip_prefix('/').unwrap_or(name);
-        let folder = self.folder.as_ref().filter(|_| asker.protocol == Protocol::Tftp);
+        let folder = self.folder.as_ref().filter(|_| requester.protocol == Protocol::Tftp);
         let from_folder = || Some(plain_file(folder?.open(name)?, name));
-        let file: Option<Result<BootFile>> = self.open_for_pc(name, asker).or_else(from_folder);
+        let file: Option<Result<BootFile>> = self.open_for_pc(name, requester).or_else(from_folder);
         match &file {
             Some(Ok(_)) => {}
-            Some(Err(error)) => asker.protocol.refuse(
-                asker.client,
+            Some(Err(error)) => requester.protocol.refuse(
+                requester.client,
                 format_args!("{error:#}"),
                 "see that the file exists, and that the server's user can read it",
             ),
             // iPXE looks for this at every boot.
             None if name == "autoexec.ipxe" => {}
             None => {
-                let remedy: String = match (folder, asker.protocol) {
+                let remedy: String = match (folder, requester.protocol) {
                     (Some(folder), _) => {
                         format!("put it, or a link to another file there, in {:?}", folder.path())
                     }
@@ -145,18 +153,18 @@ impl Files {
                     (None, Protocol::Http) => format!("ask for {SCRIPT}, {KERNEL} or {INITRAMFS}"),
                 };
                 let what: String = format!("it asks for {name:?}, which is no boot file");
-                asker.protocol.refuse(asker.client, what, remedy);
+                requester.protocol.refuse(requester.client, what, remedy);
             }
         }
         file.transpose()
     }
 
-    fn open_for_pc(&self, name: &str, asker: Asker) -> Option<Result<BootFile>> {
+    fn open_for_pc(&self, name: &str, requester: Requester) -> Option<Result<BootFile>> {
         let loaders: &Loaders = self.loaders.as_ref()?;
         Some(match name {
-            SCRIPT => Ok(self.script(asker)),
-            KERNEL => self.in_image(name, Role::Kernel, asker),
-            INITRAMFS => self.in_image(name, Role::Initramfs, asker),
+            SCRIPT => Ok(self.script(requester)),
+            KERNEL => self.in_image(name, Role::Kernel, requester),
+            INITRAMFS => self.in_image(name, Role::Initramfs, requester),
             _ => plain_file(File::open(loaders.path(name)?), name),
         })
     }
@@ -166,35 +174,41 @@ impl Files {
         if let Some(leases) = &self.leases
             && let Err(error) = leases.make_permanent(&[client])
         {
-            complain(format!("cannot save leases.json: {error}"));
+            warn_limited(format!("cannot save leases.json: {error}"));
         }
-        let (mut booting, now) = (lock(&self.booting), Instant::now());
-        let step = match (file.role, booting.get(&client, now).copied()) {
-            (Role::Loader, _) => Step::Loader,
-            (_, None) => return,
-            (role, Some(mut fetched)) => {
-                fetched.kernel |= matches!(role, Role::Kernel);
-                fetched.initramfs |= matches!(role, Role::Initramfs);
-                if !(fetched.kernel && fetched.initramfs) {
-                    return booting.insert(client, fetched, now);
-                }
-                booting.remove(&client);
-                Step::Kernel
-            }
+        let step: Step = match file.role {
+            Role::Loader => Step::Loader,
+            role if self.completes_boot(role, client) => Step::Kernel,
+            _ => return,
         };
-        drop(booting);
         self.site.reached(None, Some(client), step);
     }
 
-    fn script(&self, asker: Asker) -> BootFile {
-        let server = SocketAddrV4::new(asker.server, self.config.http_port);
-        let text = match self.command_line(asker) {
+    /// Notes that a booting machine has fetched its kernel or its initramfs, and returns whether it now has both.
+    fn completes_boot(&self, role: Role, client: Ipv4Addr) -> bool {
+        let mut booting = lock(&self.booting);
+        let now = Instant::now();
+        let Some(mut fetched) = booting.get(&client, now).copied() else { return false };
+        fetched.kernel |= matches!(role, Role::Kernel);
+        fetched.initramfs |= matches!(role, Role::Initramfs);
+        let has_both: bool = fetched.kernel && fetched.initramfs;
+        if has_both {
+            booting.remove(&client);
+        } else {
+            booting.insert(client, fetched, now);
+        }
+        has_both
+    }
+
+    fn script(&self, requester: Requester) -> BootFile {
+        let server = SocketAddrV4::new(requester.server, self.config.http_port);
+        let text = match self.command_line(requester) {
             Ok((line, None)) => script::boot(server, &line),
             Ok((line, Some(notice))) => script::with_notice(&script::boot(server, &line), &notice),
             Err(error) => {
                 let what: String = format!("it cannot boot: {error:#}");
-                asker.protocol.refuse(
-                    asker.client,
+                requester.protocol.refuse(
+                    requester.client,
                     what,
                     "mend that, and it boots at its next try",
                 );
@@ -209,11 +223,12 @@ impl Files {
     }
 
     /// The second value is for the machine's console.
-    fn command_line(&self, asker: Asker) -> Result<(String, Option<String>)> {
-        let machine = self.site.booting_machine(asker.client)?.context("it has left the table")?;
-        let Source { volume, notice, .. } = self.source(asker, true)?;
+    fn command_line(&self, requester: Requester) -> Result<(String, Option<String>)> {
+        let machine =
+            self.site.booting_machine(requester.client)?.context("it has left the table")?;
+        let Source { volume, notice, .. } = self.source(requester, true)?;
         check_volume(&volume)?;
-        let server = (asker.server, self.config.nd_port);
+        let server = (requester.server, self.config.nd_port);
         let line: String = script::command_line(
             server,
             &machine,
@@ -223,17 +238,17 @@ impl Files {
         Ok((line, notice))
     }
 
-    fn in_image(&self, name: &str, role: Role, asker: Asker) -> Result<BootFile> {
+    fn in_image(&self, name: &str, role: Role, requester: Requester) -> Result<BootFile> {
         // A loader that reads no script starts a boot by fetching the kernel.
         let has_begun =
-            lock(&self.booting).get(&asker.client, Instant::now()).is_some_and(|f| !f.kernel);
-        let source: Source = self.source(asker, matches!(role, Role::Kernel) && !has_begun)?;
+            lock(&self.booting).get(&requester.client, Instant::now()).is_some_and(|f| !f.kernel);
+        let source: Source = self.source(requester, matches!(role, Role::Kernel) && !has_begun)?;
         let file = source.volume.boot_file(name)?;
         let size: u64 = file.size;
         let contents: Box<dyn Read> = match source.is_own_root {
             true => Box::new(OwnFile {
                 file,
-                client: asker.client,
+                client: requester.client,
                 unreadable: self.unreadable.clone(),
             }),
             false => Box::new(file),
@@ -241,18 +256,19 @@ impl Files {
         Ok(BootFile { size, contents, role })
     }
 
-    fn source(&self, asker: Asker, starts_boot: bool) -> Result<Source> {
-        let is_new_boot = starts_boot && !asker.is_looking;
+    fn source(&self, requester: Requester, starts_boot: bool) -> Result<Source> {
+        let is_new_boot = starts_boot && !requester.wants_only_size;
         let failure: Option<String> =
-            lock(&self.unreadable).get(&asker.client, Instant::now()).cloned();
+            lock(&self.unreadable).get(&requester.client, Instant::now()).cloned();
         let own: Result<Option<Volume>> = match failure {
             Some(failure) => Err(anyhow!(failure)),
-            None => own_root(&*self.site, asker.client),
+            None => own_root(&*self.site, requester.client),
         };
         let source: Source = match own {
             Ok(Some(volume)) => Source { volume, is_own_root: true, notice: None },
             other => {
-                let volume: Volume = Volume::open(self.site.image_for(asker.client, is_new_boot)?)?;
+                let volume: Volume =
+                    Volume::open(self.site.image_for(requester.client, is_new_boot)?)?;
                 let notice = other.err().map(|error| {
                     format!(
                         "cannot use the kernel in its own root ({error:#}), so it gets the image's"
@@ -262,11 +278,11 @@ impl Files {
             }
         };
         if is_new_boot {
-            lock(&self.booting).insert(asker.client, Fetched::default(), Instant::now());
+            lock(&self.booting).insert(requester.client, Fetched::default(), Instant::now());
         }
         if let Some(notice) = source.notice.as_ref().filter(|_| is_new_boot) {
             let remedy: &str = "install a kernel on it again, since its modules may not match, or `ndctl reset` it";
-            refused("boot files", asker.client, notice, remedy);
+            refused("boot files", requester.client, notice, remedy);
         }
         Ok(source)
     }

@@ -5,8 +5,8 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use super::binding::{Binding, readable};
-use super::files::{Asker, Files, Protocol};
-use super::limits::{TOO_MANY, Transfers, complain};
+use super::files::{Files, Protocol, Requester};
+use super::limits::{Transfers, warn_limited};
 use super::sockets::Interfaces;
 use crate::http::{Connection, Policy, Status};
 
@@ -29,7 +29,7 @@ pub(super) fn serve(binding: Binding<TcpListener>, interfaces: &Interfaces, file
             match Connection::accept(listener, &Policy::FILES) {
                 Ok(connection) => admit(connection, interfaces, files, &transfers),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-                Err(error) => complain(format!("cannot accept an HTTP connection: {error}")),
+                Err(error) => warn_limited(format!("cannot accept an HTTP connection: {error}")),
             }
         }
     }
@@ -46,53 +46,53 @@ fn admit(
     else {
         return;
     };
-    let asker = Asker {
+    let requester = Requester {
         client: *peer.ip(),
         server: *local.ip(),
         protocol: Protocol::Http,
-        is_looking: false,
+        wants_only_size: false,
     };
-    if !interfaces.have(asker.server) {
-        let what: String = format!("it asks at {}, which is not served", asker.server);
-        Protocol::Http.refuse(asker.client, what, "use an address of an --interface");
+    if !interfaces.have(requester.server) {
+        let what: String = format!("it asks at {}, which is not served", requester.server);
+        Protocol::Http.refuse(requester.client, what, "use an address of an --interface");
         return;
     }
-    if !files.are_for(asker) {
+    if !files.may_serve(requester) {
         return;
     }
-    let Some(place) = transfers.admit(asker.client) else {
-        Protocol::Http.refuse(asker.client, TOO_MANY[0], TOO_MANY[1]);
+    let Some(permit) = transfers.admit(requester.client) else {
+        Protocol::Http.refuse_as_busy(requester.client);
         // The empty send buffer takes this without waiting.
         let _ = connection.respond(Status::Unavailable, CONTENT_TYPE, &[]);
         return;
     };
     let files = files.clone();
     let started = super::spawn("http", move || {
-        if let Err(error) = answer(connection, &files, asker) {
+        if let Err(error) = answer(connection, &files, requester) {
             let what: String = format!("its transfer was given up ({error})");
-            Protocol::Http.refuse(asker.client, what, "check the machine and its link");
+            Protocol::Http.refuse(requester.client, what, "check the machine and its link");
         }
-        drop(place);
+        drop(permit);
     });
     if let Err(error) = started {
-        complain(format!("{error:#}"));
+        warn_limited(format!("{error:#}"));
     }
 }
 
-fn answer(mut connection: Connection, files: &Files, asker: Asker) -> io::Result<()> {
+fn answer(mut connection: Connection, files: &Files, requester: Requester) -> io::Result<()> {
     let Request { path, is_head } = match connection.read_request()? {
         Ok(request) => request,
         Err(status) => {
             let what: String = format!("its request got {status}");
-            Protocol::Http.refuse(asker.client, what, "send one plain GET or HEAD");
+            Protocol::Http.refuse(requester.client, what, "send one plain GET or HEAD");
             return connection.respond(status, CONTENT_TYPE, &[]);
         }
     };
-    match files.open(&path, Asker { is_looking: is_head, ..asker }) {
+    match files.open(&path, Requester { wants_only_size: is_head, ..requester }) {
         Ok(Some(mut file)) => {
             connection.respond_from(Status::Ok, CONTENT_TYPE, file.size, &mut file.contents)?;
             if !is_head {
-                files.delivered(&file, asker.client);
+                files.delivered(&file, requester.client);
             }
             Ok(())
         }

@@ -7,41 +7,38 @@ use std::net::Ipv4Addr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-/// For each of TFTP and HTTP.
-const MOST_TRANSFERS: usize = 512;
-const MOST_TRANSFERS_FOR_ONE: usize = 8;
+/// TFTP and HTTP each have this limit.
+const MAX_TRANSFERS: usize = 512;
+const MAX_TRANSFERS_PER_CLIENT: usize = 8;
 pub const LONGEST_TRANSFER: Duration = Duration::from_secs(3600);
-const MOST_REMEMBERED: usize = 16_384;
+const MAX_REMEMBERED: usize = 16_384;
 
 /// The machines that have transfers running, once for each.
 #[derive(Clone, Default)]
 pub struct Transfers(Arc<Mutex<Vec<Ipv4Addr>>>);
 
-/// What to say of a machine that is given no [`Place`], and the remedy.
-pub const TOO_MANY: [&str; 2] = [
-    "it must wait, since it or the server has too many transfers running",
-    "if that lasts, look for machines that have stalled, or start fewer at once",
-];
-
-/// A place among the [`Transfers`], until it is dropped.
-pub struct Place(Transfers, Ipv4Addr);
+/// The right to run one of the [`Transfers`], until it is dropped.
+pub struct Permit {
+    transfers: Transfers,
+    client: Ipv4Addr,
+}
 
 impl Transfers {
-    pub fn admit(&self, client: Ipv4Addr) -> Option<Place> {
+    pub fn admit(&self, client: Ipv4Addr) -> Option<Permit> {
         let mut running = lock(&self.0);
         let its_own = running.iter().filter(|&&other| other == client).count();
-        if running.len() >= MOST_TRANSFERS || its_own >= MOST_TRANSFERS_FOR_ONE {
+        if running.len() >= MAX_TRANSFERS || its_own >= MAX_TRANSFERS_PER_CLIENT {
             return None;
         }
         running.push(client);
-        Some(Place(self.clone(), client))
+        Some(Permit { transfers: self.clone(), client })
     }
 }
 
-impl Drop for Place {
+impl Drop for Permit {
     fn drop(&mut self) {
-        let mut running = lock(&self.0.0);
-        if let Some(index) = running.iter().position(|&other| other == self.1) {
+        let mut running = lock(&self.transfers.0);
+        if let Some(index) = running.iter().position(|&other| other == self.client) {
             running.swap_remove(index);
         }
     }
@@ -64,9 +61,9 @@ impl<K: Eq + Hash, V> Recent<K, V> {
     }
 
     pub fn insert(&mut self, key: K, value: V, now: Instant) {
-        if self.entries.len() >= MOST_REMEMBERED {
+        if self.entries.len() >= MAX_REMEMBERED {
             let mut times: Vec<Instant> = self.entries.values().map(|entry| entry.0).collect();
-            let median = *times.select_nth_unstable(MOST_REMEMBERED / 2).1;
+            let median = *times.select_nth_unstable(MAX_REMEMBERED / 2).1;
             self.entries.retain(|_, entry| entry.0 > median);
         }
         self.entries.insert(key, (now, value));
@@ -78,10 +75,10 @@ impl<K: Eq + Hash, V> Recent<K, V> {
 }
 
 /// Logs a warning that a machine can cause at will: each once a minute, and 60 a minute in all.
-pub fn complain(text: String) {
+pub fn warn_limited(text: String) {
     const MINUTE: Duration = Duration::from_secs(60);
-    static SAID: Mutex<Vec<(Instant, String)>> = Mutex::new(Vec::new());
-    let mut said = lock(&SAID);
+    static LOGGED: Mutex<Vec<(Instant, String)>> = Mutex::new(Vec::new());
+    let mut said = lock(&LOGGED);
     said.retain(|(when, _)| when.elapsed() < MINUTE);
     if said.len() < 60 && said.iter().all(|(_, other)| *other != text) {
         tracing::warn!("boot: {}", text.replace(char::is_control, "?"));
@@ -97,11 +94,11 @@ mod tests {
     fn transfers_are_limited_for_each_machine_and_in_all() {
         let transfers = Transfers::default();
         let admit = |number| transfers.admit(Ipv4Addr::from_bits(number));
-        let mut places: Vec<Place> = (0..20).filter_map(|_| admit(0)).collect();
-        assert_eq!(places.len(), MOST_TRANSFERS_FOR_ONE);
-        places.extend((1..1000).filter_map(admit));
-        assert_eq!(places.len(), MOST_TRANSFERS);
-        places.remove(0);
+        let mut permits: Vec<Permit> = (0..20).filter_map(|_| admit(0)).collect();
+        assert_eq!(permits.len(), MAX_TRANSFERS_PER_CLIENT);
+        permits.extend((1..1000).filter_map(admit));
+        assert_eq!(permits.len(), MAX_TRANSFERS);
+        permits.remove(0);
         assert!(admit(0).is_some());
     }
 
@@ -110,7 +107,7 @@ mod tests {
         let (mut recent, start) = (Recent::new(Duration::from_secs(100)), Instant::now());
         let at = |milliseconds| start + Duration::from_millis(milliseconds);
         (0..50_000).for_each(|key| recent.insert(key, (), at(key)));
-        assert!(recent.entries.len() <= MOST_REMEMBERED);
+        assert!(recent.entries.len() <= MAX_REMEMBERED);
         assert!(recent.get(&0, at(50_000)).is_none());
         assert!(recent.get(&45_000, at(50_000)).is_some());
         assert!(recent.get(&45_000, at(145_000)).is_none());

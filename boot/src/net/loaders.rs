@@ -14,14 +14,17 @@ pub struct Loaders(PathBuf);
 /// What each kind of firmware is told to fetch.
 #[derive(Clone, Copy, Debug)]
 pub struct LoaderNames {
+    /// The file for a BIOS, if it is installed.
     pub bios: Option<&'static str>,
+    /// The file for 64-bit UEFI, if one is installed.
     pub uefi: Option<&'static str>,
 }
 
 impl Loaders {
     pub fn find(folder: Option<&Path>) -> Result<Self> {
         let loaders = Self(folder.unwrap_or(Path::new(DEBIAN_FOLDER)).to_owned());
-        let (names, folder) = (loaders.names(), loaders.0.display());
+        let names: LoaderNames = loaders.names();
+        let folder = loaders.0.display();
         ensure!(
             names.bios.or(names.uefi).is_some(),
             "{folder} has neither {BIOS} nor {}: install the package ipxe, or name its folder with --boot-loaders",

@@ -7,8 +7,10 @@ mod files;
 mod folder;
 #[doc(hidden)]
 pub mod http;
+mod leases;
 mod limits;
 mod loaders;
+mod mac;
 mod ntp;
 #[doc(hidden)]
 pub mod script;
@@ -20,9 +22,10 @@ mod source;
 pub mod tftp;
 mod volume;
 
-pub use dhcp::Leases;
+pub use leases::Leases;
+pub use mac::Mac;
 pub use settings::{AddressRange, Settings, TimeServers, default_domain};
-pub use site::{CloneOwners, Image, Mac, Machine, Root, Site, Step};
+pub use site::{CloneOwners, Image, Machine, Root, Site, Step};
 pub use source::check_bootable;
 
 use std::net::{Ipv4Addr, TcpListener};
@@ -36,26 +39,36 @@ use folder::Folder;
 use loaders::Loaders;
 use sockets::{Interfaces, Port, explain_bind};
 
+/// The default TCP port for boot files.
 pub const HTTP_PORT: u16 = 7080;
 
+/// The part that this server plays in DHCP.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     /// Another server gives out addresses. This one only tells firmware what to boot.
     Proxy,
+    /// This server gives out the addresses too.
     Serve,
 }
 
+/// The basic settings of network boot. [`Settings`] has the rest.
 #[derive(Clone, Debug)]
 pub struct Config {
+    /// Whether to give out addresses.
     pub mode: Mode,
-    /// Empty for all.
+    /// The names of the interfaces to serve, or none for all.
     pub interfaces: Vec<String>,
+    /// The folder that holds `leases.json`.
     pub state_dir: PathBuf,
     /// The first and last address for machines whose MAC is not in the table.
     pub range: Option<(Ipv4Addr, Ipv4Addr)>,
+    /// The default gateway that machines are given.
     pub router: Option<Ipv4Addr>,
+    /// The name servers that machines are given: at most 8.
     pub dns: Vec<Ipv4Addr>,
+    /// How long a lease lasts: at least 10 seconds.
     pub lease_time: Duration,
+    /// The TCP port for boot files. It cannot be 0.
     pub http_port: u16,
     /// The server's UDP port for disks, which `nd.server=` names. With 0 it names none.
     pub nd_port: u16,
@@ -69,10 +82,11 @@ pub struct Config {
 pub struct Bound {
     settings: Settings,
     tftp: Binding<Port>,
-    for_pcs: Option<ForPcs>,
+    pxe: Option<PxeServices>,
 }
 
-struct ForPcs {
+/// What only PCs need. Suns use just TFTP.
+struct PxeServices {
     loaders: Loaders,
     dhcp: Vec<Binding<Port>>,
     http: Binding<TcpListener>,
@@ -88,21 +102,22 @@ pub fn start(settings: impl Into<Settings>, site: Arc<dyn Site>) -> Result<()> {
 pub fn bind(settings: impl Into<Settings>) -> Result<Bound> {
     let mut settings: Settings = settings.into();
     settings.check()?;
-    let for_pcs = settings.boots_pcs.then(|| ForPcs::bind(&mut settings)).transpose()?;
+    let pxe: Option<PxeServices> =
+        if settings.boots_pcs { Some(PxeServices::bind(&mut settings)?) } else { None };
     let tftp = bind_port(
         &settings.config,
         tftp::PORT,
         "stop this machine's other TFTP server, or keep the two apart with --interface",
     )?;
-    Ok(Bound { settings, tftp, for_pcs })
+    Ok(Bound { settings, tftp, pxe })
 }
 
 fn bind_port(config: &Config, port: u16, if_taken: &'static str) -> Result<Binding<Port>> {
     Binding::new(port, &config.interfaces, Port::bind).map_err(explain_bind("UDP", port, if_taken))
 }
 
-impl ForPcs {
-    /// It takes this server out of the time servers, if nothing can answer here.
+impl PxeServices {
+    /// If NTP cannot be served here, it changes `settings` so that machines are given no time server.
     fn bind(settings: &mut Settings) -> Result<Self> {
         let config: &Config = &settings.config;
         let loaders = Loaders::find(config.loaders.as_deref())?;
@@ -140,14 +155,14 @@ impl ForPcs {
 impl Bound {
     /// Serves on threads of its own until the process ends.
     pub fn serve(self, site: Arc<dyn Site>) -> Result<()> {
-        let Self { settings, tftp, for_pcs } = self;
+        let Self { settings, tftp, pxe } = self;
         let config: Config = settings.config.clone();
         let interfaces = Arc::new(Interfaces::new(config.interfaces.clone()));
         let folder: Option<Folder> = settings.tftp_root.as_deref().map(Folder::new).transpose()?;
         if let Some(folder) = &folder {
             tracing::info!("serving {:?} by TFTP", folder.path());
         }
-        let Some(ForPcs { loaders, dhcp, http, ntp }) = for_pcs else {
+        let Some(PxeServices { loaders, dhcp, http, ntp }) = pxe else {
             let files = Arc::new(Files::new(config, site, None, folder, None));
             return spawn("tftp", move || tftp::serve(tftp, &interfaces, &files));
         };
@@ -168,13 +183,15 @@ impl Bound {
         }
         let for_dhcp = interfaces.clone();
         spawn("dhcp", move || dhcp::serve(dhcp, &for_dhcp, responder))?;
-        let for_tftp = (interfaces.clone(), files.clone());
-        spawn("tftp", move || tftp::serve(tftp, &for_tftp.0, &for_tftp.1))?;
+        let tftp_interfaces = interfaces.clone();
+        let tftp_files = files.clone();
+        spawn("tftp", move || tftp::serve(tftp, &tftp_interfaces, &tftp_files))?;
         spawn("http", move || http::serve(http, &interfaces, &files))
     }
 }
 
 fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Result<()> {
     let started = thread::Builder::new().name(format!("nd-{name}")).spawn(work);
-    started.map(drop).with_context(|| format!("cannot start a thread for {name}"))
+    started.with_context(|| format!("cannot start a thread for {name}"))?;
+    Ok(())
 }

@@ -62,7 +62,7 @@ fn answer(request: &[u8], now: SystemTime) -> Option<[u8; PACKET_BYTES]> {
     }
     let time: Duration = now.duration_since(SystemTime::UNIX_EPOCH).ok()? + FROM_1900_TO_1970;
     let fraction: u64 = (u64::from(time.subsec_nanos()) << 32) / 1_000_000_000;
-    let stamp: [u8; 8] = (time.as_secs() << 32 | fraction).to_be_bytes();
+    let timestamp: [u8; 8] = (time.as_secs() << 32 | fraction).to_be_bytes();
     let mut reply = [0u8; PACKET_BYTES];
     let poll_interval: u8 = request[2];
     reply[..4].copy_from_slice(&[
@@ -73,6 +73,6 @@ fn answer(request: &[u8], now: SystemTime) -> Option<[u8; PACKET_BYTES]> {
     ]);
     // The reference's id, and then the times: reference, originate, receive and transmit.
     reply[12..16].copy_from_slice(&[127, 127, 1, 1]);
-    reply[16..].copy_from_slice(&[&stamp[..], &request[40..], &stamp, &stamp].concat());
+    reply[16..].copy_from_slice(&[&timestamp[..], &request[40..], &timestamp, &timestamp].concat());
     Some(reply)
 }

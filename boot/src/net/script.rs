@@ -10,7 +10,7 @@ pub const SCRIPT: &str = "boot.ipxe";
 pub const KERNEL: &str = "vmlinuz";
 pub const INITRAMFS: &str = "initrd.img";
 /// With two such texts, the command line is still within the kernel's 2,048 bytes.
-const MOST_OPTION_BYTES: usize = 800;
+const MAX_OPTION_BYTES: usize = 800;
 
 pub fn url(server: SocketAddrV4, name: &str) -> String {
     format!("http://{server}/{name}")
@@ -18,7 +18,7 @@ pub fn url(server: SocketAddrV4, name: &str) -> String {
 
 /// Refuses text that iPXE would not pass to the kernel as it is.
 pub fn check_options(text: &str) -> Result<()> {
-    ensure!(text.len() <= MOST_OPTION_BYTES, "it is longer than {MOST_OPTION_BYTES} bytes");
+    ensure!(text.len() <= MAX_OPTION_BYTES, "it is longer than {MAX_OPTION_BYTES} bytes");
     if let Some(odd) = text.chars().find(|&c| c == '\\' || !(c.is_ascii_graphic() || c == ' ')) {
         bail!("it may hold only printable ASCII and no backslash, but has {odd:?}");
     }
@@ -58,7 +58,8 @@ pub fn command_line(
 }
 
 pub fn boot(server: SocketAddrV4, command_line: &str) -> String {
-    let (kernel, initramfs) = (url(server, KERNEL), url(server, INITRAMFS));
+    let kernel: String = url(server, KERNEL);
+    let initramfs: String = url(server, INITRAMFS);
     let fixed = format!("initrd={INITRAMFS} root=/dev/nd0 rw BOOTIF=01-${{netX/mac:hexhyp}}");
     with_retry(
         server,

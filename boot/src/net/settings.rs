@@ -9,11 +9,11 @@ use anyhow::{Context, Result, ensure};
 use super::sockets::Subnet;
 use super::{Config, Mode, script};
 
-const MOST_IN_RANGE: u32 = 1 << 16;
+const MAX_IN_RANGE: u32 = 1 << 16;
 /// Of name servers, and of time servers.
-const MOST_SERVERS: usize = 8;
+const MAX_SERVERS: usize = 8;
 const SHORTEST_LEASE_SECONDS: u64 = 10;
-const MOST_DOMAIN_BYTES: usize = 190;
+const MAX_DOMAIN_BYTES: usize = 190;
 
 /// Addresses for machines whose MAC is not in the table. Its text is `FIRST-LAST` or `FIRST-LAST/PREFIX`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,8 +36,8 @@ impl AddressRange {
     fn check(self) -> Result<()> {
         ensure!(self.first <= self.last, "--dhcp-range {self} ends before it begins");
         ensure!(
-            self.last.to_bits() - self.first.to_bits() < MOST_IN_RANGE,
-            "--dhcp-range {self} has more than {MOST_IN_RANGE} addresses"
+            self.last.to_bits() - self.first.to_bits() < MAX_IN_RANGE,
+            "--dhcp-range {self} has more than {MAX_IN_RANGE} addresses"
         );
         ensure!(
             self.prefix.is_none_or(|prefix| self.is_within(Subnet::new(self.first, prefix))),
@@ -88,15 +88,19 @@ pub enum TimeServers {
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Settings {
+    /// The basic settings.
     pub config: Config,
     /// Without it there is no DHCP or HTTP, and TFTP serves only `tftp_root`.
     pub boots_pcs: bool,
-    /// It starts with `config.range`, in place of which it is read.
+    /// The addresses to give out. This takes the place of `config.range`, with which it starts.
     pub ranges: Vec<AddressRange>,
-    /// Likewise for `config.router`. A machine gets the first that is on its network.
+    /// This takes the place of `config.router`, with which it starts. A machine gets the first that is on its network.
     pub routers: Vec<Ipv4Addr>,
+    /// The NTP servers that machines are given.
     pub time_servers: TimeServers,
+    /// The DNS domain that machines are given.
     pub domain: Option<String>,
+    /// A folder whose files TFTP serves too.
     pub tftp_root: Option<PathBuf>,
 }
 
@@ -123,9 +127,9 @@ impl Settings {
             "--dhcp-range needs --dhcp serve"
         );
         self.ranges.iter().try_for_each(|range| range.check())?;
-        ensure!(config.dns.len() <= MOST_SERVERS, "give at most {MOST_SERVERS} of --dhcp-dns");
+        ensure!(config.dns.len() <= MAX_SERVERS, "give at most {MAX_SERVERS} of --dhcp-dns");
         if let TimeServers::Listed(servers) = &self.time_servers {
-            ensure!(servers.len() <= MOST_SERVERS, "give at most {MOST_SERVERS} of --dhcp-ntp");
+            ensure!(servers.len() <= MAX_SERVERS, "give at most {MAX_SERVERS} of --dhcp-ntp");
         }
         if let Some(domain) = &self.domain {
             ensure!(
@@ -148,7 +152,7 @@ fn is_domain(text: &str) -> bool {
             && label.trim_matches('-') == label
             && label.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
     };
-    text.len() <= MOST_DOMAIN_BYTES && text.split('.').all(is_label)
+    text.len() <= MAX_DOMAIN_BYTES && text.split('.').all(is_label)
 }
 
 /// This machine's own domain, or else the one that is reserved for private networks.

@@ -2,9 +2,8 @@
 
 use std::{collections::HashSet, io, net::Ipv4Addr, sync::Arc};
 
-use super::dhcp::Leases;
-
-pub type Mac = [u8; 6];
+use super::leases::Leases;
+use super::mac::Mac;
 
 /// A machine that the table covers.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,7 +18,7 @@ pub struct Machine {
 
 /// The bytes of one generation of public unit 0, or of the live unit.
 pub trait Image: Send + Sync {
-    /// Bytes.
+    /// The size in bytes.
     fn size(&self) -> u64;
 
     /// Fills `buffer`, blocking until it is done.
@@ -29,12 +28,14 @@ pub trait Image: Send + Sync {
 /// A machine's `nd0`, as its next boot will find it.
 #[non_exhaustive]
 pub struct Root {
+    /// Its bytes.
     pub image: Arc<dyn Image>,
     /// It began as a copy of the image that `image_for` gives.
     pub is_clone: bool,
 }
 
 impl Root {
+    /// A root with these bytes.
     pub fn new(image: Arc<dyn Image>, is_clone: bool) -> Self {
         Self { image, is_clone }
     }
@@ -55,8 +56,9 @@ pub enum Step {
 #[derive(Clone, Debug, Default)]
 #[non_exhaustive]
 pub struct CloneOwners {
+    /// The MACs of those machines.
     pub macs: HashSet<Mac>,
-    /// Of those whose MAC is not known: where each last opened one from.
+    /// For each machine whose MAC is not known, the address from which it last opened a clone.
     pub addresses: HashSet<Ipv4Addr>,
 }
 
@@ -67,12 +69,14 @@ impl CloneOwners {
     }
 }
 
-/// The answers follow the table as it changes. Only `booting_machine`, `clone_owners`, `image_for` and `root_of` may block.
+/// The server, as the boot services see it. The answers follow the table as it changes.
+///
+/// Only `booting_machine`, `clone_owners`, `image_for` and `root_of` may block.
 pub trait Site: Send + Sync {
-    /// None where no line of the table has this MAC, or the table is not serving.
+    /// The machine whose line has this MAC. `None` if there is none, or the server is off.
     fn machine_with(&self, mac: Mac) -> Option<Machine>;
 
-    /// Also knows the machines that only a line for their subnet covers.
+    /// The machine with this address, even if only a line for its subnet covers it.
     fn machine_at(&self, address: Ipv4Addr) -> Option<Machine>;
 
     /// As `machine_at`, for one that is about to start its kernel. It may block, and fails where it is in doubt which
@@ -100,7 +104,7 @@ pub trait Site: Send + Sync {
         Vec::new()
     }
 
-    /// `None` while that is not known, and then no lease is taken back.
+    /// The machines whose leases must be kept. `None` while that is not known, and then no lease is taken back.
     fn clone_owners(&self) -> Option<CloneOwners> {
         Some(CloneOwners::default())
     }
@@ -112,7 +116,7 @@ pub trait Site: Send + Sync {
     /// stands, so that the kernel, the initramfs and the root of one boot belong together.
     fn image_for(&self, address: Ipv4Addr, is_new_boot: bool) -> io::Result<Arc<dyn Image>>;
 
-    /// `None` where it will start clean, or must not be read by whoever has the machine's address.
+    /// The machine's own root. `None` if it will start clean, or must not be read by whoever has the machine's address.
     fn root_of(&self, _address: Ipv4Addr) -> io::Result<Option<Root>> {
         Ok(None)
     }
@@ -120,6 +124,6 @@ pub trait Site: Send + Sync {
     /// Machines may boot from now on.
     fn services_started(&self) {}
 
-    /// Only for machines that the table covers. At least one of `mac` and `address` is given.
+    /// Records a machine's progress, if the table covers it. At least one of `mac` and `address` is given.
     fn reached(&self, mac: Option<Mac>, address: Option<Ipv4Addr>, step: Step);
 }

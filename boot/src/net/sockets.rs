@@ -17,7 +17,9 @@ use super::binding::bind_udp;
 /// An address of this machine, or of a relay, and so a network.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Subnet {
+    /// This machine's address on the network, or the relay's.
     pub address: Ipv4Addr,
+    /// As in 255.255.255.0.
     pub netmask: Ipv4Addr,
 }
 
@@ -27,14 +29,17 @@ impl Subnet {
         Self { address, netmask: Ipv4Addr::from_bits(!host_bits) }
     }
 
+    /// The network's own address, with no host bits.
     pub fn network(self) -> Ipv4Addr {
         self.address & self.netmask
     }
 
+    /// The length of the netmask, in bits.
     pub fn prefix(self) -> u8 {
         self.netmask.to_bits().leading_ones() as u8
     }
 
+    /// Whether `other` is on this network.
     pub fn contains(self, other: Ipv4Addr) -> bool {
         other & self.netmask == self.network()
     }
@@ -128,9 +133,13 @@ impl Port {
         let Some(ControlMessageOwned::Ipv4PacketInfo(info)) = message.cmsgs().ok()?.next() else {
             return None;
         };
-        let (length, source) = (message.bytes, message.address?.into());
+        if message.flags.contains(MsgFlags::MSG_TRUNC) {
+            return None;
+        }
+        let length: usize = message.bytes;
+        let source: SocketAddrV4 = message.address?.into();
         let is_unicast = info.ipi_addr.s_addr == info.ipi_spec_dst.s_addr;
-        (!message.flags.contains(MsgFlags::MSG_TRUNC)).then(|| Datagram {
+        Some(Datagram {
             bytes: &buffer[..length],
             source,
             interface: info.ipi_ifindex.cast_unsigned(),
@@ -151,7 +160,8 @@ impl Port {
             ipi_spec_dst: libc::in_addr { s_addr: u32::from_ne_bytes(from.octets()) },
             ipi_addr: libc::in_addr { s_addr: 0 },
         };
-        let (parts, control) = ([IoSlice::new(bytes)], [ControlMessage::Ipv4PacketInfo(&info)]);
+        let parts = [IoSlice::new(bytes)];
+        let control = [ControlMessage::Ipv4PacketInfo(&info)];
         let to = SockaddrIn::from(to);
         sendmsg(self.socket.as_raw_fd(), &parts, &control, MsgFlags::empty(), Some(&to))?;
         Ok(())

@@ -11,8 +11,8 @@ use smoltcp::socket::dhcpv4::{self, Event, RetryConfig};
 use smoltcp::time::Instant;
 use smoltcp::wire::{DhcpRepr, EthernetAddress};
 
+use crate::clock::uptime;
 use crate::interface::Nic;
-use crate::renewer::uptime;
 
 const NETMASK: u8 = 1;
 const ROUTER: u8 = 3;
@@ -56,7 +56,8 @@ fn ask<D: phy::Device>(
         interface.poll(now(), link, &mut sockets);
         if let Some(Event::Configured(granted)) = sockets.get_mut::<dhcpv4::Socket>(handle).poll() {
             let ack = granted.packet.as_ref().and_then(|packet| DhcpRepr::parse(packet).ok());
-            let (address, server) = (granted.address.address(), granted.server.identifier);
+            let address = granted.address.address();
+            let server = granted.server.identifier;
             return (settings(&granted), Lease::new(mac, address, server, ack.as_ref(), clock()));
         }
         wait(link);

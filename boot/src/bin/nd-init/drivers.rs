@@ -45,7 +45,7 @@ impl Drivers {
         Ok(Self { index: Index::read(FOLDER.as_ref())?, devices_seen: HashSet::new() })
     }
 
-    /// Loads what a name or an alias stands for. A failure in what that needs counts only if it then fails too.
+    /// Loads what a name or an alias stands for. A dependency's failure is ignored if the module itself loads.
     pub fn load(&self, request: &str) -> Result<()> {
         let wanted = self.index.resolve(request);
         let mut result = Err(anyhow!("the initramfs has no module {request}"));

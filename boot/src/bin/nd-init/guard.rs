@@ -18,20 +18,20 @@ use nix::sys::stat::fstatat;
 use serde::{Deserialize, Serialize};
 use smoltcp::wire::{EthernetAddress, Ipv4Cidr};
 
+use crate::daemon::{self, Level};
 use crate::interface::{self, Nic};
 use crate::netlink;
 use crate::network::Link;
-use crate::resident::{self, Level};
 
 pub const COMMAND: &str = "guard";
 /// Lets a program finish a series of changes, and bounds the cost of one that keeps making them.
-const SETTLING: Duration = Duration::from_millis(200);
+const DEBOUNCE: Duration = Duration::from_millis(200);
 /// A repair that has failed is tried again this soon.
 const RETRY: Duration = Duration::from_secs(5);
 
 /// How the boot left the interface.
 #[derive(Serialize, Deserialize)]
-struct Wanted {
+struct SavedState {
     index: u32,
     mac: [u8; 6],
     address: Ipv4Addr,
@@ -51,7 +51,7 @@ struct Guard {
 
 /// Returns the process's id.
 pub fn start(link: &Link, server: Option<IpAddr>) -> Result<u32> {
-    let wanted = Wanted {
+    let wanted = SavedState {
         index: link.nic.index,
         mac: link.nic.mac.0,
         address: link.settings.address.address(),
@@ -61,11 +61,11 @@ pub fn start(link: &Link, server: Option<IpAddr>) -> Result<u32> {
         server,
     };
     // systemd spares a process with such a name until the machine is off.
-    resident::start("@nd-init", COMMAND, &wanted)
+    daemon::start("@nd-init", COMMAND, &wanted)
 }
 
 pub fn run(argument: &str) -> ExitCode {
-    let wanted: Option<Wanted> = serde_json::from_str(argument).ok();
+    let wanted: Option<SavedState> = serde_json::from_str(argument).ok();
     let Some(wanted) = wanted.filter(|wanted| wanted.prefix_length <= 32) else {
         say!("{argument:?} is no interface; this is not a command for users");
         return ExitCode::from(2);
@@ -73,12 +73,12 @@ pub fn run(argument: &str) -> ExitCode {
     let _ = nix::sys::prctl::set_name(c"nd-guard");
     let _ = mlockall(MlockAllFlags::MCL_CURRENT | MlockAllFlags::MCL_FUTURE);
     let Err(error) = Guard::new(&wanted).and_then(|guard| guard.watch());
-    resident::log(Level::Error, &format!("cannot guard the boot interface: {error:#}"));
+    daemon::log(Level::Error, &format!("cannot guard the boot interface: {error:#}"));
     ExitCode::FAILURE
 }
 
 impl Guard {
-    fn new(wanted: &Wanted) -> Result<Self> {
+    fn new(wanted: &SavedState) -> Result<Self> {
         let nic = Nic { index: wanted.index, mac: EthernetAddress(wanted.mac) };
         let mut settings = Settings::new(Ipv4Cidr::new(wanted.address, wanted.prefix_length));
         settings.gateway = wanted.gateway;
@@ -101,26 +101,26 @@ impl Guard {
             if let Err(error) = &outcome
                 && !has_failed
             {
-                resident::log(Level::Error, &format!("cannot restore {}: {error:#}", self.nic));
+                daemon::log(Level::Error, &format!("cannot restore {}: {error:#}", self.nic));
             }
             has_failed = outcome.is_err();
             let retry_at: Option<Instant> = has_failed.then(|| Instant::now() + RETRY);
             nd_sys::wait_readable([Some(changes.as_fd())], retry_at);
-            std::thread::sleep(SETTLING);
-            // What they say does not matter, since the interface itself is looked at.
+            std::thread::sleep(DEBOUNCE);
+            // The notifications are discarded, since `repair` reads the interface's state for itself.
             while recv(changes.as_raw_fd(), &mut [0], MsgFlags::MSG_DONTWAIT).is_ok() {}
         }
     }
 
     fn repair(&self) -> Result<()> {
         let name: String = self.nic.name()?;
-        let (is_up, addresses) = look_at(&name)?;
+        let (is_up, addresses) = read_state(&name)?;
         let ours: Ipv4Cidr = self.settings.address;
         // Packets leave from the subnet's first address, and the server knows the machine by that.
         let first = addresses.iter().find(|address| ours.contains_addr(&address.address()));
         let has_address: bool = first == Some(&ours);
         let has_master: bool = fstatat(&self.folder, "master", AtFlags::empty()).is_ok();
-        let harm: &str = match (has_master, is_up, has_address) {
+        let change: &str = match (has_master, is_up, has_address) {
             (true, ..) => "was put into a bridge or bond",
             (_, false, _) => "was taken down",
             (_, _, false) => "lost its address",
@@ -139,8 +139,8 @@ impl Guard {
         }
         interface::configure(&name, &self.settings)?;
         let text: String =
-            format!("{name} {harm}, but the root disk depends on it: restored {ours}");
-        resident::log(Level::Error, &text);
+            format!("{name} {change}, but the root disk depends on it: restored {ours}");
+        daemon::log(Level::Error, &text);
         self.route_to_server(&name)
     }
 
@@ -159,7 +159,7 @@ impl Guard {
 }
 
 /// Whether the interface is up, and its addresses in the kernel's order.
-fn look_at(name: &str) -> Result<(bool, Vec<Ipv4Cidr>)> {
+fn read_state(name: &str) -> Result<(bool, Vec<Ipv4Cidr>)> {
     let mut is_up: bool = false;
     let mut addresses: Vec<Ipv4Cidr> = Vec::new();
     for entry in nix::ifaddrs::getifaddrs()?.filter(|entry| entry.interface_name == name) {

@@ -14,10 +14,10 @@ use crate::mounts::while_writable;
 const OWN_ADDRESS: &str = "127.0.1.1";
 
 /// The root must be this process's, so that its links lead where they should. A failure does not stop the boot.
-pub fn assume(identity: &Identity) {
+pub fn apply(identity: &Identity) {
     if let Some(name) = &identity.host_name {
         nix::unistd::sethostname(name)
-            .unwrap_or_else(|error| say!("cannot be called {name:?}: {error}"));
+            .unwrap_or_else(|error| say!("cannot set the host name to {name:?}: {error}"));
     }
     let root = Path::new("/");
     if *identity != Identity::default() || lacks_host_keys(root) {

@@ -102,7 +102,9 @@ pub fn add_route(name: &str, destination: Ipv4Cidr, gateway: Ipv4Addr) -> Result
 
 fn device_name(name: &str) -> [c_char; libc::IFNAMSIZ] {
     let mut field: [c_char; libc::IFNAMSIZ] = [0; libc::IFNAMSIZ];
-    field.iter_mut().zip(name.bytes()).for_each(|(slot, byte)| *slot = byte as c_char);
+    for (slot, byte) in field.iter_mut().zip(name.bytes()) {
+        *slot = byte as c_char;
+    }
     field
 }
 

@@ -11,19 +11,20 @@ macro_rules! say {
     }};
 }
 
-mod choice;
+mod clock;
+mod daemon;
 mod dhcp;
 mod drivers;
 mod guard;
 mod handover;
 mod identity;
 mod interface;
+mod interface_order;
 mod mounts;
 mod netlink;
 mod network;
+mod private_root;
 mod renewer;
-mod resident;
-mod shelter;
 mod soft_roce;
 mod swap;
 mod units;
@@ -52,11 +53,11 @@ fn main() -> ExitCode {
     }
     let words: Vec<_> =
         std::env::args_os().skip(1).map(|word| word.to_string_lossy().into_owned()).collect();
-    let is_in_hook = Path::new(shelter::FILES).is_dir();
+    let is_in_hook = Path::new(private_root::FILES).is_dir();
     let outcome = match words.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         _ if std::process::id() == 1 => boot().map(drop),
         ["attach"] if is_in_hook => attach_for_hook(),
-        ["settle", root] if is_in_hook => settle_for_hook(root),
+        ["settle", root] if is_in_hook => prepare_root_for_hook(root),
         [renewer::COMMAND, lease] => return renewer::run(lease),
         [guard::COMMAND, interface] => return guard::run(interface),
         _ => {
@@ -82,7 +83,7 @@ fn boot() -> Result<Infallible> {
     let units = attach(Loader::Own(Drivers::open()?), &Client::new(&options, "/"), &options)?;
     mounts::mount_root(&options)?;
     mounts::enter_root(units.public)?;
-    settle(&options);
+    prepare_root(&options);
 
     say!("starting {}", options.init);
     let error = Command::new(&options.init).args(std::env::args_os().skip(1)).exec();
@@ -98,20 +99,20 @@ fn read_options() -> Result<Options> {
 
 fn attach_for_hook() -> Result<()> {
     let options = read_options()?;
-    attach(Loader::System, &Client::new(&options, shelter::build()?), &options).map(drop)
+    attach(Loader::System, &Client::new(&options, private_root::build()?), &options).map(drop)
 }
 
-fn settle_for_hook(root: &str) -> Result<()> {
+fn prepare_root_for_hook(root: &str) -> Result<()> {
     let options = read_options()?;
     nix::unistd::chroot(root).with_context(|| format!("cannot enter {root}"))?;
     std::env::set_current_dir("/")?;
-    settle(&options);
+    prepare_root(&options);
     Ok(())
 }
 
-/// Makes the few changes that the root itself needs. It must be this process's.
-fn settle(options: &Options) {
-    identity::assume(&options.identity);
+/// Writes the machine's identity and the shutdown hook into the root, which must be this process's root.
+fn prepare_root(options: &Options) {
+    identity::apply(&options.identity);
     if power::lacks_shutdown_hook() {
         mounts::while_writable(power::install_shutdown_hook)
             .unwrap_or_else(|error| say!("the units will stay open at shutdown: {error:#}"));
@@ -136,7 +137,7 @@ fn attach(loader: Loader, client: &Client, options: &Options) -> Result<Attached
             .unwrap_or_else(|error| say!("cannot guard {}: {error:#}", boot.nic));
     }
     let units = client.attach(&listing)?;
-    handover::leave_notes(&links);
+    handover::configure_system(&links);
     if units.swap {
         swap::enable("/dev/nd1".as_ref())
             .unwrap_or_else(|error| say!("going on without swap: {error:#}"));

@@ -13,14 +13,14 @@ use anyhow::{Context, Result};
 use nd_boot::init::{Ip, Lease, Options, Settings};
 use smoltcp::wire::EthernetAddress;
 
+use crate::clock::uptime;
 use crate::drivers::Loader;
 use crate::interface::{self, Nic};
-use crate::renewer::uptime;
 use crate::units::{Client, Listing};
-use crate::{choice, dhcp, soft_roce};
+use crate::{dhcp, interface_order, soft_roce};
 
 const SCAN_INTERVAL: Duration = Duration::from_secs(1);
-const GLANCE_INTERVAL: Duration = Duration::from_millis(50);
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
 const REMINDER_INTERVAL: Duration = Duration::from_secs(15);
 
 /// An interface with a carrier, and the address that it may use.
@@ -42,7 +42,7 @@ pub struct Network {
     /// The one link that has its address.
     active: Option<Link>,
     /// What was last said of each interface's search, and when.
-    complaints: HashMap<u32, (String, Instant)>,
+    last_errors: HashMap<u32, (String, Instant)>,
 }
 
 impl Network {
@@ -54,14 +54,16 @@ impl Network {
                 .context("nd.rxe needs an initramfs that was built with --rdma")?;
         }
         let ready = Arc::default();
-        let (ip, soft_roce, shared) =
-            (options.ip.clone(), options.soft_roce, Arc::downgrade(&ready));
+        let ip: Ip = options.ip.clone();
+        let soft_roce: bool = options.soft_roce;
+        let shared: Weak<Ready> = Arc::downgrade(&ready);
         thread::Builder::new().spawn(move || {
             let mut seen = HashSet::new();
             while shared.strong_count() > 0 {
                 loader.load_for_new_devices();
                 for nic in usable_interfaces(&ip).into_iter().filter(|nic| seen.insert(nic.index)) {
-                    let (fixed, shared) = (ip.fixed.clone(), shared.clone());
+                    let fixed: Option<Settings> = ip.fixed.clone();
+                    let shared: Weak<Ready> = shared.clone();
                     let _ = thread::Builder::new().spawn(move || {
                         prepare(nic, fixed, soft_roce, &shared)
                             .unwrap_or_else(|error| say!("{nic}: {error:#}"))
@@ -73,18 +75,20 @@ impl Network {
         // `ip=` may name another interface, and then there is no use in waiting for this one.
         let preferred = options.boot_interface.filter(|_| options.ip.interface.is_none());
         let ip = options.ip.clone();
-        Ok(Self { ip, preferred, ready, active: None, complaints: HashMap::new() })
+        Ok(Self { ip, preferred, ready, active: None, last_errors: HashMap::new() })
     }
 
     /// Waits for a server that has a root for this machine. Returns the links that have addresses, the server's first.
     pub fn find_server(mut self, client: &Client) -> Result<(Listing, Vec<Link>)> {
-        let (started, mut reminded) = (Instant::now(), Instant::now());
+        let started = Instant::now();
+        let mut reminded: Instant = started;
         loop {
             let links = self.ready_links();
             let macs: Vec<_> = links.iter().map(|link| link.nic.mac).collect();
-            let found = choice::one_round(&macs, self.preferred, started.elapsed(), |place| {
-                self.attempt(&links[place], client)
-            })?;
+            let found =
+                interface_order::one_round(&macs, self.preferred, started.elapsed(), |place| {
+                    self.attempt(&links[place], client)
+                })?;
             if let Some((place, listing)) = found
                 && self.activate(&links[place]).is_ok()
             {
@@ -95,7 +99,7 @@ impl Network {
                 reminded = Instant::now();
                 explain_wait(&self.ip, &links);
             }
-            thread::sleep(if self.active.is_some() { SCAN_INTERVAL } else { GLANCE_INTERVAL });
+            thread::sleep(if self.active.is_some() { SCAN_INTERVAL } else { POLL_INTERVAL });
         }
     }
 
@@ -105,7 +109,7 @@ impl Network {
 
     fn attempt(&mut self, link: &Link, client: &Client) -> Result<Option<Listing>> {
         let nic = link.nic;
-        if !self.complaints.contains_key(&nic.index) {
+        if !self.last_errors.contains_key(&nic.index) {
             say!("{nic} has the address {}; looking for a server", link.settings.address);
         }
         let problem = match self.activate(link) {
@@ -115,10 +119,10 @@ impl Network {
             },
             Err(error) => format!("{error:#}"),
         };
-        let last = self.complaints.get(&nic.index);
+        let last = self.last_errors.get(&nic.index);
         if last.is_none_or(|(said, at)| *said != problem || at.elapsed() >= REMINDER_INTERVAL) {
             say!("still waiting for a root disk on {nic}: {problem}");
-            self.complaints.insert(nic.index, (problem, Instant::now()));
+            self.last_errors.insert(nic.index, (problem, Instant::now()));
         }
         Ok(None)
     }
@@ -139,7 +143,7 @@ impl Network {
     fn finish(self, winner: Link, server: Option<IpAddr>) -> Vec<Link> {
         if let Some(name) = self.ip.host_name.as_ref().or(winner.settings.host_name.as_ref()) {
             nix::unistd::sethostname(name)
-                .unwrap_or_else(|error| say!("cannot be called {name:?}: {error}"));
+                .unwrap_or_else(|error| say!("cannot set the host name to {name:?}: {error}"));
         }
         let mut links = vec![winner];
         for mut link in self.ready_links() {
@@ -169,15 +173,16 @@ impl Network {
 /// Waits for a carrier and an address, and offers the link. Nothing depends on the address yet, so a lease that has
 /// grown old is simply replaced.
 fn prepare(nic: Nic, fixed: Option<Settings>, soft_roce: bool, ready: &Weak<Ready>) -> Result<()> {
-    let mut has_complained = false;
+    let mut has_warned = false;
     loop {
         let name = nic.name()?;
         match interface::bring_up(&name) {
             Ok(()) if interface::has_carrier(&name) => break,
-            Ok(()) => thread::sleep(GLANCE_INTERVAL),
+            Ok(()) => thread::sleep(POLL_INTERVAL),
             // It may have been renamed just now.
             Err(error) => {
-                if !std::mem::replace(&mut has_complained, true) {
+                if !has_warned {
+                    has_warned = true;
                     say!("{error:#}");
                 }
                 thread::sleep(SCAN_INTERVAL);
@@ -219,12 +224,13 @@ fn usable_interfaces(ip: &Ip) -> Vec<Nic> {
 
 fn explain_wait(ip: &Ip, ready: &[Link]) {
     let nics = usable_interfaces(ip);
-    match &ip.interface {
-        _ if !nics.is_empty() => {}
-        Some(name) => say!("still waiting: there is no interface {name:?}; check ip="),
-        None => say!(
-            "still waiting: there is no network interface; build the initramfs with its driver, using --module"
-        ),
+    if nics.is_empty() {
+        match &ip.interface {
+            Some(name) => say!("still waiting: there is no interface {name:?}; check ip="),
+            None => say!(
+                "still waiting: there is no network interface; build the initramfs with its driver, using --module"
+            ),
+        }
     }
     for nic in nics {
         if !nic.name().is_ok_and(|name| interface::has_carrier(&name)) {

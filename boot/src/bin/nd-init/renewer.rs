@@ -11,24 +11,20 @@ use std::time::Duration;
 
 use anyhow::Result;
 use nd_boot::init::{Answer, Lease, Message, Renewal};
-use nix::time::{ClockId, clock_gettime};
 use smoltcp::wire::{DHCP_CLIENT_PORT, DHCP_SERVER_PORT, Ipv4Packet, UdpPacket};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
+use crate::clock::uptime;
+use crate::daemon::{self, Level, log};
 use crate::network::Link;
-use crate::resident::{self, Level, log};
 
 pub const COMMAND: &str = "renew";
 /// dnsmasq takes three seconds to see that an address is free.
 const LISTEN_FOR: Duration = Duration::from_secs(5);
 
-pub fn uptime() -> Duration {
-    clock_gettime(ClockId::CLOCK_MONOTONIC).map_or(Duration::ZERO, Into::into)
-}
-
 pub fn start(link: &Link) -> Result<()> {
     let Some(lease) = link.lease else { return Ok(()) };
-    resident::start("nd-init", COMMAND, &(link.nic.index, lease)).map(drop)
+    daemon::start("nd-init", COMMAND, &(link.nic.index, lease)).map(drop)
 }
 
 pub fn run(argument: &str) -> ExitCode {
@@ -37,14 +33,17 @@ pub fn run(argument: &str) -> ExitCode {
         return ExitCode::from(2);
     };
     let _ = nix::sys::prctl::set_name(c"nd-renew");
-    let (address, mut renewal, mut has_warned) = (lease.address, Renewal::new(lease), false);
+    let address = lease.address;
+    let mut renewal = Renewal::new(lease);
+    let mut has_warned: bool = false;
     loop {
         std::thread::sleep(renewal.ask_at().saturating_sub(uptime()));
         let outcome = exchange(index, &mut renewal);
         if let Ok(true) = outcome {
             has_warned = false;
             log(Level::Info, &format!("renewed the lease of {address}"));
-        } else if renewal.has_lapsed(uptime()) && !std::mem::replace(&mut has_warned, true) {
+        } else if renewal.has_lapsed(uptime()) && !has_warned {
+            has_warned = true;
             let cause = outcome.err().map(|error| format!(" ({error})")).unwrap_or_default();
             log(
                 Level::Error,
@@ -54,12 +53,14 @@ pub fn run(argument: &str) -> ExitCode {
     }
 }
 
-/// Says whether the lease was renewed. The socket lasts no longer, as the kernel shows it each of the disks' packets.
+/// Returns whether the lease was renewed. The socket is closed between exchanges, because the kernel runs its filter on
+/// each of the disks' packets.
 fn exchange(index: NonZero<u32>, renewal: &mut Renewal) -> Result<bool> {
     let request = renewal.ask(uptime(), nd_sys::random_u64() as u32);
     let mut socket = open(index)?;
     send(&socket, &request)?;
-    let (give_up_at, mut buffer) = (uptime() + LISTEN_FOR, [0; 1500]);
+    let give_up_at: Duration = uptime() + LISTEN_FOR;
+    let mut buffer = [0u8; 1500];
     while let Some(left) = give_up_at.checked_sub(uptime()) {
         socket.set_read_timeout(Some(left.max(Duration::from_millis(1))))?;
         let Ok(length) = socket.read(&mut buffer) else { continue };
@@ -91,7 +92,8 @@ fn open(index: NonZero<u32>) -> Result<Socket> {
 }
 
 fn send(socket: &Socket, message: &Message) -> Result<()> {
-    let (length, no_checksum) = (u16::try_from(8 + message.bytes.len())?, 0);
+    let length = u16::try_from(8 + message.bytes.len())?;
+    let no_checksum: u16 = 0;
     let header = [DHCP_CLIENT_PORT, DHCP_SERVER_PORT, length, no_checksum].map(u16::to_be_bytes);
     let datagram = [header.as_flattened(), &message.bytes].concat();
     socket.send_to(&datagram, &SocketAddrV4::new(message.to, 0).into())?;

@@ -59,7 +59,7 @@ impl Client {
     /// Looks for a few seconds for a server that has a root for this machine. The inner error says why there is none.
     pub fn look_for_root(&self) -> Result<Result<Listing, String>> {
         let output = self.command().args([ONE_TRY, "list", "--json"]).output();
-        let output = output.context("cannot run nd-client")?;
+        let output = output.context("cannot run nd-client; rebuild the initramfs")?;
         let complaint = String::from_utf8_lossy(&output.stderr);
         ensure!(
             output.status.code() != Some(2),
@@ -70,7 +70,7 @@ impl Client {
             return Ok(Err(complaint.lines().last().unwrap_or("nd-client failed").into()));
         }
         let listing: Listing =
-            serde_json::from_slice(&output.stdout).context("nd-client's list makes no sense")?;
+            serde_json::from_slice(&output.stdout).context("cannot read nd-client's list of units; rebuild the initramfs with nd-init and nd-client of one release")?;
         if listing.has(ROOT) {
             return Ok(Ok(listing));
         }

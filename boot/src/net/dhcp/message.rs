@@ -37,7 +37,7 @@ const MAGIC: u32 = 0x6382_5363;
 const FILE_FIELD: std::ops::Range<usize> = 108..236;
 const FIXED_BYTES: usize = 240;
 /// Relays and old firmware drop what is shorter than BOOTP's message.
-const LEAST_BYTES: usize = 300;
+const MIN_BYTES: usize = 300;
 const IPXE_HAS_HTTP: u8 = 19;
 const IPXE_HAS_BZIMAGE: u8 = 24;
 const IPXE_HAS_EFI: u8 = 36;
@@ -169,14 +169,12 @@ impl Reply {
         packet.set_client_hardware_address(EthernetAddress(request.mac));
         packet.set_magic_number(MAGIC);
         let name = self.boot_file.unwrap_or_default();
-        bytes[FILE_FIELD].iter_mut().zip(name.bytes()).for_each(|(to, byte)| *to = byte);
+        for (slot, byte) in bytes[FILE_FIELD].iter_mut().zip(name.bytes()) {
+            *slot = byte;
+        }
         bytes.extend(self.options);
         bytes.push(option::END);
-        bytes.resize(bytes.len().max(LEAST_BYTES), 0);
+        bytes.resize(bytes.len().max(MIN_BYTES), 0);
         bytes
     }
-}
-
-pub fn mac_text(mac: Mac) -> String {
-    mac.map(|byte| format!("{byte:02x}")).join(":")
 }

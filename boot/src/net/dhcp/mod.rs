@@ -1,6 +1,5 @@
 //! DHCP, as the network's server or as a PXE proxy beside it.
 
-mod leases;
 mod message;
 mod pool;
 mod relay;
@@ -8,17 +7,17 @@ mod responder;
 #[cfg(test)]
 mod tests;
 
+pub use super::leases::Leases;
 pub use super::loaders::LoaderNames;
 pub use super::sockets::Subnet;
-pub use leases::Leases;
 pub use responder::{Answer, Arrival, Responder};
 
 use std::net::{Ipv4Addr, SocketAddrV4};
 use std::{fmt::Display, time::Instant};
 
-use super::Mac;
 use super::binding::{Binding, readable};
-use super::limits::complain;
+use super::limits::warn_limited;
+use super::mac::{Mac, mac_text};
 use super::sockets::{Interfaces, Port, connect, path_mtu};
 
 const SERVICE: &str = "DHCP";
@@ -47,14 +46,14 @@ pub(super) fn serve(
             if let Some(Answer { bytes, from, to }) = responder.answer(datagram.bytes, &arrival)
                 && let Err(error) = port.send(&bytes, from, to, datagram.interface)
             {
-                complain(format!("cannot send DHCP from {from} to {to}: {error}"));
+                warn_limited(format!("cannot send DHCP from {from} to {to}: {error}"));
             }
         }
     }
 }
 
 fn refuse(mac: Mac, what: impl Display, remedy: impl Display) {
-    nd_sys::refusals::refused(SERVICE, message::mac_text(mac), what, remedy);
+    nd_sys::refusals::refused(SERVICE, mac_text(mac), what, remedy);
 }
 
 fn mtu_towards(neighbour: Ipv4Addr) -> Option<u16> {

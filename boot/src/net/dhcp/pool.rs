@@ -5,10 +5,10 @@ use std::net::Ipv4Addr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::leases::{Lease, Term};
-use super::message::mac_text;
 use super::{Leases, Subnet, refuse};
-use crate::net::limits::{Recent, complain};
+use crate::net::leases::{Lease, Term};
+use crate::net::limits::{Recent, warn_limited};
+use crate::net::mac::mac_text;
 use crate::net::{AddressRange, Mac, Settings, Site, TimeServers};
 
 const OFFER_TIME: Duration = Duration::from_secs(60);
@@ -132,7 +132,9 @@ impl Pool {
         expired.retain(|(address, _)| !self.used.contains(address));
         let (address, lease) =
             expired.into_iter().min_by_key(|(address, _)| self.expiries.get(address))?;
-        self.record(address, None).then_some(())?;
+        if !self.record(address, None) {
+            return None;
+        }
         tracing::info!("boot: {address} is free again: {} never booted", mac_text(lease.mac));
         Some(address)
     }
@@ -189,7 +191,9 @@ impl Pool {
     }
 
     pub fn release(&mut self, address: Ipv4Addr, now: Instant) {
-        self.expiries.entry(address).and_modify(|expiry| *expiry = now);
+        if let Some(expiry) = self.expiries.get_mut(&address) {
+            *expiry = now;
+        }
     }
 
     /// Makes permanent the leases of the machines that have opened a unit.
@@ -198,7 +202,7 @@ impl Pool {
         self.used.extend(openers.into_iter().filter(|address| self.leases.get(*address).is_some()));
         match self.leases.make_permanent(&Vec::from_iter(self.used.iter().copied())) {
             Ok(()) => self.used.clear(),
-            Err(error) => complain(format!("cannot save leases.json: {error}")),
+            Err(error) => warn_limited(format!("cannot save leases.json: {error}")),
         }
     }
 

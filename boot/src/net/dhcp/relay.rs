@@ -6,10 +6,10 @@ use super::Subnet;
 use crate::net::AddressRange;
 
 /// A wider network is taken for a site of many rooms.
-const WIDEST_ROOM: u8 = 22;
+const SHORTEST_PREFIX: u8 = 22;
 
 /// What is known of the network on which a relay has the address `relay`.
-pub struct Evidence<'a> {
+pub struct RelayHints<'a> {
     pub relay: Ipv4Addr,
     pub ranges: &'a [AddressRange],
     /// Of the networks round the relay that the site knows of.
@@ -20,7 +20,7 @@ pub struct Evidence<'a> {
     pub own: &'a [Subnet],
 }
 
-impl Evidence<'_> {
+impl RelayHints<'_> {
     /// The network that a range states, or else the narrowest known one that has addresses to give.
     pub fn network(&self) -> Option<Subnet> {
         for range in self.ranges {
@@ -30,15 +30,17 @@ impl Evidence<'_> {
             }
         }
         let known = self.prefixes.iter().map(|prefix| Subnet::new(self.relay, *prefix));
-        known.filter(|subnet| self.may_be_room(*subnet)).max_by_key(|subnet| subnet.prefix())
+        known.filter(|subnet| self.is_plausible(*subnet)).max_by_key(|subnet| subnet.prefix())
     }
 
-    fn may_be_room(&self, subnet: Subnet) -> bool {
-        let has_addresses: bool = self.ranges.iter().any(|range| range.is_within(subnet))
-            && self.listed.is_empty()
-            || self.listed.iter().any(|address| subnet.contains(*address));
+    fn is_plausible(&self, subnet: Subnet) -> bool {
+        let has_addresses: bool = if self.listed.is_empty() {
+            self.ranges.iter().any(|range| range.is_within(subnet))
+        } else {
+            self.listed.iter().any(|address| subnet.contains(*address))
+        };
         has_addresses
-            && (WIDEST_ROOM..=30).contains(&subnet.prefix())
+            && (SHORTEST_PREFIX..=30).contains(&subnet.prefix())
             && !self.own.iter().any(|own| subnet.contains(own.address))
     }
 }
@@ -48,14 +50,14 @@ mod tests {
     use super::*;
 
     fn prefix_for(range: &str, prefixes: &[u8]) -> Option<u8> {
-        let evidence = Evidence {
+        let hints = RelayHints {
             relay: Ipv4Addr::new(10, 1, 1, 1),
             ranges: &[range.parse().unwrap()],
             prefixes,
             listed: &[],
             own: &[Subnet::new(Ipv4Addr::new(10, 1, 2, 1), 24)],
         };
-        evidence.network().map(Subnet::prefix)
+        hints.network().map(Subnet::prefix)
     }
 
     #[test]

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 
 use super::message::{Kind, PXE_CLASS, Reply, Request, option};
 use super::pool::Pool;
-use super::relay::Evidence;
+use super::relay::RelayHints;
 use super::{CLIENT_PORT, Leases, LoaderNames, PXE_PORT, SERVER_PORT, SERVICE, Subnet, refuse};
-use crate::net::limits::{Recent, complain};
+use crate::net::limits::{Recent, warn_limited};
 use crate::net::{Mac, Machine, Mode, Settings, Site, Step, TimeServers, script};
 
 const BOOT_REPLY: u8 = 2;
@@ -44,7 +44,7 @@ pub struct Responder {
     loaders: LoaderNames,
     pool: Pool,
     /// The address that each machine last asked another server for.
-    overheard: Recent<Mac, Ipv4Addr>,
+    snooped: Recent<Mac, Ipv4Addr>,
     /// The relay of each machine that has one, which its renewals bypass.
     relays: Recent<Mac, Ipv4Addr>,
     /// Machines that were just sent for iPXE, which will ask again.
@@ -78,7 +78,7 @@ impl Responder {
         let settings: Settings = settings.into();
         Self {
             pool: Pool::new(&settings, site.clone(), leases, Instant::now()),
-            overheard: Recent::new(Duration::MAX),
+            snooped: Recent::new(Duration::MAX),
             relays: Recent::new(settings.config.lease_time),
             chaining: Recent::new(Duration::from_secs(60)),
             guessed: Recent::new(Duration::MAX),
@@ -150,18 +150,18 @@ impl Responder {
             _ => return Some(Link { subnets: own.to_vec(), far_server: None }),
         };
         let listed: Option<Machine> = self.site.machine_with(request.mac);
-        let evidence = Evidence {
+        let hints = RelayHints {
             relay,
             ranges: &self.settings.ranges,
             prefixes: &self.site.prefixes_around(relay),
             listed: listed.as_ref().map_or(&[], |machine| &machine.addresses),
             own,
         };
-        let known: Option<Subnet> = evidence.network();
-        let is_news: bool = self.guessed.get(&relay, arrival.now).is_none();
-        if known.is_none() && is_news && self.settings.config.mode == Mode::Serve {
+        let known: Option<Subnet> = hints.network();
+        let is_new: bool = self.guessed.get(&relay, arrival.now).is_none();
+        if known.is_none() && is_new && self.settings.config.mode == Mode::Serve {
             self.guessed.insert(relay, (), arrival.now);
-            complain(format!(
+            warn_limited(format!(
                 "the network of the relay {relay} is taken to be a /{}, like the server's: if it is not, \
                  state it with --dhcp-range FIRST-LAST/PREFIX",
                 first.prefix()
@@ -172,7 +172,8 @@ impl Responder {
     }
 
     fn serve(&mut self, request: &Request, link: &Link, arrival: &Arrival) -> Option<Reply> {
-        let (mac, now) = (request.mac, arrival.now);
+        let mac: Mac = request.mac;
+        let now: Instant = arrival.now;
         let listed = self.site.machine_with(mac);
         let own = match &listed {
             Some(machine) => Some(table_address(machine, mac, link)?),
@@ -202,11 +203,11 @@ impl Responder {
                 let wanted = request.claimed()?;
                 let takes_offer = own.is_none() && chosen_server.is_some();
                 if own == Some(wanted)
-                    || takes_offer && self.pool.grant(mac, wanted, &link.subnets, now)
+                    || (takes_offer && self.pool.grant(mac, wanted, &link.subnets, now))
                 {
                     (Kind::Ack, wanted)
                 } else if own.is_some()
-                    || takes_offer && self.pool.was_offered(mac, now)
+                    || (takes_offer && self.pool.was_offered(mac, now))
                     || self.pool.is_anothers(wanted, mac, &link.subnets)
                 {
                     let what: String = format!("it asks for {wanted}, which is not its address");
@@ -287,16 +288,18 @@ impl Responder {
     }
 
     fn proxy(&mut self, request: &Request, link: &Link, arrival: &Arrival) -> Option<Reply> {
-        let (mac, now) = (request.mac, arrival.now);
+        let mac: Mac = request.mac;
+        let now: Instant = arrival.now;
         let (kind, address) = match (arrival.port == PXE_PORT, request.kind) {
             (true, Kind::Request | Kind::Inform) => (Kind::Ack, Some(*arrival.source.ip())),
-            (false, Kind::Discover) => (Kind::Offer, self.overheard.get(&mac, now).copied()),
+            (false, Kind::Discover) => (Kind::Offer, self.snooped.get(&mac, now).copied()),
             (false, Kind::Request) => {
-                self.overhear(request, now);
+                self.snoop(request, now);
                 return None;
             }
             _ => return None,
         };
+        // Only PXE firmware gives an architecture, and only that is answered.
         request.architecture()?;
         let covered = address.filter(|&address| self.site.machine_at(address).is_some());
         let listed = self.site.machine_with(mac);
@@ -327,13 +330,14 @@ impl Responder {
         Some(reply)
     }
 
-    fn overhear(&mut self, request: &Request, now: Instant) {
-        let (mac, Some(address)) = (request.mac, request.claimed()) else { return };
-        let is_news = self.overheard.get(&mac, now) != Some(&address);
-        self.overheard.insert(mac, address, now);
+    fn snoop(&mut self, request: &Request, now: Instant) {
+        let Some(address) = request.claimed() else { return };
+        let mac: Mac = request.mac;
+        let is_new = self.snooped.get(&mac, now) != Some(&address);
+        self.snooped.insert(mac, address, now);
         if self.site.machine_at(address).is_some() {
             self.site.heard(mac, Some(address), request.uuid());
-            if is_news && request.architecture().is_some() {
+            if is_new && request.architecture().is_some() {
                 self.firmware_answered(request, Some(address), now);
             }
         } else if self.site.machine_with(mac).is_some() {

@@ -275,7 +275,7 @@ fn a_decline_moves_only_a_new_machine() {
 #[test]
 fn the_proxy_answers_only_firmware_that_the_table_may_cover() {
     let is_offered = |bench: &mut Bench| bench.ask(9, Kind::Discover, &[PXE]).is_some();
-    let overhear = |bench: &mut Bench, number| {
+    let snoop = |bench: &mut Bench, number| {
         assert!(
             bench.ask(9, Kind::Request, &[(REQUESTED_ADDRESS, &[192, 0, 2, number])]).is_none()
         );
@@ -283,10 +283,10 @@ fn the_proxy_answers_only_firmware_that_the_table_may_cover() {
     for has_subnet in [false, true] {
         let mut bench = Bench::new(Mode::Proxy, has_subnet);
         assert_eq!(is_offered(&mut bench), has_subnet);
-        overhear(&mut bench, 200);
+        snoop(&mut bench, 200);
         assert!(!is_offered(&mut bench));
         assert_eq!(*bench.table.steps.lock().unwrap(), []);
-        overhear(&mut bench, 101);
+        snoop(&mut bench, 101);
         let offer = bench.ask(9, Kind::Discover, &[PXE]).unwrap();
         assert!(offer.0.your_ip().is_unspecified() && offer.option(VENDOR_CLASS) == b"PXEClient");
         assert!(bench.ask(9, Kind::Discover, &[]).is_none());

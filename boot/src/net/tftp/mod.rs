@@ -13,8 +13,8 @@ use std::net::{SocketAddrV4, UdpSocket};
 use std::{sync::Arc, time::Instant};
 
 use super::binding::{Binding, readable};
-use super::files::{Asker, BootFile, Files, Protocol};
-use super::limits::{LONGEST_TRANSFER, TOO_MANY, Transfers, complain};
+use super::files::{BootFile, Files, Protocol, Requester};
+use super::limits::{LONGEST_TRANSFER, Transfers, warn_limited};
 use super::sockets::{Datagram, Interfaces, Port, connect, path_mtu};
 use packet::Fault;
 
@@ -53,8 +53,8 @@ fn admit(
         (None, _) => None,
     };
     let Some(server) = server else { return };
-    let asker = Asker { client, server, protocol: Protocol::Tftp, is_looking: false };
-    if !files.are_for(asker) {
+    let requester = Requester { client, server, protocol: Protocol::Tftp, wants_only_size: false };
+    if !files.may_serve(requester) {
         return;
     }
     let forbid = |what: &str, remedy: &str| {
@@ -73,12 +73,13 @@ fn admit(
         }
         Some(Packet::Read(request)) => {
             // Firmware gives up at an error, but asks again after silence.
-            let Some(place) = transfers.admit(client) else {
-                return Protocol::Tftp.refuse(client, TOO_MANY[0], TOO_MANY[1]);
+            let Some(permit) = transfers.admit(client) else {
+                Protocol::Tftp.refuse_as_busy(client);
+                return;
             };
             let files = files.clone();
             let started = super::spawn("tftp", move || {
-                if let Err(error) = answer(&request, peer, &files, asker) {
+                if let Err(error) = answer(&request, peer, &files, requester) {
                     let what: String =
                         format!("its transfer of {:?} was given up ({error})", request.name);
                     Protocol::Tftp.refuse(
@@ -87,9 +88,11 @@ fn admit(
                         "check its link, and that no firewall drops TFTP's other ports",
                     );
                 }
-                drop(place);
+                drop(permit);
             });
-            started.unwrap_or_else(|error| complain(format!("{error:#}")));
+            if let Err(error) = started {
+                warn_limited(format!("{error:#}"));
+            }
         }
         Some(Packet::Ack(_) | Packet::Error) => {}
         None => Protocol::Tftp.refuse(client, "its packet is no TFTP request", "check its loader"),
@@ -100,17 +103,17 @@ fn answer(
     request: &ReadRequest,
     peer: SocketAddrV4,
     files: &Files,
-    asker: Asker,
+    requester: Requester,
 ) -> io::Result<()> {
-    let socket = connect(asker.server, peer)?;
+    let socket = connect(requester.server, peer)?;
     let fail = |fault, text: &str| socket.send(&packet::error(fault, text)).map(drop);
-    let mut file = match files.open(&request.name, asker) {
+    let mut file = match files.open(&request.name, requester) {
         Ok(Some(file)) => file,
         Ok(None) => return fail(Fault::NotFound, "no such boot file"),
         Err(error) => return fail(Fault::Other, &format!("{error:#}")),
     };
     match transfer(&socket, request, &mut file) {
-        Ok(End::Delivered) => files.delivered(&file, asker.client),
+        Ok(End::Delivered) => files.delivered(&file, requester.client),
         Ok(End::Aborted) => {}
         Ok(End::TimedOut) => return Err(io::Error::other("it has stopped answering")),
         Err(error) => return fail(Fault::Other, &error.to_string()).and(Err(error)),

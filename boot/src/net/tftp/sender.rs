@@ -9,10 +9,10 @@ use super::packet::{self, Packet, ReadRequest};
 const PLAIN_BLOCK_BYTES: u64 = 512;
 /// Of IP, UDP and TFTP.
 const HEADER_BYTES: u64 = 20 + 8 + 4;
-const MOST_BLOCK_BYTES: u64 = 65_464;
-const MOST_WINDOW_BLOCKS: u64 = 64;
-const MOST_WINDOW_BYTES: u64 = 128 << 10;
-const MOST_TIMEOUTS: u32 = 8;
+const MAX_BLOCK_BYTES: u64 = 65_464;
+const MAX_WINDOW_BLOCKS: u64 = 64;
+const MAX_WINDOW_BYTES: u64 = 128 << 10;
+const MAX_TIMEOUTS: u32 = 8;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum End {
@@ -38,10 +38,10 @@ pub struct Sender {
 
 impl Sender {
     pub fn new(request: &ReadRequest, size: u64, mtu: u16, now: Instant) -> Self {
-        let fits = u64::from(mtu).saturating_sub(HEADER_BYTES).clamp(8, MOST_BLOCK_BYTES);
+        let fits = u64::from(mtu).saturating_sub(HEADER_BYTES).clamp(8, MAX_BLOCK_BYTES);
         let asked_bytes = request.block_bytes.map(|bytes| bytes.clamp(8, fits));
         let block_bytes = asked_bytes.unwrap_or(PLAIN_BLOCK_BYTES);
-        let widest = MOST_WINDOW_BLOCKS.min(MOST_WINDOW_BYTES / block_bytes);
+        let widest = MAX_WINDOW_BLOCKS.min(MAX_WINDOW_BYTES / block_bytes);
         let window = request.window.map(|blocks| blocks.clamp(1, widest));
         let options = [
             ("blksize", asked_bytes),
@@ -52,16 +52,17 @@ impl Sender {
         ];
         let agreed: Vec<_> =
             options.iter().filter_map(|&(name, value)| Some((name, value?))).collect();
+        let mut pending: VecDeque<Vec<u8>> = VecDeque::new();
+        if !agreed.is_empty() {
+            pending.push_back(packet::option_ack(&agreed));
+        }
         Self {
             size,
             block_bytes,
             window: window.unwrap_or(1) as usize,
             timeout: Duration::from_secs(request.timeout_seconds.unwrap_or(1)),
-            pending: (!agreed.is_empty())
-                .then(|| packet::option_ack(&agreed))
-                .into_iter()
-                .collect(),
-            first: agreed.is_empty().into(),
+            pending,
+            first: if agreed.is_empty() { 1 } else { 0 },
             is_due: true,
             timeouts: 0,
             deadline: now,
@@ -77,7 +78,7 @@ impl Sender {
     pub fn receive(&mut self, bytes: &[u8]) {
         match Packet::parse(bytes) {
             Some(Packet::Ack(number)) => self.acknowledged(number),
-            Some(Packet::Error) => _ = self.end.get_or_insert(End::Aborted),
+            Some(Packet::Error) if self.end.is_none() => self.end = Some(End::Aborted),
             _ => {}
         }
     }
@@ -92,12 +93,15 @@ impl Sender {
         if self.end.is_none() && !self.is_due && now >= self.deadline {
             self.timeouts += 1;
             self.is_due = true;
-            self.end = (self.timeouts >= MOST_TIMEOUTS).then_some(End::TimedOut);
+            self.end = (self.timeouts >= MAX_TIMEOUTS).then_some(End::TimedOut);
         }
         if self.end.is_none() && self.is_due {
             self.fill(file)?;
-            self.pending.iter().for_each(|packet| send(packet));
-            (self.is_due, self.deadline) = (false, now + self.timeout);
+            for packet in &self.pending {
+                send(packet);
+            }
+            self.is_due = false;
+            self.deadline = now + self.timeout;
         }
         Ok(self.end)
     }
@@ -108,7 +112,8 @@ impl Sender {
         if (1..=self.pending.len()).contains(&count) {
             self.pending.drain(..count);
             self.first += count as u64;
-            (self.is_due, self.timeouts) = (true, 0);
+            self.is_due = true;
+            self.timeouts = 0;
             if self.first > self.last_block() {
                 self.end = Some(End::Delivered);
             }

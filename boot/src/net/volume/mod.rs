@@ -1,7 +1,7 @@
 //! The kernel, the initramfs and the options in an image's ext2, ext3 or ext4 file system.
 //!
 //! The image may be damaged. The parser believes the sizes that it finds, and an allocation that fails cannot be
-//! caught, so they are checked here first. Its reading is rationed, and its panics become errors.
+//! caught, so they are checked here first. It has a budget of bytes to read, and its panics become errors.
 
 use std::cell::Cell;
 use std::io::{self, Read};
@@ -12,13 +12,13 @@ use ext4_view::{Ext4, Ext4Error, Ext4Read};
 
 use super::Image;
 
-const MOST_FILE_BYTES: u64 = 2 << 30;
-const MOST_FOLDER_BYTES: u64 = 16 << 20;
-const MOST_LINK_BYTES: u64 = 4096;
-const MOST_LINKS: usize = 16;
-const MOST_GROUPS: u64 = 1 << 20;
+const MAX_FILE_BYTES: u64 = 2 << 30;
+const MAX_FOLDER_BYTES: u64 = 16 << 20;
+const MAX_LINK_BYTES: u64 = 4096;
+const MAX_LINKS: usize = 16;
+const MAX_GROUPS: u64 = 1 << 20;
 /// Bytes that may be read besides the files' own. It leaves room for a journal.
-const RATION: u64 = 1 << 30;
+const READ_BUDGET: u64 = 1 << 30;
 
 /// Bits of the superblock's incompatible features, by their names in mke2fs.
 const UNREADABLE_FEATURES: [(u64, &str); 6] = [
@@ -32,7 +32,7 @@ const UNREADABLE_FEATURES: [(u64, &str); 6] = [
 
 pub struct Volume {
     fs: Ext4,
-    ration: Rc<Cell<u64>>,
+    budget: Rc<Cell<u64>>,
 }
 
 pub struct File {
@@ -45,15 +45,15 @@ pub struct File {
 impl Volume {
     pub fn open(image: Arc<dyn Image>) -> Result<Self> {
         check_superblock(&*image)?;
-        let ration = Rc::new(Cell::new(RATION));
-        let reader = Box::new(Rationed { image, ration: ration.clone() });
-        let fs = guarded(|| Ok(Ext4::load(reader)?)).context("cannot read the image")?;
-        Ok(Self { fs, ration })
+        let budget = Rc::new(Cell::new(READ_BUDGET));
+        let reader = Box::new(BudgetedReader { image, budget: budget.clone() });
+        let fs = catching_panics(|| Ok(Ext4::load(reader)?)).context("cannot read the image")?;
+        Ok(Self { fs, budget })
     }
 
     /// `/NAME`, or `/boot/NAME`, or the highest version of `/boot/NAME-*`.
     pub fn boot_file(&self, name: &str) -> Result<File> {
-        let found = guarded(|| {
+        let found = catching_panics(|| {
             for path in [format!("/{name}"), format!("/boot/{name}")] {
                 if let Some(file) = self.file(&path)? {
                     return Ok(Some(file));
@@ -67,13 +67,13 @@ impl Volume {
     }
 
     pub fn has(&self, path: &str) -> bool {
-        guarded(|| self.resolve(path)).is_ok_and(|found| found.is_some())
+        catching_panics(|| self.resolve(path)).is_ok_and(|found| found.is_some())
     }
 
     /// The first line of `/etc/nd/cmdline`, or nothing.
     pub fn options(&self) -> Result<String> {
         let mut text = Vec::new();
-        guarded(|| match self.file("/etc/nd/cmdline")? {
+        catching_panics(|| match self.file("/etc/nd/cmdline")? {
             Some(file) => Ok(file.take(4096).read_to_end(&mut text)?),
             None => Ok(0),
         })
@@ -103,16 +103,19 @@ impl Volume {
         let Some(path) = self.resolve(path)? else { return Ok(None) };
         let file = self.fs.open(path.as_str())?;
         let size = file.metadata().len();
-        ensure!(size <= MOST_FILE_BYTES, "{path:?} is larger than 2 GiB");
+        ensure!(size <= MAX_FILE_BYTES, "{path:?} is larger than 2 GiB");
         // The parser reads ahead, so a scattered file costs many times its size.
-        self.ration.set(self.ration.get() + 64 * size);
+        self.budget.set(self.budget.get() + 64 * size);
         Ok(Some(File { file, size, path }))
     }
 
     /// The path without links, or None if nothing is there. A link cannot leave the image.
     fn resolve(&self, path: &str) -> Result<Option<String>> {
         let parts = |path: &str| path.rsplit('/').map(str::to_owned).collect::<Vec<_>>();
-        let (mut ahead, mut behind, mut links) = (parts(path), Vec::<String>::new(), 0);
+        // The components that are still to be looked up, last first, and those that have been.
+        let mut ahead: Vec<String> = parts(path);
+        let mut behind: Vec<String> = Vec::new();
+        let mut links: usize = 0;
         loop {
             let here = format!("/{}", behind.join("/"));
             let metadata = match self.fs.symlink_metadata(here.as_str()) {
@@ -120,27 +123,29 @@ impl Volume {
                 other => other?,
             };
             ensure!(
-                !metadata.is_dir() || metadata.len() <= MOST_FOLDER_BYTES,
+                !metadata.is_dir() || metadata.len() <= MAX_FOLDER_BYTES,
                 "{here:?} is too large"
             );
             if metadata.is_symlink() {
                 links += 1;
-                ensure!(links <= MOST_LINKS, "{path:?} goes through too many links");
-                ensure!(metadata.len() <= MOST_LINK_BYTES, "the link {here:?} is too long");
+                ensure!(links <= MAX_LINKS, "{path:?} goes through too many links");
+                ensure!(metadata.len() <= MAX_LINK_BYTES, "the link {here:?} is too long");
                 let target = self.fs.read_link(here.as_str())?;
                 let target = target.to_str()?;
-                behind.truncate(if target.starts_with('/') {
-                    0
+                if target.starts_with('/') {
+                    behind.clear();
                 } else {
-                    behind.len().saturating_sub(1)
-                });
+                    behind.pop();
+                }
                 ahead.extend(parts(target));
                 continue;
             }
             match ahead.pop().as_deref() {
                 None => return Ok(Some(here)),
                 Some("" | ".") => {}
-                Some("..") => drop(behind.pop()),
+                Some("..") => {
+                    behind.pop();
+                }
                 Some(name) => behind.push(name.to_owned()),
             }
         }
@@ -149,7 +154,7 @@ impl Volume {
 
 impl Read for File {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        guarded(|| Ok(self.file.read_bytes(buffer)?))
+        catching_panics(|| Ok(self.file.read_bytes(buffer)?))
             .map_err(|error| io::Error::other(format!("cannot read the image: {error:#}")))
     }
 }
@@ -158,7 +163,7 @@ fn numbers(version: &str) -> Vec<u64> {
     version.split(|c: char| !c.is_ascii_digit()).filter_map(|digits| digits.parse().ok()).collect()
 }
 
-fn guarded<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
+fn catching_panics<T>(work: impl FnOnce() -> Result<T>) -> Result<T> {
     nd_sys::catch_panic(work).unwrap_or_else(|| Err(anyhow!("it is damaged")))
 }
 
@@ -177,10 +182,11 @@ fn check_superblock(image: &dyn Image) -> Result<()> {
             "the image's file system has the feature {feature}, which the server cannot read: make it again with `mke2fs -O ^{feature}`, or with `ndctl image build --from`"
         );
     }
-    let (blocks, block_shift, blocks_per_group) =
-        (field(0x04) | field(0x150) << 32, field(0x18), field(0x20));
+    let blocks: u64 = field(0x04) | field(0x150) << 32;
+    let block_shift: u64 = field(0x18);
+    let blocks_per_group: u64 = field(0x20);
     ensure!(
-        block_shift <= 6 && blocks.checked_div(blocks_per_group).is_some_and(|n| n <= MOST_GROUPS),
+        block_shift <= 6 && blocks.checked_div(blocks_per_group).is_some_and(|n| n <= MAX_GROUPS),
         "the image's superblock is damaged"
     );
     ensure!(
@@ -190,15 +196,15 @@ fn check_superblock(image: &dyn Image) -> Result<()> {
     Ok(())
 }
 
-struct Rationed {
+struct BudgetedReader {
     image: Arc<dyn Image>,
-    ration: Rc<Cell<u64>>,
+    budget: Rc<Cell<u64>>,
 }
 
-impl Ext4Read for Rationed {
+impl Ext4Read for BudgetedReader {
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<(), Box<dyn Error + Send + Sync>> {
         let length = buffer.len() as u64;
-        self.ration.set(self.ration.get().checked_sub(length).ok_or("its structures never end")?);
+        self.budget.set(self.budget.get().checked_sub(length).ok_or("its structures never end")?);
         if offset.saturating_add(length) > self.image.size() {
             return Err("it points beyond its own end".into());
         }

@@ -25,7 +25,7 @@ fn image(kind: &str, entries: &[&str]) -> Vec<u8> {
     }
     let mut mke2fs = Command::new("/sbin/mke2fs");
     mke2fs.args(["-q", "-N", "32", "-t", kind, "-d"]).arg(root).arg(&image);
-    crate::output_of(mke2fs.arg(if kind == "ext2" { "128k" } else { "4m" })).unwrap();
+    crate::tool::output_of(mke2fs.arg(if kind == "ext2" { "128k" } else { "4m" })).unwrap();
     fs::read(image).unwrap()
 }
 
@@ -64,13 +64,13 @@ fn damage_gives_errors() {
     let link = format!("vmlinuz -> {}boot/vmlinuz-1", "./".repeat(40));
     let whole = image("ext2", &["boot/vmlinuz-1", &link, "etc/nd/cmdline"]);
     let near_data = |at: &usize| whole[at & !7..][..8] != [0; 8];
-    let places: Vec<usize> = (0..whole.len()).filter(near_data).collect();
+    let permits: Vec<usize> = (0..whole.len()).filter(near_data).collect();
     let mut random = fastrand::Rng::with_seed(1);
     let mut errors = 0;
     for _ in 0..5000 {
         let mut image = whole.clone();
         for _ in 0..8 {
-            image[places[random.usize(..places.len())]] =
+            image[permits[random.usize(..permits.len())]] =
                 [0, 255, random.u8(..)][random.usize(..3)];
         }
         errors += usize::from(kernel(image).is_err());

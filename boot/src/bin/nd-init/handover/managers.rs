@@ -5,14 +5,14 @@ use std::os::unix::fs::PermissionsExt;
 
 use anyhow::Result;
 
-use super::{amend_service, join, mask, write};
+use super::{add_drop_in, join, mask, write};
 use crate::network::Link;
 
 const HEADING: &str = "# From nd-init: the root disk depends on this interface.";
 const SHARE_DNS: &str = "/run/nd-init/share-dns";
 const PROFILE: &str = "/run/NetworkManager/system-connections/nd-online.nmconnection";
 
-pub fn instruct_networkd(links: &[Link]) -> Result<()> {
+pub fn configure_networkd(links: &[Link]) -> Result<()> {
     for (number, link) in links.iter().enumerate() {
         write(format!("/run/systemd/network/05-nd{number}.network"), &network_file(link))?;
     }
@@ -36,18 +36,18 @@ fn network_file(link: &Link) -> String {
 }
 
 /// Every manager but networkd is told to leave `link` alone.
-pub fn keep_away_from(link: &Link) -> Result<()> {
+pub fn exclude_from_managers(link: &Link) -> Result<()> {
     let name: String = link.nic.name()?;
     pin_name(link, &name)?;
     write(SHARE_DNS, include_str!("share-dns.sh"))?;
-    instruct_network_manager(link, &name)?;
+    configure_network_manager(link, &name)?;
     let share_dns = |manager: &str| format!("ExecStartPre=-+/bin/sh {SHARE_DNS} {manager}");
-    amend_service("NetworkManager", &share_dns("NetworkManager"))?;
-    amend_service(
+    add_drop_in("NetworkManager", &share_dns("NetworkManager"))?;
+    add_drop_in(
         "networking",
         &format!("{}\nEnvironment=EXCLUDE_INTERFACES={name}", share_dns("ifupdown")),
     )?;
-    amend_service(
+    add_drop_in(
         "dhcpcd",
         &format!(
             "{}\nType=simple\nPIDFile=\nExecStart=\n\
@@ -55,7 +55,7 @@ pub fn keep_away_from(link: &Link) -> Result<()> {
             share_dns("dhcpcd")
         ),
     )?;
-    amend_service(
+    add_drop_in(
         "connman",
         &format!(
             "{}\nExecStart=\nExecStart=connmand --nodaemon --nodnsproxy --nodevice={name}",
@@ -90,7 +90,7 @@ fn pin_name(link: &Link, name: &str) -> Result<()> {
 
 /// Desktops ask NetworkManager whether they are online, and it counts only what it manages. So it is given a dummy
 /// interface, with a default route that any other beats. It cannot check connectivity through that.
-fn instruct_network_manager(link: &Link, name: &str) -> Result<()> {
+fn configure_network_manager(link: &Link, name: &str) -> Result<()> {
     write(
         "/run/NetworkManager/conf.d/zz-nd.conf",
         &format!(

@@ -1,4 +1,4 @@
-//! Telling the root's programs, through `/run`, what they inherit.
+//! Configuring the root's programs, through `/run`, for the network and the disks that are already in use.
 //!
 //! The files are written whatever the root has, so they hold for a package that is installed later too.
 
@@ -19,13 +19,13 @@ use crate::units;
 const SYSTEMD_UNITS: &str = "/run/systemd/system";
 
 /// The first of `links` is the boot interface. One part's failure does not stop the others, or the boot.
-pub fn leave_notes(links: &[Link]) {
+pub fn configure_system(links: &[Link]) {
     let Some(boot) = links.first() else { return };
     let rules: String = units::ALL.into_iter().filter_map(udev_rule).collect();
     let outcomes: [Result<()>; 5] = [
         write("/run/udev/rules.d/90-nd.rules", &rules),
-        managers::instruct_networkd(links),
-        managers::keep_away_from(boot),
+        managers::configure_networkd(links),
+        managers::exclude_from_managers(boot),
         site::announce(&boot.settings.services),
         power::forbid_sleep(),
     ];
@@ -42,7 +42,7 @@ fn write(path: impl AsRef<Path>, text: &str) -> Result<()> {
 }
 
 /// Adds `settings` to a systemd service, if the root has it.
-fn amend_service(service: &str, settings: &str) -> Result<()> {
+fn add_drop_in(service: &str, settings: &str) -> Result<()> {
     write(
         format!("{SYSTEMD_UNITS}/{service}.service.d/nd.conf"),
         &format!("# From nd-init.\n[Service]\n{settings}"),

@@ -29,14 +29,14 @@ pub fn forbid_sleep() -> Result<()> {
     Ok(())
 }
 
-/// The hook runs the initramfs's own `nd-client`, which needs nothing of the root disk. That has `client_root` within
-/// the root of the process `resident`.
-pub fn prepare_shutdown(resident: u32, client_root: &str) -> Result<()> {
+/// Has the hook run the initramfs's own `nd-client`, which needs nothing of the root disk. It is reached through the
+/// process `guard_pid`, which stays in the initramfs, and has `client_root` there as its root.
+pub fn prepare_shutdown(guard_pid: u32, client_root: &str) -> Result<()> {
     write(
         "/run/nd-init/shutdown",
         &format!(
             "export PATH=/usr/sbin:/usr/bin:/sbin:/bin\n\
-            exec chroot /proc/{resident}/root{client_root} /usr/bin/nd-client shutdown"
+            exec chroot /proc/{guard_pid}/root{client_root} /usr/bin/nd-client shutdown"
         ),
     )
 }

@@ -1,4 +1,4 @@
-//! A root of its own for `nd-client`, in an initramfs of initramfs-tools.
+//! A private root for `nd-client`, in an initramfs of initramfs-tools.
 //!
 //! That initramfs moves `/dev`, `/proc` and `/sys` away and deletes its own files, but leaves other file systems alone.
 //! The daemon needs all three to replace itself and to flush public units, and must open nothing on the disk it serves.
@@ -11,13 +11,13 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use nix::mount::{MsFlags, mount};
 
-/// Where the hook has put `nd-client` and its libraries, laid out as a root.
+/// Where the hook has put `nd-client` and its libraries, laid out as a root. Installed hooks have this name in them.
 pub const FILES: &str = "/usr/lib/nd/shelter";
 /// At the top, since a folder that held it could not be deleted.
 const ROOT: &str = "/nd";
 const NONE: Option<&str> = None;
 
-/// Returns its path.
+/// Makes the private root, and returns its path.
 pub fn build() -> Result<&'static str> {
     let build = || -> Result<()> {
         fs::create_dir_all(ROOT)?;
@@ -31,13 +31,17 @@ pub fn build() -> Result<&'static str> {
         }
         Ok(())
     };
-    build().map(|()| ROOT).context("cannot make a root for nd-client")
+    build().map(|()| ROOT).context(
+        "cannot make a private root for nd-client; rebuild the initramfs with update-initramfs",
+    )
 }
 
 fn copy_contents(from: &Path, to: &Path) -> io::Result<()> {
     for entry in fs::read_dir(from)? {
         let entry = entry?;
-        let (source, target, kind) = (entry.path(), to.join(entry.file_name()), entry.file_type()?);
+        let source = entry.path();
+        let target = to.join(entry.file_name());
+        let kind: fs::FileType = entry.file_type()?;
         if kind.is_dir() {
             fs::create_dir(&target)?;
             copy_contents(&source, &target)?;

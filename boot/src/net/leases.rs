@@ -10,8 +10,7 @@ use std::{fs, io};
 use anyhow::{Context, Result, anyhow, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::message::mac_text;
-use crate::net::Mac;
+use super::mac::{Mac, mac_text};
 
 /// A release that does not know `permanent` and `provisional` keeps every lease, which does no harm.
 const FORMAT: u32 = 1;
@@ -36,7 +35,7 @@ pub(super) struct Lease {
 
 type Table = BTreeMap<Ipv4Addr, Lease>;
 
-/// Clones are handles to the same leases.
+/// The DHCP leases of the address ranges. Clones are handles to the same leases, and a change counts only once it is saved.
 #[derive(Clone)]
 pub struct Leases(Arc<Mutex<(Table, Save)>>);
 
@@ -76,6 +75,7 @@ impl Stored {
 }
 
 impl Leases {
+    /// Loads `leases.json` from `folder`, if it is there, and saves each change to it.
     pub fn in_folder(folder: &Path) -> Result<Self> {
         let path = folder.join("leases.json");
         let context = format!("cannot use the DHCP leases in {}", path.display());
@@ -87,7 +87,7 @@ impl Leases {
         Self::new(stored.as_deref(), save).context(context)
     }
 
-    /// `save` must be durable when it returns.
+    /// Starts from the contents of a `leases.json`, if any. `save` gets the new contents, and must make them durable.
     pub fn new(stored: Option<&[u8]>, save: Save) -> Result<Self> {
         let mut table = Table::new();
         if let Some(bytes) = stored {
@@ -104,15 +104,17 @@ impl Leases {
         Ok(Self(Arc::new(Mutex::new((table, save)))))
     }
 
+    /// The machine that has the lease of `address`, expired or not.
     pub fn owner(&self, address: Ipv4Addr) -> Option<Mac> {
         self.get(address).map(|lease| lease.mac)
     }
 
+    /// The addresses that are leased to `mac`, lowest first.
     pub fn held_by(&self, mac: Mac) -> impl Iterator<Item = Ipv4Addr> {
         self.select(|lease| lease.mac == mac).into_iter().map(|(address, _)| address)
     }
 
-    /// Gives `address` for good, or frees it. Like every change, it does nothing unless it is saved.
+    /// Gives `address` to `owner` permanently, or frees it.
     pub fn set(&mut self, address: Ipv4Addr, owner: Option<Mac>) -> io::Result<()> {
         self.put(address, owner.map(|mac| Lease { mac, term: Term::Permanent }))
     }
@@ -137,17 +139,18 @@ impl Leases {
 
     pub(super) fn put(&self, address: Ipv4Addr, lease: Option<Lease>) -> io::Result<()> {
         self.change(|table| match lease {
-            Some(lease) => _ = table.insert(address, lease),
-            None => _ = table.remove(&address),
-        })
+            Some(lease) => table.insert(address, lease),
+            None => table.remove(&address),
+        })?;
+        Ok(())
     }
 
     /// Addresses that have no lease are passed over.
-    pub(in crate::net) fn make_permanent(&self, addresses: &[Ipv4Addr]) -> io::Result<()> {
-        let is_news = |address: &Ipv4Addr| {
+    pub(super) fn make_permanent(&self, addresses: &[Ipv4Addr]) -> io::Result<()> {
+        let is_new = |address: &Ipv4Addr| {
             self.get(*address).is_some_and(|lease| lease.term != Term::Permanent)
         };
-        if !addresses.iter().any(is_news) {
+        if !addresses.iter().any(is_new) {
             return Ok(());
         }
         self.change(|table| {

@@ -16,21 +16,21 @@ pub fn one_round<T>(
     waited: Duration,
     mut attempt: impl FnMut(usize) -> Result<Option<T>>,
 ) -> Result<Option<(usize, T)>> {
-    let favourite = ready.iter().position(|&mac| Some(mac) == preferred);
-    if preferred.is_some() && favourite.is_none() && waited < HEAD_START {
+    let preferred_index = ready.iter().position(|&mac| Some(mac) == preferred);
+    if preferred.is_some() && preferred_index.is_none() && waited < HEAD_START {
         return Ok(None);
     }
-    let mut turn = |place: Option<usize>| match place {
-        Some(place) => attempt(place).map(|found| found.map(|found| (place, found))),
-        None => Ok(None),
+    let mut turn = |index: Option<usize>| -> Result<Option<(usize, T)>> {
+        let Some(index) = index else { return Ok(None) };
+        Ok(attempt(index)?.map(|found| (index, found)))
     };
-    if let Some(found) = turn(favourite)? {
+    if let Some(found) = turn(preferred_index)? {
         return Ok(Some(found));
     }
-    for other in (0..ready.len()).filter(|&place| Some(place) != favourite) {
+    for other in (0..ready.len()).filter(|&place| Some(place) != preferred_index) {
         if let Some(found) = turn(Some(other))? {
-            // The server may have started only since the favourite's turn.
-            return Ok(turn(favourite)?.or(Some(found)));
+            // The server may have started only since the preferred interface's turn.
+            return Ok(turn(preferred_index)?.or(Some(found)));
         }
     }
     Ok(None)
