@@ -1,12 +1,12 @@
 //! `ndctl check`.
 
+use crate::table::{is_padded, load, odd_bytes};
 use crate::{bars, output, sun};
-use anyhow::{Result, bail};
-use nd_base::{SECTOR, Sectors, UnitName, human_size};
+use anyhow::Result;
+use nd_base::{Sectors, UnitName, human_size};
 use nd_control::UnitReport;
 use partition_table::{
-    ClientName, CloneUnit, Device, DeviceIdentity, Findings, History, Mac, Machine, Mount,
-    Resolved, Script, Size, Standing, Table, TableFile, Template, ThisMachine, Unit, resolve,
+    CloneUnit, Machine, TableFile, Template, Unit,
 };
 use serde::Serialize;
 use std::{path::Path, process::ExitCode};
@@ -28,33 +28,6 @@ struct CloneLineReport {
     mode: String,
     /// Of swap. A clone has that of its base.
     size: Option<Sectors>,
-}
-
-struct WithCeph;
-
-impl Machine for WithCeph {
-    fn device(&mut self, path: &Path) -> Result<Device, String> {
-        partition_table::ceph_image(path).map_or_else(
-            || ThisMachine.device(path),
-            |name| store::ceph::probe(name).map(Device::of_ceph),
-        )
-    }
-
-    fn identity(&mut self, path: &Path) -> Option<DeviceIdentity> {
-        ThisMachine.identity(path)
-    }
-
-    fn addresses(&mut self, host: &str) -> Vec<std::net::IpAddr> {
-        ThisMachine.addresses(host)
-    }
-
-    fn ethers(&mut self) -> Vec<(Mac, ClientName)> {
-        ThisMachine.ethers()
-    }
-
-    fn mounts(&mut self) -> Vec<Mount> {
-        ThisMachine.mounts()
-    }
 }
 
 fn report_clone(clone: &CloneUnit) -> CloneLineReport {
@@ -81,32 +54,6 @@ fn draw_clones(clones: &[CloneLineReport]) -> String {
     output::section(["CLONES FOR", "UNIT", "MODE", "OF"], &[], rows)
 }
 
-/// Returns the warnings too. If there are errors, it prints both and fails.
-pub fn load(file: &TableFile) -> Result<(Table, Resolved, Vec<String>)> {
-    let mut table = Table::default();
-    let mut findings = Findings::default();
-    let script = Script::parse(&file.text, &file.name, &file.folder, &mut findings);
-    table.apply(script, Standing::New, &mut findings);
-    let resolved = resolve(&table, &History::default(), &mut WithCeph, &mut findings);
-    if findings.has_errors() {
-        output::complain("warning: ", &findings.warnings());
-        output::complain("", &findings.errors());
-        bail!("{} cannot be served as it is", file.name);
-    }
-    Ok((table, resolved, findings.warnings()))
-}
-
-/// The bytes after the last whole sector of a file that a unit has whole.
-fn odd_bytes(unit: &Unit) -> u64 {
-    let file = unit.user.path.metadata().ok().filter(|_| unit.user.size == Size::Whole);
-    file.map_or(0, |file| file.len() % SECTOR)
-}
-
-/// Whether the server adds a last sector, filled up with zeros, to the unit's extent.
-pub fn is_padded(unit: &Unit) -> bool {
-    unit.user.unit.is_public() && odd_bytes(unit) > 0
-}
-
 fn part_sector_warning(unit: &Unit) -> Option<String> {
     let odd: u64 = Some(odd_bytes(unit)).filter(|odd| *odd > 0)?;
     let fate: &str = if is_padded(unit) { "is served padded with zeros" } else { "is not served" };
@@ -121,11 +68,11 @@ pub fn run(path: &Path, json: bool) -> Result<ExitCode> {
     let (table, resolved, mut warnings) = load(&file)?;
     warnings.extend(resolved.units.iter().filter_map(part_sector_warning));
     warnings.extend(sun::warnings(&resolved, &file.name));
-    output::complain("warning: ", &warnings);
+    output::print_errors("warning: ", &warnings);
     if !table.serving {
         let warning =
             format!("{}: it leaves the server off: end it with `son` to serve", file.name);
-        output::complain("warning: ", &[warning]);
+        output::print_errors("warning: ", &[warning]);
     }
     let clones: Vec<CloneLineReport> = resolved.clones.iter().map(report_clone).collect();
     if json {

@@ -31,7 +31,7 @@ pub enum ImageAction {
         to: Option<u32>,
     },
     /// Throw away what a stopped machine, or each of a subnet, wrote to its clone, and move it to the current generation
-    Reset(Discarding),
+    Reset(DiscardFlags),
     /// Publish a stopped machine's clone as the next generation
     Promote(CloneName),
     /// Delete a generation that nobody uses
@@ -44,7 +44,7 @@ pub enum ImageAction {
         force: bool,
     },
     /// Delete a clone that has lost its line in the table
-    RemoveClone(Discarding),
+    RemoveClone(DiscardFlags),
     /// Bring back the clone that the last reset, remove-clone or forget discarded
     Undo(CloneName),
     /// Discard a stopped machine's clones, and forget its MAC
@@ -66,7 +66,7 @@ pub enum ImageAction {
 }
 
 #[derive(Args)]
-pub struct Discarding {
+pub struct DiscardFlags {
     #[command(flatten)]
     name: CloneName,
     /// For a subnet: do not ask first
@@ -113,7 +113,7 @@ impl ImageAction {
                 ImageRequest::Publish { unit, file: found }
             }
             Self::Rollback { unit, to } => ImageRequest::Rollback { unit, to },
-            Self::Reset(Discarding { name: CloneName { ref client, unit }, .. }) => {
+            Self::Reset(DiscardFlags { name: CloneName { ref client, unit }, .. }) => {
                 ImageRequest::Reset { client: client.clone(), unit }
             }
             Self::Promote(CloneName { ref client, unit }) => {
@@ -122,7 +122,7 @@ impl ImageAction {
             Self::RemoveGeneration { unit, generation, force } => {
                 ImageRequest::RemoveGeneration { unit, generation, force }
             }
-            Self::RemoveClone(Discarding { name: CloneName { ref client, unit }, .. }) => {
+            Self::RemoveClone(DiscardFlags { name: CloneName { ref client, unit }, .. }) => {
                 ImageRequest::RemoveClone { client: client.clone(), unit }
             }
             Self::Undo(CloneName { ref client, unit }) => {
@@ -137,8 +137,8 @@ impl ImageAction {
 
     /// On a terminal, a command for a subnet lists its machines and asks. It fails unless the answer is yes.
     pub fn confirm(&self, socket: &Path) -> Result<()> {
-        let (Self::Reset(Discarding { name, yes }) | Self::RemoveClone(Discarding { name, yes })) =
-            self
+        let (Self::Reset(DiscardFlags { name, yes })
+        | Self::RemoveClone(DiscardFlags { name, yes })) = self
         else {
             return Ok(());
         };
@@ -156,13 +156,13 @@ impl ImageAction {
             // An earlier release's server has no preview.
             _ => format!("this discards {} of the machines of {}", name.unit, name.client),
         };
-        output::complain("", &listing.lines().map(String::from).collect::<Vec<String>>());
-        ensure!(output::asks_yes("Go on?"), "nothing was changed");
+        output::print_errors("", &listing.lines().map(String::from).collect::<Vec<String>>());
+        ensure!(output::confirm("Go on?"), "nothing was changed");
         Ok(())
     }
 }
 
-/// The server's user may not be able to. A FIFO must not hang it.
+/// Opens an image for the server, whose own user may lack the right. It does not block, even on a FIFO.
 pub fn open_image(path: &Path) -> Result<File> {
     let file = File::options().read(true).custom_flags(nix::libc::O_NONBLOCK).open(path);
     file.with_context(|| format!("cannot publish {path:?}"))

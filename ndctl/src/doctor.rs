@@ -1,6 +1,6 @@
 //! `ndctl doctor`: whether this machine is fit to serve, or to be a client. It only reads.
 
-use crate::{namesake, output};
+use crate::{name_conflict, output};
 use anyhow::Result;
 use nd_base::{Transport, human_size};
 use nd_control::{Reply, Request, Status, images::Problem, images::SpaceState};
@@ -10,7 +10,7 @@ use std::{fs, path::Path, process::ExitCode};
 
 /// What one RDMA session pins, with the default settings.
 const SESSION_MEMORY: u64 = 128 * (132 << 10);
-const RDMA_DOORS: [Transport; 2] = [Transport::Rdma, Transport::NvmeRdma];
+const RDMA_TRANSPORTS: [Transport; 2] = [Transport::Rdma, Transport::NvmeRdma];
 
 enum Verdict {
     Good(String),
@@ -36,21 +36,22 @@ fn names_in(folder: &str) -> Vec<String> {
 }
 
 fn server(status: Result<&Status, &String>) -> Verdict {
-    match status.map(|status| {
-        (status, status.units.iter().find_map(|unit| Some((unit, unit.offline.as_ref()?))))
-    }) {
-        Err(problem) => advice("no server answers", problem),
-        Ok((_, Some((unit, why)))) => {
-            Verdict::Fault(format!("{} on {} is offline", unit.unit, unit.device), why.clone())
-        }
-        Ok((status, _)) if !status.serving => {
-            advice("it is off, so clients wait", "run `ndctl son`")
-        }
-        Ok((status, _)) if !status.activity.io_uring => advice(
+    let status: &Status = match status {
+        Ok(status) => status,
+        Err(problem) => return advice("no server answers", problem),
+    };
+    let offline = status.units.iter().find_map(|unit| Some((unit, unit.offline.as_ref()?)));
+    if let Some((unit, why)) = offline {
+        Verdict::Fault(format!("{} on {} is offline", unit.unit, unit.device), why.clone())
+    } else if !status.serving {
+        advice("it is off, so clients wait", "run `ndctl son`")
+    } else if !status.activity.io_uring {
+        advice(
             "it runs without io_uring, which is slower",
             "allow io_uring in its container, or set kernel.io_uring_disabled=0",
-        ),
-        Ok((status, _)) => Verdict::Good(format!("process {} is serving", status.pid)),
+        )
+    } else {
+        Verdict::Good(format!("process {} is serving", status.pid))
     }
 }
 
@@ -65,7 +66,7 @@ fn storage(status: &Status) -> Vec<Verdict> {
         ))
     });
     let is_of_storage = |problem: &&Problem| {
-        RDMA_DOORS.iter().all(|transport| finding_on(*transport, problem).is_none())
+        RDMA_TRANSPORTS.iter().all(|transport| finding_on(*transport, problem).is_none())
     };
     let problems = status.problems.iter().filter(is_of_storage);
     problems.map(|problem| verdict_on(problem, &problem.finding)).chain(roomy).collect()
@@ -83,7 +84,7 @@ fn finding_on(transport: Transport, problem: &Problem) -> Option<&str> {
     problem.finding.strip_prefix(transport.name())?.strip_prefix(": ")
 }
 
-fn door(transport: Transport, status: Option<&Status>) -> Vec<Verdict> {
+fn transport_problems(transport: Transport, status: Option<&Status>) -> Vec<Verdict> {
     let problems = status.iter().flat_map(|status| &status.problems);
     problems
         .filter_map(|problem| Some(verdict_on(problem, finding_on(transport, problem)?)))
@@ -114,8 +115,11 @@ fn is_bound(protocol: &str, port: u16) -> bool {
     const LISTENING: &str = "0A";
     let sockets =
         read(format!("/proc/net/{protocol}")) + "\n" + &read(format!("/proc/net/{protocol}6"));
-    sockets.lines().map(|line| Vec::from_iter(line.split_whitespace())).any(|words| {
-        matches!(words[..], [_, local, _, state, ..] if local.ends_with(&format!(":{port:04X}")) && (protocol == "udp" || state == LISTENING))
+    let suffix: String = format!(":{port:04X}");
+    sockets.lines().any(|line| {
+        let words: Vec<&str> = line.split_whitespace().collect();
+        let [_, local, _, state, ..] = words[..] else { return false };
+        local.ends_with(&suffix) && (protocol == "udp" || state == LISTENING)
     })
 }
 
@@ -250,7 +254,7 @@ pub fn run(control: &Path) -> Result<ExitCode> {
         Ok(_) => Err("use the ndctl of the server's release".into()),
         Err(error) => Err(error.to_string()),
     };
-    let namesake = namesake::find().map(|other| {
+    let name_conflict = name_conflict::find().map(|other| {
         advice(
             format!("{other:?} is another program called ndctl"),
             "run that one by its path, and the package's as nd-ctl",
@@ -264,10 +268,10 @@ pub fn run(control: &Path) -> Result<ExitCode> {
         ("MTU", links()),
         ("memlock", vec![memlock()]),
         ("RDMA", vec![rdma()]),
-        ("RDMA", door(Transport::Rdma, status.as_ref().ok())),
-        ("NVMe/RDMA", door(Transport::NvmeRdma, status.as_ref().ok())),
+        ("RDMA", transport_problems(Transport::Rdma, status.as_ref().ok())),
+        ("NVMe/RDMA", transport_problems(Transport::NvmeRdma, status.as_ref().ok())),
         ("kernel modules", modules()),
-        ("name", namesake.into_iter().collect()),
+        ("name", name_conflict.into_iter().collect()),
     ];
     let mut code = ExitCode::SUCCESS;
     for (subject, verdict) in checks

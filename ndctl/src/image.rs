@@ -33,7 +33,8 @@ pub fn run(Action::Build(flags): &Action) -> Result<ExitCode> {
         .permissions(Permissions::from_mode(0o700))
         .tempdir_in(recipe.folder())
         .with_context(|| format!("cannot write beside {output:?}"))?;
-    let (root, draft) = (work.path().join("root"), work.path().join("image"));
+    let root = work.path().join("root");
+    let draft = work.path().join("image");
 
     let steps = Steps::new()?;
     bootstrap::fill(&root, &recipe, &steps)?;
@@ -63,12 +64,12 @@ pub fn run(Action::Build(flags): &Action) -> Result<ExitCode> {
 
     if !recipe.has_login() && flags.from.is_none() && !recipe.wants_tar() {
         let advice = "nobody can log in; use --root-password-file, --ssh-key or --autologin";
-        crate::output::complain("warning: ", &[advice.into()]);
+        crate::output::print_errors("warning: ", &[advice.into()]);
     }
     if !has_time_client {
         let advice = "the image has no time client, as systemd-timesyncd could not be downloaded; \
             mend the system's apt sources, and build it again";
-        crate::output::complain("warning: ", &[advice.into()]);
+        crate::output::print_errors("warning: ", &[advice.into()]);
     }
     let size = human_size(file.metadata()?.len());
     crate::output::print(&format!("made {output:?}, of {size}\n"))?;

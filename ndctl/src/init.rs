@@ -56,8 +56,8 @@ fn user_lines(client: &ClientName, device: &Path, offset: u64, root: u64, swap: 
 }
 
 fn divide(disk: &Path, clients: &[ClientName], flags: &InitFlags) -> Result<String> {
-    let (mut file, mut start) =
-        (File::open(disk).with_context(|| format!("cannot read {disk:?}"))?, Vec::new());
+    let mut file = File::open(disk).with_context(|| format!("cannot read {disk:?}"))?;
+    let mut start: Vec<u8> = Vec::new();
     (&file).take(MIB).read_to_end(&mut start)?;
     ensure!(
         flags.force || start.iter().all(|byte| *byte == 0),
@@ -79,7 +79,8 @@ fn divide(disk: &Path, clients: &[ClientName], flags: &InitFlags) -> Result<Stri
 }
 
 fn make_files(folder: &Path, clients: &[ClientName], flags: &InitFlags) -> Result<String> {
-    let (root, swap) = (flags.size.unwrap_or(FILE_ROOT), flags.swap.unwrap_or(SWAP));
+    let root: u64 = flags.size.unwrap_or(FILE_ROOT);
+    let swap: u64 = flags.swap.unwrap_or(SWAP);
     ensure!(root > 0, "--size cannot be 0");
     let files: Vec<PathBuf> = clients
         .iter()
@@ -95,9 +96,10 @@ fn make_files(folder: &Path, clients: &[ClientName], flags: &InitFlags) -> Resul
             let file =
                 File::options().write(true).create(true).truncate(false).mode(0o600).open(path)?;
             file.set_len(file.metadata()?.len().max(root + swap))?;
-            service.iter().try_for_each(|user| {
-                std::os::unix::fs::fchown(&file, Some(user.uid.as_raw()), Some(user.gid.as_raw()))
-            })
+            if let Some(user) = &service {
+                std::os::unix::fs::fchown(&file, Some(user.uid.as_raw()), Some(user.gid.as_raw()))?;
+            }
+            Ok(())
         };
         make().with_context(|| format!("cannot make {path:?}"))?;
     }
@@ -110,7 +112,7 @@ fn make_files(folder: &Path, clients: &[ClientName], flags: &InitFlags) -> Resul
 
 /// The link that udev has made for a drive or partition, which finds it whatever the kernel calls it at the next
 /// boot. Anything else keeps the name that it was given.
-fn lasting_name(given: PathBuf) -> PathBuf {
+fn persistent_name(given: PathBuf) -> PathBuf {
     let number = |path: &Path| {
         let found: fs::Metadata = fs::metadata(path).ok()?;
         found.file_type().is_block_device().then(|| found.rdev())
@@ -138,11 +140,15 @@ pub fn run(flags: &InitFlags) -> Result<()> {
         "{table:?} is there already: edit it, or add --force to replace it"
     );
     if !flags.place.exists() {
-        ensure!(!flags.place.starts_with("/dev"), "there is no disk {:?}", flags.place);
+        ensure!(
+            !flags.place.starts_with("/dev"),
+            "there is no disk {:?}: `lsblk` lists the disks",
+            flags.place
+        );
         fs::create_dir_all(&flags.place)
             .with_context(|| format!("cannot make the folder {:?}", flags.place))?;
     }
-    let place: PathBuf = lasting_name(std::path::absolute(&flags.place)?);
+    let place: PathBuf = persistent_name(std::path::absolute(&flags.place)?);
     let own = [ClientName::Address([127, 0, 0, 1].into())];
     let clients =
         if flags.client.is_empty() && flags.subnet.is_none() { &own } else { &flags.client[..] };
@@ -159,14 +165,15 @@ pub fn run(flags: &InitFlags) -> Result<()> {
         .map(|subnet| format!("clone {subnet} 0 ndp0 keep{}\n", swap.unwrap_or_default()));
     let text = format!("# See nd.local(5).\nversion 1\n{units}{}son\n", clones.unwrap_or_default());
 
-    let (mut parsed, mut findings) = (Table::default(), Findings::default());
+    let mut parsed = Table::default();
+    let mut findings = Findings::default();
     parsed.apply(
         Script::parse(&text, "the new table", Path::new("/"), &mut findings),
         Standing::New,
         &mut findings,
     );
     resolve(&parsed, &History::default(), &mut ThisMachine, &mut findings);
-    output::complain("warning: ", &findings.warnings());
+    output::print_errors("warning: ", &findings.warnings());
     ensure!(!findings.has_errors(), findings.errors().join("; "));
     if is_printed {
         return output::print(&text);

@@ -41,7 +41,7 @@ pub fn run(
             .with_context(|| format!("cannot read {path:?}"))
     };
     let given = from.as_ref().map(read).transpose()?;
-    // First, since a key is shown only once.
+    // The file is made before the key, since the server shows a key only once.
     let create = |path: &PathBuf| {
         File::options()
             .write(true)
@@ -52,8 +52,10 @@ pub fn run(
     };
     let file = output.as_ref().map(create).transpose()?;
     let reply = nd_control::ask(control, &Request::Key { client: client.clone(), change, given });
-    if !matches!(reply, Ok(Reply::Said(_))) {
-        output.iter().try_for_each(fs::remove_file)?;
+    if let Some(path) = output
+        && !matches!(reply, Ok(Reply::Said(_)))
+    {
+        fs::remove_file(path)?;
     }
     match (reply?, file) {
         (Reply::Said(key), Some(mut file)) => writeln!(file, "{key}")

@@ -10,12 +10,13 @@ mod image;
 mod init;
 mod key;
 mod machines;
-mod namesake;
+mod name_conflict;
 mod output;
 mod pools;
 mod spans;
 mod status;
 mod sun;
+mod table;
 mod top;
 
 use anyhow::{Context, Result, bail};
@@ -169,16 +170,24 @@ struct UserWords {
 }
 
 fn main() -> ExitCode {
-    let arguments = Arguments::try_parse().unwrap_or_else(|usage| {
- if let Some(other) = namesake::find().filter(|_| usage.use_stderr()) {
-  output::complain("", &[format!("this is the ndctl of the nd disk server; another, perhaps for NVDIMMs, is {other:?}")]);
- }
- usage.exit()
-});
+    let arguments: Arguments =
+        Arguments::try_parse().unwrap_or_else(|usage| exit_with_usage(&usage));
     run(arguments).unwrap_or_else(|error| {
-        output::complain("", &[format!("{error:#}")]);
+        output::print_errors("", &[format!("{error:#}")]);
         ExitCode::FAILURE
     })
+}
+
+fn exit_with_usage(usage: &clap::Error) -> ! {
+    if usage.use_stderr()
+        && let Some(other) = name_conflict::find()
+    {
+        let hint: String = format!(
+            "this is the ndctl of the nd disk server; another, perhaps for NVDIMMs, is {other:?}"
+        );
+        output::print_errors("", &[hint]);
+    }
+    usage.exit()
 }
 
 fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
@@ -228,21 +237,8 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         Action::Clear => command("clear", [])?,
         Action::Version { number: Some(number) } => command("version", [number])?,
         Action::Script => {
-            let text = read_text(io::stdin().lock()).map_err(|error| {
-                anyhow::anyhow!("cannot read standard input ({error}): give it lines of a table")
-            })?;
-            // It changes no table, so its lines are left blank, and it is done once the rest has applied.
-            let is_flush = |line: &str| {
-                line.split('#')
-                    .next()
-                    .is_some_and(|words| words.trim().eq_ignore_ascii_case("flush"))
-            };
-            flushes_after = text.lines().any(is_flush);
-            let text = text
-                .lines()
-                .map(|line| if is_flush(line) { "" } else { line })
-                .collect::<Vec<_>>()
-                .join("\n");
+            let (text, has_flush) = read_script()?;
+            flushes_after = has_flush;
             if flushes_after && text.trim().is_empty() {
                 return run(Arguments { control, action: Action::Flush });
             }
@@ -259,11 +255,34 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         Request::Images(ImageRequest::Publish { file, .. }) => Some(clones::open_image(file)?),
         _ => None,
     };
-    match (nd_control::ask_with_file(&socket, &request, opened.as_ref())?, action) {
-        (Reply::Done { warnings }, _) => output::complain("warning: ", &warnings),
+    show(nd_control::ask_with_file(&socket, &request, opened.as_ref())?, action)?;
+    if flushes_after {
+        run(Arguments { control: Some(socket), action: Action::Flush })
+    } else {
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Reads standard input, and says whether it has a `flush`. That is no command of the table, so its lines are left blank.
+fn read_script() -> Result<(String, bool)> {
+    let text = read_text(io::stdin().lock()).map_err(|error| {
+        anyhow::anyhow!("cannot read standard input ({error}): give it lines of a table")
+    })?;
+    let is_flush = |line: &str| {
+        line.split('#').next().is_some_and(|words| words.trim().eq_ignore_ascii_case("flush"))
+    };
+    let lines: Vec<&str> =
+        text.lines().map(|line| if is_flush(line) { "" } else { line }).collect();
+    Ok((lines.join("\n"), text.lines().any(is_flush)))
+}
+
+/// Prints the server's reply in the form that `action` asks for. A refusal is an error.
+fn show(reply: Reply, action: Action) -> Result<()> {
+    match (reply, action) {
+        (Reply::Done { warnings }, _) => output::print_errors("warning: ", &warnings),
         (Reply::Refused { errors, warnings }, _) => {
-            output::complain("warning: ", &warnings);
-            output::complain("", &errors);
+            output::print_errors("warning: ", &warnings);
+            output::print_errors("", &errors);
             bail!("nothing was changed");
         }
         (Reply::Said(text), _) => {
@@ -285,11 +304,7 @@ fn run(Arguments { control, action }: Arguments) -> Result<ExitCode> {
         }
         (Reply::Status(status), _) => output::print(&status::describe(&status))?,
     }
-    if flushes_after {
-        run(Arguments { control: Some(socket), action: Action::Flush })
-    } else {
-        Ok(ExitCode::SUCCESS)
-    }
+    Ok(())
 }
 
 /// Words that are no command of the table are wrong usage, whether or not there is a server.

@@ -18,8 +18,8 @@ pub fn print_json(value: &impl Serialize) -> Result<()> {
     print(&(serde_json::to_string_pretty(value)? + "\n"))
 }
 
-/// For a reply that has only words.
-pub fn tell(reply: nd_control::Reply) -> Result<()> {
+/// Prints a reply that is only text. A refusal is an error.
+pub fn print_reply(reply: nd_control::Reply) -> Result<()> {
     match reply {
         nd_control::Reply::Said(text) => print(&(printable(&text) + "\n")),
         nd_control::Reply::Refused { errors, .. } => anyhow::bail!(errors.join("; ")),
@@ -27,7 +27,8 @@ pub fn tell(reply: nd_control::Reply) -> Result<()> {
     }
 }
 
-pub fn complain(kind: &str, messages: &[String]) {
+/// Prints each message on standard error, after the program's name and `kind`.
+pub fn print_errors(kind: &str, messages: &[String]) {
     for message in messages {
         // There is nowhere left to report that this failed.
         let _ = writeln!(io::stderr(), "ndctl: {kind}{}", printable(message));
@@ -35,7 +36,7 @@ pub fn complain(kind: &str, messages: &[String]) {
 }
 
 /// Asks on the terminal. Anything but yes is no.
-pub fn asks_yes(question: &str) -> bool {
+pub fn confirm(question: &str) -> bool {
     let _ = write!(io::stderr(), "{question} [y/N] ");
     let mut answer = String::new();
     io::stdin().read_line(&mut answer).is_ok()

@@ -13,11 +13,11 @@ use std::{path::Path, process::ExitCode};
 #[derive(Subcommand)]
 pub enum Action {
     /// Ask every leg for its state
-    Status(Choice),
+    Status(Selection),
     /// Make every leg's writes durable
-    Flush(Choice),
+    Flush(Selection),
     /// Compare the legs' checksums
-    Verify(Choice),
+    Verify(Selection),
     /// Declare this server's leg to be the unit, and give up whatever only the others have
     Force(Named),
     /// Make this server's leg a new one, which the others then overwrite
@@ -25,7 +25,7 @@ pub enum Action {
 }
 
 #[derive(Args)]
-pub struct Choice {
+pub struct Selection {
     /// [default: every mirrored unit]
     #[arg(requires = "unit")]
     client: Option<String>,
@@ -47,7 +47,7 @@ pub struct Named {
 
 /// A flush or a verification fails unless every leg has passed it.
 pub fn run(control: &Path, action: &Action) -> Result<ExitCode> {
-    let some = |action: PoolAction, choice: &Choice| {
+    let some = |action: PoolAction, choice: &Selection| {
         (action, choice.client.clone().zip(choice.unit), choice.json)
     };
     let (action, unit, json) = match action {
@@ -63,7 +63,7 @@ pub fn run(control: &Path, action: &Action) -> Result<ExitCode> {
     };
     let pools = match nd_control::ask(control, &Request::Pool(PoolRequest { action, unit }))? {
         Reply::Pools(pools) => pools,
-        other => return output::tell(other).map(|()| ExitCode::SUCCESS),
+        other => return output::print_reply(other).map(|()| ExitCode::SUCCESS),
     };
     match (json, pools.is_empty()) {
         (true, _) => output::print_json(&pools)?,
@@ -75,13 +75,16 @@ pub fn run(control: &Path, action: &Action) -> Result<ExitCode> {
         .filter(|leg| {
             !leg.was_asked
                 || leg.error.is_some()
-                || action == PoolAction::Verify && leg.state != LegState::Normal
+                || (action == PoolAction::Verify && leg.state != LegState::Normal)
         })
         .count();
     if pools.iter().any(|pool| pool.differences.as_ref().is_some_and(|(chunks, _)| *chunks > 0)) {
         bail!("the legs differ: run `ndctl pool replace` on the server whose leg is wrong");
     } else if action != PoolAction::Status && failed > 0 {
-        bail!("{failed} of {} took no part, or failed", count(legs().count(), "leg"));
+        bail!(
+            "{failed} of {} took no part, or failed: see the logs of their servers",
+            count(legs().count(), "leg")
+        );
     }
     Ok(ExitCode::SUCCESS)
 }
@@ -117,10 +120,9 @@ pub fn describe(pools: &[PoolReport]) -> String {
                 places.first().unwrap_or(&0)
             ),
         });
-        waiting
-            .iter()
-            .chain(&verdict)
-            .for_each(|news| text += &(printable(&format!("{unit} of {client}: {news}")) + "\n"));
+        for line in waiting.iter().chain(&verdict) {
+            text += &(printable(&format!("{unit} of {client}: {line}")) + "\n");
+        }
     }
     text
 }

@@ -95,7 +95,7 @@ pub fn run(control: &Path, action: &Action) -> Result<()> {
     match (nd_control::ask(control, &Request::Span(request))?, action) {
         (Reply::Spans(overview), Action::Show { json: true }) => output::print_json(&overview),
         (Reply::Spans(SpanOverview { units, groups, problems }), _) => {
-            output::complain("warning: ", &problems);
+            output::print_errors("warning: ", &problems);
             let rows = groups.iter().map(|group| {
                 [
                     group.server.to_string(),
@@ -104,17 +104,16 @@ pub fn run(control: &Path, action: &Action) -> Result<()> {
                     human_size(group.free),
                 ]
             });
-            match [section(["SERVER", "GROUP", "SIZE", "FREE"], &[2, 3], rows), describe(&units)]
-                .join("\n")
-                .trim_end()
-            {
+            let groups: String = section(["SERVER", "GROUP", "SIZE", "FREE"], &[2, 3], rows);
+            let text: String = format!("{groups}\n{}", describe(&units));
+            match text.trim_end() {
                 "" => output::print(
                     "This server has no groups to use: see `ndctl span add-server`.\n",
                 ),
                 text => output::print(&format!("{text}\n")),
             }
         }
-        (other, _) => output::tell(other),
+        (other, _) => output::print_reply(other),
     }
 }
 

@@ -62,14 +62,14 @@ fn problems(status: &Status) -> String {
 }
 
 fn refusals(status: &Status) -> String {
-    const MOST_SHOWN: usize = 20;
+    const MAX_SHOWN: usize = 20;
     let recent: &[RefusalReport] = &status.refusals.recent;
     let table: String = section(
         RefusalReport::HEADINGS,
         &[2, 3],
-        recent.iter().take(MOST_SHOWN).map(RefusalReport::cells),
+        recent.iter().take(MAX_SHOWN).map(RefusalReport::cells),
     );
-    match recent.len().saturating_sub(MOST_SHOWN) {
+    match recent.len().saturating_sub(MAX_SHOWN) {
         0 => table,
         more => format!("{table}  `ndctl status --json` has {more} earlier ones.\n"),
     }
@@ -102,7 +102,8 @@ fn transports(Status { activity, refusals, .. }: &Status) -> String {
 fn units(status: &Status) -> String {
     let mut opens: HashMap<(Option<&str>, &str), usize> = HashMap::new();
     for OpenUnit { client, unit, .. } in &status.activity.open_units {
-        *opens.entry(((!unit.starts_with("ndp")).then_some(client), unit)).or_default() += 1;
+        let owner: Option<&str> = if unit.starts_with("ndp") { None } else { Some(client) };
+        *opens.entry((owner, unit)).or_default() += 1;
     }
     let rows = status.units.iter().map(|unit| {
         let name = unit.unit.to_string();

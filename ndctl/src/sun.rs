@@ -1,6 +1,6 @@
 //! A Sun-2's boot blocks: writing them, and noticing that they are missing.
 
-use crate::{check, output};
+use crate::{output, table};
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use nd_base::{SECTOR, UnitName};
@@ -14,7 +14,7 @@ use std::path::{Path, PathBuf};
 /// Sectors 1 to 15.
 const BOOT_BYTES: usize = 15 * SECTOR as usize;
 /// The PROM reads blocks 0 to 16.
-const LEAST_SECTORS: u64 = 17;
+const MIN_SECTORS: u64 = 17;
 const SUNS_MAC_PREFIX: [u8; 3] = [8, 0, 0x20];
 /// Bytes 2 and 3 of an a.out header.
 const OMAGIC: [u8; 2] = 0o407_u16.to_be_bytes();
@@ -36,14 +36,14 @@ pub struct InstallFlags {
 
 /// As it is served, so with any padding.
 fn sectors_of(unit: &Unit) -> Option<u64> {
-    Some(unit.extent?.size.0 + u64::from(check::is_padded(unit)))
+    Some(unit.extent?.size.0 + u64::from(table::is_padded(unit)))
 }
 
 fn too_small(unit: &Unit) -> Option<String> {
-    let sectors: u64 = sectors_of(unit).filter(|sectors| *sectors < LEAST_SECTORS)?;
+    let sectors: u64 = sectors_of(unit).filter(|sectors| *sectors < MIN_SECTORS)?;
     let remedy: String = match unit.user.size {
         Size::Whole => format!("run `truncate -s 16K {}`", unit.user.path.display()),
-        Size::Exactly(_) => format!("give it at least {LEAST_SECTORS}"),
+        Size::Exactly(_) => format!("give it at least {MIN_SECTORS}"),
     };
     Some(format!(
         "{} has only {sectors} sectors, so a Sun-2 PROM's read of block 16 would fail: {remedy}",
@@ -148,7 +148,7 @@ pub fn install(socket: &Path, flags: &InstallFlags) -> Result<()> {
         Some(path) => TableFile::read(path)?,
         None => effective_table(socket, name)?,
     };
-    let (_, resolved, _) = check::load(&file)?;
+    let (_, resolved, _) = table::load(&file)?;
     let unit: &Unit = public_unit(&resolved, name)
         .with_context(|| format!("{} has no {name}: add a `user 0` line for it", file.name))?;
     let is_fixed: bool = matches!(unit.user.offset, Offset::At(_))

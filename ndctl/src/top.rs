@@ -55,7 +55,8 @@ fn screen(status: &Status, earlier: &Status, seconds: f64) -> String {
 
 /// On a terminal each screen replaces the last, and it waits out a restart of the server.
 pub fn run(control: &Path, flags: &TopFlags) -> Result<()> {
-    let (is_live, mut last) = (io::stdout().is_terminal(), sample(control)?);
+    let is_live: bool = io::stdout().is_terminal();
+    let mut last = sample(control)?;
     for _ in 0..flags.count.unwrap_or(if is_live { u64::MAX } else { 1 }) {
         thread::sleep(flags.interval);
         let text = match sample(control) {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 pub const INTERVAL: Duration = Duration::from_secs(2);
 pub const POINTS: usize = 150;
 
-/// In a second.
+/// Rates, each for one second.
 #[derive(Clone, Copy, Debug)]
 pub struct Point {
     pub read_bytes: f64,
@@ -25,7 +25,9 @@ pub struct History {
 
 fn total(activity: &Activity) -> Counters {
     let mut total = Counters::default();
-    activity.transports.values().for_each(|transport| total += transport.counters);
+    for transport in activity.transports.values() {
+        total += transport.counters;
+    }
     total
 }
 
@@ -36,8 +38,9 @@ impl History {
     }
 
     pub fn add(&mut self, activity: Activity) {
-        let (then, now, seconds) =
-            (total(&self.latest.1), total(&activity), self.latest.0.elapsed().as_secs_f64());
+        let then: Counters = total(&self.latest.1);
+        let now: Counters = total(&activity);
+        let seconds: f64 = self.latest.0.elapsed().as_secs_f64();
         let rate = |figure: fn(&Counters) -> u64| {
             figure(&now).saturating_sub(figure(&then)) as f64 / seconds
         };

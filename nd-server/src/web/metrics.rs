@@ -7,6 +7,7 @@ use nd_control::pools::LegState;
 use nd_control::status::Counters;
 use std::collections::BTreeMap;
 
+/// A metric's name, its help and its value.
 type Figure = (&'static str, &'static str, fn(&Counters) -> f64);
 
 const COUNTERS: [Figure; 8] = [
@@ -43,7 +44,9 @@ fn transport_name(transport: Transport) -> String {
 /// Samples with the same labels are summed.
 fn family(name: &str, help: &str, samples: impl IntoIterator<Item = (String, f64)>) -> String {
     let mut sums: BTreeMap<String, f64> = BTreeMap::new();
-    samples.into_iter().for_each(|(labels, value)| *sums.entry(labels).or_default() += value);
+    for (labels, value) in samples {
+        *sums.entry(labels).or_default() += value;
+    }
     let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
     let heading = format!("# HELP nd_{name} {help}.\n# TYPE nd_{name} {kind}\n");
     sums.iter()
@@ -51,7 +54,8 @@ fn family(name: &str, help: &str, samples: impl IntoIterator<Item = (String, f64
 }
 
 pub fn render(status: &Status) -> String {
-    let (activity, flag) = (&status.activity, |is_so: bool| f64::from(u8::from(is_so)));
+    let activity = &status.activity;
+    let flag = |is_so: bool| f64::from(u8::from(is_so));
     let on = |transport: Transport| labels([("transport", &transport_name(transport))]);
     let units = || {
         status.units.iter().map(|unit| {
@@ -181,7 +185,7 @@ pub fn render(status: &Status) -> String {
         ),
         family(
             "refusals_total",
-            "What each door and boot service has refused or ignored",
+            "What each protocol and boot service has refused or ignored",
             status
                 .refusals
                 .counts

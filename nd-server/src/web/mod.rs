@@ -20,23 +20,25 @@ use std::time::{Duration, Instant};
 /// `--http on`.
 pub const DEFAULT_ADDRESS: SocketAddr =
     SocketAddr::new(std::net::IpAddr::V4(std::net::Ipv4Addr::LOCALHOST), 7081);
-/// After making a status, the pages rest this many times as long, so that no visitor can keep the server busy.
-const REST: u32 = 4;
+/// After making a status, the next waits this many times as long as that took, so that no visitor can keep the server busy.
+const BACKOFF_FACTOR: u32 = 4;
 /// Connections beyond this many are closed at once.
 const MAX_CONNECTIONS: usize = 64;
 
 struct Pages {
     admin: Arc<Admin>,
     history: Mutex<History>,
-    rests_until: Mutex<Instant>,
+    next_status_at: Mutex<Instant>,
 }
 
 impl Pages {
     fn status(&self) -> Status {
-        let mut rests_until = lock(&self.rests_until);
-        thread::sleep(rests_until.saturating_duration_since(Instant::now()));
-        let (start, status) = (Instant::now(), self.admin.status());
-        *rests_until = Instant::now() + (start.elapsed() * REST).min(Duration::from_secs(2));
+        let mut next_status_at = lock(&self.next_status_at);
+        thread::sleep(next_status_at.saturating_duration_since(Instant::now()));
+        let start = Instant::now();
+        let status: Status = self.admin.status();
+        *next_status_at =
+            Instant::now() + (start.elapsed() * BACKOFF_FACTOR).min(Duration::from_secs(2));
         status
     }
 
@@ -78,7 +80,7 @@ pub fn bind(address: SocketAddr) -> Result<TcpListener> {
 pub fn start(listener: TcpListener, admin: Arc<Admin>) -> Result<()> {
     tracing::info!("the status page is at http://{}/", listener.local_addr()?);
     let history = History::new(admin.activity()).into();
-    let pages = Arc::new(Pages { admin, history, rests_until: Instant::now().into() });
+    let pages = Arc::new(Pages { admin, history, next_status_at: Instant::now().into() });
     let sampled = pages.clone();
     thread::Builder::new().name("history".into()).spawn(move || {
         loop {

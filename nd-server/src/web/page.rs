@@ -9,8 +9,8 @@ use nd_control::{Status, UnitReport};
 use std::collections::{BTreeMap, HashSet};
 
 /// Of each table and disk. The JSON has them all.
-const MOST_ROWS: usize = 2000;
-const MOST_PROBLEMS: usize = 20;
+const MAX_ROWS: usize = 2000;
+const MAX_PROBLEMS: usize = 20;
 
 fn escape(text: &str) -> String {
     let entities = [('&', "&amp;"), ('<', "&lt;"), ('>', "&gt;"), ('"', "&quot;"), ('\'', "&#39;")];
@@ -41,7 +41,7 @@ fn table<const N: usize>(
             cells("td", row.each_ref().map(String::as_str))
         )
     };
-    match rows.take(MOST_ROWS).map(row).collect::<String>() {
+    match rows.take(MAX_ROWS).map(row).collect::<String>() {
         rows if rows.is_empty() => String::new(),
         rows => format!(
             "<section><h2>{title}</h2><table><tr>{}</tr>\n{rows}</table></section>\n",
@@ -56,7 +56,8 @@ type Line = (&'static str, &'static str, fn(&Point) -> f64);
 fn plot(title: &str, history: &History, lines: &[Line], say: fn(f64) -> String) -> String {
     let values = lines.iter().flat_map(|(.., figure)| history.points.iter().map(figure));
     let most = values.fold(0.0, f64::max);
-    let (mut legend, mut curves) = (String::new(), String::new());
+    let mut legend = String::new();
+    let mut curves = String::new();
     for (class, name, figure) in lines {
         legend += &format!(
             "<i class={class}></i>{name} {}",
@@ -82,9 +83,11 @@ fn disks(status: &Status) -> String {
         .map(|open| ((!open.unit.starts_with("ndp")).then_some(&*open.client), &*open.unit))
         .collect();
     let mut devices: BTreeMap<&str, Vec<&UnitReport>> = BTreeMap::new();
-    status.units.iter().for_each(|unit| devices.entry(&unit.device).or_default().push(unit));
+    for unit in &status.units {
+        devices.entry(&unit.device).or_default().push(unit);
+    }
     let mut maps = String::new();
-    for (device, units) in devices.iter().take(MOST_ROWS) {
+    for (device, units) in devices.iter().take(MAX_ROWS) {
         let extent = |unit: &UnitReport| {
             unit.offset
                 .zip(unit.size)
@@ -97,8 +100,9 @@ fn disks(status: &Status) -> String {
         let whole = units.iter().map(end).max().unwrap_or(0);
         let percent = |bytes: u64| bytes as f64 * 100.0 / whole.max(1) as f64;
         maps += &format!("<p>{}, {}</p><div class=disk>", escape(device), human_size(whole));
-        for unit in units.iter().take(MOST_ROWS) {
-            let ((offset, size), name) = (extent(unit), unit.unit.to_string());
+        for unit in units.iter().take(MAX_ROWS) {
+            let (offset, size) = extent(unit);
+            let name: String = unit.unit.to_string();
             let state = match &unit.offline {
                 Some(_) => "offline",
                 None if open.contains(&(unit.client.as_deref(), &*name)) => "open",
@@ -135,7 +139,7 @@ fn problems(status: &Status) -> String {
         let class: &str = if problem.is_fault { " class=bad" } else { "" };
         format!("<p{class}>{}</p>", escape(&problem.to_string()))
     };
-    match status.problems.iter().take(MOST_PROBLEMS).map(line).collect::<String>() {
+    match status.problems.iter().take(MAX_PROBLEMS).map(line).collect::<String>() {
         lines if lines.is_empty() => lines,
         lines => format!("<section><h2>Needs attention</h2>{lines}</section>\n"),
     }
@@ -208,7 +212,7 @@ pub fn render(status: &Status, history: &History) -> String {
             "Refused",
             RefusalReport::HEADINGS,
             &[2, 3],
-            status.refusals.recent.iter().take(MOST_PROBLEMS).map(|one| (false, one.cells()))
+            status.refusals.recent.iter().take(MAX_PROBLEMS).map(|one| (false, one.cells()))
         ),
         disks(status),
         table(

@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 
 pub const TAR_FLAGS: [&str; 4] = ["--numeric-owner", "--xattrs", "--xattrs-include=*", "--sparse"];
 
-/// Runs in the system, with this machine's resolv.conf as input. Starts no service, and puts back what it borrows.
+/// Runs in the system, with this machine's resolv.conf as input. Starts no service, and puts back the files that it replaces.
 /// `$1` names packages that it can do without, where they cannot be downloaded.
 const INSTALL: &str = r#"
-    borrowed="/etc/resolv.conf /usr/sbin/policy-rc.d"
-    for file in $borrowed; do
+    replaced="/etc/resolv.conf /usr/sbin/policy-rc.d"
+    for file in $replaced; do
         if [ -e $file ] || [ -L $file ]; then mv $file $file.nd-kept; fi
     done
     cat > /etc/resolv.conf
@@ -23,7 +23,7 @@ const INSTALL: &str = r#"
     $install --download-only $optional || optional=
     [ -z "$*$optional" ] || $install "$@" $optional
     apt-get clean
-    for file in $borrowed; do
+    for file in $replaced; do
         # A link is systemd-resolved's, which has just been installed.
         if [ -L $file ]; then rm -f $file.nd-kept; else rm $file; fi
         if [ -e $file.nd-kept ] || [ -L $file.nd-kept ]; then mv $file.nd-kept $file; fi

@@ -105,8 +105,9 @@ impl Steps {
         // Or the command would keep the pipe open.
         command.stdout(Stdio::null()).stderr(Stdio::null());
         let mut child = child.context("cannot run setpriv: install util-linux")?;
-        let stdin = child.stdin.take();
-        std::thread::spawn(move || stdin.map(|mut stdin| stdin.write_all(&input)));
+        if let Some(mut stdin) = child.stdin.take() {
+            std::thread::spawn(move || stdin.write_all(&input));
+        }
         let (sender, lines) = mpsc::sync_channel(64);
         std::thread::spawn(move || {
             BufReader::new(output)
@@ -130,10 +131,11 @@ impl Steps {
                 Err(mpsc::RecvTimeoutError::Disconnected) => break,
             }
         }
-        let (status, tail) = (child.wait()?, Vec::from(tail));
+        let status = child.wait()?;
+        let tail: Vec<String> = tail.into();
         ensure!(!self.interrupted.load(Relaxed), "interrupted: nothing was written");
         if !status.success() {
-            self.bar.suspend(|| crate::output::complain("  ", &tail));
+            self.bar.suspend(|| crate::output::print_errors("  ", &tail));
             bail!("{} failed, for the reason above", self.bar.prefix().to_lowercase());
         }
         Ok(tail.join("\n"))

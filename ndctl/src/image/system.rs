@@ -60,7 +60,8 @@ struct System<'a> {
 }
 
 pub fn make_bootable(root: &Path, recipe: &Recipe, steps: &Steps) -> Result<()> {
-    let (system, flags) = (System { root, steps }, recipe.flags);
+    let system = System { root, steps };
+    let flags = recipe.flags;
     steps.begin("Setting the system up", 70..75);
     system.install_nd(recipe)?;
     system.script(GENERALISE, &[])?;
@@ -135,9 +136,16 @@ impl System<'_> {
             let add = "umask 077; mkdir -p /root/.ssh; cat >> /root/.ssh/authorized_keys";
             self.feed(add, &[], keys.clone().into())?;
         }
+        if recipe.flags.autologin {
+            self.enable_autologin()?;
+        }
+        Ok(())
+    }
+
+    fn enable_autologin(&self) -> Result<()> {
         let gettys =
             [("getty", "--noclear"), ("serial-getty", "--keep-baud 115200,57600,38400,9600")];
-        for (getty, options) in gettys.iter().filter(|_| recipe.flags.autologin) {
+        for (getty, options) in gettys {
             let unit = format!(
                 "[Service]\nExecStart=\nExecStart=-/sbin/agetty --autologin root {options} - $TERM\n"
             );
