@@ -104,7 +104,9 @@ impl Backend for PoolAccess {
     }
 
     fn resolve(&self, open: &mut Open, export: &mut Export) -> Result<(), Halt> {
-        if let Some(pooled) = pooled_of(export).filter(|_| !open.request.uses_one_server()) {
+        if let Some(pooled) = pooled_of(export)
+            && !open.request.uses_one_server()
+        {
             export.unit.store = Some(pooled.clone().open(&open.request)?);
         }
         Ok(())

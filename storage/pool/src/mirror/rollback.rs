@@ -38,33 +38,33 @@ impl Mirror {
         false
     }
 
-    /// A running client needs a leg that had all of its writes, and has not gone back since.
+    /// Whether a running client still has a leg that had all of its writes, and has not gone back since. If not, it
+    /// waits for such a leg, or is refused.
     fn check_stable_legs(&mut self, context: &mut Context) -> bool {
         let known = self.headers();
-        let any = |test: &dyn Fn(&Header) -> bool| known.iter().flatten().any(test);
-        let is_replaced = |stable: u64| {
-            let mut entries = self.view().entries().filter(|entry| entry.leg == stable);
-            entries.any(|entry| {
+        let headers = || known.iter().flatten();
+        let entry_of = |leg: u64| self.view().entries().find(|entry| entry.leg == leg);
+        let is_replaced = |leg: u64| {
+            entry_of(leg).is_some_and(|entry| {
                 replacement_of(&entry, self.view(), &known, &self.addresses()).is_some()
             })
         };
-        let went_back = |stable: u64| {
-            any(&|header| {
-                [header.leg, header.predecessor.leg].contains(&stable)
-                    && header.history.lacks(self.record.header.seen.of(stable))
-            })
+        let went_back = |leg: u64| {
+            let seen = self.record.header.seen.of(leg);
+            let is_or_was_it =
+                |header: &&Header| header.leg == leg || header.predecessor.leg == leg;
+            headers().filter(is_or_was_it).any(|header| header.history.lacks(seen))
         };
-        let stable_legs = || self.leadership.stable_legs.into_iter().filter(|stable| *stable != 0);
-        let others = || stable_legs().filter(|stable| !went_back(*stable) && !is_replaced(*stable));
-        if !stable_legs().any(went_back)
-            || others().any(|stable| any(&|header| header.leg == stable))
-        {
+        let answers = |leg: u64| headers().any(|header| header.leg == leg);
+        let stable = || self.leadership.stable_legs.into_iter().filter(|leg| *leg != 0);
+        let intact = || stable().filter(|leg| !went_back(*leg) && !is_replaced(*leg));
+        if !stable().any(went_back) || intact().any(answers) {
             return true;
         }
-        let absent = others().next();
-        if let Some(stable) = absent {
-            let entry = self.view().entries().find(|entry| entry.leg == stable);
-            self.wait(context, entry.map(|entry| Obstacle::Needs(entry.address)));
+        let absent: Option<u64> = intact().next();
+        if let Some(leg) = absent {
+            let obstacle = entry_of(leg).map(|entry| Obstacle::Needs(entry.address));
+            self.wait(context, obstacle);
         } else {
             context.refusal = Some(Refusal::Restored);
         }
