@@ -107,7 +107,7 @@ impl Store for GatewayStore {
             Some(Command::Describe) => {
                 let mut servers: Vec<SocketAddr> = Vec::new();
                 for server in
-                    volume.fronts()?.iter().filter_map(|gateway| nearest(gateway, self.client))
+                    volume.gateways()?.iter().filter_map(|gateway| nearest(gateway, self.client))
                 {
                     if !servers.contains(&server) {
                         servers.push(server);
