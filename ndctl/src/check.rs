@@ -5,9 +5,7 @@ use crate::{bars, output, sun};
 use anyhow::Result;
 use nd_base::{Sectors, UnitName, human_size};
 use nd_control::UnitReport;
-use partition_table::{
-    CloneUnit, Machine, TableFile, Template, Unit,
-};
+use partition_table::{CloneUnit, TableFile, Template, Unit};
 use serde::Serialize;
 use std::{path::Path, process::ExitCode};
 

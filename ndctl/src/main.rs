@@ -121,7 +121,7 @@ enum Action {
     /// Show and mend mirrored units
     #[command(subcommand)]
     Pool(pools::Action),
-    /// Make and show units that span several servers, on the server that is to hold their map
+    /// Make and show units that span several servers, on their map server
     #[command(subcommand)]
     Span(spans::Action),
     /// Write a first table for a disk or folder; needs no server
@@ -280,6 +280,8 @@ fn read_script() -> Result<(String, bool)> {
 fn show(reply: Reply, action: Action) -> Result<()> {
     match (reply, action) {
         (Reply::Done { warnings }, _) => output::print_errors("warning: ", &warnings),
+        // It may have accepted the image store before it was refused, so "nothing was changed" could be false.
+        (Reply::Refused { errors, .. }, Action::Accept(_)) => bail!(errors.join("; ")),
         (Reply::Refused { errors, warnings }, _) => {
             output::print_errors("warning: ", &warnings);
             output::print_errors("", &errors);
