@@ -16,7 +16,7 @@ use frames::{Arrival, ReturnPath};
 use handles::{HandleKey, Handles};
 use nd_base::{Errno, Refusal, Transport, UnitName};
 use nd_control::status::SessionStatus;
-use nd_proto::classic::server::{self, Circumstances, Phase, Reason, Transfer, Verdict};
+use nd_proto::classic::server::{self, Phase, Reason, RequestContext, Transfer, Verdict};
 use nd_proto::classic::{Header, Kind, discovery};
 use nd_sys::{Buffer, Poller};
 use refusals::{explain, refuse};
@@ -131,8 +131,8 @@ impl ClassicDoor {
         let max_packets = client.and_then(|client| client.max_packets);
         let send = &mut |header: Header, data: &[u8]| self.wire.send(&way_back, header, data);
         let known =
-            Circumstances { is_serving: layout.serving, version, is_listed, is_directed, size };
-        let (verdict, reason) = match server::judge_with_reason(&header, &known) {
+            RequestContext { is_serving: layout.serving, version, is_listed, is_directed, size };
+        let (verdict, reason) = match server::check_with_reason(&header, &known) {
             (Verdict::Transfer(unit), _)
                 if header.kind == Kind::Write
                     && layout.is_read_only_alone(way_back.client.into(), unit) =>

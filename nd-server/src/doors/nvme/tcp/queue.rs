@@ -172,7 +172,7 @@ impl Queue {
 
     fn take(&mut self, pdu: Pdu, turn: &mut Turn<'_>) -> Result<(), Violation> {
         match pdu {
-            Pdu::Greeting => turn.wire.send(self.framing.welcome().as_bytes()),
+            Pdu::Greeting => turn.wire.send(self.framing.ic_response().as_bytes()),
             Pdu::Command { .. } if self.outstanding == self.depth() => {
                 return Err(Violation::Sequence);
             }
