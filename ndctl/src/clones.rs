@@ -85,9 +85,10 @@ pub struct CloneName {
 }
 
 fn client(text: &str) -> Result<String, String> {
-    match text.contains('/') {
-        true => text.parse().map(|subnet: Subnet| subnet.to_string()),
-        false => text.parse().map(|name: ClientName| name.to_string()),
+    if text.contains('/') {
+        text.parse().map(|subnet: Subnet| subnet.to_string())
+    } else {
+        text.parse().map(|name: ClientName| name.to_string())
     }
 }
 

@@ -73,9 +73,10 @@ fn storage(status: &Status) -> Vec<Verdict> {
 }
 
 fn verdict_on(problem: &Problem, finding: &str) -> Verdict {
-    match problem.is_fault {
-        true => Verdict::Fault(finding.into(), problem.remedy.clone()),
-        false => advice(finding, &problem.remedy),
+    if problem.is_fault {
+        Verdict::Fault(finding.into(), problem.remedy.clone())
+    } else {
+        advice(finding, &problem.remedy)
     }
 }
 

@@ -86,7 +86,8 @@ impl Exported {
     }
 
     fn try_send(&mut self, kind: u16, offset: usize, length: usize, data: &[u8]) -> io::Result<()> {
-        let (offset, length) = ((offset as u64).to_be_bytes(), (length as u32).to_be_bytes());
+        let offset = (offset as u64).to_be_bytes();
+        let length = (length as u32).to_be_bytes();
         let header =
             [&[0x25, 0x60, 0x95, 0x13, 0, 0][..], &kind.to_be_bytes(), &[0; 8], &offset, &length];
         self.stream.write_all(&[&header.concat(), data].concat())
@@ -195,11 +196,14 @@ impl Load {
     /// Starts the load on a thread of its own.
     pub fn start(mut unit: Exported) -> Self {
         const DEPTH: usize = 8;
-        let (rounds, should_stop) = (Arc::new(AtomicU64::new(0)), Arc::new(AtomicBool::new(false)));
-        let (counted, stop) = (rounds.clone(), should_stop.clone());
+        let rounds = Arc::new(AtomicU64::new(0));
+        let should_stop = Arc::new(AtomicBool::new(false));
+        let counted = rounds.clone();
+        let stop = should_stop.clone();
         let thread = std::thread::spawn(move || {
-            let (mut expected, mut random, lane) =
-                (vec![0; unit.size], fastrand::Rng::with_seed(1), unit.size / DEPTH);
+            let mut expected = vec![0; unit.size];
+            let mut random = fastrand::Rng::with_seed(1);
+            let lane = unit.size / DEPTH;
             while !stop.load(Relaxed) {
                 for start in (0..DEPTH).map(|index| index * lane) {
                     let data = random_bytes(random.u64(..), random.usize(1..=64) * 512);

@@ -213,7 +213,8 @@ impl RawNvme {
         queue: u32,
         controller: u32,
     ) -> (Self, Response) {
-        let (mut raw, mut data) = (Self::greet(host), vec![0; 1024]);
+        let mut raw = Self::greet(host);
+        let mut data = vec![0; 1024];
         data[16..18].copy_from_slice(&(controller as u16).to_le_bytes());
         data[256..][..subsystem.len()].copy_from_slice(subsystem.as_bytes());
         data[512..][..name.len()].copy_from_slice(name.as_bytes());

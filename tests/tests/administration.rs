@@ -69,7 +69,8 @@ fn commands_apply_at_once_and_outlast_a_crash() {
     ndctl(&server, "alias 192.0.2.2 2001:db8::2");
     ndctl(&server, "version 2");
     ndctl(&server, "soff");
-    let (disk, image) = (server.folder().join("disk.img").display().to_string(), image.display());
+    let disk = server.folder().join("disk.img").display().to_string();
+    let image = image.display();
     let dump = format!(
         "clear\nversion 2\nuser 192.0.2.2 0 {disk} 0 2048 0\nuser 192.0.2.3 0 {disk} 2048 2048 1\n\
          user 192.0.2.3 1 {disk} 4096 2048 -1 2 sync\nuser 0 0 \"{image}\" 0 -1 -1\n\
@@ -183,7 +184,8 @@ fn a_missing_disk_takes_only_its_own_units_offline() {
 
 #[test]
 fn a_client_comes_online_when_its_name_resolves() {
-    let (host, folder) = (Network::new().host(1), Scratch::new());
+    let host = Network::new().host(1);
+    let folder = Scratch::new();
     folder.disk("disk.img", 1 << 20);
     folder
         .write("nd.local", "user bill 0 disk.img 0 8 -1\nuser 192.0.2.3 0 disk.img -1 8 -1\nson\n");
@@ -202,7 +204,8 @@ fn a_client_comes_online_when_its_name_resolves() {
 #[test]
 fn two_servers_share_no_state_socket_port_or_sector() {
     let (first, host) = serve(CHAIN);
-    let (other, folder) = (Network::new().host(1), Scratch::new());
+    let other = Network::new().host(1);
+    let folder = Scratch::new();
     let disk = first.folder().join("disk.img");
     folder.write("nd.local", format!("user 192.0.2.2 0 {} 4095 8 -1\nson\n", disk.display()));
     let rival = |host: &Host, flags: &str, sentence| {
@@ -231,7 +234,8 @@ fn two_servers_share_no_state_socket_port_or_sector() {
 
 #[test]
 fn a_start_that_fails_says_what_to_do() {
-    let (host, folder) = (Network::new().host(1), Scratch::new());
+    let host = Network::new().host(1);
+    let folder = Scratch::new();
     let fails = |flags, status, sentence| {
         fails_to_start(host.command(program("nd-server")), &folder, flags, status, sentence);
     };
@@ -302,7 +306,8 @@ fn a_missing_privilege_says_what_to_do() {
 
 #[test]
 fn a_daemon_returns_when_ready_and_ends_cleanly() {
-    let (host, folder) = (Network::new().host(1), Scratch::new());
+    let host = Network::new().host(1);
+    let folder = Scratch::new();
     folder.disk("disk.img", 8 << 20);
     folder.write("nd.local", CHAIN);
     folder.write("nd.toml", "daemon = true\nthreads = 1\nip = 'off'\nrdma = 'off'\n");
@@ -330,7 +335,8 @@ fn a_daemon_returns_when_ready_and_ends_cleanly() {
 
 #[test]
 fn a_loop_device_is_known_to_be_its_files_bytes() {
-    let (host, folder) = (Network::new().host(1), Scratch::new());
+    let host = Network::new().host(1);
+    let folder = Scratch::new();
     folder.disk("disk.img", 8 << 20);
     // The mount owns the loop device, so both go with the shell.
     let script = "mke2fs -q -E offset=1048576 disk.img 2M; mkdir mnt; mount -o loop,offset=1M,sizelimit=2M disk.img mnt

@@ -87,7 +87,9 @@ fn serve(folder: &Scratch) -> Server {
 
 /// 1,000 requests of every size and kind that a file system sends in a steady load, 16 at a time.
 fn load(disk: &mut Disk, data: &[u8]) {
-    let (mut random, mut sent, mut done) = (fastrand::Rng::with_seed(1), 0, 0);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut sent = 0;
+    let mut done = 0;
     while done < 1000 {
         let length = [512, 4096, 4096, 65_536, 1 << 20][random.usize(..5)];
         let request = match random.u8(..50) {

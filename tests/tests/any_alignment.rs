@@ -141,7 +141,9 @@ fn write_neighbours(connections: &mut [impl Connection], seed: u64) {
         for (index, (offset, data)) in writes.iter().enumerate() {
             connections[index % count].start_write(*offset, data);
         }
-        (0..WRITES).for_each(|index| connections[index % count].finish_write());
+        for index in 0..WRITES {
+            connections[index % count].finish_write();
+        }
     }
     assert!(connections[0].read_back(0, MIB) == expected, "a write was undone");
 }

@@ -38,7 +38,8 @@ fn resident_mib(server: &Server) -> u64 {
 #[test]
 fn a_host_sees_only_its_own_subsystem() {
     let (network, server, machine) = start();
-    let (other, stranger) = (network.host(3), network.host(9));
+    let other = network.host(3);
+    let stranger = network.host(9);
     let subsystem = RawNvme::discover(&machine, NAME);
     assert_ne!(RawNvme::discover(&other, NAME), subsystem);
     let status = |host: &Host, subsystem: &str, name: &str| {
@@ -191,7 +192,9 @@ fn idlers_and_hoarders_cost_little_and_hold_up_nobody() {
     let reads: Vec<u8> =
         (0..1024).flat_map(|cookie| RawNbd::request(0, cookie, 0, 32 << 20)).collect();
     let mut hoarders: Vec<RawNbd> = (0..40).map(|_| RawNbd::open(&machine, "nd0")).collect();
-    hoarders.iter_mut().for_each(|hoarder| hoarder.0.0.write_all(&reads).unwrap());
+    for hoarder in hoarders.iter_mut() {
+        hoarder.0.0.write_all(&reads).unwrap();
+    }
     for round in 0..100 {
         let data = random_bytes(round, 8192);
         assert_eq!((nbd.write(0, &data), nbd.read(0, 8192)), (0, Ok(data.clone())));

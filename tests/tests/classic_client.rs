@@ -104,7 +104,9 @@ impl Responder {
 fn servers_with_any_window_or_none_get_only_valid_requests() {
     for window in [None, Some(2), Some(12)] {
         let network = Network::new();
-        let (there, host, mut expected) = (network.host(1), network.host(2), random_bytes(1, UNIT));
+        let there = network.host(1);
+        let host = network.host(2);
+        let mut expected = random_bytes(1, UNIT);
         let mut responder =
             Responder { window, version: 9, disk: expected.clone(), writes: HashMap::new() };
         responder.serve_during(&there, || {
@@ -127,8 +129,11 @@ fn servers_with_any_window_or_none_get_only_valid_requests() {
 
 #[test]
 fn an_export_serves_qemu_through_an_outage_and_loss_until_the_version_changes() {
-    let (network, folder) = (Network::new(), Scratch::new());
-    let (there, host, mut expected) = (network.host(1), network.host(2), random_bytes(1, UNIT));
+    let network = Network::new();
+    let folder = Scratch::new();
+    let there = network.host(1);
+    let host = network.host(2);
+    let mut expected = random_bytes(1, UNIT);
     let mut responder =
         Responder { window: Some(6), version: 9, disk: expected.clone(), writes: HashMap::new() };
     let socket = folder.join("nbd").display().to_string();
@@ -148,7 +153,9 @@ fn an_export_serves_qemu_through_an_outage_and_loss_until_the_version_changes() 
     });
     let mut waiting = qemu(["write -P 8 256k 256k", "read -P 8 256k 256k"]);
     export.wait_for_output("file server not responding");
-    [&there, &host].iter().for_each(|host| host.drop_incoming("numgen random mod 100 < 5"));
+    for host in [&there, &host].iter() {
+        host.drop_incoming("numgen random mod 100 < 5");
+    }
     responder.serve_during(&there, || drop(waiting.wait().success()));
     responder.version += 1;
     responder.serve_during(&there, || {
@@ -173,7 +180,9 @@ struct Rig {
 impl Rig {
     fn new() -> Self {
         let network = Network::new();
-        let (there, host, expected) = (network.host(1), network.host(2), random_bytes(1, UNIT));
+        let there = network.host(1);
+        let host = network.host(2);
+        let expected = random_bytes(1, UNIT);
         let mut server = Server::new(&there);
         server.folder().write("disk.img", &expected);
         server.folder().write("public.img", random_bytes(2, 64 * KIB));
@@ -203,7 +212,9 @@ impl Rig {
 fn data_survives_five_percent_loss_each_way() {
     let mut rig = Rig::new();
     write_and_read_back(&rig.host, &mut rig.expected, 0, UNIT);
-    [&rig.there, &rig.host].iter().for_each(|host| host.drop_incoming("numgen random mod 100 < 5"));
+    for host in [&rig.there, &rig.host].iter() {
+        host.drop_incoming("numgen random mod 100 < 5");
+    }
     write_and_read_back(&rig.host, &mut rig.expected, 511, 400 * KIB);
     assert!(rig.disk() == rig.expected);
     let transports = &rig.server.status()["transports"];

@@ -15,8 +15,8 @@ son
 
 /// A server for [`TABLE`], and what its disk holds.
 fn serve(host: &Host, arguments: &[&str]) -> (Server, Vec<u8>) {
-    let (mut server, contents) =
-        (Server::new(host), random_bytes(host.address().to_bits().into(), 14 * MIB));
+    let mut server = Server::new(host);
+    let contents = random_bytes(host.address().to_bits().into(), 14 * MIB);
     server.folder().write("disk.img", &contents);
     server.args(arguments).start(TABLE);
     (server, contents)
@@ -163,7 +163,8 @@ fn of_two_servers_a_client_locks_onto_the_one_that_lists_it() {
 
 #[test]
 fn a_server_that_starts_late_is_found_on_whichever_interface_has_it() {
-    let (empty, network) = (Network::new().prefix_length(25), Network::new().prefix_length(25));
+    let empty = Network::new().prefix_length(25);
+    let network = Network::new().prefix_length(25);
     let host = empty.host(200);
     let mut reading = client(&host, "read nd0").start();
     reading.wait_for_output("file server not responding: still trying");
@@ -182,7 +183,8 @@ fn a_server_that_starts_late_is_found_on_whichever_interface_has_it() {
 #[test]
 fn auto_falls_back_and_says_to_what_and_why() {
     let network = Network::new();
-    let (server_host, host) = (network.host(1), network.host(2));
+    let server_host = network.host(1);
+    let host = network.host(2);
     let (server, _) = serve(&server_host, &[]);
     let said = || client(&host, "read nd0 --length 4K").run().success().stderr;
     assert!(
@@ -241,7 +243,8 @@ fn bench_reports_what_the_server_counted() {
 /// The programs run in a root that holds them and the C library, and so no RDMA library.
 #[test]
 fn an_ordinary_user_with_no_rdma_libraries_can_serve_read_write_and_export() {
-    let (root, host) = (Scratch::new(), Network::new().host(1));
+    let root = Scratch::new();
+    let host = Network::new().host(1);
     let [server, client] =
         ["nd-server", "nd-client"].map(|name| program(name).display().to_string());
     let folder = root.path().display();
@@ -279,7 +282,8 @@ fn an_ordinary_user_with_no_rdma_libraries_can_serve_read_write_and_export() {
 
 #[test]
 fn a_server_that_is_forbidden_io_uring_says_so_once_and_serves() {
-    let (folder, host) = (Scratch::new(), Network::new().host(1));
+    let folder = Scratch::new();
+    let host = Network::new().host(1);
     let disk = folder.disk("disk.img", MIB as u64);
     folder.write("table", "user 127.0.0.1 0 disk.img 0 -1 -1\nson\n");
     let mut server = host.command("strace");
@@ -297,11 +301,13 @@ fn a_server_that_is_forbidden_io_uring_says_so_once_and_serves() {
 
 #[test]
 fn a_server_keeps_to_the_interfaces_that_it_is_given() {
-    let (served, other) = (Network::new().prefix_length(25), Network::new().prefix_length(25));
+    let served = Network::new().prefix_length(25);
+    let other = Network::new().prefix_length(25);
     let host = served.host(1);
     host.join(&other, 129);
     let (_server, _) = serve(&host, &["--interface", "eth0"]);
-    let (near, far) = (served.host(4), other.host(130));
+    let near = served.host(4);
+    let far = other.host(130);
     for transport in ["udp", "ip", "classic"] {
         let read = |server: u8| {
             format!("--transport {transport} --server 192.0.2.{server} read ndp0 --length 1")

@@ -28,7 +28,8 @@ struct Site {
 impl Site {
     fn new(setup: &str) -> Self {
         let network = Network::new();
-        let (host, client) = (network.host(1), network.host(2));
+        let host = network.host(1);
+        let client = network.host(2);
         let server = Server::new(&host);
         let script = format!("mkdir mnt; {setup}; echo mounted; exec sleep 3000");
         let mut mounter =
@@ -143,11 +144,15 @@ fn a_disk_that_hangs_holds_up_no_other() {
     let usual = rate();
 
     let frozen = Frozen::new(&site);
-    (0..64).for_each(|index| unit.start_write(index << 16, &[7; 4096]));
+    for index in 0..64 {
+        unit.start_write(index << 16, &[7; 4096]);
+    }
     println!("beside a healthy disk: {usual}beside one that hangs: {}", rate());
     assert!(!unit.has_answered() && !unit.process.output().contains("not responding"));
     drop(frozen);
-    (0..64).for_each(|_| unit.finish().unwrap());
+    for _ in 0..64 {
+        unit.finish().unwrap();
+    }
     wait_until("the writes to land", || fs::read(site.mount.join("disk")).unwrap()[63 << 16] == 7);
 }
 
@@ -155,7 +160,8 @@ fn a_disk_that_hangs_holds_up_no_other() {
 #[test]
 fn a_write_that_hangs_in_io_uring_holds_up_no_other_file() {
     const HEALTHY: usize = 500;
-    let (site, folder) = (Site::new(FREEZABLE), Scratch::new());
+    let site = Site::new(FREEZABLE);
+    let folder = Scratch::new();
     let (_region, mut buffers) = Region::with_buffers(HEALTHY + 1, 4096).unwrap();
     let mut write = |key: usize, file: &Path| Task {
         key,
@@ -164,9 +170,11 @@ fn a_write_that_hangs_in_io_uring_holds_up_no_other_file() {
         inquiry: None,
         buffer: buffers.pop(),
     };
-    let (mut ring, stuck) = (Ring::new().unwrap(), write(HEALTHY, &site.mount.join("disk")));
+    let mut ring = Ring::new().unwrap();
+    let stuck = write(HEALTHY, &site.mount.join("disk"));
     let finish = |ring: &mut Ring, count: usize| {
-        let (mut finished, deadline) = (Vec::new(), Instant::now() + PATIENCE);
+        let mut finished = Vec::new();
+        let deadline = Instant::now() + PATIENCE;
         ring.poll(&mut finished);
         while finished.len() < count {
             assert!(Instant::now() < deadline, "only {} writes have ended", finished.len());
@@ -178,7 +186,9 @@ fn a_write_that_hangs_in_io_uring_holds_up_no_other_file() {
     };
     let frozen = Frozen::new(&site);
     ring.start(stuck);
-    (0..HEALTHY).for_each(|key| ring.start(write(key, &folder.disk(&key.to_string(), 4096))));
+    for key in 0..HEALTHY {
+        ring.start(write(key, &folder.disk(&key.to_string(), 4096)));
+    }
     assert_eq!(finish(&mut ring, HEALTHY), Some(HEALTHY - 1));
     drop(frozen);
     assert_eq!(finish(&mut ring, 1), Some(HEALTHY));

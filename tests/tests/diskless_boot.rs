@@ -81,7 +81,8 @@ fn live_two_lives(
     disk.assert_root_clean();
     let after = std::fs::read(&disk.path).unwrap();
     assert_eq!(after.len(), before.len());
-    let (root, swap) = (BootDisk::ROOT, BootDisk::SWAP);
+    let root = BootDisk::ROOT;
+    let swap = BootDisk::SWAP;
     let part = |slice: nd_lab::Slice| slice.start as usize..slice.end as usize;
     for others in [0..root.start, root.end..swap.start, swap.end..BootDisk::BYTES].map(part) {
         assert!(before[others.clone()] == after[others.clone()], "bytes within {others:?} changed");

@@ -24,7 +24,8 @@ struct Site {
 
 impl Site {
     fn new() -> Self {
-        let (network, scratch) = (Network::new(), Scratch::new());
+        let network = Network::new();
+        let scratch = Scratch::new();
         let host = network.host(1);
         let server = Server::new(&host);
         let machine = Guest::builder().initramfs(&initramfs(&scratch, Kernel::V6_12, false));
@@ -61,10 +62,9 @@ impl Site {
         for library in libraries.split_whitespace().filter(|word| word.starts_with('/')) {
             let (folder, name) = library.rsplit_once('/').unwrap();
             commands += "cd /\n";
-            folder
-                .split('/')
-                .skip(1)
-                .for_each(|step| commands += &format!("mkdir {step}\ncd {step}\n"));
+            for step in folder.split('/').skip(1) {
+                commands += &format!("mkdir {step}\ncd {step}\n");
+            }
             commands += &format!("write {library} {name}\n");
         }
         self.edit(BootDisk::ROOT.start, &commands);
@@ -101,7 +101,9 @@ fn change_public(site: &Site, round: usize) -> String {
 #[test]
 fn a_public_flush_makes_changed_files_read_as_new() {
     let mut site = Site::new();
-    ["nd-client", "ndctl"].into_iter().for_each(|name| site.install(&program(name)));
+    for name in ["nd-client", "ndctl"] {
+        site.install(&program(name));
+    }
     let mut shown = change_public(&site, 1);
     site.server.start(&BootDisk::table(CLIENT));
     let guest = site.machine.boot();
@@ -185,7 +187,8 @@ fn swap_outlasts_a_restart_of_the_server_and_a_new_version_reboots_the_machine()
             .parse::<u64>()
             .unwrap()
     };
-    let (out_mib, in_mib) = (pages("pswpout") / 256, pages("pswpin") / 256);
+    let out_mib = pages("pswpout") / 256;
+    let in_mib = pages("pswpin") / 256;
     println!("{out_mib} MiB went to swap and {in_mib} MiB came back");
     assert!(
         out_mib.min(swapped_out >> 20) >= 2 * MEMORY_MIB

@@ -70,10 +70,8 @@ fn classic_packets_are_named_as_the_protocol_has_them() {
         let digits: Vec<char> = hex.replace(' ', "").chars().collect();
         format!("0000 {}\n", digits.chunks(2).map(String::from_iter).collect::<Vec<_>>().join(" "))
     };
-    let (dump, capture) = (
-        scratch.write("dump", packets.iter().map(as_dump).collect::<String>()),
-        scratch.join("pcap"),
-    );
+    let dump = scratch.write("dump", packets.iter().map(as_dump).collect::<String>());
+    let capture = scratch.join("pcap");
     Command::new("text2pcap").args(["-i", "77"]).arg(dump).arg(&capture).check();
     assert_eq!(
         tshark(&capture, "nd", "_ws.col.Info").lines().collect::<Vec<_>>(),
@@ -99,7 +97,8 @@ fn a_long_packet_of_one_byte_is_merely_damaged() {
 #[test]
 fn real_extended_traffic_adds_up_to_what_the_server_counted() {
     let network = Network::new();
-    let (mut server, host) = (Server::new(&network.host(1)), network.host(2));
+    let mut server = Server::new(&network.host(1));
+    let host = network.host(2);
     server.disk("disk.img", 1 << 20);
     server.start("version 7\nuser 192.0.2.2 5 disk.img 0 -1 -1\nson\n");
     let capture = server.folder().join("pcap");

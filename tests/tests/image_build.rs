@@ -13,7 +13,8 @@ fn assert_untouched(folder: &Scratch) {
 
 #[test]
 fn bad_input_is_named_and_the_old_image_stays() {
-    let (folder, inputs) = (Scratch::new(), Scratch::new());
+    let folder = Scratch::new();
+    let inputs = Scratch::new();
     let image = folder.write("image", "old");
     inputs.write("list", "vim\n--force-yes\n");
     inputs.write("key", "-----BEGIN OPENSSH PRIVATE KEY-----\n");
@@ -44,7 +45,8 @@ fn bad_input_is_named_and_the_old_image_stays() {
 
 #[test]
 fn an_interrupted_build_leaves_nothing() {
-    let (folder, system) = (Scratch::new(), debian_system(nd_tests::DEBIAN_PACKAGES));
+    let folder = Scratch::new();
+    let system = debian_system(nd_tests::DEBIAN_PACKAGES);
     let mut build = image_build(&folder.write("image", "old")).arg("--from").arg(system).start();
     wait_until("the system to be unpacked in part", || {
         assert!(build.is_running(), "{}", build.output());

@@ -58,9 +58,12 @@ fn a_boot_waits_for_its_root_and_spares_a_file_system_on_nd1() {
 /// carrier at first, then no DHCP server, and then no nd server.
 #[test]
 fn a_boot_finds_the_interface_and_the_server_that_come_late_and_keeps_its_lease() {
-    let (wrong, right, scratch) = (Network::new(), Network::new(), Scratch::new());
+    let wrong = Network::new();
+    let right = Network::new();
+    let scratch = Scratch::new();
     let _decoy = Dhcp::start_with(&wrong, &[3], &["--dhcp-option=option:router,192.0.2.99"]);
-    let (monitor, id) = (scratch.join("monitor"), "0123456789abcdef".repeat(2));
+    let monitor = scratch.join("monitor");
+    let id = "0123456789abcdef".repeat(2);
     let guest = Guest::builder()
         .initramfs(&initramfs(&scratch, Kernel::V6_12, false))
         .nic(&wrong, 3)
@@ -103,7 +106,8 @@ fn a_boot_finds_the_interface_and_the_server_that_come_late_and_keeps_its_lease(
     guest.wait_for_console("the lease of 192.0.2.2 has lapsed");
     guest.check("echo 3 > /proc/sys/vm/drop_caches; md5sum /bin/busybox /etc/hosts");
     dhcp.stop(&right);
-    let (before, _dhcp) = (renewals(), Dhcp::start_with(&right, &[2], &short_leases));
+    let before = renewals();
+    let _dhcp = Dhcp::start_with(&right, &[2], &short_leases);
     wait_until("the lease to be granted afresh", || renewals() > before);
 
     guest.shut_down("poweroff");
@@ -116,7 +120,8 @@ fn a_failed_build_says_what_to_do_and_keeps_the_old_file() {
     let scratch = Scratch::new();
     let output = scratch.write("initramfs", "old");
     let modules = Kernel::V6_12.modules();
-    let (modules, empty) = (modules.to_str().unwrap(), scratch.path().to_str().unwrap());
+    let modules = modules.to_str().unwrap();
+    let empty = scratch.path().to_str().unwrap();
     for (arguments, advice) in [
         (&["--kernel", "0.0"][..], "install that kernel"),
         (&["--modules", modules, "--module", "no-such"], "no module \"no-such\""),

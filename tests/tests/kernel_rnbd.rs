@@ -35,7 +35,8 @@ fn assert_refused(guest: &Guest, script: &str, reason: &str) {
 fn kernel_client_uses_nd_server(kernel: Kernel) {
     let guest = boot(kernel);
     let mut server = Server::in_guest(&guest);
-    let (mut expected, data) = (random_bytes(1, 25 * MIB), random_bytes(2, 2 * MIB));
+    let mut expected = random_bytes(1, 25 * MIB);
+    let data = random_bytes(2, 2 * MIB);
     let disk = server.folder().write("disk.img", &expected);
     fs::write(guest.shared().join("data"), &data).unwrap();
     server.args(&["--threads", "2"]).start(TABLE);

@@ -16,8 +16,9 @@ fn nd_client(host: &Host, line: &str, input: &[u8]) -> Outcome {
 #[test]
 fn a_grant_reaches_the_right_sectors_and_ends_with_its_line() {
     let network = Network::new();
-    let (mut server, bill, second_path) =
-        (Server::new(&network.host(1)), network.host(2), network.host(3));
+    let mut server = Server::new(&network.host(1));
+    let bill = network.host(2);
+    let second_path = network.host(3);
     let disk = server.disk("disk.img", 3 * MIB as u64);
     server.start("user 192.0.2.2 1 disk.img 0 1M -1\nson\n");
     server.ndctl(&["user", "192.0.2.2", "0", "disk.img", "-1", "1M", "-1"]);
@@ -38,12 +39,14 @@ fn a_writer_outlasts_a_thousand_changes_to_another_unit() {
     const CHANGES: usize = 1000;
     const PIECE: usize = 16 << 10;
     let network = Network::new();
-    let (mut server, bill) = (Server::new(&network.host(1)), network.host(2));
+    let mut server = Server::new(&network.host(1));
+    let bill = network.host(2);
     let disk = server.disk("disk.img", 32 * MIB as u64);
     server.start("user 192.0.2.2 0 disk.img 0 16M -1\nson\n");
     let mut command = bill.command(program("nd-client"));
     let mut writer = Process::start(command.args(["write", "nd0"]), Stdio::piped());
-    let (mut pipe, data) = (writer.stdin(), random_bytes(2, CHANGES * PIECE));
+    let mut pipe = writer.stdin();
+    let data = random_bytes(2, CHANGES * PIECE);
     wait_until("the unit to be open", || server.status()["open_units"][0]["unit"] == "nd0");
     for (size, piece) in (1..).zip(data.chunks(PIECE)) {
         pipe.write_all(piece).unwrap();

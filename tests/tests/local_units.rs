@@ -25,7 +25,8 @@ impl Site {
     /// The table calls the client `name`.
     fn named(name: &str) -> Self {
         let network = Network::new();
-        let (host, client) = (network.host(1), network.host(2));
+        let host = network.host(1);
+        let client = network.host(2);
         let mut server = Server::new(&host);
         server.folder().write("disk.img", vec![0x55; 20 * MIB]);
         let folder = server.folder().path().display().to_string();

@@ -34,7 +34,8 @@ impl Rig {
         let start = |first, second| {
             Guest::builder().nic(&networks[0], first).nic(&networks[1], second).rnbd().start()
         };
-        let (server_guest, client) = (start(ENDS[0].0, ENDS[1].0), start(ENDS[0].1, ENDS[1].1));
+        let server_guest = start(ENDS[0].0, ENDS[1].0);
+        let client = start(ENDS[0].1, ENDS[1].1);
         let mut server = Server::in_guest(&server_guest);
         for name in ["0.img", "1.img", "2.img"] {
             server.disk(name, 32 << 20);
@@ -165,7 +166,8 @@ impl Rig {
         });
         let before = self.units();
         self.wait(loads, "writes on the path", || risen(&before, cut, "writes", 4));
-        let (before, kernel_before) = (self.units(), self.kernel_counters(other).1);
+        let before = self.units();
+        let kernel_before = self.kernel_counters(other).1;
         self.networks[cut].set_link(ENDS[cut].1, false);
         self.wait(loads, "requests to fail over", || risen(&before, cut, "failovers", 1));
         self.wait(loads, "the kernel's to fail over", || {
@@ -225,8 +227,8 @@ impl Rig {
     }
 
     fn both_ends_show_the_paths(&self) {
-        let (ours, servers) =
-            (self.client.check("nd-client status"), self.server.ndctl(&["status"]));
+        let ours = self.client.check("nd-client status");
+        let servers = self.server.ndctl(&["status"]);
         assert!(ours.contains("192.0.2.129:1234") && ours.contains("round-robin"), "{ours}");
         assert!(servers.contains("PATH FROM") && servers.contains("192.0.2.130"), "{servers}");
         let status = self.server.status();

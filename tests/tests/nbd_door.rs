@@ -109,7 +109,8 @@ const BOOT_SECTOR: &[u8] = b"\x31\xc0\x8e\xc0\xbb\x00\x80\xb8\x01\x02\xb9\x02\x0
 
 #[test]
 fn a_machine_boots_from_a_url() {
-    let (site, data) = (Site::new(), random_bytes(3, 512));
+    let site = Site::new();
+    let data = random_bytes(3, 512);
     let start = [BOOT_SECTOR, &vec![0; 510 - BOOT_SECTOR.len()], b"\x55\xaa", &data].concat();
     client(&site.machine, "write nd0").feed(&start).success();
     let qemu = "exec qemu-system-x86_64 -accel tcg -nodefaults -display none -device isa-debug-exit,iobase=0xf4 \

@@ -18,7 +18,8 @@ struct Site {
 impl Site {
     fn new() -> Self {
         let network = Network::new();
-        let (host, client) = (network.host(1), network.host(2));
+        let host = network.host(1);
+        let client = network.host(2);
         // Each packet then crosses the link by itself, and meets its own fate.
         [&host, &client].iter().for_each(|host| drop(host.sh("ip link set eth0 gso_max_segs 1")));
         let mut server = Server::new(&host);
@@ -59,9 +60,9 @@ fn verified_writes_outlast_a_hundred_kills_of_the_server() {
 #[test]
 fn verified_writes_outlast_the_loss_of_a_tenth_of_all_packets() {
     on_each_transport(|site, transport| {
-        [&site.host, &site.client]
-            .iter()
-            .for_each(|host| host.drop_incoming("numgen random mod 100 < 10"));
+        for host in [&site.host, &site.client].iter() {
+            host.drop_incoming("numgen random mod 100 < 10");
+        }
         let load = Load::start(site.export(transport));
         load.wait_for_rounds(60);
         let sessions = site.server.status()["sessions"].clone();
@@ -188,7 +189,8 @@ fn catch(socket: &FrameSocket, is_wanted: impl Fn(&[u8]) -> bool) -> (Station, V
 
 #[test]
 fn a_write_that_was_held_in_the_network_never_undoes_a_later_one() {
-    let (a, b) = ([0xaa; 512], [0xbb; 512]);
+    let a = [0xaa; 512];
+    let b = [0xbb; 512];
     let protocol =
         |transport: &str| if transport == "udp" { "meta l4proto udp" } else { "meta l4proto 77" };
     let story = |first: &str, second: &str, restarts: bool| {
@@ -242,9 +244,9 @@ fn a_write_that_was_held_in_the_network_never_undoes_a_later_one() {
     };
     std::thread::scope(|scope| {
         for (first, second) in [("udp", "udp"), ("ip", "ip"), ("udp", "ip"), ("ip", "udp")] {
-            [false, true]
-                .into_iter()
-                .for_each(|restarts| drop(scope.spawn(move || story(first, second, restarts))));
+            for restarts in [false, true] {
+                drop(scope.spawn(move || story(first, second, restarts)));
+            }
         }
     });
 }

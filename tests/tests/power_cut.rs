@@ -24,12 +24,14 @@ fn power_on(machine: &GuestBuilder) -> (Guest, Server) {
 
 #[test]
 fn clients_send_again_what_a_power_cut_lost_and_a_new_version_fences_them() {
-    let (network, scratch) = (Network::new(), Scratch::new());
-    let (disk, state) =
-        (scratch.disk("disk", 4 * MIB as u64), scratch.disk("state", 16 * MIB as u64));
+    let network = Network::new();
+    let scratch = Scratch::new();
+    let disk = scratch.disk("disk", 4 * MIB as u64);
+    let state = scratch.disk("state", 16 * MIB as u64);
     Command::new("/sbin/mkfs.ext4").arg("-q").arg(&state).check();
     let machine = Guest::builder().nic(&network, 1).rdma().disk(&disk).disk(&state);
-    let (host, client) = (network.host(2), Guest::builder().nic(&network, 3).rnbd().start());
+    let host = network.host(2);
+    let client = Guest::builder().nic(&network, 3).rnbd().start();
     let (guest, server) = power_on(&machine);
 
     let data = random_bytes(1, 3 * MIB);
@@ -62,7 +64,9 @@ fn clients_send_again_what_a_power_cut_lost_and_a_new_version_fences_them() {
     assert!(lost.iter().all(|sectors| *sectors > 0), "the power cut lost only {lost:?} sectors");
 
     let (guest, mut server) = power_on(&machine);
-    units.iter_mut().for_each(|unit| unit.flush().unwrap());
+    for unit in units.iter_mut() {
+        unit.flush().unwrap();
+    }
     client.check("sync /dev/nd2");
     // The image has only what the server's machine has really written.
     assert!(fs::read(&disk).unwrap()[..3 * MIB] == data);

@@ -165,7 +165,8 @@ fn udhcpc_gets_a_lease_through_a_relay() {
     let bench = Bench::start(Network::new().prefix_length(25), |config| {
         config.range = Some((address(200), address(210)));
     });
-    let (relay, far) = (bench.network.host(3), Network::new().prefix_length(25));
+    let relay = bench.network.host(3);
+    let far = Network::new().prefix_length(25);
     relay.join(&far, 129);
     bench.server.sh("ip route add 192.0.2.128/25 via 192.0.2.3");
     let mut dnsmasq = relay.command("/usr/sbin/dnsmasq");
@@ -179,7 +180,8 @@ fn udhcpc_gets_a_lease_through_a_relay() {
 #[test]
 fn tftp_clients_get_whole_files_and_nothing_else() {
     let bench = Bench::start(Network::new(), |_| {});
-    let (kernel, client) = (bench.publish(""), bench.network.host(CLIENT));
+    let kernel = bench.publish("");
+    let client = bench.network.host(CLIENT);
     // With blocks of 8 bytes, the numbers roll over twice.
     for options in ["--tftp-no-options", "--tftp-blksize 1468", "--tftp-blksize 8"] {
         let got = curl(&client, &format!("{options} tftp://192.0.2.1/vmlinuz")).success();
@@ -265,7 +267,9 @@ fn two_hundred_machines_fetch_while_one_stalls() {
     let mut answer = [0; 12];
     connect().read_exact(&mut answer).unwrap();
     assert_eq!(&answer, b"HTTP/1.1 503");
-    stalled.iter().for_each(|mut s| s.write_all(b"GET /vmlinuz HTTP/1.0\r\n\r\n").unwrap());
+    for mut s in stalled.iter() {
+        s.write_all(b"GET /vmlinuz HTTP/1.0\r\n\r\n").unwrap();
+    }
 
     bench.folder.write("kernel", kernel);
     let whole = bench.network.host(3).sh(&format!(

@@ -76,7 +76,8 @@ fn serves_a_kernel(guest: &Guest, server: &mut Server, fabric: &str, options: &s
         "nvme connect-all {target} --reconnect-delay 1 --keep-alive-tmo 30 {options}"
     ));
     let first = 1 + 128 * step;
-    let (root, public) = (namespace(guest, first), namespace(guest, first + 64));
+    let root = namespace(guest, first);
+    let public = namespace(guest, first + 64);
     assert_stable_names(guest, &root, &public);
     let listing = json(guest, "nvme list -o json");
     assert!(

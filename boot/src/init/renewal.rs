@@ -203,7 +203,8 @@ mod tests {
 
     fn answer(message: &Message, message_type: Kind, your_ip: Ipv4Addr, seconds: u32) -> Vec<u8> {
         let packet = DhcpPacket::new_unchecked(&message.bytes[..]);
-        let (server_identifier, lease_duration) = (Some(SERVER), Some(seconds));
+        let server_identifier = Some(SERVER);
+        let lease_duration = Some(seconds);
         let asked = DhcpRepr::parse(&packet).unwrap();
         broadcast(DhcpRepr { message_type, your_ip, server_identifier, lease_duration, ..asked })
             .bytes
@@ -225,7 +226,8 @@ mod tests {
 
     #[test]
     fn a_silent_server_is_asked_for_ever_and_then_grants_the_same_address() {
-        let (mut renewal, mut stages) = (renewal(), Vec::new());
+        let mut renewal = renewal();
+        let mut stages = Vec::new();
         while renewal.ask_at() < Duration::from_secs(86_400) {
             let now = renewal.ask_at();
             let message = renewal.ask(now, 7);
@@ -251,7 +253,8 @@ mod tests {
     fn a_refusal_starts_afresh_and_other_clients_answers_do_nothing() {
         let mut renewal = renewal();
         let now = renewal.ask_at();
-        let (others, ours) = (renewal.ask(now, 7), renewal.ask(now, 8));
+        let others = renewal.ask(now, 7);
+        let ours = renewal.ask(now, 8);
         assert!(renewal.receive(now, &answer(&others, Kind::Nak, OURS, 0)).is_none());
         assert!(renewal.receive(now, &answer(&ours, Kind::Ack, SERVER, 600)).is_none());
         assert!(matches!(

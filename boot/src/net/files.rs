@@ -245,13 +245,14 @@ impl Files {
         let source: Source = self.source(requester, matches!(role, Role::Kernel) && !has_begun)?;
         let file = source.volume.boot_file(name)?;
         let size: u64 = file.size;
-        let contents: Box<dyn Read> = match source.is_own_root {
-            true => Box::new(OwnFile {
+        let contents: Box<dyn Read> = if source.is_own_root {
+            Box::new(OwnFile {
                 file,
                 client: requester.client,
                 unreadable: self.unreadable.clone(),
-            }),
-            false => Box::new(file),
+            })
+        } else {
+            Box::new(file)
         };
         Ok(BootFile { size, contents, role })
     }

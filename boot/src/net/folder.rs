@@ -33,9 +33,8 @@ impl Folder {
         // In case a link or a FIFO has just taken its place.
         let flags: i32 = libc::O_NOFOLLOW | libc::O_NONBLOCK;
         let opened = File::options().read(true).custom_flags(flags).open(path);
-        Some(opened.and_then(|file| match file.metadata()?.is_file() {
-            true => Ok(file),
-            false => Err(ErrorKind::InvalidInput.into()),
+        Some(opened.and_then(|file| {
+            if file.metadata()?.is_file() { Ok(file) } else { Err(ErrorKind::InvalidInput.into()) }
         }))
     }
 }

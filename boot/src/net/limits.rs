@@ -104,9 +104,12 @@ mod tests {
 
     #[test]
     fn the_oldest_entries_go_first() {
-        let (mut recent, start) = (Recent::new(Duration::from_secs(100)), Instant::now());
+        let mut recent = Recent::new(Duration::from_secs(100));
+        let start = Instant::now();
         let at = |milliseconds| start + Duration::from_millis(milliseconds);
-        (0..50_000).for_each(|key| recent.insert(key, (), at(key)));
+        for key in 0..50_000 {
+            recent.insert(key, (), at(key));
+        }
         assert!(recent.entries.len() <= MAX_REMEMBERED);
         assert!(recent.get(&0, at(50_000)).is_none());
         assert!(recent.get(&45_000, at(50_000)).is_some());

@@ -13,14 +13,17 @@ const IDLE: Duration = Duration::from_secs(10);
 const AT_ONCE: usize = 50;
 
 fn idle_percent(server: &Server, meanwhile: impl FnOnce()) -> Samples {
-    let (before, start) = (cpu_seconds(server.id()), Instant::now());
+    let before = cpu_seconds(server.id());
+    let start = Instant::now();
     meanwhile();
     Samples(vec![(cpu_seconds(server.id()) - before) * 100.0 / start.elapsed().as_secs_f64()])
 }
 
 /// Returns the requests made.
 fn read_in_turn(disks: &mut [Disk], time: Duration) -> usize {
-    let (end, mut random, mut requests) = (Instant::now() + time, fastrand::Rng::with_seed(1), 0);
+    let end = Instant::now() + time;
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut requests = 0;
     while Instant::now() < end {
         for batch in disks.chunks_mut(AT_ONCE) {
             let mut left = vec![true; batch.len()];
@@ -49,7 +52,8 @@ fn read_in_turn(disks: &mut [Disk], time: Duration) -> usize {
 
 pub fn run(report: &mut Report) {
     let network = Network::new();
-    let (mut server, machines) = (Server::new(&network.host(1)), machines(&network, 10));
+    let mut server = Server::new(&network.host(1));
+    let machines = machines(&network, 10);
     fill(&server.folder().join("public.img"), 256);
     server.args(&["--nbd", "on", "--nvme-tcp", "on"]).start("user 0 0 public.img 0 -1 -1\nson\n");
     report.state(

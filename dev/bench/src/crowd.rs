@@ -12,9 +12,10 @@ const READERS: u8 = 20;
 /// Each request's microseconds.
 fn read_for(readers: &[Host], time: Duration) -> Samples {
     let read = |index: usize| {
-        let (mut disk, mut random) =
-            (open_disk("ndp0", Access::ReadOnly), fastrand::Rng::with_seed(index as u64));
-        let (end, mut times) = (Instant::now() + time, Vec::new());
+        let mut disk = open_disk("ndp0", Access::ReadOnly);
+        let mut random = fastrand::Rng::with_seed(index as u64);
+        let end = Instant::now() + time;
+        let mut times = Vec::new();
         loop {
             let start = Instant::now();
             if start >= end {
@@ -30,7 +31,8 @@ fn read_for(readers: &[Host], time: Duration) -> Samples {
 
 pub fn flood(report: &mut Report) {
     let network = Network::new();
-    let (mut server, machines) = (Server::new(&network.host(1)), machines(&network, 1 + READERS));
+    let mut server = Server::new(&network.host(1));
+    let machines = machines(&network, 1 + READERS);
     for name in ["public.img", "disk.img"] {
         fill(&server.folder().join(name), 256);
     }
@@ -38,7 +40,8 @@ pub fn flood(report: &mut Report) {
     let floods = [None, Some(RANDOM_WRITES), Some(Load { pattern: "write", ..LONG_READS })];
     let [calm, small, large] = Samples::in_turn(report.rounds, |which| {
         std::thread::scope(|scope| {
-            let (flooder, seconds) = (&machines[0], report.seconds);
+            let flooder = &machines[0];
+            let seconds = report.seconds;
             if let Some(load) = floods[which] {
                 scope.spawn(move || load.by_nd_client(flooder, "nd0", seconds + 1));
             }

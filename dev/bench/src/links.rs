@@ -28,7 +28,8 @@ fn serve(host: &Host) -> Server {
 fn bare_raw_ip([from, to]: &[Host; 2], mtu: usize, time: Duration) -> f64 {
     let [sender, receiver] =
         [from, to].map(|host| host.enter(|| Socket::raw(BARE_PROTOCOL).unwrap()));
-    let (end, route) = (Instant::now() + time, Route::to((to.address(), 0).into()));
+    let end = Instant::now() + time;
+    let route = Route::to((to.address(), 0).into());
     thread::scope(|scope| {
         scope.spawn(|| {
             let mut outbox = Outbox::new(&sender).unwrap();
@@ -36,7 +37,8 @@ fn bare_raw_ip([from, to]: &[Host; 2], mtu: usize, time: Duration) -> f64 {
                 outbox.send(route, &mut |_| Some(mtu - 20));
             }
         });
-        let (mut inbox, mut bytes) = (Inbox::new(&receiver, 1 << 20).unwrap(), 0);
+        let mut inbox = Inbox::new(&receiver, 1 << 20).unwrap();
+        let mut bytes = 0;
         while Instant::now() < end {
             if !inbox.receive(&receiver, &mut |datagram| bytes += datagram.bytes.len()) {
                 wait_readable([Some(receiver.as_fd())], Some(end));
@@ -73,7 +75,9 @@ fn bare_tcp(from: &Host, to: &Host, time: Duration) -> f64 {
     let mut receiver = to.enter(|| TcpStream::connect(listener.local_addr().unwrap()).unwrap());
     let mut sender = listener.accept().unwrap().0;
     thread::spawn(move || while sender.write_all(&[1; 1 << 16]).is_ok() {});
-    let (start, mut buffer, mut bytes) = (Instant::now(), vec![0; 1 << 20], 0);
+    let start = Instant::now();
+    let mut buffer = vec![0; 1 << 20];
+    let mut bytes = 0;
     while start.elapsed() < time {
         bytes += receiver.read(&mut buffer).unwrap();
     }
@@ -81,7 +85,9 @@ fn bare_tcp(from: &Host, to: &Host, time: Duration) -> f64 {
 }
 
 fn against_tcp(report: &Report, link: &str, host: &Host, machine: &Host) {
-    let (server, seconds, mut resent) = (serve(host), 2 * report.seconds, Samples::default());
+    let server = serve(host);
+    let seconds = 2 * report.seconds;
+    let mut resent = Samples::default();
     let [ours, tcp] = Samples::in_turn(report.rounds.min(3), |which| {
         if which == 1 {
             return bare_tcp(host, machine, Duration::from_secs(seconds));
@@ -90,8 +96,8 @@ fn against_tcp(report: &Report, link: &str, host: &Host, machine: &Host) {
             ["resent_packets", "read_bytes"]
                 .map(|name| server.status()["transports"]["udp"][name].as_f64().unwrap())
         };
-        let (before, outcome) =
-            (counts(), LONG_READS.by_nd_client(machine, "--transport udp nd0", seconds));
+        let before = counts();
+        let outcome = LONG_READS.by_nd_client(machine, "--transport udp nd0", seconds);
         let after = counts();
         resent.0.push((after[0] - before[0]) * 1416.0 * 100.0 / (after[1] - before[1]));
         LONG_READS.rate(outcome)
@@ -127,7 +133,8 @@ fn delay<'a>(
 
 pub fn slow_and_far(report: &mut Report) {
     let network = Network::new();
-    let (host, machine) = (network.host(1), network.host(2));
+    let host = network.host(1);
+    let machine = network.host(2);
     // In the switch, where the sender cannot feel it.
     network
         .command("tc")
@@ -136,8 +143,8 @@ pub fn slow_and_far(report: &mut Report) {
     against_tcp(report, "A link of 100 Mbit/s", &host, &machine);
 
     let networks = [Network::new(), Network::new()];
-    let (taps, is_over) =
-        (networks.each_ref().map(|network| network.tap(100)), AtomicBool::new(false));
+    let taps = networks.each_ref().map(|network| network.tap(100));
+    let is_over = AtomicBool::new(false);
     for network in &networks {
         network.command("ip").args("link set port100 txqueuelen 4096".split(' ')).check();
     }
@@ -161,8 +168,8 @@ pub fn slow_and_far(report: &mut Report) {
 
 pub fn keyed(report: &mut Report) {
     let network = Network::new();
-    let (mut server, machines) =
-        (Server::new(&network.host(1)), [2, 3].map(|number| network.host(number)));
+    let mut server = Server::new(&network.host(1));
+    let machines = [2, 3].map(|number| network.host(number));
     fill(&server.folder().join("disk.img"), 512);
     server
         .start("user 192.0.2.2 0 disk.img 0 256M -1\nuser 192.0.2.3 0 disk.img -1 256M -1\nson\n");

@@ -96,8 +96,9 @@ impl Load {
 
 /// Random bytes, on the disk and in the cache.
 pub fn fill(path: &Path, mebibytes: usize) {
-    let (mut file, mut random, mut data) =
-        (File::create(path).unwrap(), fastrand::Rng::with_seed(1), [0; 4096]);
+    let mut file = File::create(path).unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut data = [0; 4096];
     // Small writes, so that a later one dirties no more than its own page.
     for _ in 0..mebibytes << 8 {
         random.fill(&mut data);

@@ -105,7 +105,8 @@ fn describe(report: &mut Report, load: Load, goal: f64, results: &[Results; 5]) 
             .unwrap()
     };
     let (name, [client, door, ..]) = (load.name(), results);
-    let (work, fastest) = (name.rsplit_once(", ").unwrap().0, best(|peer| &peer.rate, 1.0));
+    let work = name.rsplit_once(", ").unwrap().0;
+    let fastest = best(|peer| &peer.rate, 1.0);
     if load.depth == 1 {
         report.compare(
             &format!("nd-client: {work}, median µs"),

@@ -9,8 +9,8 @@ const LOADS: [Load; 4] =
 
 pub fn mirror(report: &mut Report) {
     let network = Network::new();
-    let (mut servers, machine) =
-        ([1, 3].map(|number| Server::new(&network.host(number))), network.host(2));
+    let mut servers = [1, 3].map(|number| Server::new(&network.host(number)));
+    let machine = network.host(2);
     for server in &mut servers {
         for name in ["leg.img", "plain.img"] {
             fill(&server.folder().join(name), 256);
@@ -35,7 +35,9 @@ pub fn mirror(report: &mut Report) {
 
 pub fn ceph(report: &mut Report) {
     let network = Network::new();
-    let (ceph, host, machine) = (Ceph::start(&network.host(9)), network.host(1), network.host(2));
+    let ceph = Ceph::start(&network.host(9));
+    let host = network.host(1);
+    let machine = network.host(2);
     let mut server = ceph.gateway(&host);
     let data = server.folder().join("data");
     fill(&data, 256);

@@ -37,7 +37,8 @@ fn storm<C: Client>(
     boot: &[Request],
     open: impl Fn(usize) -> C + Sync,
 ) -> Samples {
-    let (start, began) = (Barrier::new(machines.len()), std::sync::OnceLock::new());
+    let start = Barrier::new(machines.len());
+    let began = std::sync::OnceLock::new();
     Samples(at_once(machines.len(), |index| {
         machines[index].enter(|| {
             let mut data = vec![1; 1 << 20];
@@ -53,8 +54,10 @@ fn storm<C: Client>(
 }
 
 pub fn run(report: &mut Report) {
-    let (network, boot) = (Network::new(), recorded_boot());
-    let (host, machines) = (network.host(1), machines(&network, MACHINES));
+    let network = Network::new();
+    let boot = recorded_boot();
+    let host = network.host(1);
+    let machines = machines(&network, MACHINES);
     let mut server = Server::new(&host);
     fill(
         &server.folder().join("image"),
@@ -72,8 +75,9 @@ pub fn run(report: &mut Report) {
         let before = disk_reads();
         (storm(machines, &boot, |_| open_disk("nd0", Access::ReadWrite)), disk_reads() - before)
     };
-    let (mut spread, mut from_disk, rounds) =
-        (Samples::default(), Samples::default(), report.rounds.min(3));
+    let mut spread = Samples::default();
+    let mut from_disk = Samples::default();
+    let rounds = report.rounds.min(3);
     let [clean, nbdkit] = Samples::in_turn(rounds, |which| {
         if which == 0 {
             let (times, read) = ours(&machines);

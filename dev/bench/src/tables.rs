@@ -9,8 +9,9 @@ const DISKS: u32 = 8;
 /// A root at an offset of its own and a swap that follows it, for each of `lines / 2` clients.
 fn table(lines: u32) -> String {
     let client = |number: u32| {
-        let (address, disk, offset) =
-            (format!("2001:db8::{number:x}"), number % DISKS, number / DISKS * 24);
+        let address = format!("2001:db8::{number:x}");
+        let disk = number % DISKS;
+        let offset = number / DISKS * 24;
         format!(
             "user {address} 0 {disk}.img {offset} 16 {number}\nuser {address} 1 {disk}.img -1 8 -1\n"
         )

@@ -23,7 +23,8 @@ fn with_checksum(bytes: &[u8]) -> Vec<u8> {
 /// Reads `input` as one extended packet, and checks that what parses is emitted with the same meaning.
 pub fn extended_packet(input: &[u8]) {
     let _ = Packet::parse(input);
-    let (bytes, mut again) = (with_checksum(input), vec![0; input.len() + 128]);
+    let bytes = with_checksum(input);
+    let mut again = vec![0; input.len() + 128];
     if let Ok(packet) = Packet::parse(&bytes) {
         let length = packet.emit(&mut again);
         assert_eq!(Packet::parse(&again[..length]), Ok(packet));
@@ -40,8 +41,8 @@ struct Position {
 /// The next packet of a session. Most go on from the last, since only those reach the messages.
 fn next_body<'a>(piece: &'a [u8], next: &mut Position) -> Option<Body<'a>> {
     let (&[kind, low, high], rest) = piece.split_first_chunk()?;
-    let (small, wild) =
-        (u64::from(low), rest.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes)));
+    let small = u64::from(low);
+    let wild = rest.first_chunk().map_or(0, |bytes| u64::from_be_bytes(*bytes));
     let ack = Ack { received: small * 24, seen: high.into(), window: wild as u32 };
     let data = |ack: Ack, number: u64, offset: u64| Body::Data {
         ack,
@@ -66,7 +67,9 @@ fn next_body<'a>(piece: &'a [u8], next: &mut Position) -> Option<Body<'a>> {
 
 /// Gives a server's session the packets that `input` describes.
 pub fn extended_server(input: &[u8]) {
-    let (mut now, mut next, mut buffer) = (Instant::now(), Position::default(), vec![0; 128 << 10]);
+    let mut now = Instant::now();
+    let mut next = Position::default();
+    let mut buffer = vec![0; 128 << 10];
     let mut session = Session::new(now, ENVELOPE, 1472, 0).unwrap();
     for body in pieces(input).filter_map(|piece| next_body(piece, &mut next)) {
         now += Duration::from_millis(3);
@@ -85,8 +88,9 @@ pub fn extended_server(input: &[u8]) {
 
 /// Gives a client that has a write in flight the packets that `input` describes.
 pub fn extended_client(input: &[u8]) {
-    let (mut now, mut next, mut buffer) =
-        (Instant::now(), Position::default(), vec![0; MAX_PACKET]);
+    let mut now = Instant::now();
+    let mut next = Position::default();
+    let mut buffer = vec![0; MAX_PACKET];
     let mut client = Client::new(now, 0, 0).unwrap();
     client.set_max_packet(1472);
     client.connect(now);
@@ -126,7 +130,9 @@ pub fn extended_client(input: &[u8]) {
 
 /// Gives each piece of `input` to the classic server and client, and reads it as RARP and as IP.
 pub fn classic(input: &[u8]) {
-    let (mut now, size, mut buffer) = (Instant::now(), Sectors(100), vec![0; 64 << 10]);
+    let mut now = Instant::now();
+    let size = Sectors(100);
+    let mut buffer = vec![0; 64 << 10];
     let known = RequestContext {
         is_serving: true,
         version: 0,

@@ -49,7 +49,8 @@ pub fn network_boot(input: &[u8]) {
     Policy::FILES.parse(input, false);
     Policy::PAGES.parse(input, true);
     let _ = Leases::new(Some(input), Box::new(|_| Ok(())));
-    let (text, server) = (String::from_utf8_lossy(input), SocketAddrV4::new(SERVER, 80));
+    let text = String::from_utf8_lossy(input);
+    let server = SocketAddrV4::new(SERVER, 80);
     assert_eq!(
         script::wait(server, &text).lines().count(),
         script::wait(server, "").lines().count()

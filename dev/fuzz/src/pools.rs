@@ -20,7 +20,9 @@ fn record_of(input: &[u8]) -> Vec<u8> {
 }
 
 fn leg(input: &[u8]) -> io::Result<()> {
-    let (now, peer, mut watches) = (Instant::now(), ([192, 0, 2, 1], 1).into(), Watches::default());
+    let now = Instant::now();
+    let peer = ([192, 0, 2, 1], 1).into();
+    let mut watches = Watches::default();
     let setup = LegSetup {
         identity: 0,
         listed: [Some(peer), None, None, None],

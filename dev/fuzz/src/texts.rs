@@ -80,7 +80,8 @@ pub fn words(input: &[u8]) {
 pub fn boot(input: &[u8]) {
     let _ = Options::parse(&String::from_utf8_lossy(input), &mut drop);
     Services::from_dhcp(|_| input.to_vec());
-    let (address, now) = ([192, 0, 2, 2].into(), std::time::Duration::ZERO);
+    let address = [192, 0, 2, 2].into();
+    let now = std::time::Duration::ZERO;
     let lease = Lease::new(Default::default(), address, address, None, now);
     let mut renewal = Renewal::new(lease);
     renewal.receive(now, input);

@@ -34,7 +34,8 @@ impl Ceph {
     }
 
     fn with_authentication(host: &Host, method: &str) -> Self {
-        let (folder, address) = (Scratch::new(), host.address());
+        let folder = Scratch::new();
+        let address = host.address();
         let place = folder.path().display();
         folder.write(
             "ceph.conf",

@@ -26,7 +26,8 @@ impl Job {
     #[track_caller]
     fn start(guest: &Guest, script: &str) -> Self {
         let files = guest.shared().join(format!(".job-{}", serial_number()));
-        let (stem, text) = (quote(&files), quote(script));
+        let stem = quote(&files);
+        let text = quote(script);
         // With job control on, the script gets a process group of its own.
         guest.check(&format!(
             "(set +e -m; bash -c {text} & echo $! > {stem}.pid; set +m; wait $! 2> /dev/null; echo $? > {stem}.status) \

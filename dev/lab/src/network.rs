@@ -99,7 +99,9 @@ impl Network {
 
     /// The `ip` commands that make `interface` machine `number`.
     pub(crate) fn configuration(&self, interface: &str, number: u8) -> String {
-        let (address, length, mtu) = (address(number), self.prefix_length, self.mtu);
+        let address = address(number);
+        let length = self.prefix_length;
+        let mtu = self.mtu;
         format!(
             "address add {address}/{length} broadcast + dev {interface}\nlink set {interface} mtu {mtu} up\n"
         )
@@ -153,7 +155,8 @@ impl Host {
         let mut networks = self.networks.lock().expect("no join has failed");
         let interface = format!("eth{}", networks.len());
         networks.push(network.clone());
-        let (mac, namespace) = (mac(number), self.namespace.path());
+        let mac = mac(number);
+        let namespace = self.namespace.path();
         network.switch.ip(&format!(
             "link add port{number} type veth peer {interface} address {mac} netns {namespace}"
         ));

@@ -10,7 +10,9 @@ use nd_lab::{Guest, Kernel, Network, PATIENCE, Run, Scratch, Signal, address, wa
 #[test]
 fn hosts_reach_their_own_network_until_a_filter_drops_the_packets() {
     let network = Network::with_mtu(9000);
-    let (sender, receiver, outsider) = (network.host(1), network.host(2), Network::new().host(3));
+    let sender = network.host(1);
+    let receiver = network.host(2);
+    let outsider = Network::new().host(3);
     assert_eq!(sender.sh("ls /sys/class/net; cat /sys/class/net/eth0/mtu"), "eth0\nlo\n9000\n");
     let socket = receiver.enter(|| UdpSocket::bind("0.0.0.0:7")).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
@@ -82,7 +84,8 @@ fn both_kernels_have_the_rnbd_modules_and_power_off() {
 #[test]
 fn nothing_is_left_after_kill_9() {
     if std::env::var_os("VICTIM").is_some() {
-        let (scratch, host) = (Scratch::new(), Network::new().host(1));
+        let scratch = Scratch::new();
+        let host = Network::new().host(1);
         let child = Command::new("sleep").arg("600").start();
         let daemon = host.sh("setsid sleep 600 > /dev/null & echo $!");
         println!(

@@ -168,20 +168,21 @@ pub fn run(DistFlags { programs, output }: DistFlags) -> Result {
             "build --release --locked -p nd-server -p nd-client -p ndctl -p nd-boot",
         ))?;
     }
-    let (programs, output) =
-        (programs.unwrap_or(target.join("release")), output.unwrap_or(target.join("dist")));
-    let (programs, scratch) = (programs.canonicalize().map_err(failed(&programs))?, Scratch::new());
+    let programs = programs.unwrap_or(target.join("release"));
+    let output = output.unwrap_or(target.join("dist"));
+    let programs = programs.canonicalize().map_err(failed(&programs))?;
+    let scratch = Scratch::new();
     nix::sys::stat::umask(nix::sys::stat::Mode::from_bits_truncate(0o022));
     fs::create_dir_all(&output).map_err(failed(&output))?;
     step("Packing");
     let architecture = Command::new("dpkg").arg("--print-architecture").check();
-    let (architecture, whole) =
-        (architecture.trim(), format!("nd-{VERSION}-{}", std::env::consts::ARCH));
+    let architecture = architecture.trim();
+    let whole = format!("nd-{VERSION}-{}", std::env::consts::ARCH);
     let tree = |name: &str| Tree { root: scratch.join(name), programs: &programs };
     for (package, fill) in [("nd-server", Tree::server as fn(&_) -> _), ("nd-client", Tree::client)]
     {
-        let (tree, file) =
-            (tree(package), output.join(format!("{package}_{VERSION}_{architecture}.deb")));
+        let tree = tree(package);
+        let file = output.join(format!("{package}_{VERSION}_{architecture}.deb"));
         fill(&tree)?;
         tree.copy("LICENSE-MIT", &format!("usr/share/doc/{package}/copyright"), 0o644)?;
         run_visibly(Command::new("cp").arg("-aT").arg(&tree.root).arg(scratch.join(&whole)))?;

@@ -68,13 +68,17 @@ impl Site {
 
     #[track_caller]
     fn expect(&self, denial: Option<Denial>, names: &str) {
-        names.split(' ').for_each(|name| assert_eq!(self.denial(name), denial, "{name}"));
+        for name in names.split(' ') {
+            assert_eq!(self.denial(name), denial, "{name}");
+        }
     }
 }
 
 impl Drop for Site {
     fn drop(&mut self) {
-        self.undo.iter().rev().for_each(|script| drop(self.shell(script)));
+        for script in self.undo.iter().rev() {
+            drop(self.shell(script));
+        }
     }
 }
 

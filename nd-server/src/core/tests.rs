@@ -169,7 +169,8 @@ fn only_the_table_grants_units() {
 fn a_reconnect_or_reboot_waits_only_for_the_old_connections_last_write() {
     for successor in [claim(BOOT, 2, true), claim(Holder { boot: 2, scope: 1 }, 0, false)] {
         let mut rig = Rig::new();
-        let (old, new) = (rig.write(claim(BOOT, 1, false)), rig.write(successor));
+        let old = rig.write(claim(BOOT, 1, false));
+        let new = rig.write(successor);
         assert_eq!((rig.fate(old), rig.fate(new)), (Some(Err(Refusal::Superseded)), None));
         rig.close(old, false);
         assert_eq!(rig.fate(new), Some(Ok(8)));

@@ -113,7 +113,8 @@ mod tests {
 
     #[test]
     fn a_machine_is_followed_from_its_mac_to_its_root_and_through_a_reboot() {
-        let (progress, mac) = (Progress::default(), Some(Mac([2, 0, 0, 0, 0, 9])));
+        let progress = Progress::default();
+        let mac = Some(Mac([2, 0, 0, 0, 0, 9]));
         let named = |name: &'static str| Sighting {
             name: Some(name),
             address: name.parse().ok(),

@@ -34,7 +34,9 @@ fn converse(script: &[&[u8]]) -> (Result<Step, Violation>, Vec<u8>) {
     assert_eq!(handshake.output(), b"NBDMAGICIHAVEOPT\0\x03");
     handshake.sent(18);
     let script = script.concat();
-    let (mut bytes, mut input, mut output) = (script.chunks(1), [].as_slice(), Vec::new());
+    let mut bytes = script.chunks(1);
+    let mut input = [].as_slice();
+    let mut output = Vec::new();
     loop {
         match handshake.step(&mut input) {
             Ok(Step::Send) => {

@@ -7,8 +7,10 @@ use std::{fs, os::unix::net::UnixDatagram, process::Command};
 
 #[test]
 fn the_packages_serve_a_first_disk_in_a_clean_debian_and_leave_its_ndctl_alone() {
-    let (host, root) = (Network::new().host(1), Scratch::new());
-    let (system, theirs) = (debian_system(nd_tests::DEBIAN_PACKAGES), debian_package("ndctl"));
+    let host = Network::new().host(1);
+    let root = Scratch::new();
+    let system = debian_system(nd_tests::DEBIAN_PACKAGES);
+    let theirs = debian_package("ndctl");
     let unpack = format!(
         "tar -xf {} --exclude ./boot --exclude ./usr/lib/modules; cp {}/*.deb root; cp {} root/theirs",
         system.display(),
@@ -43,7 +45,8 @@ fn the_packages_serve_a_first_disk_in_a_clean_debian_and_leave_its_ndctl_alone()
 
 #[test]
 fn the_tarball_serves_a_first_disk_and_completes_its_commands() {
-    let (host, folder) = (Network::new().host(1), Scratch::new());
+    let host = Network::new().host(1);
+    let folder = Scratch::new();
     shell(&host, folder.path(), FIRST_DISK).check();
     let scripts = installation().join("root/usr/share/bash-completion/completions");
     for (name, start, whole) in [
@@ -70,7 +73,8 @@ fn the_tarball_finds_its_own_programs_for_an_image_when_it_is_not_on_the_path() 
 
 #[test]
 fn init_divides_a_disk_and_destroys_nothing() {
-    let (host, folder) = (Network::new().host(1), Scratch::new());
+    let host = Network::new().host(1);
+    let folder = Scratch::new();
     let run = |script: &str| shell(&host, folder.path(), script).run();
     folder.disk("a disk", 100 << 30);
     run("ndctl init 'a disk' --client 192.0.2.2 --client 192.0.2.3 --subnet 198.51.100.0/24 --table t").success();
@@ -99,7 +103,8 @@ fn init_divides_a_disk_and_destroys_nothing() {
 
 #[test]
 fn the_doctor_says_what_to_do() {
-    let (host, folder) = (Network::with_mtu(1400).host(1), Scratch::new());
+    let host = Network::with_mtu(1400).host(1);
+    let folder = Scratch::new();
     installation();
     let _squatter = host.enter(|| std::net::UdpSocket::bind("0.0.0.0:7077").unwrap());
     let script = "ulimit -l 64; setpriv --reuid=65534 --regid=65534 --clear-groups ndctl --control /nowhere doctor";
@@ -122,8 +127,10 @@ fn the_doctor_says_what_to_do() {
 
 #[test]
 fn the_server_gives_up_root_and_shares_its_socket_with_one_group() {
-    let (network, folder) = (Network::new(), Scratch::new());
-    let (host, machine) = (network.host(1), network.host(2));
+    let network = Network::new();
+    let folder = Scratch::new();
+    let host = network.host(1);
+    let machine = network.host(2);
     fs::set_permissions(folder.path(), fs::Permissions::from_mode(0o755)).unwrap();
     let ear = UnixDatagram::bind(folder.join("notify")).unwrap();
     ear.set_read_timeout(Some(nd_lab::PATIENCE)).unwrap();

@@ -130,7 +130,8 @@ impl Wiretap {
             .map(|address| machine.enter(|| UdpSocket::bind(address).unwrap()));
         let tap = Arc::new(Self { sockets, client: Mutex::default(), heard: Default::default() });
         for side in [0, 1] {
-            let (tap, mut packet) = (Arc::downgrade(&tap), [0; 1 << 16]);
+            let tap = Arc::downgrade(&tap);
+            let mut packet = [0; 1 << 16];
             thread::spawn(move || {
                 while let Some(tap) = tap.upgrade() {
                     tap.sockets[side].set_read_timeout(Some(Duration::from_millis(100))).unwrap();
@@ -167,7 +168,9 @@ fn a_wiretap_learns_nothing_and_can_neither_replay_nor_forge() {
         .feed(&SECRET.repeat(32))
         .success();
     assert!(overhears());
-    tap.heard.iter().for_each(|side| side.lock().unwrap().clear());
+    for side in tap.heard.iter() {
+        side.lock().unwrap().clear();
+    }
 
     let mut root = Exported::new(
         &machine,
@@ -199,7 +202,9 @@ fn a_wiretap_learns_nothing_and_can_neither_replay_nor_forge() {
         },
     ];
     for (side, packets) in recorded.iter().enumerate() {
-        packets.iter().for_each(|packet| tap.pass_on(side, packet));
+        for packet in packets.iter() {
+            tap.pass_on(side, packet);
+        }
         for body in forgeries {
             let mut packet = [0; 1024];
             let length = Packet { envelope: Envelope { from_server: side == 1, ..envelope }, body }
@@ -208,7 +213,8 @@ fn a_wiretap_learns_nothing_and_can_neither_replay_nor_forge() {
         }
     }
     assert_eq!(root.read(0, 65_536).unwrap(), [1; 65_536]);
-    let (last, status) = (tap.heard[1].lock().unwrap().pop().unwrap(), server.status());
+    let last = tap.heard[1].lock().unwrap().pop().unwrap();
+    let status = server.status();
     assert_eq!(Packet::parse(&last).unwrap().envelope, envelope, "the session never ended");
     assert_eq!(
         (&status["open_units"][0]["writes"], status["sessions"].as_array().unwrap().len()),

@@ -13,14 +13,16 @@ const CAP_MIB: u64 = 512;
 
 /// Opens a session and asks for 250 MiB of reads, of which it takes few. None if the session is refused.
 fn hoard(socket: &UdpSocket, seed: u64) -> Option<Client> {
-    let (mut client, mut packet) = (Client::new(Instant::now(), seed, 0).unwrap(), [0; 1 << 15]);
+    let mut client = Client::new(Instant::now(), seed, 0).unwrap();
+    let mut packet = [0; 1 << 15];
     client.set_max_packet(1472);
     client.connect(Instant::now());
     loop {
         while let Some(length) = client.emit(Instant::now(), &mut packet) {
             socket.send(&packet[..length]).unwrap();
         }
-        let (length, mut news) = (socket.recv(&mut packet).unwrap_or(0), None);
+        let length = socket.recv(&mut packet).unwrap_or(0);
+        let mut news = None;
         let report = &mut |event: LinkEvent<'_>| {
             news = match event {
                 LinkEvent::Connected => Some("connected"),
@@ -56,7 +58,8 @@ fn hoard(socket: &UdpSocket, seed: u64) -> Option<Client> {
 
 #[test]
 fn under_a_memory_cap_a_flooder_is_refused_and_the_others_go_on() {
-    let (network, folder) = (Network::new(), Scratch::new());
+    let network = Network::new();
+    let folder = Scratch::new();
     let [host, flooder, machine] = [1, 2, 3].map(|number| network.host(number));
     folder.disk("disk", 16 << 20);
     folder.write("table", "user 192.0.2.2 0 disk 0 8M -1\nuser 192.0.2.3 0 disk -1 8M -1\nson\n");
@@ -73,7 +76,8 @@ fn under_a_memory_cap_a_flooder_is_refused_and_the_others_go_on() {
     let hoarded: Vec<Option<Client>> = (0..400).map(|seed| hoard(&socket, seed)).collect();
     assert_eq!(hoarded.iter().flatten().count(), 256);
 
-    let (mut root, data) = (Exported::new(&machine, "", "nd0"), random_bytes(1, 1 << 20));
+    let mut root = Exported::new(&machine, "", "nd0");
+    let data = random_bytes(1, 1 << 20);
     root.write(0, &data).unwrap();
     assert!(root.read(0, data.len()).unwrap() == data);
     assert!(server.output().contains("UDP: 192.0.2.2: got no session, since there are too many"));
@@ -98,7 +102,9 @@ fn an_unproven_address_gets_no_more_than_it_sends() {
         // Its answer comes last.
         Body::Hello,
     ];
-    let (mut packet, mut allowance, mut answered) = ([0; 2000], [0; 10], 0);
+    let mut packet = [0; 2000];
+    let mut allowance = [0; 10];
+    let mut answered = 0;
     for (channel, body) in (0..).zip(bodies) {
         let length =
             Packet { envelope: Envelope { from_server: false, channel, session: 1 }, body }

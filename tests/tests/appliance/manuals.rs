@@ -57,7 +57,8 @@ fn every_page_is_clean_and_has_every_flag_and_command() {
         assert_eq!((lint.status, lint.text() + &lint.stderr), (0, String::new()), "{page}");
     }
     for name in ["nd-server", "nd-client", "ndctl", "nd-mkinitramfs"] {
-        let (wanted, found) = (vocabulary(name, &[]), words_of(&format!("{name}.8")));
+        let wanted = vocabulary(name, &[]);
+        let found = words_of(&format!("{name}.8"));
         assert!(wanted.len() > 8);
         assert_eq!(Vec::from_iter(wanted.difference(&found)), [""; 0], "missing from {name}(8)");
     }

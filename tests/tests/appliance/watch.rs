@@ -22,7 +22,8 @@ fn top_and_status_show_each_client() {
     );
     load.kill();
     let _root = Exported::new(&machine, "", "nd0");
-    let (screen, status) = (server.ndctl(&["top", "--interval", "0.1"]), server.ndctl(&["status"]));
+    let screen = server.ndctl(&["top", "--interval", "0.1"]);
+    let status = server.ndctl(&["status"]);
     assert!(
         ["root attached", "LATENCY", "RESENT", "VERSION"]
             .iter()
@@ -61,12 +62,13 @@ fn refusals_are_logged_with_their_reasons_and_cannot_flood_the_log() {
 fn the_pages_show_the_server_to_its_own_machine_only() {
     installation();
     let network = Network::new();
-    let (host, screenshot) = (network.host(1), std::env::var("ND_SCREENSHOT").ok());
+    let host = network.host(1);
+    let screenshot = std::env::var("ND_SCREENSHOT").ok();
     let mut server = Server::new(&host);
     let name = if screenshot.is_some() { "swap.img" } else { AWKWARD };
-    [("roots.img", 64 << 30), (name, 8 << 30), ("debian.img", 4 << 30)]
-        .iter()
-        .for_each(|(name, size)| drop(server.disk(name, *size)));
+    for (name, size) in [("roots.img", 64 << 30), (name, 8 << 30), ("debian.img", 4 << 30)].iter() {
+        drop(server.disk(name, *size));
+    }
     let lines = |number: u8| {
         format!(
             "user 192.0.2.{number} 0 roots.img auto 16G -1\nuser 192.0.2.{number} 1 \"{name}\" auto 2G -1\n"
@@ -90,7 +92,9 @@ fn the_pages_show_the_server_to_its_own_machine_only() {
         turn += 1;
         for (index, root) in roots.iter_mut().enumerate() {
             root.write(0, &vec![1; (1 + turn / 40 % 4) << 16]).unwrap();
-            (0..(turn / 25 + index) % 7).for_each(|_| drop(root.read(0, 1 << 20).unwrap()));
+            for _ in 0..(turn / 25 + index) % 7 {
+                drop(root.read(0, 1 << 20).unwrap());
+            }
         }
         get("/").split("points='").nth(1).unwrap().split('\'').next().unwrap().matches(',').count()
             >= points
@@ -103,9 +107,9 @@ fn the_pages_show_the_server_to_its_own_machine_only() {
         );
         shell(&host, server.folder().path(), &script).check()
     };
-    screenshot
-        .iter()
-        .for_each(|file| drop(browse(&format!("--window-size=1200,900 --screenshot={file}"))));
+    for file in screenshot.iter() {
+        drop(browse(&format!("--window-size=1200,900 --screenshot={file}")));
+    }
     let page = browse("--dump-dom");
     assert_eq!(
         (

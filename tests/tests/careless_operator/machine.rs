@@ -126,9 +126,9 @@ impl Shared {
         let is_off = || self.is_off.load(SeqCst);
         let all: Vec<u8> =
             unit.try_request(NbdRequest::Read { offset: 0, length: UNIT }, &is_off)?.ok()?;
-        all.chunks(BLOCK)
-            .enumerate()
-            .for_each(|(block, found)| self.model().check_read(block, found));
+        for (block, found) in all.chunks(BLOCK).enumerate() {
+            self.model().check_read(block, found);
+        }
         self.write(unit, random)?;
         let restores: u64 = self.model().restores;
         unit.try_request(NbdRequest::Flush, &is_off)?.ok()?;

@@ -36,9 +36,9 @@ fn play(waiting: &Mutex<Range<u64>>, tally: &Mutex<Tally>) -> Vec<u64> {
         match catch_unwind(AssertUnwindSafe(|| Operator::new(used, seed).run())) {
             Ok(counts) => {
                 let mut tally = tally.lock().unwrap();
-                counts
-                    .into_iter()
-                    .for_each(|(what, count)| *tally.entry(what).or_default() += count);
+                for (what, count) in counts {
+                    *tally.entry(what).or_default() += count;
+                }
             }
             Err(_) => {
                 eprintln!("seed {seed} failed: run it again with ND_SEEDS={seed}..{}", seed + 1);

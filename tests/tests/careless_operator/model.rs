@@ -31,7 +31,9 @@ pub fn blank() -> Possible {
 }
 
 fn add_to(possible: &mut Possible, more: &Possible) {
-    possible.iter_mut().zip(more).for_each(|(versions, more)| versions.extend(more));
+    for (versions, more) in possible.iter_mut().zip(more) {
+        versions.extend(more);
+    }
 }
 
 impl Model {
@@ -99,7 +101,9 @@ impl Model {
     /// What the server may hold at this moment.
     pub fn possible(&self) -> Possible {
         let mut possible: Possible = self.stored.clone();
-        self.restored.iter().for_each(|restored| add_to(&mut possible, restored));
+        for restored in self.restored.iter() {
+            add_to(&mut possible, restored);
+        }
         possible
     }
 

@@ -96,7 +96,9 @@ impl Operator {
 
     pub fn run(mut self) -> Tally {
         self.put_right();
-        (0..2).for_each(|server| self.back_up(server));
+        for server in 0..2 {
+            self.back_up(server);
+        }
         for _ in 0..ACTS_IN_A_SEED {
             let act: Act = self.random.choice(ACTS).unwrap();
             self.history.push(format!("{act:?}"));
@@ -250,11 +252,9 @@ impl Operator {
         self.put_right();
         self.stop(server);
         if server == 0 {
-            self.site
-                .machines
-                .iter()
-                .zip(&self.backup)
-                .for_each(|(pc, backup)| pc.model().restore(backup));
+            for (pc, backup) in self.site.machines.iter().zip(&self.backup) {
+                pc.model().restore(backup);
+            }
         }
         let leg: &str = if self.random.bool() { "cat backup/leg.img > leg.img" } else { "" };
         self.history.push(format!("  {leg}"));

@@ -32,7 +32,9 @@ fn doctor(room: &Room) -> String {
 #[test]
 fn a_full_disk_is_an_error_for_the_writer_and_damages_nothing() {
     let network = Network::new();
-    let (host, machine, folder) = (network.host(1), network.host(2), nd_lab::Scratch::new());
+    let host = network.host(1);
+    let machine = network.host(2);
+    let folder = nd_lab::Scratch::new();
     folder.write("source.img", image(1));
     folder.write("nd.local", "clone 192.0.2.2 0 ndp0\nson\n");
     let script = r#"mkdir state && mount -t tmpfs -o size=6M none state && head -c 1M /dev/zero > state/ballast &&
@@ -53,7 +55,8 @@ fn a_full_disk_is_an_error_for_the_writer_and_damages_nothing() {
     publish().success();
     assert!(publish().failure().contains("No space left"));
 
-    let (mut root, mut expected) = (Exported::new(&machine, SERVER, "nd0"), image(1));
+    let mut root = Exported::new(&machine, SERVER, "nd0");
+    let mut expected = image(1);
     let full_at = (0..SIZE).step_by(8192).find(|offset| match root.write(*offset, &[1; 8192]) {
         Ok(()) => {
             expected[*offset..][..8192].fill(1);
@@ -123,7 +126,9 @@ fn one_machine_that_fills_the_disk_locks_out_no_other_and_no_command() {
 fn a_generation_is_removed_from_a_full_disk_after_an_early_warning() {
     let disk = Tmpfs::new("48M");
     let room = Room::prepared("", |server| disk.mount_on(server, "state"));
-    (2..=11).for_each(|number| room.publish(number));
+    for number in 2..=11 {
+        room.publish(number);
+    }
     let warned: String = room.ndctl("status");
     disk.fill();
     room.ndctl("remove-generation ndp0 1");

@@ -180,7 +180,8 @@ fn slips_are_refused_with_their_causes() {
 #[test]
 fn a_thousand_clones_take_almost_no_room() {
     let network = Network::new();
-    let (host, machines) = (network.host(1), network.host(2));
+    let host = network.host(1);
+    let machines = network.host(2);
     let mut server = Server::new(&host);
     server.disk("large.img", 10 << 30);
     server.start("son\n");

@@ -43,7 +43,8 @@ fn machines_wait_for_a_disk_that_is_mounted_late_and_its_catalog_is_left_alone()
 
 #[test]
 fn another_store_that_is_mounted_over_a_running_server_is_never_written() {
-    let (mut other, mut room) = (Room::new(TABLE), Room::new(TABLE));
+    let mut other = Room::new(TABLE);
+    let mut room = Room::new(TABLE);
     other.publish(2);
     other.stop();
     let theirs = other.server.folder().join("state/images");

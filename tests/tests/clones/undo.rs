@@ -47,7 +47,8 @@ fn a_command_for_a_subnet_asks_on_a_terminal() {
     let room = Room::new("clone 192.0.2.0/24 0 ndp0");
     room.write(0, 0, &[1; 512]);
     let on_terminal = |flags: &str, answer: &str| -> String {
-        let (ndctl, socket) = (quote(program("ndctl")), quote(room.server.control_socket()));
+        let ndctl = quote(program("ndctl"));
+        let socket = quote(room.server.control_socket());
         let command: String = format!("{ndctl} --control {socket} reset 192.0.2.0/24 0 {flags}");
         Command::new("script").args(["-qec", &command, "/dev/null"]).feed(answer.as_bytes()).text()
     };

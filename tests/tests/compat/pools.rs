@@ -50,7 +50,9 @@ fn a_mirror_is_upgraded_one_server_at_a_time() {
             servers[index].kill();
             load.wait_for_rounds(10);
             upgrade(&mut servers[index]);
-            servers.iter().for_each(|server| wait_for_legs(server, ["NORMAL"; 2]));
+            for server in servers.iter() {
+                wait_for_legs(server, ["NORMAL"; 2]);
+            }
         }
         load.wait_for_rounds(10);
         assert!(ndctl(&servers[0], "pool verify").contains("legs agree"));

@@ -24,18 +24,24 @@ fn the_table_writers_and_keys_are_kept() {
             Load::start(release.export(&keyed, &with_key, "nd0")),
         ];
         let mut superseded: Exported = supersede(release, &server, &fenced, &successor);
-        loads.iter().for_each(|load| load.wait_for_rounds(10));
+        for load in loads.iter() {
+            load.wait_for_rounds(10);
+        }
         assert_stored(&server, "table.json writers.json keys.json");
         let table: String = ndctl(&server, "dump");
 
         upgrade(&mut server);
-        loads.iter().for_each(|load| load.wait_for_rounds(20));
+        for load in loads.iter() {
+            load.wait_for_rounds(20);
+        }
         assert_eq!(ndctl(&server, "dump"), table);
         superseded.process.signal(Signal::SIGCONT);
         assert!(superseded.write(0, &[3; 512]).is_err(), "the last writer was forgotten");
         // What this build has stored on top of it must open too.
         server.restart();
-        loads.iter().for_each(|load| load.wait_for_rounds(20));
+        for load in loads.iter() {
+            load.wait_for_rounds(20);
+        }
         let [plain_bytes, keyed_bytes] = loads.map(Load::finish);
         assert!(Build::This.read(&plain, SERVER, "nd0") == plain_bytes);
         assert!(Build::This.read(&keyed, &with_key, "nd0") == keyed_bytes);

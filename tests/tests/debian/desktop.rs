@@ -21,7 +21,8 @@ const RESTORED: &str = "the root disk depends on it: restored 192.0.2.2/24";
 
 #[test]
 fn a_desktop_keeps_its_root_disk_and_uses_the_site_s_services() {
-    let (network, other_network) = (Network::new(), Network::new());
+    let network = Network::new();
+    let other_network = Network::new();
     let mut server: Server = Server::new(&network.host(1));
     let image: PathBuf = server.folder().join("desktop.img");
     let options: String = format!("--kernel-options={}", kernel_arguments());

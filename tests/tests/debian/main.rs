@@ -19,7 +19,8 @@ const PASSWORD: &str = "one: 'two' $three";
 /// It boots Debian's default kernel, which has only NBD, and holds 6.12 too.
 fn build_image(folder: &Scratch) -> std::path::PathBuf {
     let system = debian_system(nd_tests::DEBIAN_PACKAGES);
-    let (image, files) = (folder.join("debian.img"), Scratch::new());
+    let image = folder.join("debian.img");
+    let files = Scratch::new();
     files.write("root/hello.deb", fs::read(debian_package("hello")).unwrap());
     let packages = nd_lab::distribution();
     let is_server =
@@ -161,7 +162,8 @@ fn assert_was_clean(guest: &Guest) {
 
 /// The promoted clone is as its machine's shutdown left it.
 fn assert_public_unit_clean(network: &Network, folder: &Scratch) {
-    let (copy, client) = (folder.join("copy.img"), nd_lab::program("nd-client"));
+    let copy = folder.join("copy.img");
+    let client = nd_lab::program("nd-client");
     network.host(9).sh(&format!(
         "{} --server 192.0.2.1 read ndp0 | cp --sparse=always /dev/stdin {}",
         nd_lab::quote(client),

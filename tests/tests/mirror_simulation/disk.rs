@@ -89,7 +89,8 @@ impl Store for Disk {
 
     fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
         assert!(request.end() <= self.size && request.op != Op::Discard);
-        let (state, size) = (&mut *self.state(), self.block as usize);
+        let state = &mut *self.state();
+        let size = self.block as usize;
         let fails = match state.fault {
             None => false,
             Some(Fault::Reads) => request.op == Op::Read,

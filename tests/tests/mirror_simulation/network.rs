@@ -155,10 +155,11 @@ impl Network {
 
     /// What it has sent may still arrive, and it says no goodbye.
     pub fn silence(&mut self, is_its_own: impl Fn(usize, bool) -> bool) {
-        self.sessions
-            .values_mut()
-            .filter(|session| is_its_own(session.from, session.writes))
-            .for_each(|session| session.is_abandoned = true);
+        for session in
+            self.sessions.values_mut().filter(|session| is_its_own(session.from, session.writes))
+        {
+            session.is_abandoned = true;
+        }
     }
 
     /// Whether the server's leg has had the same view for long enough that every coordinator goes by it.

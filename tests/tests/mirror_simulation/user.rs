@@ -111,9 +111,9 @@ impl User {
     /// A write's sectors get the value `number`.
     pub fn submit(&mut self, number: u64, request: Request) -> bool {
         let mut data = vec![0; request.length as usize];
-        sectors_of(&request)
-            .zip(data.chunks_mut(512))
-            .for_each(|(sector, bytes)| encode(number, sector, bytes));
+        for (sector, bytes) in sectors_of(&request).zip(data.chunks_mut(512)) {
+            encode(number, sector, bytes);
+        }
         let is_taken = self.engine.geometry().is_some()
             && self.engine.submit(
                 number,

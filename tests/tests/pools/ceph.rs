@@ -24,14 +24,17 @@ fn ceph_images_are_devices_with_several_gateways() {
     site.servers = site.hosts.iter().map(|host| ceph.front(host)).collect();
     ceph.sh("rbd create units --size 16M; rbd create plain --size 1M --image-feature layering");
     let table = "user 192.0.2.2 0 rbd:rbd/units 1M 8M -1\nuser 192.0.2.2 1 rbd:rbd/units -1 1M -1\nuser 0 0 rbd:rbd/plain 0 -1 -1\nson\n";
-    site.servers.iter_mut().for_each(|server| server.args(&["--nbd", "on"]).start(table));
+    for server in site.servers.iter_mut() {
+        server.args(&["--nbd", "on"]).start(table);
+    }
     be_a_device(&site, &ceph);
     fence_a_stopped_server(&mut site, &ceph);
     carry_a_root(site.network, site.servers, &ceph);
 }
 
 fn be_a_device(site: &Site, ceph: &Ceph) {
-    let (server, data) = (&site.servers[0], random_bytes(1, 8 * MIB));
+    let server = &site.servers[0];
+    let data = random_bytes(1, 8 * MIB);
     assert!(
         server.ndctl(&["check", "nd.local", "--json"]).contains(r#""device": "rbd:rbd/units""#)
     );
@@ -59,13 +62,17 @@ fn be_a_device(site: &Site, ceph: &Ceph) {
 fn fence_a_stopped_server(site: &mut Site, ceph: &Ceph) {
     let mut units =
         ["nd0", "nd1"].map(|unit| Exported::new(&site.machine, "--server 192.0.2.11", unit));
-    units.iter_mut().for_each(|unit| unit.write(0, &[1; 4096]).unwrap());
+    for unit in units.iter_mut() {
+        unit.write(0, &[1; 4096]).unwrap();
+    }
     let old = writer_among(&mut site.servers, "nd0");
     assert_eq!(writer_among(&mut site.servers, "nd1"), old, "an image has one server at a time");
     site.servers[old].signal(Signal::SIGSTOP);
     site.hosts[old].drop_incoming("ip saddr 192.0.2.2 meta length lt 100");
     for value in [2, 3] {
-        units.iter_mut().for_each(|unit| unit.write(0, &[value; 4096]).unwrap());
+        for unit in units.iter_mut() {
+            unit.write(0, &[value; 4096]).unwrap();
+        }
     }
     assert!(ceph.sh("ceph osd blocklist ls").contains(&format!("192.0.2.{}:", 11 + old)));
     site.servers[old].signal(Signal::SIGCONT);
@@ -75,16 +82,18 @@ fn fence_a_stopped_server(site: &mut Site, ceph: &Ceph) {
     site.hosts[old].drop_nothing();
     assert!(units.iter_mut().all(|unit| unit.read(0, 4096).unwrap() == [3; 4096]));
     site.servers[1 - old].kill();
-    units.iter_mut().for_each(|unit| unit.write(0, &[4; 512]).and(unit.flush()).unwrap());
+    for unit in units.iter_mut() {
+        unit.write(0, &[4; 512]).and(unit.flush()).unwrap();
+    }
     site.servers[1 - old].restart();
 }
 
 fn carry_a_root(network: Network, mut servers: Vec<Server>, ceph: &Ceph) {
     let disk = BootDisk::new(&servers[0], "");
     ceph.sh(&format!("rbd import --no-progress {} root", disk.path.display()));
-    servers.iter_mut().for_each(|server| {
+    for server in servers.iter_mut() {
         server.start(&(BootDisk::table(4).replace("disk.img", "rbd:rbd/root") + "version 1\n"))
-    });
+    }
     let (guest, _parts) = boot_on(&network, 4);
     let first = writer_among(&mut servers, "nd0");
     outlive_each("Ceph", &guest, &mut servers, [first, 1 - first], |_| {});

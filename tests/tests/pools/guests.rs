@@ -14,7 +14,8 @@ const WORK: &str = "set +e; while ! test -e /run/stop; do
 done";
 
 pub fn boot_on(network: &Network, number: u8) -> (Guest, (Dhcp, Scratch)) {
-    let (dhcp, scratch) = (Dhcp::start(network, &[number]), Scratch::new());
+    let dhcp = Dhcp::start(network, &[number]);
+    let scratch = Scratch::new();
     (
         Guest::builder()
             .initramfs(&initramfs(&scratch, Kernel::V6_12, false))
@@ -74,7 +75,9 @@ fn a_machine_with_a_mirrored_root_outlives_each_of_its_servers() {
     let lines = BootDisk::table(4);
     let table: String =
         lines.lines().take(2).map(|line| format!("{line} {}\n", mirror_option(&[0, 1]))).collect();
-    site.servers.iter_mut().for_each(|server| server.start(&format!("{table}son\n")));
+    for server in site.servers.iter_mut() {
+        server.start(&format!("{table}son\n"));
+    }
     wait_for_states(&site.servers[0], &["NORMAL"; 2]);
     let (guest, _parts) = boot_on(&site.network, 4);
     guest.check("grep -q '^/dev/nd1 ' /proc/swaps");

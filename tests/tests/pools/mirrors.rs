@@ -21,7 +21,9 @@ pub fn wait_until_closed(site: &Site) {
 /// Two servers with a new pool, which is whole and closed.
 pub fn pair(bytes: usize) -> Site {
     let mut site = Site::new(2, bytes);
-    site.servers.iter_mut().for_each(|server| server.args(&["--nbd", "on"]).start(&table(&[0, 1])));
+    for server in site.servers.iter_mut() {
+        server.args(&["--nbd", "on"]).start(&table(&[0, 1]));
+    }
     wait_until_closed(&site);
     site
 }
@@ -63,7 +65,9 @@ fn a_pool_with_no_client_heals_itself_and_copies_only_what_differs() {
     let mut site = Site::new(2, 64 * MIB);
     let mut data = random_bytes(1, 64 * MIB);
     site.servers[0].folder().write("disk.img", &data);
-    site.servers.iter_mut().for_each(|server| server.start(&table(&[0, 1])));
+    for server in site.servers.iter_mut() {
+        server.start(&table(&[0, 1]));
+    }
     wait_for_states(&site.servers[1], &WHOLE);
     assert!(site.disk(1) == data, "a new pool is its first leg");
     for (leg, other) in [(0, 1), (1, 0)] {
@@ -141,7 +145,9 @@ fn a_client_resumes_on_a_leg_that_healed_without_ever_meeting_it() {
 
     site.network.set_link(2, false);
     site.servers[0].kill();
-    site.servers.iter_mut().for_each(|server| server.restart());
+    for server in site.servers.iter_mut() {
+        server.restart();
+    }
     wait_for_states(&site.servers[1], &WHOLE);
     site.network.set_link(2, true);
 
@@ -205,7 +211,9 @@ fn after_a_total_outage_it_waits_for_the_leg_that_it_needs() {
 #[test]
 fn legs_are_added_replaced_and_removed_under_load() {
     let mut site = Site::new(3, 8 * MIB);
-    site.servers[..2].iter_mut().for_each(|server| server.start(&table(&[0, 1])));
+    for server in site.servers[..2].iter_mut() {
+        server.start(&table(&[0, 1]));
+    }
     let load = Load::start(Exported::new(&site.machine, "", "nd0"));
     let give = |site: &Site, server: usize, disk: &str, legs: &[usize]| {
         site.servers[server].ndctl(&[
@@ -249,9 +257,9 @@ fn a_leg_whose_disk_was_missing_shows_its_healing_and_the_unit_grows() {
     std::fs::rename(&disk, &away).unwrap();
     site.servers[1].args(&["--http", "on"]).restart();
     let data = random_bytes(2, 16 * MIB);
-    data.chunks(MIB)
-        .enumerate()
-        .for_each(|(index, part)| running.write(index * MIB, part).unwrap());
+    for (index, part) in data.chunks(MIB).enumerate() {
+        running.write(index * MIB, part).unwrap();
+    }
     running.flush().unwrap();
     wait_for_states(&site.servers[0], &["NORMAL", "FAILED"]);
 

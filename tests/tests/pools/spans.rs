@@ -14,10 +14,9 @@ const OFFER: &str = "user 192.0.2.11 1 disk.img 0 -1 -1 group\nson\n";
 /// Server 0 holds the map. Each of the others offers `mebibytes`, and the first three are in use.
 pub fn site(mebibytes: usize) -> Site {
     let mut site = Site::new(5, (2 + mebibytes) * MIB);
-    site.servers
-        .iter_mut()
-        .enumerate()
-        .for_each(|(index, server)| server.start(if index == 0 { "son\n" } else { OFFER }));
+    for (index, server) in site.servers.iter_mut().enumerate() {
+        server.start(if index == 0 { "son\n" } else { OFFER });
+    }
     for number in 12..15 {
         span(&site, &format!("add-server 192.0.2.{number}"));
     }

@@ -58,7 +58,8 @@ impl Bench {
         let probe = &self.probe;
         probe.expect("connect 0 1 192.0.2.1 1234 0x1bbe 1 -> rejected 104");
         probe.join(0, "bad");
-        let (writable, read_only) = (probe.open(0, true, "nd0"), probe.open(0, false, "nd1"));
+        let writable = probe.open(0, true, "nd0");
+        let read_only = probe.open(0, false, "nd1");
         probe.expect(&format!(
             "io 0 1 {writable} {WRITE} 2040 4096 7
              io 0 1 999 {WRITE} 2040 4096 8 -> error 107
@@ -99,7 +100,8 @@ impl Bench {
     }
 
     fn flags_of_newer_kernels_are_obeyed(&self) {
-        let (guest, probe) = (&self.guest, &self.probe);
+        let guest = &self.guest;
+        let probe = &self.probe;
         let number = |script| guest.check(script).trim().parse::<u64>().unwrap();
         let disk_flushes = || number("read -a counts < /sys/block/loop0/stat; echo ${counts[15]}");
         let allocated = || number("stat -c %b /mnt/nd0");
@@ -155,7 +157,8 @@ impl Bench {
     fn a_failed_over_write_waits_for_its_first_copy(&self) {
         let probe = &self.probe;
         self.join_twice(3, "failover");
-        let (frozen, free) = (probe.open(0, true, "nd0"), probe.open(0, true, "nd1"));
+        let frozen = probe.open(0, true, "nd0");
+        let free = probe.open(0, true, "nd1");
         self.guest.check("fsfreeze -f /mnt");
         probe.expect(&format!(
             "send 0 1 {frozen} {WRITE} 128 4096 5
@@ -232,7 +235,8 @@ impl Bench {
             let figure = |line: &str| line.split_whitespace().nth(1).unwrap().parse().unwrap();
             (figures.lines().map(figure).collect::<Vec<u64>>(), figures)
         };
-        let (mut early, late) = (held_after(1, 10), held_after(11, 200));
+        let mut early = held_after(1, 10);
+        let late = held_after(11, 200);
         early.0[0] += 100;
         assert!(
             early.0.iter().zip(&late.0).all(|(early, late)| late <= early),

@@ -199,11 +199,12 @@ impl Client {
 
     /// False if the disk is not open yet, or has no room.
     pub fn submit(&mut self, request: Request, model: &mut Model) -> bool {
-        let (number, mut data) = (model.next_number(), vec![0xee; request.length as usize]);
+        let number = model.next_number();
+        let mut data = vec![0xee; request.length as usize];
         if request.op == Op::Write {
-            data.chunks_mut(512)
-                .zip(sectors_of(&request))
-                .for_each(|(bytes, sector)| encode(number, sector, bytes));
+            for (bytes, sector) in data.chunks_mut(512).zip(sectors_of(&request)) {
+                encode(number, sector, bytes);
+            }
         }
         let is_taken = self.engine.geometry().is_some()
             && self.to_reissue.is_empty()
@@ -235,7 +236,9 @@ impl Client {
             }
         });
         if self.engine.fault().is_none() {
-            failures.into_iter().for_each(|(tag, errno)| model.on_failed(tag, errno));
+            for (tag, errno) in failures {
+                model.on_failed(tag, errno);
+            }
         }
         let mut reissue = |number: &mut u64| {
             self.engine.submit(*number, self.in_flight[number].0, &self.in_flight[number].1)

@@ -68,8 +68,8 @@ impl Platter {
     /// Returns how many sectors went back to an older value.
     pub fn lose_power(&mut self) -> u64 {
         let forget = |values: &mut Vec<Value>| {
-            let (newest, survivor) =
-                (values.last().copied(), *self.random.choice(&*values).unwrap());
+            let newest = values.last().copied();
+            let survivor = *self.random.choice(&*values).unwrap();
             *values = vec![survivor];
             u64::from(newest != Some(survivor))
         };
@@ -209,7 +209,8 @@ impl Disks for Shared<Backlog> {
         let now = backlog.now;
         while let Some(index) = backlog.waiting.iter().position(|(at, _)| *at <= now) {
             let (_, mut task) = backlog.waiting.swap_remove(index);
-            let (result, at) = (task.perform(), backlog.later());
+            let result = task.perform();
+            let at = backlog.later();
             backlog.performed.push((at, (task, result)));
         }
         finished

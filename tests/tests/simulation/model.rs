@@ -116,7 +116,9 @@ impl Model {
             _ => Vec::new(),
         };
         if request.op.changes_data() {
-            sectors_of(&request).for_each(|sector| self.changes[sector].push(self.asked.len()));
+            for sector in sectors_of(&request) {
+                self.changes[sector].push(self.asked.len());
+            }
         }
         self.asked.push(Asked {
             request,
@@ -133,8 +135,10 @@ impl Model {
     pub fn on_acknowledged(&mut self, number: u64, data: &[u8]) {
         let asked = &mut self.asked[number as usize];
         assert!(!asked.is_acknowledged, "request {number} was answered twice");
-        (asked.is_acknowledged, asked.is_durable) = (true, asked.request.fua);
-        let (request, before) = (asked.request, std::mem::take(&mut asked.before));
+        asked.is_acknowledged = true;
+        asked.is_durable = asked.request.fua;
+        let request = asked.request;
+        let before = std::mem::take(&mut asked.before);
         let predates_restore: bool = asked.is_rolled_back;
         for (index, earlier) in before.into_iter().enumerate() {
             // A change that a dead client made can be lost while the read or flush is under way.
@@ -152,7 +156,9 @@ impl Model {
     }
 
     pub fn on_power_cut(&mut self) {
-        self.asked.iter_mut().for_each(|asked| asked.is_exposed = true);
+        for asked in self.asked.iter_mut() {
+            asked.is_exposed = true;
+        }
     }
 
     pub fn on_disk_failure(&mut self, op: Op, errno: Errno) {

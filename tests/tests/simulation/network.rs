@@ -73,7 +73,8 @@ impl Network {
     }
 
     pub fn heal(&mut self) {
-        (self.weather, self.cuts) = (Weather::default(), [[(self.now, false); 2]; 2]);
+        self.weather = Weather::default();
+        self.cuts = [[(self.now, false); 2]; 2];
     }
 
     fn chance(&mut self, thousandths: u32) -> bool {

@@ -133,8 +133,8 @@ impl Server {
             welcomes_stranger: |_| false,
         };
         let groups = LANES.map(|transport| {
-            let (backlog, mut secrets) =
-                (Shared::new(Backlog::new(now, machine.disk_stalls, random.fork())), random.fork());
+            let backlog = Shared::new(Backlog::new(now, machine.disk_stalls, random.fork()));
+            let mut secrets = random.fork();
             Group {
                 units: Units::new(now, Box::new(backlog.clone())).unwrap(),
                 sessions: Sessions::new(now, transport, Box::new(move || secrets.u64(..))),
@@ -152,13 +152,17 @@ impl Server {
         };
         server.run_core(now, machine);
         for group in &mut server.groups {
-            group.from_core.drain(..).for_each(|(_, message)| group.units.on_message(message));
+            for (_, message) in group.from_core.drain(..) {
+                group.units.on_message(message);
+            }
         }
         server
     }
 
     pub fn die(self) {
-        self.groups.iter().for_each(|group| group.backlog.get().abandon());
+        for group in self.groups.iter() {
+            group.backlog.get().abandon();
+        }
     }
 
     pub fn reload(&mut self, machine: &Machine, barrier: Option<DrainBarrier>) {

@@ -68,11 +68,10 @@ pub struct World {
 
 impl World {
     pub fn new(seed: u64) -> Self {
-        let (now, mut random) = (Instant::now(), fastrand::Rng::with_seed(seed));
-        let (network, machine) = (
-            Shared::new(Network::new(now, random.fork())),
-            Machine::new(Platter::new(random.fork())),
-        );
+        let now = Instant::now();
+        let mut random = fastrand::Rng::with_seed(seed);
+        let network = Shared::new(Network::new(now, random.fork()));
+        let machine = Machine::new(Platter::new(random.fork()));
         let access: Access =
             if random.u8(..5) == 0 { Access::Migration } else { Access::ReadWrite };
         let waiter: Waiter = match random.u8(..3) {
@@ -152,14 +151,17 @@ impl World {
             6 => {
                 self.machine.version += 1;
                 let (barrier, has_settled) = DrainBarrier::new();
-                self.server
-                    .iter_mut()
-                    .for_each(|server| server.reload(&self.machine, Some(barrier.clone())));
+                for server in self.server.iter_mut() {
+                    server.reload(&self.machine, Some(barrier.clone()));
+                }
                 self.bumps.push((self.machine.version, Box::new(has_settled)));
             }
             7 => {
-                (self.machine.is_on, self.back_at) = (false, Some(self.now + length));
-                self.server.iter_mut().for_each(|server| server.reload(&self.machine, None));
+                self.machine.is_on = false;
+                self.back_at = Some(self.now + length);
+                for server in self.server.iter_mut() {
+                    server.reload(&self.machine, None);
+                }
             }
             8 => self.network.get().weather = Weather::random(&mut self.random),
             9 => {
@@ -250,7 +252,9 @@ impl World {
 
     fn check_survivors(&self) {
         for (sector, values) in self.machine.platter.get().contents.sectors.iter().enumerate() {
-            values.iter().for_each(|value| self.model.check_survivor(sector, *value));
+            for value in values.iter() {
+                self.model.check_survivor(sector, *value);
+            }
         }
     }
 

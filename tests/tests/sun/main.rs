@@ -32,7 +32,8 @@ impl Site {
     fn new() -> Self {
         let network = Network::new();
         let host = network.host(1);
-        let (mut server, contents) = (Server::new(&host), random_bytes(1, 11 << 20));
+        let mut server = Server::new(&host);
+        let contents = random_bytes(1, 11 << 20);
         server.folder().write("disk.img", &contents);
         server.start(TABLE);
         Self { sun: Station::new(&network, 2), network, host, server, contents }
@@ -153,7 +154,8 @@ fn a_kernel_finds_its_swap_then_reads_and_writes_in_windows() {
         &site.contents[SWAP + (8 << 20)..][..8192],
     );
 
-    let (data, request) = (random_bytes(2, 64_512), Nd { version: 1, ..read(1, 9, 4, 64_512) });
+    let data = random_bytes(2, 64_512);
+    let request = Nd { version: 1, ..read(1, 9, 4, 64_512) };
     for (index, piece) in data.chunks(1024).enumerate() {
         let waits = index % 6 == 5 || index == 62;
         sun.send(&data_for(&request, if waits { 0x0a } else { 0x02 }, index * 1024, piece));
@@ -186,7 +188,8 @@ fn a_kernel_finds_its_swap_then_reads_and_writes_in_windows() {
 #[test]
 fn each_bad_request_gets_its_refusal_or_its_silence() {
     let mut site = Site::new();
-    let (sun, sector) = (&mut site.sun, [9; 512]);
+    let sun = &mut site.sun;
+    let sector = [9; 512];
     let requests = [
         (Nd { version: 0, ..write(0, 1, 0, &sector) }, Some(6)),
         (Nd { version: 0, ..write(7, 2, 0, &sector) }, Some(6)),
@@ -223,8 +226,8 @@ fn each_bad_request_gets_its_refusal_or_its_silence() {
 
     // A gap in a write, a continuation from the wrong place, and each after the server has forgotten the request.
     sun.learn_addresses();
-    let (writing, reading) =
-        (Nd { bcount: 1536, op: 0x02, ..write(0, 20, 0, &sector) }, read(0, 21, 0, 8192));
+    let writing = Nd { bcount: 1536, op: 0x02, ..write(0, 20, 0, &sector) };
+    let reading = read(0, 21, 0, 8192);
     sun.send(&writing);
     sun.send(&Nd { op: 0x0a, caddr: 1024, ..writing.clone() });
     sun.send(&reading);
@@ -251,8 +254,8 @@ fn each_bad_request_gets_its_refusal_or_its_silence() {
 #[test]
 fn a_stranger_may_read_public_units_only_by_naming_the_server_from_its_network() {
     let mut site = Site::new();
-    let (mut stranger, public) =
-        (Station::new(&site.network, 4), Nd { op: 0x09, ..read(0x40, 1, 0, 1024) });
+    let mut stranger = Station::new(&site.network, 4);
+    let public = Nd { op: 0x09, ..read(0x40, 1, 0, 1024) };
     let answer = data_for(&public, 0x19, 0, &site.contents[..1024]);
     assert!(stranger.ask(&public) == answer);
     stranger.send(&read(0, 2, 0, 512));
@@ -268,7 +271,8 @@ fn a_stranger_may_read_public_units_only_by_naming_the_server_from_its_network()
         stranger.send(&public);
     }
     assert_eq!(stranger.answers_so_far(), []);
-    (stranger.destination, stranger.address) = ([0, 0, 0, 1], stranger.source);
+    stranger.destination = [0, 0, 0, 1];
+    stranger.address = stranger.source;
     assert!(stranger.ask(&public) == answer);
 
     site.server.args(&["--strangers", "off"]).restart();

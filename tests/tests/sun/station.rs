@@ -79,11 +79,13 @@ impl Station {
 
     /// As a PROM starts: it knows only its MAC.
     pub fn forget_addresses(&mut self) {
-        (self.source, self.destination) = ([0, self.mac[3], self.mac[4], self.mac[5]], [0; 4]);
+        self.source = [0, self.mac[3], self.mac[4], self.mac[5]];
+        self.destination = [0; 4];
     }
 
     pub fn learn_addresses(&mut self) {
-        (self.source, self.destination) = (self.address, SERVER);
+        self.source = self.address;
+        self.destination = SERVER;
     }
 
     /// Frames are padded with rubbish, as real boards pad them.
@@ -130,7 +132,10 @@ impl Station {
         assert_eq!((&frame[26..30], &frame[30..34]), (&SERVER[..], &self.address[..]));
         assert_eq!(usize::from(u16::from_be_bytes([frame[16], frame[17]])), frame.len() - 14);
         let [seq, blkno, bcount, resid, caddr, ccount] = [38, 42, 46, 50, 54, 58].map(word);
-        let (op, minor, error, version) = (frame[34], frame[35], frame[36], frame[37]);
+        let op = frame[34];
+        let minor = frame[35];
+        let error = frame[36];
+        let version = frame[37];
         Nd {
             op,
             minor,

@@ -219,7 +219,8 @@ mod tests {
     #[test]
     fn a_server_that_starts_a_quarter_of_an_hour_late_is_heard_at_once() {
         const LATE: Duration = Duration::from_secs(15 * 60);
-        let (now, mut unanswered) = (Cell::new(Duration::ZERO), 0);
+        let now = Cell::new(Duration::ZERO);
+        let mut unanswered = 0;
         let mut wire = Wire { sent: Loopback::new(Medium::Ethernet), arrived: None };
         let wait = |wire: &mut Wire| {
             match wire.sent.receive(Instant::ZERO) {

@@ -49,7 +49,8 @@ mod tests {
         seconds: u64,
         mut reaches: impl FnMut(usize) -> bool,
     ) -> Option<usize> {
-        let (preferred, waited) = (preferred.map(|n| MACS[n]), Duration::from_secs(seconds));
+        let preferred = preferred.map(|n| MACS[n]);
+        let waited = Duration::from_secs(seconds);
         let found = one_round(&MACS[..ready], preferred, waited, |n| Ok(reaches(n).then_some(())));
         found.unwrap().map(|(place, ())| place)
     }

@@ -208,7 +208,8 @@ fn a_relayed_machine_gets_its_address_there_and_renews_directly() {
     assert_eq!((bench.lease(LISTED), bench.lease(9)), (Some(far(LISTED)), None));
     let offer = bench.ask(LISTED, Kind::Discover, &[(RELAY, &[1, 1, 5])]).unwrap();
     assert_eq!((offer.1, offer.option(RELAY)), (SocketAddrV4::new(far(1), 67), vec![1, 1, 5]));
-    (bench.relay, bench.current) = (None, Some(far(LISTED)));
+    bench.relay = None;
+    bench.current = Some(far(LISTED));
     let ack = bench.ask(LISTED, Kind::Request, &[]).unwrap();
     assert_eq!((*ack.1.ip(), ack.option(ROUTER)), (far(LISTED), far(1).octets().to_vec()));
 }
@@ -291,7 +292,8 @@ fn the_proxy_answers_only_firmware_that_the_table_may_cover() {
         assert!(offer.0.your_ip().is_unspecified() && offer.option(VENDOR_CLASS) == b"PXEClient");
         assert!(bench.ask(9, Kind::Discover, &[]).is_none());
 
-        (bench.port, bench.current) = (PXE_PORT, Some(near(101)));
+        bench.port = PXE_PORT;
+        bench.current = Some(near(101));
         let ack = bench.ask(9, Kind::Request, &[PXE]).unwrap();
         assert_eq!((ack.1.port(), ack.0.server_ip(), ack.file()), (4011, near(1), "undionly.kpxe"));
         bench.current = Some(near(200));

@@ -46,9 +46,13 @@ fn fetch(size: usize, block_bytes: usize, window: u64, percent: u8, seed: u64) {
     let mut random = fastrand::Rng::with_seed(seed);
     let file: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(size).collect();
     let request = request(&format!("blksize {block_bytes} windowsize {window} "));
-    let (mut now, mut unread) = (Instant::now(), &file[..]);
+    let mut now = Instant::now();
+    let mut unread = &file[..];
     let mut sender = Sender::new(&request, size as u64, 1500, now);
-    let (mut got, mut last, mut acknowledged, mut is_whole) = (Vec::<u8>::new(), 0, 0, false);
+    let mut got = Vec::<u8>::new();
+    let mut last = 0;
+    let mut acknowledged = 0;
+    let mut is_whole = false;
     let mut copies = || {
         [0, 2]
             .get(usize::from(random.u8(..100).checked_div(percent).unwrap_or(2)))
@@ -75,11 +79,14 @@ fn fetch(size: usize, block_bytes: usize, window: u64, percent: u8, seed: u64) {
                 let is_next = packet[1] == 3 && packet[2..4] == ack(last + 1)[2..];
                 if is_next {
                     got.extend(&packet[4..]);
-                    (last, is_whole) = (last + 1, packet.len() - 4 < block_bytes);
+                    last += 1;
+                    is_whole = packet.len() - 4 < block_bytes;
                 }
                 if !is_next || is_whole || last - acknowledged == window {
                     acknowledged = last;
-                    (0..copies()).for_each(|_| sender.receive(&ack(last)));
+                    for _ in 0..copies() {
+                        sender.receive(&ack(last));
+                    }
                 }
             }
         }
@@ -118,7 +125,9 @@ fn stray_acknowledgements_send_nothing_and_silence_ends_it() {
     let start = Instant::now();
     let mut sender = Sender::new(&request(""), 5000, 1500, start);
     poll(&mut sender, start);
-    [0, 2, 65_535].into_iter().for_each(|block| sender.receive(&ack(block)));
+    for block in [0, 2, 65_535] {
+        sender.receive(&ack(block));
+    }
     assert_eq!(poll(&mut sender, start), (vec![], None));
     let after = |seconds| start + Duration::from_secs(seconds);
     for seconds in 1..8 {

@@ -16,7 +16,8 @@ impl Image for Vec<u8> {
 /// Each entry is `NAME`, a file that holds its name, or `NAME -> TARGET`.
 fn image(kind: &str, entries: &[&str]) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
-    let (root, image) = (folder.path().join("root"), folder.path().join("image"));
+    let root = folder.path().join("root");
+    let image = folder.path().join("image");
     for entry in entries {
         let (name, target) = entry.split_once(" -> ").unwrap_or((entry, ""));
         let path = root.join(name);
@@ -37,7 +38,8 @@ fn kernel(image: Vec<u8>) -> Result<String> {
 
 #[test]
 fn finds_the_kernel() {
-    let (old, new) = ("boot/vmlinuz-6.9.0-50-amd64", "boot/vmlinuz-6.12.0-9-amd64");
+    let old = "boot/vmlinuz-6.9.0-50-amd64";
+    let new = "boot/vmlinuz-6.12.0-9-amd64";
     for kind in ["ext2", "ext3", "ext4"] {
         let found = |entries: &[&str]| kernel(image(kind, entries)).unwrap();
         assert_eq!(found(&[old, new, "boot/vmlinuz-7.dpkg-tmp"]), new);

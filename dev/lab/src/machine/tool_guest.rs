@@ -43,7 +43,8 @@ pub(super) fn initramfs(machine: &GuestBuilder, scratch: &Scratch, shared: &Path
 
 /// What busybox runs in the new root before the agent. A failure ends the guest.
 fn setup_script(machine: &GuestBuilder, shared: &Path) -> String {
-    let (release, modules) = (machine.kernel.release(), quote(machine.kernel.modules()));
+    let release = machine.kernel.release();
+    let modules = quote(machine.kernel.modules());
     let mut script = format!(
         "set -e
         export HOME=/root PATH={programs}:/usr/sbin:/usr/bin:/sbin:/bin

@@ -166,7 +166,8 @@ impl SearchPath {
             .read(true)
             .custom_flags(OFlag::O_PATH.bits())
             .open(folder.join(OsStr::from_bytes(&name.path)))?;
-        let (real, kind) = (fs::read_link(path_of(&pinned))?, pinned.metadata()?);
+        let real = fs::read_link(path_of(&pinned))?;
+        let kind = pinned.metadata()?;
         // Links in /proc lead to deleted files and other mount namespaces, whose paths only look like ours.
         let is_there = |there: Metadata| (there.dev(), there.ino()) == (kind.dev(), kind.ino());
         if !real.starts_with(&folder) || !fs::symlink_metadata(&real).is_ok_and(is_there) {

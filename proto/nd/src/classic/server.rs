@@ -80,9 +80,8 @@ pub fn check(request: &Header, known: &RequestContext) -> Verdict {
 /// request that is forgotten.
 pub fn check_with_reason(request: &Header, known: &RequestContext) -> (Verdict, Option<Reason>) {
     let ignore = |reason: Reason| (Verdict::Silence, Some(reason));
-    let refuse = |errno: u8, reason: Reason| match known.is_directed {
-        true => (Verdict::Refuse(errno), Some(reason)),
-        false => ignore(reason),
+    let refuse = |errno: u8, reason: Reason| {
+        if known.is_directed { (Verdict::Refuse(errno), Some(reason)) } else { ignore(reason) }
     };
     if request.done || request.kind == Kind::Error {
         return (Verdict::Silence, None);

@@ -105,9 +105,10 @@ impl CloneStore {
     fn locate(&self, bytes: Range<u64>) -> (&dyn Store, u64, u64) {
         let (is_written, end) = self.written.run(blocks_of(&bytes));
         let length = bytes.end.min(end * BLOCK) - bytes.start;
-        match is_written {
-            true => (&*self.file, self.data_start + bytes.start, length),
-            false => (&*self.base, bytes.start, length),
+        if is_written {
+            (&*self.file, self.data_start + bytes.start, length)
+        } else {
+            (&*self.base, bytes.start, length)
         }
     }
 
@@ -135,9 +136,10 @@ impl CloneStore {
                 if is_whole { step.min(left / BLOCK * BLOCK) } else { left.min(BLOCK - within) };
             let from = (at - request.offset) as usize;
             let mut zeros = ZEROS;
-            let piece = match is_write {
-                true => data.get_mut(from..from + length as usize).ok_or(Errno::EINVAL)?,
-                false => &mut zeros[..length.min(BLOCK) as usize],
+            let piece = if is_write {
+                data.get_mut(from..from + length as usize).ok_or(Errno::EINVAL)?
+            } else {
+                &mut zeros[..length.min(BLOCK) as usize]
             };
             let op = if is_write || !is_whole { Op::Write } else { Op::Zero };
             self.change_piece(

@@ -139,9 +139,9 @@ impl World {
             let Some(data) = result.ok().filter(|_| self.reader.1 == self.promises) else {
                 continue;
             };
-            sectors_of(&request).zip(data.chunks(512)).for_each(|(sector, bytes)| {
+            for (sector, bytes) in sectors_of(&request).zip(data.chunks(512)) {
                 self.model.check_survivor(sector, decode(bytes, sector))
-            });
+            }
             self.tally.reads_beside += 1;
         }
     }

@@ -116,7 +116,9 @@ pub struct World {
 impl World {
     pub fn new(seed: u64, legs: usize) -> Self {
         let mut network = Network::new(seed, legs);
-        (0..legs).for_each(|server| network.start(server));
+        for server in 0..legs {
+            network.start(server);
+        }
         let ping_at: Instant = network.now();
         let network: Shared = Arc::new(network.into());
         Self {
@@ -260,7 +262,9 @@ impl World {
             }
             Event::Start(server) => self.network().start(server),
             Event::BreakDisk { server, breakage, is_ruthless } => {
-                (0..self.monitors.len()).for_each(|other| self.mend_disks(other));
+                for other in 0..self.monitors.len() {
+                    self.mend_disks(other);
+                }
                 self.network().servers[server].breakage = Some(breakage);
                 self.network().spares_nothing = is_ruthless;
                 self.may_fail |= is_ruthless;
@@ -312,9 +316,13 @@ impl World {
         let now = self.network().now();
         if now >= self.ping_at {
             self.ping_at = now + Duration::from_millis(200);
-            (0..self.monitors.len()).for_each(|server| self.ping_from(now, server));
+            for server in 0..self.monitors.len() {
+                self.ping_from(now, server);
+            }
         }
-        (0..self.monitors.len()).for_each(|server| self.run_coordinator(now, server));
+        for server in 0..self.monitors.len() {
+            self.run_coordinator(now, server);
+        }
         self.work(now);
         self.run_zombie(now);
         self.read_beside(now);
@@ -372,7 +380,9 @@ impl World {
 
     /// Once all is repaired the legs must come to agree, with a client or without, and hold all that was promised.
     pub fn finish(mut self, tally: &mut Tally) {
-        (0..self.monitors.len()).for_each(|server| self.live_through(Event::Restore(server), 0));
+        for server in 0..self.monitors.len() {
+            self.live_through(Event::Restore(server), 0);
+        }
         self.is_working = false;
         self.zombie = None;
         self.force_if_a_needed_leg_is_gone();
@@ -389,9 +399,9 @@ impl World {
         self.live_through(Event::Boot, 0);
         self.may_fail = false;
         self.wait_until("the pool never opens", Self::is_open_by_client);
-        (0..SECTORS as u64).step_by(CLUSTER as usize).for_each(|first| {
+        for first in (0..SECTORS as u64).step_by(CLUSTER as usize) {
             self.submit(Request::new(Op::Read, first * 512, CLUSTER as u32 * 512))
-        });
+        }
         self.wait_until("the last reads never end", |world| {
             world.is_whole() && world.user.as_ref().is_some_and(|user| user.in_flight.is_empty())
         });
@@ -401,12 +411,12 @@ impl World {
         for disk in disks {
             disk.lose_power(&mut self.random);
             let bytes = disk.contents();
-            (0..SECTORS).for_each(|sector| {
+            for sector in 0..SECTORS {
                 self.model.check_survivor(
                     sector,
                     decode(&bytes[offset_of(sector as u64) as usize..][..512], sector),
                 )
-            });
+            }
         }
         tally.add(&self.tally);
     }

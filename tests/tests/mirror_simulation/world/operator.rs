@@ -36,7 +36,9 @@ impl World {
     /// Mends everything, and waits until every leg has everything. False if that takes a `pool force`.
     fn make_whole(&mut self) -> bool {
         let servers = 0..self.monitors.len();
-        servers.clone().for_each(|server| self.live_through(Event::Restore(server), 0));
+        for server in servers.clone() {
+            self.live_through(Event::Restore(server), 0);
+        }
         for _ in 0..20 {
             let headers: Vec<Header> = self.headers().into_iter().flatten().collect();
             let agree = headers
