@@ -2,8 +2,8 @@
 
 use crate::fixtures::{Memory, overwrite, pieces};
 use nd_base::{Op, Request};
-use pool::mirror::{self, CHUNK, Leg, LegSetup, RECORD_SIZE, Record, Watches};
-use pool::span::{Ask, GRANULE, Group, PartStore, Reply, Route, SpanMap};
+use pool::mirror::{self, CHUNK, Leg, LegSetup, PeerMonitor, RECORD_SIZE, Record};
+use pool::span::{GRANULE, Group, GroupRequest, PartStore, Reply, Route, SpanMap};
 use pool::{Command, Description};
 use std::sync::Arc;
 use std::{io, time::Instant};
@@ -22,7 +22,7 @@ fn record_of(input: &[u8]) -> Vec<u8> {
 fn leg(input: &[u8]) -> io::Result<()> {
     let now = Instant::now();
     let peer = ([192, 0, 2, 1], 1).into();
-    let mut watches = Watches::default();
+    let mut monitor = PeerMonitor::default();
     let setup = LegSetup {
         identity: 0,
         listed: [Some(peer), None, None, None],
@@ -50,8 +50,8 @@ fn leg(input: &[u8]) -> io::Result<()> {
                 .perform(&Request::new(op, offset, length as u32), &mut record_of(input)[..length]);
         }
     }
-    watches.on_answer(now, peer, now, input);
-    let _ = watches.duty(now, peer, &leg, &setup);
+    monitor.on_answer(now, peer, now, input);
+    let _ = monitor.next_action(now, peer, &leg, &setup);
     let _ = mirror::obstacle(&[Some(leg.header(&setup)), None, None, None], &setup.listed);
     Ok(())
 }
@@ -66,7 +66,7 @@ fn account_of(text: &[u8]) -> Vec<u8> {
 fn group(input: &[u8]) -> io::Result<()> {
     let lines = || input.split(|byte| *byte == b'\n');
     let account: Option<&[u8]> = lines().next().filter(|line| line.starts_with(b"{\"id\""));
-    let commands: Vec<Ask> = lines().filter_map(Ask::parse).take(16).collect();
+    let commands: Vec<GroupRequest> = lines().filter_map(GroupRequest::parse).take(16).collect();
     if commands.is_empty() {
         return Ok(());
     }
@@ -108,6 +108,9 @@ mod tests {
         let text: &str = include_str!("../seeds/account").lines().next().unwrap();
         let disk = Memory::starting_with(&account_of(text.as_bytes()), 6 * GRANULE);
         let group = Arc::new(Group::open(disk, 1).unwrap());
-        assert_eq!(PartStore::open(&[group], 1, false).unwrap().size(), 2 * GRANULE);
+        let unit: PartStore = PartStore::open(&[group], 1, false).unwrap();
+        let read = |offset: u64| unit.perform(&Request::new(Op::Read, offset, 512), &mut [0; 512]);
+        assert_eq!(read(GRANULE), Ok(()));
+        assert_eq!(read(2 * GRANULE), Err(nd_base::Errno::EREMOTE));
     }
 }

@@ -1,7 +1,8 @@
 //! `cargo xtask test --quick`: the tests that need no root, packages or guests.
 //!
 //! There is no list of them to keep up. Every test is in, except the suites whose sources use a part of the lab that
-//! needs one of those things. If a test reaches such a part all the same, the lab fails it, even for root.
+//! needs one of those things, and the tests in modules called `needs_root`. Any other test that needs root, or reaches
+//! such a part of the lab, fails even for root.
 
 use std::fs;
 use std::io;

@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use serde_json::Value;
 
-use crate::commands::{Result, as_root, cargo, json_from, run_visibly};
+use crate::commands::{Result, as_root, cargo, is_root, json_from, run_visibly};
 use crate::failures;
 
 /// These take minutes. They start first, so that the short suites fill the gaps at the end.
@@ -23,7 +23,7 @@ const LONGEST: [&str; 5] = [
 #[derive(Clone, Copy)]
 pub enum Privilege {
     Root,
-    /// It runs as the caller, and the lab refuses whatever needs root, packages or guests.
+    /// It runs without the tests in modules called `needs_root`, and the lab refuses whatever needs root, packages or guests.
     None,
 }
 
@@ -69,6 +69,9 @@ pub fn run_all(suites: Vec<Suite>, filters: &[String]) -> Result {
     let mut runs: Vec<(String, Command)> = Vec::new();
     for suite in suites {
         let mut command: Command = suite.command(&[]);
+        if let Privilege::None = suite.privilege {
+            command.args(["--skip", "needs_root::"]);
+        }
         command.arg("--").args(suite.test_filters(filters));
         runs.push((suite.name, command));
     }
@@ -140,6 +143,16 @@ fn run_one(name: &str, mut command: Command) -> Result<usize> {
     Ok(passed)
 }
 
+/// `env`, for a quick run. Root gives up its capabilities, so that a test which needs them fails for root too.
+fn without_privilege() -> Command {
+    let mut command = Command::new("env");
+    if is_root() {
+        command.args(["setpriv", "--bounding-set=-all", "--inh-caps=-all", "env"]);
+    }
+    command.args(["ND_LAB_BUILT=1", "ND_LAB_QUICK=1"]);
+    command
+}
+
 impl Suite {
     /// The suite whose build cargo's `message` announces, if it does that.
     fn of(message: &Value, privilege: Privilege) -> Option<Self> {
@@ -160,11 +173,7 @@ impl Suite {
     pub fn command(&self, variables: &[OsString]) -> Command {
         let mut command: Command = match self.privilege {
             Privilege::Root => as_root("env"),
-            Privilege::None => {
-                let mut command = Command::new("env");
-                command.args(["ND_LAB_BUILT=1", "ND_LAB_QUICK=1"]);
-                command
-            }
+            Privilege::None => without_privilege(),
         };
         command.args(&self.variables).args(variables).arg(&self.program).current_dir(&self.folder);
         command
