@@ -15,7 +15,7 @@ pub struct Unit {
     pub user: User,
     /// Where the line was written.
     pub origin: Origin,
-    /// An index of [`Resolved::clients`], or `None` for a public unit.
+    /// An index of [`crate::Resolved::clients`], or `None` for a public unit.
     pub client: Option<usize>,
     /// The device that its path leads to, or `None` while that is missing.
     pub device: Option<Device>,
