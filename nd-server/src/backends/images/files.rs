@@ -7,8 +7,8 @@ use super::quota::{Bounded, Quota};
 use nd_base::{Op, Request, SECTOR};
 use nd_sys::reserve::with_reserve;
 use std::fs::{self, File};
-use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::io::{self, Write};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::sync::Arc;
 use store::{CloneStore, CountedStore, FileStore, Store};
 

@@ -5,7 +5,7 @@ use nd_base::SECTOR;
 use nd_sys::reserve::with_reserve;
 use std::fs::{self, DirBuilder, File};
 use std::io::{self, ErrorKind, Read};
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::{path::PathBuf, time::SystemTime};
 
 /// Tells one catalog file from every other, copies included. Device numbers change with a mount, so it has none.
