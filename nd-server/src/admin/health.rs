@@ -87,6 +87,7 @@ impl Admin {
     pub(super) fn problems(&self, space: &[DiskSpace], clones: &[CloneReport]) -> Vec<Problem> {
         let mut problems: Vec<Problem> = self.backends.images.problems();
         problems.extend(space.iter().filter_map(space_problem));
+        problems.extend(lock(&self.deleted_files).iter().cloned());
         problems.extend(quota_problem(clones));
         problems.extend(self.server.problems());
         problems.extend(self.other_servers.problems());
@@ -112,11 +113,20 @@ impl Admin {
                         log_change(&disk);
                     }
                 }
+                admin.look_for_deleted_files();
                 drop(admin);
                 thread::sleep(WATCH_INTERVAL);
             }
         };
         thread::Builder::new().name("space".into()).spawn(watch).map(drop)
+    }
+
+    fn look_for_deleted_files(&self) {
+        let found: Vec<Problem> = self.current().opened.problems();
+        let before: Vec<Problem> = std::mem::replace(&mut lock(&self.deleted_files), found.clone());
+        for problem in found.iter().filter(|problem| !before.contains(problem)) {
+            error!("{}", printable(&problem.to_string()));
+        }
     }
 
     /// A sparse file can find its disk full. One that is wholly allocated, and a block device, cannot.

@@ -32,7 +32,7 @@ use crate::{Options, Server};
 use anyhow::{Result, bail};
 use changing::{announce, reports};
 use effective::{Change, Effective};
-use nd_control::images::{CloneReport, DiskSpace};
+use nd_control::images::{CloneReport, DiskSpace, Problem};
 use nd_control::refusals::Refusals;
 use nd_control::{KeyChange, Reply, Request, Status};
 use nd_sys::lock;
@@ -58,6 +58,8 @@ pub struct Admin {
     layout: Mutex<Arc<Layout>>,
     /// The disks that hold units' sparse files, as last measured.
     unit_space: Mutex<Vec<DiskSpace>>,
+    /// The units' files that have been deleted, as last seen.
+    deleted_files: Mutex<Vec<Problem>>,
     serves_boot: AtomicBool,
     /// Set once DHCP has started.
     leases: OnceLock<nd_boot::net::Leases>,
@@ -98,6 +100,7 @@ impl Admin {
             backends,
             layout: Arc::new(layout).into(),
             unit_space: Mutex::default(),
+            deleted_files: Mutex::default(),
             serves_boot: AtomicBool::new(false),
             leases: OnceLock::new(),
             other_servers,

@@ -14,6 +14,7 @@ use anyhow::{Context, Result};
 use images::{ImageBackend, ImageStore};
 use local::LocalBackend;
 use nd_sys::probe::Prober;
+use plain::PlainBackend;
 use pools::Pools;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -41,10 +42,14 @@ impl Backends {
         let image_backend = ImageBackend::start(images.clone()).context(
             "cannot start the image store's thread: raise this user's limit on processes",
         )?;
-        // A new backend needs one more entry here. The local devices change first, so that none is left on bytes that
+        // A new backend needs one more entry here. The local devices change before the rest, so that none is left on bytes that
         // go to another unit.
-        let all: Vec<Arc<dyn Backend>> =
-            vec![local.clone(), Arc::new(image_backend), Arc::new(pools.clone())];
+        let all: Vec<Arc<dyn Backend>> = vec![
+            Arc::new(PlainBackend),
+            local.clone(),
+            Arc::new(image_backend),
+            Arc::new(pools.clone()),
+        ];
         Ok(Self { images, pools, local, all })
     }
 }

@@ -94,6 +94,27 @@ fn a_client_of_the_old_bytes_never_writes_on_accepted_ones() {
 }
 
 #[test]
+fn a_deleted_file_gets_no_new_writer_and_can_be_rescued_as_status_says() {
+    let site: Site = Site::filled(TWO_DISKS, &[]);
+    site.server.folder().write("new.img", vec![b'N'; MIB]);
+    site.sh("mv new.img a.img; mv b.img renamed.img");
+    let mut writer =
+        nd_tests::client(&site.machines[&2], "--server 192.0.2.1 --timeout 1 write nd0");
+    assert!(writer.feed(&[b'y'; 512]).failure().contains("offline"));
+    site.fill(3, b'C');
+
+    wait_until("the fault", || site.ndctl("status").contains("a.img has been deleted or replaced"));
+    let status: String = site.ndctl("status");
+    let old: &str = status.split_whitespace().find(|word| word.starts_with("/proc/")).unwrap();
+    site.sh(&format!("cp {old} a.img"));
+    site.ndctl("accept a.img");
+    assert_eq!(site.root(2), Some(b'A'));
+    site.fill(2, b'D');
+    assert!(site.file("a.img") == vec![b'D'; MIB]);
+    wait_until("the fault to go", || !site.ndctl("status").contains("deleted or replaced"));
+}
+
+#[test]
 fn accept_takes_no_disk_that_is_missing_or_too_small() {
     let mut site: Site = Site::filled(TWO_DISKS, &[]);
     site.sh("mv a.img away");

@@ -1,13 +1,17 @@
 //! Plain units: slices of the files, devices and Ceph images that `user` lines name.
 
+mod deleted;
 mod locks;
 mod padded;
 
+pub(crate) use deleted::PlainBackend;
 pub(crate) use locks::Locks;
 
 use crate::model::layout::{self, Layout, Place, Reserved};
+use deleted::NamedFile;
 use locks::{FileId, Written, file_id};
 use nd_base::{Sectors, TableVersion, UnitName};
+use nd_control::images::Problem;
 use padded::Padded;
 use partition_table::{
     Device, DeviceIdentity, Findings, Machine, Resolved, Size, Standing, ThisMachine, Unit,
@@ -33,6 +37,8 @@ struct Key {
 #[derive(Debug, Default)]
 pub struct Opened {
     files: HashMap<Key, (Arc<FileStore>, FileId)>,
+    /// The regular files of private units.
+    named: HashMap<Device, NamedFile>,
     images: HashMap<Device, Arc<Volume>>,
     /// For each unit of the table.
     stores: Vec<Option<Arc<dyn Store>>>,
@@ -106,6 +112,11 @@ impl Opened {
                 return Err((Standing::Accepted, problem));
             }
             self.written.entry(id).or_default().push(sectors);
+            if !self.named.contains_key(device) {
+                let known: Option<NamedFile> = before.named.get(device).cloned();
+                let named = known.or_else(|| NamedFile::new(unit.user.path.clone(), file.clone()));
+                self.named.extend(named.map(|named| (device.clone(), named)));
+            }
         }
         let has_part_sector: bool =
             Sectors::within(file.size()) == extent.size && file.size() > extent.size.bytes();
@@ -116,6 +127,14 @@ impl Opened {
         };
         self.files.insert(key, (file, id));
         Ok(Some(store))
+    }
+
+    /// The files of private units that have been deleted or replaced. It may wait for a disk.
+    pub fn problems(&self) -> Vec<Problem> {
+        let mut problems: Vec<Problem> =
+            self.named.values().filter_map(NamedFile::problem).collect();
+        problems.sort_by(|one, other| one.finding.cmp(&other.finding));
+        problems
     }
 
     /// The layout of the `user` lines alone. `reserved` is empty, or starts with an entry for each unit, in order.
@@ -162,6 +181,9 @@ impl Opened {
             layout::Unit { place, store, sync: line.user.sync, epoch, ..layout::Unit::default() };
         if let Some(volume) = line.device.as_ref().and_then(|device| self.images.get(device)) {
             unit.details.insert(volume.clone());
+        }
+        if let Some(file) = line.device.as_ref().and_then(|device| self.named.get(device)) {
+            unit.details.insert(file.clone());
         }
         unit
     }
