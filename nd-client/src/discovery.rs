@@ -305,7 +305,7 @@ impl<'a> Search<'a> {
     fn advice(&self) -> String {
         if let Some((server, _)) = self.connect_requests.front().filter(|_| !self.has_heard_any) {
             return format!(
-                "{} does not prove this machine's key: see its log, and `ndctl key` there",
+                "{} does not prove this machine's key: install the key that `ndctl key` made there, or delete the key file here if it was removed there",
                 server.ip()
             );
         }

@@ -48,7 +48,7 @@ pub fn run(
             .create_new(true)
             .mode(0o600)
             .open(path)
-            .with_context(|| format!("cannot make {path:?}"))
+            .map_err(|error| anyhow::anyhow!("cannot make {path:?} ({error}): give --output a new file, in a folder that you may write"))
     };
     let file = output.as_ref().map(create).transpose()?;
     let reply = nd_control::ask(control, &Request::Key { client: client.clone(), change, given });

@@ -83,7 +83,12 @@ pub(super) fn with_notice(script: &str, notice: &str) -> String {
 
 fn echo(text: &str) -> String {
     let is_plain = |c: char| c.is_ascii_alphanumeric() || " .,:/-_'()".contains(c);
-    let text: String = text.chars().take(400).map(|c| if is_plain(c) { c } else { '?' }).collect();
+    let text: String = text
+        .replace('`', "")
+        .chars()
+        .take(400)
+        .map(|c| if is_plain(c) { c } else { '?' })
+        .collect();
     format!("echo nd: {text}")
 }
 

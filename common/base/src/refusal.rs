@@ -24,7 +24,9 @@ pub enum Refusal {
     )]
     VersionChanged,
     /// Another writer has had the unit since the open that the client tries to resume.
-    #[error("another writer has taken the unit since this one opened it: attach the unit again")]
+    #[error(
+        "another writer has taken the unit since this one opened it, or the server was restored: attach the unit again"
+    )]
     Superseded,
     /// The table has the unit, but the server cannot reach its bytes.
     #[error("the unit is offline on the server: run `ndctl status` there to see why")]

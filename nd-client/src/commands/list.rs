@@ -55,6 +55,12 @@ pub fn list(target: &Target, args: &ListArgs) -> Result<()> {
         units.len(),
         if units.len() == 1 { "" } else { "s" }
     )?;
+    if units.is_empty() {
+        writeln!(
+            io::stderr(),
+            "either its table gives this machine none, or it wants this machine's key: see `ndctl status` there, or give --key"
+        )?;
+    }
     for ListedUnit { unit, size } in units {
         writeln!(
             out,

@@ -131,6 +131,17 @@ impl Admin {
             let line = layout.client_called(&names[0]).and_then(|client| client.units.get(&unit));
             let is_clean: bool =
                 what == Discard::Reset && line.is_some_and(|line| line.template().is_some());
+            let mut subnets = self.known_networks().into_iter();
+            if chosen.is_empty()
+                && layout.client_called(&names[0]).is_none_or(|client| client.name.is_empty())
+                && let Some(subnet) = subnets.find(|subnet| {
+                    subnet.prefix() <= 30 && subnet.network().to_string() == names[0]
+                })
+            {
+                return Err(ImageError::Refused(format!(
+                    "{client} is the address of a network, and has no clone: for all of its machines, write {subnet}"
+                )));
+            }
             if chosen.is_empty() && !is_clean {
                 return Err(no_clone(client, unit));
             }

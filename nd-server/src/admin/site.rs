@@ -93,9 +93,12 @@ impl Admin {
         let error = check_bootable(Arc::new(image))
             .err()
             .filter(|_| is_ext || self.serves_boot.load(Relaxed))?;
-        Some(format!(
-            "warning: a PC cannot boot from it by PXE: {error:#}\n`ndctl rollback {unit}` goes back to the one before"
-        ))
+        let mut warning: String = format!("warning: a PC cannot boot from it by PXE: {error:#}");
+        let generations = self.backends.images.generations();
+        if generations.iter().any(|other| other.unit == unit && !other.is_current) {
+            warning += &format!("\n`ndctl rollback {unit}` goes back to the one before");
+        }
+        Some(warning)
     }
 }
 

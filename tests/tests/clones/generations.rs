@@ -110,6 +110,7 @@ fn one_line_gives_a_subnet_clones_that_start_clean_at_each_boot() {
     let mut root = Exported::new(&room.machines[1], SERVER, "nd0");
     root.process.signal(Signal::SIGSTOP);
     room.server.restart();
+    assert!(room.refusal("reset 192.0.2.0 0").contains("write 192.0.2.0/24"));
     room.ndctl("reset 192.0.2.0/24 0");
     assert!(room.read(1, "nd0") == image(2));
     root.process.signal(Signal::SIGCONT);
