@@ -16,7 +16,11 @@ pub fn needed_by(file: &Path) -> Result<Vec<PathBuf>> {
     let listing = listing.context("cannot run ldd; install libc-bin")?.stdout;
     let listing = String::from_utf8_lossy(&listing);
     if let Some(library) = listing.lines().find_map(|line| line.strip_suffix(" => not found")) {
-        bail!("{} needs {}, which is not installed", file.display(), library.trim());
+        bail!(
+            "{} needs {}, which is not installed: install the package that has it",
+            file.display(),
+            library.trim()
+        );
     }
     Ok(listing.split_whitespace().filter(|word| word.starts_with('/')).map(PathBuf::from).collect())
 }

@@ -2,7 +2,7 @@
 --
 --     tshark -X lua_script:nd.lua -r capture.pcap      or copy it to ~/.local/lib/wireshark/plugins/
 --
--- Segmentation offload joins UDP packets before a capture on either end sees them. Such trains are cut apart again.
+-- Segmentation offload joins UDP packets before a capture on either end sees them. Such batches are cut apart again.
 
 local nd = Proto("nd", "Network Disk (classic)")
 local ndx = Proto("ndx", "Network Disk (extended)")
@@ -283,7 +283,7 @@ local function dissect_packet(packet, is_whole, tree, summaries)
     end
 end
 
--- The size of each packet but the last in a train: where this one's channel and session come again, after a checksum.
+-- The size of each packet but the last in a GSO batch: where this one's channel and session come again, after a checksum.
 local function segment_size(tvb)
     local bytes, ends_in_checksum = tvb:raw(), checksum_test(tvb())
     local found = bytes:find(bytes:sub(5, 16), 25, true)

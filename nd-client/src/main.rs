@@ -78,7 +78,7 @@ fn main() -> ExitCode {
         .downcast_ref::<io::Error>()
         .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
     {
-        let _ = writeln!(io::stderr(), "nd-client: {error:#}");
+        let _ = writeln!(io::stderr(), "nd-client: {}", nd_sys::explain(error.as_ref()));
     }
     ExitCode::FAILURE
 }

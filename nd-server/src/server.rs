@@ -153,7 +153,9 @@ impl Server {
             core::thread::run(core, core_mailbox, waker, to_groups, &records_file, start)
         })?;
         while !wait(DRAIN_LIMIT) {
-            warn!("still waiting for the disk that holds the state folder");
+            warn!(
+                "still waiting for the disk that holds the state folder: check that disk, and see `dmesg`"
+            );
         }
         Ok(Self {
             core: to_core,
@@ -191,7 +193,7 @@ impl Server {
         self.core.post(mail(barrier));
         if !wait(DRAIN_LIMIT) {
             warn!(
-                "the table has changed, but a disk has yet to finish writes from before the change"
+                "the table has changed, but a disk has yet to finish writes from before the change: check that disk, since opens of those bytes wait for it"
             );
         }
     }

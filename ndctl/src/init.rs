@@ -81,7 +81,7 @@ fn divide(disk: &Path, clients: &[ClientName], flags: &InitFlags) -> Result<Stri
 fn make_files(folder: &Path, clients: &[ClientName], flags: &InitFlags) -> Result<String> {
     let root: u64 = flags.size.unwrap_or(FILE_ROOT);
     let swap: u64 = flags.swap.unwrap_or(SWAP);
-    ensure!(root > 0, "--size cannot be 0");
+    ensure!(root > 0, "--size cannot be 0: give the size of each root, such as 8G");
     let files: Vec<PathBuf> = clients
         .iter()
         .map(|client| folder.join(format!("{}.img", client.to_string().replace(':', "-"))))

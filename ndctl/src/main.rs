@@ -173,7 +173,7 @@ fn main() -> ExitCode {
     let arguments: Arguments =
         Arguments::try_parse().unwrap_or_else(|usage| exit_with_usage(&usage));
     run(arguments).unwrap_or_else(|error| {
-        output::print_errors("", &[format!("{error:#}")]);
+        output::print_errors("", &[nd_sys::explain(error.as_ref())]);
         ExitCode::FAILURE
     })
 }

@@ -172,7 +172,8 @@ pub fn install(socket: &Path, flags: &InstallFlags) -> Result<()> {
         flags.force || is_blank(&present) || present == program,
         "sectors 1 to 15 of {name} hold something else: --force overwrites it"
     );
-    let start: u64 = boot_offset(unit).context("the unit has no place on its device")?;
+    let start: u64 = boot_offset(unit)
+        .context("the unit has no place on its device: correct its line, as `ndctl check` says")?;
     let write = || -> io::Result<()> {
         let device: File = File::options().write(true).open(path)?;
         device.write_all_at(&program, start)?;

@@ -47,7 +47,7 @@ pub fn load(file: &TableFile) -> Result<(Table, Resolved, Vec<String>)> {
     if findings.has_errors() {
         output::print_errors("warning: ", &findings.warnings());
         output::print_errors("", &findings.errors());
-        bail!("{} cannot be served as it is", file.name);
+        bail!("{} cannot be served as it is: mend what is reported above", file.name);
     }
     Ok((table, resolved, findings.warnings()))
 }

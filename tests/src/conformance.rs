@@ -67,12 +67,12 @@ impl Conformance<'_> {
         self.check_door("/dev/nbd0", "/dev/nbd1", &rival);
         guest.check("nbd-client -d /dev/nbd0; nbd-client -d /dev/nbd1");
 
-        for (era, fabric) in [(1, "tcp"), (2, "rdma")] {
+        for (epoch, fabric) in [(1, "tcp"), (2, "rdma")] {
             guest.check(&format!(
                 "nvme connect-all -t {fabric} -a 192.0.2.1 -s 4420 --keep-alive-tmo 30"
             ));
-            let own: String = namespace(guest, 1 + 128 * era);
-            self.check_door(&own, &namespace(guest, 65 + 128 * era), &rival);
+            let own: String = namespace(guest, 1 + 128 * epoch);
+            self.check_door(&own, &namespace(guest, 65 + 128 * epoch), &rival);
             guest.check("nvme disconnect-all");
         }
 

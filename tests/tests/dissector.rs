@@ -85,7 +85,7 @@ fn classic_packets_are_named_as_the_protocol_has_them() {
     assert_survives_damage(&capture);
 }
 
-/// Each of its offsets looks like the start of the next packet of a train.
+/// Each of its offsets looks like the start of the next packet of a GSO batch.
 #[test]
 fn a_long_packet_of_one_byte_is_merely_damaged() {
     let scratch = Scratch::new();

@@ -65,6 +65,6 @@ fn build(arguments: Arguments) -> Result<()> {
 
 fn main() -> ExitCode {
     let Err(error) = build(Arguments::parse()) else { return ExitCode::SUCCESS };
-    let _ = writeln!(std::io::stderr(), "nd-mkinitramfs: {error:#}");
+    let _ = writeln!(std::io::stderr(), "nd-mkinitramfs: {}", nd_sys::explain(error.as_ref()));
     ExitCode::FAILURE
 }

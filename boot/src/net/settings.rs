@@ -34,10 +34,13 @@ impl AddressRange {
     }
 
     fn check(self) -> Result<()> {
-        ensure!(self.first <= self.last, "--dhcp-range {self} ends before it begins");
+        ensure!(
+            self.first <= self.last,
+            "--dhcp-range {self} ends before it begins: give the lower address first"
+        );
         ensure!(
             self.last.to_bits() - self.first.to_bits() < MAX_IN_RANGE,
-            "--dhcp-range {self} has more than {MAX_IN_RANGE} addresses"
+            "--dhcp-range {self} has more than {MAX_IN_RANGE} addresses: give a smaller range"
         );
         ensure!(
             self.prefix.is_none_or(|prefix| self.is_within(Subnet::new(self.first, prefix))),
@@ -141,7 +144,10 @@ impl Settings {
             config.lease_time.as_secs() >= SHORTEST_LEASE_SECONDS,
             "--dhcp-lease must be at least {SHORTEST_LEASE_SECONDS} seconds"
         );
-        ensure!(config.http_port != 0, "--boot-port cannot be 0");
+        ensure!(
+            config.http_port != 0,
+            "--boot-port cannot be 0: give the TCP port for boot files, or leave the flag out"
+        );
         script::check_options(&config.kernel_options).context("--boot-options")
     }
 }

@@ -18,6 +18,7 @@ pub mod caches;
 mod closing;
 mod crc32c;
 pub mod datagram;
+mod explaining;
 mod files;
 pub mod interfaces;
 pub mod keyed;
@@ -37,6 +38,7 @@ mod wait;
 
 pub use closing::{SlowToClose, close_in_background};
 pub use crc32c::crc32c;
+pub use explaining::explain;
 pub use files::{check_guarded_folder, discard_blocks, guard_folder};
 pub use files::{replace_file, replace_file_if, replace_private_file};
 pub use locking::lock;

@@ -119,7 +119,7 @@ impl Daemon<'_> {
             );
             let caller_or_signal = 0b11;
             if ready & caller_or_signal != 0 {
-                bail!("attach was interrupted");
+                bail!("attach was interrupted: run it again");
             }
             if let Some(disks) = opened.drain().next() {
                 let _ = opener.join();

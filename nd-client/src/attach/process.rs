@@ -39,7 +39,7 @@ impl Caller {
     /// Lets go of its terminal and pipes, and lets it exit with success.
     pub fn release(&mut self) -> Result<()> {
         leave_terminal()?;
-        self.tell(READY).context("attach was interrupted")
+        self.tell(READY).context("attach was interrupted: run it again")
     }
 
     fn tell(&mut self, outcome: &str) -> io::Result<()> {

@@ -26,7 +26,9 @@ impl Admin {
     pub fn reload(&self) {
         if let Reply::Refused { errors, warnings } = self.answer(Request::Reload, None) {
             Outcome { errors, warnings }.log();
-            error!("the table file was not reloaded, and nothing has changed");
+            error!(
+                "the table file was not reloaded, and nothing has changed: mend what is reported above, and reload again"
+            );
         }
     }
 

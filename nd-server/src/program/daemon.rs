@@ -76,6 +76,8 @@ pub fn notify(state: &str) {
     if let Err(error) = address
         .and_then(|address| UnixDatagram::unbound()?.send_to_addr(state.as_bytes(), &address))
     {
-        tracing::warn!("cannot tell the service manager {state}: {error}");
+        tracing::warn!(
+            "cannot tell the service manager {state}: {error}: check NOTIFY_SOCKET, and the Type= of the service"
+        );
     }
 }

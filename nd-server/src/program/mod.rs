@@ -99,7 +99,7 @@ impl Program {
         let errors: Vec<String> = match Flags::load_for(&self.protocols, arguments, &defaults) {
             Ok(flags) => match run(self, flags, defaults) {
                 Ok(()) => return ExitCode::SUCCESS,
-                Err(error) => vec![format!("{error:#}")],
+                Err(error) => vec![nd_sys::explain(error.as_ref())],
             },
             Err(ConfigError::Usage(usage)) => usage.exit(),
             Err(ConfigError::File(errors)) => errors,

@@ -168,7 +168,10 @@ fn name(text: &str) -> Result<String> {
 fn package_list(text: &str) -> Result<Vec<String>> {
     let lines = text.lines().filter_map(|line| line.split('#').next());
     let names = lines.flat_map(str::split_whitespace).map(name).collect::<Result<Vec<_>>>()?;
-    ensure!(names.len() <= MAX_PACKAGES, "it lists over {MAX_PACKAGES} packages");
+    ensure!(
+        names.len() <= MAX_PACKAGES,
+        "it lists over {MAX_PACKAGES} packages: list fewer, or use a metapackage"
+    );
     Ok(names)
 }
 
@@ -190,7 +193,10 @@ fn public_keys(text: &str) -> Result<String> {
     ensure!(!text.contains("PRIVATE KEY"), "it is a private key: give the .pub file");
     let is_key_type =
         |word: &str| ["ssh-", "ecdsa-", "sk-"].iter().any(|kind| word.starts_with(kind));
-    ensure!(text.split_whitespace().any(is_key_type), "it holds no SSH public key");
+    ensure!(
+        text.split_whitespace().any(is_key_type),
+        "it holds no SSH public key: name a file such as ~/.ssh/id_ed25519.pub"
+    );
     Ok(format!("{}\n", text.trim_end()))
 }
 

@@ -21,7 +21,7 @@ fn writer_among(servers: &mut [Server], unit: &str) -> usize {
 fn ceph_images_are_devices_with_several_gateways() {
     let mut site = Site::new(2, 0);
     let ceph = Ceph::start(&site.network.host(9));
-    site.servers = site.hosts.iter().map(|host| ceph.front(host)).collect();
+    site.servers = site.hosts.iter().map(|host| ceph.gateway(host)).collect();
     ceph.sh("rbd create units --size 16M; rbd create plain --size 1M --image-feature layering");
     let table = "user 192.0.2.2 0 rbd:rbd/units 1M 8M -1\nuser 192.0.2.2 1 rbd:rbd/units -1 1M -1\nuser 0 0 rbd:rbd/plain 0 -1 -1\nson\n";
     for server in site.servers.iter_mut() {

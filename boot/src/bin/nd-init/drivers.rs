@@ -22,7 +22,10 @@ impl Loader {
     pub fn load(&self, module: &str) -> Result<()> {
         let Self::Own(drivers) = self else {
             let status = Command::new("modprobe").args(["-q", module]).status()?;
-            ensure!(status.success(), "the initramfs has no module {module}");
+            ensure!(
+                status.success(),
+                "the initramfs has no module {module}: build it again with --module {module}"
+            );
             return Ok(());
         };
         drivers.load(module)

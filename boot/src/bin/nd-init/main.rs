@@ -68,7 +68,7 @@ fn main() -> ExitCode {
         }
     };
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    say!("cannot boot: {error:#}");
+    say!("cannot boot: {}", nd_sys::explain(error.as_ref()));
     let delay = reboot_delay();
     say!("rebooting in {} seconds", delay.as_secs());
     std::thread::sleep(delay);

@@ -187,11 +187,11 @@ fn check_superblock(image: &dyn Image) -> Result<()> {
     let blocks_per_group: u64 = field(0x20);
     ensure!(
         block_shift <= 6 && blocks.checked_div(blocks_per_group).is_some_and(|n| n <= MAX_GROUPS),
-        "the image's superblock is damaged"
+        "the image's superblock is damaged: repair it with e2fsck, and publish it again"
     );
     ensure!(
         blocks <= image.size() >> (10 + block_shift),
-        "the image is shorter than its file system"
+        "the image is shorter than its file system: publish a whole copy of it"
     );
     Ok(())
 }

@@ -54,7 +54,7 @@ impl Guard {
                 leg.reset(nd_sys::random_u64(), *fingerprint)?;
             }
             tracing::warn!(
-                "{} writes the bytes of a mirror's leg, which is no longer one",
+                "{} writes the bytes of a mirror's leg, which is no longer one: if it is to be mirrored again, run `ndctl pool replace`",
                 self.title
             );
             legs.pop();

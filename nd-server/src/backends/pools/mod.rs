@@ -244,6 +244,6 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> Option<std::thread
     std::thread::Builder::new()
         .name(name.into())
         .spawn(work)
-        .inspect_err(|error| tracing::error!("cannot start the thread {name}: {error}"))
+        .inspect_err(|error| tracing::error!("cannot start the thread {name}: {error}: raise this user's limit on processes, and restart the server"))
         .ok()
 }
