@@ -122,7 +122,7 @@ keyring = {place}/ceph.$name.keyring
     }
 
     #[doc(hidden)]
-    pub fn gateway(&self, host: &Host) -> Server {
+    pub fn front(&self, host: &Host) -> Server {
         self.gateway(host)
     }
 }
