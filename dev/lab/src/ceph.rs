@@ -1,7 +1,6 @@
 //! A real Ceph cluster: one monitor, and one OSD that keeps its objects in memory.
 
-use crate::{Host, Process, Run, Scratch, Server, Signal, wait_until};
-use std::fs;
+use crate::{Host, Process, Run, Scratch, Server, Signal};
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -13,13 +12,6 @@ pub struct Ceph {
     /// The monitor, then the OSD.
     daemons: Vec<Process>,
     folder: Scratch,
-}
-
-fn has_stopped(process: u32) -> bool {
-    let threads = fs::read_dir(format!("/proc/{process}/task")).expect("the process exists");
-    threads.flatten().all(|thread| {
-        fs::read_to_string(thread.path().join("stat")).is_ok_and(|stat| stat.contains(") T "))
-    })
 }
 
 impl Ceph {
@@ -86,10 +78,6 @@ keyring = {place}/ceph.$name.keyring
     pub fn signal_osd(&mut self, signal: Signal) {
         let osd: &mut Process = self.daemons.last_mut().expect("the OSD was started");
         osd.signal(signal);
-        if signal == Signal::SIGSTOP {
-            // The other threads run on until the one that takes the signal has had its turn.
-            wait_until("the OSD to stop", || has_stopped(osd.id()));
-        }
     }
 
     /// Its `ceph.conf`, for `CEPH_CONF`.

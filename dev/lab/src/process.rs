@@ -1,6 +1,6 @@
 //! Child processes that never outlive their owner.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{self, Seek, Write};
 use std::os::unix::fs::FileExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
@@ -13,7 +13,15 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::quick::{is_built_here, is_quick_run, require_full_run};
-use crate::{PATIENCE, wait_for};
+use crate::{PATIENCE, wait_for, wait_until};
+
+fn has_stopped(process: u32) -> bool {
+    let threads = fs::read_dir(format!("/proc/{process}/task")).expect("the process exists");
+    threads.flatten().all(|thread| {
+        let stat = fs::read_to_string(thread.path().join("stat"));
+        stat.is_ok_and(|stat| stat.contains(") T ") || stat.contains(") Z "))
+    })
+}
 
 /// Ways to run a [`Command`]. Each uses the command up, and gives up after [`PATIENCE`].
 pub trait Run {
@@ -124,10 +132,14 @@ impl Process {
         matches!(self.child.try_wait(), Ok(None))
     }
 
-    /// Sends `signal`, unless it has ended.
+    /// Sends `signal`, unless it has ended. After SIGSTOP it waits until the process has stopped.
     pub fn signal(&mut self, signal: Signal) {
         if self.is_running() {
             kill(Pid::from_raw(self.id().cast_signed()), signal).expect("signalling a child");
+            if signal == Signal::SIGSTOP {
+                // The other threads run on until the one that takes the signal has had its turn.
+                wait_until("a process to stop", || has_stopped(self.id()));
+            }
         }
     }
 
