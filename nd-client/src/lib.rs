@@ -12,7 +12,7 @@
 //! | `block_driver` | ublk and NBD, which show any disk to the kernel or to programs |
 //! | `locate`, `discovery`, `classic` | Finding a server, and Sun's own protocol |
 //! | [`unit_spec`], [`target`], `paths`, `address` | What the user names |
-//! | [`console`], `identity`, `dev_folder` | This machine |
+//! | [`budget`], [`console`], `identity`, `dev_folder` | This machine |
 //!
 //! ```
 //! use nd_client::target::{Choice, Target};
@@ -30,6 +30,7 @@
 mod address;
 pub mod attach;
 mod block_driver;
+pub mod budget;
 mod classic;
 pub mod commands;
 pub mod console;

@@ -8,7 +8,7 @@ use nd_client::{attach, export};
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-/// Uses the disks of an nd server, over RDMA, UDP or raw IP.
+/// Uses the disks of an nd server, over RDMA, TCP, UDP or raw IP.
 ///
 /// With no --server it finds one by broadcast. With no --timeout it tries for ever. Sizes take K, M, G and T.
 #[derive(Debug, Parser)]

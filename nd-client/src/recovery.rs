@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use std::fs::{self, File};
 use std::net::SocketAddr;
 
-/// Covers the journal's file too.
-const FORMAT: u32 = 1;
+/// Covers the journal's file and the device too. A daemon of format 1 can serve only a device of one fixed shape.
+const FORMAT: u32 = 2;
 pub const RECORD: &str = "record";
 pub const JOURNAL: &str = "journal";
 
@@ -80,7 +80,7 @@ impl RecoveryRecord {
 
     pub fn journal(&self, unit: UnitName) -> Result<File> {
         ensure!(
-            self.format == FORMAT,
+            (1..=FORMAT).contains(&self.format),
             "{unit} was attached by another release of nd-client: attach it again with that one"
         );
         let path = own_path(unit, JOURNAL);

@@ -6,7 +6,7 @@ use crate::address::parse_server;
 use crate::paths::{PathPolicy, PathSpec};
 use anyhow::{Result, anyhow, ensure};
 use nd_base::{Access, ServerState, Transport, UnitName};
-use nd_link::NdLink;
+use nd_link::{NdLink, TcpLink};
 use nd_proto::extended::Key;
 use nd_sys::datagram::{Sharing, Socket};
 use nix::sys::socket::{setsockopt, sockopt};
@@ -34,13 +34,13 @@ pub struct Target {
     /// Use only this network interface
     #[arg(long, global = true, value_name = "NAME")]
     pub interface: Option<String>,
-    /// What carries the data. auto takes RDMA, else UDP, else raw IP. classic is Sun's own protocol
+    /// What carries the data. auto takes RDMA, else TCP, else UDP, else raw IP. classic is Sun's own protocol
     #[arg(long, global = true, value_enum, default_value_t)]
     pub transport: Choice,
     /// Give up when the server has been away this long [default: never]
     #[arg(long, global = true, value_name = "SECONDS", value_parser = parse_seconds)]
     pub timeout: Option<Duration>,
-    /// The file that `ndctl key` made, or none. It rules out RDMA and any server that lacks it [default: /etc/nd/client.key, if it is there]
+    /// The file that `ndctl key` made, or none. It rules out RDMA, TCP and any server that lacks it [default: /etc/nd/client.key, if it is there]
     #[arg(long, global = true, value_name = "FILE", env = "ND_KEY", hide_env_values = true)]
     pub key: Option<PathBuf>,
     /// What that file holds, once `locate` has read it.
@@ -53,13 +53,16 @@ pub struct Target {
 #[serde(rename_all = "lowercase")]
 pub enum Choice {
     // Without help texts, --help lists the values on one line.
-    /// RDMA, else UDP, else raw IP, with failover between them.
+    /// RDMA, else TCP, else UDP, else raw IP, with failover between them.
     #[default]
     #[value(help = None::<&str>)]
     Auto,
     /// RNBD on RDMA alone.
     #[value(help = None::<&str>)]
     Rdma,
+    /// Extended nd on TCP alone.
+    #[value(help = None::<&str>)]
+    Tcp,
     /// Extended nd on UDP alone.
     #[value(help = None::<&str>)]
     Udp,
@@ -76,19 +79,20 @@ impl Choice {
     pub fn carries_data_on(self, transport: Transport) -> bool {
         matches!(
             (self, transport),
-            (Self::Auto, Transport::Rdma | Transport::Udp | Transport::Ip)
+            (Self::Auto, Transport::Rdma | Transport::Tcp | Transport::Udp | Transport::Ip)
                 | (Self::Classic, Transport::Classic)
                 | (Self::Rdma, Transport::Rdma)
+                | (Self::Tcp, Transport::Tcp)
                 | (Self::Udp, Transport::Udp)
                 | (Self::Ip, Transport::Ip)
         )
     }
 
-    /// Whether a link is made on `transport` at all. RDMA carries only data, so with it the server is still found,
-    /// and reports its state, on the others.
+    /// Whether `transport` is used at all. Neither RDMA nor TCP can find a server, so with those it is still found on
+    /// the others. RDMA carries only data, so the server also reports its state there.
     pub fn uses(self, transport: Transport) -> bool {
-        let choice: Self = if self == Self::Rdma { Self::Auto } else { self };
-        choice.carries_data_on(transport)
+        let finds_server: bool = matches!(transport, Transport::Udp | Transport::Ip);
+        self.carries_data_on(transport) || (finds_server && matches!(self, Self::Rdma | Self::Tcp))
     }
 }
 
@@ -126,7 +130,8 @@ impl Target {
             anyhow!("cannot use the key {path:?}: {problem}. Name a readable file that `ndctl key` made, or give --key none")
         })?;
         ensure!(
-            self.paths.is_empty() && !matches!(self.transport, Choice::Rdma | Choice::Classic),
+            self.paths.is_empty()
+                && !matches!(self.transport, Choice::Rdma | Choice::Tcp | Choice::Classic),
             "only UDP and raw IP can prove the key {path:?}: use --transport auto, udp or ip, or --key none"
         );
         Ok(Self { secret: Some(key), ..self.clone() })
@@ -204,9 +209,31 @@ impl Server {
         access: Access,
         buffer_size: usize,
     ) -> Result<NdLink> {
+        let config = self.link_config(transport, unit, access, buffer_size)?;
+        Ok(NdLink::new(self.target.socket(transport, self.address())?, config)?)
+    }
+
+    /// As [`Self::link`], on TCP. A server that offers that has it on its port for UDP.
+    pub(crate) fn tcp_link(
+        &self,
+        unit: UnitName,
+        access: Access,
+        buffer_size: usize,
+    ) -> Result<TcpLink> {
+        let config = self.link_config(Transport::Tcp, unit, access, buffer_size)?;
+        Ok(TcpLink::new(config, self.target.interface.as_deref())?)
+    }
+
+    fn link_config(
+        &self,
+        transport: Transport,
+        unit: UnitName,
+        access: Access,
+        buffer_size: usize,
+    ) -> Result<nd_link::Config> {
         let state = self.state.filter(|state| transport == Transport::Ip || state.udp_port != 0);
         let state = state.ok_or_else(|| anyhow!("the server does not offer it"))?;
-        let config = nd_link::Config {
+        Ok(nd_link::Config {
             transport,
             unit,
             access,
@@ -214,8 +241,7 @@ impl Server {
             state,
             key: self.target.secret,
             buffer_size,
-        };
-        Ok(NdLink::new(self.target.socket(transport, self.address())?, config)?)
+        })
     }
 
     /// Empty if it offers no RDMA.

@@ -21,7 +21,7 @@ pub struct Options {
     pub raw_ip: Option<bool>,
     /// Whether to serve classic nd. None means as `raw_ip`.
     pub classic: Option<bool>,
-    /// Where to serve on UDP. None means the default address, if that works.
+    /// Where to serve on UDP and TCP. None means the default address, if that works.
     pub udp: Option<Listen>,
     /// Where to serve RNBD. None means the default address, given an adapter.
     pub rdma: Option<Listen>,
@@ -51,8 +51,11 @@ impl Options {
 
     /// The protocols that have fields here, set as those say.
     pub(crate) fn protocols(&self) -> Vec<Box<dyn Protocol>> {
+        let udp = nd::Udp::new(self.udp);
+        let tcp = nd::Tcp::beside(&udp);
         vec![
-            Box::new(nd::Udp { listen: self.udp }),
+            Box::new(udp),
+            Box::new(tcp),
             Box::new(nd::RawIp { is_on: self.raw_ip }),
             Box::new(classic::Classic { is_on: self.classic, raw_ip: self.raw_ip }),
             Box::new(rnbd::Rnbd { listen: self.rdma, limits: self.rdma_limits }),

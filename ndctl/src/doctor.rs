@@ -107,7 +107,7 @@ fn privileges() -> Verdict {
         [] => Verdict::Good("enough for everything".into()),
         _ => advice(
             format!("too few for {}", lacking.join("; ")),
-            "start as root, with --user to give that up afterwards. UDP, NBD and NVMe/TCP need none",
+            "start as root, with --user to give that up afterwards. TCP, UDP, NBD and NVMe/TCP need none",
         ),
     }
 }
@@ -127,6 +127,7 @@ fn is_bound(protocol: &str, port: u16) -> bool {
 fn ports(has_server: bool) -> Vec<Verdict> {
     let usual = [
         ("udp", 7077, "--udp"),
+        ("tcp", 7077, "--tcp"),
         ("udp", 67, "--dhcp"),
         ("udp", 69, "--dhcp"),
         ("tcp", 7080, "--boot-port"),

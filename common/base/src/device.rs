@@ -52,6 +52,19 @@ pub trait BlockDevice {
     #[must_use]
     fn submit(&mut self, tag: u64, request: Request, data: &[u8]) -> bool;
 
+    /// As `submit`, for a write whose data `fill` puts in place, which can save a copy. If `fill` returns false, the
+    /// request is not taken.
+    #[must_use]
+    fn submit_with(
+        &mut self,
+        tag: u64,
+        request: Request,
+        fill: &mut dyn FnMut(&mut [u8]) -> bool,
+    ) -> bool {
+        let mut data: Vec<u8> = vec![0; request.length as usize];
+        fill(&mut data) && self.submit(tag, request, &data)
+    }
+
     /// Does all the work that needs no waiting.
     fn poll(&mut self, report: &mut dyn FnMut(Progress<'_>));
 

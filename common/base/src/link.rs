@@ -80,6 +80,11 @@ pub trait Link: Send {
         true
     }
 
+    /// Whether the server has said that the open unit takes [commands](Request::is_command).
+    fn takes_commands(&self) -> bool {
+        false
+    }
+
     /// Takes in what has arrived, and runs timers.
     fn poll(&mut self, now: Instant, report: &mut dyn FnMut(LinkEvent<'_>));
 

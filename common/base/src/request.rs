@@ -51,10 +51,10 @@ impl Request {
     /// A flush of the whole unit.
     pub const FLUSH: Self = Self::new(Op::Flush, 0, 0);
 
-    /// The offsets from here on are commands, to a unit that lives on several servers.
+    /// The offsets from here on are commands, to a unit that lives on several servers or has a boot set.
     pub const COMMANDS: u64 = 1 << 62;
 
-    /// Whether it is a command to a pool and not I/O. See [`Self::COMMANDS`].
+    /// Whether it is a command and not I/O. See [`Self::COMMANDS`].
     pub const fn is_command(&self) -> bool {
         self.offset >= Self::COMMANDS
     }

@@ -14,6 +14,8 @@ const LONGEST_KEY: usize = 32;
 pub enum Transport {
     /// RNBD over RTRS.
     Rdma,
+    /// Extended nd on TCP.
+    Tcp,
     /// Extended nd on UDP.
     Udp,
     /// Extended nd on raw IP.
@@ -31,13 +33,22 @@ pub enum Transport {
 }
 
 impl Transport {
-    const BUILT_IN: [Self; 7] =
-        [Self::Rdma, Self::Udp, Self::Ip, Self::Classic, Self::Nbd, Self::NvmeTcp, Self::NvmeRdma];
+    const BUILT_IN: [Self; 8] = [
+        Self::Rdma,
+        Self::Tcp,
+        Self::Udp,
+        Self::Ip,
+        Self::Classic,
+        Self::Nbd,
+        Self::NvmeTcp,
+        Self::NvmeRdma,
+    ];
 
     /// Its name as people read it, in the log and in status.
     pub const fn name(self) -> &'static str {
         match self {
             Self::Rdma => "RDMA",
+            Self::Tcp => "TCP",
             Self::Udp => "UDP",
             Self::Ip => "raw IP",
             Self::Classic => "classic nd",
@@ -52,6 +63,7 @@ impl Transport {
     pub const fn key(self) -> &'static str {
         match self {
             Self::Rdma => "rdma",
+            Self::Tcp => "tcp",
             Self::Udp => "udp",
             Self::Ip => "ip",
             Self::Classic => "classic",
@@ -116,8 +128,8 @@ mod tests {
 
     #[test]
     fn a_key_reads_back_as_its_transport() {
-        let released = ["rdma", "udp", "ip", "classic", "nbd", "nvme-tcp", "nvme-rdma"];
-        assert_eq!(released.map(Transport::from_key), Transport::BUILT_IN.map(Some));
+        let keys = ["rdma", "tcp", "udp", "ip", "classic", "nbd", "nvme-tcp", "nvme-rdma"];
+        assert_eq!(keys.map(Transport::from_key), Transport::BUILT_IN.map(Some));
         assert_eq!(Transport::from_key("iscsi"), Some(Transport::Other("iscsi")));
         for key in ["", "UDP", "a b", "\x1b[2J", &"a".repeat(LONGEST_KEY + 1)] {
             assert_eq!(Transport::from_key(key), None, "{key:?}");

@@ -15,17 +15,12 @@ const PAGES_PER_CALL: u64 = 64;
 /// Linux answers only for a file that this process owns or may write. `cachestat` also needs Linux 6.5.
 #[derive(Debug)]
 pub struct PageCache {
-    method: Method,
+    has_cachestat: bool,
+    /// For `mincore`. None where that would not tell the truth.
+    mapping: Option<SlowToClose<Mapping>>,
     page_size: u64,
     /// A file on tmpfs, which has no readahead and refuses `RWF_NOWAIT`.
     is_in_memory: bool,
-}
-
-#[derive(Debug)]
-enum Method {
-    Cachestat,
-    Mincore(SlowToClose<Mapping>),
-    None,
 }
 
 pub(crate) fn page_size() -> u64 {
@@ -43,13 +38,14 @@ impl PageCache {
         let has_cachestat: bool = file_system != Some(OVERLAYFS_SUPER_MAGIC)
             && cached_pages(file.as_fd(), 0, 1).is_some();
         Self {
-            method: if has_cachestat { Method::Cachestat } else { Self::try_mincore(file, size) },
+            has_cachestat,
+            mapping: Self::try_mincore(file, size),
             page_size: page_size(),
             is_in_memory: file_system == Some(TMPFS_MAGIC),
         }
     }
 
-    fn try_mincore(file: &File, size: u64) -> Method {
+    fn try_mincore(file: &File, size: u64) -> Option<SlowToClose<Mapping>> {
         // Further past the end than any large page reaches.
         const MARGIN: u64 = 1 << 30;
         let page_size: u64 = page_size();
@@ -57,25 +53,32 @@ impl PageCache {
         // Where mincore is not allowed to tell, it reports every page as cached, even one past the end.
         let is_truthful =
             |mapping: &Mapping| mapping.holds(beyond..beyond + 1, page_size) == Some(false);
-        match Mapping::new(file, (beyond + 1).saturating_mul(page_size)) {
-            Some(mapping) if is_truthful(&mapping) => Method::Mincore(SlowToClose::new(mapping)),
-            _ => Method::None,
-        }
+        let mapping: Mapping = Mapping::new(file, (beyond + 1).saturating_mul(page_size))?;
+        is_truthful(&mapping).then(|| SlowToClose::new(mapping))
+    }
+
+    fn pages(&self, offset: u64, length: u32) -> Option<Range<u64>> {
+        Some(offset / self.page_size..offset.checked_add(length.into())?.div_ceil(self.page_size))
     }
 
     /// Whether it holds all of the range. None where Linux will not say. `file` is any descriptor of the same file.
     pub fn holds(&self, file: BorrowedFd<'_>, offset: u64, length: u32) -> Option<bool> {
-        let end: u64 = offset.checked_add(length.into())?;
-        let pages: Range<u64> = offset / self.page_size..end.div_ceil(self.page_size);
-        match &self.method {
+        let pages: Range<u64> = self.pages(offset, length)?;
+        if length == 0 {
             // To cachestat that would mean the whole file.
-            _ if length == 0 => Some(true),
-            Method::Cachestat => {
-                Some(cached_pages(file, offset, length.into())? >= pages.end - pages.start)
-            }
-            Method::Mincore(mapping) => mapping.holds(pages, self.page_size),
-            Method::None => None,
+            Some(true)
+        } else if self.has_cachestat {
+            Some(cached_pages(file, offset, length.into())? >= pages.end - pages.start)
+        } else {
+            self.mapping.as_ref()?.holds(pages, self.page_size)
         }
+    }
+
+    /// Whether all of the range is known to have been read already. [`Self::holds`] also counts pages that are on their way.
+    pub fn has_read(&self, offset: u64, length: u32) -> bool {
+        let pages: Option<Range<u64>> = self.pages(offset, length);
+        let holds = |(mapping, pages): (&Mapping, Range<u64>)| mapping.holds(pages, self.page_size);
+        self.mapping.as_deref().zip(pages).and_then(holds) == Some(true)
     }
 
     /// As [`read_if_cached`], but where Linux says what is cached, a miss starts no I/O.
@@ -208,7 +211,7 @@ mod tests {
         file.set_len(16 << 20).unwrap();
         file.write_all_at(&vec![1; 4 << 20], 0).unwrap();
         let usual = || PageCache::of(&file, 16 << 20);
-        let by_mincore = PageCache { method: PageCache::try_mincore(&file, 16 << 20), ..usual() };
+        let by_mincore = PageCache { has_cachestat: false, ..usual() };
         for cache in [usual(), by_mincore] {
             let mut data: [u8; 8] = [0; 8];
             assert!(cache.read(file.as_fd(), 5, [&mut data, &mut []]) && data == [1; 8]);
@@ -223,6 +226,7 @@ mod tests {
             assert_eq!(holds(1, 4 << 20), Some(false));
             assert_eq!(holds(8 << 20, 512), Some(false));
             assert_eq!(holds(u64::MAX, 512), None);
+            assert!(cache.has_read(1, (4 << 20) - 1) && !cache.has_read(1, 4 << 20));
         }
     }
 }

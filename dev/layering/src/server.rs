@@ -20,7 +20,7 @@ const NOT_BACKENDS: &[&str] = &[];
 
 const BACKEND_WORDS: &str =
     "clone overlay generation image library libraries pool leg mirror span local search ceph";
-const PROTOCOL_WORDS: &str = "nbd nvme nvmf rnbd rtrs rdma udp classic sun";
+const PROTOCOL_WORDS: &str = "nbd nvme nvmf rnbd rtrs rdma tcp udp classic sun";
 
 /// The standard library's methods that have one of those words.
 const STANDARD_METHODS: &str =

@@ -7,6 +7,7 @@ use super::process::{self, Caller};
 use super::unit::Attached;
 use super::{AttachArgs, Policy, shutdown};
 use crate::block_driver::{stop, ublk::DeviceId};
+use crate::budget::MemoryBudget;
 use crate::console::say;
 use crate::disk::{Disk, DiskOptions};
 use crate::recovery::{self, RecoveryRecord};
@@ -31,6 +32,7 @@ struct Daemon<'a> {
     signalled: Waker,
     unit_ended: Waker,
     policy: Policy,
+    budget: MemoryBudget,
 }
 
 /// Takes over the units that a killed daemon left, attaches all of the others or none, and returns when the last has
@@ -46,6 +48,7 @@ pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()>
         signalled: stop::catch()?,
         unit_ended: Waker::new()?,
         policy: args.policy,
+        budget: MemoryBudget::of_this_machine(),
     };
     dev.remove_stale()?;
     for unit in args.units.iter().map(|spec| spec.unit) {
@@ -54,6 +57,8 @@ pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()>
         daemon.units.insert(unit, Entry { node, attached: None });
     }
     process::protect_from_memory_pressure();
+    let writers: usize = args.units.iter().filter(|spec| !spec.unit.is_public()).count();
+    let options = DiskOptions::within(daemon.budget, args.access.into(), writers);
     let mut new: Vec<UnitSpec> = Vec::new();
     let waiting_disks = Arc::default();
     for spec in &args.units {
@@ -66,11 +71,11 @@ pub fn run(target: Target, args: &AttachArgs, caller: &mut Caller) -> Result<()>
             spec,
             &record.disk,
             &record.journal(spec.unit)?,
+            options,
             Arc::clone(&waiting_disks),
         )?;
         daemon.attach(spec.unit, disk, Some(record.device))?;
     }
-    let options = DiskOptions { access: args.access.into(), ..DiskOptions::default() };
     let disks = if new.is_empty() {
         Vec::new()
     } else {
@@ -96,12 +101,18 @@ impl Daemon<'_> {
         options: DiskOptions,
         caller: &Caller,
     ) -> Result<Vec<(UnitName, Disk)>> {
+        let is_booting: bool = self.policy.is_diskless();
+        let budget: MemoryBudget = self.budget;
         let open_all = move || -> Result<Vec<(UnitName, Disk)>> {
             let server = target.locate(&units.iter().map(|spec| spec.unit).collect::<Vec<_>>())?;
             let mut disks: Vec<(UnitName, Disk)> = Vec::new();
             for spec in &units {
                 let journal = recovery::new_journal(spec.unit)?;
-                disks.push((spec.unit, Disk::open_in(&server, spec, options, Some(&journal))?));
+                let mut disk: Disk = Disk::open_in(&server, spec, options, Some(&journal))?;
+                if is_booting && spec.unit == UnitName::ROOT {
+                    disk.begin_boot(budget);
+                }
+                disks.push((spec.unit, disk));
             }
             Ok(disks)
         };
@@ -143,6 +154,7 @@ impl Daemon<'_> {
             disk,
             recovered,
             self.policy,
+            self.budget,
             self.unit_ended.clone(),
         );
         let device = entry.attached.insert(attached.with_context(failure)?).device;

@@ -1,8 +1,9 @@
 //! The two kernel drivers that can show a unit, behind one set of calls.
 
 use super::kernel_nbd::{Index, KernelNbd};
-use crate::block_driver::ublk::{Control, DeviceId, UblkDriver};
+use crate::block_driver::ublk::{Control, DeviceId, Shape, UblkDriver};
 use crate::block_driver::{BlockDriver, nbd::NbdDriver};
+use crate::budget::MemoryBudget;
 use anyhow::{Context, Result, anyhow};
 use nbd::Transmission;
 use nd_base::{Geometry, UnitName};
@@ -71,16 +72,18 @@ impl Driver {
         unit: UnitName,
         geometry: Geometry,
         recovered: Option<DeviceId>,
+        budget: MemoryBudget,
     ) -> io::Result<(Device, Box<dyn BlockDriver + Send>)> {
         match (self, recovered) {
             (Self::Ublk(control), Some(id)) => {
                 control.reclaim(id)?;
-                Ok((Device::Ublk(id), Box::new(UblkDriver::open(id)?)))
+                Ok((Device::Ublk(id), Box::new(UblkDriver::open(id, control.shape(id)?)?)))
             }
             (Self::Ublk(control), None) => {
                 control.remove_stale(unit);
-                let id = control.add(unit, geometry)?;
-                let opened = UblkDriver::open(id);
+                let wanted: Shape = if budget.is_small() { Shape::SMALL } else { Shape::LARGE };
+                let id = control.add(unit, geometry, wanted)?;
+                let opened = control.shape(id).and_then(|shape| UblkDriver::open(id, shape));
                 if opened.is_err() {
                     let _ = control.delete(id);
                 }
@@ -91,7 +94,7 @@ impl Driver {
                 let (ours, kernels) = UnixStream::pair()?;
                 let _ = setsockopt(&kernels, sockopt::SndBufForce, &KERNEL_SEND_BUFFER);
                 let agreed = Transmission::new(geometry);
-                let block_driver = NbdDriver::for_kernel(unit, ours, agreed)?;
+                let block_driver = NbdDriver::for_kernel(unit, ours, agreed, budget)?;
                 let index = link.connect(unit, geometry, agreed.flags(), kernels.as_fd())?;
                 Ok((Device::Nbd(index), Box::new(block_driver)))
             }

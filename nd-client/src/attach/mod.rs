@@ -9,6 +9,7 @@ mod driver;
 mod kernel_nbd;
 mod node;
 mod path;
+mod priority;
 mod process;
 mod public;
 mod shutdown;

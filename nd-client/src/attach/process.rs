@@ -151,15 +151,6 @@ pub fn protect_from_memory_pressure() {
     });
 }
 
-/// For a thread that may carry swap. To send a page the kernel needs memory, and when none is free only sending
-/// that page would free some. The lowest real-time priority lets the thread draw on half of `vm.min_free_kbytes`.
-pub fn reach_memory_reserves() -> io::Result<()> {
-    let lowest = libc::sched_param { sched_priority: 1 };
-    // SAFETY: the call only reads `lowest`.
-    Errno::result(unsafe { libc::sched_setscheduler(0, libc::SCHED_RR, &lowest) })?;
-    Ok(())
-}
-
 fn protect(warn: impl Fn(&str, io::Result<()>)) {
     // Each further arena would count as 64 MiB of locked memory.
     #[cfg(target_env = "gnu")]

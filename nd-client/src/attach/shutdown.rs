@@ -2,6 +2,7 @@
 //!
 //! The devices stay. A unit that is used again opens again, as after an outage, and closes once it is idle.
 
+use super::priority::Priority;
 use crate::block_driver;
 use crate::console::say;
 use crate::disk::Disk;
@@ -67,6 +68,8 @@ impl Closer {
 /// A disk that obeys a [`Closer`].
 pub(super) struct ClosableDisk {
     pub(super) disk: Disk,
+    /// Of the thread that drives it.
+    pub(super) priority: Priority,
     unit: UnitName,
     closer: Arc<Closer>,
     requests_seen: u64,
@@ -75,7 +78,14 @@ pub(super) struct ClosableDisk {
 
 impl ClosableDisk {
     pub(super) const fn new(unit: UnitName, disk: Disk, closer: Arc<Closer>) -> Self {
-        Self { disk, unit, closer, requests_seen: 0, closed_until: None }
+        Self {
+            disk,
+            priority: Priority::Ordinary,
+            unit,
+            closer,
+            requests_seen: 0,
+            closed_until: None,
+        }
     }
 
     /// Until when the unit should be closed, if it should.
@@ -103,13 +113,24 @@ impl BlockDevice for ClosableDisk {
         self.disk.submit(tag, request, data)
     }
 
+    fn submit_with(
+        &mut self,
+        tag: u64,
+        request: Request,
+        fill: &mut dyn FnMut(&mut [u8]) -> bool,
+    ) -> bool {
+        self.disk.submit_with(tag, request, fill)
+    }
+
     fn poll(&mut self, report: &mut dyn FnMut(Progress<'_>)) {
         self.disk.poll(report);
     }
 
     fn wait(&mut self, other: Option<BorrowedFd<'_>>) {
         let Some(until) = self.close_deadline().filter(|_| self.disk.is_open_and_idle()) else {
-            return self.disk.wait_for([other, Some(self.closer.waker.as_fd())]);
+            return self.disk.wait_for([other, Some(self.closer.waker.as_fd())], |sleep| {
+                self.priority.sleep(sleep)
+            });
         };
         if let Err(error) = block_driver::flush(&mut self.disk) {
             say(format_args!("{}: stays open, since it cannot be flushed: {error}", self.unit));

@@ -2,9 +2,11 @@
 
 use super::control::{State, UnitStatus};
 use super::driver::{Device, Driver};
+use super::priority::Priority;
 use super::shutdown::{ClosableDisk, Closer};
 use super::{Policy, process, public::Flusher};
 use crate::block_driver::{self, ublk::DeviceId};
+use crate::budget::MemoryBudget;
 use crate::console::say;
 use crate::disk::Paths;
 use crate::disk::{Disk, DiskStatus, Fault};
@@ -42,6 +44,7 @@ impl Attached {
         mut disk: Disk,
         recovered: Option<DeviceId>,
         policy: Policy,
+        budget: MemoryBudget,
         on_end: Waker,
     ) -> io::Result<Self> {
         if policy.waits_when_full() {
@@ -55,18 +58,19 @@ impl Attached {
             None
         };
         let closer: Arc<Closer> = Closer::new()?;
-        let (device, mut block_driver) = driver.create(unit, geometry, recovered)?;
+        let (device, mut block_driver) = driver.create(unit, geometry, recovered, budget)?;
         let mut last = (disk.status(), None);
         let shared = Arc::new(Shared { seen: Mutex::new(last), ended: false.into() });
         let shown = shared.clone();
         let mut disk: ClosableDisk = ClosableDisk::new(unit, disk, closer.clone());
         let serve_io = move || {
-            if !geometry.read_only
-                && let Err(error) = process::reach_memory_reserves()
-            {
-                say(format_args!(
-                    "{unit}: cannot get real-time priority, so do not keep swap on it: {error}"
-                ));
+            if !geometry.read_only {
+                match Priority::raise() {
+                    Ok(priority) => disk.priority = priority,
+                    Err(error) => say(format_args!(
+                        "{unit}: cannot get real-time priority, so do not keep swap on it: {error}"
+                    )),
+                }
             }
             block_driver::serve(&mut *block_driver, &mut disk, |ClosableDisk { disk, .. }| {
                 let status: DiskStatus = disk.status();

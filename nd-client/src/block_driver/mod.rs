@@ -66,7 +66,7 @@ pub fn flush(disk: &mut dyn BlockDevice) -> Result<(), Errno> {
 }
 
 /// Puts a piece of a read's data in its place.
-fn place(buffer: &mut [u8], at: usize, bytes: &[u8]) {
+pub(crate) fn place(buffer: &mut [u8], at: usize, bytes: &[u8]) {
     if let Some(place) = buffer.get_mut(at..).and_then(|rest| rest.get_mut(..bytes.len())) {
         place.copy_from_slice(bytes);
     }

@@ -1,6 +1,7 @@
 //! `nd-client bench`: a steady load on a unit, and what it achieved.
 
 use super::explain;
+use crate::budget::MemoryBudget;
 use crate::disk::{Disk, DiskOptions, MAX_REQUEST, MAX_REQUESTS};
 use crate::target::{Target, parse_seconds};
 use crate::unit_spec::UnitSpec;
@@ -76,7 +77,7 @@ impl Latencies {
     }
 }
 
-/// Runs the load, and prints its rate and latency.
+/// Runs the load with the buffers that `attach` would give the unit, and prints its rate and latency.
 pub fn bench(target: &Target, args: &BenchArgs) -> Result<()> {
     let writes = matches!(args.rw, Pattern::Randwrite | Pattern::Write);
     ensure!(
@@ -86,7 +87,8 @@ pub fn bench(target: &Target, args: &BenchArgs) -> Result<()> {
         Refusal::ReadOnly
     );
     let access = if writes { Access::ReadWrite } else { Access::ReadOnly };
-    let mut disk = Disk::open(&args.unit.locate(target)?, &args.unit, DiskOptions::roomy(access))?;
+    let options = DiskOptions::within(MemoryBudget::of_this_machine(), access, 1);
+    let mut disk = Disk::open(&args.unit.locate(target)?, &args.unit, options)?;
     let started = Instant::now();
     let latencies = run(&mut disk, args, if writes { Op::Write } else { Op::Read })?;
     let seconds = started.elapsed().as_secs_f64();

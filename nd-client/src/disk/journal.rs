@@ -32,6 +32,17 @@ struct Entry {
     outcome: Outcome,
 }
 
+/// For [`Journal::push`], where the data is at hand.
+pub fn copy_of(data: &[u8]) -> impl FnMut(&mut [u8]) -> bool {
+    move |place: &mut [u8]| {
+        let fits: bool = place.len() == data.len();
+        if fits {
+            place.copy_from_slice(data);
+        }
+        fits
+    }
+}
+
 /// How far a replay has got.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Replay {
@@ -118,10 +129,15 @@ impl Journal {
         self.entry(serial).map_or(self.end, |entry| entry.position)
     }
 
-    /// None if there is no room until a flush.
-    pub fn push(&mut self, request: Request, data: &[u8]) -> Option<Serial> {
+    /// Adds a change, whose data, if it is a write, `fill` puts in place. None if there is no room until a flush, or if
+    /// `fill` returns false.
+    pub fn push(
+        &mut self,
+        request: Request,
+        fill: &mut dyn FnMut(&mut [u8]) -> bool,
+    ) -> Option<Serial> {
         let size: u64 = self.size;
-        let length = data.len() as u64;
+        let length: u64 = if request.op == Op::Write { request.length.into() } else { 0 };
         let position = match self.end {
             _ if self.entries.is_empty() => 0,
             end if end % size + length > size => end.next_multiple_of(size),
@@ -131,7 +147,11 @@ impl Journal {
         if position + length - start > size || self.entries.len() == self.entries.capacity() {
             return None;
         }
-        self.buffer.bytes_mut()[(position % size) as usize..][..data.len()].copy_from_slice(data);
+        let place: &mut [u8] =
+            &mut self.buffer.bytes_mut()[(position % size) as usize..][..length as usize];
+        if !place.is_empty() && !fill(place) {
+            return None;
+        }
         self.end = position + length;
         self.entries.push_back(Entry { request, position, outcome: Outcome::Unknown });
         Some(Serial(self.first.0 + self.entries.len() as u64 - 1))
@@ -247,7 +267,7 @@ mod tests {
     }
 
     fn write(journal: &mut Journal, offset: u64, data: &[u8]) -> Option<Serial> {
-        journal.push(Request::new(Op::Write, offset, data.len() as u32), data)
+        journal.push(Request::new(Op::Write, offset, data.len() as u32), &mut copy_of(data))
     }
 
     fn replayed(journal: &Journal) -> Vec<(u64, Vec<u8>)> {

@@ -1,5 +1,6 @@
 //! A unit as a disk that never fails for want of its server.
 
+mod boot;
 pub mod engine;
 mod journal;
 mod journal_index;
@@ -18,15 +19,19 @@ pub use options::DiskOptions;
 pub(crate) use options::WhenFull;
 pub use queue::MAX_REQUESTS;
 
+use crate::budget::MemoryBudget;
 use crate::discovery;
 use crate::identity::{WriterLock, this_holder, uptime};
 use crate::recovery;
 use crate::target::{Choice, Server, Target};
 use crate::unit_spec::UnitSpec;
 use anyhow::{Context, Result, anyhow, ensure};
+use boot::Boot;
 use engine::{Engine, Setup};
 use links::{Links, pooled};
-use nd_base::{Access, BlockDevice, Geometry, Progress, Refusal, Request, ServerState, Transport};
+use nd_base::{
+    Access, BlockDevice, Geometry, Op, Progress, Refusal, Request, ServerState, Transport,
+};
 use nd_sys::{Buffer, Region, random_u64, wait_readable};
 use pool::Description;
 use std::net::IpAddr;
@@ -51,6 +56,7 @@ pub struct DiskStatus {
 /// An open unit, which holds its requests while the server is away. Dropping it closes the unit without a flush.
 pub struct Disk {
     engine: Engine,
+    boot: Option<Box<Boot>>,
     record: DiskRecord,
     server: IpAddr,
     paths: Option<Paths>,
@@ -106,6 +112,7 @@ impl Disk {
         spec: &UnitSpec,
         saved: &DiskRecord,
         journal: &File,
+        options: DiskOptions,
         waiting_disks: Arc<AtomicUsize>,
     ) -> Result<Self> {
         ensure!(
@@ -129,7 +136,7 @@ impl Disk {
         let mut disk = Self::unopened(
             &server,
             spec,
-            DiskOptions { access: saved.access, ..DiskOptions::default() },
+            DiskOptions { access: saved.access, ..options },
             Some(journal),
             saved.pool,
         )?;
@@ -200,12 +207,23 @@ impl Disk {
         }
         Ok(Self {
             engine,
+            boot: None,
             record,
             server: server.address(),
             paths,
             spinner: spin::Spinner::new(),
             _locks: locks,
         })
+    }
+
+    /// For the root of a machine that is booting, before its first request. If it is a clone, its reads are now served
+    /// from its image's boot set, as far as `budget` allows, and are reported to the server. Tags must be below 2^48.
+    pub fn begin_boot(&mut self, budget: MemoryBudget) {
+        let is_only_writer: bool = self.record.access == Access::ReadWrite;
+        let is_fit: bool = is_only_writer && budget.boot_set() > 0 && self.is_open_and_idle();
+        if is_fit && self.engine.takes_commands() {
+            self.boot = Some(Box::new(Boot::begin(&mut self.engine, budget.boot_set())));
+        }
     }
 
     /// From now on a change or flush that the server has no room for waits, and does not fail.
@@ -228,7 +246,7 @@ impl Disk {
     }
 
     pub(crate) fn is_open_and_idle(&self) -> bool {
-        self.engine.is_open_and_idle()
+        self.engine.is_open_and_idle() && self.boot.as_ref().is_none_or(|boot| boot.is_idle())
     }
 
     /// Closes the unit without a flush. The next `poll` starts to open it again, as after an outage.
@@ -236,17 +254,25 @@ impl Disk {
         self.engine.close(Instant::now());
     }
 
-    /// As [`BlockDevice::wait`], for several other descriptors.
-    pub(crate) fn wait_for<const N: usize>(&mut self, others: [Option<BorrowedFd<'_>>; N]) {
+    /// As [`BlockDevice::wait`], for several other descriptors. If it must sleep, it does so within `around`.
+    pub(crate) fn wait_for<const N: usize>(
+        &mut self,
+        others: [Option<BorrowedFd<'_>>; N],
+        around: impl FnOnce(&dyn Fn()),
+    ) {
         let now = Instant::now();
-        let deadline = self.engine.prepare_to_sleep(now);
+        let of_boot: Option<Instant> = self.boot.as_ref().and_then(|boot| boot.deadline(now));
+        let deadline: Instant = self.engine.prepare_to_sleep(now);
+        let deadline: Instant = of_boot.map_or(deadline, |at| at.min(deadline));
         let fds = || self.engine.fds().chain(others);
         if deadline <= now {
             return;
         }
         let is_readable: bool = self.engine.is_waiting() && self.spinner.spin(now, fds);
         if !is_readable {
-            wait_readable(fds(), Some(deadline));
+            around(&|| {
+                wait_readable(fds(), Some(deadline));
+            });
         }
     }
 
@@ -266,6 +292,11 @@ fn journal_memory(size: usize, file: Option<&File>) -> Result<Buffer> {
         return Region::with_buffers(1, size)?.1.pop().context("it is empty");
     };
     if file.metadata()?.len() == 0 {
+        // A container's /dev may be small, and must keep room for others.
+        let free = nix::sys::statvfs::fstatvfs(file)
+            .map(|room| room.blocks_available() * room.fragment_size());
+        let share: usize = free.map_or(0, |free| (free / 4) as usize >> 20 << 20);
+        let size: usize = size.min(share.max(DiskOptions::default().write_buffer));
         nix::fcntl::posix_fallocate(file, 0, size.try_into()?)?;
     }
     // SAFETY: the file is in a folder that only root may enter, and only the one daemon that serves the unit opens it. That daemon
@@ -279,14 +310,36 @@ impl BlockDevice for Disk {
     }
 
     fn submit(&mut self, tag: u64, request: Request, data: &[u8]) -> bool {
+        match &mut self.boot {
+            Some(boot) if request.op == Op::Read => {
+                return boot.read(&mut self.engine, tag, request);
+            }
+            Some(boot) => boot.note_change(&request),
+            None => {}
+        }
         self.engine.submit(tag, request, data)
     }
 
+    fn submit_with(
+        &mut self,
+        tag: u64,
+        request: Request,
+        fill: &mut dyn FnMut(&mut [u8]) -> bool,
+    ) -> bool {
+        if let Some(boot) = &mut self.boot {
+            boot.note_change(&request);
+        }
+        self.engine.submit_with(tag, request, fill)
+    }
+
     fn poll(&mut self, report: &mut dyn FnMut(Progress<'_>)) {
-        self.engine.poll(Instant::now(), report);
+        match &mut self.boot {
+            Some(boot) => boot.poll(Instant::now(), &mut self.engine, report),
+            None => self.engine.poll(Instant::now(), report),
+        }
     }
 
     fn wait(&mut self, other: Option<BorrowedFd<'_>>) {
-        self.wait_for([other]);
+        self.wait_for([other], |sleep| sleep());
     }
 }

@@ -1,5 +1,6 @@
 //! How a disk is opened, and how much memory it takes.
 
+use crate::budget::MemoryBudget;
 use crate::console::say;
 use nd_base::Access;
 
@@ -10,7 +11,7 @@ pub struct DiskOptions {
     pub access: Access,
     /// Bytes of writes that are kept until a flush covers them. The disk flushes by itself when half is used.
     pub write_buffer: usize,
-    /// Bytes that may be under way in each direction on UDP or raw IP.
+    /// Bytes that may be under way in each direction on UDP or raw IP, or wait in the socket on TCP.
     pub window: usize,
     /// The same, where a better transport is expected to carry the data.
     pub spare_window: usize,
@@ -24,7 +25,7 @@ pub struct DiskOptions {
     pub say: fn(std::fmt::Arguments<'_>),
 }
 
-/// Small enough to be locked in the memory of a diskless machine.
+/// Small enough to be locked in the memory of the smallest diskless machine.
 impl Default for DiskOptions {
     fn default() -> Self {
         Self {
@@ -41,6 +42,21 @@ impl Default for DiskOptions {
 }
 
 impl DiskOptions {
+    /// What an attached unit gets, as one of so many `writers` that share the budget.
+    pub fn within(budget: MemoryBudget, access: Access, writers: usize) -> Self {
+        let least = Self { access, ..Self::default() };
+        if budget.is_small() {
+            return least;
+        }
+        let write_buffer: usize = budget.write_buffer(writers);
+        Self {
+            write_buffer: write_buffer.max(least.write_buffer),
+            rdma_write_buffer: write_buffer.max(least.rdma_write_buffer),
+            window: (write_buffer / 16).clamp(least.window, 2 << 20),
+            ..least
+        }
+    }
+
     /// For a program whose memory is not locked, and costs only as it is used.
     pub fn roomy(access: Access) -> Self {
         // RDMA's buffers are pinned all the same, and just fit the usual RLIMIT_MEMLOCK of 8 MiB.

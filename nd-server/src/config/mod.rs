@@ -16,7 +16,7 @@ use std::path::{self, PathBuf};
 /// `--help` lists each heading's flags by their `display_order`. A protocol's flag that has none is counted from here.
 const PROTOCOLS_DISPLAY_ORDER: usize = 100;
 
-/// Serves disks to diskless machines, over RDMA, UDP and raw IP.
+/// Serves disks to diskless machines, over RDMA, TCP, UDP and raw IP.
 ///
 /// Every flag is also a key of nd.toml, and overrides it. SIGHUP reloads the table; SIGTERM ends the server.
 #[derive(Debug, Args)]

@@ -21,8 +21,11 @@ pub use protocol::{Bound, Host, Listening, Offer, Protocol};
 
 /// Every protocol of nd-server, with its default settings, in the order in which they start.
 pub(crate) fn built_in() -> Vec<Box<dyn Protocol>> {
+    let udp = nd::Udp::default();
+    let tcp = nd::Tcp::beside(&udp);
     vec![
-        Box::new(nd::Udp::default()),
+        Box::new(udp),
+        Box::new(tcp),
         Box::new(nd::RawIp::default()),
         Box::new(classic::Classic::default()),
         Box::new(rnbd::Rnbd::default()),

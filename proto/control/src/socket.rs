@@ -186,8 +186,16 @@ fn answer_one(
     stream.set_read_timeout(Some(CALLER_TIMEOUT))?;
     stream.set_write_timeout(Some(CALLER_TIMEOUT))?;
     let (first, file) = receive_with_file(stream)?;
-    let request = wire::receive([first].chain(stream), wire::MAX_BYTES);
-    let reply = request.map_or_else(Reply::refused, |request| answer(request, file));
+    let reply: Reply = match wire::receive_envelope([first].chain(stream), wire::MAX_BYTES) {
+        Ok(envelope) => match answer(envelope.body, file) {
+            Reply::Status(mut status) if !envelope.any_transport => {
+                status.activity.count_tcp_as_udp();
+                Reply::Status(status)
+            }
+            reply => reply,
+        },
+        Err(error) => Reply::refused(error),
+    };
     wire::send(stream, &reply)
 }
 

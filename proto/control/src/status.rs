@@ -19,6 +19,22 @@ pub struct Activity {
     pub sessions: Vec<SessionStatus>,
 }
 
+impl Activity {
+    /// For a reader that knows extended nd only on UDP and raw IP.
+    pub(crate) fn count_tcp_as_udp(&mut self) {
+        if let Some(tcp) = self.transports.remove(&Transport::Tcp) {
+            let udp: &mut TransportStatus = self.transports.entry(Transport::Udp).or_default();
+            udp.counters += tcp.counters;
+            udp.resent_packets += tcp.resent_packets;
+        }
+        let of_units = self.open_units.iter_mut().map(|unit| &mut unit.transport);
+        let of_sessions = self.sessions.iter_mut().map(|session| &mut session.transport);
+        for transport in of_units.chain(of_sessions).filter(|one| **one == Transport::Tcp) {
+            *transport = Transport::Udp;
+        }
+    }
+}
+
 /// One transport that the server offers.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct TransportStatus {

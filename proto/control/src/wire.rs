@@ -30,13 +30,16 @@ pub enum WireError {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Envelope<T> {
+pub(crate) struct Envelope<T> {
     protocol: u32,
-    body: T,
+    pub body: T,
+    /// The sender reads the name of any transport. The first release's ndctl fails on one that it does not know.
+    #[serde(default)]
+    pub any_transport: bool,
 }
 
 pub(crate) fn send(mut stream: impl Write, body: &impl Serialize) -> Result<(), WireError> {
-    let mut line = serde_json::to_vec(&Envelope { protocol: PROTOCOL, body })?;
+    let mut line = serde_json::to_vec(&Envelope { protocol: PROTOCOL, body, any_transport: true })?;
     line.push(b'\n');
     if line.len() as u64 > MAX_BYTES {
         return Err(WireError::TooLong(MAX_BYTES));
@@ -46,6 +49,13 @@ pub(crate) fn send(mut stream: impl Write, body: &impl Serialize) -> Result<(), 
 
 /// Reads one message of at most `limit` bytes from `stream`. It may read past the message's end.
 pub fn receive<T: DeserializeOwned>(stream: impl Read, limit: u64) -> Result<T, WireError> {
+    Ok(receive_envelope(stream, limit)?.body)
+}
+
+pub(crate) fn receive_envelope<T: DeserializeOwned>(
+    stream: impl Read,
+    limit: u64,
+) -> Result<Envelope<T>, WireError> {
     #[derive(Deserialize)]
     struct Header {
         protocol: u32,
@@ -57,7 +67,7 @@ pub fn receive<T: DeserializeOwned>(stream: impl Read, limit: u64) -> Result<T, 
     }
     // Another protocol's body may have any shape, so the number is read first.
     match serde_json::from_slice::<Header>(&line)?.protocol {
-        PROTOCOL => Ok(serde_json::from_slice::<Envelope<T>>(&line)?.body),
+        PROTOCOL => Ok(serde_json::from_slice(&line)?),
         other => Err(WireError::Protocol(other)),
     }
 }
@@ -73,7 +83,7 @@ mod tests {
         let request = Request::Script { text: "soff\nson".into(), folder: "/srv".into() };
         let mut sent = Vec::new();
         send(&mut sent, &request).unwrap();
-        assert_eq!(sent, line);
+        assert_eq!(sent, [&line[..line.len() - 2], b",\"any_transport\":true}\n"].concat());
         assert_eq!(receive::<Request>(&line[..], line.len() as u64).unwrap(), request);
     }
 

@@ -21,6 +21,7 @@
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
 
+pub mod boot_set;
 pub mod classic;
 mod error;
 pub mod extended;

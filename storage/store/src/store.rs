@@ -3,7 +3,7 @@
 use crate::Disk;
 use nd_base::{Errno, Op, Request};
 use nd_sys::{Buffer, PageCache};
-use std::{fmt::Debug, io, os::fd::BorrowedFd, sync::Arc, time::Instant};
+use std::{fmt::Debug, io, ops::Range, os::fd::BorrowedFd, sync::Arc, time::Instant};
 
 /// A fixed number of bytes that any thread can read, write and flush.
 pub trait Store: Debug + Send + Sync {
@@ -47,6 +47,11 @@ pub trait Store: Debug + Send + Sync {
         Run { length: most, is_hole: false }
     }
 
+    /// Whether it is a clone in which `bytes` are still those of its base. It never blocks.
+    fn is_unchanged(&self, _bytes: Range<u64>) -> bool {
+        false
+    }
+
     /// A number from 1 up that is kept with the bytes, rises with their flushes, and survives any crash. So a lower
     /// one than was seen before shows an older copy. None where there is no such count. It never blocks.
     fn flush_count(&self) -> Option<u64> {
@@ -81,6 +86,11 @@ impl Direct<'_> {
     /// Whether the page cache has `length` bytes from here. None where Linux will not say. It starts no I/O.
     pub fn is_cached(&self, length: u32) -> Option<bool> {
         self.cache.holds(self.fd, self.offset, length)
+    }
+
+    /// Whether even a call that may wait, such as `sendfile`, would get `length` bytes from here without the disk.
+    pub fn is_in_memory(&self, now: Instant, length: u32) -> bool {
+        !self.disk.is_busy(now) && self.cache.has_read(self.offset, length)
     }
 
     /// Fills both `parts` from here, if that needs no wait for the disk. If not, they may hold anything.

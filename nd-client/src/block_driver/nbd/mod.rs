@@ -9,6 +9,7 @@ mod tests;
 
 use super::BlockDriver;
 use super::socket::Listener;
+use crate::budget::MemoryBudget;
 use crate::console::say;
 use nbd::{Handshake, Step, Transmission, Violation};
 use nd_base::{BlockDevice, Progress, Refusal, UnitName};
@@ -36,7 +37,8 @@ struct Budget {
 }
 
 const FOR_PROGRAMS: Budget = Budget { count: 64, size: 128 << 10 };
-const FOR_KERNEL: Budget = Budget { count: 32, size: 64 << 10 };
+const FOR_KERNEL: Budget = Budget { count: 48, size: 128 << 10 };
+const FOR_SMALL_MACHINE: Budget = Budget { count: 28, size: 64 << 10 };
 
 enum Phase {
     Handshake(Handshake, Vec<Buffer>),
@@ -78,11 +80,12 @@ impl NbdDriver {
         unit: UnitName,
         socket: UnixStream,
         agreed: Transmission,
+        memory: MemoryBudget,
     ) -> io::Result<Self> {
+        let budget: Budget = if memory.is_small() { FOR_SMALL_MACHINE } else { FOR_KERNEL };
         let mut driver = Self::new(unit)?;
-        driver.connect(socket, FOR_KERNEL, |buffers| {
-            Phase::Serving(Transfer::new(0, agreed, buffers))
-        })?;
+        driver
+            .connect(socket, budget, |buffers| Phase::Serving(Transfer::new(0, agreed, buffers)))?;
         Ok(driver)
     }
 

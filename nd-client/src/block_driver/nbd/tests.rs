@@ -38,8 +38,13 @@ impl Client {
 /// Serves `disk` until `client` has hung up.
 fn serve_to(disk: &mut MemoryDisk, client: impl FnOnce(Client) + Send) {
     let (ours, theirs) = UnixStream::pair().unwrap();
-    let mut driver =
-        NbdDriver::for_kernel(UnitName::ROOT, ours, Transmission::new(GEOMETRY)).unwrap();
+    let mut driver = NbdDriver::for_kernel(
+        UnitName::ROOT,
+        ours,
+        Transmission::new(GEOMETRY),
+        MemoryBudget::new(0),
+    )
+    .unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| client(Client(theirs)));
         crate::block_driver::serve(&mut driver, disk, |_| {});

@@ -1,6 +1,6 @@
 //! Making and removing ublk devices.
 
-use super::{BUFFER_SIZE, DEPTH};
+use super::Shape;
 use io_uring::{IoUring, opcode, squeue, types};
 use nd_base::{Errno, Geometry, Sectors};
 use nix::{request_code_read, request_code_readwrite};
@@ -25,6 +25,8 @@ const DEL_DEV_ASYNC: u32 = request_code_read!(b'u', 0x14, COMMAND_SIZE) as u32;
 /// `UBLK_F_CMD_IOCTL_ENCODE`, `USER_RECOVERY` and `USER_RECOVERY_REISSUE`: a device outlives its daemon, and gives the
 /// next one the requests that were in flight. It is privileged, so the kernel never fails a request for its age.
 const DEVICE_FLAGS: u64 = 1 << 6 | 1 << 3 | 1 << 4;
+/// `UBLK_F_USER_COPY`, which every kernel has that tells its features.
+const USER_COPY: u64 = 1 << 7;
 /// If a daemon dies with every request in hand, the kernel notices only when one times out.
 const TIMEOUT_MILLISECONDS: &str = "2000";
 /// A device that waits for a daemon but will not start a recovery for this long is in one already.
@@ -113,7 +115,7 @@ impl From<Geometry> for Params {
             physical_shift: preferred.trailing_zeros() as u8,
             optimal_shift: preferred.trailing_zeros() as u8,
             minimum_shift: preferred.trailing_zeros() as u8,
-            max_sectors: sectors(geometry.max_transfer.min(BUFFER_SIZE)),
+            max_sectors: sectors(geometry.max_transfer),
             sectors: Sectors::within(geometry.size).0,
             discard_granularity: preferred,
             max_discard_sectors: sectors(geometry.max_discard),
@@ -148,13 +150,20 @@ impl Control {
     }
 
     /// The new device has no block node until it is started.
-    pub fn add(&mut self, unit: nd_base::UnitName, geometry: Geometry) -> io::Result<DeviceId> {
+    pub fn add(
+        &mut self,
+        unit: nd_base::UnitName,
+        geometry: Geometry,
+        shape: Shape,
+    ) -> io::Result<DeviceId> {
+        let geometry =
+            Geometry { max_transfer: geometry.max_transfer.min(shape.max_transfer), ..geometry };
         let mut info = DeviceInfo {
             queues: 1,
-            depth: DEPTH,
-            buffer_size: BUFFER_SIZE,
+            depth: shape.depth,
+            buffer_size: shape.max_transfer,
             id: ANY_DEVICE.0,
-            flags: DEVICE_FLAGS,
+            flags: DEVICE_FLAGS | if shape.has_user_copy { USER_COPY } else { 0 },
             server_flags: MARK | u64::from(unit.minor()),
             ..DeviceInfo::default()
         };
@@ -182,6 +191,12 @@ impl Control {
         let mut info = DeviceInfo::default();
         self.call(GET_DEV_INFO, device, &mut info, 0)?;
         Ok(info)
+    }
+
+    /// As the kernel has it.
+    pub fn shape(&mut self, device: DeviceId) -> io::Result<Shape> {
+        let DeviceInfo { depth, buffer_size, flags, .. } = self.info(device)?;
+        Ok(Shape { depth, max_transfer: buffer_size, has_user_copy: flags & USER_COPY != 0 })
     }
 
     /// None unless we made it for `unit`.

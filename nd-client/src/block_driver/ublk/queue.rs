@@ -1,14 +1,14 @@
 //! Serving a ublk device's one queue.
 //!
-//! Each tag has a buffer, and is either with the kernel, as a command that completes when a request arrives, or
+//! Each tag is either with the kernel, as a command that completes when a request arrives, or
 //! with us until we commit the request's result with the next such command.
 
-use super::{BUFFER_SIZE, DEPTH, DeviceId};
-use crate::block_driver::{BlockDriver, place};
+use super::data::Data;
+use super::{DeviceId, Shape};
+use crate::block_driver::BlockDriver;
 use io_uring::{IoUring, opcode, types};
 use memmap2::{MmapOptions, MmapRaw};
 use nd_base::{BlockDevice, Errno, Op, Progress, Request, Sectors};
-use nd_sys::{Buffer, Region};
 use nix::request_code_readwrite;
 use nix::unistd::{SysconfVar, sysconf};
 use std::collections::VecDeque;
@@ -32,7 +32,7 @@ struct Descriptor {
 }
 
 impl Descriptor {
-    fn request(self) -> Option<Request> {
+    fn request(self, max_transfer: u32) -> Option<Request> {
         let op = match self.op_and_flags as u8 {
             0 => Op::Read,
             1 => Op::Write,
@@ -42,7 +42,7 @@ impl Descriptor {
             _ => return None,
         };
         let length = u32::try_from(Sectors(self.sectors.into()).bytes()).ok()?;
-        (!op.carries_data() || length <= BUFFER_SIZE).then_some(Request {
+        (!op.carries_data() || length <= max_transfer).then_some(Request {
             fua: op.changes_data() && self.op_and_flags & FLAG_FUA != 0,
             keep_allocated: self.op_and_flags & FLAG_NO_UNMAP != 0,
             ..Request::new(op, Sectors(self.start).bytes(), length)
@@ -50,10 +50,12 @@ impl Descriptor {
     }
 }
 
+#[derive(Clone, Copy, Default)]
 struct Slot {
-    buffer: Buffer,
     /// Bytes that the request reads or writes.
     data_length: u32,
+    /// Some of a read's data could not be put in its place.
+    has_lost_data: bool,
 }
 
 /// The kernel ties the queue to the thread that first advances it.
@@ -61,6 +63,8 @@ pub struct UblkDriver {
     ring: IoUring,
     device: File,
     descriptors: MmapRaw,
+    shape: Shape,
+    data: Data,
     slots: Vec<Slot>,
     /// Requests for which the disk has had no room yet.
     waiting: VecDeque<(u16, Request)>,
@@ -69,33 +73,33 @@ pub struct UblkDriver {
 }
 
 impl UblkDriver {
-    pub fn open(id: DeviceId) -> io::Result<Self> {
+    pub fn open(id: DeviceId, shape: Shape) -> io::Result<Self> {
         let device = File::options().read(true).write(true).open(id.queue_path())?;
         let page = sysconf(SysconfVar::PAGE_SIZE)?.unwrap_or(4096) as usize;
-        let length = (usize::from(DEPTH) * size_of::<Descriptor>()).next_multiple_of(page);
-        let (_, buffers) = Region::with_buffers(DEPTH.into(), BUFFER_SIZE as usize)?;
+        let length = (usize::from(shape.depth) * size_of::<Descriptor>()).next_multiple_of(page);
         let mut driver = Self {
-            ring: IoUring::new(DEPTH.into())?,
+            ring: IoUring::new(shape.depth.into())?,
             descriptors: MmapOptions::new().len(length).populate().map_raw_read_only(&device)?,
             device,
-            slots: buffers.into_iter().map(|buffer| Slot { buffer, data_length: 0 }).collect(),
-            waiting: VecDeque::with_capacity(DEPTH.into()),
-            live_tags: DEPTH,
+            shape,
+            data: Data::new(shape)?,
+            slots: vec![Slot::default(); shape.depth.into()],
+            waiting: VecDeque::with_capacity(shape.depth.into()),
+            live_tags: shape.depth,
         };
-        for tag in 0..DEPTH {
+        for tag in 0..shape.depth {
             driver.hand_over(FETCH, tag, 0);
         }
         Ok(driver)
     }
 
     fn hand_over(&mut self, op: u32, tag: u16, result: i32) {
-        let Some(slot) = self.slots.get(usize::from(tag)) else { return };
         let mut command = [0; 16];
         command[2..4].copy_from_slice(&tag.to_ne_bytes());
         command[4..8].copy_from_slice(&result.to_ne_bytes());
-        command[8..].copy_from_slice(&(slot.buffer.as_mut_ptr() as u64).to_ne_bytes());
+        command[8..].copy_from_slice(&self.data.address(tag).to_ne_bytes());
         let entry = opcode::UringCmd16::new(types::Fd(self.device.as_raw_fd()), op).cmd(command);
-        // SAFETY: the buffer is left alone until the command completes, and the driver is kept until all have.
+        // SAFETY: any buffer is left alone until the command completes, and the driver is kept until all have.
         // The ring has an entry for each tag, so it cannot be full.
         let _ = unsafe { self.ring.submission().push(&entry.build().user_data(tag.into())) };
     }
@@ -107,18 +111,36 @@ impl UblkDriver {
         self.hand_over(COMMIT_AND_FETCH, tag, -(errno as i32));
     }
 
+    /// False if the disk has no room for it yet.
+    fn offer(&mut self, tag: u16, request: Request, disk: &mut dyn BlockDevice) -> bool {
+        let data_length: u32 = if request.op.carries_data() { request.length } else { 0 };
+        self.slots[usize::from(tag)] = Slot { data_length, has_lost_data: false };
+        if request.op != Op::Write {
+            return disk.submit(tag.into(), request, &[]);
+        }
+        let mut has_data: bool = true;
+        let is_taken: bool = disk.submit_with(tag.into(), request, &mut |place| {
+            has_data = self.data.take(&self.device, tag, place);
+            has_data
+        });
+        if !has_data {
+            self.fail(tag, Errno::EIO);
+        }
+        is_taken || !has_data
+    }
+
     fn take_requests(&mut self) {
         loop {
             let Some(completion) = self.ring.completion().next() else { return };
-            let tag = (completion.user_data() % u64::from(DEPTH)) as u16;
+            let tag = (completion.user_data() % u64::from(self.shape.depth)) as u16;
             if completion.result() < 0 {
                 self.live_tags = self.live_tags.saturating_sub(1);
                 continue;
             }
             let descriptors = self.descriptors.as_ptr().cast::<Descriptor>();
-            // SAFETY: the mapping holds `DEPTH` descriptors, and the kernel leaves this one alone until we commit.
+            // SAFETY: the mapping holds a descriptor for each tag, and the kernel leaves this one alone until we commit.
             let descriptor: Descriptor = unsafe { descriptors.add(tag.into()).read_volatile() };
-            match descriptor.request() {
+            match descriptor.request(self.shape.max_transfer) {
                 Some(request) => self.waiting.push_back((tag, request)),
                 None => self.fail(tag, Errno::EOPNOTSUPP),
             }
@@ -132,7 +154,10 @@ impl BlockDriver for UblkDriver {
         let Some(slot) = self.slots.get_mut(tag as usize) else { return };
         let moved = slot.data_length as i32;
         match progress {
-            Progress::Data { at, bytes, .. } => place(slot.buffer.bytes_mut(), at, bytes),
+            Progress::Data { at, bytes, .. } => {
+                slot.has_lost_data |= !self.data.give(&self.device, tag as u16, at, bytes);
+            }
+            Progress::Done { .. } if slot.has_lost_data => self.fail(tag as u16, Errno::EIO),
             Progress::Done { result: Ok(()), .. } => {
                 self.hand_over(COMMIT_AND_FETCH, tag as u16, moved)
             }
@@ -148,19 +173,17 @@ impl BlockDriver for UblkDriver {
         self.take_requests();
         let mut busy = !self.ring.submission().is_empty();
         let mut is_full: bool = false;
-        self.waiting.retain(|&(tag, request)| {
+        for _ in 0..self.waiting.len() {
+            let Some((tag, request)) = self.waiting.pop_front() else { break };
             // Writes may wait long for room, so reads pass them.
-            if is_full && request.op != Op::Read {
-                return true;
+            let may_go: bool = !is_full || request.op == Op::Read;
+            if may_go && self.offer(tag, request, disk) {
+                busy = true;
+            } else {
+                is_full = true;
+                self.waiting.push_back((tag, request));
             }
-            let slot = &mut self.slots[usize::from(tag)];
-            slot.data_length = if request.op.carries_data() { request.length } else { 0 };
-            let payload = if request.op == Op::Write { request.length as usize } else { 0 };
-            let is_taken: bool = disk.submit(tag.into(), request, &slot.buffer.bytes()[..payload]);
-            is_full |= !is_taken;
-            busy |= is_taken;
-            !is_taken
-        });
+        }
         busy
     }
 

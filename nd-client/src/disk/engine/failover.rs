@@ -90,6 +90,20 @@ impl Engine {
         self.links.maintain(now, &policy);
     }
 
+    /// For a link that has just connected. If that shows the server to be back, TCP need not sit out its wait, and the
+    /// unit then opens once and not twice.
+    pub(super) fn retry_tcp_before(&mut self, now: Instant, connected: usize) {
+        let is_idle_tcp = |link: &Candidate| {
+            link.phase() == Phase::Idle && link.link().transport() == Transport::Tcp
+        };
+        let tcp: Option<usize> =
+            (0..connected).find(|index| self.links.get(*index).is_some_and(is_idle_tcp));
+        if let Some(tcp) = tcp.filter(|_| self.links.active().is_none() && self.geometry.is_some())
+        {
+            self.links.retry_now(now, tcp);
+        }
+    }
+
     pub(super) fn fail_link(&mut self, now: Instant, index: usize, reason: Line) {
         let was_stable = |link: &Candidate| {
             link.phase() == Phase::Connected && now >= link.since() + STABLE_AFTER

@@ -3,7 +3,7 @@
 
 mod failover;
 
-use super::journal::Journal;
+use super::journal::{Journal, copy_of};
 use super::outage::Outage;
 use super::queue::{MAX_REQUESTS, Queue};
 use crate::console::Line;
@@ -185,12 +185,44 @@ impl Engine {
 
     /// See [`nd_base::BlockDevice::submit`].
     pub fn submit(&mut self, tag: u64, request: Request, data: &[u8]) -> bool {
+        let is_whole: bool = request.op != Op::Write || data.len() == request.length as usize;
+        let verdict = self.check(&request).and(if is_whole { Ok(()) } else { Err(Errno::EINVAL) });
+        self.take(tag, request, verdict, &mut copy_of(data))
+    }
+
+    /// See [`nd_base::BlockDevice::submit_with`].
+    pub(crate) fn submit_with(
+        &mut self,
+        tag: u64,
+        request: Request,
+        fill: &mut dyn FnMut(&mut [u8]) -> bool,
+    ) -> bool {
+        self.take(tag, request, self.check(&request), fill)
+    }
+
+    /// As `submit`, for a [command](Request::is_command) of at most [`MAX_REQUEST`] bytes. One that writes is not sent
+    /// again once it has been answered.
+    pub(crate) fn submit_command(&mut self, tag: u64, request: Request, data: &[u8]) -> bool {
+        let verdict = if self.fault.is_none() { Ok(()) } else { Err(Errno::EIO) };
+        self.take(tag, request, verdict, &mut copy_of(data))
+    }
+
+    /// Whether the unit is open, and the server has said that it takes commands.
+    pub(crate) fn takes_commands(&mut self) -> bool {
+        self.links.open_link().is_some_and(|link| link.takes_commands())
+    }
+
+    fn take(
+        &mut self,
+        tag: u64,
+        request: Request,
+        verdict: Result<(), Errno>,
+        fill: &mut dyn FnMut(&mut [u8]) -> bool,
+    ) -> bool {
         let was_journal_full = self.queue.is_journal_full;
-        let is_taken = match self.check(&request, data) {
-            Ok(()) if request.op == Op::Flush => self.queue.push(tag, Request::FLUSH, &[]),
-            Ok(()) if request.length > 0 => {
-                self.queue.push(tag, request, if request.op == Op::Write { data } else { &[] })
-            }
+        let is_taken = match verdict {
+            Ok(()) if request.op == Op::Flush => self.queue.push(tag, Request::FLUSH, fill),
+            Ok(()) if request.length > 0 => self.queue.push(tag, request, fill),
             result if self.answered.len() < MAX_REQUESTS => {
                 self.answered.push((tag, result));
                 true
@@ -218,7 +250,8 @@ impl Engine {
         self.links.disconnect_all(now);
     }
 
-    fn check(&self, request: &Request, data: &[u8]) -> Result<(), Errno> {
+    /// The error with which `request` would fail at once, if any.
+    pub(crate) fn check(&self, request: &Request) -> Result<(), Errno> {
         let geometry = self.geometry.filter(|_| self.fault.is_none()).ok_or(Errno::EIO)?;
         let is_aligned = [request.offset, request.length.into()]
             .iter()
@@ -230,7 +263,6 @@ impl Engine {
                 Err(Errno::EINVAL)
             }
             op if op.carries_data() && request.length > MAX_REQUEST => Err(Errno::EINVAL),
-            Op::Write if data.len() != request.length as usize => Err(Errno::EINVAL),
             Op::Discard if geometry.max_discard == 0 => Err(Errno::EOPNOTSUPP),
             Op::Zero if geometry.max_zero == 0 => Err(Errno::EOPNOTSUPP),
             _ => Ok(()),
@@ -287,6 +319,7 @@ impl Engine {
         });
         if has_connected {
             self.link_errors[index] = None;
+            self.retry_tcp_before(now, index);
         }
         match opened {
             Some(Ok(_)) if has_gone_back => self.on_refused(now, index, Refusal::Restored),

@@ -12,6 +12,7 @@ use crate::target::{Choice, Server};
 use crate::unit_spec::UnitSpec;
 use anyhow::{Result, bail, ensure};
 use nd_base::{Link, Transport};
+use nd_link::TcpLink;
 use rdma::RdmaLink;
 use source::SourceChecked;
 
@@ -33,7 +34,8 @@ impl Links {
                 let link = Box::new(ClassicLink::new(server, spec.unit, options.access)?);
                 return Ok(Self { made: vec![(link, true)], ..Self::default() });
             }
-            choice => (choice, &[Transport::Rdma, Transport::Udp, Transport::Ip]),
+            Choice::Tcp => (Choice::Tcp, &[Transport::Tcp]),
+            choice => (choice, &[Transport::Rdma, Transport::Tcp, Transport::Udp, Transport::Ip]),
         };
         let mut links = Self::default();
         for &transport in transports.iter().filter(|transport| choice.uses(**transport)) {
@@ -67,8 +69,23 @@ impl Links {
             self.paths = Some(link.paths());
             return Ok(Box::new(SourceChecked::new(link, server, spec.unit, options)));
         }
-        let window = if self.made.is_empty() { options.window } else { options.spare_window };
+        let window: usize = self.window_for(transport, options);
+        if transport == Transport::Tcp {
+            let link: TcpLink = server.tcp_link(spec.unit, options.access, window)?;
+            return Ok(Box::new(SourceChecked::new(link, server, spec.unit, options)));
+        }
         let link = server.link(transport, spec.unit, options.access, window)?;
         Ok(Box::new(SourceChecked::new(link, server, spec.unit, options)))
+    }
+
+    fn window_for(&self, transport: Transport, options: DiskOptions) -> usize {
+        if self.made.is_empty() {
+            options.window
+        } else if transport == Transport::Udp && self.paths.is_none() {
+            // It carries the data where the server has no TCP.
+            options.spare_window.max(options.window.min(DiskOptions::default().window))
+        } else {
+            options.spare_window
+        }
     }
 }

@@ -84,6 +84,9 @@ fn address_of(server: &Server) -> SocketAddr {
 
 /// Asks `server` how the unit is spread. It waits as long as the server's timeout allows.
 pub fn describe(server: &Server, spec: &UnitSpec, options: DiskOptions) -> Result<Description> {
+    if server.target.transport == Choice::Tcp {
+        bail!("a unit that lives on several servers does not use TCP: leave out --transport tcp");
+    }
     let options = DiskOptions { access: Access::ReadOnly, window: 0, spare_window: 0, ..options };
     let claim = Claim {
         holder: this_holder()?,

@@ -7,7 +7,7 @@
 use crate::disk::options::DiskOptions;
 use crate::target::Server;
 use nd_base::{Claim, Link, LinkEvent, Refusal, Request, RequestId, Transport, UnitName};
-use nd_link::NdLink;
+use nd_link::{NdLink, TcpLink};
 use std::fmt;
 use std::net::IpAddr;
 use std::os::fd::BorrowedFd;
@@ -27,6 +27,12 @@ pub(super) trait Routed: Link {
 }
 
 impl Routed for NdLink {
+    fn endpoints(&self) -> Option<Endpoints> {
+        self.session_addresses().map(|(source, server)| Endpoints { source, server })
+    }
+}
+
+impl Routed for TcpLink {
     fn endpoints(&self) -> Option<Endpoints> {
         self.session_addresses().map(|(source, server)| Endpoints { source, server })
     }
@@ -150,6 +156,10 @@ impl<L: Routed> Link for SourceChecked<L> {
 
     fn has_room(&self, data: usize) -> bool {
         self.link.has_room(data)
+    }
+
+    fn takes_commands(&self) -> bool {
+        self.link.takes_commands()
     }
 
     fn poll(&mut self, now: Instant, report: &mut dyn FnMut(LinkEvent<'_>)) {

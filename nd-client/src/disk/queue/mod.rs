@@ -100,14 +100,19 @@ impl Queue {
         }
     }
 
-    /// Takes a checked request. False if there is no room.
-    pub fn push(&mut self, tag: u64, mut request: Request, data: &[u8]) -> bool {
+    /// Takes a checked request. False if there is no room, or `fill` has failed to put a write's data in place.
+    pub fn push(
+        &mut self,
+        tag: u64,
+        mut request: Request,
+        fill: &mut dyn FnMut(&mut [u8]) -> bool,
+    ) -> bool {
         request.fua |= self.writes_through && request.op.changes_data();
         if self.jobs.len() >= MAX_REQUESTS {
             return false;
         }
         let serial = if request.op.changes_data() {
-            self.journal.push(request, data)
+            self.journal.push(request, fill)
         } else {
             Some(Serial::default())
         };
@@ -313,7 +318,8 @@ impl Queue {
                 self.flushes -= 1;
                 self.is_journal_full = false;
             } else if request.op.changes_data() {
-                self.journal.complete(serial, result.is_ok() && !self.writes_through);
+                let is_cached: bool = !self.writes_through && !request.is_command();
+                self.journal.complete(serial, result.is_ok() && is_cached);
             }
             if let Some(tag) = tag {
                 report(Progress::Done { tag, result });

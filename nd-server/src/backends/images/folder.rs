@@ -40,6 +40,10 @@ impl Folder {
         self.0.join(format!("{:016x}.img", file.0))
     }
 
+    pub fn boot_set_path(&self, generation: FileId) -> PathBuf {
+        self.path(generation).with_extension("boot")
+    }
+
     /// `None` where there is no catalog.
     pub fn fingerprint(&self) -> Option<Fingerprint> {
         fs::metadata(self.catalog_path()).ok().as_ref().map(Fingerprint::of)
@@ -99,9 +103,12 @@ impl Folder {
         fs::metadata(self.path(file)).map_or(0, |file| file.blocks() * SECTOR)
     }
 
-    /// Returns whether it is gone.
+    /// Returns whether it is gone. A generation's boot set goes with it.
     pub fn remove(&self, file: FileId) -> bool {
-        fs::remove_file(self.path(file))
-            .map_or_else(|error| error.kind() == ErrorKind::NotFound, |()| true)
+        let remove = |path: PathBuf| {
+            fs::remove_file(path)
+                .map_or_else(|error| error.kind() == ErrorKind::NotFound, |()| true)
+        };
+        remove(self.path(file)) && remove(self.boot_set_path(file))
     }
 }

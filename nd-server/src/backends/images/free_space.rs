@@ -120,6 +120,12 @@ impl FreeSpace {
         self.claim(bytes, |space| floor(space) + margin(space))
     }
 
+    /// Whether `bytes` are free beyond the margin, for something that is worth giving up no discarded clone for.
+    pub fn has_spare(&self, bytes: u64) -> bool {
+        self.renew_allowance()
+            .is_none_or(|space| space.free >= floor(space) + margin(space) + bytes)
+    }
+
     /// Gives up discarded clones, if something else has taken the margin.
     pub fn restore_margin(&self) {
         let _ = self.claim(0, |space| floor(space) + margin(space));

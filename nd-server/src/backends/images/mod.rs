@@ -4,6 +4,7 @@
 //! groups never take it.
 
 mod backend;
+mod boot_sets;
 mod booting;
 mod catalog;
 mod changes;
@@ -39,6 +40,7 @@ pub use resolving::{Query, Resolution};
 
 use crate::io::log::Throttle;
 use crate::model::layout::Layout;
+use boot_sets::Learner;
 use catalog::{FileId, Generation, Overlay, Pin};
 use folder::Folder;
 use free_space::FreeSpace;
@@ -71,6 +73,7 @@ pub struct ImageStore {
     state: Mutex<State>,
     open_pins: Arc<Mutex<OpenPins>>,
     free_space: Arc<FreeSpace>,
+    learner: Learner,
     network: Mutex<NetworkCache>,
     /// Held while the network is waited for, and so never by the core or the poll groups.
     prober: Mutex<Prober>,
@@ -141,8 +144,10 @@ impl ImageStore {
             opened_at: Instant::now(),
             warnings: Throttle::new(Instant::now()),
         };
+        let free_space: Arc<FreeSpace> = Arc::new(FreeSpace::new(folder.clone()));
         let images = Self {
-            free_space: Arc::new(FreeSpace::new(folder.clone())),
+            learner: Learner::start(folder.clone(), free_space.clone())?,
+            free_space,
             folder,
             catalog: Arc::new(Catalog::new()).into(),
             state: state.into(),

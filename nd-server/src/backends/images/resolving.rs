@@ -1,5 +1,6 @@
 //! Which file an open gets: the one that its opener began with, or else the current one.
 
+use super::boot_sets::Base;
 use super::catalog::{FileId, Opener, Overlay, Pin};
 use super::identify::Ambiguity;
 use super::line::ImageKind;
@@ -182,7 +183,19 @@ impl Transaction<'_> {
             self.discard_leftovers(&owner, seen.address);
         }
         lock(&self.images.waiting).remove(&(seen.address, query.unit));
+        let store: Arc<dyn Store> = match self.boot_base(query, &overlay) {
+            Some(base) => self.images.learner.add_commands(store, base),
+            None => store,
+        };
         Ok(self.grant(query, owner, (overlay.file, Some(store))))
+    }
+
+    /// The generation whose boot set the open may use. Only nd-client knows how, and only for a root.
+    fn boot_base(&self, query: &Query, overlay: &Overlay) -> Option<Base> {
+        let may_boot: bool =
+            query.unit == UnitName::ROOT && matches!(query.opener, Opener::Disk { .. });
+        let (unit, number) = overlay.base.filter(|_| may_boot)?;
+        Some(Base { unit, number, generation: self.catalog.generation(unit, number)?.clone() })
     }
 
     /// An open that goes on must get the file that it began with.

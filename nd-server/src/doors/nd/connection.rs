@@ -145,6 +145,9 @@ impl Connection {
                 if result.is_err() {
                     self.handle = None;
                 }
+                self.session.set_takes_commands(
+                    self.handle.is_some_and(|handle| units.takes_commands(handle)),
+                );
                 self.session.opened(*result);
             }
             Event::Listed { units, .. } => self.session.listing(std::mem::take(units)),

@@ -1,10 +1,11 @@
-//! Extended nd, on UDP and on raw IP.
+//! Extended nd, on TCP, UDP and raw IP.
 
 mod connection;
 mod protocol;
 mod sessions;
+mod tcp;
 
-pub(crate) use protocol::{RawIp, Udp};
+pub(crate) use protocol::{RawIp, Tcp, Udp};
 pub use sessions::Sessions;
 
 use crate::io::door::{Door, Event};

@@ -1,7 +1,9 @@
 //! The settings and sockets of extended nd. Each client's packets reach just one group.
 
+use super::tcp::TcpDoor;
 use super::{NdDoor, PacketFilter};
 use crate::doors::flags::{listen_flag, switch_flag};
+use crate::doors::stream::{self, Steering};
 use crate::doors::{Bound, Host, Listening, Offer, Protocol};
 use crate::model::listen::Listen;
 use clap::{Arg, ArgMatches};
@@ -9,7 +11,8 @@ use nd_base::Transport;
 use nd_sys::datagram::{Sharing, Socket};
 use nd_sys::interfaces::broadcast_routes;
 use std::io;
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
+use std::sync::{Arc, OnceLock};
 
 /// Extended nd on raw IP.
 #[derive(Debug, Default)]
@@ -55,7 +58,15 @@ impl Protocol for RawIp {
 /// Extended nd on UDP.
 #[derive(Debug, Default)]
 pub(crate) struct Udp {
-    pub listen: Option<Listen>,
+    listen: Option<Listen>,
+    /// Its address, once it has a port.
+    bound: Arc<OnceLock<SocketAddr>>,
+}
+
+impl Udp {
+    pub fn new(listen: Option<Listen>) -> Self {
+        Self { listen, bound: Arc::default() }
+    }
 }
 
 impl Protocol for Udp {
@@ -96,7 +107,60 @@ impl Protocol for Udp {
             }
         }
         add_broadcast_socket(&mut listening, address)?;
+        let _ = self.bound.set(SocketAddr::new(offer.socket_address()?.ip(), address.port()));
         Ok(Bound::ready(listening))
+    }
+}
+
+/// Extended nd on TCP. It has the address and port of UDP, which is how clients find it.
+#[derive(Debug)]
+pub(crate) struct Tcp {
+    is_on: Option<bool>,
+    udp: Arc<OnceLock<SocketAddr>>,
+}
+
+impl Tcp {
+    /// `udp` must be bound first.
+    pub fn beside(udp: &Udp) -> Self {
+        Self { is_on: None, udp: udp.bound.clone() }
+    }
+}
+
+impl Protocol for Tcp {
+    fn transport(&self) -> Transport {
+        Transport::Tcp
+    }
+
+    fn flags(&self) -> Vec<Arg> {
+        let help = "Whether to serve on TCP too, at the address and port of --udp [default: on]";
+        vec![switch_flag("tcp", help).display_order(45)]
+    }
+
+    fn configure(&mut self, flags: &ArgMatches) -> Result<(), String> {
+        self.is_on = flags.get_one("tcp").copied();
+        if self.is_on == Some(true) && flags.get_one("udp") == Some(&Listen::Off) {
+            return Err("clients find TCP by the port of UDP: turn --udp on, or --tcp off".into());
+        }
+        Ok(())
+    }
+
+    fn offer(&self, _: &Host) -> Option<Offer> {
+        let address: SocketAddr = *self.udp.get().filter(|_| self.is_on != Some(false))?;
+        Some(Offer { is_required: self.is_on.is_some(), address: Some(address) })
+    }
+
+    fn bind(&self, offer: Offer, _: &Host) -> io::Result<Bound> {
+        let port: u16 = offer.socket_address()?.port();
+        // Unlike UDP's, a port that is taken does not stop a server that was not asked for it.
+        let listener: TcpListener = offer.bind_tcp().map_err(|error| match error.kind() {
+            io::ErrorKind::AddrInUse => io::Error::other(format!(
+                "TCP port {port} is in use: stop the program that has it, or choose another port with --udp"
+            )),
+            _ => error,
+        })?;
+        Ok(Bound::then(move |host| {
+            stream::listen(Transport::Tcp, listener, host, Steering::InTurn, TcpDoor::new)
+        }))
     }
 }
 

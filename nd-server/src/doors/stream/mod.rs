@@ -11,6 +11,7 @@ mod wire;
 
 pub use acceptor::Steering;
 pub use close_reason::CloseReason;
+pub(crate) use wire::LEAST_ZERO_COPY;
 pub use wire::Wire;
 
 use crate::doors::{Host, Listening};
@@ -73,6 +74,13 @@ pub struct Connection<S> {
     /// Its handshake is over.
     is_established: bool,
     is_scheduled: bool,
+}
+
+impl<S> Connection<S> {
+    /// Whether [`Streams::establish`] has taken it in.
+    pub(crate) fn is_established(&self) -> bool {
+        self.is_established
+    }
 }
 
 #[derive(Default)]
@@ -256,6 +264,23 @@ impl<S> Streams<S> {
         Some(connection)
     }
 
+    /// Gives a turn to each connection for which `needs_turn` returns true.
+    pub(crate) fn schedule_where(
+        &mut self,
+        mut needs_turn: impl FnMut(&mut Connection<S>) -> bool,
+    ) {
+        for (key, connection) in self.connections.iter_mut() {
+            if needs_turn(connection) && !connection.is_scheduled {
+                connection.is_scheduled = true;
+                self.active.push_back(key);
+            }
+        }
+    }
+
+    pub(crate) fn connections(&self) -> impl Iterator<Item = &Connection<S>> {
+        self.connections.iter().map(|(_, connection)| connection)
+    }
+
     /// How many times to call `next_active` for each to have one turn.
     pub fn active_count(&self) -> usize {
         self.active.len()
@@ -277,7 +302,8 @@ impl<S> Streams<S> {
         let held: usize = wire.buffers_held();
         self.requests += std::mem::take(&mut wire.requests);
         wire.flush(units)?;
-        let has_drained: bool = was_congested && !wire.is_congested();
+        let has_drained: bool =
+            (was_congested && !wire.is_congested()) || (wire.awaits_drain && wire.is_flushed());
         let needs_buffer: bool = wire.is_starved || wire.awaits_disk;
         let has_freed_buffer: bool = wire.buffers_held() < held;
         if wire.has_more || has_drained || (needs_buffer && has_freed_buffer) {

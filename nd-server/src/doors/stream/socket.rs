@@ -1,8 +1,10 @@
 //! A TCP socket that never blocks, with or without TLS.
 
+use nix::sys::socket::{MsgFlags, send, setsockopt, sockopt};
 use rustls::ServerConnection;
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::net::TcpStream;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 pub struct Socket {
     tcp: TcpStream,
@@ -62,6 +64,35 @@ impl Socket {
             }
         }
         Ok(taken)
+    }
+
+    /// Without TLS: sends `header`, and then `length` bytes of `file` from `offset`. Returns how many of both it took.
+    pub fn send_file(
+        &mut self,
+        header: &[u8],
+        file: BorrowedFd<'_>,
+        offset: u64,
+        length: usize,
+    ) -> io::Result<usize> {
+        let more = MsgFlags::from_bits_retain(nix::libc::MSG_MORE) | MsgFlags::MSG_NOSIGNAL;
+        let or_nothing =
+            |result: io::Result<usize>| if would_block(&result) { Ok(0) } else { result };
+        let mut taken: usize =
+            or_nothing(send(self.tcp.as_raw_fd(), header, more).map_err(Into::into))?;
+        if taken == header.len() {
+            taken += or_nothing(nd_sys::tcp::send_file(self.tcp.as_fd(), file, offset, length))?;
+        }
+        Ok(taken)
+    }
+
+    /// Closing it will drop what has not been sent.
+    pub fn reset_on_close(&self) {
+        let _ =
+            setsockopt(&self.tcp, sockopt::Linger, &nix::libc::linger { l_onoff: 1, l_linger: 0 });
+    }
+
+    pub fn fd(&self) -> BorrowedFd<'_> {
+        self.tcp.as_fd()
     }
 
     pub fn has_unsent(&self) -> bool {

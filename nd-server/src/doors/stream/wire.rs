@@ -2,13 +2,16 @@
 
 use super::socket::Socket;
 use crate::io::group::Units;
-use nd_sys::Buffer;
+use crate::model::message::HandleId;
+use nd_base::Request;
+use nd_sys::{Buffer, tcp::Statistics};
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
+use store::Direct;
 
 /// The size of the input buffer during a handshake, which holds all of an NVMe Connect.
 const HANDSHAKE_INPUT: usize = 1536;
@@ -24,6 +27,8 @@ const MOST_PIECES: usize = 512;
 /// The buffers that one address may hold in one group, beyond one for each of its connections.
 const BUFFERS_PER_ADDRESS: usize = 192;
 const SLICES: usize = 128;
+/// A shorter read is quicker to copy, and to send with others.
+pub(crate) const LEAST_ZERO_COPY: u32 = 32 << 10;
 
 enum Piece {
     /// The next bytes of `staged`.
@@ -56,10 +61,16 @@ pub struct Wire {
     pub(super) is_starved: bool,
     /// It waits for a disk that has its share of the buffers. Nobody is dropped to make room for it.
     pub awaits_disk: bool,
+    /// It waits until its output has gone.
+    pub(super) awaits_drain: bool,
     /// It would have read on, but for its allowance.
     pub(super) has_more: bool,
     /// When bytes last came or went.
     pub(super) moved_at: Instant,
+    /// When the peer last showed that it is there.
+    heard_at: Instant,
+    /// The socket has been full, so taking more shows that the peer is reading.
+    was_full: bool,
     pub(super) now: Instant,
 }
 
@@ -86,8 +97,11 @@ impl Wire {
             share,
             is_starved: false,
             awaits_disk: false,
+            awaits_drain: false,
             has_more: false,
             moved_at: now,
+            heard_at: now,
+            was_full: false,
             now,
         }
     }
@@ -101,6 +115,7 @@ impl Wire {
 
     pub(super) fn begin_round(&mut self, now: Instant) {
         self.awaits_disk = false;
+        self.awaits_drain = false;
         self.allowance = if self.input.len() == INPUT { ROUND_INPUT } else { 4 * HANDSHAKE_INPUT };
         self.now = now;
         self.is_starved = false;
@@ -147,6 +162,7 @@ impl Wire {
         self.unread.end += count.saturating_sub(first.len());
         self.allowance = self.allowance.saturating_sub(count);
         if count > 0 {
+            self.heard_at = self.now;
             self.moved_at = self.now;
         }
         Ok(count)
@@ -190,6 +206,75 @@ impl Wire {
     pub fn send_buffer(&mut self, buffer: Buffer, length: usize) {
         self.allowance = self.allowance.saturating_sub(length);
         self.output.push_back(Piece::Data(buffer, length));
+    }
+
+    /// Sends what is queued, and returns whether all has gone. If not, the connection gets a turn when there is room.
+    pub(crate) fn drain(&mut self, units: &mut Units) -> io::Result<bool> {
+        self.flush(units)?;
+        self.awaits_drain = !self.is_flushed();
+        Ok(!self.awaits_drain)
+    }
+
+    /// Sends `header`, and then the data of a read for which [`Units::is_in_memory`] has just held, with no copy.
+    ///
+    /// It must be flushed, and have no TLS. `buffer` is from `take_buffer`, and holds what the socket has no room for,
+    /// since those pages might have left the cache by the time that it has.
+    pub(crate) fn send_from_cache(
+        &mut self,
+        header: &[u8],
+        handle: HandleId,
+        request: &Request,
+        mut buffer: Buffer,
+        units: &mut Units,
+    ) -> io::Result<()> {
+        let length: usize = request.length as usize;
+        let mut left: io::Result<usize> = Err(io::ErrorKind::InvalidInput.into());
+        units.try_cached_read(handle, request, length, |Direct { fd, offset, .. }, _| {
+            left = self.socket.send_file(header, fd, offset, length).and_then(|taken| {
+                self.send(header.get(taken..).unwrap_or_default());
+                let sent: usize = taken.saturating_sub(header.len());
+                let left: usize = length - sent;
+                let is_read: bool =
+                    left == 0 || buffer.read_from(fd, offset + sent as u64, left)? == left;
+                if is_read {
+                    Ok(left)
+                } else {
+                    Err(io::Error::other("its unit's file has been cut short"))
+                }
+            });
+            left.is_ok()
+        });
+        self.moved_at = self.now;
+        self.allowance = self.allowance.saturating_sub(length);
+        match left {
+            Ok(left @ 1..) => self.output.push_back(Piece::Data(buffer, left)),
+            _ => self.return_buffer(units, buffer),
+        }
+        left.map(drop)
+    }
+
+    /// From now on, closing the connection drops what has not been sent.
+    pub(crate) fn reset_on_close(&self) {
+        self.socket.reset_on_close();
+    }
+
+    /// Whether the peer has closed its end.
+    pub(crate) fn has_hung_up(&self) -> bool {
+        self.socket.has_hung_up
+    }
+
+    /// When the peer last showed that it is there.
+    pub(crate) fn heard_at(&self) -> Instant {
+        self.heard_at
+    }
+
+    /// For a door that has not been reading, and so could not have heard the peer.
+    pub(crate) fn excuse_silence(&mut self) {
+        self.heard_at = self.now;
+    }
+
+    pub(crate) fn statistics(&self) -> Option<Statistics> {
+        nd_sys::tcp::statistics(self.socket.fd())
     }
 
     /// Whether so much is queued that the door should take no more requests.
@@ -246,6 +331,10 @@ impl Wire {
             }
             let had_nothing_left = !self.socket.has_unsent();
             let sent = self.socket.send(&slices[..self.output.len().min(SLICES)])?;
+            if sent > 0 && self.was_full {
+                self.heard_at = self.now;
+            }
+            self.was_full = !self.socket.is_writable;
             if sent == 0 && had_nothing_left {
                 break;
             }

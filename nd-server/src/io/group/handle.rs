@@ -124,9 +124,11 @@ impl Handle {
         if must_retry { Refusal::REVOKED } else { errno }
     }
 
-    /// Whether `request` is a command of the protocol between servers, and not I/O.
+    /// Whether `request` is a command that is not counted as I/O. A machine's reads of its boot set are.
     fn is_internal(&self, request: &Request) -> bool {
-        request.is_command() && self.request.role() != Role::Plain
+        let is_report: bool = request.op == Op::Write
+            && self.grant.as_ref().is_some_and(|grant| grant.store.takes_commands());
+        request.is_command() && (self.request.role() != Role::Plain || is_report)
     }
 
     /// Records a failure that was the client's doing, and not the disk's.

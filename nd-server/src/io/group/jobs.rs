@@ -6,6 +6,7 @@ use crate::io::disks::{Disks, Inquiry, Task};
 use crate::io::event::Event;
 use crate::model::message::{Grant, HandleId, Owner};
 use nd_base::{Errno, Op, Refusal, Request};
+use nd_proto::extended::MAX_TRANSFER;
 use nd_sys::Buffer;
 use std::time::Instant;
 use store::Direct;
@@ -48,26 +49,35 @@ impl Units {
         })
     }
 
+    /// Whether `request` is a read that is allowed, and that [`Units::try_cached_read`] may give to a call that can wait.
+    pub(crate) fn is_in_memory(&self, id: HandleId, request: &Request) -> bool {
+        let direct = self.direct_read(id, request, MAX_TRANSFER as usize);
+        direct.is_some_and(|direct| direct.is_in_memory(self.now, request.length))
+    }
+
+    /// Some if `request` is a read that is allowed, fits `room` bytes and is one piece of a file.
+    fn direct_read(&self, id: HandleId, request: &Request, room: usize) -> Option<Direct<'_>> {
+        if !self.state.serving || request.op != Op::Read {
+            return None;
+        }
+        let handle = self.peek(id)?;
+        let checked: Request =
+            handle.check(request, room).ok().filter(|checked| !checked.preflush)?;
+        handle.grant.as_ref()?.store.direct(&checked)
+    }
+
     /// Calls `read` if `request` is a read that is allowed, fits `room` bytes and is one piece of a file.
     /// Returns whether that has carried it out.
-    fn try_cached_read(
+    pub(crate) fn try_cached_read(
         &mut self,
         id: HandleId,
         request: &Request,
         room: usize,
         read: impl FnOnce(Direct<'_>, Instant) -> bool,
     ) -> bool {
-        if !self.state.serving || request.op != Op::Read {
-            return false;
-        }
-        let now: Instant = self.now;
-        let Some(handle) = self.handle(id) else { return false };
-        let direct = match (handle.check(request, room), &handle.grant) {
-            (Ok(checked), Some(grant)) if !checked.preflush => grant.store.direct(&checked),
-            _ => None,
-        };
-        let is_done: bool = direct.is_some_and(|direct| read(direct, now));
-        if is_done {
+        let direct = self.direct_read(id, request, room);
+        let is_done: bool = direct.is_some_and(|direct| read(direct, self.now));
+        if is_done && let Some(handle) = self.handle(id) {
             handle.count(request, Ok(()));
         }
         is_done

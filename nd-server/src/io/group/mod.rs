@@ -151,6 +151,12 @@ impl Units {
         self.peek(id)?.flush_count
     }
 
+    /// Whether it is open, and its unit takes [commands](nd_base::Request::is_command).
+    pub fn takes_commands(&self, id: HandleId) -> bool {
+        let grant = self.peek(id).and_then(|handle| handle.grant.as_ref());
+        grant.is_some_and(|grant| grant.store.takes_commands())
+    }
+
     /// What a handle has carried.
     pub fn counters(&self, id: HandleId) -> Counters {
         self.peek(id).map(|handle| handle.counters).unwrap_or_default()

@@ -10,7 +10,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 /// An idle session is kept alive this often.
-const KEEP_ALIVE: Duration = Duration::from_secs(2);
+pub const KEEP_ALIVE: Duration = Duration::from_secs(2);
 /// While answers are awaited, a quiet server is asked this often whether it is there.
 const CHECK_WHILE_WAITING: Duration = Duration::from_millis(250);
 const FIRST_RETRY: Duration = Duration::from_millis(25);
@@ -62,12 +62,7 @@ pub struct Client {
     listing: Option<Vec<ListedUnit>>,
     keyed: Option<Box<Keyed>>,
     can_wait_for_room: bool,
-}
-
-fn report_flush_count(header: &Header, report: &mut dyn FnMut(LinkEvent<'_>)) {
-    if let Some(count) = header.flush_count() {
-        report(LinkEvent::FlushCount(count));
-    }
+    takes_commands: bool,
 }
 
 impl Client {
@@ -90,6 +85,7 @@ impl Client {
             listing: None,
             keyed: None,
             can_wait_for_room: false,
+            takes_commands: false,
         })
     }
 
@@ -124,6 +120,7 @@ impl Client {
         self.handshake.session += 1;
         self.arriving = None;
         self.awaited = 0;
+        self.takes_commands = false;
         self.phase = Phase::Handshake { cookie: None, since: now, tries: 0, retry_at: now };
     }
 
@@ -138,6 +135,16 @@ impl Client {
     /// Whether the handshake has ended in a session that still lasts.
     pub fn is_connected(&self) -> bool {
         matches!(self.phase, Phase::Connected)
+    }
+
+    /// Whether it has no session, and is not trying for one.
+    pub fn is_idle(&self) -> bool {
+        matches!(self.phase, Phase::Idle)
+    }
+
+    /// Whether the unit that was opened takes [commands](Request::is_command).
+    pub fn takes_commands(&self) -> bool {
+        self.takes_commands
     }
 
     fn ask(&mut self, question: &Control) {
@@ -301,7 +308,7 @@ impl Client {
             self.fail(&"the server sent an oversized message", report);
         } else if header.is_done() {
             self.stream.consume(HEADER_SIZE);
-            report_flush_count(&header, report);
+            header.report_flush_count(report);
             self.arriving = Some(Arriving { header, passed: 0 });
         } else {
             if !self.stream.has_whole(&header) {
@@ -312,13 +319,15 @@ impl Client {
             if matches!(message, Ok(Some(Control::Opened(_) | Control::Listing(_)))) {
                 self.awaited = self.awaited.saturating_sub(1);
             }
-            report_flush_count(&header, report);
+            header.report_flush_count(report);
             match message {
-                Ok(Some(Control::Opened(result))) => report(LinkEvent::Opened(result)),
                 Ok(Some(Control::Listing(units))) => self.listing = Some(units),
-                Ok(Some(Control::State(state))) => report(LinkEvent::State(state)),
-                Ok(Some(Control::Revoked)) => report(LinkEvent::Revoked),
-                Ok(_) => {}
+                Ok(message) => {
+                    self.takes_commands |= header.takes_commands();
+                    if let Some(event) = message.and_then(Control::into_event) {
+                        report(event);
+                    }
+                }
                 Err(_) => self.fail(&"the server sent a malformed message", report),
             }
         }

@@ -5,8 +5,8 @@ use crate::WireError;
 use crate::fields::Writer;
 use nd_base::wire::Reader;
 use nd_base::{
-    Access, Claim, Errno, Geometry, Holder, Op, Refusal, Request, RequestId, Role, ServerState,
-    TableVersion, UnitName,
+    Access, Claim, Errno, Geometry, Holder, LinkEvent, Op, Refusal, Request, RequestId, Role,
+    ServerState, TableVersion, UnitName,
 };
 
 pub(super) const HEADER_SIZE: usize = 24;
@@ -19,11 +19,16 @@ const ACCESSES: [(u8, Access); 3] =
     [(0, Access::ReadOnly), (1, Access::ReadWrite), (2, Access::Migration)];
 const OPEN: u8 = 16;
 const LIST: u8 = 17;
+pub(super) const HELLO: u8 = 18;
+pub(super) const PING: u8 = 19;
+pub(super) const CLOSE: u8 = 20;
 const DONE: u8 = 128;
 const OPENED: u8 = 129;
 const LISTING: u8 = 130;
 const STATE: u8 = 131;
 const REVOKED: u8 = 132;
+pub(super) const WELCOME: u8 = 133;
+pub(super) const HEARTBEAT: u8 = 134;
 
 const FUA: u8 = 1;
 const PREFLUSH: u8 = 2;
@@ -32,6 +37,8 @@ const KEEP_ALLOCATED: u8 = 4;
 const RESTORED: u8 = 1;
 /// In an open: the client decides for itself whether to wait for room.
 const CAN_WAIT: u8 = 1;
+/// In the answer to an open: the unit takes commands.
+const TAKES_COMMANDS: u8 = 2;
 
 fn code_of<T: PartialEq>(codes: &[(u8, T)], value: T) -> u8 {
     codes.iter().find(|(_, known)| *known == value).map_or(0, |(code, _)| *code)
@@ -43,14 +50,14 @@ fn value_of<T: Copy>(codes: &[(u8, T)], code: u8) -> Option<T> {
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) struct Header {
-    kind: u8,
-    flags: u8,
+    pub kind: u8,
+    pub flags: u8,
     pub id: u16,
     pub payload: u32,
-    offset: u64,
-    length: u32,
+    pub offset: u64,
+    pub length: u32,
     /// A Linux errno, or 0.
-    status: u32,
+    pub status: u32,
 }
 
 impl Header {
@@ -81,6 +88,10 @@ impl Header {
         bytes
     }
 
+    pub fn of_kind(kind: u8) -> Self {
+        Self { kind, ..Self::default() }
+    }
+
     pub fn of_request(id: RequestId, request: &Request) -> Self {
         let flag = |set: bool, bit: u8| if set { bit } else { 0 };
         Self {
@@ -108,6 +119,14 @@ impl Header {
         })
     }
 
+    /// As `request`, with an error for one that is too long or has the wrong payload.
+    pub fn checked_request(&self) -> Option<Result<Request, Errno>> {
+        let request: Request = self.request()?;
+        let is_too_long: bool = request.op.carries_data() && request.length > super::MAX_TRANSFER;
+        let payload: u32 = Self::of_request(RequestId(self.id), &request).payload;
+        Some(if is_too_long || self.payload != payload { Err(Errno::EINVAL) } else { Ok(request) })
+    }
+
     /// The answer to request `id`. A read's data is its payload.
     pub fn done(id: RequestId, result: Result<u32, Errno>) -> Self {
         Self {
@@ -124,8 +143,19 @@ impl Header {
         Self { offset: count.unwrap_or(0), ..self }
     }
 
-    pub fn flush_count(&self) -> Option<u64> {
-        Some(self.offset).filter(|count| *count != 0 && matches!(self.kind, DONE | OPENED))
+    pub fn report_flush_count(&self, report: &mut dyn FnMut(LinkEvent<'_>)) {
+        if self.offset != 0 && matches!(self.kind, DONE | OPENED) {
+            report(LinkEvent::FlushCount(self.offset));
+        }
+    }
+
+    /// For the answer to an open.
+    pub fn with_commands(self, takes_commands: bool) -> Self {
+        Self { flags: self.flags | if takes_commands { TAKES_COMMANDS } else { 0 }, ..self }
+    }
+
+    pub fn takes_commands(&self) -> bool {
+        self.kind == OPENED && self.flags & TAKES_COMMANDS != 0
     }
 
     /// For an open.
@@ -198,6 +228,16 @@ impl Control {
             REVOKED => Self::Revoked,
             _ => return Ok(None),
         }))
+    }
+
+    /// What a client's link reports of it, if anything.
+    pub fn into_event(self) -> Option<LinkEvent<'static>> {
+        match self {
+            Self::Opened(result) => Some(LinkEvent::Opened(result)),
+            Self::State(state) => Some(LinkEvent::State(state)),
+            Self::Revoked => Some(LinkEvent::Revoked),
+            Self::Open { .. } | Self::List | Self::Listing(_) => None,
+        }
     }
 
     /// Writes the details, and returns the header that goes before them.

@@ -10,6 +10,7 @@ pub mod packet;
 pub mod seal;
 pub mod server;
 mod stream;
+pub mod tcp;
 
 pub use key::Key;
 pub use stream::backoff;

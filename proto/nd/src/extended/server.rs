@@ -14,10 +14,11 @@ use std::time::{Duration, Instant};
 use std::{io, net::SocketAddr};
 
 /// A client that has sent nothing for this long loses its session. It makes another when it returns.
-const EXPIRY: Duration = Duration::from_secs(30);
+pub const EXPIRY: Duration = Duration::from_secs(30);
 /// A session with no request for this long gives back its memory.
 const RELEASE_AFTER: Duration = Duration::from_secs(1);
-const SILENCE: Duration = Duration::from_millis(2500);
+/// A client that is running is heard from within this time.
+pub const SILENCE: Duration = Duration::from_millis(2500);
 const COOKIE_SECONDS: u64 = 30;
 /// Kept free for the messages that no request asks for.
 const NOTICE_ROOM: usize = HEADER_SIZE + MAX_DETAILS;
@@ -91,6 +92,7 @@ pub struct Session {
     state_owed: Option<ServerState>,
     revocation_owed: bool,
     flush_count: Option<u64>,
+    takes_commands: bool,
     can_wait_for_room: bool,
     /// None once the memory has been given back.
     used_at: Option<Instant>,
@@ -116,6 +118,7 @@ impl Session {
             state_owed: None,
             revocation_owed: false,
             flush_count: None,
+            takes_commands: false,
             can_wait_for_room: false,
             used_at: None,
         })
@@ -144,14 +147,9 @@ impl Session {
                 break;
             }
             let id = RequestId(header.id);
-            let errno = match header.request() {
-                Some(request) if request.op.carries_data() && request.length > MAX_TRANSFER => {
-                    Errno::EINVAL
-                }
-                Some(request) if header.payload != Header::of_request(id, &request).payload => {
-                    Errno::EINVAL
-                }
-                Some(request) => {
+            let errno = match header.checked_request() {
+                Some(Err(errno)) => errno,
+                Some(Ok(request)) => {
                     return Ok(self
                         .has_room(answer_size(&request))
                         .then_some(Ask::Io { id, request }));
@@ -230,9 +228,16 @@ impl Session {
         self.flush_count = count;
     }
 
+    /// Whether the unit takes [commands](Request::is_command), which `opened` tells from now on.
+    pub fn set_takes_commands(&mut self, takes_commands: bool) {
+        self.takes_commands = takes_commands;
+    }
+
     fn answer(&mut self, message: &Control) {
         self.reserved = self.reserved.saturating_sub(NOTICE_ROOM);
-        self.stream.send_amended(message, |header| header.with_flush_count(self.flush_count));
+        self.stream.send_amended(message, |header| {
+            header.with_flush_count(self.flush_count).with_commands(self.takes_commands)
+        });
     }
 
     /// Answers an [`Ask::Open`] that was taken.

@@ -11,7 +11,7 @@ pub use format::CloneError;
 use crate::counted::FlushCounter;
 use crate::{Direct, Run, Store};
 use format::{BLOCK, Entry, HEADER_SIZE, MAP_START, checksum};
-use log::Log;
+use log::{Committer, Log};
 use map::BlockSet;
 use nd_base::{Errno, Op, Request};
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -34,7 +34,8 @@ pub struct CloneStore {
     /// Those of them that the map on the disk has. They are written as in a plain file.
     committed: BlockSet,
     log: Mutex<Log>,
-    /// Raised under the lock of the log.
+    committer: Mutex<Committer>,
+    /// Raised under the lock of the committer.
     counter: FlushCounter,
 }
 
@@ -88,13 +89,19 @@ impl CloneStore {
         let data_start = format::data_start(size);
         let counter: FlushCounter = FlushCounter::load(&*file, format::FLUSH_COUNT_AT)?;
         let log: Mutex<Log> = Mutex::default();
-        let clone = Self { base, file, size, data_start, written, committed, log, counter };
-        clone.recover(&mut clone.log())?;
+        let committer: Mutex<Committer> = Mutex::default();
+        let clone =
+            Self { base, file, size, data_start, written, committed, log, committer, counter };
+        clone.recover()?;
         Ok(clone)
     }
 
     fn log(&self) -> MutexGuard<'_, Log> {
         nd_sys::lock(&self.log)
+    }
+
+    fn committer(&self) -> MutexGuard<'_, Committer> {
+        nd_sys::lock(&self.committer)
     }
 
     fn transfer_own(&self, op: Op, offset: u64, data: &mut [u8]) -> Result<(), Errno> {
@@ -158,7 +165,9 @@ impl CloneStore {
         if self.committed.contains_all(blocks.clone()) {
             return self.file.perform(&in_place, data);
         }
-        let mut log: MutexGuard<'_, Log> = self.log();
+        let count = (blocks.end - blocks.start) as u32;
+        let entry_count: usize = if piece.op == Op::Write { count as usize } else { 1 };
+        let mut log: MutexGuard<'_, Log> = self.log_with_room(entry_count, count.into())?;
         // Checked again under the lock, since filling in a committed block could undo a neighbouring write that took no lock.
         if self.committed.contains_all(blocks.clone()) {
             drop(log);
@@ -167,18 +176,12 @@ impl CloneStore {
         let start: u64 = blocks.start * BLOCK;
         let mut filled = ZEROS;
         let data = if u64::from(piece.length) < BLOCK {
-            // Any commit comes first, for the same reason.
-            self.make_room(&mut log, 1, 1)?;
-            if self.committed.contains(blocks.start) {
-                return self.transfer_own(Op::Write, piece.offset, data);
-            }
             self.read(start, &mut filled[..BLOCK.min(self.size - start) as usize])?;
             filled[(piece.offset - start) as usize..][..data.len()].copy_from_slice(data);
             &mut filled[..]
         } else {
             data
         };
-        let count = (blocks.end - blocks.start) as u32;
         let entries: Vec<Entry> = match piece.op {
             Op::Write => (blocks.clone().zip(data.chunks(BLOCK as usize)))
                 .map(|(first, block)| Entry { first, count: 1, checksum: checksum(block) })
@@ -205,8 +208,8 @@ impl Store for CloneStore {
     fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
         match request.op {
             Op::Flush => {
-                let mut log: MutexGuard<'_, Log> = self.log();
-                self.counter.raise_with(&*self.file, || self.commit(&mut log))
+                let mut committer: MutexGuard<'_, Committer> = self.committer();
+                self.counter.raise_with(&*self.file, || self.commit(&mut committer))
             }
             _ if request.end() > self.size => Err(Errno::EINVAL),
             Op::Read => self.read(request.offset, data),
@@ -235,6 +238,11 @@ impl Store for CloneStore {
     fn run_at(&self, offset: u64, most: u64) -> Run {
         let (store, at, length) = self.locate(offset..offset + most);
         store.run_at(at, length)
+    }
+
+    fn is_unchanged(&self, bytes: Range<u64>) -> bool {
+        let blocks: Range<u64> = blocks_of(&bytes);
+        bytes.end <= self.size && self.written.run(blocks.clone()) == (false, blocks.end)
     }
 
     fn flush_count(&self) -> Option<u64> {

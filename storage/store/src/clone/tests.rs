@@ -2,8 +2,10 @@ use super::*;
 use crate::FileStore;
 use fastrand::Rng;
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::mpsc;
 
 const SECTOR: usize = 512;
+const OPS: [Op; 7] = [Op::Flush, Op::Read, Op::Write, Op::Write, Op::Write, Op::Discard, Op::Zero];
 type Sector = [u8; SECTOR];
 
 /// A sparse file behind a cache. A power cut leaves each sector as any write since the last sync left it.
@@ -17,6 +19,8 @@ struct Cached {
     /// Everything fails after this many more steps, as if the process had died.
     steps_left: Option<u32>,
     fails_a_sync: bool,
+    /// Before and after each sync, it sends a channel here, and waits until that is dropped.
+    pauses: Option<mpsc::Sender<mpsc::Sender<()>>>,
 }
 
 #[derive(Debug)]
@@ -45,14 +49,17 @@ impl Disk {
             *versions = vec![versions[kept]];
         }
     }
-}
 
-impl Store for Disk {
-    fn size(&self) -> u64 {
-        self.0
+    fn pause_for(&self, request: &Request) {
+        let pauses = self.state().pauses.clone().filter(|_| request.op == Op::Flush);
+        if let Some(pauses) = pauses {
+            let (pause, end) = mpsc::channel();
+            pauses.send(pause).unwrap();
+            end.recv().unwrap_err();
+        }
     }
 
-    fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
+    fn carry_out(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
         let state = &mut *self.state();
         assert!(request.end() <= self.0);
         let mut at = request.offset;
@@ -98,6 +105,19 @@ impl Store for Disk {
             at += length as u64;
         }
     }
+}
+
+impl Store for Disk {
+    fn size(&self) -> u64 {
+        self.0
+    }
+
+    fn perform(&self, request: &Request, data: &mut [u8]) -> Result<(), Errno> {
+        self.pause_for(request);
+        self.carry_out(request, data)?;
+        self.pause_for(request);
+        Ok(())
+    }
 
     fn for_writer(self: Arc<Self>) -> io::Result<Arc<dyn Store>> {
         Ok(self)
@@ -107,7 +127,7 @@ impl Store for Disk {
 struct Rig {
     base: Arc<Disk>,
     file: Arc<Disk>,
-    clone: CloneStore,
+    clone: Arc<CloneStore>,
     /// What each sector may hold after a power cut. It now holds the last.
     model: Vec<Vec<Sector>>,
 }
@@ -119,7 +139,7 @@ impl Rig {
         let (header, length) = CloneStore::blank(bytes.len() as u64, 7);
         let base = Disk::holding(&bytes, bytes.len() as u64);
         let file = Disk::holding(&header, length);
-        let clone = CloneStore::open(base.clone(), 7, file.clone()).unwrap();
+        let clone = Arc::new(CloneStore::open(base.clone(), 7, file.clone()).unwrap());
         Self {
             base,
             file,
@@ -130,18 +150,21 @@ impl Rig {
 
     fn contents(&self) -> Vec<Sector> {
         let mut bytes = vec![0; self.clone.size() as usize];
-        transfer(&self.clone, Op::Read, 0, &mut bytes).unwrap();
+        transfer(&*self.clone, Op::Read, 0, &mut bytes).unwrap();
         bytes.as_chunks().0.to_vec()
     }
 
     /// Makes a random request. A failed change leaves its sectors in doubt, which are returned.
     fn step(&mut self, random: &mut Rng) -> Result<(), (Errno, Range<usize>)> {
+        let op: Op = OPS[random.usize(..OPS.len())];
+        self.carry_out(op, random)
+    }
+
+    fn carry_out(&mut self, op: Op, random: &mut Rng) -> Result<(), (Errno, Range<usize>)> {
         let alignment = if random.bool() { 8 } else { 1 };
         let first = random.usize(..self.model.len()) / alignment * alignment;
         let count =
             (random.usize(1..=40).next_multiple_of(alignment)).min(self.model.len() - first);
-        let ops = [Op::Read, Op::Write, Op::Write, Op::Write, Op::Discard, Op::Zero, Op::Flush];
-        let op = ops[random.usize(..ops.len())];
         let mut data = vec![0; count * SECTOR];
         let request = match op {
             Op::Flush => Request::FLUSH,
@@ -167,6 +190,34 @@ impl Rig {
         result.map_err(|errno| (errno, if op.changes_data() { first..first + count } else { 0..0 }))
     }
 
+    /// Flushes on another thread, and makes other requests whenever that waits for the disk. The process may die then.
+    fn flush_among_changes(&mut self, random: &mut Rng) -> Result<(), Errno> {
+        let covered: Vec<usize> = self.model.iter().map(Vec::len).collect();
+        let (pauses, paused) = mpsc::channel();
+        self.file.state().pauses = Some(pauses);
+        let clone: Arc<CloneStore> = self.clone.clone();
+        let file: Arc<Disk> = self.file.clone();
+        let flusher = std::thread::spawn(move || {
+            let result = clone.perform(&Request::FLUSH, &mut []);
+            file.state().pauses = None;
+            result
+        });
+        for _pause in paused {
+            let is_dead: bool = self.file.state().steps_left.is_some();
+            for _ in (0..random.u8(..3)).filter(|_| !is_dead) {
+                self.carry_out(OPS[random.usize(1..OPS.len())], random).unwrap();
+            }
+            if random.u8(..12) == 0 {
+                self.file.state().steps_left = Some(0);
+            }
+        }
+        flusher.join().unwrap()?;
+        for (versions, covered) in self.model.iter_mut().zip(covered) {
+            versions.drain(..covered - 1);
+        }
+        Ok(())
+    }
+
     /// Every acknowledged change must show. The model takes what those `in_doubt` hold.
     fn check_all_but(&mut self, in_doubt: Range<usize>) {
         for (number, found) in self.contents().into_iter().enumerate() {
@@ -178,7 +229,8 @@ impl Rig {
     }
 
     fn reopen(&mut self) -> Result<(), CloneError> {
-        CloneStore::open(self.base.clone(), 7, self.file.clone()).map(|clone| self.clone = clone)
+        CloneStore::open(self.base.clone(), 7, self.file.clone())
+            .map(|clone| self.clone = clone.into())
     }
 
     fn reboot(&mut self, random: &mut Rng) {
@@ -217,6 +269,27 @@ fn a_clone_matches_an_array_through_kills_and_power_cuts() {
             }
         }
         assert!(rig.base.state().sectors == base_before, "seed {seed} wrote the base");
+    }
+}
+
+#[test]
+fn changes_go_on_during_a_flush_and_a_power_cut_then_loses_nothing_flushed() {
+    for seed in 0..100 {
+        let random = &mut Rng::with_seed(seed);
+        let mut rig = Rig::new(random, 600);
+        // Its first entries are then the last of a lap.
+        rig.clone.log().used = format::LOG.end - BLOCK - 64..format::LOG.end - BLOCK - 64;
+        for _ in 0..4 {
+            rig.carry_out(Op::Write, random).unwrap();
+            while rig.flush_among_changes(random).is_ok() && random.u8(..3) > 0 {}
+            if random.bool() {
+                rig.reboot(random);
+            } else {
+                rig.file.state().steps_left = None;
+                rig.reopen().unwrap();
+                rig.check_all_but(0..0);
+            }
+        }
     }
 }
 
@@ -262,7 +335,7 @@ fn a_count_that_a_killed_process_left_in_the_cache_is_made_durable_before_it_is_
 #[test]
 fn a_failed_sync_commits_nothing_and_is_not_forgotten() {
     let rig = Rig::new(&mut Rng::with_seed(1), 64);
-    transfer(&rig.clone, Op::Write, 0, &mut [1; 4096]).unwrap();
+    transfer(&*rig.clone, Op::Write, 0, &mut [1; 4096]).unwrap();
     rig.file.state().fails_a_sync = true;
     for _ in 0..2 {
         assert_eq!(rig.clone.perform(&Request::FLUSH, &mut []), Err(Errno::EIO));
