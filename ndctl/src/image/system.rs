@@ -15,11 +15,18 @@ macro_rules! hook_file {
     };
 }
 
-const HOOK: [(&str, &str); 3] = [
+const HOOK: [(&str, &str); 4] = [
     hook_file!("hooks/nd"),
+    hook_file!("hooks/nd-drivers"),
     hook_file!("scripts/local-top/nd"),
     hook_file!("scripts/init-bottom/nd"),
 ];
+
+/// Every machine fetches the initramfs at every boot, so one with every driver is worth a slow compression.
+/// A system without zstd falls back on gzip, which has no such level.
+const ALL_DRIVERS: &str = "export ND_DRIVERS=y
+if [ \"$COMPRESS\" = zstd ] && command -v zstd > /dev/null; then COMPRESSLEVEL=19; fi
+";
 
 /// Runs in the system. What must differ between machines goes; the initramfs supplies it at boot.
 const GENERALISE: &str = r#"
@@ -112,11 +119,13 @@ impl System<'_> {
         HOOK.into_iter().try_for_each(|(path, text)| self.write(path, "755", text))?;
         let flags = recipe.flags;
         // Left to guess, initramfs-tools would look at this machine's disks.
-        let settings = format!(
-            "MODULES={}\nexport FSTYPE=ext4\nRESUME=none\nexport ND_RDMA={}\n",
-            if flags.minimal { "list" } else { "netboot" },
+        let mut settings: String = format!(
+            "MODULES=list\nexport FSTYPE=ext4\nRESUME=none\nexport ND_RDMA={}\n",
             if flags.rdma { "y" } else { "n" }
         );
+        if !flags.minimal {
+            settings += ALL_DRIVERS;
+        }
         // It is read last, and so has the last word.
         self.write("/etc/initramfs-tools/conf.d/zz-nd", "644", settings)?;
         let add = r#"grep -qxF "$1" /etc/initramfs-tools/modules || echo "$1" >> /etc/initramfs-tools/modules"#;
