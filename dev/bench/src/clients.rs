@@ -1,85 +1,88 @@
-//! Clients that are threads, so that hundreds fit this machine. Each has one request under way.
+//! Clients that are threads, so that hundreds fit this machine.
 
 use nd_base::{Access, BlockDevice, Op, Progress, Request};
+use nd_client::budget::MemoryBudget;
 use nd_client::disk::{Disk, DiskOptions};
-use nd_client::target::{Choice, Named, Target};
+use nd_client::target::{Named, Target};
 use nd_lab::{Host, Network, address};
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::thread;
+use std::{thread, time::Duration};
 
-pub trait Client {
-    /// A read's or write's data is at the start of `data`.
-    fn perform(&mut self, request: Request, data: &mut [u8]);
-}
+/// Each stands for a PC that has 4 GiB to spare.
+const BUDGET: MemoryBudget = MemoryBudget::new(4 << 30);
 
-/// With the buffers of an attached unit, from this thread's namespace.
+/// With the transport and the buffers of an attached unit, from this thread's namespace.
 pub fn open_disk(unit: &str, access: Access) -> Disk {
     let target = Target {
         servers: vec![Named { address: address(1).into(), port: None, rdma_port: None }],
-        transport: Choice::Udp,
         timeout: Some(nd_lab::PATIENCE),
         ..Target::default()
     };
     let spec: nd_client::unit_spec::UnitSpec = unit.parse().unwrap();
-    let options = DiskOptions { access, say: |_| {}, ..DiskOptions::default() };
+    let options = DiskOptions { say: |_| {}, ..DiskOptions::within(BUDGET, access, 2) };
     Disk::open(&spec.locate(&target).unwrap(), &spec, options).unwrap()
 }
 
-impl Client for Disk {
-    fn perform(&mut self, request: Request, data: &mut [u8]) {
-        let length: usize = if request.op == Op::Write { request.length as usize } else { 0 };
-        let mut is_taken: bool = false;
-        let mut is_done: bool = false;
-        while !is_done {
-            if !is_taken {
-                is_taken = self.submit(0, request, &data[..length]);
+/// The root of a machine that is booting.
+pub fn boot_disk() -> Disk {
+    let mut disk: Disk = open_disk("nd0", Access::ReadWrite);
+    disk.begin_boot(BUDGET);
+    disk
+}
+
+/// Carries out one request. A read's or write's data is at the start of `data`.
+pub fn perform(disk: &mut impl BlockDevice, request: Request, data: &mut [u8]) {
+    let length: usize = if request.op == Op::Write { request.length as usize } else { 0 };
+    let mut is_taken: bool = false;
+    let mut is_done: bool = false;
+    while !is_done {
+        if !is_taken {
+            is_taken = disk.submit(0, request, &data[..length]);
+        }
+        disk.wait(None);
+        disk.poll(&mut |progress| match progress {
+            Progress::Data { at, bytes, .. } => data[at..][..bytes.len()].copy_from_slice(bytes),
+            Progress::Done { result, .. } => {
+                result.unwrap();
+                is_done = true;
             }
-            self.wait(None);
-            self.poll(&mut |progress| match progress {
-                Progress::Data { at, bytes, .. } => {
-                    data[at..][..bytes.len()].copy_from_slice(bytes)
-                }
-                Progress::Done { result, .. } => {
-                    result.unwrap();
-                    is_done = true;
-                }
-            });
-        }
+        });
     }
 }
 
-pub struct Nbd(TcpStream);
-
-impl Nbd {
-    pub fn open(port: u16) -> Self {
-        let mut stream = TcpStream::connect((address(1), port)).unwrap();
-        stream.set_nodelay(true).unwrap();
-        stream.write_all(b"\0\0\0\x03IHAVEOPT\0\0\0\x01\0\0\0\0").unwrap();
-        stream.read_exact(&mut [0; 28]).unwrap();
-        Self(stream)
+/// Carries out `requests`, one at a time.
+pub fn replay(disk: &mut impl BlockDevice, requests: &[Request]) {
+    let longest: u32 = requests.iter().map(|request| request.length).max().unwrap_or(0);
+    let mut data: Vec<u8> = vec![1; longest as usize];
+    for request in requests {
+        perform(disk, *request, &mut data);
     }
 }
 
-impl Client for Nbd {
-    fn perform(&mut self, Request { op, offset, length, .. }: Request, data: &mut [u8]) {
-        let (kind, data) = match op {
-            Op::Read => (0, &mut data[..length as usize]),
-            Op::Write => (1, &mut data[..length as usize]),
-            _ => (3, &mut data[..0]),
-        };
-        let start = [0x25, 0x60, 0x95, 0x13, 0, 0, 0, kind, 0, 0, 0, 0, 0, 0, 0, 0];
-        let sent: &[u8] = if op == Op::Write { data } else { &[] };
-        self.0
-            .write_all(&[&start[..], &offset.to_be_bytes(), &length.to_be_bytes(), sent].concat())
-            .unwrap();
-        let mut reply = [0; 16];
-        self.0.read_exact(&mut reply).unwrap();
-        assert_eq!(reply[4..8], [0; 4]);
-        if op == Op::Read {
-            self.0.read_exact(data).unwrap();
-        }
+/// Replays a boot, and then stays on for long enough to report it, from which the server makes a boot set.
+pub fn teach(requests: &[Request]) {
+    let mut disk: Disk = boot_disk();
+    replay(&mut disk, requests);
+    stay_on(&mut disk);
+}
+
+/// A real machine does not go off the moment that it has booted.
+pub fn stay_on(disk: &mut impl BlockDevice) {
+    for _ in 0..30 {
+        thread::sleep(Duration::from_millis(100));
+        disk.poll(&mut |_| {});
     }
+}
+
+/// Fetches a file from machine 1 by HTTP, as a boot loader does.
+pub fn fetch(port: u16, name: &str) {
+    let mut stream: TcpStream = TcpStream::connect((address(1), port)).unwrap();
+    stream.write_all(format!("GET /{name} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
+    let mut data: Vec<u8> = vec![0; 256 << 10];
+    stream.read_exact(&mut data[..12]).unwrap();
+    assert_eq!(&data[9..12], b"200", "{name}");
+    while stream.read(&mut data).unwrap() > 0 {}
 }
 
 /// Machines 2 and up.

@@ -1,6 +1,6 @@
 //! What a server costs when idle, and with many clients.
 
-use crate::clients::{Client, at_once, machines, open_disk};
+use crate::clients::{at_once, machines, open_disk, perform};
 use crate::load::{cpu_seconds, fill, process_figure};
 use crate::report::{Goal, Report, Samples};
 use nd_base::{Access, BlockDevice, Op, Request};
@@ -89,7 +89,7 @@ pub fn run(report: &mut Report) {
 
     let mut disks = open(1000);
     for disk in &mut disks {
-        disk.perform(Request::new(Op::Read, 0, 1 << 20), &mut vec![0; 1 << 20]);
+        perform(disk, Request::new(Op::Read, 0, 1 << 20), &mut vec![0; 1 << 20]);
     }
     let keep_alive = || {
         for _ in 0..IDLE.as_millis() / 200 {

@@ -1,7 +1,7 @@
 //! What one client's flood of writes does to the others.
 
-use crate::clients::{Client, at_once, machines, open_disk};
-use crate::load::{LONG_READS, Load, RANDOM_WRITES, fill};
+use crate::clients::{at_once, machines, open_disk, perform};
+use crate::load::{LONG_WRITES, RANDOM_WRITES, fill};
 use crate::report::{Goal, Report, Samples};
 use nd_base::{Access, Op, Request};
 use nd_lab::{Host, Network, Server};
@@ -21,7 +21,11 @@ fn read_for(readers: &[Host], time: Duration) -> Samples {
             if start >= end {
                 break;
             }
-            disk.perform(Request::new(Op::Read, random.u64(..1 << 16) << 12, 4096), &mut [0; 4096]);
+            perform(
+                &mut disk,
+                Request::new(Op::Read, random.u64(..1 << 16) << 12, 4096),
+                &mut [0; 4096],
+            );
             times.push(start.elapsed().as_secs_f64() * 1e6);
         }
         times
@@ -37,7 +41,7 @@ pub fn flood(report: &mut Report) {
         fill(&server.folder().join(name), 256);
     }
     server.start("user 0 0 public.img 0 -1 -1\nuser 192.0.2.2 0 disk.img 0 -1 -1\nson\n");
-    let floods = [None, Some(RANDOM_WRITES), Some(Load { pattern: "write", ..LONG_READS })];
+    let floods = [None, Some(RANDOM_WRITES), Some(LONG_WRITES)];
     let [calm, small, large] = Samples::in_turn(report.rounds, |which| {
         std::thread::scope(|scope| {
             let flooder = &machines[0];

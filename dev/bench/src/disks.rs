@@ -39,17 +39,21 @@ pub fn cold(report: &mut Report) {
     let mut server = Server::new(&host);
     let disk = server.folder().join("disk.img");
     fill(&disk, 4096);
-    server.start("user 192.0.2.2 0 disk.img 0 -1 -1\nson\n");
+    server.args(&["--nbd", "on"]).start("user 192.0.2.2 0 disk.img 0 -1 -1\nson\n");
     let [ours, cached, direct] = Samples::in_turn(report.rounds, |which| {
         drop_from_cache(&disk);
         let local =
             format!("--ioengine=io_uring --direct={} --filename={}", which / 2, disk.display());
         RANDOM_READS.rate(match which {
-            0 => RANDOM_READS.by_nd_client(&machine, "nd0", report.seconds),
+            0 => RANDOM_READS.by_fio(
+                &machine,
+                "--ioengine=nbd --uri=nbd://192.0.2.1/nd0",
+                report.seconds,
+            ),
             _ => RANDOM_READS.by_fio(&host, &local, report.seconds),
         })
     });
-    let work = format!("Cold {}", RANDOM_READS.name());
+    let work = format!("nd over NBD: cold {}", RANDOM_READS.name());
     report.compare(&work, &ours, ("local fio", &cached), Goal::AtLeast(0.85));
     report.compare(&work, &ours, ("local fio, O_DIRECT", &direct), Goal::None);
 }

@@ -15,7 +15,6 @@ use std::{sync::mpsc, thread};
 
 /// An IP protocol number that is set aside for experiments.
 const BARE_PROTOCOL: u8 = 253;
-const ROUND_TRIP: Duration = Duration::from_millis(20);
 
 fn serve(host: &Host) -> Server {
     let mut server = Server::new(host);
@@ -86,7 +85,7 @@ fn bare_tcp(from: &Host, to: &Host, time: Duration) -> f64 {
 
 fn against_tcp(report: &Report, link: &str, host: &Host, machine: &Host) {
     let server = serve(host);
-    let seconds = 2 * report.seconds;
+    let seconds: u64 = report.seconds;
     let mut resent = Samples::default();
     let [ours, tcp] = Samples::in_turn(report.rounds.min(3), |which| {
         if which == 1 {
@@ -102,7 +101,12 @@ fn against_tcp(report: &Report, link: &str, host: &Host, machine: &Host) {
         resent.0.push((after[0] - before[0]) * 1416.0 * 100.0 / (after[1] - before[1]));
         LONG_READS.rate(outcome)
     });
-    report.compare(&format!("{link}, MiB/s"), &ours, ("TCP", &tcp), Goal::AtLeast(0.8));
+    report.compare(
+        &format!("{link}, MiB/s"),
+        &ours,
+        ("a bare TCP socket", &tcp),
+        Goal::AtLeast(0.8),
+    );
     report.state(&format!("{link}, % resent"), &resent, Goal::AtMost(5.0));
 }
 
@@ -111,15 +115,16 @@ fn delay<'a>(
     scope: &'a thread::Scope<'a, '_>,
     mut from: &'a File,
     mut to: &'a File,
+    round_trip: Duration,
     is_over: &'a AtomicBool,
 ) {
     let (line, arrivals) = mpsc::channel::<(Instant, Vec<u8>)>();
     scope.spawn(move || {
         let mut frame = [0; 2048];
         while !is_over.load(Relaxed) {
-            if wait_readable([Some(from.as_fd())], Some(Instant::now() + ROUND_TRIP)) != 0 {
+            if wait_readable([Some(from.as_fd())], Some(Instant::now() + round_trip)) != 0 {
                 let length = from.read(&mut frame).unwrap();
-                line.send((Instant::now() + ROUND_TRIP / 2, frame[..length].into())).unwrap();
+                line.send((Instant::now() + round_trip / 2, frame[..length].into())).unwrap();
             }
         }
     });
@@ -140,8 +145,14 @@ pub fn slow_and_far(report: &mut Report) {
         .command("tc")
         .args("qdisc add dev port2 root tbf rate 100mbit burst 16k latency 20ms".split(' '))
         .check();
-    against_tcp(report, "A link of 100 Mbit/s", &host, &machine);
+    against_tcp(report, "UDP on a link of 100 Mbit/s", &host, &machine);
+    with_round_trip(Duration::from_millis(20), |host, machine| {
+        against_tcp(report, "UDP at a round trip of 20 ms", host, machine);
+    });
+}
 
+/// Calls `measure` with machines 1 and 2, which are that far apart.
+pub fn with_round_trip(round_trip: Duration, measure: impl FnOnce(&Host, &Host) + Send) {
     let networks = [Network::new(), Network::new()];
     let taps = networks.each_ref().map(|network| network.tap(100));
     let is_over = AtomicBool::new(false);
@@ -149,18 +160,9 @@ pub fn slow_and_far(report: &mut Report) {
         network.command("ip").args("link set port100 txqueuelen 4096".split(' ')).check();
     }
     thread::scope(|scope| {
-        delay(scope, &taps[0], &taps[1], &is_over);
-        delay(scope, &taps[1], &taps[0], &is_over);
-        let measured = scope
-            .spawn(|| {
-                against_tcp(
-                    report,
-                    "A link with a round trip of 20 ms",
-                    &networks[0].host(1),
-                    &networks[1].host(2),
-                )
-            })
-            .join();
+        delay(scope, &taps[0], &taps[1], round_trip, &is_over);
+        delay(scope, &taps[1], &taps[0], round_trip, &is_over);
+        let measured = scope.spawn(|| measure(&networks[0].host(1), &networks[1].host(2))).join();
         is_over.store(true, Relaxed);
         measured.unwrap();
     });
@@ -182,7 +184,7 @@ pub fn keyed(report: &mut Report) {
         report.compare(
             &format!("With a key: {}", load.name()),
             &keyed,
-            ("without", &plain),
+            ("without, on TCP", &plain),
             Goal::None,
         );
     }

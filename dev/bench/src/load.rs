@@ -1,11 +1,14 @@
-//! Steady loads, by fio and by `nd-client bench`, and what they cost a server.
+//! Steady loads, by fio, by `nd-client bench` and by a loop of our own, and what they cost a server.
 
+use crate::report::Samples;
+use nd_base::{BlockDevice, Op, Progress, Request};
 use nd_lab::{Host, Run, program};
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use serde_json::Value;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 pub const MIB: f64 = (1 << 20) as f64;
 
@@ -19,6 +22,7 @@ pub struct Load {
 pub const RANDOM_READS: Load = Load { pattern: "randread", bytes: 4096, depth: 32 };
 pub const RANDOM_WRITES: Load = Load { pattern: "randwrite", ..RANDOM_READS };
 pub const LONG_READS: Load = Load { pattern: "read", bytes: 1 << 20, depth: 8 };
+pub const LONG_WRITES: Load = Load { pattern: "write", ..LONG_READS };
 
 #[derive(Clone, Copy, Debug)]
 pub struct Outcome {
@@ -73,6 +77,48 @@ impl Load {
 
     pub fn by_fio(self, host: &Host, target: &str, seconds: u64) -> Outcome {
         self.read_fio(&host.sh(&self.fio_command(target, seconds)))
+    }
+
+    /// For comparing nd's own protocol with NBD, since fio speaks only the one and `nd-client bench` only the other.
+    pub fn by_loop(self, disk: &mut impl BlockDevice, seconds: u64) -> Outcome {
+        let places: u64 = disk.geometry().size / self.bytes;
+        let op: Op = if self.writes() { Op::Write } else { Op::Read };
+        let mut random = fastrand::Rng::new();
+        let mut data: Vec<u8> = vec![7; self.bytes as usize];
+        let mut micros = Samples::default();
+        let mut submitted: u64 = 0;
+        let started: Instant = Instant::now();
+        loop {
+            let is_running: bool = started.elapsed() < Duration::from_secs(seconds);
+            while is_running && submitted < (micros.0.len() as u64 + u64::from(self.depth)) {
+                let place: u64 = if self.pattern.starts_with("rand") {
+                    random.u64(..places)
+                } else {
+                    submitted % places
+                };
+                let request: Request = Request::new(op, place * self.bytes, self.bytes as u32);
+                let payload: &[u8] = if self.writes() { &data } else { &[] };
+                if !disk.submit(started.elapsed().as_nanos() as u64, request, payload) {
+                    break;
+                }
+                submitted += 1;
+            }
+            if !is_running && submitted == micros.0.len() as u64 {
+                let requests: f64 = submitted as f64;
+                let per_second: f64 = requests / started.elapsed().as_secs_f64();
+                return Outcome { requests, per_second, median_micros: micros.median() };
+            }
+            disk.wait(None);
+            disk.poll(&mut |progress| match progress {
+                Progress::Data { at, bytes, .. } => {
+                    data[at..][..bytes.len()].copy_from_slice(bytes)
+                }
+                Progress::Done { tag, result } => {
+                    result.unwrap();
+                    micros.0.push((started.elapsed().as_nanos() as u64 - tag) as f64 / 1e3);
+                }
+            });
+        }
     }
 
     /// `target` is nd-client's flags, and then the unit.

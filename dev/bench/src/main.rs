@@ -1,17 +1,21 @@
 //! nd and its peers, measured in turn in one run. docs/performance.md has the method. Run it as `cargo xtask bench`.
 
+mod boot;
 mod chart;
 mod checksums;
 mod clients;
 mod cost;
 mod crowd;
+mod debian;
 mod disks;
 mod guests;
 mod links;
 mod load;
+mod nbd;
 mod peers;
 mod pools;
 mod report;
+mod slow_flush;
 mod storm;
 mod tables;
 
@@ -21,19 +25,26 @@ use std::{fs, path::PathBuf};
 
 type Group = (&'static str, fn(&mut Report));
 
-const GROUPS: [Group; 16] = [
-    ("peers", peers::run),
+const GROUPS: [Group; 23] = [
+    ("guest", guests::two_processors),
+    ("single", guests::one_processor),
+    ("no-ublk", guests::without_ublk),
+    ("fsync", guests::slow_flush),
+    ("boot", boot::real),
+    ("far", boot::far),
+    ("storm", storm::unshaped),
+    ("gigabit", storm::behind_one_link),
+    ("peers", peers::nbd_door),
+    ("client", peers::own_protocol),
     ("raw", links::raw_ip),
     ("key", links::keyed),
     ("clone", disks::clone),
     ("cold", disks::cold),
     ("slow", disks::beside_slow),
-    ("storm", storm::run),
     ("flood", crowd::flood),
     ("links", links::slow_and_far),
     ("cost", cost::run),
     ("rnbd", guests::rnbd),
-    ("guest", guests::attached),
     ("mirror", pools::mirror),
     ("ceph", pools::ceph),
     ("tables", tables::run),
@@ -45,23 +56,28 @@ const GROUPS: [Group; 16] = [
 #[command(name = "cargo xtask bench")]
 struct Arguments {
     /// Times that each thing is measured
-    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..=100))]
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u16).range(1..=100))]
     rounds: u16,
     /// Of each measurement
-    #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u16).range(1..=600))]
+    #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..=600))]
     seconds: u16,
     /// Also draw the comparison with the NBD peers, as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
+    /// Keep the Debian image and its recorded boot here, and use them again [default: a new image for each run]
+    #[arg(long, value_name = "DIR")]
+    image_folder: Option<PathBuf>,
     /// [default: all]
     #[arg(value_parser = GROUPS.map(|(name, _)| name))]
     groups: Vec<String>,
 }
 
 fn main() {
-    let Arguments { rounds, seconds, chart, groups } = Arguments::parse();
+    let Arguments { rounds, seconds, chart, image_folder, groups } = Arguments::parse();
     nd_lab::raise_descriptor_limit();
-    let mut report = Report::new(rounds.into(), seconds.into());
+    let scratch = nd_lab::Scratch::new();
+    let image_folder: PathBuf = image_folder.unwrap_or_else(|| scratch.path().into());
+    let mut report = Report::new(rounds.into(), seconds.into(), image_folder);
     for (_, run) in GROUPS
         .iter()
         .filter(|(name, _)| groups.is_empty() || groups.iter().any(|group| group == name))

@@ -1,6 +1,8 @@
 //! Samples, and the table of their ratios.
 
-use std::fmt;
+use crate::debian::Debian;
+use std::sync::OnceLock;
+use std::{fmt, path::PathBuf};
 
 #[derive(Clone, Debug, Default)]
 pub struct Samples(pub Vec<f64>);
@@ -72,26 +74,45 @@ pub struct Report {
     pub seconds: u64,
     /// For the chart: each load, with every contender's median.
     pub bars: Vec<(String, Vec<(&'static str, f64)>)>,
+    image_folder: PathBuf,
+    debian: OnceLock<Debian>,
 }
 
 impl Report {
-    pub fn new(rounds: usize, seconds: u64) -> Self {
-        println!("| Work | nd | Against | | Ratio | Goal |\n|---|---|---|---|---|---|");
-        Self { rounds, seconds, bars: Vec::new() }
+    pub fn new(rounds: usize, seconds: u64, image_folder: PathBuf) -> Self {
+        println!(
+            "| Work | nd | Compared with | Its result | Ratio | Goal |\n|---|---|---|---|---|---|"
+        );
+        Self { rounds, seconds, bars: Vec::new(), image_folder, debian: OnceLock::new() }
     }
 
-    pub fn compare(
+    /// The image that the groups which boot share. It is built on first use.
+    pub fn debian(&self) -> &Debian {
+        self.debian.get_or_init(|| Debian::in_folder(&self.image_folder))
+    }
+
+    /// The goal is for the ratio.
+    pub fn compare(&self, work: &str, ours: &Samples, peer: (&str, &Samples), goal: Goal) {
+        print_row(work, ours, peer, &goal.verdict(ours.median() / peer.1.median()));
+    }
+
+    /// The goal is for our figure.
+    pub fn compare_with_own_goal(
         &self,
         work: &str,
         ours: &Samples,
-        (peer, theirs): (&str, &Samples),
+        peer: (&str, &Samples),
         goal: Goal,
     ) {
-        let ratio = ours.median() / theirs.median();
-        println!("| {work} | {ours} | {peer} | {theirs} | {ratio:.2} | {} |", goal.verdict(ratio));
+        print_row(work, ours, peer, &goal.verdict(ours.median()));
     }
 
     pub fn state(&self, work: &str, ours: &Samples, goal: Goal) {
         println!("| {work} | {ours} | | | | {} |", goal.verdict(ours.median()));
     }
+}
+
+fn print_row(work: &str, ours: &Samples, (peer, theirs): (&str, &Samples), verdict: &str) {
+    let ratio: f64 = ours.median() / theirs.median();
+    println!("| {work} | {ours} | {peer} | {theirs} | {ratio:.2} | {verdict} |");
 }

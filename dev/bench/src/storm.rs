@@ -1,124 +1,144 @@
-//! A room that boots at once, from a cold cache.
+//! A room that boots at once, from a cold cache: each machine fetches the kernel and the initramfs, and then replays a boot.
 
-use crate::clients::{Client, Nbd, at_once, machines, open_disk};
-use crate::load::{MIB, drop_from_cache, fill, process_figure};
+use crate::clients::{at_once, boot_disk, fetch, machines, replay, stay_on, teach};
+use crate::debian::{Debian, WEB_PORT, current_generation, shape, wait_for_boot_set};
+use crate::load::{MIB, drop_from_cache, process_figure};
+use crate::nbd::Nbd;
 use crate::peers::start_peer;
 use crate::report::{Goal, Report, Samples};
-use nd_base::{Access, Op, Request};
-use nd_lab::{Host, Network, Server};
-
-use std::{path::Path, sync::Barrier, time::Instant};
+use nd_base::BlockDevice;
+use nd_lab::{Host, Network, Process, Server, quote};
+use std::path::PathBuf;
+use std::sync::{Barrier, OnceLock};
+use std::time::Instant;
 
 const MACHINES: u8 = 200;
+const BOOT_PORT: u16 = 7080;
+const PEER: &str = "nbdkit with cow";
 
-fn recorded_boot() -> Vec<Request> {
-    let request = |line: &str| {
-        let words: Vec<&str> = line.split(' ').collect();
-        let op = if words[0] == "r" { Op::Read } else { Op::Write };
-        match words[1..] {
-            [first, count] => Request::new(
-                op,
-                first.parse::<u64>().unwrap() * 512,
-                count.parse::<u32>().unwrap() * 512,
-            ),
-            _ => Request::FLUSH,
-        }
-    };
-    include_str!("../boot.trace")
-        .lines()
-        .filter(|line| !line.starts_with('#'))
-        .map(request)
-        .collect()
+struct Room<'a> {
+    debian: &'a Debian,
+    host: Host,
+    machines: Vec<Host>,
+    server: Server,
 }
 
-/// Returns each machine's seconds, from before it connects.
-fn storm<C: Client>(
-    machines: &[Host],
-    boot: &[Request],
-    open: impl Fn(usize) -> C + Sync,
-) -> Samples {
-    let start = Barrier::new(machines.len());
-    let began = std::sync::OnceLock::new();
-    Samples(at_once(machines.len(), |index| {
-        machines[index].enter(|| {
-            let mut data = vec![1; 1 << 20];
-            start.wait();
-            let began = *began.get_or_init(Instant::now);
-            let mut client = open(index);
-            for request in boot {
-                client.perform(*request, &mut data);
-            }
-            began.elapsed().as_secs_f64()
-        })
-    }))
-}
+impl<'a> Room<'a> {
+    fn new(debian: &'a Debian) -> Self {
+        debian.recorded_boot();
+        let network = Network::new();
+        let host: Host = network.host(1);
+        Self { debian, machines: machines(&network, MACHINES), server: debian.serve(&host), host }
+    }
 
-pub fn run(report: &mut Report) {
-    let network = Network::new();
-    let boot = recorded_boot();
-    let host = network.host(1);
-    let machines = machines(&network, MACHINES);
-    let mut server = Server::new(&host);
-    fill(
-        &server.folder().join("image"),
-        boot.iter().map(|request| request.end() as usize).max().unwrap().div_ceil(1 << 20),
-    );
-    server.start("clone 192.0.2.0/24 0 ndp0\nson\n");
-    server.ndctl(&["publish", "ndp0", "image"]);
-    let image = server.status()["generations"][0]["file"].as_str().unwrap().to_owned();
-
-    let ours = |machines: &[Host]| {
-        server.ndctl(&["reset", "192.0.2.0/24", "0"]);
+    /// Returns each machine's seconds, from before it connects.
+    fn storm<D: BlockDevice>(&self, web_port: u16, open: impl Fn(usize) -> D + Sync) -> Samples {
+        let Self { debian, machines, .. } = self;
         nix::unistd::sync();
-        drop_from_cache(Path::new(&image));
-        let disk_reads = || process_figure(server.id(), "io", "read_bytes:") / MIB;
-        let before = disk_reads();
-        (storm(machines, &boot, |_| open_disk("nd0", Access::ReadWrite)), disk_reads() - before)
-    };
+        let generation: PathBuf = current_generation(&self.server);
+        let files: [PathBuf; 4] = [
+            generation.with_extension("boot"),
+            generation,
+            debian.image().with_file_name("vmlinuz"),
+            debian.image().with_file_name("initrd.img"),
+        ];
+        for file in files.iter().filter(|file| file.exists()) {
+            drop_from_cache(file);
+        }
+        let start = Barrier::new(machines.len());
+        let began: OnceLock<Instant> = OnceLock::new();
+        Samples(at_once(machines.len(), |index| {
+            machines[index].enter(|| {
+                start.wait();
+                let began: Instant = *began.get_or_init(Instant::now);
+                fetch(web_port, "vmlinuz");
+                fetch(web_port, "initrd.img");
+                let mut disk: D = open(index);
+                replay(&mut disk, debian.recorded_boot());
+                let seconds: f64 = began.elapsed().as_secs_f64();
+                stay_on(&mut disk);
+                seconds
+            })
+        }))
+    }
+
+    fn on_nd(&self) -> Samples {
+        self.server.ndctl(&["reset", "192.0.2.0/24", "0"]);
+        self.storm(BOOT_PORT, |_| boot_disk())
+    }
+
+    /// This release of nbdkit has one overlay for all of its connections, so each machine needs a process.
+    fn on_nbdkit(&self) -> Samples {
+        let image: String = quote(current_generation(&self.server));
+        let port = |index: usize| 11_000 + index as u16;
+        let start = |index: usize| {
+            let command: String = format!("nbdkit -f -p {} --filter=cow file {image}", port(index));
+            start_peer(&self.host, port(index), &command)
+        };
+        let _servers: Vec<Process> = (0..self.machines.len()).map(start).collect();
+        let _web: Process = self.debian.start_web_server(&self.host);
+        self.storm(WEB_PORT, |index| Nbd::open(port(index)))
+    }
+
+    /// The first boot after a publish, which also gives the generation its boot set.
+    fn learn(&self) -> Samples {
+        let times: Samples = self.on_nd();
+        wait_for_boot_set(&self.server);
+        times
+    }
+}
+
+fn slowest(times: &Samples) -> Samples {
+    Samples(vec![times.percentile(100)])
+}
+
+pub fn unshaped(report: &mut Report) {
+    let room = Room::new(report.debian());
+    let first: Samples = room.learn();
     let mut spread = Samples::default();
     let mut from_disk = Samples::default();
-    let rounds = report.rounds.min(3);
-    let [clean, nbdkit] = Samples::in_turn(rounds, |which| {
-        if which == 0 {
-            let (times, read) = ours(&machines);
-            spread.0.push(times.percentile(100) / times.median());
-            from_disk.0.push(read);
-            return times.percentile(100);
+    let [ours, theirs] = Samples::in_turn(report.rounds.min(3), |which| {
+        if which == 1 {
+            return room.on_nbdkit().percentile(100);
         }
-        // This release of nbdkit has one overlay for all of its connections, so each machine needs a process.
-        let port = |index: usize| 11_000 + index as u16;
-        let start = |index| {
-            start_peer(
-                &host,
-                port(index),
-                &format!("nbdkit -f -p {} --filter=cow file {image}", port(index)),
-            )
-        };
-        let _servers: Vec<_> = (0..machines.len()).map(start).collect();
-        drop_from_cache(Path::new(&image));
-        storm(&machines, &boot, |index| Nbd::open(port(index))).percentile(100)
+        let disk_reads = || process_figure(room.server.id(), "io", "read_bytes:") / MIB;
+        let before: f64 = disk_reads();
+        let times: Samples = room.on_nd();
+        spread.0.push(times.percentile(100) / times.median());
+        from_disk.0.push(disk_reads() - before);
+        times.percentile(100)
     });
-    report.compare("Boot storm of 200, s", &clean, ("nbdkit with cow", &nbdkit), Goal::AtMost(0.6));
-    report.state("Boot storm: slowest ÷ median", &spread, Goal::AtMost(1.5));
+    report.compare("Boot storm of 200, s", &ours, (PEER, &theirs), Goal::AtMost(0.8));
     report.compare(
-        "Boot storm: read from the disk, MiB",
-        &from_disk,
-        ("one machine alone", &Samples(vec![ours(&machines[..1]).1])),
-        Goal::None,
+        "The same, as the first boot after a publish, s",
+        &slowest(&first),
+        (PEER, &theirs),
+        Goal::AtMost(1.15),
     );
+    report.state("Boot storm: slowest ÷ median", &spread, Goal::AtMost(1.5));
+    report.state("Boot storm: read from the disk, MiB", &from_disk, Goal::None);
 
-    for host in machines.iter().chain([&host]) {
+    for host in room.machines.iter().chain([&room.host]) {
         host.drop_incoming("numgen random mod 100 < 5");
     }
-    let (times, _) = ours(&machines);
     report.state(
         "Boot storm, 5% loss each way: all finish, s",
-        &Samples(vec![times.percentile(100)]),
+        &slowest(&room.on_nd()),
         Goal::None,
     );
-    report.state(
-        "Boot storm, 5% loss: slowest ÷ median",
-        &Samples(vec![times.percentile(100) / times.median()]),
-        Goal::AtMost(1.5),
+}
+
+/// It takes minutes, and the link sets its pace, so it runs once.
+pub fn behind_one_link(report: &mut Report) {
+    let room = Room::new(report.debian());
+    room.machines[0].enter(|| teach(room.debian.recorded_boot()));
+    wait_for_boot_set(&room.server);
+    shape(room.host.command("tc"), "eth0", "1gbit");
+    let [ours, theirs] = [room.on_nd(), room.on_nbdkit()].map(|times| slowest(&times));
+    report.compare(
+        "Boot storm of 200 behind 1 Gbit/s, s",
+        &ours,
+        (PEER, &theirs),
+        Goal::AtMost(0.55),
     );
 }

@@ -5,9 +5,11 @@ use nd_lab::packages;
 
 pub fn run(arguments: &[String]) -> Result {
     step("Checking for Debian packages");
-    packages::install(&["demo", "rdma", "test", "bench"]);
+    packages::install(&["demo", "rdma", "debian", "test", "bench"]);
     step("Building");
-    run_visibly(&mut cargo("build --release -p nd-bench -p nd-server -p nd-client -p ndctl"))?;
+    run_visibly(&mut cargo(
+        "build --release -p nd-bench -p nd-server -p nd-client -p ndctl -p nd-boot",
+    ))?;
     step("Measuring");
     run_visibly(as_root(target_folder().join("release/nd-bench")).args(arguments))
 }
