@@ -42,14 +42,19 @@ pub fn flood(report: &mut Report) {
     }
     server.start("user 0 0 public.img 0 -1 -1\nuser 192.0.2.2 0 disk.img 0 -1 -1\nson\n");
     let floods = [None, Some(RANDOM_WRITES), Some(LONG_WRITES)];
+    let mut flood_rate = Samples::default();
     let [calm, small, large] = Samples::in_turn(report.rounds, |which| {
         std::thread::scope(|scope| {
             let flooder = &machines[0];
             let seconds = report.seconds;
-            if let Some(load) = floods[which] {
-                scope.spawn(move || load.by_nd_client(flooder, "nd0", seconds + 1));
+            let flood = floods[which].map(|load| {
+                scope.spawn(move || load.rate(load.by_nd_client(flooder, "nd0", seconds)))
+            });
+            let times: Samples = read_for(&machines[1..], Duration::from_secs(seconds));
+            if let Some(flood) = flood.filter(|_| which == 2) {
+                flood_rate.0.push(flood.join().unwrap());
             }
-            read_for(&machines[1..], Duration::from_secs(seconds)).percentile(99)
+            times.percentile(99)
         })
     });
     for (size, flooded) in [("4 KiB", small), ("1 MiB", large)] {
@@ -60,4 +65,5 @@ pub fn flood(report: &mut Report) {
             Goal::AtMost(2.0),
         );
     }
+    report.state("That flood of 1 MiB writes, MiB/s", &flood_rate, Goal::None);
 }

@@ -58,7 +58,9 @@ impl Debian {
     /// A server that boots every machine of the network from a clone of the image.
     pub fn serve(&self, host: &Host) -> Server {
         let mut server = Server::new(host);
-        server.args(&["--dhcp", "serve"]).start("son\n");
+        server
+            .args(&["--dhcp", "serve"])
+            .start(&format!("ether 192.0.2.2 {}\nson\n", nd_lab::mac(2)));
         self.publish(&server);
         server.ndctl(&["clone", "192.0.2.0/24", "0", "ndp0", "keep", "swap=256M"]);
         server
@@ -84,7 +86,7 @@ impl Debian {
         fs::copy(stock_initramfs(), self.folder.join("stock.img")).unwrap();
         let url: String = format!("http://192.0.2.1:{WEB_PORT}");
         let script: String = format!(
-            "#!ipxe\nkernel {url}/vmlinuz root=/dev/nbd0 rw nbdroot=192.0.2.1:/nd0 ip=dhcp {}\ninitrd {url}/stock.img\nboot\n",
+            "#!ipxe\nkernel {url}/vmlinuz root=/dev/nbd0 rw nbdroot=192.0.2.1:/nd0 {}\ninitrd {url}/stock.img\nboot\n",
             kernel_arguments()
         );
         fs::write(self.folder.join("boot.ipxe"), script).unwrap();
@@ -142,7 +144,7 @@ pub fn current_generation(server: &Server) -> PathBuf {
 /// Returns the file of the current generation's boot set, once the server has made one.
 pub fn wait_for_boot_set(server: &Server) -> PathBuf {
     let file: PathBuf = current_generation(server).with_extension("boot");
-    wait_for("a boot set", PATIENCE, || file.exists().then_some(()));
+    wait_for("a boot set", nd_lab::PATIENCE, || file.exists().then_some(()));
     file
 }
 
@@ -152,9 +154,12 @@ pub fn boot_machine(network: &Network, rate: &str) -> Boot {
     let guest: Guest =
         Guest::builder().firmware(Firmware::Bios).nic(network, 2).memory_mib(1024).start();
     shape(network.command("tc"), "port2", rate);
-    wait_for("a login prompt", PATIENCE, || {
-        assert!(!guest.console().contains("(initramfs)"), "{}", guest.console());
-        guest.console().contains(" login: ").then_some(())
+    wait_for("a login prompt", nd_lab::PATIENCE, || {
+        let console: String = guest.console();
+        let has_failed: bool =
+            ["No bootable device", "(initramfs)"].iter().any(|text| console.contains(text));
+        assert!(!has_failed, "{console}");
+        console.contains(" login: ").then_some(())
     });
     let seconds: f64 = started.elapsed().as_secs_f64();
     thread::sleep(SETTLING);

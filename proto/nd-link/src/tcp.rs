@@ -21,9 +21,9 @@ const SILENCE_LIMIT: Duration = Duration::from_secs(5);
 /// The same, where the server has other addresses to try.
 const TRY_ANOTHER_ADDRESS: Duration = Duration::from_secs(2);
 /// The bounds of the bytes in one receive. More would not stay in the processor's cache.
-const INPUT_BYTES: Range<usize> = 64 << 10..256 << 10;
+const INPUT_BYTES: Range<usize> = 64 << 10..512 << 10;
 /// After so many receives, a poll returns, so that its caller can pass the answers on.
-const RECEIVES_PER_POLL: usize = 4;
+const RECEIVES_PER_POLL: usize = 16;
 /// A write with this much data goes to the socket at once, with no copy on the way.
 const SENT_AT_ONCE: usize = 16 << 10;
 const NO_ANSWER: &str = "the server does not answer on it";
@@ -91,7 +91,7 @@ impl TcpLink {
         socket.set_nonblocking(true)?;
         socket.set_tcp_nodelay(true)?;
         // So that a machine which is short of memory does not move megabytes of its writes into the socket.
-        socket.set_tcp_notsent_lowat(buffer_size.clamp(INPUT_BYTES.end, 1 << 30) as u32)?;
+        socket.set_tcp_notsent_lowat(buffer_size.clamp(MAX_TRANSFER as usize, 1 << 30) as u32)?;
         socket.bind_device(interface.map(str::as_bytes))?;
         let poller: Poller = Poller::new()?;
         poller.add(&socket, 0)?;
@@ -108,7 +108,7 @@ impl TcpLink {
             is_polling_output: false,
             phase: Phase::Idle,
             reader: AnswerReader::default(),
-            input: buffer_of((buffer_size / 8).clamp(INPUT_BYTES.start, INPUT_BYTES.end))?,
+            input: buffer_of((buffer_size / 4).clamp(INPUT_BYTES.start, INPUT_BYTES.end))?,
             unread: 0,
             output: buffer_of(longest_write + LONGEST_CONTROL)?,
             unsent: 0..0,

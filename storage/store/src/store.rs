@@ -37,6 +37,11 @@ pub trait Store: Debug + Send + Sync {
         done(buffer, Err(Errno::EOPNOTSUPP));
     }
 
+    /// Whether its writes wait for each other, so that a second thread would carry out no more of them.
+    fn serialises_writes(&self) -> bool {
+        false
+    }
+
     /// Whether it takes the requests that are [commands](Request::is_command).
     fn takes_commands(&self) -> bool {
         false

@@ -282,7 +282,12 @@ impl Door for NbdDoor {
                     }
                 }
             },
-            // A revoked connection stays open and fails every request. Closing it would invite a reconnect, which
+            Event::Revoked { token, .. }
+                if self.streams.schedule(Key(token)).is_some_and(|one| one.wire.holds_pages()) =>
+            {
+                self.close(Key(token), &CloseReason::Lost, units);
+            }
+            // Any other revoked connection stays open and fails every request. Closing it would invite a reconnect, which
             // could not be fenced.
             Event::Revoked { .. } | Event::Denied { .. } | Event::StateChanged => {}
         }

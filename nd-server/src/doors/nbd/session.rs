@@ -75,7 +75,9 @@ impl Session {
         }
         if self.protocol.is_drained() {
             wire.flush(units)?;
-            if wire.is_flushed() {
+            // Closing would drop the pages that the client has yet to get, so it looks again shortly.
+            wire.awaits_disk = wire.holds_pages();
+            if wire.is_flushed() && !wire.awaits_disk {
                 return Err(CloseReason::Left);
             }
         }
@@ -163,8 +165,21 @@ impl Session {
         let Some(&job) = self.protocol.job(id) else { return Ok(false) };
         let piece: Request = next_piece(&job);
         let length: usize = piece.length as usize;
+        // With nothing before it, its reply can be sent as soon as it is known to be cached.
+        let is_next: bool = self.parts.is_empty()
+            && job.in_flight == 0
+            && job.result.is_ok()
+            && job.inquiry.is_none();
+        let may_send_at_once: bool = is_next && wire.suits_zero_copy(&piece);
+        if may_send_at_once && !wire.drain(units)? {
+            return Ok(false);
+        }
         if piece.op.carries_data() && !self.fill(&job, length, wire, units)? {
             return Ok(false);
+        }
+        if may_send_at_once && units.is_in_memory(self.handle, &piece) {
+            self.send_from_cache(id, job.issued, &piece, wire, units)?;
+            return Ok(true);
         }
         let mut buffer: Option<Buffer> = self.filling.take().map(|(buffer, _)| buffer);
         let tag: u64 = u64::from(job.issued) << 32 | u64::from(id.0);
@@ -193,6 +208,25 @@ impl Session {
             (_, buffer) => units.submit(self.handle, tag, piece, buffer),
         }
         Ok(true)
+    }
+
+    /// Answers the piece of a read that starts at its byte `at`.
+    fn send_from_cache(
+        &mut self,
+        id: JobId,
+        at: u32,
+        piece: &Request,
+        wire: &mut Wire,
+        units: &mut Units,
+    ) -> Result<(), CloseReason> {
+        self.protocol.issue(piece.length);
+        self.protocol.complete(id, Ok(()));
+        let Some(Reply::Data(header)) = self.protocol.reply_up_to(id, at + piece.length) else {
+            return Err(CloseReason::Lost);
+        };
+        let (buffer, _) = self.filling.take().ok_or(CloseReason::Lost)?;
+        wire.send_from_cache(header.as_bytes(), self.handle, piece, buffer, units)?;
+        self.reply(wire, units)
     }
 
     pub fn on_done(

@@ -6,12 +6,12 @@
 mod acceptor;
 mod close_reason;
 mod coalescing;
+mod fairness;
 mod socket;
 mod wire;
 
 pub use acceptor::Steering;
 pub use close_reason::CloseReason;
-pub(crate) use wire::LEAST_ZERO_COPY;
 pub use wire::Wire;
 
 use crate::doors::{Host, Listening};
@@ -20,6 +20,7 @@ use crate::io::group::Units;
 use crate::model::refused::{CLOSE_SOME, Machine};
 use acceptor::{Accepted, accept_at};
 use coalescing::{Coalescer, POLL_INTERVAL};
+use fairness::{Company, rest_after};
 use nd_base::Transport;
 use nd_control::status::SessionStatus;
 use nd_sys::Mailbox;
@@ -74,6 +75,7 @@ pub struct Connection<S> {
     /// Its handshake is over.
     is_established: bool,
     is_scheduled: bool,
+    last_turn: Option<Instant>,
 }
 
 impl<S> Connection<S> {
@@ -104,6 +106,11 @@ pub struct Streams<S> {
     waiting: Vec<Key>,
     /// Those that the door must close.
     to_close: Vec<(Key, CloseReason)>,
+    /// Those that have had their share, and when each may go on.
+    resting: Vec<(Instant, Key)>,
+    company: Company,
+    /// When the present turn began, and how many other connections are busy, if any are.
+    shared_turn: Option<(Instant, u32)>,
     tick_at: Instant,
     coalescer: Coalescer,
     /// When its sockets were last polled.
@@ -127,6 +134,9 @@ impl<S> Streams<S> {
             active: VecDeque::new(),
             waiting: Vec::new(),
             to_close: Vec::new(),
+            resting: Vec::new(),
+            company: Company::new(now),
+            shared_turn: None,
             tick_at: now,
             coalescer: Coalescer::new(now),
             polled_at: now,
@@ -179,6 +189,8 @@ impl<S> Streams<S> {
         if now >= self.tick_at {
             self.tick(now);
         }
+        self.waiting
+            .extend(self.resting.extract_if(.., |(until, _)| *until <= now).map(|(_, key)| key));
         while let Some(key) = self.waiting.pop() {
             self.schedule(key);
         }
@@ -200,6 +212,7 @@ impl<S> Streams<S> {
             born_at: now,
             is_established: false,
             is_scheduled: false,
+            last_turn: None,
         });
         address.handshakes.push_back(key);
         self.handshakes += 1;
@@ -291,7 +304,9 @@ impl<S> Streams<S> {
         let key = self.active.pop_front()?;
         let connection = self.connections.get_mut(key)?;
         connection.is_scheduled = false;
-        connection.wire.begin_round(now);
+        let others: u32 = self.company.note_turn(now, connection.last_turn.replace(now));
+        self.shared_turn = (others > 0).then(|| (Instant::now(), others));
+        connection.wire.begin_round(now, others > 0);
         Some((key, connection))
     }
 
@@ -301,12 +316,20 @@ impl<S> Streams<S> {
         let was_congested: bool = wire.is_congested();
         let held: usize = wire.buffers_held();
         self.requests += std::mem::take(&mut wire.requests);
+        if let Some((began_at, others)) =
+            self.shared_turn.filter(|_| wire.has_used_input_allowance())
+        {
+            let now: Instant = Instant::now();
+            wire.rests_until = now + rest_after(now - began_at, others);
+            self.resting.push((wire.rests_until, key));
+        }
         wire.flush(units)?;
+        let has_more: bool = wire.has_more && !wire.is_resting();
         let has_drained: bool =
             (was_congested && !wire.is_congested()) || (wire.awaits_drain && wire.is_flushed());
         let needs_buffer: bool = wire.is_starved || wire.awaits_disk;
         let has_freed_buffer: bool = wire.buffers_held() < held;
-        if wire.has_more || has_drained || (needs_buffer && has_freed_buffer) {
+        if has_more || has_drained || (needs_buffer && has_freed_buffer) {
             self.schedule(key);
         } else if needs_buffer {
             self.defer(key);
@@ -347,7 +370,8 @@ impl<S> Streams<S> {
 
     /// For [`Door::prepare_to_sleep`].
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        if !self.active.is_empty() || !self.to_close.is_empty() {
+        let rest_ends_at: Option<Instant> = self.resting.iter().map(|(until, _)| *until).min();
+        let other: Option<Instant> = if !self.active.is_empty() || !self.to_close.is_empty() {
             Some(now)
         } else if self.coalescer.is_on() {
             Some(self.polled_at + POLL_INTERVAL)
@@ -355,7 +379,8 @@ impl<S> Streams<S> {
             Some(now + STARVED_RETRY)
         } else {
             (self.handshakes > 0).then_some(self.tick_at)
-        }
+        };
+        rest_ends_at.into_iter().chain(other).min()
     }
 
     /// For [`Door::sessions`]: one for each connection that is established.

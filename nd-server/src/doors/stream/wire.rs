@@ -3,7 +3,7 @@
 use super::socket::Socket;
 use crate::io::group::Units;
 use crate::model::message::HandleId;
-use nd_base::Request;
+use nd_base::{Op, Request};
 use nd_sys::{Buffer, tcp::Statistics};
 use std::collections::VecDeque;
 use std::io::{self, IoSlice};
@@ -18,6 +18,8 @@ const HANDSHAKE_INPUT: usize = 1536;
 const INPUT: usize = 128 << 10;
 /// Bytes that a connection may move during one round, so that it keeps no other waiting.
 const ROUND_INPUT: usize = 1 << 20;
+/// The same, while other connections are busy.
+const SHARED_ROUND_INPUT: usize = 128 << 10;
 /// A payload with this much still to come is read straight to its place, and little is read past it.
 const DIRECT: usize = 16 << 10;
 const AFTER_DIRECT: usize = 128;
@@ -28,7 +30,7 @@ const MOST_PIECES: usize = 512;
 const BUFFERS_PER_ADDRESS: usize = 192;
 const SLICES: usize = 128;
 /// A shorter read is quicker to copy, and to send with others.
-pub(crate) const LEAST_ZERO_COPY: u32 = 32 << 10;
+const LEAST_ZERO_COPY: u32 = 32 << 10;
 
 enum Piece {
     /// The next bytes of `staged`.
@@ -47,8 +49,14 @@ pub struct Wire {
     pub requests: u32,
     input: Vec<u8>,
     unread: std::ops::Range<usize>,
+    /// The last payload was long, so the next may be too, and had better not be read into `input`.
+    expects_payload: bool,
     /// The bytes that it may still move in this round.
     allowance: usize,
+    /// The bytes that have come in this round.
+    received: usize,
+    /// It reads nothing until then.
+    pub(super) rests_until: Instant,
     output: VecDeque<Piece>,
     staged: Vec<u8>,
     /// Bytes of `staged`, and of the first piece if that is data, that have gone.
@@ -71,6 +79,7 @@ pub struct Wire {
     heard_at: Instant,
     /// The socket has been full, so taking more shows that the peer is reading.
     was_full: bool,
+    has_sent_pages: bool,
     pub(super) now: Instant,
 }
 
@@ -88,7 +97,10 @@ impl Wire {
             requests: 0,
             input: vec![0; HANDSHAKE_INPUT],
             unread: 0..0,
+            expects_payload: false,
             allowance: 0,
+            received: 0,
+            rests_until: now,
             output: VecDeque::new(),
             staged: Vec::new(),
             staged_sent: 0,
@@ -102,6 +114,7 @@ impl Wire {
             moved_at: now,
             heard_at: now,
             was_full: false,
+            has_sent_pages: false,
             now,
         }
     }
@@ -113,13 +126,27 @@ impl Wire {
         self.unread = 0..self.unread.len();
     }
 
-    pub(super) fn begin_round(&mut self, now: Instant) {
+    pub(super) fn begin_round(&mut self, now: Instant, has_company: bool) {
         self.awaits_disk = false;
         self.awaits_drain = false;
-        self.allowance = if self.input.len() == INPUT { ROUND_INPUT } else { 4 * HANDSHAKE_INPUT };
+        self.received = 0;
+        self.allowance = match self.input.len() {
+            INPUT if has_company => SHARED_ROUND_INPUT,
+            INPUT => ROUND_INPUT,
+            _ => 4 * HANDSHAKE_INPUT,
+        };
         self.now = now;
         self.is_starved = false;
         self.has_more = false;
+    }
+
+    pub(super) fn is_resting(&self) -> bool {
+        self.now < self.rests_until
+    }
+
+    /// Whether it has taken in all that a round allows while other connections are busy.
+    pub(super) fn has_used_input_allowance(&self) -> bool {
+        self.received >= SHARED_ROUND_INPUT
     }
 
     /// Whether it has moved all the bytes that one round allows. If so, it gets another turn in the next round.
@@ -140,7 +167,10 @@ impl Wire {
 
     /// Reads from the socket, and returns whether anything came. The end of the stream is an error.
     pub fn fill(&mut self) -> io::Result<bool> {
-        Ok(self.receive(&mut [], usize::MAX)? > 0)
+        let most: usize = if self.expects_payload { AFTER_DIRECT } else { usize::MAX };
+        let has_come: bool = self.receive(&mut [], most)? > 0;
+        self.expects_payload &= !has_come;
+        Ok(has_come)
     }
 
     /// Reads until the input has `count` bytes. False means not yet.
@@ -150,7 +180,7 @@ impl Wire {
     }
 
     fn receive(&mut self, first: &mut [u8], most_beyond: usize) -> io::Result<usize> {
-        if self.allowance == 0 || !self.socket.is_readable {
+        if self.allowance == 0 || self.is_resting() || !self.socket.is_readable {
             self.has_more |= self.socket.is_readable;
             return Ok(0);
         }
@@ -161,6 +191,7 @@ impl Wire {
         let count = self.socket.receive(first, &mut room[..beyond])?;
         self.unread.end += count.saturating_sub(first.len());
         self.allowance = self.allowance.saturating_sub(count);
+        self.received += count;
         if count > 0 {
             self.heard_at = self.now;
             self.moved_at = self.now;
@@ -171,6 +202,7 @@ impl Wire {
     /// Moves as much of a payload as has come to `place`, and returns how much.
     pub fn read_into(&mut self, place: &mut [u8]) -> io::Result<usize> {
         let mut moved = 0;
+        self.expects_payload = place.len() >= DIRECT;
         loop {
             let count = self.unread.len().min(place.len() - moved);
             place[moved..][..count].copy_from_slice(&self.input()[..count]);
@@ -180,7 +212,7 @@ impl Wire {
             if left == 0 {
                 return Ok(moved);
             }
-            if left >= DIRECT {
+            if self.expects_payload {
                 let received: usize = self.receive(&mut place[moved..], AFTER_DIRECT)?;
                 if received == 0 {
                     return Ok(moved);
@@ -208,6 +240,22 @@ impl Wire {
         self.output.push_back(Piece::Data(buffer, length));
     }
 
+    /// Whether `request` is a read that is best sent with [`Self::send_from_cache`].
+    ///
+    /// A peer on this machine is never given the cache's pages, since it could keep them until they were another client's.
+    pub(crate) fn suits_zero_copy(&self, request: &Request) -> bool {
+        let is_local: bool = self.peer.ip().is_loopback() || self.peer.ip() == self.local.ip();
+        request.op == Op::Read
+            && request.length >= LEAST_ZERO_COPY
+            && self.socket.tls.is_none()
+            && !is_local
+    }
+
+    /// Whether the socket may still hold pages of the cache. They must not be sent once another client can write them.
+    pub(crate) fn holds_pages(&self) -> bool {
+        self.has_sent_pages && nd_sys::tcp::has_unacknowledged(self.socket.fd())
+    }
+
     /// Sends what is queued, and returns whether all has gone. If not, the connection gets a turn when there is room.
     pub(crate) fn drain(&mut self, units: &mut Units) -> io::Result<bool> {
         self.flush(units)?;
@@ -217,7 +265,7 @@ impl Wire {
 
     /// Sends `header`, and then the data of a read for which [`Units::is_in_memory`] has just held, with no copy.
     ///
-    /// It must be flushed, and have no TLS. `buffer` is from `take_buffer`, and holds what the socket has no room for,
+    /// It must be flushed. `buffer` is from `take_buffer`, and holds what the socket has no room for,
     /// since those pages might have left the cache by the time that it has.
     pub(crate) fn send_from_cache(
         &mut self,
@@ -244,6 +292,7 @@ impl Wire {
             });
             left.is_ok()
         });
+        self.has_sent_pages = true;
         self.moved_at = self.now;
         self.allowance = self.allowance.saturating_sub(length);
         match left {
@@ -373,6 +422,9 @@ impl Wire {
 
     /// Gives back the buffers of its output. The others that it took go straight back to the group.
     pub(super) fn end(&mut self, units: &mut Units) {
+        if self.holds_pages() {
+            self.reset_on_close();
+        }
         self.share.fetch_sub(std::mem::take(&mut self.held), Relaxed);
         for piece in self.output.drain(..) {
             if let Piece::Data(buffer, _) = piece {

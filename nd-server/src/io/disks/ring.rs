@@ -1,4 +1,7 @@
 //! Reads, writes and flushes on io_uring. Whatever is not one system call goes to worker threads.
+//!
+//! So does a write to a regular file. The kernel would put those in 64 queues, so that a file which hangs could hold up
+//! another, and would wake the group for each.
 
 use super::{Disks, Finished, Task, Workers};
 use io_uring::{IoUring, opcode, squeue, types};
@@ -6,7 +9,7 @@ use nd_base::{Errno, Op};
 use slab::Slab;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
-use store::Inode;
+use store::Direct;
 
 const SUBMISSIONS: u32 = 256;
 /// Also the most tasks on the ring, so that no completion can overflow.
@@ -18,11 +21,7 @@ const KERNEL_WORKERS: u32 = 1024;
 pub struct Ring {
     ring: IoUring,
     /// A task stays here for as long as the kernel may use its buffer or descriptor.
-    running: Slab<(Task, Option<Inode>)>,
-    /// The one regular file that has writes on the ring, while `writes` is not 0. The kernel puts such writes in 64 queues, each
-    /// served in order, so a file that hangs would hold up any other that chanced to share its queue.
-    written: Option<Inode>,
-    writes: usize,
+    running: Slab<Task>,
     workers: Workers,
 }
 
@@ -35,15 +34,12 @@ impl Ring {
         Ok(Self {
             ring,
             running: Slab::with_capacity(SUBMISSIONS as usize),
-            written: None,
-            writes: 0,
             workers: Workers::new()?,
         })
     }
 
-    /// The ring's entry for `task`, and the regular file that it writes. None if a worker must do it.
-    fn entry(&self, task: &Task) -> Option<(squeue::Entry, Option<Inode>)> {
-        let direct = task.store.direct(&task.request).filter(|_| task.inquiry.is_none())?;
+    /// The ring's entry for `task`, which is one system call on `direct`. None if a worker must do it.
+    fn entry(task: &Task, direct: &Direct<'_>) -> Option<squeue::Entry> {
         let fd = types::Fd(direct.fd.as_raw_fd());
         let length: u32 = task.request.length;
         let data = || {
@@ -59,10 +55,7 @@ impl Ring {
             Op::Discard | Op::Zero => return None,
         };
         // Otherwise the kernel first tries it on this thread, where it may sleep for a place in the disk's queue.
-        let entry: squeue::Entry = entry.flags(squeue::Flags::ASYNC);
-        let written = direct.inode.filter(|_| task.request.op == Op::Write);
-        let is_second_file: bool = written.is_some() && self.writes > 0 && self.written != written;
-        (!is_second_file).then_some((entry, written))
+        Some(entry.flags(squeue::Flags::ASYNC))
     }
 
     fn submit(&mut self) {
@@ -78,18 +71,18 @@ impl Disks for Ring {
         if self.ring.submission().is_full() {
             self.submit();
         }
-        if let Some((entry, written)) =
-            self.entry(&task).filter(|_| self.running.len() < COMPLETIONS as usize)
-        {
+        let direct: Option<Direct<'_>> =
+            task.store.direct(&task.request).filter(|_| task.inquiry.is_none());
+        if task.request.op == Op::Write && direct.is_some_and(|direct| direct.inode.is_some()) {
+            return self.workers.start_in_batch(task);
+        }
+        let entry: Option<squeue::Entry> = direct.and_then(|direct| Self::entry(&task, &direct));
+        if let Some(entry) = entry.filter(|_| self.running.len() < COMPLETIONS as usize) {
             let slot = self.running.vacant_entry();
             // SAFETY: the buffer is long enough, and it and the descriptor belong to `task`, which stays in `running`
             // until its completion is taken. Moving a task moves neither.
             if unsafe { self.ring.submission().push(&entry.user_data(slot.key() as u64)) }.is_ok() {
-                slot.insert((task, written));
-                if written.is_some() {
-                    self.written = written;
-                    self.writes += 1;
-                }
+                slot.insert(task);
                 return;
             }
         }
@@ -99,11 +92,9 @@ impl Disks for Ring {
     fn poll(&mut self, finished: &mut Vec<Finished>) {
         self.submit();
         for completion in self.ring.completion() {
-            let Some((task, written)) = self.running.try_remove(completion.user_data() as usize)
-            else {
+            let Some(task) = self.running.try_remove(completion.user_data() as usize) else {
                 continue;
             };
-            self.writes -= usize::from(written.is_some());
             match u32::try_from(completion.result())
                 .map_err(|_| Errno::from_raw(completion.result().saturating_neg()))
             {

@@ -240,6 +240,10 @@ impl Store for CloneStore {
         store.run_at(at, length)
     }
 
+    fn serialises_writes(&self) -> bool {
+        true
+    }
+
     fn is_unchanged(&self, bytes: Range<u64>) -> bool {
         let blocks: Range<u64> = blocks_of(&bytes);
         bytes.end <= self.size && self.written.run(blocks.clone()) == (false, blocks.end)

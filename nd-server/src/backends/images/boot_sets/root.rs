@@ -105,6 +105,10 @@ impl Store for BootRoot {
         self.clone.disk(if request.is_command() { &Request::FLUSH } else { request })
     }
 
+    fn serialises_writes(&self) -> bool {
+        self.clone.serialises_writes()
+    }
+
     fn takes_commands(&self) -> bool {
         true
     }

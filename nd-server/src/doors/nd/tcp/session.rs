@@ -1,6 +1,6 @@
 //! One connection's requests, passed to the units, and their answers.
 
-use crate::doors::stream::{CloseReason, LEAST_ZERO_COPY, Wire};
+use crate::doors::stream::{CloseReason, Wire};
 use crate::io::group::Units;
 use crate::model::message::{HandleId, Identity, OpenRequest, Target};
 use crate::model::refused::{CHECK_CLIENT, Machine};
@@ -139,8 +139,7 @@ impl Session {
             self.submit(id, request, None, units);
             return Ok(true);
         }
-        let is_long_read: bool = request.op == Op::Read && request.length >= LEAST_ZERO_COPY;
-        if wire.has_had_its_turn() || (is_long_read && !wire.drain(units)?) {
+        if wire.has_had_its_turn() || (wire.suits_zero_copy(&request) && !wire.drain(units)?) {
             return Ok(false);
         }
         let buffer: Option<Buffer> = if units.has_room_for(handle, &request, 0) {
@@ -170,7 +169,7 @@ impl Session {
         let Some(handle) = self.handle else { return Ok(()) };
         let header = tcp::done(id, Ok(request.length), units.flush_count(handle));
         let length: usize = request.length as usize;
-        if request.length >= LEAST_ZERO_COPY && units.is_in_memory(handle, &request) {
+        if wire.suits_zero_copy(&request) && units.is_in_memory(handle, &request) {
             return Ok(wire.send_from_cache(&header, handle, &request, buffer, units)?);
         }
         if units.read_at_once(handle, &request, [&mut buffer.bytes_mut()[..length], &mut []]) {
