@@ -82,7 +82,7 @@ impl Conformance<'_> {
             "for device in 0 1; do echo force > /sys/block/rnbd$device/rnbd/unmap_device; done",
         );
 
-        for transport in ["rdma", "udp", "ip", "classic"] {
+        for transport in ["rdma", "tcp", "udp", "ip", "classic"] {
             guest.check(&format!("{client} --transport {transport} attach nd0 ndp0"));
             self.check_door("/dev/nd0", "/dev/ndp0", "qemu-img info nbd://192.0.2.1/nd0");
             guest.run(&format!("{client} detach nd0 ndp0"));

@@ -319,7 +319,10 @@ fn a_daemon_returns_when_ready_and_ends_cleanly() {
         .check();
     let status: Value = serde_json::from_str(&status).unwrap();
     let transports: Vec<_> = status["transports"].as_object().unwrap().keys().collect();
-    assert_eq!((&status["threads"], transports), (&json!(1), vec![&"udp".to_owned()]));
+    assert_eq!(
+        (&status["threads"], transports),
+        (&json!(1), vec![&"tcp".to_owned(), &"udp".to_owned()])
+    );
     let pid_file = folder.join("state/nd-server.pid");
     assert_eq!(fs::read_to_string(&pid_file).unwrap(), format!("{}\n", status["pid"]));
 

@@ -119,7 +119,7 @@ fn a_warm_request_allocates_nothing() {
     let ([host, machine], folder, data) = (Host::pair(1500), Scratch::new(), vec![1; 1 << 20]);
     let _server = host.enter(|| serve(&folder));
     assert!(ALLOCATIONS.load(Relaxed) > 0);
-    for (transport, unit) in [(Choice::Udp, "nd0"), (Choice::Ip, "nd1")] {
+    for (transport, unit) in [(Choice::Tcp, "nd0"), (Choice::Udp, "nd0"), (Choice::Ip, "nd1")] {
         let servers = vec![Named { address: address(1).into(), port: None, rdma_port: None }];
         let target = Target { servers, transport, ..Target::default() };
         let spec: nd_client::unit_spec::UnitSpec = unit.parse().unwrap();

@@ -76,7 +76,7 @@ impl Rig {
     }
 
     fn counter(&self, name: &str) -> u64 {
-        self.server.status()["transports"]["udp"][name].as_u64().unwrap()
+        self.server.status()["transports"]["tcp"][name].as_u64().unwrap()
     }
 
     fn disk(&self) -> Vec<u8> {
@@ -112,7 +112,7 @@ impl Rig {
     fn attach(&self) -> u64 {
         // `cat` ends only if the daemon has let go of the pipe.
         let said = self.guest.check("nd-client attach nd0 nd1 ndp0 2>&1 3>&1 | cat");
-        assert!(said.contains("UDP"), "{said}");
+        assert!(said.contains("using TCP"), "{said}");
         self.guest.check("test -b /dev/nd0 -a -b /dev/nd1 -a -b /dev/ndp0");
         self.refused("nd-client attach nd0", "busy");
         self.refused("echo | nd-client write nd0", "busy");
@@ -124,7 +124,7 @@ impl Rig {
         assert_eq!(units[0]["kernel_device"], format!("/dev/{}", self.device));
         assert_eq!(
             (&units[0]["transport"], &units[0]["size"]),
-            (&"udp".into(), &(32 * MIB).into())
+            (&"tcp".into(), &(32 * MIB).into())
         );
         assert!(self.guest.check("nd-client status").contains("192.0.2.1"));
         self.daemon()

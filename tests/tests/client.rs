@@ -1,4 +1,4 @@
-//! nd-client against nd-server, on UDP and raw IP: finding the server, and each command.
+//! nd-client against nd-server, on TCP, UDP and raw IP: finding the server, and each command.
 
 use nd_lab::{Host, Network, Process, Run, Scratch, Server, program, wait_until};
 use nd_tests::{Exported, Load, client, random_bytes};
@@ -32,9 +32,14 @@ fn listing(host: &Host, arguments: &str) -> Value {
 
 #[test]
 fn reads_and_writes_of_any_alignment_change_just_their_bytes() {
-    for (transport, mtu, threads) in
-        [("udp", 1500, "1"), ("ip", 1500, "3"), ("udp", 9000, "3"), ("ip", 9000, "1")]
-    {
+    for (transport, mtu, threads) in [
+        ("udp", 1500, "1"),
+        ("ip", 1500, "3"),
+        ("udp", 9000, "3"),
+        ("ip", 9000, "1"),
+        ("tcp", 1500, "1"),
+        ("tcp", 9000, "3"),
+    ] {
         let network = Network::with_mtu(mtu);
         let ((server, mut expected), host) =
             (serve(&network.host(1), &["--threads", threads]), network.host(2));
@@ -113,7 +118,7 @@ fn each_client_sees_only_its_own_unit_and_a_stranger_none() {
     let stranger = network.host(4);
     let unanswered = client(&stranger, "--timeout 1 list").run().failure();
     assert!(unanswered.contains("its table lists 127.0.0.1 or 192.0.2.4"), "{unanswered}");
-    for transport in ["udp", "ip"] {
+    for transport in ["tcp", "udp", "ip"] {
         let named = format!("--transport {transport} --server 192.0.2.1");
         assert_eq!(listing(&stranger, &named)["units"], json!([public]));
         assert!(
@@ -188,8 +193,11 @@ fn auto_falls_back_and_says_to_what_and_why() {
     let (server, _) = serve(&server_host, &[]);
     let said = || client(&host, "read nd0 --length 4K").run().success().stderr;
     assert!(
-        said().contains("nd0: using UDP with 192.0.2.1; no RDMA: the server does not offer it\n")
+        said().contains("nd0: using TCP with 192.0.2.1; no RDMA: the server does not offer it\n")
     );
+    server_host.drop_incoming("meta l4proto tcp");
+    let on_udp: String = said();
+    assert!(on_udp.contains("using UDP") && on_udp.contains("no TCP: "), "{on_udp}");
     let before = server.status()["transports"]["ip"]["read_bytes"].as_u64().unwrap();
     server_host.drop_incoming("meta l4proto udp");
     let said = said();
@@ -206,7 +214,7 @@ fn a_second_writer_is_told_busy_and_a_killed_one_is_replaced_at_once() {
     let ((server, _), host) = (serve(&network.host(1), &[]), network.host(2));
     let mut first = Process::start(&mut client(&host, "write nd0"), Stdio::piped());
     let mut input = first.stdin();
-    first.wait_for_output("using UDP");
+    first.wait_for_output("using TCP");
     assert!(client(&host, "write nd0").feed(b"second").failure().contains("busy"));
     input.write_all(&[1; 512]).unwrap();
     wait_until("the first writer's data", || disk(&server)[..512] == [1; 512]);
@@ -230,7 +238,7 @@ fn bench_reports_what_the_server_counted() {
         let report: Value = serde_json::from_str(&report).unwrap();
         let number = |key: &str| report[key].as_f64().unwrap();
         assert_eq!(
-            server.status()["transports"]["udp"][counter],
+            server.status()["transports"]["tcp"][counter],
             report["requests"].as_u64().unwrap() * size
         );
         assert!((number("iops") * size as f64 - number("bytes_per_second")).abs() < 2.0);
@@ -308,7 +316,7 @@ fn a_server_keeps_to_the_interfaces_that_it_is_given() {
     let (_server, _) = serve(&host, &["--interface", "eth0"]);
     let near = served.host(4);
     let far = other.host(130);
-    for transport in ["udp", "ip", "classic"] {
+    for transport in ["tcp", "udp", "ip", "classic"] {
         let read = |server: u8| {
             format!("--transport {transport} --server 192.0.2.{server} read ndp0 --length 1")
         };

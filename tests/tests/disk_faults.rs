@@ -63,7 +63,7 @@ const SMALL: &str = "mount -t tmpfs -o size=1M none mnt; truncate -s 8M mnt/disk
 
 #[test]
 fn a_full_or_broken_disk_fails_its_requests_at_once_and_no_others() {
-    for transport in ["--transport udp", "--transport ip"] {
+    for transport in ["--transport tcp", "--transport udp", "--transport ip"] {
         let mut site = Site::new(SMALL);
         let disk = site.mount.join("disk");
         let load = site.serve(disk.to_str().unwrap());

@@ -21,22 +21,22 @@ fn boots_over_rdma() {
 }
 
 #[test]
-fn boots_over_raw_ip_where_udp_is_blocked() {
+fn boots_over_raw_ip_where_tcp_and_udp_are_blocked() {
     let network = Network::new();
     let host = network.host(1);
-    host.drop_incoming("meta l4proto udp");
+    host.drop_incoming("meta l4proto { tcp, udp }");
     let scratch = Scratch::new();
     let machine = Guest::builder().initramfs(&initramfs(&scratch, Kernel::V6_12, false));
     live_two_lives(&network, Server::new(&host), machine, "ip", "ublkb");
 }
 
 #[test]
-fn boots_over_udp_on_a_kernel_without_ublk() {
+fn boots_over_tcp_on_a_kernel_without_ublk() {
     let network = Network::new();
     let scratch = Scratch::new();
     let machine =
         Guest::builder().kernel(Kernel::V6_1).initramfs(&initramfs(&scratch, Kernel::V6_1, false));
-    live_two_lives(&network, Server::new(&network.host(1)), machine, "udp", "nbd");
+    live_two_lives(&network, Server::new(&network.host(1)), machine, "tcp", "nbd");
 }
 
 /// Boots `machine`, uses its three units, reboots it, and then inspects the server's disk and counters.

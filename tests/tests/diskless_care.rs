@@ -122,7 +122,7 @@ fn a_public_flush_makes_changed_files_read_as_new() {
 
     // Only the broadcast gets out.
     after(&site, &|| {
-        site.host.sh("nft 'table ip mute { chain out { type filter hook output priority 0; udp sport 7077 drop; ip protocol 77 drop; }; }'");
+        site.host.sh("nft 'table ip mute { chain out { type filter hook output priority 0; tcp sport 7077 drop; udp sport 7077 drop; ip protocol 77 drop; }; }'");
         site.server.ndctl(&["flush"]);
         wait_until("the broadcast", || flushes("on the server's broadcast") == 1);
         site.host.drop_nothing();

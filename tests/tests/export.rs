@@ -55,7 +55,7 @@ impl Rig {
     }
 
     fn counter(&self, name: &str) -> u64 {
-        self.server.status()["transports"]["udp"][name].as_u64().unwrap()
+        self.server.status()["transports"]["tcp"][name].as_u64().unwrap()
     }
 }
 

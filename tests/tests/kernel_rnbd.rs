@@ -97,7 +97,9 @@ fn kernel_client_uses_nd_server(kernel: Kernel) {
     assert!(fs::read(&disk).unwrap()[16 * MIB..18 * MIB] == data);
     assert_refused(&guest, &format!("{client} write nd0 < data"), "busy");
     assert_refused(&guest, &format!("{client} read nd7"), "no such unit");
-    assert_eq!(server.status()["transports"]["udp"]["writes"], 0);
+    for transport in ["tcp", "udp"] {
+        assert_eq!(server.status()["transports"][transport]["writes"], 0);
+    }
     let limited =
         format!("(ulimit -l 64; setpriv --bounding-set -ipc_lock {client} --timeout 10 read nd1)");
     assert_refused(&guest, &limited, "RLIMIT_MEMLOCK");

@@ -56,7 +56,7 @@ fn a_writer_outlasts_a_thousand_changes_to_another_unit() {
     let status = server.status();
     assert_eq!(
         status["open_units"][0]["written_bytes"],
-        status["transports"]["udp"]["written_bytes"]
+        status["transports"]["tcp"]["written_bytes"]
     );
     drop(pipe);
     writer.wait().success();

@@ -57,7 +57,7 @@ impl Site {
     /// A client that has the unit open for writing, until its input is dropped.
     fn writer(&self) -> (Process, ChildStdin) {
         let mut writer = Process::start(&mut client(&self.client, "write nd0"), Stdio::piped());
-        writer.wait_for_output("using UDP");
+        writer.wait_for_output("using TCP");
         let input = writer.stdin();
         (writer, input)
     }

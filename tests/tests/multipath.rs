@@ -293,7 +293,7 @@ fn paths_fail_and_change_under_load() {
 }
 
 #[test]
-fn a_mounted_disk_moves_to_udp_and_back() {
+fn a_mounted_disk_moves_to_tcp_and_back() {
     let rig = Rig::new();
     rig.three_units_are_small();
     rig.access_modes_are_asked_for();
@@ -303,14 +303,14 @@ fn a_mounted_disk_moves_to_udp_and_back() {
     rig.is_carried_by(&loads, "rdma");
 
     rig.client.check("nft 'table ip cut { chain in { type filter hook input priority 0; udp dport 4791 drop; }; }'");
-    rig.is_carried_by(&loads, "udp");
+    rig.is_carried_by(&loads, "tcp");
     rig.client.check("cp noise /mnt/blocked; nft flush ruleset");
     rig.is_carried_by(&loads, "rdma");
 
     // Soft-RoCE makes this wait until every program has let go of the adapter.
     for guest in [&rig.client, &rig.server_guest] {
         let deletion = guest.spawn("rdma link delete rxe0");
-        rig.is_carried_by(&loads, "udp");
+        rig.is_carried_by(&loads, "tcp");
         rig.wait(&loads, "the adapter to be let go", || !deletion.is_running());
         assert_eq!(deletion.wait().0, 0);
         rig.client.check("cp noise /mnt/deleted");

@@ -5,7 +5,8 @@ use nd_sys::link_layer::{FrameSocket, Station};
 use nd_tests::{Exported, Load};
 use std::time::{Duration, Instant};
 
-const TRANSPORTS: [&str; 2] = ["udp", "ip"];
+const TRANSPORTS: [&str; 3] = ["tcp", "udp", "ip"];
+const DATAGRAMS: [&str; 2] = ["udp", "ip"];
 const EIO: u32 = 5;
 
 struct Site {
@@ -37,16 +38,16 @@ impl Site {
     }
 }
 
-/// Runs `test` on each transport, side by side.
-fn on_each_transport(test: impl Fn(Site, &str) + Sync) {
+/// Runs `test` on each of `transports`, side by side.
+fn on_each(transports: &[&str], test: impl Fn(Site, &str) + Sync) {
     std::thread::scope(|scope| {
-        TRANSPORTS.iter().for_each(|transport| drop(scope.spawn(|| test(Site::new(), transport))))
+        transports.iter().for_each(|transport| drop(scope.spawn(|| test(Site::new(), transport))))
     });
 }
 
 #[test]
 fn verified_writes_outlast_a_hundred_kills_of_the_server() {
-    on_each_transport(|mut site, transport| {
+    on_each(&TRANSPORTS, |mut site, transport| {
         let load = Load::start(site.export(transport));
         for _ in 0..100 {
             load.wait_for_rounds(2);
@@ -59,19 +60,21 @@ fn verified_writes_outlast_a_hundred_kills_of_the_server() {
 
 #[test]
 fn verified_writes_outlast_the_loss_of_a_tenth_of_all_packets() {
-    on_each_transport(|site, transport| {
+    on_each(&TRANSPORTS, |site, transport| {
         for host in [&site.host, &site.client].iter() {
             host.drop_incoming("numgen random mod 100 < 10");
         }
         let load = Load::start(site.export(transport));
         load.wait_for_rounds(60);
         let sessions = site.server.status()["sessions"].clone();
+        // On TCP it is the kernel that sends again.
         assert!(
-            sessions
-                .as_array()
-                .unwrap()
-                .iter()
-                .any(|session| session["resent_packets"].as_u64() > Some(200)),
+            transport == "tcp"
+                || sessions
+                    .as_array()
+                    .unwrap()
+                    .iter()
+                    .any(|session| session["resent_packets"].as_u64() > Some(200)),
             "{sessions}"
         );
         assert!(load.finish() == site.disk());
@@ -80,7 +83,7 @@ fn verified_writes_outlast_the_loss_of_a_tenth_of_all_packets() {
 
 #[test]
 fn verified_writes_find_their_way_through_a_path_that_silently_drops_large_packets() {
-    on_each_transport(|site, transport| {
+    on_each(&DATAGRAMS, |site, transport| {
         let narrow_to = |mtu: &str| {
             drop(site.network.command("ip").args(["link", "set", "port2", "mtu", mtu]).check())
         };
@@ -116,7 +119,7 @@ fn io_waits_for_a_server_that_is_dead_stopped_or_off_and_says_so_once() {
         ),
         ("off", |server| drop(server.ndctl(&["soff"])), |server| drop(server.ndctl(&["son"]))),
     ];
-    on_each_transport(|mut site, transport| {
+    on_each(&TRANSPORTS, |mut site, transport| {
         let mut unit = site.export(transport);
         let said = |unit: &Exported| {
             ["file server not responding: still trying", "file server OK"]
@@ -154,7 +157,7 @@ fn io_waits_for_a_server_that_is_dead_stopped_or_off_and_says_so_once() {
 
 #[test]
 fn a_new_version_stops_an_idle_client_and_one_that_was_cut_off() {
-    on_each_transport(|mut site, transport| {
+    on_each(&TRANSPORTS, |mut site, transport| {
         let mut idle = site.export(transport);
         site.server.ndctl(&["version", "1"]);
         idle.process.wait_for_output("stopped: the server's version changed");
@@ -199,7 +202,7 @@ fn a_write_that_was_held_in_the_network_never_undoes_a_later_one() {
             .map(|host| host.enter(|| FrameSocket::open(0x0800).unwrap()));
         let block = |matching: &str| {
             let chain = format!(
-                "table ip lab {{ chain input {{ type filter hook input priority 0; {matching} drop; }}; }}"
+                "table ip lab {{ chain input {{ type filter hook input priority 0; meta l4proto tcp drop; {matching} drop; }}; }}"
             );
             site.host.sh(&format!("nft 'flush ruleset; {chain}'"));
         };

@@ -1,10 +1,10 @@
 //! Clients that are threads, so that hundreds fit this machine.
 
-use nd_base::{Access, BlockDevice, Op, Progress, Request};
+use nd_base::{Access, BlockDevice, Request};
 use nd_client::budget::MemoryBudget;
 use nd_client::disk::{Disk, DiskOptions};
 use nd_client::target::{Named, Target};
-use nd_lab::{Host, Network, address};
+use nd_lab::{Host, Network, address, perform};
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::{thread, time::Duration};
@@ -29,26 +29,6 @@ pub fn boot_disk() -> Disk {
     let mut disk: Disk = open_disk("nd0", Access::ReadWrite);
     disk.begin_boot(BUDGET);
     disk
-}
-
-/// Carries out one request. A read's or write's data is at the start of `data`.
-pub fn perform(disk: &mut impl BlockDevice, request: Request, data: &mut [u8]) {
-    let length: usize = if request.op == Op::Write { request.length as usize } else { 0 };
-    let mut is_taken: bool = false;
-    let mut is_done: bool = false;
-    while !is_done {
-        if !is_taken {
-            is_taken = disk.submit(0, request, &data[..length]);
-        }
-        disk.wait(None);
-        disk.poll(&mut |progress| match progress {
-            Progress::Data { at, bytes, .. } => data[at..][..bytes.len()].copy_from_slice(bytes),
-            Progress::Done { result, .. } => {
-                result.unwrap();
-                is_done = true;
-            }
-        });
-    }
 }
 
 /// Carries out `requests`, one at a time.

@@ -1,11 +1,11 @@
 //! What a server costs when idle, and with many clients.
 
-use crate::clients::{at_once, machines, open_disk, perform};
+use crate::clients::{at_once, machines, open_disk};
 use crate::load::{cpu_seconds, fill, process_figure};
 use crate::report::{Goal, Report, Samples};
 use nd_base::{Access, BlockDevice, Op, Request};
 use nd_client::disk::Disk;
-use nd_lab::{Network, Server};
+use nd_lab::{Network, Server, perform};
 use std::time::{Duration, Instant};
 
 const IDLE: Duration = Duration::from_secs(10);

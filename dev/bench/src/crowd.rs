@@ -1,10 +1,10 @@
 //! What one client's flood of writes does to the others.
 
-use crate::clients::{at_once, machines, open_disk, perform};
+use crate::clients::{at_once, machines, open_disk};
 use crate::load::{LONG_WRITES, RANDOM_WRITES, fill};
 use crate::report::{Goal, Report, Samples};
 use nd_base::{Access, Op, Request};
-use nd_lab::{Host, Network, Server};
+use nd_lab::{Host, Network, Server, perform};
 use std::time::{Duration, Instant};
 
 const READERS: u8 = 20;

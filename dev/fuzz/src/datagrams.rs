@@ -1,6 +1,7 @@
 //! Both forms of nd. Checksums are put right, so that the input reaches what lies behind them.
 
 use crate::fixtures::pieces;
+use crate::streams::extended_tcp;
 use nd_base::{
     Access, Claim, Holder, Op, Refusal, Request, RequestId, Sectors, ServerState, UnitName,
 };
@@ -21,7 +22,9 @@ fn with_checksum(bytes: &[u8]) -> Vec<u8> {
 }
 
 /// Reads `input` as one extended packet, and checks that what parses is emitted with the same meaning.
+/// It is also read as a stream on TCP.
 pub fn extended_packet(input: &[u8]) {
+    extended_tcp(input);
     let _ = Packet::parse(input);
     let bytes = with_checksum(input);
     let mut again = vec![0; input.len() + 128];

@@ -4,6 +4,7 @@ use crate::fixtures::{Memory, folder_with, pieces};
 use crate::texts::serve;
 use nd_base::{Op, Request};
 use nd_control::wire::receive;
+use nd_proto::boot_set::{HEADER_BYTES, Header, Index, Report};
 use nd_server::formats::{Keys, StateDir};
 use partition_table::Standing;
 use store::{CloneStore, Store};
@@ -18,11 +19,20 @@ pub fn stored(input: &[u8]) {
     let _ = receive::<nd_control::Request>(input, 1000);
     let _ = receive::<nd_control::Reply>(input, 1 << 20);
     let _ = serde_json::from_slice::<nd_client::disk::DiskRecord>(input);
+    boot_set(input);
     // The next two are slow, so each gets only the inputs that are meant for it.
     if let Some(damage) = input.strip_prefix(b"nd clone") {
         clone_file(damage);
     } else if input.starts_with(b"{") {
         stored_table(input);
+    }
+}
+
+fn boot_set(input: &[u8]) {
+    let _ = Report::parse(input);
+    let Ok(Some(header)) = Header::parse(input) else { return };
+    if let Ok(index) = Index::parse(&header, input.get(HEADER_BYTES..).unwrap_or(&[])) {
+        assert!(index.chunks().is_sorted_by(|one, next| one.end <= next.start));
     }
 }
 

@@ -1,8 +1,9 @@
-//! RTRS, RNBD and NBD.
+//! RTRS, RNBD, NBD, and extended nd on TCP.
 
 use crate::fixtures::pieces;
 use nbd::{Handshake, Intake, Message, Session, Step, Transmission};
 use nd_base::{Access, Errno, Geometry, Refusal, UnitName};
+use nd_proto::extended::tcp;
 use nd_server::model::request::DeviceName;
 use rtrs::wire;
 
@@ -30,6 +31,20 @@ pub fn rdma(input: &[u8]) {
             assert_eq!(rnbd::DevicePath::parse(path.to_string().as_bytes()), Ok(path));
         }
         assert!(!DeviceName::new("session", bytes, None).to_string().contains(char::is_control));
+    }
+}
+
+/// Reads `input` as what each end of extended nd sends on TCP, before and after its greeting.
+pub(crate) fn extended_tcp(input: &[u8]) {
+    let _ = tcp::parse_request(input, false);
+    let mut rest: &[u8] = input;
+    while let Ok(Some((_, length))) = tcp::parse_request(rest, true) {
+        rest = &rest[length..];
+    }
+    let _ = tcp::AnswerReader::default().read(input, &mut |_| {});
+    let welcomed: Vec<u8> = [&tcp::welcome()[..], &tcp::PADDING, input].concat();
+    if let Ok(used) = tcp::AnswerReader::default().read(&welcomed, &mut |_| {}) {
+        assert!(used <= welcomed.len());
     }
 }
 

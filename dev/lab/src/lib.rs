@@ -46,6 +46,7 @@
 
 #![warn(missing_docs)]
 
+mod block_device;
 mod boot_image;
 mod cache;
 mod ceph;
@@ -69,6 +70,7 @@ mod server;
 mod shell;
 mod wait;
 
+pub use block_device::perform;
 pub use boot_image::boot_image;
 pub use cache::cached;
 pub use ceph::Ceph;

@@ -83,6 +83,9 @@ pub struct UnitStatus {
     pub path_policy: Option<PathPolicy>,
     #[serde(default)]
     pub paths: Vec<PathStatus>,
+    /// Set on the control socket alone, where `transport` names only those that every release can parse.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub newer_transport: Option<Transport>,
 }
 
 impl UnitStatus {
@@ -100,7 +103,16 @@ impl UnitStatus {
             pid: std::process::id(),
             path_policy: None,
             paths: Vec::new(),
+            newer_transport: None,
         }
+    }
+
+    /// A reply that an older nd-client can read too, which sees UDP in place of TCP.
+    pub fn into_reply(mut self) -> Reply {
+        if self.transport == Some(Transport::Tcp) {
+            self.newer_transport = self.transport.replace(Transport::Udp);
+        }
+        Reply::Status(self.into())
     }
 }
 
@@ -159,8 +171,11 @@ impl Call {
 pub fn ask(unit: UnitName, request: Request, held: Option<File>) -> Result<Option<Reply>> {
     let exchange = || -> io::Result<Option<Reply>> {
         let Some(mut call) = Call::connect(unit, request)? else { return Ok(None) };
-        let answer = call.read()?;
+        let mut answer: Option<Reply> = call.read()?;
         drop(held);
+        if let Some(Reply::Status(status)) = &mut answer {
+            status.transport = status.newer_transport.take().or(status.transport);
+        }
         if matches!(answer, Some(Reply::Stopped)) { call.read() } else { Ok(answer) }
     };
     exchange().with_context(|| {

@@ -221,8 +221,8 @@ impl Daemon<'_> {
                 continue;
             };
             let answer = match (request, &entry.attached) {
-                (Request::Status, Some(attached)) => Reply::Status(attached.status().into()),
-                (Request::Status, None) => Reply::Status(UnitStatus::attaching(unit).into()),
+                (Request::Status, Some(attached)) => attached.status().into_reply(),
+                (Request::Status, None) => UnitStatus::attaching(unit).into_reply(),
                 (_, None) => Reply::Failed(format!(
                     "{unit} is still being attached: try again when `nd-client attach` has returned"
                 )),

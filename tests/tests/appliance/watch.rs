@@ -12,10 +12,10 @@ fn top_and_status_show_each_client() {
     let (_network, server, machine) = site(&[]);
     server.ndctl(&["version", "7"]);
     let mut load = client(&machine, "bench nd0 --seconds 600 --depth 1").start();
-    wait_until("the load", || server.status()["transports"]["udp"]["reads"].as_u64() > Some(0));
+    wait_until("the load", || server.status()["transports"]["tcp"]["reads"].as_u64() > Some(0));
     let screen = server.ndctl(&["top", "--interval", "0.3"]);
     let row: Vec<&str> = screen.lines().last().unwrap().split_whitespace().collect();
-    assert_eq!(row[..4], ["192.0.2.2", "UDP", "7", "nd0"], "{screen}");
+    assert_eq!(row[..4], ["192.0.2.2", "TCP", "7", "nd0"], "{screen}");
     assert!(
         row[8].parse::<u64>().unwrap() > 0 && row[9].parse::<f64>().is_ok() && row[10] == "ms",
         "{screen}"
@@ -51,10 +51,10 @@ fn refusals_are_logged_with_their_reasons_and_cannot_flood_the_log() {
         "for try in $(seq 60); do ! nd-client --server 192.0.2.1 read nd9; done",
     )
     .check();
-    let line: &str = "UDP: 192.0.2.2: cannot open nd9, since the table gives it no such unit: add";
+    let line: &str = "TCP: 192.0.2.2: cannot open nd9, since the table gives it no such unit: add";
     let log: String = server.log();
     assert!((1..=2).contains(&log.matches(line).count()), "{log}");
-    assert_eq!(server.status()["refusals"]["counts"]["UDP"], 60);
+    assert_eq!(server.status()["refusals"]["counts"]["TCP"], 60);
 }
 
 /// With `ND_SCREENSHOT=FILE` it also takes the README's picture.
@@ -121,7 +121,7 @@ fn the_pages_show_the_server_to_its_own_machine_only() {
         "{page}"
     );
     assert!(
-        page.contains("<td>192.0.2.9</td><td>UDP</td>")
+        page.contains("<td>192.0.2.9</td><td>TCP</td>")
             && page.contains("root attached")
             && page.contains("ndp0, generation 1")
     );
@@ -149,7 +149,7 @@ for family in parse(sys.stdin.read()):
     assert!(
         [
             "nd_serving True",
-            "nd_written_bytes_total udp True",
+            "nd_written_bytes_total tcp True",
             "nd_unit_writes_total 192.0.2.9 nd0 True"
         ]
         .iter()

@@ -1,5 +1,6 @@
 //! Generations and clones, through the real programs.
 
+mod boot_sets;
 mod full_disk;
 mod generations;
 mod image_store;

@@ -29,7 +29,7 @@ fn a_unit_waits_for_the_address_that_it_was_opened_from() {
     let room: Room = room();
     let machine = &room.machines[0];
     let cases = [("ndp0", 99, 1), ("ndp0", 5, 1), ("nd0", 5, 2), ("nd0 --access ro", 5, 2)];
-    for transport in ["udp", "ip"] {
+    for transport in ["tcp", "udp", "ip"] {
         for (name, number, contents) in cases {
             let flags: String = format!("{SERVER} --transport {transport}");
             let mut unit = Exported::new(machine, &flags, name);

@@ -1,6 +1,7 @@
 //! From `ndctl image build` to Debian machines that boot by PXE on their own clones of the image.
 
 mod desktop;
+mod initramfs;
 
 use nd_lab::{
     Firmware, Guest, Kernel, Network, Run, Scratch, Server, debian_image, debian_package,
@@ -42,6 +43,7 @@ fn a_package_stays_on_its_clone_until_that_is_promoted() {
     let network = Network::new();
     let mut server = Server::new(&network.host(1));
     let image = build_image(server.folder());
+    initramfs::assert_has_every_wired_driver(&image);
     server.args(&["--dhcp", "serve"]).start("son\n");
     server.ndctl(&["publish", "ndp0", image.to_str().unwrap()]);
     server.try_ndctl(&["-"], TABLE).success();
@@ -51,6 +53,8 @@ fn a_package_stays_on_its_clone_until_that_is_promoted() {
     assert_healthy(&first, "nbd");
     let identity = identity_of(&first);
     log_in(&first);
+    // The later boots use it, on clones that have changed some of its blocks.
+    wait_until("a boot set", || server.log().contains("has a new boot set"));
     first.check("dpkg -i /root/hello.deb");
     change_kernel(&first);
     let sum = power_off_with_dirty_pages(first, &server);
