@@ -6,6 +6,7 @@
 
 local nd = Proto("nd", "Network Disk (classic)")
 local ndx = Proto("ndx", "Network Disk (extended)")
+local tcp_stream, tcp_seq = Field.new("tcp.stream"), Field.new("tcp.seq")
 
 -- Makes a protocol's fields from rows of name, type, label and the type's further arguments.
 local function declare(protocol, prefix, rows)
@@ -95,8 +96,9 @@ local MARK = 0xf7
 local KINDS = { "Hello", "Welcome", "Connect", "Accept", "Data", "Ack", "Probe", "Probe ack", "Reset", "Public flush",
     "Keyed connect", "Keyed accept", "Sealed" }
 local MESSAGES = {
-    "Read", "Write", "Flush", "Discard", "Zero", [16] = "Open", [17] = "List",
+    "Read", "Write", "Flush", "Discard", "Zero", [16] = "Open", [17] = "List", [18] = "Hello", [19] = "Ping", [20] = "Close",
     [128] = "Done", [129] = "Opened", [130] = "Listing", [131] = "State", [132] = "Revoked",
+    [133] = "Welcome", [134] = "Heartbeat",
 }
 local MESSAGE_HEADER = 24
 
@@ -307,6 +309,17 @@ local function dissect_extended(tvb, tree)
     return table.concat(summaries, ", ")
 end
 
+-- On TCP there are only messages. It needs Wireshark's relative sequence numbers, which are on by default.
+function ndx.dissector(tvb, pinfo, tree)
+    local summaries, key = {}, string.format("tcp %d %s %d", tcp_stream().value, tostring(pinfo.src), pinfo.src_port)
+    local item = tree:add(ndx, tvb())
+    item:add(extended.from_server, pinfo.src_port == pinfo.match_uint and 1 or 0):set_generated()
+    dissect_messages(item, key, tcp_seq().value - 1, tvb(), summaries)
+    pinfo.cols.protocol = "NDX"
+    pinfo.cols.info = #summaries > 0 and table.concat(summaries, ", ") or "Data"
+    return tvb:len()
+end
+
 -- Both --------------------------------------------------------------------------------------------------------
 
 function nd.dissector(tvb, pinfo, tree)
@@ -318,5 +331,6 @@ end
 
 -- On another port, use Decode As.
 DissectorTable.get("ip.proto"):add(77, nd)
+DissectorTable.get("tcp.port"):add(7077, ndx)
 DissectorTable.get("udp.port"):add(7077, nd)
 DissectorTable.get("udp.port"):add(7078, nd)

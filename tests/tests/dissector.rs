@@ -106,7 +106,7 @@ fn real_extended_traffic_adds_up_to_what_the_server_counted() {
     let mut tcpdump =
         tcpdump.args(["-Z", "root", "-B", "32768", "-Ui", "br0", "-w"]).arg(&capture).start();
     tcpdump.wait_for_output("listening on");
-    for transport in ["udp", "ip"] {
+    for transport in ["tcp", "udp", "ip"] {
         client(&host, &format!("--transport {transport} write nd5 --offset 8K"))
             .feed(&random_bytes(1, 300 << 10))
             .success();
@@ -121,7 +121,7 @@ fn real_extended_traffic_adds_up_to_what_the_server_counted() {
     assert!(tcpdump.wait().stderr.contains("\n0 packets dropped"));
 
     let status = server.status();
-    for (transport, filter) in [("udp", "udp"), ("ip", "ip.proto == 77")] {
+    for (transport, filter) in [("tcp", "tcp"), ("udp", "udp"), ("ip", "ip.proto == 77")] {
         let counted = &status["transports"][transport];
         let asked = tshark(&capture, &format!("{filter} && ndx.from_server == 0"), "ndx.length");
         assert_eq!(
@@ -132,18 +132,13 @@ fn real_extended_traffic_adds_up_to_what_the_server_counted() {
         let answers: u64 =
             ["reads", "writes", "flushes"].iter().map(|kind| counted[kind].as_u64().unwrap()).sum();
         assert_eq!(summaries.matches("Done #").count() as u64, answers);
-        for words in [
-            "Hello",
-            "Welcome",
-            "Connect",
-            "Accept",
-            "Probe ack",
-            "Open nd5",
-            "Opened",
-            " at 8192",
-            "Flush #",
-            "Reset",
-        ] {
+        let on_all: [&str; 6] = ["Hello", "Welcome", "Open nd5", "Opened", " at 8192", "Flush #"];
+        let its_own: &[&str] = if transport == "tcp" {
+            &["Close"]
+        } else {
+            &["Connect", "Accept", "Probe ack", "Reset"]
+        };
+        for words in on_all.iter().chain(its_own) {
             assert!(summaries.contains(words), "{words} on {transport}");
         }
     }

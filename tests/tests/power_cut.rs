@@ -5,9 +5,10 @@ use nd_tests::{Exported, random_bytes};
 use std::{fs, process::Command};
 
 const MIB: usize = 1 << 20;
-/// nd0 to nd2 go by UDP, raw IP and RDMA. The kernel's RNBD client has nd3.
+/// nd0, nd1, nd4 and nd2 go by UDP, raw IP, TCP and RDMA. The kernel's RNBD client has nd3.
 const TABLE: &str = "user 192.0.2.2 0 /dev/vda 0 1M -1
 user 192.0.2.2 1 /dev/vda -1 1M -1
+user 192.0.2.2 4 /dev/vda -1 1M -1
 user 192.0.2.3 2 /dev/vda -1 1M -1
 user 192.0.2.3 3 /dev/vda -1 1M -1
 son
@@ -26,7 +27,7 @@ fn power_on(machine: &GuestBuilder) -> (Guest, Server) {
 fn clients_send_again_what_a_power_cut_lost_and_a_new_version_fences_them() {
     let network = Network::new();
     let scratch = Scratch::new();
-    let disk = scratch.disk("disk", 4 * MIB as u64);
+    let disk = scratch.disk("disk", 5 * MIB as u64);
     let state = scratch.disk("state", 16 * MIB as u64);
     Command::new("/sbin/mkfs.ext4").arg("-q").arg(&state).check();
     let machine = Guest::builder().nic(&network, 1).rdma().disk(&disk).disk(&state);
@@ -34,17 +35,17 @@ fn clients_send_again_what_a_power_cut_lost_and_a_new_version_fences_them() {
     let client = Guest::builder().nic(&network, 3).rnbd().start();
     let (guest, server) = power_on(&machine);
 
-    let data = random_bytes(1, 3 * MIB);
-    let mut units = [("udp", "nd0"), ("ip", "nd1")]
+    let data = random_bytes(1, 4 * MIB);
+    let mut units = [("udp", "nd0"), ("ip", "nd1"), ("tcp", "nd4")]
         .map(|(transport, unit)| Exported::new(&host, &format!("--transport {transport}"), unit));
     for (unit, data) in units.iter_mut().zip(data.chunks(MIB)) {
         unit.write(0, &[0xee; MIB]).and(unit.write(0, data)).unwrap();
     }
-    fs::write(client.shared().join("data"), &data[2 * MIB..]).unwrap();
+    fs::write(client.shared().join("data"), &data[3 * MIB..]).unwrap();
     client
         .check("nd-client --transport rdma attach nd2; dd if=data of=/dev/nd2 bs=64K oflag=direct");
     let carried = server.status()["transports"].clone();
-    for (transport, bytes) in [("udp", 2 * MIB), ("ip", 2 * MIB), ("rdma", MIB)] {
+    for (transport, bytes) in [("udp", 2 * MIB), ("ip", 2 * MIB), ("tcp", 2 * MIB), ("rdma", MIB)] {
         assert_eq!(
             (&carried[transport]["written_bytes"], &carried[transport]["flushes"]),
             (&bytes.into(), &0.into())
@@ -69,7 +70,7 @@ fn clients_send_again_what_a_power_cut_lost_and_a_new_version_fences_them() {
     }
     client.check("sync /dev/nd2");
     // The image has only what the server's machine has really written.
-    assert!(fs::read(&disk).unwrap()[..3 * MIB] == data);
+    assert!(fs::read(&disk).unwrap()[..4 * MIB] == data);
 
     let write = |device: &str| {
         client.run(&format!("dd if=data of={device} bs=4K count=1 skip=1 oflag=direct")).0

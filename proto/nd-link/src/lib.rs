@@ -1,4 +1,4 @@
-//! Extended nd on a socket, as a [`Link`].
+//! Extended nd on a socket, as a [`Link`](nd_base::Link).
 //!
 //! ```
 //! use nd_base::{Access, Link, ServerState, Transport, UnitName};
