@@ -332,7 +332,7 @@ fn wrong_usage_exits_with_2_and_says_what_to_write() {
         ("", "Usage"),
         ("read sda", "write nd0 to nd63"),
         ("read nd0 --length 1.5G", "write a whole number"),
-        ("--transport tcp list", "possible values"),
+        ("--transport sctp list", "possible values"),
         ("--timeout soon list", "write a number of seconds"),
         ("bench nd0 --rw randwrite", "--destroy-data"),
         ("bench nd0 --bs 100", "a multiple of 512"),

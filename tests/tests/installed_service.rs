@@ -124,7 +124,7 @@ fn the_service_conforms_on_every_door_and_boots_debian_over_rdma_and_with_a_key(
     let is_keyed =
         |session: &Value| session["address"] == "192.0.2.3" && session["is_keyed"] == true;
     assert!(sessions.as_array().unwrap().iter().any(is_keyed), "{sessions}");
-    use_and_power_off(machine, &server, "tcp");
+    use_and_power_off(machine, &server, "udp");
 
     assert_eq!(server.check("systemctl show -P MainPID nd-server"), process);
     let privileges: String = server.check(&format!(

@@ -94,6 +94,11 @@ pub trait Link: Send {
     /// Since when this session has been waiting to hear from the server. Waiting for a slow disk does not count.
     fn silent_since(&self) -> Option<Instant>;
 
+    /// Whether it has no session and is not trying for one. Until it is told to connect, it need not be polled.
+    fn is_idle(&self) -> bool {
+        false
+    }
+
     /// Called before sleeping on [`Link::fd`]. Returns when `poll` is due even if nothing arrives.
     fn prepare_to_sleep(&mut self, now: Instant) -> Option<Instant>;
 

@@ -2,7 +2,7 @@
 
 use crate::clients::{at_once, boot_disk, fetch, machines, replay, stay_on, teach};
 use crate::debian::{Debian, WEB_PORT, current_generation, shape, wait_for_boot_set};
-use crate::load::{MIB, drop_from_cache, process_figure};
+use crate::load::{MIB, cpu_seconds, drop_from_cache, process_figure};
 use crate::nbd::Nbd;
 use crate::peers::start_peer;
 use crate::report::{Goal, Report, Samples};
@@ -68,16 +68,20 @@ impl<'a> Room<'a> {
     }
 
     /// This release of nbdkit has one overlay for all of its connections, so each machine needs a process.
-    fn on_nbdkit(&self) -> Samples {
+    /// Also returns the CPU seconds that the servers took while the room booted.
+    fn on_nbdkit(&self) -> (Samples, f64) {
         let image: String = quote(current_generation(&self.server));
         let port = |index: usize| 11_000 + index as u16;
         let start = |index: usize| {
             let command: String = format!("nbdkit -f -p {} --filter=cow file {image}", port(index));
             start_peer(&self.host, port(index), &command)
         };
-        let _servers: Vec<Process> = (0..self.machines.len()).map(start).collect();
-        let _web: Process = self.debian.start_web_server(&self.host);
-        self.storm(WEB_PORT, |index| Nbd::open(port(index)))
+        let mut servers: Vec<Process> = (0..self.machines.len()).map(start).collect();
+        servers.push(self.debian.start_web_server(&self.host));
+        let cpu = || servers.iter().map(|server| cpu_seconds(server.id())).sum::<f64>();
+        let before: f64 = cpu();
+        let times: Samples = self.storm(WEB_PORT, |index| Nbd::open(port(index)));
+        (times, cpu() - before)
     }
 
     /// The first boot after a publish, which also gives the generation its boot set.
@@ -97,13 +101,18 @@ pub fn unshaped(report: &mut Report) {
     let first: Samples = room.learn();
     let mut spread = Samples::default();
     let mut from_disk = Samples::default();
+    let [mut our_cpu, mut their_cpu] = [Samples::default(), Samples::default()];
     let [ours, theirs] = Samples::in_turn(report.rounds.min(3), |which| {
         if which == 1 {
-            return room.on_nbdkit().percentile(100);
+            let (times, cpu) = room.on_nbdkit();
+            their_cpu.0.push(cpu);
+            return times.percentile(100);
         }
         let disk_reads = || process_figure(room.server.id(), "io", "read_bytes:") / MIB;
         let before: f64 = disk_reads();
+        let cpu_before: f64 = cpu_seconds(room.server.id());
         let times: Samples = room.on_nd();
+        our_cpu.0.push(cpu_seconds(room.server.id()) - cpu_before);
         spread.0.push(times.percentile(100) / times.median());
         from_disk.0.push(disk_reads() - before);
         times.percentile(100)
@@ -115,6 +124,7 @@ pub fn unshaped(report: &mut Report) {
         (PEER, &theirs),
         Goal::AtMost(1.15),
     );
+    report.compare("Boot storm: server CPU, s", &our_cpu, (PEER, &their_cpu), Goal::None);
     report.state("Boot storm: slowest ÷ median", &spread, Goal::AtMost(1.5));
     report.state("Boot storm: read from the disk, MiB", &from_disk, Goal::None);
 
@@ -134,7 +144,7 @@ pub fn behind_one_link(report: &mut Report) {
     room.machines[0].enter(|| teach(room.debian.recorded_boot()));
     wait_for_boot_set(&room.server);
     shape(room.host.command("tc"), "eth0", "1gbit");
-    let [ours, theirs] = [room.on_nd(), room.on_nbdkit()].map(|times| slowest(&times));
+    let [ours, theirs] = [room.on_nd(), room.on_nbdkit().0].map(|times| slowest(&times));
     report.compare(
         "Boot storm of 200 behind 1 Gbit/s, s",
         &ours,

@@ -108,10 +108,6 @@ impl Link for NdLink {
     }
 
     fn poll(&mut self, now: Instant, report: &mut dyn FnMut(LinkEvent<'_>)) {
-        // What comes meanwhile is of sessions that have ended, and is dropped in the next handshake.
-        if self.client.is_idle() {
-            return;
-        }
         let Self { addresses, current, is_welcomed, server, socket, inbox, client, .. } = self;
         inbox.receive(socket, &mut |datagram| {
             if !client.is_connected() {
@@ -143,6 +139,10 @@ impl Link for NdLink {
         self.client.has_room(data)
     }
 
+    fn is_idle(&self) -> bool {
+        self.client.is_idle()
+    }
+
     fn takes_commands(&self) -> bool {
         self.client.takes_commands()
     }
@@ -167,7 +167,7 @@ impl Link for NdLink {
     }
 
     fn fd(&self) -> Option<BorrowedFd<'_>> {
-        (!self.client.is_idle()).then(|| self.socket.as_fd())
+        Some(self.socket.as_fd())
     }
 }
 

@@ -118,7 +118,7 @@ fn a_set_saves_bytes_and_never_gives_a_block_that_the_clone_has_changed() {
     wait_until("the generation to be let go", || {
         room.server.try_ndctl(&["remove-generation", "ndp0", "2"], "").status == 0
     });
-    assert!(!set.exists());
+    wait_until("the set to go with its generation", || !set.exists());
 }
 
 #[test]

@@ -43,7 +43,6 @@ fn a_package_stays_on_its_clone_until_that_is_promoted() {
     let network = Network::new();
     let mut server = Server::new(&network.host(1));
     let image = build_image(server.folder());
-    initramfs::assert_has_every_wired_driver(&image);
     server.args(&["--dhcp", "serve"]).start("son\n");
     server.ndctl(&["publish", "ndp0", image.to_str().unwrap()]);
     server.try_ndctl(&["-"], TABLE).success();

@@ -281,7 +281,9 @@ impl Engine {
             report(Progress::Done { tag, result });
         }
         for index in self.links.indices() {
-            self.poll_link(now, index, report);
+            if self.links.get(index).is_some_and(|candidate| !candidate.link().is_idle()) {
+                self.poll_link(now, index, report);
+            }
         }
         if self.fault.is_none() {
             self.watch_for_room(now);
@@ -506,6 +508,7 @@ impl Engine {
 
     /// The links' descriptors. `poll` has work when one is readable.
     pub fn fds(&self) -> impl Iterator<Item = Option<BorrowedFd<'_>>> {
-        self.links.iter().map(|candidate| candidate.link().fd())
+        let links = self.links.iter().map(|candidate| candidate.link());
+        links.map(|link| link.fd().filter(|_| !link.is_idle()))
     }
 }

@@ -158,6 +158,10 @@ impl<L: Routed> Link for SourceChecked<L> {
         self.link.has_room(data)
     }
 
+    fn is_idle(&self) -> bool {
+        self.opening.is_none() && self.link.is_idle()
+    }
+
     fn takes_commands(&self) -> bool {
         self.link.takes_commands()
     }
