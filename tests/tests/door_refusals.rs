@@ -147,13 +147,13 @@ fn a_client_that_waits_for_an_offline_unit_is_one_entry() {
     std::fs::rename(&disk, &away).unwrap();
     server.restart();
     unit.start_write(0, &[1; 512]);
-    wait_until("several tries", || count(&server, "UDP", MACHINE, WAITS) > 2);
+    wait_until("several tries", || count(&server, "TCP", MACHINE, WAITS) > 2);
     assert_eq!(entries(&server).len(), 1, "{:?}", entries(&server));
     assert_eq!(server.log().matches(WAITS).count(), 1);
 
     let mut waiter = Raw::connect(&machine, NBD_PORT);
     waiter.send(&[b"\0\0\0\x03IHAVEOPT\0\0\0\x01\0\0\0\x03nd0"]);
-    let so_far: u64 = count(&server, "UDP", MACHINE, WAITS);
-    wait_until("more tries", || count(&server, "UDP", MACHINE, WAITS) > so_far + 1);
+    let so_far: u64 = count(&server, "TCP", MACHINE, WAITS);
+    wait_until("more tries", || count(&server, "TCP", MACHINE, WAITS) > so_far + 1);
     assert_eq!(count(&server, "NBD", MACHINE, WAITS), 1);
 }

@@ -31,12 +31,12 @@ pub fn statistics(socket: BorrowedFd<'_>) -> Option<Statistics> {
     })
 }
 
-/// Whether the kernel still holds bytes that the peer has not acknowledged.
-pub fn has_unacknowledged(socket: BorrowedFd<'_>) -> bool {
+/// How many bytes the kernel still holds that the peer has not acknowledged.
+pub fn unacknowledged(socket: BorrowedFd<'_>) -> usize {
     let mut bytes: libc::c_int = 0;
     // SAFETY: this request writes one int.
     let result = unsafe { libc::ioctl(socket.as_raw_fd(), libc::TIOCOUTQ, &mut bytes) };
-    result == 0 && bytes > 0
+    if result == 0 { usize::try_from(bytes).unwrap_or(0) } else { 0 }
 }
 
 /// Resets any connection, and drops what has not been sent. The socket can then connect again.

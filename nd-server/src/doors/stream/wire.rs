@@ -79,7 +79,8 @@ pub struct Wire {
     heard_at: Instant,
     /// The socket has been full, so taking more shows that the peer is reading.
     was_full: bool,
-    has_sent_pages: bool,
+    /// The bytes that have gone to the socket since the last pages of the cache, if any have.
+    sent_since_pages: Option<usize>,
     pub(super) now: Instant,
 }
 
@@ -114,7 +115,7 @@ impl Wire {
             moved_at: now,
             heard_at: now,
             was_full: false,
-            has_sent_pages: false,
+            sent_since_pages: None,
             now,
         }
     }
@@ -253,7 +254,8 @@ impl Wire {
 
     /// Whether the socket may still hold pages of the cache. They must not be sent once another client can write them.
     pub(crate) fn holds_pages(&self) -> bool {
-        self.has_sent_pages && nd_sys::tcp::has_unacknowledged(self.socket.fd())
+        self.sent_since_pages
+            .is_some_and(|since| nd_sys::tcp::unacknowledged(self.socket.fd()) > since)
     }
 
     /// Sends what is queued, and returns whether all has gone. If not, the connection gets a turn when there is room.
@@ -292,7 +294,7 @@ impl Wire {
             });
             left.is_ok()
         });
-        self.has_sent_pages = true;
+        self.sent_since_pages = Some(0);
         self.moved_at = self.now;
         self.allowance = self.allowance.saturating_sub(length);
         match left {
@@ -388,6 +390,7 @@ impl Wire {
                 break;
             }
             self.moved_at = self.now;
+            self.sent_since_pages = self.sent_since_pages.map(|since| since.saturating_add(sent));
             self.forget_sent(sent, units);
         }
         if self.staged_sent == self.staged.len() || self.staged_sent > MOST_STAGED {
