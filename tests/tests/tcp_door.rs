@@ -98,10 +98,16 @@ fn a_reader_that_has_lost_its_unit_never_gets_the_next_owner_s_bytes() {
     assert_eq!(reader.write(0, &[1; MIB]), 0);
     reader.0.send(&[&RawNbd::request(0, 0, 0, MIB as u32)]);
     assert_eq!(reader.reply(), (0, 0));
+    // A veth pair passes the pages on where a wire would copy them, so what has already come is taken now.
+    machine.drop_incoming("meta l4proto tcp");
+    let arrived: usize = reader.0.0.peek(&mut vec![0; MIB]).unwrap();
+    assert!(arrived < MIB / 2 && reader.0.take(arrived) == vec![1; arrived]);
 
     server.folder().write("nd.local", "user 192.0.2.3 0 disk.img 0 -1 -1\nson\n");
     server.try_ndctl(&["reload"], "");
     server.ndctl(&["accept", "--all"]);
     client(&next_owner, "write nd0").feed(&[2; MIB]).success();
+    machine.drop_nothing();
+    reader.0.send(&[&RawNbd::request(2, 0, 0, 0)]);
     assert!(reader.0.rest().iter().all(|byte| *byte == 1));
 }
