@@ -1,6 +1,6 @@
 //! The default Debian image, a real boot of it with no nd in the way, and the requests of that boot.
 
-use crate::peers::start_peer;
+use crate::other_servers::start_peer;
 use nd_base::{Op, Request};
 use nd_lab::{Dhcp, Firmware, Guest, Host, Kernel, Network, Process, Run, Scratch, Server};
 use nd_lab::{cached, debian_system, image_build, kernel_arguments, quote, wait_for};

@@ -1,7 +1,7 @@
 //! Kernels' drivers, in emulated machines. Only the ratios mean anything.
 
 use crate::load::{LONG_READS, LONG_WRITES, Load, RANDOM_READS, RANDOM_WRITES, fill};
-use crate::peers::start_nbdkit;
+use crate::other_servers::start_nbdkit;
 use crate::report::{Goal, Report, Samples};
 use crate::slow_flush::SlowFlush;
 use nd_lab::{Guest, GuestBuilder, Host, Kernel, Network, Process, Server, program, quote};

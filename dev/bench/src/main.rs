@@ -12,6 +12,7 @@ mod guests;
 mod links;
 mod load;
 mod nbd;
+mod other_servers;
 mod peers;
 mod pools;
 mod report;

@@ -4,27 +4,17 @@ use crate::clients::open_disk;
 use crate::load::{LONG_READS, LONG_WRITES, Load, Outcome, RANDOM_READS, RANDOM_WRITES};
 use crate::load::{cpu_seconds, fill};
 use crate::nbd::Nbd;
+use crate::other_servers::{start_nbdkit, start_peer};
 use crate::report::{Goal, Report, Samples};
 use nd_base::Access;
-use nd_lab::{Host, Process, Run, Server, wait_for};
+use nd_lab::{Host, Process, Server, wait_for};
 use std::fs::{self, File};
-use std::{path::Path, thread, time::Duration};
+use std::{thread, time::Duration};
 
 /// Each serves NBD on the port after the one before.
 const NAMES: [&str; 4] = ["nd", "nbdkit", "nbd-server", "qemu-nbd"];
 const FIRST_PORT: u16 = 10809;
 const ONE_AT_A_TIME: Load = Load { depth: 1, ..RANDOM_READS };
-
-pub fn start_peer(host: &Host, port: u16, command: &str) -> Process {
-    let process = host.command("sh").args(["-c", &format!("exec {command}")]).start();
-    let is_listening = || !host.sh(&format!("ss -Hltn sport = :{port}")).is_empty();
-    wait_for(command, Duration::from_secs(20), || is_listening().then_some(()));
-    process
-}
-
-pub fn start_nbdkit(host: &Host, port: u16, file: &Path) -> Process {
-    start_peer(host, port, &format!("nbdkit -f -p {port} file {}", file.display()))
-}
 
 #[derive(Default)]
 struct Results {

@@ -4,7 +4,7 @@ use crate::clients::{at_once, boot_disk, fetch, machines, replay, stay_on, teach
 use crate::debian::{Debian, WEB_PORT, current_generation, shape, wait_for_boot_set};
 use crate::load::{MIB, cpu_seconds, drop_from_cache, process_figure};
 use crate::nbd::Nbd;
-use crate::peers::start_peer;
+use crate::other_servers::start_peer;
 use crate::report::{Goal, Report, Samples};
 use nd_base::BlockDevice;
 use nd_lab::{Host, Network, Process, Server, quote};
