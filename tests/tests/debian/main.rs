@@ -52,8 +52,6 @@ fn a_package_stays_on_its_clone_until_that_is_promoted() {
     assert_healthy(&first, "nbd");
     let identity = identity_of(&first);
     log_in(&first);
-    // The later boots use it, on clones that have changed some of its blocks.
-    wait_until("a boot set", || server.log().contains("has a new boot set"));
     first.check("dpkg -i /root/hello.deb");
     change_kernel(&first);
     let sum = power_off_with_dirty_pages(first, &server);
@@ -66,6 +64,7 @@ fn a_package_stays_on_its_clone_until_that_is_promoted() {
     assert_eq!(identity_of(&first), identity);
     power_off(first, &server);
 
+    wait_until("a boot set for the next machine", || server.log().contains("has a new boot set"));
     let second = start(3);
     second.check("! dpkg -s hello && ! test -e /usr/bin/hello && ! test -e /root/dirty");
     let second_identity = identity_of(&second);
