@@ -168,7 +168,9 @@ impl Boot {
             _ if tag == REPORT_TAG => {}
             (_, None) => {}
             (Progress::Data { at, bytes, .. }, Some(cache)) => {
-                cache.chunks.on_data(chunk, at, bytes)
+                // On a crowded link, a few writes can wait so long behind the set that the boot would seem to be over.
+                self.read_at = now;
+                cache.chunks.on_data(chunk, at, bytes);
             }
             (Progress::Done { result: Ok(()), .. }, Some(cache)) => cache.chunks.on_fetched(chunk),
             (Progress::Done { result: Err(_), .. }, cache) => *cache = None,
