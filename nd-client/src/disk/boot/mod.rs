@@ -214,7 +214,9 @@ impl Boot {
     }
 
     fn send_report(&mut self, now: Instant, engine: &mut Engine) {
-        if let Some(trace) = self.trace.as_mut().filter(|trace| trace.has_news())
+        // Even an empty report keeps the server from making a new set out of a boot that is only waiting.
+        let is_busy: bool = self.ends_by.is_some() && now < self.read_at + REPORT_INTERVAL;
+        if let Some(trace) = self.trace.as_mut().filter(|trace| is_busy || trace.has_news())
             && self.report_at <= now
         {
             self.report_at = now + REPORT_INTERVAL;
