@@ -118,7 +118,14 @@ fn a_set_saves_bytes_and_never_gives_a_block_that_the_clone_has_changed() {
     wait_until("the generation to be let go", || {
         room.server.try_ndctl(&["remove-generation", "ndp0", "2"], "").status == 0
     });
-    wait_until("the set to go with its generation", || !set.exists());
+    // A generation's files stay until later resets have pushed its clones out of the reach of `undo`.
+    wait_until("the set to go with its generation", || {
+        for machine in 0..2 {
+            room.write(machine, 0, &[1; 512]);
+        }
+        room.ndctl("reset 192.0.2.0/24 0");
+        !set.exists()
+    });
 }
 
 #[test]
